@@ -1,0 +1,157 @@
+"""The estimator of the law of X."""
+
+from collections.abc import Sequence
+from typing import ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from .._intake.diagnostics import check_spread
+from .._intake.error_bars import ErrorBars
+from .._intake.parameters import check_bandwidth, check_integer, check_support, seed_sequence
+from .._intake.sample import read_sample, read_values
+from .._laws.statements import ErrorStatement
+from .._math.deconvolution import choose_bandwidth, deconvolve
+from .._typing import Array, Seed
+
+
+class DeconvolutionDensity(BaseEstimator):
+    """The law of the true X, estimated from readings W = X + U.
+
+    This is the deconvolution kernel estimate of Hall and Ma (2007), section 2.3, with their
+    kernel (11). The raw density can dip below zero: `pdf` cuts it off there, and `cdf` is the
+    running maximum of its integral, rescaled to the support (equation 8).
+
+    Parameters
+    ----------
+    error : NormalError, LaplaceError, SampledError or ReplicateError, optional
+        The law of U. It may be left out if `x_sd` is passed with the data.
+    noisy_feature : int, str or list of these, optional
+        As for `EIVPolynomialRegressor`. Other columns are ignored.
+    bandwidth : float or "auto", default="auto"
+        In the units of W; the kernel's sd is √6 times this. "auto" minimises the estimated
+        error of the distribution function, as in section 3.1, so the density may look rough.
+    support : (float, float), optional
+        An interval known to hold X. By default, one wide enough to cut nothing off.
+
+    Attributes
+    ----------
+    bandwidth_ : float
+        The bandwidth that was used.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if X had names that are all strings.
+
+    Examples
+    --------
+    >>> from sklearn_eiv import DeconvolutionDensity, NormalError, make_eiv_regression
+    >>> X, _ = make_eiv_regression(5000, x_sd=0.5, x_range=(-3, 4), random_state=0)
+    >>> DeconvolutionDensity(NormalError(sd=0.5)).fit(X).cdf([0.5]).round(1)
+    array([0.5])
+    """
+
+    __metadata_request__fit: ClassVar = {"x_sd": True}
+
+    def __init__(
+        self,
+        error: ErrorStatement | None = None,
+        *,
+        noisy_feature: int | str | Sequence[int | str] | None = None,
+        bandwidth: float | str = "auto",
+        support: tuple[float, float] | None = None,
+    ) -> None:
+        self.error = error
+        self.noisy_feature = noisy_feature
+        self.bandwidth = bandwidth
+        self.support = support
+
+    def fit(self, X: ArrayLike, y: None = None, *, x_sd: ArrayLike | None = None) -> Self:
+        """Estimate the law of X.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The readings.
+        y : None
+            Ignored.
+        x_sd : float or array-like of shape (n_samples,), optional
+            The sd of each row's error. Rows with smaller errors count for more at high
+            frequencies, so the bars should not depend on X.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        given, support = check_bandwidth(self.bandwidth), check_support(self.support)
+        intake = read_sample(self, X, None, ErrorBars(x_sd), supervised=False)
+        sample, units = intake.sample, intake.sample.units
+        check_spread(sample, intake.w)
+        bandwidth = given / units.w_scale if given else choose_bandwidth(sample, sample.x_sd)
+        extent = units.standard_interval((intake.w.low, intake.w.high))
+        support = units.standard_interval(support)
+        law = deconvolve(sample, bandwidth, extent, support)
+        self._law, self._units = law.restricted(support or (law.grid[0], law.grid[-1])), units
+        self.bandwidth_ = given or bandwidth * units.w_scale
+        return self
+
+    def pdf(self, x: ArrayLike) -> Array:
+        """Evaluate the density.
+
+        Parameters
+        ----------
+        x : array-like
+            True values. A single column counts as a vector.
+
+        Returns
+        -------
+        ndarray
+            The density at each. Where it was cut off at zero, it integrates to a little over 1.
+        """
+        values = np.interp(self._standard(x), self._law.grid, self._law.pdf, left=0, right=0)
+        return values / self._units.w_scale
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """Evaluate the distribution function.
+
+        Parameters
+        ----------
+        x : array-like
+            True values. A single column counts as a vector.
+
+        Returns
+        -------
+        ndarray
+            The probability that X is at most each.
+        """
+        return np.interp(self._standard(x), self._law.grid, self._law.cdf)
+
+    def sample(self, n_samples: int = 1, random_state: Seed = None) -> Array:
+        """Draw from the law that `cdf` gives.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+            How many values to draw.
+        random_state : int, numpy.random.Generator or numpy.random.RandomState, optional
+            An integer makes the draws repeat.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 1)
+            A column, as from scikit-learn's `KernelDensity`.
+        """
+        check_is_fitted(self)
+        rng = np.random.default_rng(seed_sequence(random_state))
+        probabilities = rng.random((check_integer("n_samples", n_samples, 0), 1))
+        return self._units.user_w(self._law.quantiles(probabilities))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_law")
+
+    def _standard(self, x: ArrayLike) -> Array:
+        check_is_fitted(self)
+        return self._units.standard_w(read_values(x, "x"))

@@ -1,0 +1,147 @@
+"""Warnings about data that are valid, but probably not what the user means."""
+
+from itertools import combinations
+
+import numpy as np
+from scipy import special
+
+from .._math.moments import MomentFit
+from .._math.sample import Sample
+from .._typing import Array
+from .._warnings import ErrorTooLargeWarning, warn
+from .scaling import Spread
+
+# Patterns that hold in every row show in this many.
+_ENOUGH_ROWS = 1000
+
+
+def warn_error_too_large(error_variance: float, w_variance: float, largest: float) -> None:
+    """Say that the data cannot hold an error of the stated size."""
+    warn(
+        f"The stated error variance, {error_variance:.4g}, is too large for these data: W has "
+        f"variance {w_variance:.4g}, and the largest error variance that fits is about "
+        f"{largest:.4g} (sd {np.sqrt(largest):.4g}). The usual causes are a variance given as an "
+        "sd, or a scaler upstream that shrank W but not its error.",
+        ErrorTooLargeWarning,
+    )
+
+
+def check_scaler(spread: Spread, n_rows: int) -> None:
+    """Warn if W has been through a scaler, which an error in absolute units has not."""
+    unbiased_sd = spread.sd * np.sqrt(n_rows / max(n_rows - 1, 1))
+    standardised = abs(spread.mean) < 1e-6 and min(abs(spread.sd - 1), abs(unbiased_sd - 1)) < 1e-6
+    if standardised or (spread.low == 0 and abs(spread.high - 1) < 1e-12):
+        warn(
+            f"W is exactly {'standardised' if standardised else 'scaled to [0, 1]'}, but its "
+            "error is in absolute units, and a scaler does not rescale the error. State it with "
+            "reliability=, or drop the scaler: the estimator scales its data inside."
+        )
+
+
+def check_exact_columns(w: Array, z: Array, names: list[str]) -> None:
+    """Warn of a covariate that is a polynomial in the readings."""
+    w, z = _thinned(w), _thinned(z)
+    degree = min(10, len(np.unique(w)) // 3)
+    if degree < 1:
+        return
+    basis = np.linalg.qr(
+        np.polynomial.chebyshev.chebvander((2 * (w - w.min()) / np.ptp(w)) - 1, degree)
+    )[0]
+    z = z - z.mean(axis=1, keepdims=True)
+    for name, column, residual in zip(names, z, z - z @ basis @ basis.T, strict=True):
+        if np.ptp(column) > 0 and np.abs(residual).max() < 1e-6 * np.ptp(column):
+            warn(
+                f"Column {name!r} is a power of W, or another function of it, so it is not exact: "
+                "it shares W's error, uncorrected. Drop it, and any PolynomialFeatures step, and "
+                "use degree= instead."
+            )
+            return
+
+
+def check_bars(argument: str, sd: Array, readings: Array) -> None:
+    """Warn of error bars that were computed from their own readings.
+
+    Bars that follow the true value scatter about any smooth function of the reading, by about
+    their slope times the error. Bars computed from the reading do not.
+    """
+    sd, readings = _thinned(sd), _thinned(readings)
+    if len(sd) < 15 or np.ptp(sd) == 0 or np.ptp(readings) == 0:
+        return
+    order = np.argsort(readings)
+    sd, readings = sd[order] / np.ptp(readings), readings[order] / np.ptp(readings)
+    scatter = sd[1::2] - np.interp(readings[1::2], readings[::2], sd[::2])
+    expected = sd.std() / readings.std() * min(np.sqrt(np.mean(sd**2)), readings.std())
+    if np.sqrt(np.mean(scatter[:-1] ** 2)) < 0.15 * expected:
+        warn(
+            f"{argument} is all but a function of its own reading, like '15% of the value' or the "
+            "root of a count. That biases the test and weighted fits. Where errors are "
+            "proportional, work in logs; for counts, work in square roots."
+        )
+
+
+def check_replicates(readings: Array, names: list[str]) -> None:
+    """Warn if two columns of readings differ in mean, by paired t tests at 1% in all."""
+    pairs = list(combinations(range(readings.shape[1]), 2))
+    for first, second in pairs:
+        differences = readings[:, second] - readings[:, first]
+        differences = differences[~np.isnan(differences)]
+        if len(differences) < 3:
+            continue
+        shift, error = differences.mean(), differences.std(ddof=1) / np.sqrt(len(differences))
+        if abs(shift) > error * -special.stdtrit(len(differences) - 1, 0.005 / len(pairs)):
+            warn(
+                f"Replicate columns differ in mean: {names[second]!r} minus {names[first]!r} "
+                f"averages {shift:.4g} (standard error {error:.2g}). The shift is counted as "
+                "error, never removed. If it is a known bias, subtract it first."
+            )
+            return
+
+
+def count_distinct(w: Array, enough: int) -> int:
+    """Return the number of distinct values, or any number from `enough` up if it is that many."""
+    distinct = len(np.unique(w[: 2 * enough]))
+    return distinct if distinct >= enough else len(np.unique(w))
+
+
+def check_spread(sample: Sample, w: Spread) -> None:
+    """Warn if W varies too little to deconvolve."""
+    if w.sd == 0:
+        warn("W is constant, so the estimate only shows the kernel. Check noisy_feature.")
+    elif sample.error_variance >= 1:
+        warn_error_too_large(sample.error_variance * w.sd**2, w.sd**2, w.sd**2)
+
+
+def check_fit(sample: Sample, fit: MomentFit, degree: int) -> str | None:
+    """Warn of what only the moments reveal. Return why the fit is degenerate, if it is."""
+    if fit.tolerated is not None or sample.error_variance >= 1:
+        w_variance = sample.units.w_scale**2
+        error_variance = sample.error_variance * w_variance
+        warn_error_too_large(
+            error_variance, w_variance, min((fit.tolerated or 1) * error_variance, w_variance)
+        )
+    if fit.full_rank and fit.condition < 1e12 and len(sample) > len(fit.coef):
+        return None
+    distinct = count_distinct(sample.raw.w, degree + 1)
+    if distinct == 1 and degree:
+        cause = "W is constant, so no curve can be fitted. Check noisy_feature"
+    elif len(sample) <= len(fit.coef):
+        cause = (
+            f"There are too few rows: {len(sample)} sample(s) for {len(fit.coef)} coefficients. "
+            "Lower the degree, or use more rows"
+        )
+    elif distinct <= degree:
+        cause = (
+            f"W has only {distinct} distinct values, too few for degree {degree}. Lower the degree"
+        )
+    else:
+        cause = (
+            f"At degree {degree} the moments lose their digits. Lower the degree, and look for "
+            "outlying values of W"
+            + (" or covariates collinear with its powers" if len(sample.head.z) else "")
+        )
+    warn(f"{cause}. The fit is the smallest that matches, and its standard errors mean little.")
+    return cause
+
+
+def _thinned(values: Array) -> Array:
+    return values[..., :: values.shape[-1] // _ENOUGH_ROWS + 1]

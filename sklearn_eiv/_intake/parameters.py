@@ -1,0 +1,135 @@
+"""Checks of the estimators' arguments, other than the data."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .._laws.statements import ErrorStatement
+from .._typing import Seed
+
+MAX_DEGREE = 20
+MAX_RESAMPLES = 10_000_000
+
+
+def check_integer(name: str, value: Any, lowest: int, highest: int | None = None) -> int:
+    """Return an integer within limits."""
+    rule = f"of at least {lowest}" if highest is None else f"from {lowest} to {highest:,}"
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer {rule}, not {value!r}.")
+    if int(value) < lowest or (highest is not None and int(value) > highest):
+        raise ValueError(f"{name} must be an integer {rule}, not {value}.")
+    return int(value)
+
+
+def check_option(name: str, value: Any, options: Sequence[str]) -> str:
+    """Return one of the listed strings."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+    return value
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Return a truth value."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def check_probability(name: str, value: Any) -> float:
+    """Return a number strictly between 0 and 1."""
+    if not _is_number(value) or not 0 < value < 1:
+        raise ValueError(f"{name} must be a number between 0 and 1, exclusive; got {value!r}.")
+    return float(value)
+
+
+def check_positive(name: str, value: Any, otherwise: str = "") -> float:
+    """Return a finite, positive number."""
+    if not _is_number(value) or not 0 < value < np.inf:
+        raise ValueError(f"{name} must be a positive number{otherwise}, not {value!r}.")
+    return float(value)
+
+
+def check_bandwidth(value: Any) -> float | None:
+    """Return the bandwidth, or None for "auto"."""
+    if isinstance(value, str) and value == "auto":
+        return None
+    return check_positive("bandwidth", value, " or 'auto'")
+
+
+def check_interval(name: str, value: Any) -> tuple[float, float]:
+    """Return two finite ends in order."""
+    ends = list(value) if np.ndim(value) == 1 else []
+    if len(ends) != 2 or not all(map(_is_number, ends)) or not -np.inf < ends[0] < ends[1] < np.inf:
+        raise ValueError(f"{name} must be two finite numbers (low, high), in order; got {value!r}.")
+    return float(ends[0]), float(ends[1])
+
+
+def check_support(value: Any) -> tuple[float, float] | None:
+    """Return the support, or None if it is to be estimated."""
+    return None if value is None else check_interval("support", value)
+
+
+def check_factors(values: Any) -> list[float]:
+    """Return the variance factors of a sensitivity analysis."""
+    factors = list(values) if np.ndim(values) == 1 else []
+    if not factors or not all(_is_number(factor) and 0 <= factor < np.inf for factor in factors):
+        raise ValueError(
+            f"variance_factors must list finite, non-negative numbers; got {values!r}."
+        )
+    return [float(factor) for factor in factors]
+
+
+def check_instance(name: str, value: Any, kind: type) -> None:
+    """Refuse an object of the wrong class."""
+    if not isinstance(value, kind):
+        raise TypeError(
+            f"{name} must be an instance of {kind.__name__}, not {type(value).__name__}. From a "
+            "search take best_estimator_, and from a Pipeline its last step."
+        )
+
+
+def check_error(error: Any) -> ErrorStatement | None:
+    """Return a statement of the error, or None."""
+    if error is None or isinstance(error, ErrorStatement):
+        return error
+    if _is_number(error):
+        raise TypeError(
+            f"error={error} could be an sd or a variance. Write error=NormalError(sd={error}) "
+            f"or error=NormalError(var={error})."
+        )
+    raise TypeError(
+        "error must be an instance of NormalError, LaplaceError, SampledError or ReplicateError, "
+        f"such as NormalError(sd=0.5); got {type(error).__name__}. For an error bar on each row, "
+        "pass x_sd= with the data."
+    )
+
+
+def check_n_jobs(value: Any) -> int | None:
+    """Return a number of workers as joblib counts them."""
+    if value is not None and (not isinstance(value, Integral) or value == 0):
+        raise ValueError(
+            f"n_jobs must be None or a non-zero integer (-1: all cores), not {value!r}."
+        )
+    return None if value is None else int(value)
+
+
+def seed_sequence(random_state: Seed) -> np.random.SeedSequence:
+    """Return a seed that can spawn independent streams, from anything that scikit-learn takes."""
+    if random_state is None:
+        return np.random.SeedSequence()
+    if isinstance(random_state, np.random.RandomState | np.random.Generator):
+        return np.random.SeedSequence(list(random_state.bytes(16)))
+    if isinstance(random_state, np.random.SeedSequence):
+        return np.random.SeedSequence(random_state.generate_state(4).tolist())
+    if isinstance(random_state, int | np.integer) and random_state >= 0:
+        return np.random.SeedSequence(int(random_state))
+    raise ValueError(
+        "random_state must be None, a non-negative integer, or a NumPy Generator, RandomState "
+        f"or SeedSequence; got {random_state!r}."
+    )
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)

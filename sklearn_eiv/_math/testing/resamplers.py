@@ -1,0 +1,129 @@
+"""Sources of the null distribution: the bootstrap, and Gaussian multipliers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..._typing import Array
+from ..basis import Workspace
+from ..sample import Rows
+
+# Values in a block of resamples: about what keeps the work on it in cache.
+_BLOCK_VALUES = 16384
+
+NoiseLaw = Callable[[np.random.Generator, tuple[int, ...]], Array]
+
+
+class Resampler(Protocol):
+    """Draws the statistic under the null hypothesis, a block at a time."""
+
+    @property
+    def block_size(self) -> int:
+        """Resamples in a block. It depends on the data alone, so that results repeat."""
+
+    @property
+    def cost(self) -> int:
+        """Roughly how many rows' worth of work one resample takes."""
+
+    @property
+    def dtype(self) -> Any:
+        """The precision that the scratch arrays need."""
+
+    def simulate(self, rng: np.random.Generator, size: int, work: Workspace) -> Array:
+        """Return the statistic of `size` resamples."""
+
+
+class Truth(Protocol):
+    """A law of X, with the mean and the sd of Y given X."""
+
+    def draw(self, rng: np.random.Generator, size: int) -> tuple[Array, Array, Array]:
+        """Return X, the mean of Y and the sd of Y, for every row of `size` resamples."""
+
+
+class Statistic(Protocol):
+    """A measure of misfit that can be taken of a block of resamples."""
+
+    @property
+    def dtype(self) -> Any:
+        """The precision that the scratch arrays need."""
+
+    def of_resamples(self, rows: Rows, rng: np.random.Generator, work: Workspace) -> Array:
+        """Refit each resample and return its statistic."""
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Steps (b) to (d) of the paper's section 2.5.
+
+    Each resample keeps the covariates, error bars and weights of `template`.
+    """
+
+    template: Rows
+    truth: Truth
+    noise: NoiseLaw
+    statistic: Statistic
+
+    @property
+    def block_size(self) -> int:
+        return max(1, _BLOCK_VALUES // self.cost)
+
+    @property
+    def cost(self) -> int:
+        return max(len(self.template), 64)
+
+    @property
+    def dtype(self) -> Any:
+        return self.statistic.dtype
+
+    def draw(self, rng: np.random.Generator, size: int) -> Rows:
+        """Return a block of resamples."""
+        x, mean, sd = self.truth.draw(rng, size)
+        w = self.template.law.draw(rng, x.shape)
+        y = self.noise(rng, x.shape)
+        y *= sd
+        y += mean
+        if self.template.xy_covariance is not None:
+            y += error_coupling(self.template) * w
+        w += x
+        return replace(self.template, w=w, y=y)
+
+    def simulate(self, rng: np.random.Generator, size: int, work: Workspace) -> Array:
+        return self.statistic.of_resamples(self.draw(rng, size), rng, work)
+
+
+@dataclass(frozen=True)
+class Multiplier:
+    """Gives each row's centred term a standard normal multiplier.
+
+    The sum is then exactly normal with the terms' covariance, so no resample visits the rows.
+    """
+
+    root: Array  # of that covariance
+    statistic: Callable[[Array], Array]
+
+    block_size = 1024
+    cost = 8
+    dtype = np.float64
+
+    def simulate(self, rng: np.random.Generator, size: int, work: Workspace) -> Array:
+        return self.statistic(rng.standard_normal((size, self.root.shape[1])) @ self.root.T)
+
+
+def resample_template(rows: Rows) -> Rows:
+    """Return the rows with the error law that resamples are drawn from."""
+    return replace(rows, law=rows.law.simulated(), influence=None)
+
+
+def error_coupling(rows: Rows) -> Array:
+    """Return the slope of each row's ε on its U."""
+    if rows.xy_covariance is None:
+        return np.zeros(len(rows))
+    return rows.xy_covariance / np.maximum(rows.law.variance, 1e-300)
+
+
+def covariance_root(covariance: Array) -> Array:
+    """Return the symmetric square root, which unlike a Cholesky factor always exists."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

@@ -1,0 +1,1 @@
+"""Layer 6: jobs that are built from the estimators."""

@@ -1,0 +1,77 @@
+"""Choosing the degree by successive tests."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from .._estimators.fit_test import PolynomialFitTest
+from .._intake.parameters import (
+    MAX_DEGREE,
+    MAX_RESAMPLES,
+    check_instance,
+    check_integer,
+    check_probability,
+)
+from .._results.selection import DegreeSelection
+
+
+def select_degree(
+    test: PolynomialFitTest,
+    W: ArrayLike,
+    Y: ArrayLike,
+    *,
+    max_degree: int = 5,
+    alpha: float = 0.05,
+    **error_bars: Any,
+) -> DegreeSelection:
+    """Find the lowest degree that the test does not reject.
+
+    The chance of choosing too high a degree is at most the level of one test. A term too
+    weak to detect is left out.
+
+    Parameters
+    ----------
+    test : PolynomialFitTest
+        Its `degree` is tried first, and its other settings serve for every degree.
+    W, Y : array-like
+        As for `PolynomialFitTest.test`.
+    max_degree : int, default=5
+        The last degree to try.
+    alpha : float, default=0.05
+        A degree is rejected if its p-value is at most this.
+    **error_bars : array-like
+        Any of `x_sd`, `y_sd` and `xy_corr`.
+
+    Returns
+    -------
+    DegreeSelection
+        Has `degree`, `estimator` and `pvalues`. The first two are None if every degree is
+        rejected, or if a test cannot be made.
+
+    Examples
+    --------
+    >>> from sklearn_eiv import NormalError, PolynomialFitTest, make_eiv_regression, select_degree
+    >>> X, y = make_eiv_regression(500, coef=(1, 1, 0.5), x_sd=0.5, random_state=0)
+    >>> select_degree(PolynomialFitTest(error=NormalError(sd=0.5), random_state=0), X, y).degree
+    2
+    """
+    check_instance("test", test, PolynomialFitTest)
+    first = check_integer("degree", test.degree, 0, MAX_DEGREE)
+    last = check_integer("max_degree", max_degree, first, MAX_DEGREE)
+    alpha = check_probability("alpha", alpha)
+    if 1 / (1 + check_integer("n_resamples", test.n_resamples, 1, MAX_RESAMPLES)) > alpha:
+        raise ValueError(
+            f"With n_resamples={test.n_resamples} no p-value can reach alpha={alpha}. Use at "
+            f"least {int(np.ceil(1 / alpha)) - 1} resamples."
+        )
+    pvalues = {}
+    for degree in range(first, last + 1):
+        result = clone(test).set_params(degree=degree).test(W, Y, **error_bars)
+        pvalues[degree] = result.pvalue
+        if np.isnan(result.pvalue):
+            break
+        if result.pvalue > alpha:
+            return DegreeSelection(degree, result.estimator, pvalues, alpha)
+    return DegreeSelection(None, None, pvalues, alpha)
