@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from joblib import effective_n_jobs
 from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 
-from .._math.basis import Workspace
+from .._math.arrays import Workspace
 from .._math.testing.resamplers import Resampler
 from .._typing import Array
 
@@ -42,9 +43,7 @@ def null_distribution(
     if verbose:
         n_tasks = max(n_tasks, min(n_blocks, 20))
     edges = np.linspace(0, n_blocks, n_tasks + 1).astype(int).tolist()
-    tasks = (
-        (resampler, seed, range(a, b), n_resamples) for a, b in zip(edges, edges[1:], strict=False)
-    )
+    tasks = ((resampler, seed, range(a, b), n_resamples) for a, b in pairwise(edges))
 
     parts: Iterable[Array]
     if workers == 1 and type(backend).__name__ == "LokyBackend":

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._typing import Array
 from .base import CommonLaw, series_power
+from .draws import standard_normal
 from .parametric import normal_series
 
 
@@ -52,7 +53,7 @@ class MixtureLaw(CommonLaw):
         component = self._components(rng, shape)
         if not self.sds.any():
             return self.centres[component]
-        return self.centres[component] + self.sds[component] * rng.standard_normal(shape)
+        return self.centres[component] + self.sds[component] * standard_normal(rng, shape)
 
     def _components(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         """Draw components by Walker's alias method: a search would cost more than the test."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._typing import Array, Index
 from .base import CommonLaw, ErrorLaw
+from .draws import standard_laplace, standard_normal
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,7 @@ class _Normal(_Sized):
         return np.exp(-0.5 * np.multiply.outer(self.sd, frequencies) ** 2)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        errors = rng.standard_normal(shape)
-        errors *= self.sd
-        return errors
+        return self.sd * standard_normal(rng, shape)
 
 
 class _Laplace(_Sized):
@@ -39,11 +38,7 @@ class _Laplace(_Sized):
         return 1 / (1 + 0.5 * np.multiply.outer(self.sd, frequencies) ** 2)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        # Faster than Generator.laplace, which takes a logarithm for each draw.
-        errors = rng.standard_exponential(shape)
-        errors -= rng.standard_exponential(shape)
-        errors *= self.sd / np.sqrt(2)
-        return errors
+        return self.sd * standard_laplace(rng, shape)
 
 
 class NormalLaw(_Normal, CommonLaw):

@@ -1,29 +1,14 @@
 """Unbiased stand-ins for the powers of X, shared by the estimators and the statistic."""
 
 from functools import cache
-from math import perm, prod
-from typing import Any
+from math import perm
 
 import numpy as np
 
 from .._laws.base import ErrorLaw
 from .._typing import Array
+from .arrays import Workspace
 from .sample import Rows
-
-
-class Workspace:
-    """Scratch arrays reused from block to block: fresh ones would cost page faults."""
-
-    def __init__(self, dtype: Any = np.float64) -> None:
-        self.dtype = dtype
-        self._buffers: dict[str, Array] = {}
-
-    def get(self, name: str, *shape: int) -> Array:
-        """Return an uninitialised array, which the next call with this name overwrites."""
-        size = prod(shape)
-        if name not in self._buffers or self._buffers[name].size < size:
-            self._buffers[name] = np.empty(size, dtype=self.dtype)
-        return self._buffers[name][:size].reshape(shape)
 
 
 class Basis:
@@ -72,6 +57,13 @@ class Basis:
             np.multiply(features[self._source[k]], factor, out=features[k])
         return features
 
+    def weighted_features(self, rows: Rows, work: Workspace) -> Array:
+        """Return the features times the rows' precision weights."""
+        features = self.features(rows, work)
+        if rows.weights is not None:
+            features *= rows.weights.astype(work.dtype, copy=False)
+        return features
+
     def _full_table(self, law: ErrorLaw) -> Array:
         corrections = law.corrections(self.frequencies, self.order).transpose(2, 0, 1)
         terms = self.order + 1
@@ -84,13 +76,6 @@ class Basis:
             # For jointly normal errors, E ε exp(itU) = it cov(ε, U) E exp(itU).
             table[:, 0, -1, -1] = -1j * self.frequencies
         return table
-
-
-def products(left: Array, right: Array) -> Array:
-    """Sum over rows the products of two stacks: (a, ..., rows), (b, ..., rows) → (..., a, b)."""
-    if left.ndim == 2:
-        return left @ right.T
-    return left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)
 
 
 @cache

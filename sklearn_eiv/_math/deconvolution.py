@@ -7,9 +7,9 @@ from scipy import fft
 
 from .._typing import Array
 from .._warnings import warn
-from .basis import Workspace
+from .arrays import Workspace
 from .sample import Data
-from .waves import binned_transform, waves
+from .waves import bin_rows, transform_bins, waves
 
 # The kernel's tails fall only as x⁻⁴, so the grid reaches this many bandwidths past the data.
 _MARGIN = 100
@@ -120,10 +120,10 @@ def _weighted_transform(data: Data, frequencies: Array, n_bins: int) -> tuple[Ar
     head = data.take(slice(0, 1))
     if np.ndim(head.law.variance) == 0:
         characteristic = head.law.characteristic(frequencies)
-        transform = sum(
-            binned_transform(rows.w[None], np.ones((1, 1, len(rows))), step, count, n_bins)[0, 0]
-            for rows in data.blocks(max(2**16, n_bins))
-        )
+        bins = np.zeros((1, 1, n_bins))
+        for rows in data.blocks(max(2**16, n_bins)):
+            bin_rows(rows.w[None], np.ones((1, 1, len(rows))), step, bins)
+        transform = transform_bins(bins, count)[0, 0]
         return transform * characteristic.conj() / data.size, np.abs(characteristic) ** 2
     transform, power = np.zeros(count, dtype=complex), np.zeros(count)
     for rows in data.blocks(max(128, 2**17 // count)):

@@ -5,22 +5,22 @@ is zero for every t, whatever the laws of X and ε. The adaptive test, the multi
 the "fourier" estimator all work from the mean and the covariance of these terms.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._typing import Array
-from .basis import Basis, Workspace, products
-from .moments import solve
+from .arrays import Workspace, products, residual_direction, squares
+from .basis import Basis
 from .sample import Data, Rows, Sample
 from .waves import waves
 
-# In units of 1 / sd X: the spacing of the frequencies, and the weight of the first estimate.
-_STEP = 0.5
+# In units of 1 / sd X: the spacing of the low frequencies, and the first estimate's weight.
+_STEP = 0.6
 _PILOT_SCALE = 1.5
-# Rows in a block. Each takes some seventy values of scratch space.
-_LENGTH = 6144
+# Up to this many rows, a resample's waves are kept from the first pass for the second.
+_KEPT_ROWS = 2**17
 
 
 class Conditions(NamedTuple):
@@ -29,8 +29,8 @@ class Conditions(NamedTuple):
     coef: Array  # a first estimate
     mean: Array  # of the terms, at `coef`
     slope: Array  # how much `mean` falls for each unit of each coefficient
-    gram: Array  # sums of products of the terms, and of any influence on the law
-    sums: Array  # of each instrument times each feature, over the number of rows
+    covariance: Array  # of `mean`, about zero
+    law_changes: Array  # of `mean`, under each of the sample's nudged laws
 
 
 class _Block(NamedTuple):
@@ -40,136 +40,173 @@ class _Block(NamedTuple):
 
 
 class FourierConditions:
-    """Builds the conditions: cosine and sine at each frequency, then one for each covariate.
+    """Builds the conditions: one for each covariate, then cosine and sine at each frequency.
 
     The sine at frequency zero is kept, and is always zero, so that the layout is regular.
     `like` gives the error law of resamples, where it is not the sample's own.
     """
 
     def __init__(self, sample: Sample, degree: int, like: Rows | None = None) -> None:
-        self.degree = degree
-        self.multiples = [*range(5), *range(5, 2 * max(degree, 6) + 4, 2)]
+        # The low frequencies are close, to tell curves from polynomials. The three high ones
+        # are as far apart as the range of X allows without a blind spot between them.
+        self._n_low = max(4, degree // 2 + 3)
+        self._multiples = [*range(self._n_low), *range(self._n_low + 2, self._n_low + 9, 3)]
         # A polynomial of higher degree can follow faster waves, so the test must look higher.
-        self.unit = np.sqrt(max(degree / 3, 1)) / sample.x_sd
+        self._unit = np.sqrt(max(degree / 3, 1)) / sample.x_sd
         shares = np.linspace(0, 1, 65)[1:]
-        trusted = sample.head.law.trusted(shares * _STEP * self.unit * self.multiples[-1])
+        trusted = sample.head.law.trusted(shares * _STEP * self._unit * self._multiples[-1])
         if not trusted.all():
-            self.unit *= shares[max(int(np.argmin(trusted)) - 1, 0)]
-        self.frequencies = _STEP * self.unit * np.array(self.multiples)
-        self.basis = Basis(sample.head if like is None else like, degree, self.frequencies)
-        self.n_covariates = len(sample.head.z)
+            self._unit *= shares[max(int(np.argmin(trusted)) - 1, 0)]
+        self.frequencies = _STEP * self._unit * np.array(self._multiples)
+        self._basis = Basis(sample.head if like is None else like, degree, self.frequencies)
+        self._n_covariates = len(sample.head.z)
+        table = self._basis.table
+        # The table's real and imaginary parts in turn: (features, 2 * frequencies, columns).
+        self._parts = (
+            np.stack([table.real, table.imag], axis=1)
+            .reshape(-1, *table.shape[1:])
+            .swapaxes(0, 1)
+            .copy()
+        )
         self._pilot_weights = self.weights(_PILOT_SCALE)
 
-    def weights(self, scale: float) -> Array:
+    def weights(self, scale: float, *, low_only: bool = False) -> Array:
         """Return each condition's weight in T(β), for a normal w with sd `scale` / sd X."""
         widths = np.gradient(self.frequencies)
         widths[0] /= 2
-        weights = widths * np.exp(-0.5 * (self.frequencies / (scale * self.unit)) ** 2)
-        return np.r_[np.repeat(weights / weights.sum(), 2), np.ones(self.n_covariates)]
+        weights = widths * np.exp(-0.5 * (self.frequencies / (scale * self._unit)) ** 2)
+        if low_only:
+            weights[self._n_low :] = 0
+        return np.concatenate([np.ones(self._n_covariates), np.repeat(weights / weights.sum(), 2)])
 
-    def evaluate(self, data: Data, work: Workspace) -> Conditions:
+    def of_sample(self, sample: Sample) -> Conditions:
         """Return the conditions at a first estimate of β, from two passes over the rows."""
-        first: Iterable[_Block] = self._blocks(data, work)
-        second = self._blocks(data, work)
-        if len(data) <= 2 * _LENGTH:  # One block, which the second pass can reuse.
-            first = second = list(self._blocks(data, work, len(data)))  # type: ignore[assignment]
-        sums, squares = self._first_pass(first)
-        sums, squares = sums / data.size, squares / data.size**2
-        moments = self.moments(sums, self.basis.table)
-        coef = self._pilot(moments, squares)
-        theta = np.concatenate([-coef, np.ones((*coef.shape[:-1], 1))], axis=-1)
-        total, gram = self._second_pass(second, theta, work)
-        return Conditions(coef, total / data.size, moments[..., :-1], gram, sums)
+        work, size = Workspace(), sample.size
+        sums, feature_squares = self._first_pass(self._blocks(sample, work))
+        moments = self._moments(sums / size, self._basis.table)
+        theta = self._pilot(moments, feature_squares / size**2)
+        recipe = self._recipe(theta)
+        total, gram = self._second_pass(self._blocks(sample, work), recipe, work)
+        changes = [
+            self._moments(sums / size, self._basis.table_for(law) - self._basis.table) @ theta
+            for law in sample.nudged_laws()
+        ]
+        law_changes = np.reshape(changes, (-1, len(total)))
+        covariance = sample.with_law_uncertainty(gram, law_changes)
+        return Conditions(-theta[:-1], total / size, moments[:, :-1], covariance, law_changes)
 
-    def moments(self, sums: Array, table: Array) -> Array:
+    def of_resamples(self, chunks: Sequence[Rows], work: Workspace) -> Conditions:
+        """Return the same for a block of resamples, which comes in chunks that fit in cache.
+
+        In single precision, the covariance of the high frequencies is left out: only the
+        variance of each cosine and sine together is filled in, from the first pass.
+        """
+        size, keep = len(chunks[0]), len(chunks[0]) <= _KEPT_ROWS
+        kept, firsts = [], []
+        for k, chunk in enumerate(chunks):
+            kept.append(list(self._blocks(chunk, work.part(k), separately=True)) if keep else [])
+            firsts.append(self._first_pass(kept[k] or self._blocks(chunk, work)))
+        sums, feature_squares = map(np.concatenate, zip(*firsts, strict=True))
+        moments = self._moments(sums / size, self._basis.table)
+        theta = self._pilot(moments, feature_squares / size**2)
+        recipe = self._recipe(theta)
+
+        mean = (moments @ theta[..., None])[..., 0]
+        covariance = np.zeros((*mean.shape, mean.shape[-1]))
+        diagonal = np.arange(self._n_covariates, mean.shape[-1])
+        covariance[:, diagonal, diagonal] = np.vecdot(recipe @ feature_squares, recipe)
+        if work.dtype == np.float32:
+            recipe = recipe[:, : 2 * self._n_low]
+        exact, start = self._n_covariates + recipe.shape[1], 0
+        for chunk, blocks in zip(chunks, kept, strict=True):
+            these = slice(start, start := start + len(chunk.w))
+            total, gram = self._second_pass(
+                blocks or self._blocks(chunk, work), recipe[these], work
+            )
+            mean[these, :exact], covariance[these, :exact, :exact] = total / size, gram
+        return Conditions(-theta[:, :-1], mean, moments[..., :-1], covariance / size**2, None)
+
+    def _blocks(self, data: Data, work: Workspace, separately: bool = False) -> Iterator[_Block]:
+        for k, rows in enumerate(data.blocks()):
+            space = work.part(k) if separately else work
+            features = self._basis.weighted_features(rows, space)
+            pairs = waves(rows.w, self.frequencies[1], self._multiples, space)
+            yield _Block(rows, features, pairs.reshape(-1, *rows.w.shape))
+
+    def _first_pass(self, blocks: Iterable[_Block]) -> tuple[Array, Array]:
+        """Return the sums of each instrument times each feature, and of the features' products."""
+        sums = feature_squares = np.zeros(())
+        for rows, features, pairs in blocks:
+            counted = features if rows.counts is None else features * rows.counts
+            block = products(pairs, counted)
+            if self._n_covariates:
+                by_covariate = np.moveaxis(counted @ rows.z.T.astype(counted.dtype), 0, -1)
+                block = np.concatenate([by_covariate, block], axis=-2)
+            sums, feature_squares = sums + block, feature_squares + squares(features, rows.counts)
+        return sums, feature_squares
+
+    def _moments(self, sums: Array, table: Array) -> Array:
         """Return the mean of each instrument times (1, X, ..., X^p, Z, Y)."""
-        n_waves = 2 * len(self.frequencies)
-        transform = sums[..., 0:n_waves:2, :] + 1j * sums[..., 1:n_waves:2, :]
+        first = self._n_covariates
+        transform = sums[..., first::2, :] + 1j * sums[..., first + 1 :: 2, :]
         # With the frequency first, one matrix product serves the whole block of resamples.
         flat = transform.reshape(-1, *transform.shape[-2:]).swapaxes(0, 1)
         values = (flat @ table).swapaxes(0, 1).reshape(*transform.shape[:-1], -1)
         result = np.empty((*sums.shape[:-1], table.shape[-1]))
-        result[..., 0:n_waves:2, :], result[..., 1:n_waves:2, :] = values.real, values.imag
-        result[..., n_waves:, :] = sums[..., n_waves:, :] @ table[0].real
+        result[..., :first, :] = sums[..., :first, :] @ table[0].real
+        result[..., first::2, :], result[..., first + 1 :: 2, :] = values.real, values.imag
         return result
 
-    def law_changes(self, sample: Sample, conditions: Conditions) -> Array:
-        """Return how the mean of the terms changes under each of the sample's nudged laws."""
-        theta = np.append(-conditions.coef, 1)
-        changes = [
-            self.moments(conditions.sums, self.basis.table_for(law) - self.basis.table) @ theta
-            for law in sample.nudged_laws()
-        ]
-        return np.reshape(changes, (-1, len(conditions.mean)))
+    def _pilot(self, moments: Array, feature_squares: Array) -> Array:
+        """Return (-β, 1) for the β that minimises T(β) over its own expected noise.
 
-    def _blocks(self, data: Data, work: Workspace, length: int = 0) -> Iterator[_Block]:
-        for rows in data.blocks(length or _LENGTH):
-            features = self.basis.features(rows, work)
-            if rows.weights is not None:
-                features *= rows.weights.astype(work.dtype)
-            pairs = waves(rows.w, self.frequencies[1], self.multiples, work)
-            yield _Block(rows, features, pairs.reshape(-1, *rows.w.shape))
-
-    def _first_pass(self, blocks: Iterable[_Block]) -> tuple[Array, Array]:
-        sums = squares = np.zeros(())
-        for rows, features, pairs in blocks:
-            counted = features if rows.counts is None else features * rows.counts
-            by_covariate = np.moveaxis(counted @ rows.z.T.astype(counted.dtype), 0, -1)
-            sums = sums + np.concatenate([products(pairs, counted), by_covariate], axis=-2)
-            squares = squares + products(features, counted)
-        return sums, squares
-
-    def _pilot(self, moments: Array, squares: Array) -> Array:
-        """Minimise T(β) over its own expected noise, as limited-information estimators do.
-
-        The plain minimiser shrinks the curve towards zero, because a flatter curve makes
-        less noise; resamples drawn from it would be tamer than the data.
+        This is the idea of limited-information estimators. The plain minimiser shrinks the
+        curve, because a flatter curve makes less noise; resamples drawn from it would be tamer
+        than the data.
         """
-        weights, table = self._pilot_weights, self.basis.table
+        weights, width = self._pilot_weights, moments.shape[-1]
         signal = moments.swapaxes(-1, -2) @ (weights[:, None] * moments)
-        by_frequency = weights[0 : 2 * len(table) : 2].copy()
-        by_frequency[0] += self.n_covariates
-        parts = (
-            np.concatenate([table.real, table.imag])
-            * np.sqrt(np.tile(by_frequency, 2))[:, None, None]
-        )
-        parts = parts.transpose(1, 0, 2)
-        spread = squares @ parts.reshape(len(parts), -1)
-        width = table.shape[-1]
-        noise = parts.reshape(-1, width).T @ spread.reshape(*squares.shape[:-2], -1, width)
-        system = signal - _smallest_root(signal, noise)[..., None, None] * noise
-        return solve(system[..., :-1, :-1], system[..., :-1, -1:])[..., 0]
+        by_wave = weights[self._n_covariates :].copy()
+        by_wave[0] += self._n_covariates
+        parts = self._parts * np.sqrt(by_wave)[:, None]
+        spread = feature_squares @ parts.reshape(len(parts), -1)
+        noise = parts.reshape(-1, width).T @ spread.reshape(*spread.shape[:-2], -1, width)
+        return residual_direction(signal - _smallest_root(signal, noise)[..., None, None] * noise)
+
+    def _recipe(self, theta: Array) -> Array:
+        """Return how the features combine into each term's amplitude, real part then imaginary."""
+        n_features, n_waves, width = self._parts.shape
+        flat = theta @ self._parts.reshape(-1, width).T
+        return flat.reshape(*theta.shape[:-1], n_features, n_waves).swapaxes(-1, -2)
 
     def _second_pass(
-        self, blocks: Iterable[_Block], theta: Array, work: Workspace
+        self, blocks: Iterable[_Block], recipe: Array, work: Workspace
     ) -> tuple[Array, Array]:
-        n_frequencies, n_features, width = self.basis.table.shape
-        n_waves, n_terms = 2 * n_frequencies, 2 * n_frequencies + self.n_covariates
-        parts = np.concatenate([self.basis.table.real, self.basis.table.imag])
-        recipe = (theta @ parts.reshape(-1, width).T).reshape(
-            *theta.shape[:-1], n_waves, n_features
-        )
-        recipe = recipe.astype(work.dtype)
-        gram = np.zeros(())
+        """Return the sums of the terms, and of their products with each other and the influence."""
+        first, n_waves = self._n_covariates, recipe.shape[-2]
+        recipe = np.ascontiguousarray(recipe, dtype=work.dtype)
+        idle, last, gram = first + 1, first + n_waves, np.zeros(())
         for rows, features, pairs in blocks:
             amplitude = work.get("amplitude", n_waves, *rows.w.shape)
             np.matmul(recipe, features.swapaxes(0, -2), out=amplitude.swapaxes(0, -2))
-            real, imaginary = amplitude[:n_frequencies], amplitude[n_frequencies:]
             extra = 0 if rows.influence is None else len(rows.influence)
-            terms = work.get("terms", n_terms + extra, *rows.w.shape)
-            for k, covariate in enumerate(rows.z, start=n_waves):
-                np.multiply(real[0], covariate.astype(work.dtype), out=terms[k])
+            terms = work.get("terms", last + extra, *rows.w.shape)
+            for k, covariate in enumerate(rows.z):
+                np.multiply(amplitude[0], covariate.astype(work.dtype), out=terms[k])
+            # The sine at frequency zero is idle, so it collects the plain sums.
+            terms[first], terms[idle] = amplitude[0], 1
+            real, imaginary = amplitude[2::2], amplitude[3::2]
+            cosine, sine = pairs[2:n_waves:2], pairs[3:n_waves:2]
+            cosine_terms, sine_terms = terms[first + 2 : last : 2], terms[first + 3 : last : 2]
+            np.multiply(real, cosine, out=cosine_terms)
+            np.multiply(real, sine, out=sine_terms)
+            cosine_terms -= np.multiply(imaginary, sine, out=real)
+            sine_terms += np.multiply(imaginary, cosine, out=real)
             if extra:
-                terms[n_terms:] = rows.influence
-            cosine, sine = pairs[0::2], pairs[1::2]
-            np.multiply(real, cosine, out=terms[0:n_waves:2])
-            np.multiply(real, sine, out=terms[1:n_waves:2])
-            terms[0:n_waves:2] -= np.multiply(imaginary, sine, out=real)
-            terms[1:n_waves:2] += np.multiply(imaginary, cosine, out=real)
-            terms[1] = 1  # The sine at frequency zero is idle, so it collects the plain sums.
-            gram = gram + products(terms if rows.counts is None else terms * rows.counts, terms)
-        total = gram[..., 1, :n_terms].copy()
-        total[..., 1] = gram[..., 1, :] = gram[..., :, 1] = 0
+                terms[last:] = rows.influence
+            gram = gram + squares(terms, rows.counts)
+        total = gram[..., idle, :last].copy()
+        total[..., idle] = gram[..., idle, :] = gram[..., :, idle] = 0
         return total, gram
 
 
@@ -180,6 +217,5 @@ def _smallest_root(signal: Array, noise: Array) -> Array:
     values, vectors = np.linalg.eigh(noise * scale)
     # The floor stands in for noise that rounding has hidden.
     frame = vectors / np.sqrt(np.maximum(values, 1e-12))[..., None, :]
-    return np.maximum(
-        np.linalg.eigvalsh(frame.swapaxes(-1, -2) @ (signal * scale) @ frame)[..., 0], 0
-    )
+    roots = np.linalg.eigvalsh(frame.swapaxes(-1, -2) @ (signal * scale) @ frame)
+    return np.maximum(roots[..., 0], 0)

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .basis import Workspace
 from .fourier import FourierConditions
 from .moments import MomentFit
 from .sample import Sample
@@ -16,10 +15,8 @@ RIDGE = 10.0
 def fit_fourier(sample: Sample, degree: int, start: MomentFit) -> MomentFit:
     """Return `start` with the coefficients and the covariance of this estimator."""
     builder = FourierConditions(sample, degree)
-    conditions = builder.evaluate(sample, Workspace())
-    covariance = sample.with_law_uncertainty(
-        conditions.gram, builder.law_changes(sample, conditions)
-    )
+    conditions = builder.of_sample(sample)
+    covariance = conditions.covariance
     root = np.sqrt(builder.weights(SCALE))
     scaled = covariance * root * root[:, None]
     values, vectors = np.linalg.eigh(scaled)

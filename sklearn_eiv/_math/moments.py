@@ -6,7 +6,8 @@ import numpy as np
 
 from .._laws.base import ErrorLaw
 from .._typing import Array
-from .basis import Basis, Workspace, products
+from .arrays import Workspace, products, squares
+from .basis import Basis
 from .sample import Data, Rows, Sample
 
 # Directions of the design with a smaller share of its largest eigenvalue are rounding noise.
@@ -32,8 +33,19 @@ class MomentEquations:
         """Return the weighted sums of the products of the features."""
         total = 0.0
         for rows in data.blocks():
-            features, mass = self.basis.features(rows, work), rows.mass
-            total = total + products(features if mass is None else features * mass, features)
+            total = total + squares(self.basis.features(rows, work), rows.mass)
+        return total
+
+    def sums_to_solve(self, chunk: Rows, work: Workspace) -> Array:
+        """Return only those `sums` that the corrected matrix needs; the rest are zero."""
+        n_features, exact = len(self.table), slice(2 * self.degree + 1, self.basis.n_columns)
+        total = np.zeros((len(chunk.w), n_features, n_features))
+        for rows in chunk.blocks():
+            features = self.basis.features(rows, work)
+            for needed in (slice(0, 1), exact):
+                left = features[needed] if rows.weights is None else features[needed] * rows.weights
+                total[:, needed] += products(left, features)
+        total[:, :, exact] = total[:, exact].swapaxes(1, 2).copy()
         return total
 
     def matrices(self, sums: Array, table: Array | None = None) -> tuple[Array, Array]:
@@ -90,7 +102,7 @@ class MomentEquations:
             if extra:
                 spare[1 : 1 + extra] = rows.influence
             parts = parts[: 3 + len(coef) + extra]
-            total = total + products(parts if rows.counts is None else parts * rows.counts, parts)
+            total = total + squares(parts, rows.counts)
         return total
 
 
@@ -162,14 +174,6 @@ def fit_moments(sample: Sample, degree: int, stabilize: bool) -> MomentFit:
         whitening.shape[1],
         condition,
     )
-
-
-def solve(matrices: Array, right: Array) -> Array:
-    """Solve a stack of linear systems, by least squares if one is exactly singular."""
-    try:
-        return np.linalg.solve(matrices, right)
-    except np.linalg.LinAlgError:
-        return np.linalg.pinv(matrices) @ right
 
 
 def mean_powers(rows: Rows, order: int) -> Array:

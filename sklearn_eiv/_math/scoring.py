@@ -4,7 +4,8 @@ import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 
 from .._typing import Array
-from .basis import Basis, Workspace
+from .arrays import Workspace
+from .basis import Basis
 from .sample import Rows
 
 # Standard errors of the correction that are added to the corrected squared error.

@@ -1,12 +1,13 @@
 """Sums of features times exp(itW): exactly, or by binning."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
 
 from .._typing import Array
-from .basis import Workspace
+from .arrays import Workspace
 
 
 def waves(w: Array, step: float, multiples: Sequence[int], work: Workspace) -> Array:
@@ -17,15 +18,16 @@ def waves(w: Array, step: float, multiples: Sequence[int], work: Workspace) -> A
     """
     result = work.get("waves", len(multiples), 2, *w.shape)
     result[0, 0], result[0, 1] = 1, 0
-    # One tangent gives both the cosine and the sine.
     cosine, sine = result[1]
-    np.multiply(w, step / 2, out=sine, casting="same_kind")
-    np.tan(sine, out=sine)
-    np.multiply(sine, sine, out=cosine)
-    cosine += 1
-    np.divide(2, cosine, out=cosine)
-    sine *= cosine
-    cosine -= 1
+    np.multiply(w, step, out=sine, casting="same_kind")
+    if work.dtype == np.float32:
+        np.cos(sine, out=cosine)
+        np.sin(sine, out=sine)
+    else:  # Double-precision sines are slow, and one tangent gives both.
+        np.tan(sine / 2, out=sine)
+        np.divide(2, 1 + sine * sine, out=cosine)
+        sine *= cosine
+        cosine -= 1
 
     place = {multiple: k for k, multiple in enumerate(multiples)}
     doubled, last_gap = work.get("doubled", *w.shape), 0
@@ -39,31 +41,36 @@ def waves(w: Array, step: float, multiples: Sequence[int], work: Workspace) -> A
     return result
 
 
-def binned_transform(w: Array, values: Array, step: float, count: int, n_bins: int) -> Array:
-    """Return the sums of ``values * exp(itw)`` at t = 0, step, ..., (count - 1) step.
+def bin_rows(w: Array, values: Array, step: float, bins: Array) -> None:
+    """Add `values` to `bins`, sharing each row between the two grid points nearest its w.
 
-    `w` has shape (batch, rows) and `values` (channels, batch, rows); the result is
-    (channels, batch, count). `n_bins` is a power of two. Each row is shared between the two
-    nearest points of a grid that wraps round at the period 2π / step, so no row is off it.
+    `w` has shape (batch, rows), `values` (channels, batch, rows) and `bins` (channels, batch,
+    a power of two). The grid wraps round at the period 2π / step, so no row is off it.
     """
-    batch = len(w)
+    _, batch, n_bins = bins.shape
     fraction = w * (n_bins * step / (2 * np.pi))
-    left = np.floor(fraction)
-    fraction -= left
-    index = left.astype(np.intp)
+    scratch = np.floor(fraction)
+    fraction -= scratch
+    index = scratch.astype(np.intp)
     index &= n_bins - 1
     if batch > 1:
         index += n_bins * np.arange(batch)[:, None]
     index = index.ravel()
-
-    grid = np.empty((len(values), batch, n_bins))
-    for channel, value in zip(grid, values, strict=True):
-        np.multiply(value, fraction, out=left)
-        whole = np.bincount(index, value.ravel(), batch * n_bins).reshape(batch, n_bins)
-        right = np.bincount(index, left.ravel(), batch * n_bins).reshape(batch, n_bins)
-        np.subtract(whole, right, out=channel)
+    for channel, value in zip(bins, values, strict=True):
+        np.multiply(value, fraction, out=scratch)
+        right = np.bincount(index, scratch.ravel(), channel.size).reshape(channel.shape)
+        channel += np.bincount(index, value.ravel(), channel.size).reshape(channel.shape)
+        channel -= right
         channel[:, 1:] += right[:, :-1]
         channel[:, 0] += right[:, -1]
-    # Sharing a row between two points damps each frequency by a known factor, on average.
-    damping = np.sinc(np.arange(count) / n_bins) ** 2
-    return fft.rfft(grid, overwrite_x=True)[..., :count].conj() / damping
+
+
+def transform_bins(bins: Array, count: int) -> Array:
+    """Return the sums of the binned values times exp(itw), at t = 0, step, 2 step, ..."""
+    return fft.rfft(bins)[..., :count].conj() * _undamping(count, bins.shape[-1])
+
+
+@lru_cache(maxsize=8)
+def _undamping(count: int, n_bins: int) -> Array:
+    """Sharing a row between two points damps each frequency by a known factor, on average."""
+    return np.sinc(np.arange(count) / n_bins) ** -2.0

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
+from ..._laws.draws import draw_from_table
 from ..._typing import Array
 from ..deconvolution import LawOfX, choose_bandwidth, deconvolve
 from ..sample import Rows
@@ -22,8 +23,7 @@ class DeconvolvedTruth:
     noise_sd: float
 
     def draw(self, rng: np.random.Generator, size: int) -> tuple[Array, Array, Array]:
-        index = rng.integers(len(self.quantiles), size=(size, len(self.offset)))
-        x = self.quantiles.take(index, mode="wrap")
+        x = draw_from_table(self.quantiles, rng, (size, len(self.offset)))
         if self.trend is None:
             return x, _horner(x, self.curve), self.noise_sd
         x = np.clip(x + self.trend, *self.support)
@@ -50,7 +50,7 @@ def deconvolved_truth(
     own_support = (
         support if support and not len(rows.z) else _matched_support(law, extent, variance)
     )
-    count = int(np.clip(8 * len(rows), 2**12, 2**16))
+    count = 2 ** int(np.clip(np.log2(4 * len(rows)), 12, 16))
     quantiles = law.restricted(own_support).quantiles((np.arange(count) + 0.5) / count)
     if support is None:
         support = (own_support[0] + trend.min(), own_support[1] + trend.max())

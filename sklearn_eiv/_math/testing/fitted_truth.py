@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy.optimize import nnls
 
+from ..._laws.draws import draw_from_table
 from ..._typing import Array
 from ..sample import Rows
 from .latent import LatentLaw, Posterior
@@ -30,7 +31,12 @@ class PosteriorTruth:
     sd: Array
 
     def draw(self, rng: np.random.Generator, size: int) -> tuple[Array, Array, Array]:
-        chosen = rng.integers(len(self.x), size=size)
+        start = int(rng.random() * (len(self.x) - size + 1))  # A run of the stock needs no copy.
+        chosen = (
+            slice(start, start + size)
+            if size <= len(self.x)
+            else rng.integers(len(self.x), size=size)
+        )
         return self.x[chosen], self.mean[chosen], self.sd[chosen]
 
 
@@ -48,13 +54,13 @@ def fit_truth(
     x = np.ascontiguousarray(x)
     mean = polyval(x, coef[: degree + 1]) + coef[degree + 1 :] @ rows.z
     sd = np.sqrt(np.interp(x, knots, heights) + _stated_variance(rows))
-    return PosteriorTruth(x, mean, sd), partial(_draw_from, shape)
+    return PosteriorTruth(x, mean, sd), partial(draw_from_table, shape)
 
 
 def _fit_noise(
     rows: Rows, posterior: Posterior, coef: Array, degree: int
 ) -> tuple[Array, Array, Array]:
-    """Return a piecewise linear variance function, and the standardised residuals.
+    """Return a piecewise linear variance function, and a table of standardised residuals.
 
     Given W, Y varies because X is unknown and because of ε. The first part follows from the
     posterior; the rest of each squared residual is regressed on hat functions of X, with
@@ -82,6 +88,7 @@ def _fit_noise(
         heights = nnls(design, np.r_[excess * weights, np.full(len(knots), prior * constant)])[0]
 
     shape = residuals / np.sqrt(unit * (known + hats @ heights + 1e-3))
+    shape = shape[np.arange(_MAX_FITTED_ROWS) * len(shape) // _MAX_FITTED_ROWS]
     return knots, unit * heights, (shape - shape.mean()) / max(shape.std(), 1e-300)
 
 
@@ -90,7 +97,3 @@ def _stated_variance(rows: Rows) -> Array:
     if rows.y_sd is None:
         return 0.0
     return np.maximum(rows.y_sd**2 - error_coupling(rows) ** 2 * rows.law.variance, 0)
-
-
-def _draw_from(values: Array, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-    return values.take(rng.integers(len(values), size=shape), mode="wrap")

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._typing import Array
+from ..arrays import covariance_root
 from ..sample import Sample
 from .deconvolved_truth import deconvolved_truth
 from .fitted_truth import fit_truth
 from .paper_statistic import PaperStatistic
-from .resamplers import Bootstrap, Multiplier, Resampler, covariance_root, resample_template
+from .resamplers import Bootstrap, Multiplier, Resampler, resample_template
 from .scaled_statistic import ScaledStatistic
 from .wild import noise_moments, wild_law
 
@@ -71,7 +72,7 @@ def hall_ma(
     )
     statistic = PaperStatistic(sample, template, coef, degree, weight_scale / sample.x_sd, span)
     bootstrap = Bootstrap(template, truth, noise, statistic)
-    statistic.refine(bootstrap.draw(rng, int(np.clip(bootstrap.block_size, 4, 12))))
+    statistic.refine(bootstrap.draw(rng, 8))
     settings = {"bandwidth": bandwidth, "support": truth.support, "residuals": law_used}
     return Calibration(statistic.observed, bootstrap, settings)
 

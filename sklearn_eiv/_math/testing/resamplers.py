@@ -1,17 +1,20 @@
 """Sources of the null distribution: the bootstrap, and Gaussian multipliers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from ..._typing import Array
-from ..basis import Workspace
+from ..arrays import Workspace
 from ..sample import Rows
 
-# Values in a block of resamples: about what keeps the work on it in cache.
-_BLOCK_VALUES = 16384
+# Resamples are drawn and summed in chunks that stay in cache. The algebra on their sums is
+# done for a whole block at once, to hide Python's overhead.
+_CHUNK_VALUES = 12_000
+_BLOCK_VALUES = 2**17
+_MAX_BLOCK = 256
 
 NoiseLaw = Callable[[np.random.Generator, tuple[int, ...]], Array]
 
@@ -49,7 +52,9 @@ class Statistic(Protocol):
     def dtype(self) -> Any:
         """The precision that the scratch arrays need."""
 
-    def of_resamples(self, rows: Rows, rng: np.random.Generator, work: Workspace) -> Array:
+    def of_resamples(
+        self, chunks: Sequence[Rows], rng: np.random.Generator, work: Workspace
+    ) -> Array:
         """Refit each resample and return its statistic."""
 
 
@@ -67,7 +72,7 @@ class Bootstrap:
 
     @property
     def block_size(self) -> int:
-        return max(1, _BLOCK_VALUES // self.cost)
+        return int(np.clip(_BLOCK_VALUES // self.cost, 1, _MAX_BLOCK))
 
     @property
     def cost(self) -> int:
@@ -77,8 +82,12 @@ class Bootstrap:
     def dtype(self) -> Any:
         return self.statistic.dtype
 
-    def draw(self, rng: np.random.Generator, size: int) -> Rows:
-        """Return a block of resamples."""
+    def draw(self, rng: np.random.Generator, size: int) -> list[Rows]:
+        """Return `size` resamples, in chunks."""
+        step = max(1, _CHUNK_VALUES // self.cost)
+        return [self._chunk(rng, min(step, size - start)) for start in range(0, size, step)]
+
+    def _chunk(self, rng: np.random.Generator, size: int) -> Rows:
         x, mean, sd = self.truth.draw(rng, size)
         w = self.template.law.draw(rng, x.shape)
         y = self.noise(rng, x.shape)
@@ -121,9 +130,3 @@ def error_coupling(rows: Rows) -> Array:
     if rows.xy_covariance is None:
         return np.zeros(len(rows))
     return rows.xy_covariance / np.maximum(rows.law.variance, 1e-300)
-
-
-def covariance_root(covariance: Array) -> Array:
-    """Return the symmetric square root, which unlike a Cholesky factor always exists."""
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

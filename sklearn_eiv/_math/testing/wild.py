@@ -7,6 +7,7 @@ from math import comb
 import numpy as np
 from numpy.polynomial.polynomial import polypow
 
+from ..._laws.draws import standard_normal
 from ..._typing import Array
 from ..moments import mean_powers
 from ..sample import Rows
@@ -47,11 +48,7 @@ def wild_law(name: str, moments: Array, floor: float) -> tuple[str, float, Noise
             return "three-point", sd, partial(_three_point, 1 / kurtosis)
         if name == "t" and kurtosis > 3:
             return name, sd, partial(_student, 4 + 6 / (kurtosis - 3))
-    return "normal", sd, _normal
-
-
-def _normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-    return rng.standard_normal(shape)
+    return "normal", sd, standard_normal
 
 
 def _two_point(chance: float, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
