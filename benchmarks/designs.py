@@ -1,0 +1,124 @@
+"""The simulation designs. Unless stated: X uniform on (-3, 4), ε standard normal, U normal, sd 1."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from sklearn_eiv import LaplaceError, NormalError
+
+LINE = Polynomial([1, 1])
+QUADRATIC = Polynomial([1, 1, 0.5])
+CUBIC = Polynomial([1, 1, 0.3, -0.15])
+X_SD = 7 / np.sqrt(12)
+
+
+def uniform_x(rng, n):
+    return rng.uniform(-3, 4, n)
+
+
+def normal_x(rng, n):
+    return rng.normal(0, 2, n)
+
+
+def skewed_x(rng, n):
+    return rng.gamma(2, 1.4, n)
+
+
+def bimodal_x(rng, n):
+    return rng.choice([-2, 2.5], n, p=[0.6, 0.4]) + rng.normal(0, 0.6, n)
+
+
+def normal_noise(rng, x):
+    return rng.standard_normal(len(x))
+
+
+def skewed_noise(rng, x):
+    return rng.standard_exponential(len(x)) - 1
+
+
+def heavy_noise(rng, x):
+    return rng.standard_t(3, len(x)) / np.sqrt(3)
+
+
+def unequal_noise(rng, x):
+    return (0.2 + 0.3 * x**2) * rng.standard_normal(len(x))
+
+
+@dataclass(frozen=True)
+class Design:
+    curve: Callable
+    degree: int
+    draw_x: Callable = uniform_x
+    draw_noise: Callable = normal_noise
+    error_sd: float = 1.0
+    laplace: bool = False
+    covariates: bool = False
+    misstated: object = None  # The error that the analyst states, where it is not the true one.
+
+    @property
+    def error(self):
+        return self.misstated or (LaplaceError if self.laplace else NormalError)(sd=self.error_sd)
+
+    def simulate(self, rng, n):
+        """Return the matrix of W and any covariates, and Y."""
+        x = self.draw_x(rng, n)
+        u = rng.laplace(0, np.sqrt(0.5), n) if self.laplace else rng.standard_normal(n)
+        w, y = x + self.error_sd * u, self.curve(x) + self.draw_noise(rng, x)
+        if not self.covariates:
+            return w[:, None], y
+        measured, group = 0.5 * x + rng.standard_normal(n), x + rng.normal(0, 2, n) > 1
+        return np.column_stack([w, measured, group]), y + measured - 2 * group
+
+
+def sd_for(reliability):
+    return X_SD * np.sqrt(1 / reliability - 1)
+
+
+_line, _quadratic = Design(LINE, 1), Design(QUADRATIC, 2)
+_laplace = {"laplace": True, "error_sd": np.sqrt(0.5)}
+
+NULLS = {
+    "paper-normal": _line,
+    "paper-laplace": replace(_line, **_laplace),
+    "skewed-x": replace(_line, draw_x=skewed_x),
+    "unequal-noise": replace(_line, draw_noise=unequal_noise),
+    "skewed-noise": replace(_line, draw_noise=skewed_noise),
+    "quadratic": _quadratic,
+    "quadratic-normal-x": replace(_quadratic, draw_x=normal_x),
+    "cubic": Design(CUBIC, 3, error_sd=0.7),
+    "cubic-laplace": Design(CUBIC, 3, **_laplace),
+}
+
+# The method's constants were not tuned on these.
+FURTHER_NULLS = {
+    "covariates": replace(_line, covariates=True),
+    "quadratic-covariates": replace(_quadratic, covariates=True, error_sd=0.7),
+    "bimodal-x": replace(_quadratic, draw_x=bimodal_x, error_sd=0.7),
+    "heavy-tailed-x": replace(_line, draw_x=lambda rng, n: 1.5 * rng.standard_t(5, n)),
+    "quadratic-skewed-x": replace(_quadratic, draw_x=skewed_x, error_sd=0.7),
+    "heavy-tailed-noise": replace(_line, draw_noise=heavy_noise, error_sd=0.5),
+    "reliability-0.6": replace(_line, error_sd=sd_for(0.6)),
+    "quadratic-reliability-0.6": replace(_quadratic, error_sd=sd_for(0.6)),
+    "reliability-0.99": replace(_quadratic, error_sd=sd_for(0.99)),
+    "tiny-noise": replace(_line, draw_noise=lambda rng, x: 1e-3 * normal_noise(rng, x)),
+}
+
+ALTERNATIVES = {
+    "cosine-normal": Design(lambda x: LINE(x) + 1.5 * np.cos(x), 1),
+    "cosine-laplace": Design(lambda x: LINE(x) + 1.5 * np.cos(x), 1, **_laplace),
+    "ripple": Design(lambda x: LINE(x) + np.cos(3 * x), 1, laplace=True, error_sd=0.4),
+    "kink": Design(lambda x: LINE(x) + 0.7 * np.abs(x), 1, draw_x=normal_x, error_sd=0.7),
+    "missed-cubic": Design(CUBIC, 2, error_sd=0.7),
+}
+
+# A true line, with the error stated wrongly.
+MISSTATED = {
+    "sd stated 30% low": replace(_line, misstated=NormalError(sd=0.7)),
+    "sd stated 20% high": replace(_line, misstated=NormalError(sd=1.2)),
+    "Laplace stated as normal": replace(_line, laplace=True, misstated=NormalError(sd=1)),
+    "normal stated as Laplace": replace(_line, misstated=LaplaceError(sd=1)),
+}
+
+DESIGNS = NULLS | FURTHER_NULLS | ALTERNATIVES | MISSTATED

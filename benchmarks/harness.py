@@ -1,0 +1,62 @@
+"""Runs simulations in parallel, and writes their tables into the manual."""
+
+import argparse
+import re
+import warnings
+import zlib
+from pathlib import Path
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from sklearn_eiv import EIVWarning
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+
+
+class Study:
+    """Reads the command line, repeats trials and reports tables."""
+
+    def __init__(self, description, sets=2000):
+        parser = argparse.ArgumentParser(description=description)
+        parser.add_argument("--sets", type=int, default=sets, help="data sets in a cell")
+        parser.add_argument("--jobs", type=int, default=-1, help="worker processes")
+        parser.add_argument("--save", action="store_true", help="rewrite the tables in docs/")
+        options = parser.parse_args()
+        self.sets, self.jobs, self.save = options.sets, options.jobs, options.save
+
+    def repeat(self, label, trial, *arguments, sets=None):
+        """Return ``trial(rng, *arguments)`` for each data set. The cell's `label` is its seed."""
+        batches = np.array_split(np.arange(min(sets or self.sets, self.sets)), 20)
+        tasks = (delayed(_run)(label, batch, trial, arguments) for batch in batches if len(batch))
+        return np.concatenate(Parallel(self.jobs)(tasks))
+
+    def report(self, name, header, rows):
+        """Print a Markdown table; with --save, put it between its markers in the manual."""
+        lines = [header, ["---", *["---:"] * (len(header) - 1)], *rows]
+        self.write(name, "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines))
+
+    def write(self, name, text):
+        print(f"\n{name}\n\n{text}", flush=True)
+        if not self.save:
+            return
+        block = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+        (page,) = (page for page in DOCS.rglob("*.md") if block.search(page.read_text("utf-8")))
+        updated = block.sub(lambda found: f"{found[1]}\n{text}\n\n{found[2]}", page.read_text("utf-8"))
+        page.write_text(updated, "utf-8")
+
+
+def percent(share):
+    return "–" if np.isnan(share) else f"{100 * share:.1f}"
+
+
+def rejections(pvalues, alpha=0.05):
+    """Return the share of p-values at or under `alpha`. A test that could not be made accepts."""
+    return np.mean(pvalues <= alpha + 1e-12, axis=0)
+
+
+def _run(label, indices, trial, arguments):
+    seed = zlib.crc32(repr(label).encode())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", EIVWarning)
+        return np.array([trial(np.random.default_rng([seed, k]), *arguments) for k in indices], float)

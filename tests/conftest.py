@@ -1,0 +1,33 @@
+import os
+from pathlib import Path
+
+os.environ.setdefault("SCIPY_ARRAY_API", "1")  # Or scikit-learn skips one estimator check.
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("SKLEARN_EIV_DATA", default))
+    if not folder.is_dir():
+        pytest.skip("the public data sets are absent; set SKLEARN_EIV_DATA to their folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def read_csv(data_folder):
+    return lambda name: pd.read_csv(data_folder / f"{name}.csv", float_precision="round_trip")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
