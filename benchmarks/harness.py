@@ -22,14 +22,24 @@ class Study:
         parser.add_argument("--sets", type=int, default=sets, help="data sets in a cell")
         parser.add_argument("--jobs", type=int, default=-1, help="worker processes")
         parser.add_argument("--save", action="store_true", help="rewrite the tables in docs/")
+        parser.add_argument("--cache", type=Path, help="keep finished cells here, to resume a run")
         options = parser.parse_args()
         self.sets, self.jobs, self.save = options.sets, options.jobs, options.save
+        self.cache = options.cache
 
     def repeat(self, label, trial, *arguments, sets=None):
         """Return ``trial(rng, *arguments)`` for each data set. The cell's `label` is its seed."""
-        batches = np.array_split(np.arange(min(sets or self.sets, self.sets)), 20)
-        tasks = (delayed(_run)(label, batch, trial, arguments) for batch in batches if len(batch))
-        return np.concatenate(Parallel(self.jobs)(tasks))
+        sets = min(sets or self.sets, self.sets)
+        kept = self.cache and self.cache / f"{'_'.join(map(str, label))}_{sets}.npy"
+        if kept and kept.exists():
+            return np.load(kept)
+        batches = np.array_split(np.arange(sets), min(sets, 20))
+        tasks = (delayed(_run)(label, batch, trial, arguments) for batch in batches)
+        results = np.concatenate(Parallel(self.jobs)(tasks))
+        if kept:
+            self.cache.mkdir(parents=True, exist_ok=True)
+            np.save(kept, results)
+        return results
 
     def report(self, name, header, rows):
         """Print a Markdown table; with --save, put it between its markers in the manual."""
@@ -42,7 +52,9 @@ class Study:
             return
         block = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
         (page,) = (page for page in DOCS.rglob("*.md") if block.search(page.read_text("utf-8")))
-        updated = block.sub(lambda found: f"{found[1]}\n{text}\n\n{found[2]}", page.read_text("utf-8"))
+        updated = block.sub(
+            lambda found: f"{found[1]}\n{text}\n\n{found[2]}", page.read_text("utf-8")
+        )
         page.write_text(updated, "utf-8")
 
 
@@ -59,4 +71,6 @@ def _run(label, indices, trial, arguments):
     seed = zlib.crc32(repr(label).encode())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EIVWarning)
-        return np.array([trial(np.random.default_rng([seed, k]), *arguments) for k in indices], float)
+        return np.array(
+            [trial(np.random.default_rng([seed, k]), *arguments) for k in indices], float
+        )

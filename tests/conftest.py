@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
+from sklearn_eiv._math.testing.resamplers import Bootstrap
+
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -31,3 +33,17 @@ def read_csv(data_folder):
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def resamples_seen(monkeypatch):
+    """The standardised (W, Y) of every resample that the bootstrap draws, in order."""
+    seen, draw = [], Bootstrap.draw
+
+    def spy(self, rng, size):
+        chunks = draw(self, rng, size)
+        seen.extend(pair for chunk in chunks for pair in zip(chunk.w, chunk.y, strict=True))
+        return chunks
+
+    monkeypatch.setattr(Bootstrap, "draw", spy)
+    return seen

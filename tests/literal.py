@@ -58,7 +58,12 @@ def statistic(w, y, degree, law, sd, weight_sd=None):
     waves = np.exp(1j * np.outer(t, w))
     psi = waves @ y / len(w)
     phi = sum(
-        beta[k] * (-1j) ** k * comb(k, j) * derivatives[j](t) * (waves @ (1j * w) ** (k - j)) / len(w)
+        beta[k]
+        * (-1j) ** k
+        * comb(k, j)
+        * derivatives[j](t)
+        * (waves @ (1j * w) ** (k - j))
+        / len(w)
         for k in range(degree + 1)
         for j in range(k + 1)
     )

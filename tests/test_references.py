@@ -53,7 +53,9 @@ def test_table_3_in_one_call(read_csv):
     data = read_csv("earthquakes")
     test = PolynomialFitTest(error=NormalError(var=0.035), method="hall-ma", random_state=0)
     factors = np.array([*TABLE_3, 0.11, 0.3]) / 0.035
-    table = sensitivity_analysis(test, data["body_wave"], data["surface_wave"], variance_factors=factors)
+    table = sensitivity_analysis(
+        test, data["body_wave"], data["surface_wave"], variance_factors=factors
+    )
     assert_allclose(table.coefficients[:3], list(TABLE_3.values()), atol=0.01)
     assert table.too_large.tolist() == [False, False, False, True, True]
 
@@ -69,7 +71,9 @@ def test_earthquake_script(data_folder):
 @pytest.mark.parametrize("name", NIST_DEGREES)
 def test_nist_certified_coefficients(read_csv, name):
     data, certified = read_csv(f"nist_{name.lower()}"), read_csv("nist_certified")
-    model = EIVPolynomialRegressor(NIST_DEGREES[name], NormalError(sd=0)).fit(data[["x"]], data["y"])
+    model = EIVPolynomialRegressor(NIST_DEGREES[name], NormalError(sd=0)).fit(
+        data[["x"]], data["y"]
+    )
     assert_allclose(coefficients(model), certified.estimate[certified.dataset == name], rtol=1e-7)
 
 
@@ -84,7 +88,9 @@ def test_r_eivreg(read_csv, reference, case):
 
 def test_r_decon(read_csv, reference):
     expected = reference["decon"]
-    density = DeconvolutionDensity(NormalError(sd=expected["error_sd"]), bandwidth=expected["bandwidth"])
+    density = DeconvolutionDensity(
+        NormalError(sd=expected["error_sd"]), bandwidth=expected["bandwidth"]
+    )
     density.fit(read_csv("framingham_sbp")[["w"]])
     x, pdf, cdf = (np.array(expected[key]) for key in ("x", "pdf", "cdf"))
     assert_allclose(density.pdf(x), pdf, atol=1e-4 * pdf.max())
@@ -94,7 +100,9 @@ def test_r_decon(read_csv, reference):
 
 def test_bces(read_csv, reference):
     data, expected = read_csv("jets"), reference["bces"]
-    model = EIVPolynomialRegressor().fit(data[["x"]], data["y"], x_sd=data["errx"], y_sd=data["erry"])
+    model = EIVPolynomialRegressor().fit(
+        data[["x"]], data["y"], x_sd=data["errx"], y_sd=data["erry"]
+    )
     assert_allclose(coefficients(model), [expected["intercept"], expected["slope"]], rtol=1e-7)
     cross = expected["cov_slope_intercept"]
     covariance = [[expected["se_intercept"] ** 2, cross], [cross, expected["se_slope"] ** 2]]

@@ -95,6 +95,7 @@ class DeconvolutionDensity(BaseEstimator):
         support = units.standard_interval(support)
         law = deconvolve(sample, bandwidth, extent, support)
         self._law, self._units = law.restricted(support or (law.grid[0], law.grid[-1])), units
+        self._x_unit = intake.schema.layout.unit
         self.bandwidth_ = given or bandwidth * units.w_scale
         return self
 
@@ -154,4 +155,4 @@ class DeconvolutionDensity(BaseEstimator):
 
     def _standard(self, x: ArrayLike) -> Array:
         check_is_fitted(self)
-        return self._units.standard_w(read_values(x, "x"))
+        return self._units.standard_w(read_values(x, "x", self._x_unit))

@@ -225,8 +225,8 @@ class EIVPolynomialRegressor(RegressorMixin, BaseEstimator):
         """Return an R² that allows for the error in X.
 
         It is one minus the squared error of the curve at the true X, over var Y. That error
-        is estimated without bias, floored at zero, and raised by a penalty for the noise of
-        its correction. With no error it is the ordinary R². It can compare degrees, but not
+        is estimated without bias, floored at zero, and raised by penalties for the noise of
+        its correction and of the curve. With no error it is the ordinary R². It can compare degrees, but not
         sizes of the error.
 
         Parameters
@@ -248,7 +248,7 @@ class EIVPolynomialRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         bars, curve = ErrorBars(x_sd, y_sd, xy_corr), self._curve
         sample = read_held_out(self, X, y, bars, sample_weight, self._schema, curve.units)
-        return corrected_r2(sample.take(), curve.coef, curve.degree)
+        return corrected_r2(sample.take(), curve.coef, curve.covariance, curve.degree)
 
     def summary(self, *, confidence_level: float = 0.95) -> Summary:
         """Return the coefficients with standard errors, intervals and p-values.
@@ -318,6 +318,7 @@ class EIVPolynomialRegressor(RegressorMixin, BaseEstimator):
             fit.covariance,
             fit.least_squares,
             sample.size,
+            fit.freedom,
             fit.residual_variance,
             fit.residual_variance_se,
             tuple(notes),

@@ -99,6 +99,12 @@ def require_finite(values: Array, described: str, *, allow_missing: bool = False
         )
 
 
+def require_unit(argument: str, unit: str | None, fitted: str | None) -> None:
+    """Refuse a quantity in another unit than the fit's. Bare numbers are taken to be in it."""
+    if unit is not None and fitted is not None and unit != fitted:
+        raise ValueError(f"{argument} is in {unit}, but the fit was in {fitted}. Convert it.")
+
+
 def shape_of(values: Any, argument: str) -> tuple[int, ...]:
     """Return the shape of any container."""
     return tuple(getattr(values, "shape", None) or _bare(values, argument).shape)
@@ -192,9 +198,10 @@ def _float(value: Any, described: str) -> float:
 
 
 def _refuse_categories(values: Any, described: str) -> None:
-    if not isinstance(values, np.ndarray) and hasattr(type(values), "dtype"):
-        if str(values.dtype).lower().startswith(("categor", "enum")):
-            raise _not_numeric(described, "categories")
+    if isinstance(values, np.ndarray) or not hasattr(type(values), "dtype"):
+        return
+    if str(values.dtype).lower().startswith(("categor", "enum")):
+        raise _not_numeric(described, "categories")
 
 
 def _not_numeric(described: str, kind: str) -> ValueError:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
-from .arrays import Table, require_finite
+from .arrays import Table, require_finite, require_unit
 
 
 @dataclass(frozen=True)
@@ -22,10 +22,7 @@ class Layout:
 
     def split(self, table: Table) -> tuple[Array, Array | None, Array, Array]:
         """Return W, each row's number of readings, the readings, and the covariates."""
-        if None not in (table.unit, self.unit) and table.unit != self.unit:
-            raise ValueError(
-                f"{table.argument} is in {table.unit}, but the fit was in {self.unit}. Convert it."
-            )
+        require_unit(table.argument, table.unit, self.unit)
         replicated = len(self.noisy) > 1
         for k, column in enumerate(table.columns):
             require_finite(column, table.describe(k), allow_missing=replicated and k in self.noisy)

@@ -23,6 +23,7 @@ from .arrays import (
     read_table,
     read_vector,
     require_finite,
+    require_unit,
     unit_of,
     warn_if_misaligned,
 )
@@ -40,6 +41,7 @@ class Schema:
     error: ErrorStatement
     reading: CommonLaw | None  # the law of one reading; None for per-row error bars
     correlated: bool
+    y_unit: str | None
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,8 @@ def read_sample(
     )
     w, n_readings, readings, z = layout.split(table)
     warn_if_misaligned(**{names[0]: X, names[1]: y}, sample_weight=sample_weight, **bars._asdict())
-    bars = read_bars(bars, len(w), table.unit, unit_of(y))
+    y_unit = unit_of(y)
+    bars = read_bars(bars, len(w), table.unit, y_unit)
     y = (
         _read_response(y, names[1], len(w), replicated_y)
         if supervised
@@ -133,7 +136,7 @@ def read_sample(
     _diagnose(sample, layout, statement, w_spread, readings, bars)
     return _finish(
         sample,
-        Schema(layout, statement, stated.reading, covariance is not None),
+        Schema(layout, statement, stated.reading, covariance is not None, y_unit),
         w_spread,
         y_spread,
     )
@@ -158,6 +161,7 @@ def read_held_out(
     table = _read_features(estimator, X, "X", reset=False)
     w, n_readings, _, z = schema.layout.split(table)
     warn_if_misaligned(X=X, y=y, sample_weight=sample_weight, **bars._asdict())
+    require_unit("y", unit_of(y), schema.y_unit)
     if schema.correlated and bars.xy_corr is None:
         raise _missing_bars("xy_corr")
     bars = read_bars(bars, len(w), table.unit, unit_of(y))
@@ -177,6 +181,7 @@ def read_for_plot(estimator: Any, X: Any, y: Any, bars: ErrorBars, schema: Schem
     table, layout = _read_features(estimator, X, "X", reset=False), schema.layout
     w, n_readings, _, z = layout.split(table)
     warn_if_misaligned(X=X, y=y, **bars._asdict())
+    require_unit("y", unit_of(y), schema.y_unit)
     x_sd, y_sd, _ = read_bars(bars, len(w), table.unit, unit_of(y))
     if x_sd is None and schema.reading is not None and schema.reading.variance > 0:
         x_sd = np.sqrt(
@@ -188,8 +193,9 @@ def read_for_plot(estimator: Any, X: Any, y: Any, bars: ErrorBars, schema: Schem
     return Points(w, values, z, x_sd, y_sd, x_name, name_of(y) or layout.y_name)
 
 
-def read_values(values: Any, argument: str) -> Array:
+def read_values(values: Any, argument: str, unit: str | None) -> Array:
     """Return true values of x, in any shape; a single column counts as a vector."""
+    require_unit(argument, unit_of(values), unit)
     shape = np.shape(values)
     if len(shape) == 2 and shape[1] == 1:
         shape = shape[:1]

@@ -51,8 +51,6 @@ class MixtureLaw(CommonLaw):
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         component = self._components(rng, shape)
-        if not self.sds.any():
-            return self.centres[component]
         return self.centres[component] + self.sds[component] * standard_normal(rng, shape)
 
     def _components(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
@@ -121,7 +119,7 @@ class DifferenceLaw(CommonLaw):
         log_density = -0.5 * (squares / pair_variance + np.log(pair_variance))
         density = np.exp(log_density - log_density.max(axis=1, keepdims=True))
         shares = np.full(len(ladder), 1 / len(ladder))
-        for _ in range(200):
+        for _ in range(100):
             pairs = np.outer(shares, shares).ravel()
             pairs *= (self.differences.probabilities / (density @ pairs)) @ density
             shares = pairs.reshape(len(ladder), -1).sum(axis=1)
@@ -132,18 +130,18 @@ class DifferenceLaw(CommonLaw):
 def sample_law(values: Array, counts: Array, n_independent: float) -> tuple[MixtureLaw, Array]:
     """Return the law of centred `values`, and the atom that stands for each of them.
 
-    A large sample is merged into cells a 500th of an sd wide, each at its own mean. That
-    moves the variance by under a millionth, and bounds the cost of every later step.
+    A large sample is merged into cells a 64th of an sd wide, each with its own mean and
+    variance. That moves higher moments by about 1e-8, and bounds the cost of later steps.
     """
-    if len(values) <= 4096:
-        atom = np.arange(len(values))
-    else:
+    atom = np.arange(len(values))
+    if len(values) > 512:
         sd = np.sqrt(np.average(values**2, weights=counts))
-        cell = np.rint(values * (500 / sd)).astype(np.intp)
+        cell = np.rint(values * (64 / sd)).astype(np.intp)
         cell -= cell.min()
         atom = (np.cumsum(np.bincount(cell) > 0) - 1)[cell]
     mass = np.bincount(atom, counts)
     centres = np.bincount(atom, counts * values) / mass
+    sds = np.sqrt(np.bincount(atom, counts * (values - centres[atom]) ** 2) / mass)
     # Three standard errors of the empirical characteristic function, squared.
     noise_floor = min(9 / n_independent, 0.25)
-    return MixtureLaw(centres, np.zeros_like(centres), mass / mass.sum(), noise_floor), atom
+    return MixtureLaw(centres, sds, mass / mass.sum(), noise_floor), atom

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -56,8 +56,18 @@ class ErrorStatement(ABC):
         )
 
 
+class _KeywordOnly:
+    """Answers a bare size with its two spellings, which Python's own message would not."""
+
+    def __new__(cls, *bare: Any, **sizes: Any) -> Self:
+        if bare:
+            name, size = cls.__name__, bare[0] if np.ndim(bare[0]) == 0 else "..."
+            raise TypeError(f"Name the size: write {name}(sd={size}) or {name}(var={size}).")
+        return super().__new__(cls)
+
+
 @dataclass(frozen=True, init=False, repr=False)
-class _ParametricError(ErrorStatement):
+class _ParametricError(_KeywordOnly, ErrorStatement):
     sd: float | None
     var: float | None
     reliability: float | None

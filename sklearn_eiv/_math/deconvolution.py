@@ -59,8 +59,7 @@ def choose_bandwidth(data: Data, x_sd: float) -> float:
         variances = np.concatenate([block.law.variance for block in data.blocks()])
         rows = data.take(np.argsort(variances)[np.linspace(0, len(data) - 1, 256).astype(int)])
     power = np.mean(np.abs(np.atleast_2d(rows.law.characteristic(frequencies))) ** 2, axis=0)
-    gain = 1 / np.sqrt(np.maximum(power, 1e-100)) - 1
-    gain[~np.logical_and.accumulate(rows.law.trusted(frequencies))] = 1e50
+    gain = 1 / np.sqrt(np.maximum(power, max(rows.law.ridge, 1e-100))) - 1
     integrand = gain**2 / frequencies * np.log(frequencies[1] / frequencies[0])
     variance = _kernel(np.outer(candidates, frequencies)) ** 2 @ integrand / (np.pi * data.size)
     error = np.log(variance + 9 / (4 * np.sqrt(np.pi) * x_sd**3) * candidates**4)

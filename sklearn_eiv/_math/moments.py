@@ -1,6 +1,7 @@
 """The estimator of equations (3) and (4), its stabilised form, and its sandwich."""
 
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
@@ -66,8 +67,10 @@ class MomentEquations:
             corrected[..., -1, 1:terms] -= excess
         return naive, corrected
 
-    def row_terms(self, data: Data, coef: Array, share: float, work: Workspace) -> Array:
-        """Return the sums of products of (1, residual, u, e, influence) over the rows.
+    def row_terms(
+        self, data: Data, coef: Array, share: float, work: Workspace
+    ) -> tuple[Array, float]:
+        """Return the sums of products of (1, residual, u, e, influence), and the sum of u_p⁴.
 
         u is a row's term in the estimating equations, and e its term in the estimate of
         var ε. Forming them row by row, and not from `sums`, keeps their digits when the
@@ -81,7 +84,7 @@ class MomentEquations:
         recipe = np.column_stack(
             [residual, low[:, :-1], residual + share * fitted, share * shifted]
         )
-        total = 0.0
+        total, fourth = 0.0, 0.0
         for rows in data.blocks():
             extra = 0 if rows.influence is None else len(rows.influence)
             parts = work.get("parts", 1 + max(recipe.shape[1], len(coef) + 2 + extra), len(rows))
@@ -103,7 +106,9 @@ class MomentEquations:
                 spare[1 : 1 + extra] = rows.influence
             parts = parts[: 3 + len(coef) + extra]
             total = total + squares(parts, rows.counts)
-        return total
+            top = u[self.degree] ** 2
+            fourth += top @ (top if rows.counts is None else top * rows.counts)
+        return total, fourth
 
 
 @dataclass(frozen=True)
@@ -112,6 +117,7 @@ class MomentFit:
 
     coef: Array
     covariance: Array
+    freedom: float  # of the t quantiles
     least_squares: Array
     correction: float  # the share of the correction that was applied
     tolerated: float | None  # the largest share of var U that fits, if clearly under 1
@@ -146,7 +152,7 @@ def fit_moments(sample: Sample, degree: int, stabilize: bool) -> MomentFit:
     coef, n_coef = inverse @ system[:-1, -1], len(inverse)
     # Each pass over the residuals is also a step of iterative refinement.
     for _ in range(1 if condition < 1e6 else 3):
-        gram = equations.row_terms(sample, coef, 0.0 if exact else share, work)
+        gram, fourth = equations.row_terms(sample, coef, 0.0 if exact else share, work)
         coef = coef + inverse @ gram[0, 2 : 2 + n_coef] / mass
 
     theta = np.append(-coef, 1)
@@ -166,6 +172,7 @@ def fit_moments(sample: Sample, degree: int, stabilize: bool) -> MomentFit:
     return MomentFit(
         coef,
         (covariance + covariance.T) / 2,
+        _freedom(gram[2 + degree, 2 + degree], fourth, sample.size - n_coef),
         _least_squares(sums, degree, equations.basis.n_columns, coef if exact else None),
         share,
         None if headroom > 0.9 else _tolerated(naive, excess, degree, sample.size),
@@ -181,6 +188,16 @@ def mean_powers(rows: Rows, order: int) -> Array:
     basis, work = Basis(rows, order), Workspace()
     sums = sum(basis.features(block, work).sum(axis=-1) for block in rows.blocks())
     return sums @ basis.table[0, :, : order + 1].real / len(rows)
+
+
+def _freedom(second: float, fourth: float, most: float) -> float:
+    """Return degrees of freedom from the tails of the highest moment equation's terms.
+
+    A sandwich that rests on a few large terms is itself noisy. In the spirit of Satterthwaite,
+    this is three times the effective number of rows, which for normal terms is all of them.
+    """
+    effective = 3 * (second / fourth) * second if fourth > 0 else np.inf
+    return float(max(min(max(effective, 8), most), 1))
 
 
 def _whitening(gram: Array) -> tuple[Array, float]:
@@ -209,8 +226,10 @@ def _tolerated(naive: Array, excess: Array, degree: int, size: float) -> float |
         kept = np.r_[: order + 1, degree + 1 : len(naive)]
         block = np.ix_(kept, kept)
         headroom = _headroom(naive[block], excess[block], _whitening(naive[block][:-1, :-1])[0])
-        # Several standard errors of log ρ, which grow fast with the order of the moments.
-        if headroom < min(0.9, np.exp(-5 * 2.5 ** (order - 1) / np.sqrt(size))):
+        # Several standard errors of log ρ. They grow fast with the order of the moments, and
+        # with tails heavier than the normal's, where a few rows decide those moments.
+        tails = max(naive[order, order] / prod(range(1, 2 * order, 2)), 1)
+        if headroom < min(0.9, np.exp(-5 * 2.5 ** (order - 1) * tails / np.sqrt(size))):
             return headroom
     return None
 

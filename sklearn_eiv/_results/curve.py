@@ -26,15 +26,11 @@ class FittedCurve:
     covariance: Array
     least_squares: Array
     size: float  # rows, counting repeats
+    freedom: float  # of the t quantiles
     residual_variance: float
     residual_variance_se: float
     notes: tuple[str, ...]  # for the summary
     degenerate: str | None  # why the standard errors mean little, if they do
-
-    @property
-    def freedom(self) -> float:
-        """The degrees of freedom of the t quantiles."""
-        return max(self.size - len(self.coef), 1.0)
 
     def predict(self, x: Array, z: Array, coef: Array | None = None) -> Array:
         """Return g(x) + z·γ in the units of Y, from standard x and z."""

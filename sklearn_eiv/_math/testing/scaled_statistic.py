@@ -16,6 +16,10 @@ from ..sample import Rows, Sample
 # bends, and the last sees ripples.
 _SCALES = (0.7, 1.5, 8.0)
 _SHARES = np.array([0.55, 0.15, 0.3])
+# Heavy-tailed terms make a fully studentised bootstrap too liberal, and a plain one too
+# cautious. So a resample is divided by its own noise to this power, and by the observed noise
+# to the rest. The tails grow with the degree; the last entry serves from degree 3 up.
+_STUDENTISING = (1.0, 1.0, 0.85, 0.62)
 
 
 class ScaledStatistic:
@@ -58,9 +62,7 @@ class ScaledStatistic:
         self._whole = np.maximum(self._weights @ covariance.diagonal(), 1e-300)
         concentration = np.sum((left / self._noise[:, None, None]) ** 2, axis=(1, 2))
         self._freedom = 1 / np.clip(concentration, 1 / len(mean), 1)
-        # Heavy-tailed terms make a fully studentised bootstrap too liberal, and a plain one too
-        # cautious. Their tails grow with the degree, so resamples rely less on their own noise.
-        self._studentising = float(np.clip(1.1 - 0.1 * degree, 0.7, 1))
+        self._studentising = _STUDENTISING[min(degree, len(_STUDENTISING) - 1)]
 
         self.observed = float(self.of_means(mean[None])[0])
         self.coef = observed.coef

@@ -1,0 +1,96 @@
+"""Bias, error and coverage of both estimators, beside least squares and orthogonal regression."""
+
+import numpy as np
+from designs import NULLS
+from harness import Study, percent
+from rivals import least_squares, orthogonal_fit
+
+from sklearn_eiv import EIVPolynomialRegressor
+
+METHODS = ("moments", "fourier")
+ESTIMATORS = ("least squares", "odrpack", "equation (4)", '`"moments"`', '`"fourier"`')
+CELLS = [
+    ("paper-normal", 200),
+    *((name, n) for name in ("quadratic", "cubic") for n in (50, 200, 2000)),
+]
+
+
+def accuracy_trial(rng, name, n):
+    design = NULLS[name]
+    X, y = design.simulate(rng, n)
+    naive = least_squares(X, y, design.degree)
+    fits = [(naive.params, naive.bse), orthogonal_fit(X, y, design.degree, design.error_sd, 1.0)]
+    fits = [(estimate, 1.96 * error) for estimate, error in fits]
+    for options in ({"stabilize": False}, *({"method": method} for method in METHODS)):
+        table = EIVPolynomialRegressor(design.degree, design.error, **options).fit(X, y).summary()
+        fits.append((table.estimate, table.upper - table.estimate))
+    truth = design.curve.coef
+    return [(estimate - truth, np.abs(estimate - truth) <= half) for estimate, half in fits]
+
+
+def coverage_trial(rng, name, n):
+    """Return, for each method: covered coefficients, points, the whole curve, and new Ys."""
+    design = NULLS[name]
+    X, y = design.simulate(rng, n)
+    grid = np.quantile(design.draw_x(np.random.default_rng(0), 2000), np.linspace(0.05, 0.95, 19))
+    new_x = design.draw_x(rng, 50)
+    new_y, results = design.curve(new_x) + design.draw_noise(rng, new_x), []
+    for method in METHODS:
+        model = EIVPolynomialRegressor(design.degree, design.error, method=method).fit(X, y)
+        table, truth = model.summary(), design.curve.coef
+        results.append(
+            [
+                covers(model, "simultaneous", grid, design.curve(grid)).all(),
+                covers(model, "prediction", new_x, new_y).mean(),
+                *covers(model, "pointwise", grid, design.curve(grid)),
+                *((table.lower <= truth) & (truth <= table.upper)),
+            ]
+        )
+    return results
+
+
+def covers(model, kind, x, values):
+    lower, upper = model.predict_interval(x[:, None], kind=kind).T
+    return (lower <= values) & (values <= upper)
+
+
+def report_accuracy(study):
+    rows = []
+    for name, n in CELLS:
+        results = study.repeat(("accuracy", name, n), accuracy_trial, name, n, sets=1000)
+        errors, covered = results[:, :, 0], results[:, :, 1]
+        figures = {
+            "error": [
+                f"{value:.3g}" for value in np.sqrt(np.mean(np.sum(errors**2, axis=2), axis=0))
+            ],
+            "bias": [f"{value:.2f}" for value in np.linalg.norm(errors.mean(axis=0), axis=1)],
+            "coverage": map(percent, covered.mean(axis=0).min(axis=1)),
+        }
+        for k, (measure, values) in enumerate(figures.items()):
+            rows.append(["" if k else f"`{name}`, {n:,}", measure, *values])
+    study.report("accuracy", ["Design, n", "Measure", *ESTIMATORS], rows)
+
+
+def report_coverage(study):
+    def span(shares):
+        return f"{percent(shares.min())} to {percent(shares.max())}"
+
+    rows = []
+    for name in NULLS:
+        for n in (200, 1000):
+            shares = study.repeat(("coverage", name, n), coverage_trial, name, n, sets=1000).mean(
+                axis=0
+            )
+            for k, (method, share) in enumerate(zip(METHODS, shares, strict=True)):
+                label = "" if k else f"`{name}`, {n:,}"
+                rows.append(
+                    [label, method, span(share[21:]), span(share[2:21]), *map(percent, share[:2])]
+                )
+    header = ["Design, n", "Method", "Coefficients", "Pointwise", "Simultaneous", "Prediction"]
+    study.report("coverage", header, rows)
+
+
+if __name__ == "__main__":
+    study = Study(__doc__)
+    report_accuracy(study)
+    report_coverage(study)

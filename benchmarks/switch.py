@@ -1,0 +1,38 @@
+"""The level of the multiplier at nominal 5%, up to the size at which "auto" chooses it."""
+
+from designs import DESIGNS
+from harness import Study, percent, rejections
+
+from sklearn_eiv import PolynomialFitTest
+from sklearn_eiv._math.testing.methods import multiplier_threshold
+
+NAMES = (
+    "unequal-noise",
+    "paper-laplace",
+    "heavy-tailed-x",
+    "quadratic-normal-x",
+    "cubic",
+    "cubic-laplace",
+)
+
+
+def trial(rng, name, n, method):
+    design = DESIGNS[name]
+    test = PolynomialFitTest(
+        design.degree, design.error, method=method, n_resamples=199, random_state=rng
+    )
+    return test.test(*design.simulate(rng, n)).pvalue
+
+
+def main():
+    study, rows = Study(__doc__, sets=1000), []
+    for name in NAMES:
+        switch = multiplier_threshold(DESIGNS[name].degree)
+        cells = [(200, "multiplier"), (2000, "multiplier"), (switch, "auto")]
+        rates = [rejections(study.repeat(("switch", name, n), trial, name, n, m)) for n, m in cells]
+        rows.append([f"`{name}`", *map(percent, rates), f"{switch:,}"])
+    study.report("switch", ["Design", "n = 200", "n = 2,000", "at the switch", "switch"], rows)
+
+
+if __name__ == "__main__":
+    main()

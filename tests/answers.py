@@ -1,0 +1,36 @@
+"""One call that runs every estimator, so that a rule on input is checked on them all."""
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+from sklearn_eiv import DeconvolutionDensity, EIVPolynomialRegressor, PolynomialFitTest
+
+
+def all_answers(X, y, error=None, x_map=(0, 1), y_map=(0, 1), **bars):
+    """Return what the estimators say, with `x_map` and `y_map` (shift, scale) undone."""
+    answers, grid = {}, x_map[0] + x_map[1] * np.linspace(-2, 3, 6)
+    for method in ("moments", "fourier"):
+        model = EIVPolynomialRegressor(2, error, method=method).fit(X, y, **bars)
+        answers[f"{method} curve"] = (model.polynomial_(grid) - y_map[0]) / y_map[1]
+        answers[f"{method} band"] = (
+            model.predict_interval(X, kind="simultaneous") - y_map[0]
+        ) / y_map[1]
+        answers[f"{method} score"] = model.score(X, y, **bars)
+        answers[f"{method} t"] = abs(model.coef_[1] / model.summary().std_error[2])
+    uneven = any(np.ptp(np.asarray(values, float)) for values in bars.values())
+    for method in ("adaptive", "multiplier", *(() if uneven else ("hall-ma",))):
+        result = PolynomialFitTest(2, error, method=method, n_resamples=39, random_state=0).test(
+            X, y, **bars
+        )
+        answers[f"{method} statistic"] = result.statistic / y_map[1] ** (2 * (method == "hall-ma"))
+        answers[f"{method} pvalue"] = result.pvalue
+    answers["density"] = DeconvolutionDensity(error).fit(X, x_sd=bars.get("x_sd")).pdf(grid) * abs(
+        x_map[1]
+    )
+    return answers
+
+
+def assert_same(answers, expected, tolerance=1e-9, skip=()):
+    for name, value in answers.items():
+        if not name.endswith(skip):
+            assert_allclose(value, expected[name], rtol=tolerance, atol=tolerance, err_msg=name)

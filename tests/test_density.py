@@ -1,0 +1,94 @@
+import literal
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import integrate, stats
+
+from sklearn_eiv import (
+    DeconvolutionDensity,
+    EIVWarning,
+    LaplaceError,
+    NormalError,
+    ReplicateError,
+    SampledError,
+)
+
+
+@pytest.mark.parametrize(("law", "error"), [("normal", NormalError), ("laplace", LaplaceError)])
+def test_literal_equations_7_and_8(law, error, rng):
+    w, x = rng.normal(0, 2, 80), np.linspace(-3, 4, 15)
+    density = DeconvolutionDensity(error(sd=0.7), bandwidth=0.5, support=(-3, 4)).fit(w[:, None])
+    raw = np.array([literal.equation_7(w, point, 0.5, law, 0.7) for point in x])
+    assert_allclose(density.cdf(x), (raw - raw[0]) / (raw[-1] - raw[0]), atol=2e-5)
+    assert density.cdf([-4, 5]).tolist() == [0, 1]
+    assert density.pdf([-4, 5]).tolist() == [0, 0]
+
+
+def test_without_error_it_is_the_kernel_estimate_of_equation_11(rng):
+    w, x = rng.normal(size=50), np.linspace(-2, 2, 9)
+    u = (x[:, None] - w) / 0.3
+    kernel = 48 * np.cos(u) * (1 - 15 / u**2) / u**4 - 144 * np.sin(u) * (2 - 5 / u**2) / u**5
+    density = DeconvolutionDensity(NormalError(sd=0), bandwidth=0.3).fit(w[:, None])
+    assert_allclose(density.pdf(x), kernel.mean(axis=1) / (0.3 * np.pi), rtol=1e-3)
+
+
+@pytest.mark.parametrize("n", [50, 1000])
+def test_laplace_bandwidth_is_the_rule_of_section_3_1(n, rng):
+    w = rng.uniform(-3, 4, n) + rng.laplace(0, 0.5, n)
+    kappa = integrate.quad(lambda t: t**2 * (1 - t**2) ** 6, 0, 1)[0]
+    c1, c2 = 0.5**4 * kappa / np.pi, 9 / (4 * np.sqrt(np.pi) * (w.var() - 0.5) ** 1.5)
+    density = DeconvolutionDensity(LaplaceError(var=0.5)).fit(w[:, None])
+    assert density.bandwidth_ == pytest.approx((3 * c1 / (4 * n * c2)) ** (1 / 7), rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["normal", "bars", "skewed sample", "replicates"])
+def test_the_law_of_x_is_closer_to_the_truth_than_that_of_w(kind, rng):
+    n, bars = 20_000, None
+    x = rng.normal(size=(n, 1))
+    if kind == "bars":
+        bars = rng.uniform(0, 1.2, n)
+        error, X = None, x + bars[:, None] * rng.normal(size=(n, 1))
+    elif kind == "skewed sample":
+        error, X = (
+            SampledError(0.6 * (rng.gamma(2, size=n) - 2)),
+            x + 0.6 * (rng.gamma(2, size=(n, 1)) - 2),
+        )
+    elif kind == "replicates":
+        error, X = ReplicateError("empirical"), x + rng.laplace(0, 0.6, (n, 2))
+        X[::2, 0] = np.nan
+    else:
+        error, X = NormalError(sd=0.7), x + rng.normal(0, 0.7, (n, 1))
+    grid = np.linspace(-3, 3, 61)
+    cdf = DeconvolutionDensity(error).fit(X, x_sd=bars).cdf(grid)
+    naive = stats.ecdf(np.nanmean(X, axis=1)).cdf.evaluate(grid)
+    assert (
+        np.abs(cdf - stats.norm.cdf(grid)).max() < 0.7 * np.abs(naive - stats.norm.cdf(grid)).max()
+    )
+    assert np.all(np.diff(cdf) >= 0)
+
+
+def test_samples_follow_the_cdf(rng):
+    density = DeconvolutionDensity(NormalError(sd=0.5)).fit(rng.gamma(3, size=(500, 1)))
+    draws = density.sample(5000, random_state=0)
+    assert draws.shape == (5000, 1)
+    assert stats.kstest(draws[:, 0], density.cdf).pvalue > 0.001
+    assert_array_equal(draws, density.sample(5000, random_state=0))
+
+
+def test_shapes_of_x(rng):
+    density = DeconvolutionDensity(NormalError(sd=0.5)).fit(rng.normal(size=(100, 1)))
+    shapes = [np.shape(density.pdf(np.zeros(shape))) for shape in [(), (0,), (3,), (3, 1), (3, 2)]]
+    assert shapes == [(), (0,), (3,), (3,), (3, 2)]
+    assert density.cdf([-np.inf, np.inf]).tolist() == [0, 1]
+    with pytest.raises(ValueError, match=r"x holds a missing value.*row 1"):
+        density.cdf([0, np.nan])
+
+
+def test_unusable_bandwidth_and_support(rng):
+    X, error = rng.normal(size=(100, 1)), NormalError(sd=0.5)
+    with pytest.warns(EIVWarning, match="bandwidth is too small"):
+        DeconvolutionDensity(error, bandwidth=0.01).fit(X)
+    with pytest.raises(ValueError, match="bandwidth is too small"):
+        DeconvolutionDensity(error, bandwidth=1e-9).fit(X)
+    with pytest.raises(ValueError, match="no mass inside support"):
+        DeconvolutionDensity(error, support=(500, 600)).fit(X)

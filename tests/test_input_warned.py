@@ -1,0 +1,219 @@
+"""Doubtful and degenerate data get a warning and a defined result."""
+
+import tracemalloc
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import MinMaxScaler, PolynomialFeatures, StandardScaler
+
+from sklearn_eiv import (
+    DeconvolutionDensity,
+    EIVPolynomialRegressor,
+    EIVWarning,
+    NormalError,
+    PolynomialFitTest,
+    ReplicateError,
+    SampledError,
+    make_eiv_regression,
+)
+
+# Each test asks for the warning that it is about; such data may well raise others too.
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+
+X, Y, TRUE_X = make_eiv_regression(300, coef=(1, 1), return_true_x=True, random_state=0)
+ERROR = NormalError(sd=0.5)
+METHODS = ["adaptive", "multiplier", "hall-ma"]
+ESTIMATORS = [EIVPolynomialRegressor, PolynomialFitTest, DeconvolutionDensity]
+every_estimator = pytest.mark.parametrize("estimator", ESTIMATORS)
+
+
+def assert_silent(call, *arguments, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        call(*arguments, **options)
+
+
+@every_estimator
+def test_no_error_stated(estimator):
+    with pytest.warns(EIVWarning, match=r"least squares.*NormalError\(sd=") as caught:
+        estimator().fit(X, Y)
+    assert caught[0].filename == __file__
+    assert_silent(estimator(error=NormalError(sd=0)).fit, X, Y)
+
+
+@every_estimator
+@pytest.mark.parametrize("sd", [3, 1e30])
+def test_error_larger_than_the_spread_of_w(estimator, sd):
+    with pytest.warns(
+        EIVWarning, match=f"W has variance {X.var():.4g}.*largest.*variance given as an sd"
+    ):
+        fitted = estimator(error=NormalError(sd=sd)).fit(X, Y)
+    if estimator is PolynomialFitTest:
+        assert np.isnan(fitted.result_.pvalue)
+        assert np.isfinite(fitted.result_.estimator.coef_).all()
+        assert fitted.result_.estimator.correction_ < 0.2
+
+
+@pytest.mark.parametrize("degree", [1, 4])
+def test_error_larger_than_the_data_allow(degree):
+    largest = X.var() * (1 - np.corrcoef(X[:, 0], Y)[0, 1] ** 2)
+    with pytest.warns(EIVWarning, match=f"fits is about {largest:.4g}"):
+        EIVPolynomialRegressor(degree, NormalError(sd=1.6)).fit(X, Y)
+
+
+@every_estimator
+@pytest.mark.parametrize("scaler", [StandardScaler(), MinMaxScaler()])
+def test_scaler_upstream(estimator, scaler):
+    with pytest.warns(EIVWarning, match="scaler does not rescale the error.*reliability="):
+        make_pipeline(scaler, estimator(error=NormalError(sd=0.05))).fit(X, Y)
+    assert_silent(make_pipeline(scaler, estimator(error=NormalError(reliability=0.95))).fit, X, Y)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS[:2])
+@pytest.mark.parametrize("bias", [False, True])
+def test_polynomial_features_upstream(estimator, bias):
+    with pytest.warns(EIVWarning, match="not exact.*degree="):
+        make_pipeline(
+            PolynomialFeatures(2, include_bias=bias),
+            estimator(error=ERROR, noisy_feature=int(bias)),
+        ).fit(X, Y)
+
+
+DEGENERATE = {
+    "too few rows": (X[:3], Y[:3], 3),
+    "distinct values": (np.sign(X) * 3, Y, 2),
+    "W is constant": (np.full((300, 1), 0.1), Y, 2),
+    "lose their digits": (np.exp(X), Y, 20),
+}
+
+
+@pytest.mark.parametrize("cause", DEGENERATE)
+@pytest.mark.parametrize("error", [NormalError(sd=0), NormalError(sd=0.1)])
+def test_degenerate_design(cause, error):
+    w, y, degree = DEGENERATE[cause]
+    for options in ({}, {"method": "fourier"}, {"stabilize": False}):
+        with pytest.warns(EIVWarning, match=cause):
+            model = EIVPolynomialRegressor(degree, error, **options).fit(w, y)
+        assert np.isfinite([*model.coef_, *model.predict(w), model.score(w, y)]).all()
+        with pytest.warns(EIVWarning, match="intervals mean little"):
+            model.predict_interval(w)
+    for method in METHODS:
+        with pytest.warns(EIVWarning, match=f"p-value is NaN.*{cause}"):
+            result = PolynomialFitTest(degree, error, method=method).test(w, y)
+        assert np.isnan([result.pvalue, result.critical_value(0.05)]).all()
+
+
+def test_collinear_covariates_leave_the_curve_alone(rng):
+    z = rng.normal(size=300)
+    with pytest.warns(EIVWarning, match=r"\['x1', 'x2', 'x3'\] are constant or collinear"):
+        redundant = PolynomialFitTest(1, ERROR, n_resamples=9).test(
+            np.c_[X, z, 2 * z, np.ones(300)], Y
+        )
+    plain = PolynomialFitTest(1, ERROR, n_resamples=9).test(np.c_[X, z], Y)
+    assert redundant.estimator.coef_[0] == pytest.approx(plain.estimator.coef_[0])
+    assert redundant.statistic == pytest.approx(plain.statistic)
+
+
+@every_estimator
+def test_replicates_that_differ_in_mean(estimator):
+    readings = make_eiv_regression(300, n_replicates=2, random_state=0)[0] + np.array([0, 0.3])
+    shift = np.mean(readings[:, 1] - readings[:, 0])
+    with pytest.warns(EIVWarning, match=f"averages {shift:.4g}.*never removed"):
+        fitted = estimator(error=ReplicateError()).fit(readings, Y)
+    if estimator is EIVPolynomialRegressor:
+        assert fitted.error_variance_ == pytest.approx(readings.var(axis=1, ddof=1).mean())
+
+
+@every_estimator
+def test_doubtful_samples(estimator, rng):
+    with pytest.warns(EIVWarning, match="removed from U and not from W"):
+        estimator(error=SampledError(rng.normal(0.2, 0.5, 1000))).fit(X, Y)
+    with pytest.warns(EIVWarning, match="only 50 draws.*too liberal"):
+        estimator(error=SampledError(rng.normal(0, 0.5, 50))).fit(X, Y)
+
+
+@every_estimator
+@pytest.mark.parametrize(
+    "rule",
+    [
+        lambda v: 0.15 * np.abs(v),
+        lambda v: np.sqrt(v + 9) / 6,
+        lambda v: np.round(0.05 * (v + 9), 2),
+    ],
+)
+def test_bars_computed_from_the_readings(estimator, rule, rng):
+    w = TRUE_X + rule(TRUE_X) * rng.normal(size=300)
+    with pytest.warns(EIVWarning, match="function of its own reading.*logs"):
+        estimator().fit(w[:, None], Y, x_sd=rule(w))
+    assert_silent(estimator().fit, w[:, None], Y, x_sd=rule(TRUE_X))
+
+
+@pytest.mark.parametrize("weights", [np.full(300, 1 / 300), 1 / np.linspace(0.3, 2, 300) ** 2])
+def test_weights_that_are_not_counts(weights):
+    with pytest.warns(EIVWarning, match="counts rows.*y_sd"):
+        model = EIVPolynomialRegressor(1, ERROR).fit(X, Y, weights)
+    assert np.isfinite(model.summary().upper).all()
+
+
+@every_estimator
+def test_indexes_in_another_order(estimator):
+    bars = pd.Series(np.linspace(0.4, 0.6, 300))
+    with pytest.warns(EIVWarning, match="x_sd and X .* not aligned"):
+        estimator().fit(pd.DataFrame(X), pd.Series(Y), x_sd=bars[::-1])
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("y", "cause"), [(np.full(300, 0.1), "Y is constant"), (1 + X[:, 0], "fits Y exactly")]
+)
+def test_no_noise_to_judge_by(method, y, cause):
+    with pytest.warns(EIVWarning, match=cause):
+        result = PolynomialFitTest(1, NormalError(sd=0), method=method).test(X, y)
+    assert np.isnan(result.pvalue)
+    assert_allclose(result.estimator.predict(X), y, atol=1e-12)
+    assert result.estimator.score(X, y) == 1
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_tiny_noise_gives_the_same_test(method, rng):
+    noise = rng.normal(size=300)
+    test = PolynomialFitTest(1, NormalError(sd=0), method=method, n_resamples=999, random_state=0)
+    assert test.test(X, X[:, 0] + 1e-9 * noise).pvalue == pytest.approx(
+        test.test(X, X[:, 0] + noise).pvalue, abs=0.06
+    )
+
+
+def peak_memory(call, w, y):
+    tracemalloc.start()
+    try:
+        return call(w, y), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("kind", ["outlier", "cauchy", "no noise", "constant"])
+@pytest.mark.parametrize("method", [*METHODS, "moments", "fourier", "density"])
+def test_no_blow_up(kind, method, rng):
+    w, y, x = make_eiv_regression(3000, return_true_x=True, random_state=0)
+    hard = {
+        "outlier": (np.r_[[[1e9]], w[1:]], y),
+        "cauchy": (w + rng.standard_cauchy((3000, 1)), y),
+        "no noise": (w, x**2),
+        "constant": (w, np.ones(3000)),
+    }[kind]
+
+    def call(w, y):
+        if method == "density":
+            return DeconvolutionDensity(ERROR).fit(w).cdf(0.0)
+        if method in METHODS:
+            result = PolynomialFitTest(2, ERROR, method=method, n_resamples=99).test(w, y)
+            return 0 if result.untestable else result.pvalue
+        return EIVPolynomialRegressor(2, ERROR, method=method).fit(w, y).coef_
+
+    answer, memory = peak_memory(call, *hard)
+    assert np.isfinite(answer).all()
+    assert memory < 10 * peak_memory(call, w, y)[1]

@@ -1,0 +1,288 @@
+import literal
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn.metrics import r2_score
+
+from sklearn_eiv import (
+    EIVPolynomialRegressor,
+    LaplaceError,
+    NormalError,
+    ReplicateError,
+    SampledError,
+    make_eiv_regression,
+)
+
+TRUTH = np.array([1, 1, 0.5])
+
+
+def coefficients(model):
+    return np.r_[model.intercept_, model.coef_]
+
+
+def assert_within_four_standard_errors(model, truth):
+    assert np.all(np.abs(coefficients(model) - truth) < 4 * np.sqrt(np.diag(model.covariance_)))
+
+
+@pytest.mark.parametrize("degree", [0, 1, 2, 3, 5])
+@pytest.mark.parametrize(("law", "error"), [("normal", NormalError), ("laplace", LaplaceError)])
+def test_literal_equation_4(degree, law, error):
+    X, y = make_eiv_regression(300, x_sd=0.4, random_state=0)
+    model = EIVPolynomialRegressor(degree, error(sd=0.4), stabilize=False).fit(X, y)
+    nu = literal.error_moments(law, 0.4, 4 * degree + 1)
+    assert_allclose(
+        coefficients(model), literal.equation_4(X[:, 0], y, degree, nu[: 2 * degree + 1]), rtol=1e-7
+    )
+
+
+def test_literal_equation_4_with_sampled_moments(rng):
+    X, y = make_eiv_regression(300, x_sd=0.5, random_state=0)
+    samples = 0.3 * (rng.gamma(2, size=800) - 2)
+    nu = [np.mean((samples - samples.mean()) ** j) for j in range(5)]
+    model = EIVPolynomialRegressor(2, SampledError(samples), stabilize=False).fit(X, y)
+    assert_allclose(coefficients(model), literal.equation_4(X[:, 0], y, 2, nu), rtol=1e-9)
+
+
+def test_degree_10_is_recovered_exactly_when_the_errors_are_a_quadrature_rule(rng):
+    # These nodes, repeated by their weights, have the normal law's moments up to order 21.
+    nodes, weights = np.polynomial.hermite_e.hermegauss(11)
+    x, curve = np.linspace(-3, 4, 60), np.polynomial.Chebyshev(rng.normal(size=11), [-3, 4])
+    counts = np.tile(np.rint(weights * 1e15), len(x))
+    w, y = (x[:, None] + 0.3 * nodes).ravel(), np.repeat(curve(x), 11)
+    model = EIVPolynomialRegressor(10, NormalError(sd=0.3), stabilize=False).fit(
+        w[:, None], y, counts
+    )
+    assert_allclose(model.predict(x[:, None]), curve(x), atol=1e-6)
+
+
+def test_the_three_sizes_agree():
+    X, y = make_eiv_regression(300, random_state=0)
+    errors = NormalError(sd=0.5), NormalError(var=0.25), NormalError(reliability=1 - 0.25 / X.var())
+    models = [EIVPolynomialRegressor(2, error).fit(X, y) for error in errors]
+    for model in models:
+        assert_allclose(model.coef_, models[0].coef_)
+        assert model.error_variance_ == pytest.approx(0.25)
+        assert model.reliability_ == pytest.approx(1 - 0.25 / X.var())
+
+
+def test_stabilised_fit_matches_its_definition_and_tames_equation_4():
+    errors = []
+    for seed in range(100):
+        X, y = make_eiv_regression(50, x_sd=1, random_state=seed)
+        model = EIVPolynomialRegressor(2, NormalError(sd=1)).fit(X, y)
+        plain = EIVPolynomialRegressor(2, NormalError(sd=1), stabilize=False).fit(X, y)
+        errors.append([np.sum((coefficients(fit) - TRUTH) ** 2) for fit in (model, plain)])
+        w, centred = X[:, 0], y - y.mean()
+        t = np.array([w**0, w, w**2 - 1, w**3 - 3 * w, w**4 - 6 * w**2 + 3])
+        g, b = t[:3] @ t[:3].T / 50, t[:3] @ centred / 50
+        v = g - t.mean(axis=1)[np.add.outer(range(3), range(3))]
+        rho = (
+            1 / np.linalg.eigvals(np.linalg.solve(g - np.outer(b, b) / centred.var(), v)).real.max()
+        )
+        share = min(rho * (50 - 2 - 4) / 51, 1)
+        assert model.correction_ == pytest.approx(share)
+        assert_allclose(model.coef_, np.linalg.solve(g - share * v, b)[1:], rtol=1e-7)
+    stabilised, unstabilised = np.mean(errors, axis=0)
+    assert stabilised < unstabilised / 4
+
+
+@pytest.mark.parametrize("method", ["moments", "fourier"])
+@pytest.mark.parametrize(
+    "error", [NormalError(sd=0.5), NormalError(reliability=0.9), ReplicateError("empirical")]
+)
+def test_sample_weight_counts_rows(method, error, rng):
+    X, y = make_eiv_regression(
+        300, n_replicates=1 + isinstance(error, ReplicateError), random_state=0
+    )
+    counts = rng.integers(0, 4, 300)
+    model = EIVPolynomialRegressor(2, error, method=method)
+    weighted = model.fit(X, y, counts).summary(), model.score(X, y, counts)
+    repeated = X.repeat(counts, axis=0), y.repeat(counts)
+    assert_allclose(model.fit(*repeated).summary().to_frame(), weighted[0].to_frame(), rtol=1e-5)
+    assert model.score(*repeated) == pytest.approx(weighted[1])
+
+
+@pytest.mark.parametrize("method", ["moments", "fourier"])
+def test_coefficients_follow_the_columns(method, rng):
+    X, y, x = make_eiv_regression(5000, n_replicates=2, return_true_x=True, random_state=0)
+    age, sex = 50 + 3 * x + rng.normal(0, 10, 5000), rng.random(5000) < 0.5
+    frame = pd.DataFrame({"age": age, "first": X[:, 0], "sex": sex, "second": X[:, 1]})
+    model = EIVPolynomialRegressor(
+        2, ReplicateError(), noisy_feature=["second", "first"], method=method
+    )
+    model.fit(frame, y + 0.1 * age - 2 * sex)
+    assert model.term_names_.tolist() == ["age", "first", "first^2", "sex"]
+    assert_within_four_standard_errors(model, [1, 0.1, 1, 0.5, -2])
+    expected = model.polynomial_(X.mean(axis=1)) + model.coef_[0] * age + model.coef_[3] * sex
+    assert_allclose(model.predict(frame), expected)
+    assert_allclose(model.polynomial_.convert().coef, coefficients(model)[[0, 2, 3]])
+
+
+@pytest.mark.parametrize("method", ["moments", "fourier"])
+@pytest.mark.parametrize("weighting", ["uniform", "inverse-variance"])
+def test_correlated_error_bars_and_intrinsic_scatter(method, weighting, rng):
+    n = 100_000
+    x, x_sd, y_sd = rng.uniform(-3, 4, n), rng.uniform(0, 1, n), rng.uniform(0.5, 2, n)
+    x_sd[:100], corr, u = 0, rng.uniform(0.3, 0.9, n), rng.normal(size=n)
+    y_error = y_sd * (corr * u + np.sqrt(1 - corr**2) * rng.normal(size=n))
+    y = np.polyval(TRUTH[::-1], x) + y_error + rng.normal(0, 0.7, n)
+    X, bars = (x + x_sd * u)[:, None], {"x_sd": x_sd, "y_sd": y_sd, "xy_corr": corr}
+    model = EIVPolynomialRegressor(2, method=method, weighting=weighting).fit(X, y, **bars)
+    assert_within_four_standard_errors(model, TRUTH)
+    assert model.residual_variance_ == pytest.approx(0.49, abs=0.08)
+    assert model.error_variance_ == pytest.approx(np.mean(x_sd**2))
+    assert model.score(X, y, **bars) == pytest.approx(r2_score(y, model.polynomial_(x)), abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["moments", "fourier"])
+def test_laplace_error_bars(method, rng):
+    x, x_sd = rng.uniform(-3, 4, 50_000), rng.uniform(0, 1, 50_000)
+    w, y = (
+        x + rng.laplace(0, x_sd / np.sqrt(2)),
+        np.polyval(TRUTH[::-1], x) + rng.normal(size=len(x)),
+    )
+    model = EIVPolynomialRegressor(2, LaplaceError(), method=method).fit(w[:, None], y, x_sd=x_sd)
+    assert_within_four_standard_errors(model, TRUTH)
+
+
+def test_inverse_variance_is_suggested_and_more_precise(rng):
+    x_sd = np.exp(rng.uniform(np.log(0.2), np.log(2), 2000))
+    X, y = make_eiv_regression(2000, x_sd=x_sd, random_state=0)
+    uniform = EIVPolynomialRegressor(2).fit(X, y, x_sd=x_sd)
+    weighted = EIVPolynomialRegressor(2, weighting="inverse-variance").fit(X, y, x_sd=x_sd)
+    assert np.trace(weighted.covariance_) < np.trace(uniform.covariance_) / 4
+    assert "inverse-variance" in str(uniform.summary())
+    assert "inverse-variance" not in str(weighted.summary())
+
+
+def jackknife(fit, count):
+    values = np.array([fit(np.arange(count) != k) for k in range(count)])
+    return (count - 1) * np.cov(values.T, bias=True)
+
+
+@pytest.mark.parametrize(
+    "error",
+    [NormalError(reliability=0.9), *map(ReplicateError, ["normal", "laplace", "empirical"])],
+    ids=repr,
+)
+def test_covariance_with_a_law_from_the_rows_matches_the_jackknife(error, rng):
+    x = rng.uniform(-3, 4, 600)
+    X = x[:, None] + rng.uniform(-1.2, 1.2, (600, 3 if isinstance(error, ReplicateError) else 1))
+    X[:400, 1:2] = X[200:, 2:] = X[250:350, 1:] = np.nan
+    y = np.polyval(TRUTH[::-1], x) + rng.normal(0, 0.3, 600)
+    model = EIVPolynomialRegressor(2, error, stabilize=False)
+    expected = jackknife(lambda kept: coefficients(model.fit(X[kept], y[kept])), 600)
+    assert_allclose(np.diag(model.fit(X, y).covariance_), np.diag(expected), rtol=0.08)
+
+
+def test_covariance_adds_the_jackknife_of_a_sampled_error(rng):
+    samples = 0.35 * (rng.gamma(2, size=520) - 2)
+    x = rng.uniform(-3, 4, 2000)
+    X, y = (
+        (x + rng.choice(samples, 2000))[:, None],
+        np.polyval(TRUTH[::-1], x) + rng.normal(size=2000),
+    )
+
+    def fit(values):
+        return EIVPolynomialRegressor(2, SampledError(values - values.mean())).fit(X, y)
+
+    # Doubling the sample keeps its law, and halves its share of the covariance.
+    share = 2 * (fit(samples).covariance_ - fit(np.tile(samples, 2)).covariance_)
+    expected = jackknife(lambda kept: coefficients(fit(samples[kept])), 520)
+    assert_allclose(np.diag(share), np.diag(expected), rtol=0.05)
+
+
+def test_residual_variance_is_equation_10():
+    for seed in range(10):
+        X, y = make_eiv_regression(50, x_sd=1, random_state=seed)
+        model = EIVPolynomialRegressor(2, NormalError(sd=1)).fit(X, y)
+        # The stabilised fit is defined for centred Y, and so is the recursion that uses it.
+        beta = coefficients(model) - [y.mean(), 0, 0]
+        omega = literal.equation_10(
+            X[:, 0], y - y.mean(), beta, literal.error_moments("normal", 1, 8)
+        )
+        assert model.residual_variance_ == pytest.approx(max(omega[2], 0))
+
+
+def test_standard_errors_keep_their_digits_when_the_noise_is_tiny(rng):
+    x, noise = rng.uniform(-3, 4, 500), rng.normal(size=500)
+    model = EIVPolynomialRegressor(2, NormalError(sd=0))
+    large = model.fit(x[:, None], x**2 + noise).covariance_, model.residual_variance_
+    model.fit(x[:, None], x**2 + 1e-9 * noise)
+    assert_allclose(model.covariance_ * 1e18, large[0], rtol=1e-4)
+    assert model.residual_variance_ * 1e18 == pytest.approx(large[1], rel=1e-4)
+
+
+def test_fourier_is_more_precise_on_a_cubic():
+    errors = []
+    for seed in range(40):
+        X, y = make_eiv_regression(2000, coef=(1, 1, 0.3, -0.15), x_sd=0.7, random_state=seed)
+        fits = [
+            EIVPolynomialRegressor(3, NormalError(sd=0.7), method=m).fit(X, y)
+            for m in ("moments", "fourier")
+        ]
+        errors.append([np.sum((coefficients(fit) - [1, 1, 0.3, -0.15]) ** 2) for fit in fits])
+    moments, fourier = np.sqrt(np.mean(errors, axis=0))
+    assert fourier < 0.75 * moments
+
+
+def test_intervals_follow_the_covariance():
+    X, y = make_eiv_regression(500, random_state=0)
+    model = EIVPolynomialRegressor(2, NormalError(sd=0.5)).fit(X, y)
+    grid = np.linspace(-3, 4, 9)[:, None]
+    design = grid ** np.arange(3)
+    variance = np.diag(design @ model.covariance_ @ design.T)
+    half = {
+        kind: np.diff(model.predict_interval(grid, kind=kind, confidence_level=0.9))[:, 0] / 2
+        for kind in ("pointwise", "simultaneous", "prediction")
+    }
+    multiple = stats.t.ppf(0.95, 497)
+    assert_allclose(half["pointwise"], multiple * np.sqrt(variance))
+    assert_allclose(model.predict_interval(grid).mean(axis=1), model.predict(grid))
+    scatter = (half["prediction"] / multiple) ** 2 - variance
+    assert np.all((model.residual_variance_ < scatter) & (scatter < 1.3 * model.residual_variance_))
+
+    wide = np.tan(np.linspace(-1.55, 1.55, 500))[:, None] ** np.arange(3)
+    errors = (
+        np.random.default_rng(0).multivariate_normal(np.zeros(3), model.covariance_, 10_000)
+        @ wide.T
+    )
+    largest = np.abs(errors / np.sqrt(np.diag(wide @ model.covariance_ @ wide.T))).max(axis=1)
+    assert 0.89 < np.mean(largest < (half["simultaneous"] / np.sqrt(variance))[0]) < 0.92
+
+
+def test_summary_table():
+    X, y = make_eiv_regression(500, random_state=0)
+    model = EIVPolynomialRegressor(2, NormalError(sd=0.5)).fit(X, y)
+    table, errors = (
+        model.summary(confidence_level=0.8).to_frame(),
+        np.sqrt(np.diag(model.covariance_)),
+    )
+    assert table.index.tolist() == ["intercept", "x0", "x0^2"]
+    assert_allclose(table["estimate"], coefficients(model))
+    assert_allclose(table["upper"] - table["estimate"], stats.t.ppf(0.9, 497) * errors)
+    assert_allclose(table["pvalue"], 2 * stats.t.sf(np.abs(coefficients(model)) / errors, 497))
+    assert_allclose(table["least_squares"], np.polyfit(X[:, 0], y, 2)[::-1])
+
+
+def test_score_is_the_ordinary_r2_without_error(rng):
+    X, y = make_eiv_regression(200, random_state=0)
+    model, counts = (
+        EIVPolynomialRegressor(3, NormalError(sd=0)).fit(X[:100], y[:100]),
+        rng.integers(3, size=200),
+    )
+    assert model.score(X, y) == pytest.approx(r2_score(y, model.predict(X)))
+    assert model.score(X, y, counts) == pytest.approx(
+        r2_score(y, model.predict(X), sample_weight=counts)
+    )
+
+
+def test_score_is_at_most_one_for_wild_curves():
+    X, y = make_eiv_regression(120, x_sd=1, random_state=0)
+    for degree in range(7):
+        model = EIVPolynomialRegressor(degree, NormalError(sd=1), stabilize=False).fit(
+            X[:100], y[:100]
+        )
+        assert model.score(X[100:], y[100:]) <= 1
