@@ -91,7 +91,7 @@ NULLS = {
     "cubic-laplace": Design(CUBIC, 3, **_laplace),
 }
 
-# The method's constants were not tuned on these.
+# No constant of the method was fitted to these.
 FURTHER_NULLS = {
     "covariates": replace(_line, covariates=True),
     "quadratic-covariates": replace(_quadratic, covariates=True, error_sd=0.7),

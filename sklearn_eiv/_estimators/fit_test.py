@@ -210,7 +210,7 @@ class PolynomialFitTest(BaseEstimator):
                 if paper is not None:
                     calibration, unit = paper._calibrate(sample, curve.coef, curve.degree, rng)
                 else:
-                    calibration, unit = _ARRANGEMENTS[method](sample, curve.degree, rng), 1.0
+                    calibration, unit = _ARRANGEMENTS[method](sample, curve.coef, curve.degree, rng), 1.0
             except methods.Untestable as cause:
                 warn(f"No test is possible, so the p-value is NaN: {cause}.")
                 return FitTestResult(

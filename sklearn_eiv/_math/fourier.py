@@ -161,8 +161,7 @@ class FourierConditions:
         """Return (-β, 1) for the β that minimises T(β) over its own expected noise.
 
         This is the idea of limited-information estimators. The plain minimiser shrinks the
-        curve, because a flatter curve makes less noise; resamples drawn from it would be tamer
-        than the data.
+        curve, because a flatter curve makes less noise, and so understates the terms' variance.
         """
         weights, width = self._pilot_weights, moments.shape[-1]
         signal = moments.swapaxes(-1, -2) @ (weights[:, None] * moments)

@@ -48,13 +48,28 @@ def fit_truth(
     if len(rows) > _MAX_FITTED_ROWS:
         some = rows.take(rng.choice(len(rows), _MAX_FITTED_ROWS, replace=False))
     latent = LatentLaw(some, rng)
-    knots, heights, shape = _fit_noise(some, latent.posterior(some), coef, degree)
+    posterior = latent.posterior(some)
+    if degree == 1:
+        coef = _calibrated_line(some, posterior)
+    knots, heights, shape = _fit_noise(some, posterior, coef, degree)
     stock = int(np.clip(2**15 // len(rows), 4, 64))
     x = np.hstack([latent.posterior(block).draw(rng, stock) for block in rows.blocks(2048)])
     x = np.ascontiguousarray(x)
     mean = polyval(x, coef[: degree + 1]) + coef[degree + 1 :] @ rows.z
     sd = np.sqrt(np.interp(x, knots, heights) + _stated_variance(rows))
     return PosteriorTruth(x, mean, sd), partial(draw_from_table, shape)
+
+
+def _calibrated_line(rows: Rows, posterior: Posterior) -> Array:
+    """Regress Y on the posterior mean of X, so that resamples have the data's covariances.
+
+    In a small sample the stabilised line is too flat, which makes the test too liberal. For
+    higher powers this regression is the flatter of the two, so only lines use it.
+    """
+    x = posterior.mean(posterior.values)
+    y = rows.y - error_coupling(rows) * (rows.w - x)
+    root = np.ones(len(rows)) if rows.weights is None else np.sqrt(rows.weights)
+    return np.linalg.lstsq(np.column_stack([root, root * x, (root * rows.z).T]), root * y)[0]
 
 
 def _fit_noise(

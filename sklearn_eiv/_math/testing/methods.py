@@ -77,15 +77,15 @@ def hall_ma(
     return Calibration(statistic.observed, bootstrap, settings)
 
 
-def adaptive(sample: Sample, degree: int, rng: np.random.Generator) -> Calibration:
-    """Arrange the bootstrap of the studentised statistic from a fitted null model."""
+def adaptive(sample: Sample, coef: Array, degree: int, rng: np.random.Generator) -> Calibration:
+    """Arrange the bootstrap of the studentised statistic about the fitted curve `coef`."""
     template = resample_template(sample.take())
     statistic = _checked(ScaledStatistic(sample, template, degree))
-    truth, noise = fit_truth(template, statistic.coef, degree, rng)
+    truth, noise = fit_truth(template, coef, degree, rng)
     return Calibration(statistic.observed, Bootstrap(template, truth, noise, statistic), {})
 
 
-def multiplier(sample: Sample, degree: int, rng: np.random.Generator) -> Calibration:
+def multiplier(sample: Sample, coef: Array, degree: int, rng: np.random.Generator) -> Calibration:
     """Arrange the normal approximation to the same statistic."""
     statistic = _checked(ScaledStatistic(sample, sample.head, degree))
     root = covariance_root(statistic.centred_covariance)

@@ -19,7 +19,7 @@ _SHARES = np.array([0.55, 0.15, 0.3])
 # Heavy-tailed terms make a fully studentised bootstrap too liberal, and a plain one too
 # cautious. So a resample is divided by its own noise to this power, and by the observed noise
 # to the rest. The tails grow with the degree; the last entry serves from degree 3 up.
-_STUDENTISING = (1.0, 1.0, 0.85, 0.62)
+_STUDENTISING = (1.0, 1.0, 0.85, 0.75)
 
 
 class ScaledStatistic:
@@ -35,8 +35,6 @@ class ScaledStatistic:
     ----------
     observed
         The statistic of the sample.
-    coef
-        The estimate that the terms were evaluated at.
     centred_covariance
         Of the mean of the terms.
     noise_share, unfitted_share
@@ -65,9 +63,8 @@ class ScaledStatistic:
         self._studentising = _STUDENTISING[min(degree, len(_STUDENTISING) - 1)]
 
         self.observed = float(self.of_means(mean[None])[0])
-        self.coef = observed.coef
         self.centred_covariance = covariance - np.outer(mean, mean) / sample.size
-        self.noise_share = float(self._whole.min() * sample.size / (1 + self.coef @ self.coef))
+        self.noise_share = float(self._whole.min() * sample.size / (1 + observed.coef @ observed.coef))
         self.unfitted_share = float(np.min(self._noise / self._whole))
         delicate = self.noise_share < 1e-3 or self.unfitted_share < 2e-4
         self.dtype: Any = np.float64 if delicate else np.float32
