@@ -1,4 +1,4 @@
-"""The simulation designs. Unless stated: X uniform on (-3, 4), ε standard normal, U normal, sd 1."""
+"""Simulation designs. Unless stated: X uniform on (-3, 4), ε standard normal, U normal, sd 1."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -50,9 +50,15 @@ def test_shift_and_scale(statement, seed, x_shift, x_scale, y_shift, y_scale):
 
 
 def test_reflection():
+    """The density is left out: equation (8) takes its running maximum from the left."""
     X, y = data("normal", 0)
     reflected = all_answers(-X, -y, SampledError(-SAMPLES), x_map=(0, -1), y_map=(0, -1))
-    assert_same(reflected, all_answers(X, y, SampledError(SAMPLES)), 1e-4, skip=("pvalue", "band"))
+    assert_same(
+        reflected,
+        all_answers(X, y, SampledError(SAMPLES)),
+        1e-4,
+        skip=("pvalue", "band", "density"),
+    )
 
 
 @pytest.mark.parametrize("statement", STATEMENTS)

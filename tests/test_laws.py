@@ -116,10 +116,9 @@ def test_mixture_fitted_to_differences_recovers_heavy_tails(rng):
 def test_merging_a_large_sample_keeps_its_moments(rng):
     values = rng.gamma(2, size=50_000) - 2
     law, _ = sample_law(values, np.ones(len(values)), len(values))
-    for order in (2, 3, 6):
-        assert law.probabilities @ law.centres**order == pytest.approx(
-            np.mean(values**order), rel=2e-6
-        )
+    moments = law.tilted_series(np.zeros(1), 6)[:, 0].real * [factorial(j) for j in range(7)]
+    assert len(law.centres) < 1000
+    assert_allclose(moments, [np.mean(values**j) for j in range(7)], rtol=1e-7)
 
 
 def test_ridge_keeps_corrections_finite_where_the_characteristic_function_vanishes():

@@ -3,7 +3,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
 from sklearn.metrics import r2_score
 
 from sklearn_eiv import (
@@ -157,43 +156,6 @@ def test_inverse_variance_is_suggested_and_more_precise(rng):
     assert "inverse-variance" not in str(weighted.summary())
 
 
-def jackknife(fit, count):
-    values = np.array([fit(np.arange(count) != k) for k in range(count)])
-    return (count - 1) * np.cov(values.T, bias=True)
-
-
-@pytest.mark.parametrize(
-    "error",
-    [NormalError(reliability=0.9), *map(ReplicateError, ["normal", "laplace", "empirical"])],
-    ids=repr,
-)
-def test_covariance_with_a_law_from_the_rows_matches_the_jackknife(error, rng):
-    x = rng.uniform(-3, 4, 600)
-    X = x[:, None] + rng.uniform(-1.2, 1.2, (600, 3 if isinstance(error, ReplicateError) else 1))
-    X[:400, 1:2] = X[200:, 2:] = X[250:350, 1:] = np.nan
-    y = np.polyval(TRUTH[::-1], x) + rng.normal(0, 0.3, 600)
-    model = EIVPolynomialRegressor(2, error, stabilize=False)
-    expected = jackknife(lambda kept: coefficients(model.fit(X[kept], y[kept])), 600)
-    assert_allclose(np.diag(model.fit(X, y).covariance_), np.diag(expected), rtol=0.08)
-
-
-def test_covariance_adds_the_jackknife_of_a_sampled_error(rng):
-    samples = 0.35 * (rng.gamma(2, size=520) - 2)
-    x = rng.uniform(-3, 4, 2000)
-    X, y = (
-        (x + rng.choice(samples, 2000))[:, None],
-        np.polyval(TRUTH[::-1], x) + rng.normal(size=2000),
-    )
-
-    def fit(values):
-        return EIVPolynomialRegressor(2, SampledError(values - values.mean())).fit(X, y)
-
-    # Doubling the sample keeps its law, and halves its share of the covariance.
-    share = 2 * (fit(samples).covariance_ - fit(np.tile(samples, 2)).covariance_)
-    expected = jackknife(lambda kept: coefficients(fit(samples[kept])), 520)
-    assert_allclose(np.diag(share), np.diag(expected), rtol=0.05)
-
-
 def test_residual_variance_is_equation_10():
     for seed in range(10):
         X, y = make_eiv_regression(50, x_sd=1, random_state=seed)
@@ -204,15 +166,6 @@ def test_residual_variance_is_equation_10():
             X[:, 0], y - y.mean(), beta, literal.error_moments("normal", 1, 8)
         )
         assert model.residual_variance_ == pytest.approx(max(omega[2], 0))
-
-
-def test_standard_errors_keep_their_digits_when_the_noise_is_tiny(rng):
-    x, noise = rng.uniform(-3, 4, 500), rng.normal(size=500)
-    model = EIVPolynomialRegressor(2, NormalError(sd=0))
-    large = model.fit(x[:, None], x**2 + noise).covariance_, model.residual_variance_
-    model.fit(x[:, None], x**2 + 1e-9 * noise)
-    assert_allclose(model.covariance_ * 1e18, large[0], rtol=1e-4)
-    assert model.residual_variance_ * 1e18 == pytest.approx(large[1], rel=1e-4)
 
 
 def test_fourier_is_more_precise_on_a_cubic():
@@ -226,45 +179,6 @@ def test_fourier_is_more_precise_on_a_cubic():
         errors.append([np.sum((coefficients(fit) - [1, 1, 0.3, -0.15]) ** 2) for fit in fits])
     moments, fourier = np.sqrt(np.mean(errors, axis=0))
     assert fourier < 0.75 * moments
-
-
-def test_intervals_follow_the_covariance():
-    X, y = make_eiv_regression(500, random_state=0)
-    model = EIVPolynomialRegressor(2, NormalError(sd=0.5)).fit(X, y)
-    grid = np.linspace(-3, 4, 9)[:, None]
-    design = grid ** np.arange(3)
-    variance = np.diag(design @ model.covariance_ @ design.T)
-    half = {
-        kind: np.diff(model.predict_interval(grid, kind=kind, confidence_level=0.9))[:, 0] / 2
-        for kind in ("pointwise", "simultaneous", "prediction")
-    }
-    multiple = stats.t.ppf(0.95, 497)
-    assert_allclose(half["pointwise"], multiple * np.sqrt(variance))
-    assert_allclose(model.predict_interval(grid).mean(axis=1), model.predict(grid))
-    scatter = (half["prediction"] / multiple) ** 2 - variance
-    assert np.all((model.residual_variance_ < scatter) & (scatter < 1.3 * model.residual_variance_))
-
-    wide = np.tan(np.linspace(-1.55, 1.55, 500))[:, None] ** np.arange(3)
-    errors = (
-        np.random.default_rng(0).multivariate_normal(np.zeros(3), model.covariance_, 10_000)
-        @ wide.T
-    )
-    largest = np.abs(errors / np.sqrt(np.diag(wide @ model.covariance_ @ wide.T))).max(axis=1)
-    assert 0.89 < np.mean(largest < (half["simultaneous"] / np.sqrt(variance))[0]) < 0.92
-
-
-def test_summary_table():
-    X, y = make_eiv_regression(500, random_state=0)
-    model = EIVPolynomialRegressor(2, NormalError(sd=0.5)).fit(X, y)
-    table, errors = (
-        model.summary(confidence_level=0.8).to_frame(),
-        np.sqrt(np.diag(model.covariance_)),
-    )
-    assert table.index.tolist() == ["intercept", "x0", "x0^2"]
-    assert_allclose(table["estimate"], coefficients(model))
-    assert_allclose(table["upper"] - table["estimate"], stats.t.ppf(0.9, 497) * errors)
-    assert_allclose(table["pvalue"], 2 * stats.t.sf(np.abs(coefficients(model)) / errors, 497))
-    assert_allclose(table["least_squares"], np.polyfit(X[:, 0], y, 2)[::-1])
 
 
 def test_score_is_the_ordinary_r2_without_error(rng):

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from .._intake.diagnostics import count_distinct
 from .._intake.error_bars import ErrorBars
 from .._intake.parameters import (
     MAX_RESAMPLES,
@@ -17,12 +16,12 @@ from .._intake.parameters import (
     seed_sequence,
 )
 from .._intake.sample import Intake, read_sample
+from .._intake.testability import require_testable
 from .._laws.statements import ErrorStatement
 from .._math.sample import Sample
 from .._math.testing import methods
 from .._results.curve import FittedCurve
 from .._results.fit_test import FitTestResult
-from .._results.report import read_only
 from .._typing import Seed
 from .._warnings import warn
 from .hall_ma import HallMaBootstrap
@@ -167,9 +166,10 @@ class PolynomialFitTest(BaseEstimator):
         """
         self.result_ = self._run(X, y, ErrorBars(x_sd, y_sd, xy_corr), ("X", "y"))
         self.n_features_in_ = self.result_.estimator.n_features_in_
-        vars(self).pop("feature_names_in_", None)
         if hasattr(self.result_.estimator, "feature_names_in_"):
             self.feature_names_in_ = self.result_.estimator.feature_names_in_
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         return self
 
     def __sklearn_tags__(self) -> Any:
@@ -178,90 +178,57 @@ class PolynomialFitTest(BaseEstimator):
         return tags
 
     def _run(self, X: Any, y: Any, bars: ErrorBars, names: tuple[str, str]) -> FitTestResult:
-        n_resamples = check_integer("n_resamples", self.n_resamples, 1, MAX_RESAMPLES)
-        n_jobs, paper = check_n_jobs(self.n_jobs), self._paper_options()
+        check_integer("n_resamples", self.n_resamples, 1, MAX_RESAMPLES)
+        check_n_jobs(self.n_jobs)
+        if not isinstance(self.method, HallMaBootstrap):
+            check_option("method", self.method, ("auto", "adaptive", "multiplier", "hall-ma"))
+        method = HallMaBootstrap() if self.method == "hall-ma" else self.method
         model = EIVPolynomialRegressor(
             self.degree,
             self.error,
             noisy_feature=self.noisy_feature,
-            stabilize=paper is None,
+            stabilize=isinstance(method, str),
             weighting=self.weighting,
         )
         model._check_parameters()
-        fitting_seed, resampling_seed = seed_sequence(self.random_state).spawn(2)
+        seeds = seed_sequence(self.random_state).spawn(2)
         with one_blas_thread():
             intake = read_sample(model, X, y, bars, names=names, replicated_y=True)
-            if paper is not None and intake.has_row_bars:
-                raise ValueError(
-                    "method='hall-ma' needs one error law and constant noise, so it refuses "
-                    "per-row error bars (x_sd, y_sd, xy_corr). Use method='auto'."
-                )
+            method = _choose_method(method, intake, self.degree)
+            name = method if isinstance(method, str) else "hall-ma"
             sample = model._fit_intake(intake)
-            curve, rng = model._curve, np.random.default_rng(fitting_seed)
-            method = "hall-ma" if paper else self._modern_method(len(sample))
-            about = {
-                "method": method,
-                "estimator": model,
-                "degree": curve.degree,
-                "n_samples": len(sample),
-            }
             try:
-                _require_testable(intake, curve)
-                if paper is not None:
-                    calibration, unit = paper._calibrate(sample, curve.coef, curve.degree, rng)
-                else:
-                    calibration, unit = _ARRANGEMENTS[method](sample, curve.coef, curve.degree, rng), 1.0
+                require_testable(intake, model._curve.degree, model._curve.degenerate)
+                calibration = _calibrate(method, sample, model._curve, seeds[0])
             except methods.Untestable as cause:
                 warn(f"No test is possible, so the p-value is NaN: {cause}.")
-                return FitTestResult(
-                    np.nan, np.nan, read_only([]), settings={}, untestable=str(cause), **about
-                )
+                return FitTestResult._without_test(name, model, len(sample), str(cause))
             null = null_distribution(
-                calibration.resampler, n_resamples, resampling_seed, n_jobs, self.verbose
+                calibration.resampler, self.n_resamples, seeds[1], self.n_jobs, self.verbose
             )
-        # A resample whose fit broke down counts as extreme, which errs towards caution.
-        null[np.isnan(null)] = np.inf
-        pvalue = (1 + int(np.count_nonzero(null >= calibration.statistic))) / (1 + n_resamples)
-        null *= unit
-        null.flags.writeable = False
-        return FitTestResult(
-            calibration.statistic * unit,
-            pvalue,
-            null,
-            settings=calibration.settings,
-            untestable=None,
-            **about,
+        return FitTestResult._from_resamples(name, model, len(sample), calibration, null)
+
+
+def _choose_method(
+    method: str | HallMaBootstrap, intake: Intake, degree: int
+) -> str | HallMaBootstrap:
+    if isinstance(method, HallMaBootstrap) and intake.has_row_bars:
+        raise ValueError(
+            "method='hall-ma' needs one error law and constant noise, so it refuses per-row "
+            "error bars (x_sd, y_sd, xy_corr). Use method='auto'."
         )
-
-    def _paper_options(self) -> HallMaBootstrap | None:
-        if isinstance(self.method, HallMaBootstrap):
-            return self.method
-        check_option("method", self.method, ("auto", *_ARRANGEMENTS, "hall-ma"))
-        return HallMaBootstrap() if self.method == "hall-ma" else None
-
-    def _modern_method(self, n_rows: int) -> str:
-        large = n_rows >= methods.multiplier_threshold(self.degree)
-        if self.method == "auto":
-            return "multiplier" if large else "adaptive"
-        return str(self.method)
+    if method != "auto":
+        return method
+    large = len(intake.sample) >= methods.multiplier_threshold(int(degree))
+    return "multiplier" if large else "adaptive"
 
 
-_ARRANGEMENTS = {"adaptive": methods.adaptive, "multiplier": methods.multiplier}
-
-
-def _require_testable(intake: Intake, curve: FittedCurve) -> None:
-    sample: Sample = intake.sample
-    if curve.degenerate:
-        raise methods.Untestable(curve.degenerate)
-    if len(sample) < len(curve.coef) + 3:
-        raise methods.Untestable(
-            f"{len(sample)} rows are too few to test {len(curve.coef)} coefficients. Use more rows"
-        )
-    if count_distinct(sample.raw.w, curve.degree + 2) < curve.degree + 2:
-        raise methods.Untestable(
-            f"W has so few distinct values that degree {curve.degree} fits any curve through them"
-        )
-    if intake.reliability == 0:
-        raise methods.Untestable("the stated error variance is at least the variance of W")
-    if intake.constant_y:
-        raise methods.Untestable("Y is constant, so there is no noise to judge a misfit by")
+def _calibrate(
+    method: str | HallMaBootstrap, sample: Sample, curve: FittedCurve, seed: np.random.SeedSequence
+) -> methods.Calibration:
+    rng = np.random.default_rng(seed)
+    if isinstance(method, HallMaBootstrap):
+        return method._calibrate(sample, curve.coef, curve.degree, rng)
+    if method == "adaptive":
+        return methods.adaptive(sample, curve.coef, curve.degree, rng)
+    return methods.multiplier(sample, curve.degree)

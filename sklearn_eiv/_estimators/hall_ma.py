@@ -57,8 +57,8 @@ class HallMaBootstrap:
 
     def _calibrate(
         self, sample: Sample, coef: Array, degree: int, rng: np.random.Generator
-    ) -> tuple[Calibration, float]:
-        """Return the calibration, with settings in the user's units, and the unit of S."""
+    ) -> Calibration:
+        """Return the calibration, with its settings and the unit of S in the user's units."""
         units, bandwidth = sample.units, check_bandwidth(self.bandwidth)
         calibration = hall_ma(
             sample,
@@ -73,4 +73,4 @@ class HallMaBootstrap:
         used = calibration.settings
         used["bandwidth"] = bandwidth or used["bandwidth"] * units.w_scale
         used["support"] = self.support or tuple(units.user_w(np.array(used["support"])).tolist())
-        return calibration, units.y_scale**2
+        return calibration._replace(unit=units.y_scale * units.y_scale)

@@ -225,9 +225,9 @@ class EIVPolynomialRegressor(RegressorMixin, BaseEstimator):
         """Return an R² that allows for the error in X.
 
         It is one minus the squared error of the curve at the true X, over var Y. That error
-        is estimated without bias, floored at zero, and raised by penalties for the noise of
-        its correction and of the curve. With no error it is the ordinary R². It can compare degrees, but not
-        sizes of the error.
+        is estimated without bias, floored at zero, and raised by charges for the noise of its
+        correction and of the curve. With no error it is the ordinary R². It can compare
+        degrees, but not sizes of the error.
 
         Parameters
         ----------
@@ -271,12 +271,16 @@ class EIVPolynomialRegressor(RegressorMixin, BaseEstimator):
         margin = pointwise_multiple(level, curve.freedom) * std_error
         with np.errstate(divide="ignore", invalid="ignore"):
             pvalue = 2 * stats.t.sf(np.abs(estimate / std_error), curve.freedom)
-        least_squares = curve.user_coefficients(curve.least_squares)[order]
-        columns = (estimate, std_error, estimate - margin, estimate + margin, pvalue, least_squares)
         return Summary(
-            tuple(self._schema.layout.term_names(curve.degree)),
-            *map(read_only, columns),  # type: ignore[call-arg]
+            terms=tuple(self._schema.layout.term_names(curve.degree)),
+            estimate=read_only(estimate),
+            std_error=read_only(std_error),
+            lower=read_only(estimate - margin),
+            upper=read_only(estimate + margin),
+            pvalue=read_only(pvalue),
+            least_squares=read_only(curve.user_coefficients(curve.least_squares)[order]),
             confidence_level=level,
+            degrees_of_freedom=curve.freedom,
             degree=curve.degree,
             method=curve.method,
             n_samples=curve.size,

@@ -63,7 +63,10 @@ def null_distribution(
 def one_blas_thread() -> AbstractContextManager[Any]:
     """Hold BLAS to one thread: more would fight the workers, and could change the rounding."""
     controller = _thread_controller()
-    return nullcontext() if controller is None else controller.limit(limits=1, user_api="blas")  # type: ignore[no-any-return]
+    limit: AbstractContextManager[Any] = nullcontext()
+    if controller is not None:
+        limit = controller.limit(limits=1, user_api="blas")
+    return limit
 
 
 @cache

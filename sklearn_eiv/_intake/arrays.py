@@ -32,13 +32,14 @@ def read_table(values: Any, argument: str, *, vector_is_column: bool = False) ->
     """Return the columns of a frame or a matrix, without a copy where they are float64."""
     if is_frame(values):
         labels = list(values.columns)
-        pick = (
-            (lambda k: values.iloc[:, k])
-            if hasattr(values, "iloc")
-            else (lambda k: values[labels[k]])
-        )
         shape = (len(values), len(labels))
-        columns = [_floats(pick(k), _describe(argument, label)) for k, label in enumerate(labels)]
+        columns = [
+            _floats(
+                values.iloc[:, k] if hasattr(values, "iloc") else values[label],
+                _describe(argument, label),
+            )
+            for k, label in enumerate(labels)
+        ]
     else:
         _refuse_categories(values, argument)
         array, labels = _bare(values, argument), None
@@ -140,7 +141,8 @@ def warn_if_misaligned(**arguments: Any) -> None:
         if len(index) == len(first) and not index.equals(first) and index.isin(first).all():
             warn(
                 f"{name} and {first_name} have the same index labels in another order, so they "
-                f"are not aligned: rows are matched by position. Use {name}.loc[{first_name}.index]."
+                "are not aligned: rows are matched by position. Use "
+                f"{name}.loc[{first_name}.index]."
             )
 
 

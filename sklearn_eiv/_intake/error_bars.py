@@ -25,8 +25,8 @@ class ErrorBars(NamedTuple):
 
 def read_bars(bars: ErrorBars, n_rows: int, x_unit: str | None, y_unit: str | None) -> ErrorBars:
     """Return the error bars as arrays. A correlation that is zero throughout becomes None."""
-    x_sd = read_sd(bars.x_sd, "x_sd", n_rows, x_unit)
-    y_sd = read_sd(bars.y_sd, "y_sd", n_rows, y_unit)
+    x_sd = None if bars.x_sd is None else read_sd(bars.x_sd, "x_sd", n_rows, x_unit)
+    y_sd = None if bars.y_sd is None else read_sd(bars.y_sd, "y_sd", n_rows, y_unit)
     if bars.xy_corr is None:
         return ErrorBars(x_sd, y_sd)
     xy_corr = read_scalar_or_vector(bars.xy_corr, "xy_corr", n_rows)
@@ -70,10 +70,8 @@ def read_counts(sample_weight: Any, n_rows: int) -> Array | None:
     return counts
 
 
-def read_sd(values: Any, argument: str, n_rows: int, unit: str | None = None) -> Array | None:
+def read_sd(values: Any, argument: str, n_rows: int, unit: str | None = None) -> Array:
     """Return a standard deviation for each row, which must be in the readings' `unit`."""
-    if values is None:
-        return None
     if shape_of(values, argument) in ((2, n_rows), (n_rows, 2)):
         raise ValueError(
             f"{argument} looks like (lower, upper) pairs, but errors must be symmetric. If the "
@@ -81,7 +79,7 @@ def read_sd(values: Any, argument: str, n_rows: int, unit: str | None = None) ->
         )
     if unit_of(values) not in (None, unit):
         raise ValueError(
-            f"{argument} is in {unit_of(values)}, but its readings are in {unit or 'no stated unit'}. "
+            f"{argument} is in {unit_of(values)}, but its readings are in {unit or 'no unit'}. "
             "Convert both to the same unit, or pass both as bare numbers in one unit."
         )
     sd = read_scalar_or_vector(values, argument, n_rows)

@@ -320,7 +320,7 @@ def _check_samples(samples: Any) -> Array:
     if getattr(samples, "unit", None) is not None or hasattr(samples, "units"):
         raise TypeError("samples carry a unit. Convert them to the unit of the readings first.")
     try:
-        values = np.array(np.ma.filled(np.ma.asarray(samples, dtype=float), np.nan))
+        values: Array = np.array(np.ma.filled(np.ma.asarray(samples, dtype=float), np.nan))
     except (TypeError, ValueError) as error:
         raise ValueError("samples must be numbers, with none missing.") from error
     if values.ndim == 2 and values.shape[1] == 1:

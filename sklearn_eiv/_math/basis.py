@@ -2,6 +2,7 @@
 
 from functools import cache
 from math import perm
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Basis:
         self.n_columns = order + len(like.z) + 2
         self._n_sources = self.n_columns + (like.xy_covariance is not None)
         full = self._full_table(like.law)
-        used = full.any(axis=(0, 3))
+        used: Any = full.any(axis=(0, 3))
         used[0] = True
         self._factor, self._source = np.nonzero(used)
         self.table = full[:, self._factor, self._source]

@@ -29,7 +29,7 @@ class LawOfX:
         """Return the law given that X lies in `support`: equation (8)."""
         inside = (self.grid > support[0]) & (self.grid < support[1])
         grid = np.r_[support[0], self.grid[inside], support[1]]
-        cdf = np.interp(grid, self.grid, self.cdf)
+        cdf: Array = np.asarray(np.interp(grid, self.grid, self.cdf))
         mass = cdf[-1] - cdf[0]
         if not mass > 1e-9:
             raise ValueError(
@@ -51,8 +51,8 @@ def choose_bandwidth(data: Data, x_sd: float) -> float:
     C₁ / (n h³), and it is defined for every other law. The search starts at a floor, since
     the criterion would take a vanishing error to a vanishing bandwidth.
     """
-    candidates = x_sd * np.geomspace(0.25 * data.size ** (-1 / 3), 4, 256)
-    frequencies = np.geomspace(0.01 / candidates[-1], 1 / candidates[0], 256)
+    candidates = x_sd * np.geomspace(0.25 * data.size ** (-1 / 3), 4, 96)
+    frequencies = np.geomspace(0.01 / candidates[-1], 1 / candidates[0], 128)
     rows = data.take(slice(0, 1))
     if np.ndim(rows.law.variance):
         # Evenly spaced ranks stand for the error bars, whatever the order of the rows.
@@ -121,7 +121,7 @@ def _weighted_transform(data: Data, frequencies: Array, n_bins: int) -> tuple[Ar
         characteristic = head.law.characteristic(frequencies)
         bins = np.zeros((1, 1, n_bins))
         for rows in data.blocks(max(2**16, n_bins)):
-            bin_rows(rows.w[None], np.ones((1, 1, len(rows))), step, bins)
+            bin_rows(rows.w[None], np.ones((1, 1, len(rows))), step, bins, work)
         transform = transform_bins(bins, count)[0, 0]
         return transform * characteristic.conj() / data.size, np.abs(characteristic) ** 2
     transform, power = np.zeros(count, dtype=complex), np.zeros(count)

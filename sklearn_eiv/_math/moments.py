@@ -22,7 +22,7 @@ class MomentEquations:
         self.degree = degree
         self.basis = Basis(like, 2 * degree)
         self.table = self.basis.table[0].real
-        self._columns = np.r_[: degree + 1, 2 * degree + 1 : self.basis.n_columns]
+        self._columns = [*range(degree + 1), *range(2 * degree + 1, self.basis.n_columns)]
         self._hankel = np.add.outer(np.arange(degree + 1), np.arange(degree + 1))
         self._correlated = like.xy_covariance is not None
 
@@ -32,7 +32,7 @@ class MomentEquations:
 
     def sums(self, data: Data, work: Workspace) -> Array:
         """Return the weighted sums of the products of the features."""
-        total = 0.0
+        total = np.zeros(())
         for rows in data.blocks():
             total = total + squares(self.basis.features(rows, work), rows.mass)
         return total
@@ -84,7 +84,7 @@ class MomentEquations:
         recipe = np.column_stack(
             [residual, low[:, :-1], residual + share * fitted, share * shifted]
         )
-        total, fourth = 0.0, 0.0
+        total, fourth = np.zeros(()), 0.0
         for rows in data.blocks():
             extra = 0 if rows.influence is None else len(rows.influence)
             parts = work.get("parts", 1 + max(recipe.shape[1], len(coef) + 2 + extra), len(rows))
@@ -161,7 +161,7 @@ def fit_moments(sample: Sample, degree: int, stabilize: bool) -> MomentFit:
         before, after = equations.matrices(sums / mass, equations.table_for(law))
         moved = (1 - share) * (before - naive) + share * (after - corrected)
         changes.append(moved[:-1] @ theta * (mass / sample.size))
-    kept = np.r_[2 : 2 + n_coef, 3 + n_coef : len(gram)]
+    kept = [*range(2, 2 + n_coef), *range(3 + n_coef, len(gram))]
     bread = inverse * (sample.size / mass)
     covariance = bread @ sample.with_law_uncertainty(gram[kept][:, kept], changes) @ bread.T
     # Equation (10) for r = 2, rearranged so that nothing cancels when the noise is tiny.
@@ -243,7 +243,7 @@ def _inverse(matrix: Array) -> Array:
 def _least_squares(sums: Array, degree: int, n_columns: int, known: Array | None) -> Array:
     if known is not None:
         return known
-    columns = np.r_[: degree + 1, 2 * degree + 1 : n_columns - 1]
+    columns = [*range(degree + 1), *range(2 * degree + 1, n_columns - 1)]
     whitening, _ = _whitening(sums[columns][:, columns])
     return whitening @ (whitening.T @ sums[columns, n_columns - 1])
 

@@ -85,11 +85,12 @@ class Sample:
     @cached_property
     def error_variance(self) -> float:
         """The mean variance of U, as a share of var W."""
-        total = 0.0
+        if np.ndim(self.head.law.variance) == 0:
+            return float(self.head.law.variance)
+        total = np.zeros(())
         for rows in self.raw.blocks():
             variance = rows.law.variance / self.units.w_scale**2
-            counts = rows.counts if np.ndim(variance) else None
-            total += rows.size * np.average(variance, weights=counts)
+            total += variance.sum() if rows.counts is None else variance @ rows.counts
         return float(total / self.size)
 
     @property

@@ -41,7 +41,7 @@ def waves(w: Array, step: float, multiples: Sequence[int], work: Workspace) -> A
     return result
 
 
-def bin_rows(w: Array, values: Array, step: float, bins: Array) -> None:
+def bin_rows(w: Array, values: Array, step: float, bins: Array, work: Workspace) -> None:
     """Add `values` to `bins`, sharing each row between the two grid points nearest its w.
 
     `w` has shape (batch, rows), `values` (channels, batch, rows) and `bins` (channels, batch,
@@ -49,20 +49,18 @@ def bin_rows(w: Array, values: Array, step: float, bins: Array) -> None:
     """
     _, batch, n_bins = bins.shape
     fraction = w * (n_bins * step / (2 * np.pi))
-    scratch = np.floor(fraction)
-    fraction -= scratch
-    index = scratch.astype(np.intp)
+    shares = work.get("shares", 2, *w.shape)
+    fraction -= np.floor(fraction, out=shares[0])
+    index = work.get("index", 2, *w.shape).view(np.int64)
+    index[0] = shares[0]
+    np.add(index[0], 1, out=index[1])
     index &= n_bins - 1
     if batch > 1:
         index += n_bins * np.arange(batch)[:, None]
-    index = index.ravel()
     for channel, value in zip(bins, values, strict=True):
-        np.multiply(value, fraction, out=scratch)
-        right = np.bincount(index, scratch.ravel(), channel.size).reshape(channel.shape)
-        channel += np.bincount(index, value.ravel(), channel.size).reshape(channel.shape)
-        channel -= right
-        channel[:, 1:] += right[:, :-1]
-        channel[:, 0] += right[:, -1]
+        np.multiply(value, fraction, out=shares[1])
+        np.subtract(value, shares[1], out=shares[0])
+        channel += np.bincount(index.ravel(), shares.ravel(), channel.size).reshape(channel.shape)
 
 
 def transform_bins(bins: Array, count: int) -> Array:

@@ -1,6 +1,7 @@
 """A fitted curve, held in standard units and read in the user's."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -52,16 +53,20 @@ class FittedCurve:
             variance += max(self.residual_variance, 0) + self.residual_variance_se
         return multiple * self.units.y_scale * np.sqrt(variance)
 
+    @cached_property
+    def _coefficient_map(self) -> tuple[Array, Array]:
+        return self.units.coefficient_map(self.degree)
+
     def user_coefficients(self, coef: Array) -> Array:
         """Return (β_0, ..., β_p, γ) in the user's units."""
-        matrix, scales = self.units.coefficient_map(self.degree)
+        matrix, scales = self._coefficient_map
         result = scales * (matrix @ coef)
         result[0] += self.units.y_centre
         return result
 
     def user_covariance(self) -> tuple[Array, Array]:
         """Return the covariance and the standard errors of `user_coefficients`."""
-        matrix, scales = self.units.coefficient_map(self.degree)
+        matrix, scales = self._coefficient_map
         norms = np.maximum(np.abs(matrix).max(axis=1), 1e-300)
         matrix = matrix / norms[:, None]
         inner = matrix @ self.covariance @ matrix.T

@@ -1,14 +1,15 @@
 """The result of a test of fit."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .._intake.parameters import check_probability
+from .._math.testing.methods import Calibration
 from .._typing import Array
 from .plotting import BLUE, GREY, VERMILION, axes_or_new, label_axes
-from .report import Report, Reported, format_number
+from .report import Report, Reported, format_number, read_only
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,6 +48,33 @@ class FitTestResult(Reported):
     n_samples: int
     settings: dict[str, Any]
     untestable: str | None
+
+    @classmethod
+    def _from_resamples(
+        cls, method: str, estimator: Any, n_samples: int, calibration: Calibration, null: Array
+    ) -> Self:
+        # A resample whose fit broke down counts as extreme, which errs towards caution.
+        null[np.isnan(null)] = np.inf
+        pvalue = (1 + int(np.count_nonzero(null >= calibration.statistic))) / (1 + len(null))
+        null *= calibration.unit
+        null.flags.writeable = False
+        statistic, degree = calibration.statistic * calibration.unit, int(estimator.degree)
+        return cls(
+            statistic,
+            pvalue,
+            null,
+            method,
+            estimator,
+            degree,
+            n_samples,
+            calibration.settings,
+            None,
+        )
+
+    @classmethod
+    def _without_test(cls, method: str, estimator: Any, n_samples: int, cause: str) -> Self:
+        degree = int(estimator.degree)
+        return cls(np.nan, np.nan, read_only([]), method, estimator, degree, n_samples, {}, cause)
 
     def critical_value(self, alpha: float = 0.05) -> float:
         """Return the value that the statistic must exceed for a p-value of at most `alpha`.
@@ -146,6 +174,8 @@ class FitTestResult(Reported):
         elif self.pvalue <= 0.05:
             verdict = f"Degree {self.degree} is rejected at the 5% level."
         else:
-            verdict = f"Degree {self.degree} is not rejected at the 5% level, which does not prove it right."
+            verdict = (
+                f"Degree {self.degree} is not rejected at the 5% level; that does not prove it."
+            )
         caution = "A rejection can also mean that the stated error has the wrong size or shape."
         return Report(title, facts=facts, notes=[f"{verdict} {caution}"])

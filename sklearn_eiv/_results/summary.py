@@ -21,6 +21,9 @@ class Summary(Reported):
         The coefficients that ignore the error.
     confidence_level : float
         Of the intervals.
+    degrees_of_freedom : float
+        Of Student's t. It is at most the number of rows less the number of terms, and lower
+        where a few rows dominate the sandwich.
     degree : int
         Of the polynomial.
     method : str
@@ -41,6 +44,7 @@ class Summary(Reported):
     pvalue: Array
     least_squares: Array
     confidence_level: float
+    degrees_of_freedom: float
     degree: int
     method: str
     n_samples: float
@@ -73,6 +77,7 @@ class Summary(Reported):
         ]
         facts = [
             ("Rows", f"{self.n_samples:,.10g}"),
+            ("Degrees of freedom", f"{self.degrees_of_freedom:,.0f} (effective)"),
             ("Error variance", _with_sd(self.error_variance)),
             ("Reliability", f"{self.reliability:.3f}"),
             ("Residual variance", _with_sd(self.residual_variance)),

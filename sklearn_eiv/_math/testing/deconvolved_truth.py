@@ -75,7 +75,7 @@ def _matched_support(
     """
     shares = np.geomspace(0.02, 1, 64)
     ends = np.interp(np.multiply.outer(extent, shares), law.grid, law.cdf)
-    probabilities = np.linspace(*ends, 129)
+    probabilities = np.linspace(ends[0], ends[1], 129)
     spread = law.quantiles((probabilities[1:] + probabilities[:-1]) / 2).var(axis=0)
     share = np.interp(variance, np.maximum.accumulate(spread), shares)
     return extent[0] * share, extent[1] * share

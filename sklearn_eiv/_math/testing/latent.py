@@ -48,7 +48,9 @@ class LatentLaw:
         self._spread = max(high - low, margin, 1e-12)
         self._ends = self._warp(np.array([remainder.min() - margin, remainder.max() + margin]))
         self._ends += [-1e-6, 1e-6]
-        edges = self._centre + self._spread * np.sinh(np.linspace(*self._ends, _N_CELLS + 1))
+        edges = self._centre + self._spread * np.sinh(
+            np.linspace(self._ends[0], self._ends[1], _N_CELLS + 1)
+        )
         self._density = self._fit(self._cells(rows), edges, self._start(remainder, margin, edges))
 
     def posterior(self, rows: Rows) -> Posterior:

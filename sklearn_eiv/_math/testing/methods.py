@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from ..._typing import Array
 from ..arrays import covariance_root
@@ -13,6 +14,8 @@ from .paper_statistic import PaperStatistic
 from .resamplers import Bootstrap, Multiplier, Resampler, resample_template
 from .scaled_statistic import ScaledStatistic
 from .wild import noise_moments, wild_law
+
+_EXACT_FIT = "the polynomial fits Y exactly, so there is no noise to judge a misfit by"
 
 
 class Untestable(Exception):
@@ -25,6 +28,7 @@ class Calibration(NamedTuple):
     statistic: float
     resampler: Resampler
     settings: dict[str, Any]
+    unit: float = 1.0  # of the statistic, for the user
 
 
 def multiplier_threshold(degree: int) -> int:
@@ -51,20 +55,14 @@ def hall_ma(
     """Arrange step (a) of the paper's section 2.5, about the estimate `coef` of equation (4)."""
     rows = sample.take()
     template = resample_template(rows)
-    moments = noise_moments(rows, coef, degree)
-    unexplained = np.mean(
-        (
-            rows.y
-            - np.polynomial.polynomial.polyval(rows.w, coef[: degree + 1])
-            - coef[degree + 1 :] @ rows.z
-        )
-        ** 2
-    )
+    fitted = polyval(rows.w, coef[: degree + 1]) + coef[degree + 1 :] @ rows.z
+    unexplained = np.mean((rows.y - fitted) ** 2)
     if unexplained < 1e-24:
         raise Untestable(_EXACT_FIT)
-    if sample.error_variance < 1e-6:  # Equation (10) cancels when the noise is tiny too.
-        moments[2] = max(moments[2], unexplained * (sample.error_variance == 0))
-    law_used, noise_sd, noise = wild_law(residuals, moments, 0.01 * min(unexplained, 1))
+    moments = noise_moments(rows, coef, degree)
+    if sample.error_variance == 0:  # The same moments, without the cancellation in (10).
+        moments = np.mean((rows.y - fitted)[:, None] ** np.arange(5), axis=0)
+    law_used, noise_sd, noise = wild_law(residuals, moments, floor=0.01 * min(unexplained, 1))
     truth, bandwidth = deconvolved_truth(rows, coef, noise_sd, bandwidth, support)
     margin = 2 * np.sqrt(sample.error_variance)
     span = max(rows.w.max(), truth.support[1] + margin) - min(
@@ -85,14 +83,11 @@ def adaptive(sample: Sample, coef: Array, degree: int, rng: np.random.Generator)
     return Calibration(statistic.observed, Bootstrap(template, truth, noise, statistic), {})
 
 
-def multiplier(sample: Sample, coef: Array, degree: int, rng: np.random.Generator) -> Calibration:
+def multiplier(sample: Sample, degree: int) -> Calibration:
     """Arrange the normal approximation to the same statistic."""
     statistic = _checked(ScaledStatistic(sample, sample.head, degree))
     root = covariance_root(statistic.centred_covariance)
     return Calibration(statistic.observed, Multiplier(root, statistic.of_means), {})
-
-
-_EXACT_FIT = "the polynomial fits Y exactly, so there is no noise to judge a misfit by"
 
 
 def _checked(statistic: ScaledStatistic) -> ScaledStatistic:

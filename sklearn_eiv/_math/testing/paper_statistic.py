@@ -103,7 +103,7 @@ class PaperStatistic:
             bins = work.get("bins", grid.basis.table.shape[1], len(chunk.w), n_bins)
             bins[...] = 0
             for rows in chunk.blocks(max(8192, n_bins)):
-                bin_rows(rows.w, grid.basis.weighted_features(rows, work), grid.step, bins)
+                bin_rows(rows.w, grid.basis.weighted_features(rows, work), grid.step, bins, work)
             transforms.append(transform_bins(bins, grid.count))
         theta = residual_direction(self._equations.matrices(np.concatenate(sums))[1])
         table = grid.basis.table

@@ -64,7 +64,9 @@ class ScaledStatistic:
 
         self.observed = float(self.of_means(mean[None])[0])
         self.centred_covariance = covariance - np.outer(mean, mean) / sample.size
-        self.noise_share = float(self._whole.min() * sample.size / (1 + observed.coef @ observed.coef))
+        self.noise_share = float(
+            self._whole.min() * sample.size / (1 + observed.coef @ observed.coef)
+        )
         self.unfitted_share = float(np.min(self._noise / self._whole))
         delicate = self.noise_share < 1e-3 or self.unfitted_share < 2e-4
         self.dtype: Any = np.float64 if delicate else np.float32

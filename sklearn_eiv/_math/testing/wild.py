@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import accumulate
 from math import comb
 
 import numpy as np
-from numpy.polynomial.polynomial import polypow
 
 from ..._laws.draws import standard_normal
 from ..._typing import Array
@@ -21,9 +21,8 @@ def noise_moments(rows: Rows, coef: Array, degree: int) -> Array:
     curve = coef[: degree + 1]
     y = rows.y - coef[degree + 1 :] @ rows.z
     x_moments = mean_powers(replace(rows, z=rows.z[:0]), 4 * degree)
-    curve_moments = [
-        power @ x_moments[: len(power)] for power in (polypow(curve, r) for r in range(5))
-    ]
+    powers = accumulate([curve] * 4, np.convolve, initial=np.ones(1))
+    curve_moments = [power @ x_moments[: len(power)] for power in powers]
     moments = [1.0, 0.0]
     for r in range(2, 5):
         known = sum(comb(r, s) * moments[s] * curve_moments[r - s] for s in range(r))

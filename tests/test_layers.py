@@ -1,0 +1,30 @@
+"""Each layer imports only from those before it."""
+
+import ast
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import sklearn_eiv
+
+LAYERS = ["_laws", "_math", "_intake", "_results", "_estimators", "_workflows"]
+ROOT = Path(sklearn_eiv.__file__).parent
+
+
+def imports_of(layer):
+    for path in (ROOT / layer).rglob("*.py"):
+        package = ".".join(path.relative_to(ROOT.parent).parts[:-1])
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                yield resolve_name("." * node.level + (node.module or ""), package).split(".")
+            elif isinstance(node, ast.Import):
+                yield from (alias.name.split(".") for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    forbidden = {*LAYERS[LAYERS.index(layer) + 1 :], "pandas", "matplotlib", "dask"}
+    if layer in LAYERS[:2]:
+        forbidden.add("sklearn")
+    assert not [name for name in imports_of(layer) if forbidden.intersection(name[:2])]

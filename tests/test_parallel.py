@@ -1,0 +1,111 @@
+"""Workers change nothing but the time."""
+
+import _thread
+import sys
+import threading
+import tracemalloc
+
+import joblib
+import pytest
+import threadpoolctl
+from distributed import Client, LocalCluster, get_task_stream
+from numpy.testing import assert_array_equal
+
+from sklearn_eiv import EIVPolynomialRegressor, NormalError, PolynomialFitTest, make_eiv_regression
+from sklearn_eiv._estimators import resampling
+from sklearn_eiv._math.testing.resamplers import Bootstrap
+
+ERROR = NormalError(sd=0.5)
+X, Y = make_eiv_regression(1500, random_state=0)
+METHODS = ["adaptive", "multiplier", "hall-ma"]
+
+
+def null(method="adaptive", n_resamples=300, **options):
+    test = PolynomialFitTest(
+        2, ERROR, method=method, n_resamples=n_resamples, random_state=0, **options
+    )
+    return test.test(X, Y).null_distribution
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("backend", ["threading", "loky", "multiprocessing"])
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_any_backend_gives_the_serial_result(method, backend, monkeypatch):
+    monkeypatch.setattr(resampling, "_WORTH_A_POOL", 0)
+    count = 3000 if method == "multiplier" else 300
+    expected = null(method, count)
+    with joblib.parallel_config(backend=backend):
+        assert_array_equal(null(method, count, n_jobs=2), expected)
+
+
+def test_dask_workers_do_the_work():
+    options = {"processes": True, "host": "127.0.0.1", "dashboard_address": None}
+    expected = null(n_resamples=4000)
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster):
+        with get_task_stream() as stream, joblib.parallel_config(backend="dask"):
+            assert_array_equal(null(n_resamples=4000, n_jobs=-1, verbose=True), expected)
+        assert len({task["worker"] for task in stream.data}) == 2
+
+
+def test_a_small_job_starts_no_pool(monkeypatch):
+    monkeypatch.setattr(resampling, "Parallel", None)
+    assert len(null(n_jobs=-1)) == 300
+
+
+def test_workers_use_one_blas_thread(monkeypatch):
+    def blas_threads():
+        return {
+            pool["num_threads"]
+            for pool in threadpoolctl.threadpool_info()
+            if pool["user_api"] == "blas"
+        }
+
+    seen, simulate = set(), Bootstrap.simulate
+    monkeypatch.setattr(
+        Bootstrap, "simulate", lambda *args: seen.update(blas_threads()) or simulate(*args)
+    )
+    with threadpoolctl.threadpool_limits(2), joblib.parallel_config(backend="threading"):
+        null(n_jobs=2)
+        assert (seen, blas_threads()) == ({1}, {2})
+
+
+def test_progress_with_and_without_tqdm(capsys, monkeypatch):
+    expected = null()
+    assert capsys.readouterr() == ("", "")
+    assert_array_equal(null(verbose=True), expected)
+    assert "100%" in capsys.readouterr().err
+    monkeypatch.setitem(sys.modules, "tqdm.auto", None)
+    null(verbose=True)
+    assert capsys.readouterr().err.splitlines()[-1] == "Resamples: 300/300"
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_ctrl_c_stops_a_run_of_half_an_hour(n_jobs):
+    timer = threading.Timer(1, _thread.interrupt_main)
+    timer.start()
+    with pytest.raises(KeyboardInterrupt):
+        null(n_resamples=10_000_000, n_jobs=n_jobs)
+    timer.join()
+
+
+def peak_memory(call, *arguments):
+    tracemalloc.start()
+    call(*arguments)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_memory_does_not_grow_with_the_resamples(method):
+    few = 2000 if method == "multiplier" else 200
+    assert peak_memory(null, method, 8 * few) < 1.2 * peak_memory(null, method, few) + 8 * few * 32
+
+
+@pytest.mark.parametrize("estimator", [EIVPolynomialRegressor, PolynomialFitTest])
+def test_memory_does_not_grow_with_the_rows(estimator):
+    small, large = (
+        peak_memory(estimator(2, ERROR).fit, *make_eiv_regression(n, random_state=0))
+        for n in (100_000, 1_000_000)
+    )
+    assert large < 1.2 * small
