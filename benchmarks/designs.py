@@ -102,6 +102,8 @@ FURTHER_NULLS = {
     "reliability-0.6": replace(_line, error_sd=sd_for(0.6)),
     "quadratic-reliability-0.6": replace(_quadratic, error_sd=sd_for(0.6)),
     "reliability-0.99": replace(_quadratic, error_sd=sd_for(0.99)),
+    "quadratic-unequal-noise": replace(_quadratic, draw_noise=unequal_noise, error_sd=0.5),
+    "quartic": Design(CUBIC + Polynomial.basis(4) / 20, 4, error_sd=0.5),
     "tiny-noise": replace(_line, draw_noise=lambda rng, x: 1e-3 * normal_noise(rng, x)),
 }
 

@@ -83,6 +83,12 @@ def test_polynomial_features_upstream(estimator, bias):
         ).fit(X, Y)
 
 
+@every_estimator
+def test_an_outlier_that_sets_the_scale(estimator):
+    with pytest.warns(EIVWarning, match=r"outlying values, such as -1e\+09"):
+        estimator(error=ERROR).fit(np.r_[X[1:], [[-1e9]]], Y)
+
+
 DEGENERATE = {
     "too few rows": (X[:3], Y[:3], 3),
     "distinct values": (np.sign(X) * 3, Y, 2),

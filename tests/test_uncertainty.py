@@ -112,3 +112,14 @@ def test_heavy_tailed_terms_lower_the_degrees_of_freedom():
     X, y = make_eiv_regression(1000, x_sd=1, random_state=0)
     mean, cubic = (EIVPolynomialRegressor(p, NormalError(sd=1)).fit(X, y).summary() for p in (0, 3))
     assert 8 <= cubic.degrees_of_freedom < 200 < mean.degrees_of_freedom <= 999
+
+
+def test_prediction_intervals_allow_for_an_uncertain_law(rng):
+    x, samples = rng.uniform(-3, 4, 50_000), rng.normal(size=500)
+    X, y = (x + rng.normal(size=len(x)))[:, None], 3 * x + rng.normal(size=len(x))
+    # A sample whose variance is one standard error too high hides half of the scatter.
+    samples *= np.sqrt(1 + np.sqrt(2 / 500)) / samples.std()
+    model = EIVPolynomialRegressor(1, SampledError(samples)).fit(X, y)
+    lower, upper = model.predict_interval(x[:, None], kind="prediction").T
+    assert model.residual_variance_ < 0.6
+    assert np.mean((lower < y) & (y < upper)) > 0.93

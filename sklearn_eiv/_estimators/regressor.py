@@ -38,6 +38,10 @@ _WEIGHTING_HINT = (
     "The error bars differ widely, so weighting='inverse-variance' should be more precise, "
     "provided that the bars were not computed from the readings."
 )
+_SCATTER_CAUTION = (
+    "The residual variance comes from the corrected moments, which these data do not fully "
+    "support, so it may be much too large."
+)
 
 
 class EIVPolynomialRegressor(RegressorMixin, BaseEstimator):
@@ -307,10 +311,12 @@ class EIVPolynomialRegressor(RegressorMixin, BaseEstimator):
             sample = inverse_variance(sample, degree)
         elif bars_differ_widely(sample):
             notes.append(_WEIGHTING_HINT)
-        fit = fit_moments(sample, degree, self.stabilize)
+        fit = fit_moments(sample, degree, self.stabilize or self.method == "fourier")
         degenerate = diagnostics.check_fit(sample, fit, degree)
         method = "moments" if degenerate or intake.reliability == 0 else self.method
         if method == "fourier":
+            if fit.correction < 1:
+                notes.append(_SCATTER_CAUTION)
             fit = fit_fourier(sample, degree, fit)
         if degenerate:
             notes.append(f"The standard errors mean little. {degenerate}.")

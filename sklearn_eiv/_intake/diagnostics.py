@@ -38,6 +38,20 @@ def check_scaler(spread: Spread, n_rows: int) -> None:
         )
 
 
+def check_outliers(w: Array, spread: Spread) -> None:
+    """Warn if a few readings set the scale of W, which every method works at."""
+    if spread.high - spread.low < 7 * spread.sd or not spread.sd:
+        return
+    low, high = np.quantile(_thinned(w), [0.1, 0.9])
+    if 0 < high - low < spread.sd / 10:
+        farthest = max(spread.low, spread.high, key=lambda end: abs(end - low))
+        warn(
+            f"W has outlying values, such as {farthest:.4g}: its sd is {spread.sd:.4g}, but most "
+            f"rows lie between {low:.6g} and {high:.6g}. Those few rows decide the result. Check "
+            "them, or work in logs."
+        )
+
+
 def check_exact_columns(w: Array, z: Array, names: list[str]) -> None:
     """Warn of a covariate that is a polynomial in the readings."""
     w, z = _thinned(w), _thinned(z)

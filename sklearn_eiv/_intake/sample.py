@@ -240,6 +240,7 @@ def _diagnose(
     bars: ErrorBars,
 ) -> None:
     rows = sample.raw
+    diagnostics.check_outliers(rows.w, w)
     if len(layout.noisy) > 1:
         diagnostics.check_replicates(readings, [layout.names[k] for k in layout.noisy])
     if bars.y_sd is not None:

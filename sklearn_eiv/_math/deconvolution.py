@@ -13,7 +13,6 @@ from .waves import bin_rows, transform_bins, waves
 
 # The kernel's tails fall only as x⁻⁴, so the grid reaches this many bandwidths past the data.
 _MARGIN = 100
-_POINTS_PER_FREQUENCY = 128
 _MAX_FREQUENCIES = 2**15
 
 
@@ -92,7 +91,9 @@ def deconvolve(
             f"{2 * np.pi * _MAX_FREQUENCIES:,.0f} bandwidths. Raise it, or remove outlying rows."
         )
     frequencies = step * np.arange(int(1 / (bandwidth * step)) + 1)
-    n_points = 2 ** int(np.ceil(np.log2(_POINTS_PER_FREQUENCY * len(frequencies))))
+    # Twenty points to a bandwidth, or down to five where far outliers stretch the grid.
+    wanted = np.clip(2**15, 32 * len(frequencies), 128 * len(frequencies))
+    n_points = 2 ** int(np.ceil(np.log2(wanted)))
     transform, power = _weighted_transform(data, frequencies, n_points)
     ridge = max(data.take(slice(0, 1)).law.ridge, 1e-200)
     spectrum = _kernel(bandwidth * frequencies) * transform / np.maximum(power, ridge)

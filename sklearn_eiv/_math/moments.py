@@ -1,114 +1,17 @@
-"""The estimator of equations (3) and (4), its stabilised form, and its sandwich."""
+"""The estimator of equation (4), its stabilised form, and its sandwich."""
 
 from dataclasses import dataclass
 from math import prod
 
 import numpy as np
 
-from .._laws.base import ErrorLaw
 from .._typing import Array
-from .arrays import Workspace, products, squares
-from .basis import Basis
-from .sample import Data, Rows, Sample
+from .arrays import Workspace
+from .moment_equations import MomentEquations
+from .sample import Sample
 
 # Directions of the design with a smaller share of its largest eigenvalue are rounding noise.
 _RANK_TOLERANCE = 1e-14
-
-
-class MomentEquations:
-    """The moments of (1, X, ..., X^p, Z, Y), corrected for the error and not."""
-
-    def __init__(self, like: Rows, degree: int) -> None:
-        self.degree = degree
-        self.basis = Basis(like, 2 * degree)
-        self.table = self.basis.table[0].real
-        self._columns = [*range(degree + 1), *range(2 * degree + 1, self.basis.n_columns)]
-        self._hankel = np.add.outer(np.arange(degree + 1), np.arange(degree + 1))
-        self._correlated = like.xy_covariance is not None
-
-    def table_for(self, law: ErrorLaw) -> Array:
-        """Return `table` for a nearby law."""
-        return self.basis.table_for(law)[0].real
-
-    def sums(self, data: Data, work: Workspace) -> Array:
-        """Return the weighted sums of the products of the features."""
-        total = np.zeros(())
-        for rows in data.blocks():
-            total = total + squares(self.basis.features(rows, work), rows.mass)
-        return total
-
-    def sums_to_solve(self, chunk: Rows, work: Workspace) -> Array:
-        """Return only those `sums` that the corrected matrix needs; the rest are zero."""
-        n_features, exact = len(self.table), slice(2 * self.degree + 1, self.basis.n_columns)
-        total = np.zeros((len(chunk.w), n_features, n_features))
-        for rows in chunk.blocks():
-            features = self.basis.features(rows, work)
-            for needed in (slice(0, 1), exact):
-                left = features[needed] if rows.weights is None else features[needed] * rows.weights
-                total[:, needed] += products(left, features)
-        total[:, :, exact] = total[:, exact].swapaxes(1, 2).copy()
-        return total
-
-    def matrices(self, sums: Array, table: Array | None = None) -> tuple[Array, Array]:
-        """Return the naive and the corrected moment matrix, times the number of rows.
-
-        With t the unbiased estimates of the powers of X, the naive matrix sums the products
-        of (t, Z, Y). The corrected one has the paper's M in its leading block and B in its
-        last column.
-        """
-        table = self.table if table is None else table
-        low, terms = table[:, self._columns], self.degree + 1
-        naive = low.T @ sums @ low
-        corrected = naive.copy()
-        corrected[..., :terms, :terms] = (sums[..., 0, :] @ table)[..., self._hankel]
-        if self._correlated:
-            excess = sums[..., self.basis.n_columns, :] @ low[:, : terms - 1] * np.arange(1, terms)
-            corrected[..., 1:terms, -1] -= excess
-            corrected[..., -1, 1:terms] -= excess
-        return naive, corrected
-
-    def row_terms(
-        self, data: Data, coef: Array, share: float, work: Workspace
-    ) -> tuple[Array, float]:
-        """Return the sums of products of (1, residual, u, e, influence), and the sum of u_p⁴.
-
-        u is a row's term in the estimating equations, and e its term in the estimate of
-        var ε. Forming them row by row, and not from `sums`, keeps their digits when the
-        noise is tiny.
-        """
-        terms, low = self.degree + 1, self.table[:, self._columns]
-        fitted = self.table[:, :terms] @ coef[:terms]
-        residual = low @ np.append(-coef, 1)
-        # The k-th entry estimates X^k g(X) without bias.
-        shifted = self.table[:, self._hankel] @ coef[:terms]
-        recipe = np.column_stack(
-            [residual, low[:, :-1], residual + share * fitted, share * shifted]
-        )
-        total, fourth = np.zeros(()), 0.0
-        for rows in data.blocks():
-            extra = 0 if rows.influence is None else len(rows.influence)
-            parts = work.get("parts", 1 + max(recipe.shape[1], len(coef) + 2 + extra), len(rows))
-            parts[0] = 1
-            np.matmul(recipe.T, self.basis.features(rows, work), out=parts[1 : 1 + recipe.shape[1]])
-            u, spare = parts[2 : 2 + len(coef)], parts[2 + len(coef) :]
-            if rows.xy_covariance is not None:
-                spare[2 : terms + 1] += (
-                    share * np.arange(1, terms)[:, None] * u[: terms - 1] * rows.xy_covariance
-                )
-            u[:terms] *= spare[0]
-            u[:terms] -= spare[1 : terms + 1]
-            u[terms:] *= parts[1]
-            spare[0] = rows.y * parts[1] - coef @ u
-            if rows.weights is not None:
-                parts[1] *= np.sqrt(rows.weights)
-                parts[2 : 3 + len(coef)] *= rows.weights
-            if extra:
-                spare[1 : 1 + extra] = rows.influence
-            parts = parts[: 3 + len(coef) + extra]
-            total = total + squares(parts, rows.counts)
-            top = u[self.degree] ** 2
-            fourth += top @ (top if rows.counts is None else top * rows.counts)
-        return total, fourth
 
 
 @dataclass(frozen=True)
@@ -156,38 +59,39 @@ def fit_moments(sample: Sample, degree: int, stabilize: bool) -> MomentFit:
         coef = coef + inverse @ gram[0, 2 : 2 + n_coef] / mass
 
     theta = np.append(-coef, 1)
-    changes = []
-    for law in sample.nudged_laws():
-        before, after = equations.matrices(sums / mass, equations.table_for(law))
-        moved = (1 - share) * (before - naive) + share * (after - corrected)
-        changes.append(moved[:-1] @ theta * (mass / sample.size))
-    kept = [*range(2, 2 + n_coef), *range(3 + n_coef, len(gram))]
-    bread = inverse * (sample.size / mass)
-    covariance = bread @ sample.with_law_uncertainty(gram[kept][:, kept], changes) @ bread.T
+    terms = _terms_covariance(sample, equations, sums, gram, theta, share) / mass**2
+    covariance = inverse @ terms[:-1, :-1] @ inverse.T
     # Equation (10) for r = 2, rearranged so that nothing cancels when the noise is tiny.
     variance = (
         gram[1, 1] / mass - theta @ excess @ theta - 2 * (1 - share) * coef @ excess[:-1] @ theta
     )
-    e = 2 + n_coef
     return MomentFit(
-        coef,
-        (covariance + covariance.T) / 2,
-        _freedom(gram[2 + degree, 2 + degree], fourth, sample.size - n_coef),
-        _least_squares(sums, degree, equations.basis.n_columns, coef if exact else None),
-        share,
-        None if headroom > 0.9 else _tolerated(naive, excess, degree, sample.size),
-        float(variance - _total_y_variance(sample) / mass),
-        float(np.sqrt(max(gram[e, e] - gram[0, e] ** 2 / gram[0, 0], 0)) / mass),
-        whitening.shape[1],
-        condition,
+        coef=coef,
+        covariance=(covariance + covariance.T) / 2,
+        freedom=_freedom(gram[2 + degree, 2 + degree], fourth, sample.size - n_coef),
+        least_squares=coef if exact else _least_squares(sums, degree, equations.basis.n_columns),
+        correction=share,
+        tolerated=None if headroom > 0.9 else _tolerated(naive, excess, degree, sample.size),
+        residual_variance=float(variance - _total_y_variance(sample) / mass),
+        residual_variance_se=float(np.sqrt(max(terms[-1, -1], 0))),
+        rank=whitening.shape[1],
+        condition=condition,
     )
 
 
-def mean_powers(rows: Rows, order: int) -> Array:
-    """Return the estimates of E X^0 to E X^order: the paper's b_j, equation (3)."""
-    basis, work = Basis(rows, order), Workspace()
-    sums = sum(basis.features(block, work).sum(axis=-1) for block in rows.blocks())
-    return sums @ basis.table[0, :, : order + 1].real / len(rows)
+def _terms_covariance(
+    sample: Sample, equations: MomentEquations, sums: Array, gram: Array, theta: Array, share: float
+) -> Array:
+    """Return the covariance of the sums of u and e, with the uncertainty of an estimated law."""
+    changes = []
+    for law in sample.nudged_laws():
+        naive, corrected = np.subtract(
+            equations.matrices(sums, equations.table_for(law)), equations.matrices(sums)
+        )
+        moved = ((1 - share) * naive + share * corrected) @ theta / sample.size
+        changes.append(np.append(moved[:-1], theta @ moved))
+    centred = gram[2:, 2:] - np.outer(gram[0, 2:], gram[0, 2:]) / gram[0, 0]
+    return sample.with_law_uncertainty(centred, changes) * sample.size**2
 
 
 def _freedom(second: float, fourth: float, most: float) -> float:
@@ -240,9 +144,7 @@ def _inverse(matrix: Array) -> Array:
     return (vectors / np.where(np.abs(values) > 1e-13, values, np.inf)) @ vectors.T
 
 
-def _least_squares(sums: Array, degree: int, n_columns: int, known: Array | None) -> Array:
-    if known is not None:
-        return known
+def _least_squares(sums: Array, degree: int, n_columns: int) -> Array:
     columns = [*range(degree + 1), *range(2 * degree + 1, n_columns - 1)]
     whitening, _ = _whitening(sums[columns][:, columns])
     return whitening @ (whitening.T @ sums[columns, n_columns - 1])

@@ -87,7 +87,8 @@ class Summary(Reported):
             facts.append(("Correction applied", f"{self.correction:.1%}"))
             notes.append(
                 "The data do not support the whole correction at this degree, so it was reduced. "
-                "The estimates keep some of the bias of least squares."
+                "The estimates keep some of the bias of least squares, and the residual variance "
+                "may be much too large."
             )
         return Report(
             f"Polynomial of degree {self.degree}, corrected for error in x (method: {self.method})",

@@ -6,15 +6,16 @@ import numpy as np
 
 from ..._laws.estimation import NUDGE
 from ..._typing import Array
+from ..._warnings import warn
 from ..arrays import Workspace, covariance_root, products, residual_direction
 from ..basis import Basis
-from ..moments import MomentEquations
+from ..moment_equations import MomentEquations
 from ..sample import Rows, Sample
 from ..waves import bin_rows, transform_bins, waves
 
 # The binned statistic is refined until halving the bins moves it by less than this share.
 _BINNING_TOLERANCE = 4e-3
-_MAX_BINS = 2**17
+_MAX_BINS = 2**16
 
 
 class _Quadrature:
@@ -77,6 +78,10 @@ class PaperStatistic:
         self._law_noise = _law_noise(sample, self._grid, degree)
         self._n_bins = 2 ** int(np.ceil(np.log2(6 * self._grid.count)))
 
+    @property
+    def overhead(self) -> int:
+        return max(self._n_bins // 4, 64)
+
     def of_resamples(
         self, chunks: Sequence[Rows], rng: np.random.Generator, work: Workspace
     ) -> Array:
@@ -90,11 +95,17 @@ class PaperStatistic:
         """Double the number of bins until the statistics of some `pilot` resamples settle."""
         work = Workspace()
         coarse = self._grid.integrate(self._binned_misfit(pilot, self._n_bins, work))
-        while self._n_bins < _MAX_BINS:
+        while True:
             fine = self._grid.integrate(self._binned_misfit(pilot, 2 * self._n_bins, work))
             if np.mean(np.abs(coarse - fine) / np.maximum(fine, 1e-300)) < _BINNING_TOLERANCE:
                 return
+            if self._n_bins >= _MAX_BINS:
+                break
             self._n_bins, coarse = 2 * self._n_bins, fine
+        warn(
+            "The resamples could not be binned finely enough, so the p-value is rough. Look for "
+            "outlying values of W, lower the degree, or use method='auto'."
+        )
 
     def _binned_misfit(self, chunks: Sequence[Rows], n_bins: int, work: Workspace) -> Array:
         grid, sums, transforms = self._grid, [], []

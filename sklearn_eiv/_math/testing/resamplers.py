@@ -52,6 +52,10 @@ class Statistic(Protocol):
     def dtype(self) -> Any:
         """The precision that the scratch arrays need."""
 
+    @property
+    def overhead(self) -> int:
+        """How many rows' worth of work and space a resample takes, however few rows it has."""
+
     def of_resamples(
         self, chunks: Sequence[Rows], rng: np.random.Generator, work: Workspace
     ) -> Array:
@@ -76,7 +80,7 @@ class Bootstrap:
 
     @property
     def cost(self) -> int:
-        return max(len(self.template), 64)
+        return max(len(self.template), self.statistic.overhead)
 
     @property
     def dtype(self) -> Any:

@@ -42,6 +42,8 @@ class ScaledStatistic:
         and the least share of it that fitting β leaves. Rounding swamps tiny values.
     """
 
+    overhead = 64
+
     def __init__(self, sample: Sample, template: Rows, degree: int) -> None:
         observed = FourierConditions(sample, degree).of_sample(sample)
         covariance, mean = observed.covariance, observed.mean

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._laws.draws import standard_normal
 from ..._typing import Array
-from ..moments import mean_powers
+from ..moment_equations import mean_powers
 from ..sample import Rows
 from .resamplers import NoiseLaw
 
