@@ -16,6 +16,8 @@ from sklearn_eiv._laws.parametric import NormalLaw
 from sklearn_eiv._math.sample import Rows
 from sklearn_eiv._math.testing import wild
 
+pytestmark = pytest.mark.filterwarnings("ignore:W has outlying values")
+
 ERRORS = {"normal": NormalError, "laplace": LaplaceError}
 
 

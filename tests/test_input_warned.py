@@ -89,6 +89,44 @@ def test_an_outlier_that_sets_the_scale(estimator):
         estimator(error=ERROR).fit(np.r_[X[1:], [[-1e9]]], Y)
 
 
+def test_a_placeholder_among_the_readings():
+    with pytest.warns(EIVWarning, match="outlying values, such as -99"):
+        EIVPolynomialRegressor(2, ERROR).fit(np.r_[X[1:], [[-99]]], Y)
+
+
+@every_estimator
+def test_an_indicator_taken_as_the_reading(estimator):
+    with pytest.warns(EIVWarning, match="only two distinct values.*noisy_feature"):
+        estimator(error=NormalError(reliability=0.9)).fit(np.c_[Y > 1, X], Y)
+
+
+@every_estimator
+def test_too_few_repeated_readings(estimator):
+    with pytest.warns(EIVWarning, match="only 2 repeated reading"):
+        estimator(error=ReplicateError()).fit(np.c_[X, np.r_[TRUE_X[:2], [np.nan] * 298]], Y)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_one_wide_bar_is_named_and_weighting_cures_it(seed):
+    x_sd = np.r_[10, np.full(199, 0.5)]
+    w, y = make_eiv_regression(200, x_sd=x_sd, random_state=seed)
+    with pytest.warns(EIVWarning, match="largest x_sd, 10, .*inverse-variance") as caught:
+        EIVPolynomialRegressor(2).fit(w, y, x_sd=x_sd)
+    assert len(caught) == 1
+    model = EIVPolynomialRegressor(2, weighting="inverse-variance")
+    assert_silent(model.fit, w, y, x_sd=x_sd)
+    assert abs(model.coef_[1] - 0.5) < 4 * model.summary().std_error[2]
+
+
+def test_a_curve_stays_tame_when_the_data_contradict_the_error():
+    # Uniform readings have tails too light for a normal error of this size, and Y is unrelated.
+    rng = np.random.default_rng(0)
+    w, y = rng.uniform(-1, 1, (20_000, 1)), rng.normal(size=20_000)
+    with pytest.warns(EIVWarning, match="conflict begins at degree"):
+        model = EIVPolynomialRegressor(3, NormalError(sd=0.4)).fit(w, y)
+    assert np.abs(model.predict(w)).max() < 0.3
+
+
 DEGENERATE = {
     "too few rows": (X[:3], Y[:3], 3),
     "distinct values": (np.sign(X) * 3, Y, 2),
@@ -115,7 +153,7 @@ def test_degenerate_design(cause, error):
 
 def test_collinear_covariates_leave_the_curve_alone(rng):
     z = rng.normal(size=300)
-    with pytest.warns(EIVWarning, match=r"\['x1', 'x2', 'x3'\] are constant or collinear"):
+    with pytest.warns(EIVWarning, match=r"constant or collinear.*\['x1', 'x2', 'x3'\]"):
         redundant = PolynomialFitTest(1, ERROR, n_resamples=9).test(
             np.c_[X, z, 2 * z, np.ones(300)], Y
         )

@@ -48,7 +48,8 @@ def read_table(values: Any, argument: str, *, vector_is_column: bool = False) ->
         if array.ndim != 2:
             raise ValueError(
                 f"{argument} must be 2-D, with a column for each feature, but has shape "
-                f"{array.shape}. Reshape your data: for one noisy variable, pass W[:, None]."
+                f"{array.shape}. Reshape your data: for one noisy variable, pass W[:, None], or "
+                "df[['name']] from a DataFrame."
             )
         shape = array.shape
         columns = [_floats(column, _describe(argument, k)) for k, column in enumerate(array.T)]
@@ -166,6 +167,10 @@ def _bare(values: Any, argument: str) -> Array:
         array = np.asarray(values)
     except ValueError as error:
         raise ValueError(f"{argument} has rows of unequal length. Pad them with NaN.") from error
+    except TypeError as error:
+        raise TypeError(
+            f"{argument} must be one array of numbers, with one unit at most: {error}"
+        ) from error
     if array.dtype.kind in "US" and isinstance(values, list | tuple):
         return np.array(values, dtype=object)  # Keeps the numbers apart from the text.
     if np.ma.isMaskedArray(values) and np.ma.is_masked(values):

@@ -15,19 +15,34 @@ from .scaling import Spread
 _ENOUGH_ROWS = 1000
 
 
-def warn_error_too_large(error_variance: float, w_variance: float, largest: float) -> None:
+def warn_error_too_large(
+    error_variance: float, w_variance: float, largest: float, degree: int = 1
+) -> None:
     """Say that the data cannot hold an error of the stated size."""
     warn(
         f"The stated error variance, {error_variance:.4g}, is too large for these data: W has "
         f"variance {w_variance:.4g}, and the largest error variance that fits is about "
         f"{largest:.4g} (sd {np.sqrt(largest):.4g}). The usual causes are a variance given as an "
-        "sd, or a scaler upstream that shrank W but not its error.",
+        "sd, or a scaler upstream that shrank W but not its error."
+        + (f" The conflict begins at degree {degree}; a lower one may do." if degree > 1 else ""),
         ErrorTooLargeWarning,
     )
 
 
-def check_scaler(spread: Spread, n_rows: int) -> None:
+def check_two_valued(w: Array, spread: Spread, name: str) -> bool:
+    """Warn if W looks like an indicator, and return whether it does."""
+    if not spread.sd or len(w) < 10 or count_distinct(w, 3) > 2:
+        return False
+    warn(
+        f"Column {name!r} is taken as the noisy reading, but has only two distinct values. If it "
+        "is an indicator, name the right column with noisy_feature; the default is the first."
+    )
+    return True
+
+
+def check_scaler(w: Array, spread: Spread) -> None:
     """Warn if W has been through a scaler, which an error in absolute units has not."""
+    n_rows = len(w)
     unbiased_sd = spread.sd * np.sqrt(n_rows / max(n_rows - 1, 1))
     standardised = abs(spread.mean) < 1e-6 and min(abs(spread.sd - 1), abs(unbiased_sd - 1)) < 1e-6
     if standardised or (spread.low == 0 and abs(spread.high - 1) < 1e-12):
@@ -43,8 +58,10 @@ def check_outliers(w: Array, spread: Spread) -> None:
     if spread.high - spread.low < 7 * spread.sd or not spread.sd:
         return
     low, high = np.quantile(_thinned(w), [0.1, 0.9])
-    if 0 < high - low < spread.sd / 10:
-        farthest = max(spread.low, spread.high, key=lambda end: abs(end - low))
+    farthest = max(spread.low, spread.high, key=lambda end: abs(end - spread.mean))
+    distance = abs(farthest - spread.mean)
+    alone = distance > 4 * (high - low) and distance > spread.sd * np.sqrt(0.4 * len(w))
+    if high > low and (alone or high - low < spread.sd / 10):
         warn(
             f"W has outlying values, such as {farthest:.4g}: its sd is {spread.sd:.4g}, but most "
             f"rows lie between {low:.6g} and {high:.6g}. Those few rows decide the result. Check "
@@ -84,8 +101,11 @@ def check_bars(argument: str, sd: Array, readings: Array) -> None:
     order = np.argsort(readings)
     sd, readings = sd[order] / np.ptp(readings), readings[order] / np.ptp(readings)
     scatter = sd[1::2] - np.interp(readings[1::2], readings[::2], sd[::2])
-    expected = sd.std() / readings.std() * min(np.sqrt(np.mean(sd**2)), readings.std())
-    if np.sqrt(np.mean(scatter[:-1] ** 2)) < 0.15 * expected:
+    # Ranges between quantiles, so that a few wide bars do not decide.
+    middle = slice(len(sd) // 10, -(len(sd) // 10))
+    sd_range, range_of_readings = np.ptp(np.sort(sd)[middle]), np.ptp(readings[middle])
+    expected = sd_range * min(np.median(sd), range_of_readings / 2.5)
+    if np.sort(np.abs(scatter))[len(scatter) * 3 // 4] * range_of_readings < 0.17 * expected:
         warn(
             f"{argument} is all but a function of its own reading, like '15% of the value' or the "
             "root of a count. That biases the test and weighted fits. Where errors are "
@@ -127,12 +147,11 @@ def check_spread(sample: Sample, w: Spread) -> None:
 
 def check_fit(sample: Sample, fit: MomentFit, degree: int) -> str | None:
     """Warn of what only the moments reveal. Return why the fit is degenerate, if it is."""
-    if fit.tolerated is not None or sample.error_variance >= 1:
+    if not _check_widest_bar(sample, degree) and (fit.tolerated or sample.error_variance >= 1):
+        share, order = fit.tolerated or (1, 1)
         w_variance = sample.units.w_scale**2
-        error_variance = sample.error_variance * w_variance
-        warn_error_too_large(
-            error_variance, w_variance, min((fit.tolerated or 1) * error_variance, w_variance)
-        )
+        stated = sample.error_variance * w_variance
+        warn_error_too_large(stated, w_variance, min(share * stated, w_variance), order)
     if fit.full_rank and fit.condition < 1e12 and len(sample) > len(fit.coef):
         return None
     distinct = count_distinct(sample.raw.w, degree + 1)
@@ -155,6 +174,21 @@ def check_fit(sample: Sample, fit: MomentFit, degree: int) -> str | None:
         )
     warn(f"{cause}. The fit is the smallest that matches, and its standard errors mean little.")
     return cause
+
+
+def _check_widest_bar(sample: Sample, degree: int) -> bool:
+    """Warn if one row's correction can swamp an unweighted fit, and return whether it can."""
+    if np.ndim(sample.head.law.variance) == 0 or sample.raw.weights is not None or not degree:
+        return False
+    widest = max(rows.law.variance.max() for rows in sample.raw.blocks())
+    share = widest / sample.units.w_scale**2
+    if share < max(1, (0.02 * sample.size) ** (1 / degree), 10 * sample.error_variance):
+        return False
+    warn(
+        f"The largest x_sd, {np.sqrt(widest):.4g}, exceeds the sd of W, so a few rows swamp the "
+        "fit and its standard errors. Use weighting='inverse-variance', or drop those rows."
+    )
+    return True
 
 
 def _thinned(values: Array) -> Array:

@@ -65,7 +65,7 @@ def read_counts(sample_weight: Any, n_rows: int) -> Array | None:
             f"sample_weight counts rows, but these weights are not whole numbers, and sum to "
             f"{counts.sum():.4g} over {n_rows} rows. The standard errors and the share of the "
             "correction follow that sum. If they are 1/σ², pass y_sd=σ with "
-            "weighting='inverse-variance' instead; otherwise scale them to sum to the sample size."
+            "weighting='inverse-variance' instead. Other weights should sum to the sample size."
         )
     return counts
 

@@ -247,8 +247,9 @@ def _diagnose(
         diagnostics.check_bars("y_sd", bars.y_sd, rows.y)
     if sample.error_variance == 0:
         return
-    if error._has_units:
-        diagnostics.check_scaler(w, len(rows))
+    two_valued = diagnostics.check_two_valued(rows.w, w, layout.names[layout.noisy[0]])
+    if error._has_units and not two_valued:
+        diagnostics.check_scaler(rows.w, w)
     if len(rows.z):
         diagnostics.check_exact_columns(rows.w, rows.z, [layout.names[k] for k in layout.exact])
     if bars.x_sd is not None:

@@ -59,8 +59,9 @@ def whiten_covariates(z: Array, counts: Array | None, names: list[str]) -> tuple
     if not kept.all():
         involved = np.abs(vectors[:, ~kept]).max(axis=1) > 1e-4
         warn(
-            f"The covariates {[name for name, flag in zip(names, involved, strict=True) if flag]} "
-            "are constant or collinear, so their coefficients cannot be told apart; the smallest "
-            "that fit are reported. Drop the redundant columns; an intercept is always included."
+            "Some covariates are constant or collinear, so their coefficients cannot be told "
+            "apart, and the smallest that fit are reported. An intercept is always included, so "
+            "drop one level of each category, or the redundant columns among "
+            f"{[name for name, flag in zip(names, involved, strict=True) if flag]}."
         )
     return centre, (vectors[:, kept] / np.sqrt(values[kept])).T / scale

@@ -251,6 +251,12 @@ class ReplicateError(ErrorStatement):
             )
         squares = sum(np.nan_to_num((column - readings.w) ** 2) for column in readings.columns.T)
         freedom = np.average(n_readings - 1, weights=counts)
+        if (total := freedom * (len(n_readings) if counts is None else counts.sum())) < 9.5:
+            warn(
+                f"The error is estimated from only {total:.0f} repeated reading(s), so the "
+                "standard errors and the test are unreliable. Repeat at least ten, or state the "
+                "error with NormalError."
+            )
         variance = np.average(squares, weights=counts) / freedom
         reading: CommonLaw = (LaplaceLaw if self.law == "laplace" else NormalLaw)(np.sqrt(variance))
         if variance == 0:

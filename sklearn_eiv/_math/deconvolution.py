@@ -100,7 +100,7 @@ def deconvolve(
     if np.abs(spectrum).max() > 2:
         warn(
             "The bandwidth is too small for an error of this size: the estimated law of X is "
-            "mostly amplified noise. Raise it, or use bandwidth='auto'."
+            "mostly amplified noise. Raise the bandwidth, and check the error's size."
         )
     spectrum = (spectrum * np.exp(-1j * frequencies * start)).conj() * (n_points / period)
     pdf = fft.irfft(spectrum, n_points)

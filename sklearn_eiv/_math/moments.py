@@ -23,7 +23,7 @@ class MomentFit:
     freedom: float  # of the t quantiles
     least_squares: Array
     correction: float  # the share of the correction that was applied
-    tolerated: float | None  # the largest share of var U that fits, if clearly under 1
+    tolerated: tuple[float, int] | None  # the most of var U that fits, if clearly under 1; where
     residual_variance: float  # net of y_sd, and possibly negative
     residual_variance_se: float
     rank: int
@@ -45,6 +45,10 @@ def fit_moments(sample: Sample, degree: int, stabilize: bool) -> MomentFit:
     excess = np.zeros_like(naive) if exact else naive - corrected
     whitening, condition = _whitening(naive[:-1, :-1])
     headroom = np.inf if exact else _headroom(naive, excess, whitening)
+    tolerated = None if headroom > 0.9 else _tolerated(naive, excess, degree, sample.size)
+    if tolerated is not None and degree > 1:
+        # The data contradict the error, and at the edge of the possible moments a curve is wild.
+        headroom /= 2
     share = 1.0
     if stabilize and not exact:
         room = max(sample.size - whitening.shape[1] - 3, 0) / (sample.size + 1)
@@ -71,7 +75,7 @@ def fit_moments(sample: Sample, degree: int, stabilize: bool) -> MomentFit:
         freedom=_freedom(gram[2 + degree, 2 + degree], fourth, sample.size - n_coef),
         least_squares=coef if exact else _least_squares(sums, degree, equations.basis.n_columns),
         correction=share,
-        tolerated=None if headroom > 0.9 else _tolerated(naive, excess, degree, sample.size),
+        tolerated=tolerated,
         residual_variance=float(variance - _total_y_variance(sample) / mass),
         residual_variance_se=float(np.sqrt(max(terms[-1, -1], 0))),
         rank=whitening.shape[1],
@@ -124,8 +128,8 @@ def _headroom(naive: Array, excess: Array, whitening: Array) -> float:
     return float(1 / largest) if largest > 0 else np.inf
 
 
-def _tolerated(naive: Array, excess: Array, degree: int, size: float) -> float | None:
-    """Return the headroom at the lowest degree where chance cannot explain its shortfall."""
+def _tolerated(naive: Array, excess: Array, degree: int, size: float) -> tuple[float, int] | None:
+    """Return the headroom, and the lowest degree at which chance cannot explain its shortfall."""
     for order in range(1, degree + 1):
         kept = np.r_[: order + 1, degree + 1 : len(naive)]
         block = np.ix_(kept, kept)
@@ -133,8 +137,8 @@ def _tolerated(naive: Array, excess: Array, degree: int, size: float) -> float |
         # Several standard errors of log ρ. They grow fast with the order of the moments, and
         # with tails heavier than the normal's, where a few rows decide those moments.
         tails = max(naive[order, order] / prod(range(1, 2 * order, 2)), 1)
-        if headroom < min(0.9, np.exp(-5 * 2.5 ** (order - 1) * tails / np.sqrt(size))):
-            return headroom
+        if headroom < min(0.9, np.exp(-7 * 2.1 ** (order - 1) * tails / np.sqrt(size))):
+            return headroom, order
     return None
 
 

@@ -83,12 +83,17 @@ class Summary(Reported):
             ("Residual variance", _with_sd(self.residual_variance)),
         ]
         notes = list(self.notes)
+        if self.residual_variance == 0:
+            notes.append(
+                "The residual variance was cut off at zero: the stated errors account for all "
+                "the scatter, or more. That can be chance, or errors that are stated too large."
+            )
         if self.correction < 1:
             facts.append(("Correction applied", f"{self.correction:.1%}"))
             notes.append(
                 "The data do not support the whole correction at this degree, so it was reduced. "
-                "The estimates keep some of the bias of least squares, and the residual variance "
-                "may be much too large."
+                "The estimates are then biased and may be unstable, and the residual variance "
+                "may be much too large. A lower degree, or method='fourier', may do better."
             )
         return Report(
             f"Polynomial of degree {self.degree}, corrected for error in x (method: {self.method})",
