@@ -180,7 +180,7 @@ def _check_widest_bar(sample: Sample, degree: int) -> bool:
     """Warn if one row's correction can swamp an unweighted fit, and return whether it can."""
     if np.ndim(sample.head.law.variance) == 0 or sample.raw.weights is not None or not degree:
         return False
-    widest = max(rows.law.variance.max() for rows in sample.raw.blocks())
+    widest = max(rows.law.variance.max() for rows in sample.raw.blocks(2**16))
     share = widest / sample.units.w_scale**2
     if share < max(1, (0.02 * sample.size) ** (1 / degree), 10 * sample.error_variance):
         return False

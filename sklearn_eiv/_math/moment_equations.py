@@ -18,6 +18,8 @@ class MomentEquations:
         self.table = self.basis.table[0].real
         self._columns = [*range(degree + 1), *range(2 * degree + 1, self.basis.n_columns)]
         self._hankel = np.add.outer(np.arange(degree + 1), np.arange(degree + 1))
+        # There is little work on each row, so long blocks are needed to hide Python's overhead.
+        self._length = max(2**18 // (len(self.table) + 2), 1024)
         self._correlated = like.xy_covariance is not None
 
     def table_for(self, law: ErrorLaw) -> Array:
@@ -27,7 +29,7 @@ class MomentEquations:
     def sums(self, data: Data, work: Workspace) -> Array:
         """Return the weighted sums of the products of the features."""
         total = np.zeros(())
-        for rows in data.blocks():
+        for rows in data.blocks(self._length):
             total = total + squares(self.basis.features(rows, work), rows.mass)
         return total
 
@@ -79,7 +81,7 @@ class MomentEquations:
             [residual, low[:, :-1], residual + share * fitted, share * shifted]
         )
         total, fourth = np.zeros(()), 0.0
-        for rows in data.blocks():
+        for rows in data.blocks(self._length):
             extra = 0 if rows.influence is None else len(rows.influence)
             parts = work.get("parts", 1 + max(recipe.shape[1], len(coef) + 2 + extra), len(rows))
             parts[0] = 1

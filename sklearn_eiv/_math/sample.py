@@ -88,7 +88,7 @@ class Sample:
         if np.ndim(self.head.law.variance) == 0:
             return float(self.head.law.variance)
         total = np.zeros(())
-        for rows in self.raw.blocks():
+        for rows in self.raw.blocks(8 * BLOCK):
             variance = rows.law.variance / self.units.w_scale**2
             total += variance.sum() if rows.counts is None else variance @ rows.counts
         return float(total / self.size)
