@@ -89,6 +89,12 @@ def test_table_draws_have_the_right_law_into_the_tails(draw, law, rng):
     assert stats.chisquare(counts, np.diff(probabilities) * len(values)).pvalue > 1e-3
 
 
+@pytest.mark.parametrize("name", CASES)
+def test_fourth_moment(name):
+    law, (errors, probabilities) = CASES[name]
+    assert_allclose(law.fourth_moment(), probabilities @ errors**4, rtol=1e-4)
+
+
 def test_replicate_law_follows_the_cumulant_route_of_section_5(rng):
     readings = rng.normal(size=(60, 1)) + rng.uniform(-1, 1, (60, 3))
     readings[:20, 0] = readings[10:15, 1] = np.nan

@@ -42,7 +42,7 @@ class DeconvolutionDensity(BaseEstimator):
         The bandwidth that was used.
     n_features_in_ : int
         The number of columns seen in `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had names that are all strings.
 
     Examples

@@ -96,7 +96,7 @@ class EIVPolynomialRegressor(RegressorMixin, BaseEstimator):
         The share of the correction that was applied; 1 is equation (4).
     n_features_in_ : int
         The number of columns seen in `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had names that are all strings.
 
     See Also

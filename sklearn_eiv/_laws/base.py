@@ -48,6 +48,12 @@ class ErrorLaw(ABC):
         """Return each row's multiplier for a later slice of `corrections`."""
         return 0.0
 
+    def fourth_moment(self) -> Array:
+        """Return E U⁴: one number, or one for each row."""
+        slices = self.corrections(np.zeros(1), 4)[:, 4, 0].real
+        c_4 = slices[0] + sum(c * self.factor(s) for s, c in enumerate(slices) if s and c)
+        return 6 * self.variance**2 - 24 * c_4
+
     def trusted(self, frequencies: Array) -> Array:
         """Return where the characteristic function stands clear of its sampling noise."""
         return np.ones(len(frequencies), dtype=bool)

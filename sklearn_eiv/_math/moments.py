@@ -65,14 +65,15 @@ def fit_moments(sample: Sample, degree: int, stabilize: bool) -> MomentFit:
     theta = np.append(-coef, 1)
     terms = _terms_covariance(sample, equations, sums, gram, theta, share) / mass**2
     covariance = inverse @ terms[:-1, :-1] @ inverse.T
+    mean_square, from_error = gram[1, 1] / mass, theta @ excess @ theta
     # Equation (10) for r = 2, rearranged so that nothing cancels when the noise is tiny.
-    variance = (
-        gram[1, 1] / mass - theta @ excess @ theta - 2 * (1 - share) * coef @ excess[:-1] @ theta
-    )
+    variance = mean_square - from_error - 2 * (1 - share) * coef @ excess[:-1] @ theta
+    second = gram[2 + degree, 2 + degree]
+    effective_rows = second / fourth * second if fourth > 0 else np.inf
     return MomentFit(
         coef=coef,
         covariance=(covariance + covariance.T) / 2,
-        freedom=_freedom(gram[2 + degree, 2 + degree], fourth, sample.size - n_coef),
+        freedom=_freedom(sample, degree, effective_rows, from_error / max(mean_square, 1e-300)),
         least_squares=coef if exact else _least_squares(sums, degree, equations.basis.n_columns),
         correction=share,
         tolerated=tolerated,
@@ -98,14 +99,17 @@ def _terms_covariance(
     return sample.with_law_uncertainty(centred, changes) * sample.size**2
 
 
-def _freedom(second: float, fourth: float, most: float) -> float:
+def _freedom(sample: Sample, degree: int, effective_rows: float, error_share: float) -> float:
     """Return degrees of freedom from the tails of the highest moment equation's terms.
 
     A sandwich that rests on a few large terms is itself noisy. In the spirit of Satterthwaite,
     this is three times the effective number of rows, which for normal terms is all of them.
+    An error with heavier tails than the normal's has rare terms that most samples lack, so it
+    lowers the figure further, by its `error_share` of the squared residual.
     """
-    effective = 3 * (second / fourth) * second if fourth > 0 else np.inf
-    return float(max(min(max(effective, 8), most), 1))
+    hidden = max(sample.error_kurtosis / 3, 1) ** (degree * min(max(error_share, 0), 1))
+    most = sample.size - degree - 1 - len(sample.head.z)
+    return float(max(min(max(3 * effective_rows / hidden, 8), most), 1))
 
 
 def _whitening(gram: Array) -> tuple[Array, float]:

@@ -1,6 +1,6 @@
 """The data as the mathematics sees them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
@@ -85,13 +85,14 @@ class Sample:
     @cached_property
     def error_variance(self) -> float:
         """The mean variance of U, as a share of var W."""
-        if np.ndim(self.head.law.variance) == 0:
-            return float(self.head.law.variance)
-        total = np.zeros(())
-        for rows in self.raw.blocks(8 * BLOCK):
-            variance = rows.law.variance / self.units.w_scale**2
-            total += variance.sum() if rows.counts is None else variance @ rows.counts
-        return float(total / self.size)
+        return self._mean_over_laws(lambda law: law.variance)
+
+    @property
+    def error_kurtosis(self) -> float:
+        """The kurtosis of all rows' errors taken together; 3 if there is next to no error."""
+        if self.error_variance < 1e-100:
+            return 3.0
+        return self._mean_over_laws(lambda law: law.fourth_moment()) / self.error_variance**2
 
     @property
     def x_sd(self) -> float:
@@ -132,6 +133,15 @@ class Sample:
     def weighted(self, weights: Array) -> "Sample":
         """Return the sample with a precision weight on each row."""
         return replace(self, raw=replace(self.raw, weights=weights))
+
+    def _mean_over_laws(self, value: Callable[[ErrorLaw], Array]) -> float:
+        if np.ndim(self.head.law.variance) == 0:
+            return float(value(self.head.law))
+        total = 0.0
+        for rows in self.raw.blocks(8 * BLOCK):
+            values = value(rows.law.rescaled(1 / self.units.w_scale))
+            total += float(np.sum(values if rows.counts is None else values * rows.counts))
+        return total / self.size
 
     def _standardised(self, rows: Rows) -> Rows:
         units, y_sd, covariance = self.units, rows.y_sd, rows.xy_covariance
