@@ -57,7 +57,7 @@ def compare(label, call, yardstick, rounds=5):
 
 
 def milliseconds(seconds):
-    return f"{1000 * seconds:,.0f}" if seconds > 0.1 else f"{1000 * seconds:.2g}"
+    return f"{1000 * seconds:,.0f}" if seconds > 0.01 else f"{1000 * seconds:.2g}"
 
 
 def floor(n, resamples=RESAMPLES):
@@ -109,7 +109,7 @@ def bootstrap_rows():
         for n in (100, 1000, 10_000):
             label = f'`"{method}"` over the floor, n = {n:,}'
             yield compare(
-                label, testing(*case(n), method=method), partial(floor, n), 3 if n > 1000 else 15
+                label, testing(*case(n), method=method), partial(floor, n), 9 if n > 1000 else 15
             )
     for kind in ("per-row errors", "replicates", "two covariates"):
         for n in (1000, 10_000):
@@ -122,8 +122,8 @@ def parallel_rows():
         Parallel(2)(delayed(floor)(10_000, RESAMPLES // 2) for _ in range(2))
 
     data = case(10_000)
-    yield compare("One worker over two, n = 10,000", testing(*data), testing(*data, n_jobs=2))
-    yield compare("The same for the floor alone", partial(floor, 10_000), draw_on_two)
+    yield compare("One worker over two, n = 10,000", testing(*data), testing(*data, n_jobs=2), 9)
+    yield compare("The same for the floor alone", partial(floor, 10_000), draw_on_two, 9)
     commands = [[sys.executable, "-c", FIRST_CALL, n_jobs] for n_jobs in ("-1", "1")] * 3
     times = np.reshape([float(subprocess.check_output(command)) for command in commands], (3, 2))
     many, one = times.min(axis=0)

@@ -81,6 +81,9 @@ def _thread_controller() -> Any:
 def _simulate(
     resampler: Resampler, seed: np.random.SeedSequence, blocks: range, n_resamples: int
 ) -> Array:
+    # glibc hands freed memory back to the system, to be faulted in again, until it has seen one
+    # large array freed. A fresh worker has not, and would spend much of its time on that.
+    np.empty(2**20)
     work, size, parts = Workspace(resampler.dtype), resampler.block_size, []
     with one_blas_thread():
         for block in blocks:
