@@ -1,4 +1,6 @@
-"""One call that runs every estimator, so that a rule on input is checked on them all."""
+"""Ways to read what the estimators answer, shared by the tests."""
+
+import tracemalloc
 
 import numpy as np
 from numpy.testing import assert_allclose
@@ -6,8 +8,21 @@ from numpy.testing import assert_allclose
 from sklearn_eiv import DeconvolutionDensity, EIVPolynomialRegressor, PolynomialFitTest
 
 
+def coefficients(model):
+    return np.r_[model.intercept_, model.coef_]
+
+
+def peak_memory(call, *arguments):
+    tracemalloc.start()
+    try:
+        call(*arguments)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
 def all_answers(X, y, error=None, x_map=(0, 1), y_map=(0, 1), **bars):
-    """Return what the estimators say, with `x_map` and `y_map` (shift, scale) undone."""
+    """Return what every estimator says, with `x_map` and `y_map` (shift, scale) undone."""
     answers, grid = {}, x_map[0] + x_map[1] * np.linspace(-2, 3, 6)
     for method in ("moments", "fourier"):
         model = EIVPolynomialRegressor(2, error, method=method).fit(X, y, **bars)

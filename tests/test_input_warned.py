@@ -1,11 +1,11 @@
 """Doubtful and degenerate data get a warning and a defined result."""
 
-import tracemalloc
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+from answers import peak_memory
 from numpy.testing import assert_allclose
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler, PolynomialFeatures, StandardScaler
@@ -231,14 +231,6 @@ def test_tiny_noise_gives_the_same_test(method, rng):
     )
 
 
-def peak_memory(call, w, y):
-    tracemalloc.start()
-    try:
-        return call(w, y), tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 @pytest.mark.parametrize("kind", ["outlier", "cauchy", "no noise", "constant"])
 @pytest.mark.parametrize("method", [*METHODS, "moments", "fourier", "density"])
 def test_no_blow_up(kind, method, rng):
@@ -258,6 +250,5 @@ def test_no_blow_up(kind, method, rng):
             return 0 if result.untestable else result.pvalue
         return EIVPolynomialRegressor(2, ERROR, method=method).fit(w, y).coef_
 
-    answer, memory = peak_memory(call, *hard)
-    assert np.isfinite(answer).all()
-    assert memory < 10 * peak_memory(call, w, y)[1]
+    assert peak_memory(call, *hard) < 10 * peak_memory(call, w, y)
+    assert np.isfinite(call(*hard)).all()

@@ -3,11 +3,11 @@
 import _thread
 import sys
 import threading
-import tracemalloc
 
 import joblib
 import pytest
 import threadpoolctl
+from answers import peak_memory
 from distributed import Client, LocalCluster, get_task_stream
 from numpy.testing import assert_array_equal
 
@@ -86,14 +86,6 @@ def test_ctrl_c_stops_a_run_of_half_an_hour(n_jobs):
     with pytest.raises(KeyboardInterrupt):
         null(n_resamples=10_000_000, n_jobs=n_jobs)
     timer.join()
-
-
-def peak_memory(call, *arguments):
-    tracemalloc.start()
-    call(*arguments)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 @pytest.mark.parametrize("method", METHODS)

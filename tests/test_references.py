@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from answers import coefficients
 from numpy.testing import assert_allclose
 
 from sklearn_eiv import (
@@ -27,10 +28,6 @@ NIST_DEGREES = {"Norris": 1, "Pontius": 2, "Filip": 10} | {f"Wampler{k}": 5 for 
 @pytest.fixture
 def reference(data_folder):
     return json.loads((data_folder / "reference.json").read_text())
-
-
-def coefficients(model):
-    return np.r_[model.intercept_, model.coef_]
 
 
 @pytest.mark.parametrize("variance", TABLE_3)

@@ -2,6 +2,7 @@ import literal
 import numpy as np
 import pandas as pd
 import pytest
+from answers import coefficients
 from numpy.testing import assert_allclose
 from sklearn.metrics import r2_score
 
@@ -15,10 +16,6 @@ from sklearn_eiv import (
 )
 
 TRUTH = np.array([1, 1, 0.5])
-
-
-def coefficients(model):
-    return np.r_[model.intercept_, model.coef_]
 
 
 def assert_within_four_standard_errors(model, truth):

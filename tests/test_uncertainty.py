@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from answers import coefficients
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -14,10 +15,6 @@ from sklearn_eiv import (
 )
 
 TRUTH = np.array([1, 1, 0.5])
-
-
-def coefficients(model):
-    return np.r_[model.intercept_, model.coef_]
 
 
 def jackknife(fit, count):

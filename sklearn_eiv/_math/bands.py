@@ -1,10 +1,17 @@
-"""Standard errors of the fitted curve, and the multiples of them that make a band."""
+"""The fitted curve, its standard errors, and the multiples of them that make a band."""
 
 import numpy as np
-from numpy.polynomial.polynomial import polyvander
+from numpy.polynomial.polynomial import polyval, polyvander
 from scipy import optimize, stats
 
 from .._typing import Array
+from .arrays import covariance_root
+
+
+def curve_values(x: Array, z: Array, coef: Array) -> Array:
+    """Return g(x) + z·γ."""
+    terms = len(coef) - len(z)
+    return polyval(x, coef[:terms]) + coef[terms:] @ z
 
 
 def curve_variance(x: Array, z: Array, covariance: Array) -> Array:
@@ -32,10 +39,8 @@ def simultaneous_multiple(
         return scheffe
     angle = np.linspace(-np.pi / 2, np.pi / 2, 2001)[:, None]
     powers = np.arange(rank)
-    values, vectors = np.linalg.eigh(covariance)
     # With x = tan(angle), this is (1, x, ..., x^p) up to a factor that keeps it finite.
-    path = (np.sin(angle) ** powers * np.cos(angle) ** powers[::-1]) @ vectors
-    path *= np.sqrt(np.maximum(values, 0))
+    path = (np.sin(angle) ** powers * np.cos(angle) ** powers[::-1]) @ covariance_root(covariance)
     path /= np.maximum(np.linalg.norm(path, axis=1, keepdims=True), 1e-300)
     length = np.linalg.norm(np.diff(path, axis=0), axis=1).sum()
 

@@ -10,6 +10,7 @@ import numpy as np
 from .._laws.base import ErrorLaw
 from .._laws.estimation import NUDGE, StatedLaw
 from .._typing import Array, Index
+from .arrays import covariance_root
 from .units import Units
 
 # Rows in a block: enough to hide Python's overhead, few enough to stay in cache.
@@ -129,6 +130,10 @@ class Sample:
             return covariance + jacobian @ self.stated.covariance @ jacobian.T
         both = np.hstack([np.eye(n_terms), jacobian])
         return both @ covariance @ both.T
+
+    def law_noise(self, changes: Array) -> Array:
+        """Return a root of the covariance that an estimated law adds, from the same `changes`."""
+        return covariance_root(self.stated.covariance) @ changes / NUDGE
 
     def weighted(self, weights: Array) -> "Sample":
         """Return the sample with a precision weight on each row."""

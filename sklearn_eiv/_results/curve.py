@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import Polynomial
-from numpy.polynomial.polynomial import polyval
 
 from .._math import bands
 from .._math.units import Units
@@ -36,7 +35,7 @@ class FittedCurve:
     def predict(self, x: Array, z: Array, coef: Array | None = None) -> Array:
         """Return g(x) + z·γ in the units of Y, from standard x and z."""
         coef = self.coef if coef is None else coef
-        values = polyval(x, coef[: self.degree + 1]) + coef[self.degree + 1 :] @ z
+        values = bands.curve_values(x, z, coef)
         return self.units.y_centre + self.units.y_scale * values
 
     def half_width(self, x: Array, z: Array, kind: str, confidence_level: float) -> Array:

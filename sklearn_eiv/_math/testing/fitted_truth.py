@@ -9,6 +9,7 @@ from scipy.optimize import nnls
 
 from ..._laws.draws import draw_from_table
 from ..._typing import Array
+from ..bands import curve_values
 from ..sample import Rows
 from .latent import LatentLaw, Posterior
 from .resamplers import NoiseLaw, error_coupling
@@ -55,7 +56,7 @@ def fit_truth(
     stock = int(np.clip(2**15 // len(rows), 4, 64))
     x = np.hstack([latent.posterior(block).draw(rng, stock) for block in rows.blocks(2048)])
     x = np.ascontiguousarray(x)
-    mean = polyval(x, coef[: degree + 1]) + coef[degree + 1 :] @ rows.z
+    mean = curve_values(x, rows.z, coef)
     sd = np.sqrt(np.interp(x, knots, heights) + _stated_variance(rows))
     return PosteriorTruth(x, mean, sd), partial(draw_from_table, shape)
 

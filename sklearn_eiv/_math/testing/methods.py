@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
 
 from ..._typing import Array
 from ..arrays import covariance_root
+from ..bands import curve_values
 from ..sample import Sample
 from .deconvolved_truth import deconvolved_truth
 from .fitted_truth import fit_truth
@@ -55,13 +55,14 @@ def hall_ma(
     """Arrange step (a) of the paper's section 2.5, about the estimate `coef` of equation (4)."""
     rows = sample.take()
     template = resample_template(rows)
-    fitted = polyval(rows.w, coef[: degree + 1]) + coef[degree + 1 :] @ rows.z
-    unexplained = np.mean((rows.y - fitted) ** 2)
+    misses = rows.y - curve_values(rows.w, rows.z, coef)
+    unexplained = np.mean(misses**2)
     if unexplained < 1e-24:
         raise Untestable(_EXACT_FIT)
-    moments = noise_moments(rows, coef, degree)
     if sample.error_variance == 0:  # The same moments, without the cancellation in (10).
-        moments = np.mean((rows.y - fitted)[:, None] ** np.arange(5), axis=0)
+        moments = np.mean(misses[:, None] ** np.arange(5), axis=0)
+    else:
+        moments = noise_moments(rows, coef, degree)
     law_used, noise_sd, noise = wild_law(residuals, moments, floor=0.01 * min(unexplained, 1))
     truth, bandwidth = deconvolved_truth(rows, coef, noise_sd, bandwidth, support)
     margin = 2 * np.sqrt(sample.error_variance)

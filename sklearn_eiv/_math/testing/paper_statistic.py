@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._laws.estimation import NUDGE
 from ..._typing import Array
 from ..._warnings import warn
-from ..arrays import Workspace, covariance_root, products, residual_direction
+from ..arrays import Workspace, products, residual_direction
 from ..basis import Basis
 from ..moment_equations import MomentEquations
 from ..sample import Rows, Sample
@@ -141,4 +140,4 @@ def _law_noise(sample: Sample, grid: _Quadrature, degree: int) -> Array:
         )
         for law in (sample.head.law, *sample.nudged_laws())
     ]
-    return covariance_root(sample.stated.covariance) @ (np.array(misfits[1:]) - misfits[0]) / NUDGE
+    return sample.law_noise(np.array(misfits[1:]) - misfits[0])

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr
 
-from ..._laws.estimation import NUDGE
 from ..._typing import Array
-from ..arrays import Workspace, covariance_root
+from ..arrays import Workspace
 from ..fourier import FourierConditions
 from ..sample import Rows, Sample
 
@@ -52,7 +51,7 @@ class ScaledStatistic:
             [self._builder.weights(s, low_only=s < _SCALES[-1]) for s in _SCALES]
         )
         self._roots = np.sqrt(self._weights)
-        self._law_noise = covariance_root(sample.stated.covariance) @ observed.law_changes / NUDGE
+        self._law_noise = sample.law_noise(observed.law_changes)
         self._fitted = _orthonormal(observed.slope, self._roots)
 
         columns = self._fitted.swapaxes(0, 1)
