@@ -1,0 +1,82 @@
+"""Each estimator and its covariance, against a transcription and against the jackknife."""
+
+import literal_conditions as literal
+import numpy as np
+import pytest
+from answers import coefficients
+from numpy.testing import assert_allclose
+from ordinary import ESTIMATED, KNOWN, make_case
+from scipy import linalg
+
+from sklearn_eiv import SampledError
+
+FITS = {"moments": literal.moment_fit, "fourier": literal.fourier_fit}
+
+
+def sd_ratios(covariance, reference):
+    """The least and the greatest ratio of standard errors, over all sums of coefficients."""
+    return np.sqrt(linalg.eigh(covariance, reference, eigvals_only=True)[[0, -1]])
+
+
+def jackknife(estimates):
+    return (len(estimates) - 1) * np.cov(np.transpose(estimates), ddof=0)
+
+
+@pytest.mark.parametrize("method", FITS)
+@pytest.mark.parametrize("words", KNOWN)
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_estimate_and_sandwich(degree, words, method, rng):
+    case = make_case(words, degree, rng, sd=0.5 if degree < 3 else 0.3)
+    model, (beta, covariance) = case.fit(method), FITS[method](case.data, degree)
+    assert_allclose(coefficients(model), beta, rtol=1e-7)
+    assert_allclose(sd_ratios(model.covariance_, covariance), 1, rtol=1e-7)
+    assert_allclose(model.summary().std_error, np.sqrt(covariance.diagonal()), rtol=1e-7)
+
+
+@pytest.mark.parametrize("method", FITS)
+@pytest.mark.parametrize("words", ESTIMATED)
+def test_estimate_and_sandwich_under_an_estimated_law(words, method, rng):
+    case = make_case(words, 2, rng, sd=0.4)
+    model, (beta, covariance) = case.fit(method), FITS[method](case.data, 2)
+    # The package differentiates numerically, and an empirical law in a few directions only.
+    assert_allclose(coefficients(model), beta, rtol=1e-4)
+    assert_allclose(sd_ratios(model.covariance_, covariance), 1, rtol=1e-4)
+
+
+# The jackknife exceeds a sandwich by a few times the mean leverage, at most 1% here. It also
+# counts the noise of the Fourier estimator's weights, which the sandwich holds fixed.
+@pytest.mark.parametrize(("method", "tolerance"), [("moments", 0.07), ("fourier", 0.2)])
+@pytest.mark.parametrize(
+    ("words", "degree"),
+    [
+        ("laplace bars", 2),
+        ("correlated bars", 1),
+        ("weighted bars", 1),
+        ("normal covariates", 1),
+        ("reliability", 1),
+        ("replicates", 1),
+        ("differences", 1),
+    ],
+)
+def test_jackknife(words, degree, method, tolerance, rng):
+    case = make_case(words, degree, rng, **({"n": 500, "sd": 0.3} if degree > 1 else {"sd": 0.8}))
+    rows = np.arange(case.data.n)
+    estimates = [coefficients(case.fit(method, rows != row)) for row in rows]
+    ratios = sd_ratios(case.fit(method).covariance_, jackknife(estimates))
+    assert_allclose(ratios, 1, atol=tolerance)
+
+
+def test_jackknife_of_the_validation_study(rng):
+    """With many more rows than sampled errors, the law gives much of the slope's variance."""
+    case = make_case("sampled", 1, rng, n=5000, sd=1)
+    samples = case.options["error"].samples
+    estimates = [
+        coefficients(case.fit(error=SampledError(np.delete(samples, k))))
+        for k in range(len(samples))
+    ]
+    # A line sees only the variance of U, so a known law of that variance gives the rest.
+    known = literal.Data(case.data.w, case.y, case.data.z, literal.Normal(samples.var()))
+    from_rows = literal.moment_fit(known, 1)[1]
+    from_law = case.fit().covariance_ - from_rows
+    assert from_law[1, 1] > from_rows[1, 1] / 2
+    assert_allclose(from_law, jackknife(estimates), rtol=0.02)
