@@ -3,8 +3,9 @@
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-# NumPy's stubs lose the dtype at the first arithmetic operation, so it is left open.
-Array: TypeAlias = np.ndarray[Any, Any] | Any
+Array: TypeAlias = NDArray[Any]
+Values: TypeAlias = float | Array  # one number for all rows, or one for each
 Index: TypeAlias = slice | Array
 Seed: TypeAlias = int | np.random.RandomState | np.random.Generator | np.random.SeedSequence | None

@@ -2,6 +2,8 @@
 
 import inspect
 import warnings
+from collections.abc import Iterable
+from typing import NamedTuple
 
 
 class EIVWarning(UserWarning):
@@ -12,13 +14,31 @@ class EIVWarning(UserWarning):
     """
 
 
-class ErrorTooLargeWarning(EIVWarning):
-    """The stated error is more than the data allow. A sensitivity analysis marks it instead."""
+class Doubt(NamedTuple):
+    """A reason to warn. It travels as data, so that callers can weigh it against others."""
+
+    message: str
+    topic: str = ""
+    overrules: tuple[str, ...] = ()  # topics whose advice would be wrong beside this one
 
 
-def warn(message: str, category: type[EIVWarning] = EIVWarning) -> None:
+def standing(doubts: Iterable[Doubt]) -> list[Doubt]:
+    """Return each doubt once, less those that another overrules."""
+    distinct = list(dict.fromkeys(doubts))
+    overruled = {topic for doubt in distinct for topic in doubt.overrules}
+    return [doubt for doubt in distinct if doubt.topic not in overruled]
+
+
+def warn_of(doubts: Iterable[Doubt]) -> None:
+    """Warn of each doubt that stands."""
+    for doubt in standing(doubts):
+        if doubt.message:  # One with nothing to say only overrules others.
+            warn(doubt.message)
+
+
+def warn(message: str) -> None:
     """Raise an `EIVWarning` that points at the first caller outside the package."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, EIVWarning, stacklevel=level)

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
-from sklearn_eiv._math.testing.resamplers import Bootstrap
+from sklearn_eiv._goodness_of_fit.resamplers import Bootstrap
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)

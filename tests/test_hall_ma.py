@@ -12,9 +12,9 @@ from sklearn_eiv import (
     ReplicateError,
     make_eiv_regression,
 )
-from sklearn_eiv._laws.parametric import NormalLaw
-from sklearn_eiv._math.sample import Rows
-from sklearn_eiv._math.testing import wild
+from sklearn_eiv._errors.parametric import NormalLaw
+from sklearn_eiv._goodness_of_fit.hall_ma import wild
+from sklearn_eiv._model.rows import Rows
 
 pytestmark = pytest.mark.filterwarnings("ignore:W has outlying values")
 
@@ -75,7 +75,7 @@ def test_literal_equation_10():
     X, y = make_eiv_regression(200, random_state=0)
     nu = literal.error_moments("normal", 0.5, 8)
     beta = literal.equation_4(X[:, 0], y, 2, nu[:5])
-    rows = Rows(X[:, 0], y, np.empty((0, 200)), NormalLaw(0.5))
+    rows = Rows(X[:, 0], *np.empty((3, 0, 200)), y, NormalLaw(0.5))
     assert_allclose(
         wild.noise_moments(rows, beta, 2), literal.equation_10(X[:, 0], y, beta, nu), rtol=1e-8
     )

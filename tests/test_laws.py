@@ -8,14 +8,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sklearn_eiv._laws import draws
-from sklearn_eiv._laws.empirical import MixtureLaw, sample_law
-from sklearn_eiv._laws.estimation import from_differences
-from sklearn_eiv._laws.grouped import law_of_means
-from sklearn_eiv._laws.parametric import LaplaceBars, LaplaceLaw, NormalBars, NormalLaw
-from sklearn_eiv._math.arrays import Workspace
-from sklearn_eiv._math.basis import Basis
-from sklearn_eiv._math.sample import Rows
+from sklearn_eiv._errors.empirical import MixtureLaw, sample_law
+from sklearn_eiv._errors.estimated import from_differences
+from sklearn_eiv._errors.grouped import law_of_means
+from sklearn_eiv._errors.parametric import LaplaceBars, LaplaceLaw, NormalBars, NormalLaw
+from sklearn_eiv._errors.stand_ins import StandIns
+from sklearn_eiv._kernels import draws
 
 T = np.array([0, 0.4, 1.1])
 GRID = np.linspace(-30, 30, 12001)
@@ -36,8 +34,8 @@ MIXTURE = MixtureLaw(np.zeros(2), np.array([0.5, 1.5]), np.array([0.8, 0.2]))
 CASES = {
     "normal": (NormalLaw(0.8), NORMAL),
     "laplace": (LaplaceLaw(0.8), LAPLACE),
-    "normal bars": (NormalBars(np.full(len(GRID), 0.8)), NORMAL),
-    "laplace bars": (LaplaceBars(np.full(len(GRID), 0.8)), LAPLACE),
+    "normal bars": (NormalBars(np.full(len(GRID), 0.4), NormalLaw(2.0)), NORMAL),
+    "laplace bars": (LaplaceBars(np.full(len(GRID), 0.4), LaplaceLaw(2.0)), LAPLACE),
     "skewed sample": (SKEWED, (SKEWED.centres, SKEWED.probabilities)),
     "mean of two": (SKEWED.averaged(2), PAIR),
     "second group": (law_of_means(SKEWED, np.r_[1, np.full(9, 2)]).take(slice(1, None)), PAIR),
@@ -51,12 +49,10 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_stand_ins_are_unbiased_at_every_frequency(name):
     law, (errors, probabilities) = CASES[name]
-    x, y = 1.3, 2.0
-    rows = Rows(x + errors, np.full(len(errors), y), np.empty((0, len(errors))), law)
-    basis = Basis(rows, 5, T)
-    waves = np.exp(1j * np.outer(T, rows.w)) * probabilities
-    means = np.einsum("ti,fi,tfc->tc", waves, basis.features(rows, Workspace()), basis.table)
-    assert_allclose(means / means[:, :1], np.tile([*x ** np.arange(6), y], (3, 1)), rtol=1e-4)
+    x, stand_ins = 1.3, StandIns(law, 5, T)
+    waves = np.exp(1j * np.outer(T, x + errors)) * probabilities
+    means = np.einsum("ti,fi,tfc->tc", waves, stand_ins.features(x + errors, law), stand_ins.table)
+    assert_allclose(means / means[:, :1], np.tile(x ** np.arange(6), (3, 1)), rtol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -108,13 +104,13 @@ def test_replicate_law_follows_the_cumulant_route_of_section_5(rng):
     nu = [1.0]
     for j in range(1, 7):
         nu.append(sum(comb(j - 1, k - 1) * kappa[k] / 2 * nu[j - k] for k in range(1, j + 1)))
-    law = from_differences(readings, None).law
+    law = from_differences(readings, np.isfinite(readings).sum(axis=1), None).reading
     series = law.series(np.zeros(1), 6)[:, 0].real * [factorial(j) for j in range(7)]
     assert_allclose(series, literal.p_recursion(nu), atol=1e-12)
 
 
 def test_mixture_fitted_to_differences_recovers_heavy_tails(rng):
-    law = from_differences(rng.laplace(size=(20_000, 2)), None).law
+    law = from_differences(rng.laplace(size=(20_000, 2)), np.full(20_000, 2), None).reading
     assert law.simulated().variance == pytest.approx(law.variance)
     assert_allclose(law.simulated().characteristic(T).real, 1 / (1 + T**2), atol=0.02)
 

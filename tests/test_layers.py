@@ -8,7 +8,18 @@ import pytest
 
 import sklearn_eiv
 
-LAYERS = ["_laws", "_math", "_intake", "_results", "_estimators", "_workflows"]
+LAYERS = [
+    "_kernels",
+    "_errors",
+    "_model",
+    "_estimation",
+    "_goodness_of_fit",
+    "_intake",
+    "_results",
+    "_estimators",
+    "_workflows",
+    "_plots",
+]
 ROOT = Path(sklearn_eiv.__file__).parent
 
 
@@ -25,6 +36,6 @@ def imports_of(layer):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
     forbidden = {*LAYERS[LAYERS.index(layer) + 1 :], "pandas", "matplotlib", "dask"}
-    if layer in LAYERS[:2]:
+    if layer in LAYERS[:4]:
         forbidden.add("sklearn")
     assert not [name for name in imports_of(layer) if forbidden.intersection(name[:2])]

@@ -12,8 +12,8 @@ from distributed import Client, LocalCluster, get_task_stream
 from numpy.testing import assert_array_equal
 
 from sklearn_eiv import EIVPolynomialRegressor, NormalError, PolynomialFitTest, make_eiv_regression
-from sklearn_eiv._estimators import resampling
-from sklearn_eiv._math.testing.resamplers import Bootstrap
+from sklearn_eiv._goodness_of_fit import pvalue
+from sklearn_eiv._goodness_of_fit.resamplers import Bootstrap
 
 ERROR = NormalError(sd=0.5)
 X, Y = make_eiv_regression(1500, random_state=0)
@@ -31,7 +31,7 @@ def null(method="adaptive", n_resamples=300, **options):
 @pytest.mark.parametrize("backend", ["threading", "loky", "multiprocessing"])
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_any_backend_gives_the_serial_result(method, backend, monkeypatch):
-    monkeypatch.setattr(resampling, "_WORTH_A_POOL", 0)
+    monkeypatch.setattr(pvalue, "_WORTH_A_POOL", 0)
     count = 3000 if method == "multiplier" else 300
     expected = null(method, count)
     with joblib.parallel_config(backend=backend):
@@ -48,7 +48,7 @@ def test_dask_workers_do_the_work():
 
 
 def test_a_small_job_starts_no_pool(monkeypatch):
-    monkeypatch.setattr(resampling, "Parallel", None)
+    monkeypatch.setattr(pvalue, "Parallel", None)
     assert len(null(n_jobs=-1)) == 300
 
 

@@ -49,7 +49,7 @@ def test_earthquake_line_is_not_rejected(read_csv, method):
 def test_table_3_in_one_call(read_csv):
     data = read_csv("earthquakes")
     test = PolynomialFitTest(error=NormalError(var=0.035), method="hall-ma", random_state=0)
-    factors = np.array([*TABLE_3, 0.11, 0.3]) / 0.035
+    factors = np.array([*TABLE_3, 0.2, 0.3]) / 0.035
     table = sensitivity_analysis(
         test, data["body_wave"], data["surface_wave"], variance_factors=factors
     )

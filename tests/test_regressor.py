@@ -153,16 +153,20 @@ def test_inverse_variance_is_suggested_and_more_precise(rng):
     assert "inverse-variance" not in str(weighted.summary())
 
 
-def test_residual_variance_is_equation_10():
-    for seed in range(10):
-        X, y = make_eiv_regression(50, x_sd=1, random_state=seed)
+def test_residual_variance_is_equation_10_and_a_reduced_correction_cannot_inflate_it():
+    corrections = []
+    for seed in range(20):
+        X, y = make_eiv_regression(200, x_sd=1, random_state=seed)
         model = EIVPolynomialRegressor(2, NormalError(sd=1)).fit(X, y)
-        # The stabilised fit is defined for centred Y, and so is the recursion that uses it.
-        beta = coefficients(model) - [y.mean(), 0, 0]
-        omega = literal.equation_10(
-            X[:, 0], y - y.mean(), beta, literal.error_moments("normal", 1, 8)
-        )
-        assert model.residual_variance_ == pytest.approx(max(omega[2], 0))
+        nu, beta = literal.error_moments("normal", 1, 8), coefficients(model)
+        b, big_b = literal.equation_3(X[:, 0], 1, nu), literal.equation_3(X[:, 0], y, nu)
+        at_true_x = np.mean(y**2) - 2 * beta @ big_b[:3] + np.convolve(beta, beta) @ b[:5]
+        assert model.residual_variance_ == pytest.approx(max(at_true_x, 0))
+        if model.correction_ == 1:
+            omega = literal.equation_10(X[:, 0], y, beta, nu)
+            assert model.residual_variance_ == pytest.approx(omega[2])
+        corrections.append(model.correction_)
+    assert min(corrections) < max(corrections) == 1
 
 
 def test_fourier_is_more_precise_on_a_cubic():

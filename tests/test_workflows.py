@@ -102,7 +102,7 @@ def test_sensitivity_refusals():
     with pytest.raises(ValueError, match="non-negative"):
         sensitivity_analysis(quick(), X, Y, variance_factors=[-1], x_sd=1)
     with pytest.raises(TypeError, match="instance of PolynomialFitTest"):
-        sensitivity_analysis(EIVPolynomialRegressor(), X, Y, x_sd=1)
+        sensitivity_analysis(NormalError(), X, Y, x_sd=1)
 
 
 def test_simulated_data():

@@ -1,1 +1,1 @@
-"""Layer 5: the scikit-learn estimators. They take in, delegate, convert and store."""
+"""The scikit-learn estimators, which take in, delegate and store."""

@@ -1,23 +1,29 @@
 """The estimator of the law of X."""
 
 from collections.abc import Sequence
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .._intake.diagnostics import check_spread
-from .._intake.error_bars import ErrorBars
+from .._errors.base import AdditiveLaw
+from .._estimation.deconvolution import LawOfX
+from .._estimation.density import estimate_law_of_x
+from .._intake.arguments import Data, Model, RowArguments
+from .._intake.fit_checks import judge_density
 from .._intake.parameters import check_bandwidth, check_integer, check_support, seed_sequence
-from .._intake.sample import read_sample, read_values
-from .._laws.statements import ErrorStatement
-from .._math.deconvolution import choose_bandwidth, deconvolve
+from .._intake.schema import read_values
+from .._intake.statements.base import ErrorStatement
+from .._intake.support import require_support
+from .._intake.training import read_sample
+from .._model.units import Units
 from .._typing import Array, Seed
+from .._warnings import warn_of
+from .base import Estimator
 
 
-class DeconvolutionDensity(BaseEstimator):
+class DeconvolutionDensity(Estimator):
     """The law of the true X, estimated from readings W = X + U.
 
     This is the deconvolution kernel estimate of Hall and Ma (2007), section 2.3, with their
@@ -26,8 +32,9 @@ class DeconvolutionDensity(BaseEstimator):
 
     Parameters
     ----------
-    error : NormalError, LaplaceError, SampledError or ReplicateError, optional
-        The law of U. It may be left out if `x_sd` is passed with the data.
+    error : ErrorStatement, optional
+        The law of U, which must be known in full and not depend on X.
+        It may be left out if `x_sd` is passed with the data.
     noisy_feature : int, str or list of these, optional
         As for `EIVPolynomialRegressor`. Other columns are ignored.
     bandwidth : float or "auto", default="auto"
@@ -54,6 +61,10 @@ class DeconvolutionDensity(BaseEstimator):
     """
 
     __metadata_request__fit: ClassVar = {"x_sd": True}
+
+    _law: LawOfX
+    _units: Units
+    _x_unit: str | None
 
     def __init__(
         self,
@@ -87,16 +98,22 @@ class DeconvolutionDensity(BaseEstimator):
             The fitted estimator.
         """
         given, support = check_bandwidth(self.bandwidth), check_support(self.support)
-        intake = read_sample(self, X, None, ErrorBars(x_sd), supervised=False)
-        sample, units = intake.sample, intake.sample.units
-        check_spread(sample, intake.w)
-        bandwidth = given / units.w_scale if given else choose_bandwidth(sample, sample.x_sd)
-        extent = units.standard_interval((intake.w.low, intake.w.high))
-        support = units.standard_interval(support)
-        law = deconvolve(sample, bandwidth, extent, support)
-        self._law, self._units = law.restricted(support or (law.grid[0], law.grid[-1])), units
-        self._x_unit = intake.schema.layout.unit
-        self.bandwidth_ = given or bandwidth * units.w_scale
+        model, data = Model(0, self.error, self.noisy_feature), Data(X, None, RowArguments(x_sd))
+        intake = read_sample(model, data, x_alone=True)
+        require_support("density", intake)
+        rows, units = intake.sample.take(), intake.sample.units
+        law, bandwidth, doubts = estimate_law_of_x(
+            rows.w,
+            cast(AdditiveLaw, rows.law),
+            intake.sample.x_sd,
+            given and given / units.w_scale,
+            support and units.standard_interval(support),
+        )
+        warn_of([*judge_density(intake), *doubts])
+        fitted = {"_law": law, "_units": units, "_x_unit": intake.schema.layout.x_unit}
+        self._replace_fit(
+            intake.schema, fitted | {"bandwidth_": given or bandwidth * units.w_scale}
+        )
         return self
 
     def pdf(self, x: ArrayLike) -> Array:

@@ -2,21 +2,18 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
+from .._goodness_of_fit.hall_ma.method import PaperTest
+from .._goodness_of_fit.hall_ma.wild import WILD_LAWS
 from .._intake.parameters import check_bandwidth, check_option, check_positive, check_support
-from .._math.sample import Sample
-from .._math.testing.methods import Calibration, hall_ma
-from .._math.testing.wild import WILD_LAWS
-from .._typing import Array
+from .._intake.statements.base import Parameters
 
 
 @dataclass(frozen=True, kw_only=True)
-class HallMaBootstrap:
+class HallMaBootstrap(Parameters):
     """The test of Hall and Ma (2007) to the letter, as a `method` for `PolynomialFitTest`.
 
-    It uses equation (4) unstabilised, and takes var ε to be constant. It accepts covariates,
-    and refuses per-row error bars.
+    It uses equation (4) unstabilised, and takes var ε to be constant. It accepts exact
+    covariates, and refuses by name what the paper's model does not have.
 
     Parameters
     ----------
@@ -34,6 +31,11 @@ class HallMaBootstrap:
     weight_scale : float, default=1.0
         The weight w is the normal density with sd `weight_scale` over the sd of X. Larger
         values look at finer structure.
+    x_law : {"deconvolved", "moments"}, default="deconvolved"
+        The law that X is drawn from: the estimate of section 2.3, or one that matches 4p moments
+        of X, as section 2.4 allows. That one takes no `bandwidth` or `support`. Where the
+        estimated moments are impossible it matches fewer, or gives way to the first, and the
+        result's `settings` say so.
 
     Examples
     --------
@@ -48,29 +50,24 @@ class HallMaBootstrap:
     support: tuple[float, float] | None = None
     residuals: str = "auto"
     weight_scale: float = 1.0
+    x_law: str = "deconvolved"
 
     def __post_init__(self) -> None:
         check_bandwidth(self.bandwidth)
-        object.__setattr__(self, "support", check_support(self.support))
+        self._assign(support=check_support(self.support))
         check_option("residuals", self.residuals, WILD_LAWS)
         check_positive("weight_scale", self.weight_scale)
+        check_option("x_law", self.x_law, ("deconvolved", "moments"))
+        if self.x_law == "moments" and (self.bandwidth != "auto" or self.support):
+            raise ValueError(
+                "x_law='moments' uses no bandwidth or support. Leave them out, or use "
+                "x_law='deconvolved'."
+            )
 
-    def _calibrate(
-        self, sample: Sample, coef: Array, degree: int, rng: np.random.Generator
-    ) -> Calibration:
-        """Return the calibration, with its settings and the unit of S in the user's units."""
-        units, bandwidth = sample.units, check_bandwidth(self.bandwidth)
-        calibration = hall_ma(
-            sample,
-            coef,
-            degree,
-            rng,
-            bandwidth=bandwidth and bandwidth / units.w_scale,
-            support=units.standard_interval(self.support),
-            residuals=self.residuals,
-            weight_scale=self.weight_scale,
-        )
-        used = calibration.settings
-        used["bandwidth"] = bandwidth or used["bandwidth"] * units.w_scale
-        used["support"] = self.support or tuple(units.user_w(np.array(used["support"])).tolist())
-        return calibration._replace(unit=units.y_scale * units.y_scale)
+
+def paper_test(options: HallMaBootstrap) -> PaperTest:
+    """Return the method that these options describe."""
+    bandwidth = check_bandwidth(options.bandwidth)
+    return PaperTest(
+        bandwidth, options.support, options.residuals, options.weight_scale, options.x_law
+    )

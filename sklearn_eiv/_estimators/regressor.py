@@ -1,50 +1,28 @@
 """The regressor."""
 
-from collections.abc import Sequence
-from typing import ClassVar, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils.validation import check_is_fitted
+from sklearn.base import RegressorMixin, clone
 
-from .._intake import diagnostics
-from .._intake.error_bars import ErrorBars
-from .._intake.parameters import (
-    MAX_DEGREE,
-    check_flag,
-    check_integer,
-    check_option,
-    check_probability,
-)
-from .._intake.sample import Intake, read_held_out, read_points, read_sample
-from .._laws.statements import ErrorStatement
-from .._math.bands import pointwise_multiple
-from .._math.fourier_fit import fit_fourier
-from .._math.moments import fit_moments
-from .._math.sample import Sample
-from .._math.scoring import corrected_r2
-from .._math.weighting import bars_differ_widely, inverse_variance
-from .._results.curve import FittedCurve
-from .._results.report import read_only
-from .._results.summary import Summary
-from .._typing import Array
-from .._warnings import warn
-
-ERROR_BAR_REQUESTS = {"x_sd": True, "y_sd": True, "xy_corr": True}
-
-_WEIGHTING_HINT = (
-    "The error bars differ widely, so weighting='inverse-variance' should be more precise, "
-    "provided that the bars were not computed from the readings."
-)
-_SCATTER_CAUTION = (
-    "The residual variance comes from the corrected moments, which these data do not fully "
-    "support, so it may be much too large."
-)
+from .._estimation.fit import COV_TYPES, METHODS, WEIGHTINGS, Fit, Options, fit_curve
+from .._estimation.scoring import corrected_r2
+from .._intake.arguments import ROUTED, Data, Model, RowArguments
+from .._intake.arrays import warn_if_column
+from .._intake.fit_checks import Verdict, judge_fit
+from .._intake.parameters import check_flag, check_option
+from .._intake.statements.base import ErrorStatement
+from .._intake.support import require_support
+from .._intake.training import Intake, read_sample
+from .._results.fitted_curve import FittedCurve
+from .._warnings import Doubt, warn_of
+from .base import Estimator
+from .questions import CurveQuestions, fitted_parts, read_rows
 
 
-class EIVPolynomialRegressor(RegressorMixin, BaseEstimator):
+class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
     """Polynomial regression when x is measured with error.
 
     The model is Y = g(X) + Z·γ + ε, with g a polynomial. X is seen only as W = X + U, and Z
@@ -54,23 +32,39 @@ class EIVPolynomialRegressor(RegressorMixin, BaseEstimator):
     ----------
     degree : int, default=1
         The degree of g, from 0 to 20.
-    error : NormalError, LaplaceError, SampledError or ReplicateError, optional
-        The law of U. It may be left out if `x_sd` is passed with the data. With neither, the
-        fit is least squares, with a warning.
+    error : ErrorStatement, optional
+        The law of U, such as `NormalError(sd=0.5)`. It may be left out if `x_sd` is passed with
+        the data. With neither, the fit is least squares, with a warning.
     noisy_feature : int, str or list of these, optional
         The index or name of W's column; a list under `ReplicateError` only. By default the
-        first column, or all of them under `ReplicateError`. Every other column is exact and
-        enters linearly.
-    method : {"moments", "fourier"}, default="moments"
+        first column that has no other role, or all of those under `ReplicateError`. The other
+        columns enter linearly.
+    method : {"moments", "fourier", "odr"}, default="moments"
         "moments" is equation (4) of Hall and Ma (2007), which is least squares at zero error.
         "fourier" minimises their T(β), with weights taken from the data. It is more precise
-        on curves, and relies more on the shape of U's law.
+        on curves, and relies more on the shape of U's law. "odr" is the least standardised
+        distance of York and of ISO 6143, for precise points with normal error bars.
     stabilize : bool, default=True
-        For "moments": reduce the correction where the data do not support all of it.
-        Equation (4) alone has no finite variance.
+        For "moments": reduce the correction where the data do not support all of it, and
+        allow for the rows that many covariates use up. Equation (4) alone has no finite variance.
     weighting : {"uniform", "inverse-variance"}, default="uniform"
         "inverse-variance" lets rows with larger error bars count for less. It is biased if
-        the bars were computed from the readings.
+        the bars were computed from the readings. "odr" always weights by the bars.
+    cov_type : {"auto", "sandwich", "small-sample"}, default="auto"
+        "small-sample" allows for leverage and for few rows or clusters. "auto" takes it only
+        where the plain sandwich falls short; under "odr" with a stated `scatter`, it takes the
+        covariance from the error bars.
+    scatter : float, optional
+        The sd of Y about the curve beyond `y_sd`. By default it is estimated. A number is taken
+        as known, and 0 says that the bars tell the whole story.
+    fit_intercept : bool, default=True
+        If False, the model has no constant term.
+    interactions : list of int or str, optional
+        Exact columns that each multiply x, ..., x^degree, so that the curve differs with them.
+    noisy_covariates : dict or list, optional
+        Further noisy columns, which enter linearly, each with its statement:
+        ``{"lang": NormalError(var=555)}``, or ``{("a", "b"): ReplicateError()}``. A plain list
+        means normal errors whose sizes come with the data.
 
     Attributes
     ----------
@@ -78,22 +72,25 @@ class EIVPolynomialRegressor(RegressorMixin, BaseEstimator):
         The constant term.
     coef_ : ndarray of shape (n_terms,)
         In the order of X's columns, with the noisy column (or its first replicate) replaced
-        in place by x, ..., x^degree.
+        in place by x, ..., x^degree. Interactions come last, named like ``x^2:male``.
     term_names_ : ndarray of shape (n_terms,)
         The names of the entries of `coef_`.
     covariance_ : ndarray of shape (n_terms + 1, n_terms + 1)
-        The sandwich covariance of ``(intercept_, *coef_)``, with no small-sample factor. It
-        includes the uncertainty of an estimated error law.
+        The covariance of ``(intercept_, *coef_)``, from which every interval comes. It includes
+        the uncertainty of the error itself. The summary names its type.
     polynomial_ : numpy.polynomial.Polynomial
-        g, on a domain that keeps its evaluation accurate.
+        g, where every covariate is 0, on a domain that keeps its evaluation accurate.
     error_variance_ : float
         The variance of one reading's error; the mean, for per-row error bars.
     reliability_ : float
         var X / var W, for W as it was used.
     residual_variance_ : float
-        var ε by equation (10), net of `y_sd` and at least 0: the intrinsic scatter, squared.
+        var ε, net of `y_sd` and at least 0: the intrinsic scatter, squared.
     correction_ : float
         The share of the correction that was applied; 1 is equation (4).
+    chi_square_, reduced_chi_square_ : float
+        Under "odr": the least χ² with the stated scatter, or with none, and that over its
+        degrees of freedom (the MSWD).
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -112,9 +109,8 @@ class EIVPolynomialRegressor(RegressorMixin, BaseEstimator):
     array([1. , 0.5])
     """
 
-    # A search that routed the bars to fit alone would score every candidate as NaN.
-    __metadata_request__fit: ClassVar = {**ERROR_BAR_REQUESTS, "sample_weight": True}
-    __metadata_request__score: ClassVar = {**ERROR_BAR_REQUESTS, "sample_weight": True}
+    __metadata_request__fit: ClassVar = ROUTED
+    __metadata_request__score: ClassVar = ROUTED
 
     def __init__(
         self,
@@ -125,6 +121,11 @@ class EIVPolynomialRegressor(RegressorMixin, BaseEstimator):
         method: str = "moments",
         stabilize: bool = True,
         weighting: str = "uniform",
+        cov_type: str = "auto",
+        scatter: float | None = None,
+        fit_intercept: bool = True,
+        interactions: Sequence[int | str] | None = None,
+        noisy_covariates: Mapping[Any, ErrorStatement] | Sequence[int | str] | None = None,
     ) -> None:
         self.degree = degree
         self.error = error
@@ -132,6 +133,11 @@ class EIVPolynomialRegressor(RegressorMixin, BaseEstimator):
         self.method = method
         self.stabilize = stabilize
         self.weighting = weighting
+        self.cov_type = cov_type
+        self.scatter = scatter
+        self.fit_intercept = fit_intercept
+        self.interactions = interactions
+        self.noisy_covariates = noisy_covariates
 
     def fit(
         self,
@@ -142,79 +148,49 @@ class EIVPolynomialRegressor(RegressorMixin, BaseEstimator):
         x_sd: ArrayLike | None = None,
         y_sd: ArrayLike | None = None,
         xy_corr: ArrayLike | None = None,
+        error_cov: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
+        survey_weight: ArrayLike | None = None,
     ) -> Self:
-        """Fit the curve.
+        """Fit the curve. If that fails, the estimator stays as it was.
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
-            The readings W, and any exact covariates.
-        y : array-like of shape (n_samples,)
-            The response.
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The readings W, and any covariates.
+        y : array-like of shape (n_samples,) or (n_samples, n_replicates)
+            The response. Replicates are averaged, with NaN where one is missing.
         sample_weight : array-like of shape (n_samples,), optional
-            How many times each row occurs. For precision, use `y_sd` instead.
-        x_sd, y_sd : float or array-like of shape (n_samples,), optional
-            The sd of each row's error in x and in y. Zeros are allowed.
-        xy_corr : float or array-like of shape (n_samples,), optional
-            The correlation of those two errors, which must be normal.
+            How many times each row occurs. For precision use `y_sd`, and for sampling weights
+            `survey_weight`.
+        x_sd : float or array-like of shape (n_samples,) or (n_samples, n_noisy), optional
+            The sd of each row's error in x; with `noisy_covariates`, a column for each noisy
+            variable that has no size yet, in X's order. Zeros are allowed.
+        y_sd : float or array-like of shape (n_samples,), optional
+            The sd of each row's error in y.
+        xy_corr : float or array-like of shape (n_samples,) or (n_samples, n_noisy), optional
+            The correlation of the error in y with that in x, which must be normal.
+        error_cov : array-like of shape (k, k) or (n_samples, k, k), optional
+            In place of `x_sd`: the covariance of the normal errors of the noisy variables, in
+            X's order. With one more row and column, the error in y is last.
+        clusters, strata : array-like of shape (n_samples,), optional
+            Labels of any type. Clusters are nested in strata, and may reuse their labels in each.
+        survey_weight : array-like of shape (n_samples,), optional
+            Sampling weights, whose scale does not matter.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        self._check_parameters()
-        self._fit_intake(read_sample(self, X, y, ErrorBars(x_sd, y_sd, xy_corr), sample_weight))
-        return self
-
-    def predict(self, X: ArrayLike) -> Array:
-        """Evaluate the fitted curve, taking the input as true values.
-
-        To guess Y from readings as noisy as the training ones, an ordinary regression on W is
-        the better tool.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            True values of x, and any covariates. Replicate columns are averaged.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-            g(x) + z·γ.
-        """
-        check_is_fitted(self)
-        return self._curve.predict(*read_points(self, X, self._schema, self._curve.units))
-
-    def predict_interval(
-        self, X: ArrayLike, *, kind: str = "pointwise", confidence_level: float = 0.95
-    ) -> Array:
-        """Return an interval about `predict` for each row.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            True values of x, and any covariates.
-        kind : {"pointwise", "simultaneous", "prediction"}, default="pointwise"
-            "pointwise" covers the curve at each x in turn, and "simultaneous" at every x at
-            once. "prediction" covers a new Y at a true x, with the scatter of
-            `residual_variance_` plus one standard error of it; it takes that scatter to be
-            normal and constant, and leaves out any `y_sd`.
-        confidence_level : float, default=0.95
-            The probability of covering.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, 2)
-            The lower and upper ends.
-        """
-        check_is_fitted(self)
-        check_option("kind", kind, ("pointwise", "simultaneous", "prediction"))
-        level, curve = check_probability("confidence_level", confidence_level), self._curve
-        x, z = read_points(self, X, self._schema, curve.units)
-        if curve.degenerate:
-            warn(f"These intervals mean little. {curve.degenerate}.")
-        return curve.predict(x, z)[:, None] + np.outer(curve.half_width(x, z, kind, level), [-1, 1])
+        warn_if_column(y)
+        rows = RowArguments(
+            x_sd, y_sd, xy_corr, error_cov, clusters, strata, survey_weight, sample_weight
+        )
+        intake, fit, verdict = _fit(self, Data(X, y, rows), 1.0)
+        warn_of(verdict.doubts)
+        return store_fit(self, intake, fit, verdict)
 
     def score(
         self,
@@ -225,6 +201,10 @@ class EIVPolynomialRegressor(RegressorMixin, BaseEstimator):
         x_sd: ArrayLike | None = None,
         y_sd: ArrayLike | None = None,
         xy_corr: ArrayLike | None = None,
+        error_cov: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
+        survey_weight: ArrayLike | None = None,
     ) -> float:
         """Return an R² that allows for the error in X.
 
@@ -241,110 +221,104 @@ class EIVPolynomialRegressor(RegressorMixin, BaseEstimator):
             The response.
         sample_weight : array-like of shape (n_samples,), optional
             How many times each row occurs.
-        x_sd, y_sd, xy_corr : float or array-like of shape (n_samples,), optional
+        x_sd, y_sd, xy_corr, error_cov : float or array-like, optional
             The error bars of these rows. Needed if `fit` had per-row bars.
+        clusters, strata, survey_weight : array-like of shape (n_samples,), optional
+            The design of these rows.
 
         Returns
         -------
         float
             At most 1.
         """
-        check_is_fitted(self)
-        bars, curve = ErrorBars(x_sd, y_sd, xy_corr), self._curve
-        sample = read_held_out(self, X, y, bars, sample_weight, self._schema, curve.units)
-        return corrected_r2(sample.take(), curve.coef, curve.covariance, curve.degree)
-
-    def summary(self, *, confidence_level: float = 0.95) -> Summary:
-        """Return the coefficients with standard errors, intervals and p-values.
-
-        Parameters
-        ----------
-        confidence_level : float, default=0.95
-            Of the intervals.
-
-        Returns
-        -------
-        Summary
-            Prints as a table, shows as HTML, and has `to_frame()`.
-        """
-        check_is_fitted(self)
-        level, curve = check_probability("confidence_level", confidence_level), self._curve
-        order = self._schema.layout.term_order(curve.degree)
-        estimate = curve.user_coefficients(curve.coef)[order]
-        std_error = curve.user_covariance()[1][order]
-        margin = pointwise_multiple(level, curve.freedom) * std_error
-        with np.errstate(divide="ignore", invalid="ignore"):
-            pvalue = 2 * stats.t.sf(np.abs(estimate / std_error), curve.freedom)
-        return Summary(
-            terms=tuple(self._schema.layout.term_names(curve.degree)),
-            estimate=read_only(estimate),
-            std_error=read_only(std_error),
-            lower=read_only(estimate - margin),
-            upper=read_only(estimate + margin),
-            pvalue=read_only(pvalue),
-            least_squares=read_only(curve.user_coefficients(curve.least_squares)[order]),
-            confidence_level=level,
-            degrees_of_freedom=curve.freedom,
-            degree=curve.degree,
-            method=curve.method,
-            n_samples=curve.size,
-            error_variance=self.error_variance_,
-            reliability=self.reliability_,
-            residual_variance=self.residual_variance_,
-            correction=self.correction_,
-            notes=curve.notes,
+        rows = RowArguments(
+            x_sd, y_sd, xy_corr, error_cov, clusters, strata, survey_weight, sample_weight
         )
+        sample, _ = read_rows(self, Data(X, y, rows), needs="x")
+        return corrected_r2(sample, fitted_parts(self)[0].estimate)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_curve")
 
-    def _check_parameters(self) -> None:
-        check_integer("degree", self.degree, 0, MAX_DEGREE)
-        check_option("method", self.method, ("moments", "fourier"))
-        check_flag("stabilize", self.stabilize)
-        check_option("weighting", self.weighting, ("uniform", "inverse-variance"))
 
-    def _fit_intake(self, intake: Intake) -> Sample:
-        """Fit and store. Return the sample with the weights that the fit used."""
-        sample, degree, notes = intake.sample, int(self.degree), []
-        if self.weighting == "inverse-variance":
-            sample = inverse_variance(sample, degree)
-        elif bars_differ_widely(sample):
-            notes.append(_WEIGHTING_HINT)
-        fit = fit_moments(sample, degree, self.stabilize or self.method == "fourier")
-        degenerate = diagnostics.check_fit(sample, fit, degree)
-        method = "moments" if degenerate or intake.reliability == 0 else self.method
-        if method == "fourier":
-            if fit.correction < 1:
-                notes.append(_SCATTER_CAUTION)
-            fit = fit_fourier(sample, degree, fit)
-        if degenerate:
-            notes.append(f"The standard errors mean little. {degenerate}.")
-        curve = FittedCurve(
-            degree,
-            method,
-            sample.units,
-            fit.coef,
-            fit.covariance,
-            fit.least_squares,
-            sample.size,
-            fit.freedom,
-            fit.residual_variance,
-            fit.residual_variance_se,
-            tuple(notes),
-            degenerate,
-        )
-        self._store(curve, intake)
-        self.correction_ = fit.correction if intake.corrected else 0.0
-        return sample
+def fit_regressor(
+    regressor: EIVPolynomialRegressor, data: Data, variance_factor: float = 1.0
+) -> tuple[EIVPolynomialRegressor, Fit, list[Doubt]]:
+    """Return a fitted copy, its fit, and the doubts that `fit` would have warned of."""
+    intake, fit, verdict = _fit(regressor, data, variance_factor)
+    return store_fit(clone(regressor), intake, fit, verdict), fit, verdict.doubts
 
-    def _store(self, curve: FittedCurve, intake: Intake) -> None:
-        self._curve, self._schema = curve, intake.schema
-        order = intake.schema.layout.term_order(curve.degree)
-        coefficients = curve.user_coefficients(curve.coef)[order]
-        self.intercept_, self.coef_ = float(coefficients[0]), coefficients[1:]
-        self.term_names_ = np.array(intake.schema.layout.term_names(curve.degree)[1:], dtype=object)
-        self.covariance_ = curve.user_covariance()[0][order][:, order]
-        self.polynomial_ = curve.polynomial()
-        self.error_variance_, self.reliability_ = intake.error_variance, intake.reliability
-        self.residual_variance_ = max(curve.residual_variance, 0.0) * curve.units.y_scale**2
+
+def store_fit(
+    regressor: EIVPolynomialRegressor, intake: Intake, fit: Fit, verdict: Verdict
+) -> EIVPolynomialRegressor:
+    """Give a regressor the attributes of a fit, all at once."""
+    curve, layout = _curve_of(intake, fit, verdict), intake.schema.layout
+    order, variance = layout.term_order(curve.degree), max(fit.estimate.scatter.variance, 0.0)
+    coefficients = curve.user_coefficients(fit.estimate.coef)[order]
+    attributes = {
+        "_curve": curve,
+        "_schema": intake.schema,
+        "intercept_": float(coefficients[0]) + 0.0,
+        "coef_": coefficients[1:],
+        "term_names_": np.array(layout.term_names(curve.degree)[1:], dtype=object),
+        "covariance_": curve.user_covariance()[0][order][:, order],
+        "polynomial_": curve.polynomial(),
+        "error_variance_": intake.reading_variance,
+        "reliability_": intake.reliabilities[0],
+        "residual_variance_": variance * curve.units.y_scale**2,
+        "correction_": fit.correction if intake.corrected else 0.0,
+    }
+    if fit.options.method == "odr":
+        attributes |= {
+            f"{k}_": curve.facts.get(k, np.nan) for k in ("chi_square", "reduced_chi_square")
+        }
+    regressor._replace_fit(intake.schema, attributes)
+    return regressor
+
+
+def _fit(
+    regressor: EIVPolynomialRegressor, data: Data, variance_factor: float
+) -> tuple[Intake, Fit, Verdict]:
+    options = Options(
+        check_option("method", regressor.method, METHODS),
+        check_flag("stabilize", regressor.stabilize),
+        check_option("weighting", regressor.weighting, WEIGHTINGS),
+        check_option("cov_type", regressor.cov_type, COV_TYPES),
+    )
+    intake = read_sample(Model.of(regressor), data, variance_factor)
+    require_support(options.method, intake)
+    fit = fit_curve(intake.sample, options)
+    return intake, fit, judge_fit(intake, fit)
+
+
+def _curve_of(intake: Intake, fit: Fit, verdict: Verdict) -> FittedCurve:
+    sample, w = fit.sample, intake.spreads[0]
+    design, sampling = sample.design, sample.sampling
+    facts: dict[str, Any] = {}
+    if fit.odr:
+        spare = sample.size - design.n_free
+        reduced = fit.odr.chi_square / spare if spare > 0 else np.nan
+        facts |= {"chi_square": fit.odr.chi_square, "reduced_chi_square": reduced}
+    if sampling.strata is not None:
+        facts |= {
+            "n_clusters": sampling.n_clusters or None,
+            "n_strata": int(sampling.strata.max()) + 1 if sampling.strata.any() else None,
+        }
+    if sample.raw.survey is not None:
+        facts["effective_rows"] = sampling.effective_size
+    if design.n_noisy:
+        names = intake.schema.layout.variable_names
+        facts["reliabilities"] = dict(zip(names[1:], intake.reliabilities[1:], strict=True))
+    places = np.r_[0, design.n_curve + np.arange(len(intake.confounded) - 1)]
+    return FittedCurve(
+        design.degree,
+        sample.units,
+        fit.estimate,
+        sample.size,
+        sample.units.standard_interval((w.low, w.high)),
+        tuple(verdict.notes),
+        verdict.degenerate,
+        tuple(places[intake.confounded].tolist()),
+        facts,
+    )

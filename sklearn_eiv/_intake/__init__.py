@@ -1,1 +1,1 @@
-"""Layer 3: from what the user passed to one validated sample. No other layer checks data."""
+"""The only code that checks input or sees a DataFrame."""

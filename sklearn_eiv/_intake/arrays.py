@@ -1,5 +1,6 @@
 """Containers of every kind, read as float64 columns. The user's data are never changed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Number
 from typing import Any
@@ -9,7 +10,11 @@ from scipy import sparse
 from sklearn.utils.validation import column_or_1d
 
 from .._typing import Array
-from .._warnings import warn
+from .._warnings import Doubt
+from .quantities import unit_of
+
+# Fewer sparse columns than this are simply made dense.
+_WORTH_KEEPING_SPARSE = 20
 
 
 @dataclass(frozen=True)
@@ -17,64 +22,129 @@ class Table:
     """The columns of a 2-D argument. NaN stands for every kind of missing value."""
 
     argument: str
-    columns: list[Array]
+    values: Any  # a list of columns, or a sparse array of shape (rows, columns)
     labels: list[Any] | None
-    unit: str | None
+    units: list[Any]  # of each column
 
-    def describe(self, column: int) -> str:
-        """Name a column for a message."""
-        if self.labels is None and len(self.columns) == 1:
+    def __len__(self) -> int:
+        return len(self.units)
+
+    @property
+    def n_rows(self) -> int:
+        """The length of each column."""
+        return int(self.values.shape[0] if sparse.issparse(self.values) else len(self.values[0]))
+
+    def column(self, k: int, *, allow_missing: bool = False) -> Array:
+        """Return one column, which must be finite."""
+        values = (
+            self.values[:, [k]].toarray()[:, 0] if sparse.issparse(self.values) else self.values[k]
+        )
+        require_finite(values, self._describe(k), allow_missing=allow_missing)
+        return values
+
+    def columns(self, places: Sequence[int], *, allow_missing: bool = False) -> Any:
+        """Return several, of shape (columns, rows). Many sparse ones stay sparse."""
+        many = len(places) > _WORTH_KEEPING_SPARSE and not allow_missing
+        if many and sparse.issparse(self.values) and np.isfinite(self.values.data).all():
+            return sparse.csc_array(self.values[:, list(places)].T)
+        columns = np.empty((len(places), self.n_rows))
+        for target, k in zip(columns, places, strict=True):
+            target[:] = self.column(k, allow_missing=allow_missing)
+        return columns
+
+    def _describe(self, column: int) -> str:
+        if self.labels is None and len(self) == 1:
             return self.argument
         return _describe(self.argument, column if self.labels is None else self.labels[column])
 
 
 def read_table(values: Any, argument: str, *, vector_is_column: bool = False) -> Table:
     """Return the columns of a frame or a matrix, without a copy where they are float64."""
-    if is_frame(values):
-        labels = list(values.columns)
-        shape = (len(values), len(labels))
+    labels = labels_of(values, argument)
+    columns: Any
+    if labels is not None:
+        by_place = hasattr(values, "iloc")
+        given = [values.iloc[:, k] if by_place else values[label] for k, label in enumerate(labels)]
         columns = [
-            _floats(
-                values.iloc[:, k] if hasattr(values, "iloc") else values[label],
-                _describe(argument, label),
-            )
-            for k, label in enumerate(labels)
+            _floats(c, _describe(argument, label)) for c, label in zip(given, labels, strict=True)
         ]
+        shape, units = (len(values), len(labels)), list(map(unit_of, given))
     else:
         _refuse_categories(values, argument)
-        array, labels = _bare(values, argument), None
+        array = values if sparse.issparse(values) else _bare(values, argument)
         if array.ndim == 1 and vector_is_column:
-            array = array[:, None]
+            array = array.reshape(-1, 1)
         if array.ndim != 2:
             raise ValueError(
                 f"{argument} must be 2-D, with a column for each feature, but has shape "
                 f"{array.shape}. Reshape your data: for one noisy variable, pass W[:, None], or "
                 "df[['name']] from a DataFrame."
             )
-        shape = array.shape
-        columns = [_floats(column, _describe(argument, k)) for k, column in enumerate(array.T)]
+        shape, units = array.shape, [unit_of(values)] * array.shape[1]
+        if sparse.issparse(array):
+            columns = sparse.csc_array(array)
+            columns.data = _floats(columns.data, argument)
+        else:
+            columns = [_floats(column, _describe(argument, k)) for k, column in enumerate(array.T)]
     if 0 in shape:
         raise ValueError(
             f"{argument} has 0 {'feature' if shape[0] else 'sample'}(s) (shape={shape}) while a "
             "minimum of 1 is required."
         )
-    return Table(argument, columns, labels, unit_of(values))
+    return Table(argument, columns, labels, units)
 
 
-def read_vector(values: Any, argument: str, n_rows: int, *, warn_on_column: bool = False) -> Array:
+def read_array(values: Any, argument: str) -> Array:
+    """Return finite floats, in any shape."""
+    array = _bare(values, argument)
+    floats = _floats(array.ravel(), argument).reshape(array.shape)
+    with np.errstate(invalid="ignore"):
+        require_finite(floats.sum(axis=tuple(range(1, floats.ndim))) * np.ones(1), argument)
+    return floats
+
+
+def read_labels(values: Any, argument: str, n_rows: int) -> Array:
+    """Return one label of any type for each row, with none missing."""
+    labels = _bare(values, argument)
+    if isinstance(values, list) and labels.ndim == 2 and isinstance(values[0], tuple):
+        labels = np.fromiter(values, dtype=object)
+    if labels.shape not in ((n_rows,), (n_rows, 1)):
+        raise ValueError(
+            f"{argument} must hold one label for each of the {n_rows} rows, but has shape "
+            f"{labels.shape}."
+        )
+    labels = labels.ravel()
+    missing = (
+        np.array([_is_missing(label) for label in labels])
+        if labels.dtype == object
+        else labels != labels
+    )
+    if missing.any():
+        raise ValueError(
+            f"{argument} holds a missing label at row {np.argmax(missing)}, counting from 0. Drop "
+            "that row or fill it in."
+        )
+    return labels
+
+
+def read_vector(values: Any, argument: str, n_rows: int) -> Array:
     """Return one value for each row, which may still be NaN."""
     _refuse_categories(values, argument)
     array = _bare(values, argument)
     if array.ndim == 2 and array.shape[1] == 1:
-        array = (
-            column_or_1d(array, warn=warn_on_column) if array.dtype.kind in "fiub" else array[:, 0]
-        )
+        array = array[:, 0]
     if array.shape != (n_rows,):
         raise ValueError(
             f"{argument} must hold one value for each of the {n_rows} rows, but has shape "
             f"{array.shape}."
         )
     return _floats(array, argument)
+
+
+def warn_if_column(y: Any) -> None:
+    """Give scikit-learn's warning for a y that is a column and not a vector."""
+    if y is not None and shape_of(y, "y")[1:] == (1,):
+        column_or_1d(np.empty((2, 1)), warn=True)
 
 
 def read_scalar_or_vector(values: Any, argument: str, n_rows: int) -> Array:
@@ -101,15 +171,29 @@ def require_finite(values: Array, described: str, *, allow_missing: bool = False
         )
 
 
-def require_unit(argument: str, unit: str | None, fitted: str | None) -> None:
-    """Refuse a quantity in another unit than the fit's. Bare numbers are taken to be in it."""
-    if unit is not None and fitted is not None and unit != fitted:
-        raise ValueError(f"{argument} is in {unit}, but the fit was in {fitted}. Convert it.")
+def require(holds: Array, values: Array, rule: str) -> None:
+    """Refuse the first row at which a rule fails."""
+    if not holds.all():
+        row = int(np.argmin(holds))
+        raise ValueError(f"{rule}, but is {values[row]:g} at row {row}, counting from 0.")
 
 
 def shape_of(values: Any, argument: str) -> tuple[int, ...]:
     """Return the shape of any container."""
     return tuple(getattr(values, "shape", None) or _bare(values, argument).shape)
+
+
+def labels_of(values: Any, argument: str) -> list[Any] | None:
+    """Return the column labels of a table from pandas, polars, pyarrow or astropy."""
+    kind = type(values)
+    if kind is np.ndarray:
+        return None
+    if hasattr(kind, "collect") and hasattr(kind, "columns"):
+        raise TypeError(f"{argument} is a lazy frame. Pass {argument}.collect().")
+    for attribute in ("column_names", "colnames"):
+        if hasattr(kind, attribute):
+            return list(getattr(values, attribute))
+    return list(values.columns) if is_frame(values) else None
 
 
 def is_frame(values: Any) -> bool:
@@ -125,26 +209,37 @@ def name_of(values: Any) -> str | None:
     return name if isinstance(name, str) and name else None
 
 
-def unit_of(values: Any) -> str | None:
-    """Return the unit of an astropy or pint quantity."""
-    for attribute in ("unit", "units"):
-        # Asking the type keeps a DataFrame's column of that name from answering.
-        if hasattr(type(values), attribute) and getattr(values, attribute) is not None:
-            return str(getattr(values, attribute))
-    return None
-
-
-def warn_if_misaligned(**arguments: Any) -> None:
-    """Warn where pandas objects hold the same labels in different orders."""
-    indexes = [(name, value.index) for name, value in arguments.items() if hasattr(value, "iloc")]
-    for name, index in indexes[1:]:
-        first_name, first = indexes[0]
+def misalignments(**arguments: Any) -> list[Doubt]:
+    """Return a doubt for each pandas object whose index says that its rows are other rows."""
+    indexed = [(name, value.index) for name, value in arguments.items() if hasattr(value, "iloc")]
+    # An index of 0 to n - 1 was probably made afresh, and says nothing of other labels.
+    labelled = [pair for pair in indexed if not np.array_equal(pair[1], np.arange(len(pair[1])))]
+    doubts = []
+    for name, index in indexed[1:]:
+        first_name, first = indexed[0]
         if len(index) == len(first) and not index.equals(first) and index.isin(first).all():
-            warn(
-                f"{name} and {first_name} have the same index labels in another order, so they "
-                "are not aligned: rows are matched by position. Use "
-                f"{name}.loc[{first_name}.index]."
+            problem = "the same index labels in another order"
+            remedy = f"Use {name}.loc[{first_name}.index]."
+        elif (
+            name in dict(labelled)
+            and len(index) == len(labelled[0][1])
+            and not index.equals(labelled[0][1])
+        ):
+            first_name, problem = labelled[0][0], "different index labels"
+            remedy = "Drop rows from both together; or, if they do match, pass one as an array."
+        else:
+            continue
+        doubts.append(
+            Doubt(
+                f"{name} and {first_name} have {problem}, so they are not aligned: rows are "
+                f"matched by position. {remedy}"
             )
+        )
+    return doubts
+
+
+def _is_missing(label: Any) -> bool:
+    return label is None or type(label).__name__ in ("NAType", "NaTType") or label != label
 
 
 def _describe(argument: str, label: Any) -> str:
@@ -205,9 +300,10 @@ def _float(value: Any, described: str) -> float:
 
 
 def _refuse_categories(values: Any, described: str) -> None:
-    if isinstance(values, np.ndarray) or not hasattr(type(values), "dtype"):
+    attribute = "dtype" if hasattr(type(values), "dtype") else "type"
+    if isinstance(values, np.ndarray) or not hasattr(type(values), attribute):
         return
-    if str(values.dtype).lower().startswith(("categor", "enum")):
+    if str(getattr(values, attribute)).lower().startswith(("categor", "enum", "dictionary")):
         raise _not_numeric(described, "categories")
 
 

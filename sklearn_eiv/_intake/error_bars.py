@@ -1,94 +1,216 @@
-"""The arguments that give one value for each row: error bars and counts."""
+"""The arguments that give the errors' sizes and correlations with the data."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._laws.base import ErrorLaw
-from .._laws.statements import ErrorStatement
+from .._errors.model import ErrorModel
 from .._typing import Array
-from .._warnings import warn
-from .arrays import read_scalar_or_vector, shape_of, unit_of
+from .arrays import read_array, read_scalar_or_vector, read_table, require, shape_of
+from .quantities import as_pure_number, require_unit_of_difference, unit_of
+from .statements.base import ErrorStatement, Readings
+from .statements.sized import NormalError
+
+# Covariances that were printed to a few digits miss by about this much.
+_ROUNDING = 1e-6
 
 
 class ErrorBars(NamedTuple):
-    """Per-row error bars: as the user passed them, or as checked arrays."""
+    """Checked bars. Variable 0 is the curve's own, and Y comes after the noisy covariates."""
 
-    x_sd: Any = None
-    y_sd: Any = None
-    xy_corr: Any = None
+    x_sd: list[Array | None]  # of each noisy variable
+    y_sd: Array | None
+    correlations: dict[tuple[int, int], Array]  # those that are not zero throughout
 
     def take(self, kept: Array) -> "ErrorBars":
         """Return the bars of a subset of the rows."""
-        return ErrorBars(*(None if values is None else values[kept] for values in self))
+        *x_sd, y_sd = (None if sd is None else sd[kept] for sd in (*self.x_sd, self.y_sd))
+        return ErrorBars(x_sd, y_sd, {pair: r[kept] for pair, r in self.correlations.items()})
 
 
-def read_bars(bars: ErrorBars, n_rows: int, x_unit: str | None, y_unit: str | None) -> ErrorBars:
-    """Return the error bars as arrays. A correlation that is zero throughout becomes None."""
-    x_sd = None if bars.x_sd is None else read_sd(bars.x_sd, "x_sd", n_rows, x_unit)
-    y_sd = None if bars.y_sd is None else read_sd(bars.y_sd, "y_sd", n_rows, y_unit)
-    if bars.xy_corr is None:
-        return ErrorBars(x_sd, y_sd)
-    xy_corr = read_scalar_or_vector(bars.xy_corr, "xy_corr", n_rows)
-    _require(np.abs(xy_corr) <= 1, xy_corr, "xy_corr is a correlation and must be in [-1, 1]")
-    if y_sd is None and xy_corr.any():
-        raise ValueError("xy_corr needs y_sd, the sd of the error in y that it refers to.")
-    return ErrorBars(x_sd, y_sd, xy_corr if xy_corr.any() else None)
+class BarReader(NamedTuple):
+    """Reads `x_sd`, `y_sd`, `xy_corr` and `error_cov` for one table."""
 
+    n_rows: int
+    statements: Sequence[ErrorStatement]
+    order: Sequence[int]  # the noisy variables, as they stand in X
+    units: Sequence[Any]  # of each, and last of Y
+    n_columns: int
 
-def law_of_bars(error: ErrorStatement, x_sd: Array) -> ErrorLaw:
-    """Return the law that the bars state. Equal bars are one law, however they were spelt."""
-    return error._with_bars(x_sd[0] if x_sd.min() == x_sd.max() else x_sd)
+    def read(self, x_sd: Any, y_sd: Any, xy_corr: Any, error_cov: Any) -> ErrorBars:
+        """Return the bars as arrays."""
+        count = len(self.order)
+        y_sd = None if y_sd is None else read_sd(y_sd, "y_sd", self.n_rows, self.units[-1])
+        if error_cov is None:
+            bars = ErrorBars(self._x_sd(x_sd), y_sd, self._xy_corr(xy_corr))
+            if bars.correlations and y_sd is None:
+                raise ValueError("xy_corr needs y_sd, the sd of the error in y that it refers to.")
+        else:
+            bars = self._error_cov(error_cov)
+            others = {"x_sd": x_sd, "xy_corr": xy_corr, "y_sd": None if bars.y_sd is None else y_sd}
+            for name in (name for name, value in others.items() if value is not None):
+                raise ValueError(f"error_cov already states what {name} would. Pass only one.")
+            bars = bars if y_sd is None else bars._replace(y_sd=y_sd)
+        for k in {k for pair in bars.correlations for k in pair} - {count}:
+            if not isinstance(self.statements[k], NormalError):
+                raise ValueError(
+                    f"{'xy_corr' if error_cov is None else 'error_cov'} needs normal errors, but "
+                    f"the error is {self.statements[k]!r}. Use NormalError, or x_sd alone."
+                )
+        return bars
 
+    def _x_sd(self, x_sd: Any) -> list[Array | None]:
+        sds: list[Array | None] = [None] * len(self.order)
+        if x_sd is None:
+            return sds
+        open_ones = [k for k in self.order if self.statements[k]._takes_bars] or [0]
+        shape = shape_of(x_sd, "x_sd")
+        if len(self.order) == 1 and shape == (self.n_rows, 2) and self.n_columns > 1:
+            raise ValueError(
+                "x_sd has two columns. If they are for two noisy variables, name the second in "
+                "noisy_covariates. If they are (lower, upper) pairs: errors must be symmetric, so "
+                "fit the logs if the bars are symmetric there."
+            )
+        if len(self.order) == 1 or (len(open_ones) == 1 and shape[1:] in ((), (1,))):
+            sds[open_ones[0]] = read_sd(x_sd, "x_sd", self.n_rows, self.units[open_ones[0]])
+            return sds
+        columns = self._by_variable(x_sd, "x_sd", (len(open_ones), len(self.order)))
+        for k, (values, unit) in zip(
+            open_ones if len(columns) == len(open_ones) else self.order, columns, strict=True
+        ):
+            require_unit_of_difference("x_sd", unit, self.units[k])
+            sds[k] = read_sd(values, "x_sd", self.n_rows)
+        return sds
 
-def error_covariance(error: ErrorStatement, law: ErrorLaw, bars: ErrorBars) -> Array | None:
-    """Return the covariance of each row's errors in x and y."""
-    if bars.xy_corr is None:
-        return None
-    if not error._takes_correlation:
-        raise ValueError(
-            f"xy_corr needs normal errors, but error={error!r}. Use NormalError, or x_sd alone."
+    def _xy_corr(self, xy_corr: Any) -> dict[tuple[int, int], Array]:
+        if xy_corr is None:
+            return {}
+        count, xy_corr = len(self.order), as_pure_number(xy_corr, "xy_corr")
+        given = {0: xy_corr}
+        if count > 1 and shape_of(xy_corr, "xy_corr")[1:] not in ((), (1,)):
+            columns = self._by_variable(xy_corr, "xy_corr", (count,))
+            given = {k: values for k, (values, _) in zip(self.order, columns, strict=True)}
+        correlations = {
+            k: read_scalar_or_vector(r, "xy_corr", self.n_rows) for k, r in given.items()
+        }
+        for r in correlations.values():
+            require(np.abs(r) <= 1, r, "xy_corr is a correlation and must be in [-1, 1]")
+        joint = np.sum([r**2 for r in correlations.values()], axis=0)
+        require(
+            joint <= 1 + _ROUNDING, joint, "The squares of a row's xy_corr must sum to 1 at most"
         )
-    return bars.xy_corr * bars.y_sd * np.sqrt(law.variance)
+        return {(k, count): r for k, r in correlations.items() if r.any()}
 
+    def _by_variable(
+        self, values: Any, argument: str, widths: Sequence[int]
+    ) -> list[tuple[Any, Any]]:
+        """Return the column of each noisy variable, with its unit."""
+        shape = shape_of(values, argument)
+        # One value for each variable serves all rows.
+        if (
+            shape[-1:] != (self.n_rows,) * len(shape)
+            and shape[:-1] in ((), (1,))
+            and shape
+            and shape[-1] in widths
+        ):
+            return [(value, unit_of(values)) for value in read_array(values, argument).ravel()]
+        if len(shape) != 2 or shape[0] != self.n_rows or shape[1] not in widths:
+            raise ValueError(
+                f"{argument} must have shape ({self.n_rows}, {widths[0]}), with a column for each "
+                f"noisy variable in X's order, but has shape {shape}."
+            )
+        table = read_table(values, argument)
+        return [(table.column(k), table.units[k]) for k in range(len(table))]
 
-def read_counts(sample_weight: Any, n_rows: int) -> Array | None:
-    """Return how many times each row occurs."""
-    if sample_weight is None:
-        return None
-    counts = read_scalar_or_vector(sample_weight, "sample_weight", n_rows)
-    _require(counts >= 0, counts, "sample_weight counts rows and must be non-negative")
-    if not counts.any():
-        raise ValueError("sample_weight is zero in every row. Give some row a positive weight.")
-    if (counts != np.rint(counts)).any():
-        warn(
-            f"sample_weight counts rows, but these weights are not whole numbers, and sum to "
-            f"{counts.sum():.4g} over {n_rows} rows. The standard errors and the share of the "
-            "correction follow that sum. If they are 1/σ², pass y_sd=σ with "
-            "weighting='inverse-variance' instead. Other weights should sum to the sample size."
+    def _error_cov(self, error_cov: Any) -> ErrorBars:
+        if unit_of(error_cov) is not None:
+            raise TypeError("error_cov carries a unit. Pass bare numbers, in the readings' units.")
+        matrices, count = read_array(error_cov, "error_cov"), len(self.order)
+        width = matrices.shape[-1] if matrices.ndim else 0
+        if width not in (count, count + 1) or matrices.shape not in (
+            (width,) * 2,
+            (self.n_rows, width, width),
+        ):
+            raise ValueError(
+                f"error_cov must have shape ({count}, {count}) or ({self.n_rows}, {count}, "
+                f"{count}) for {count} noisy variable(s), or one more row and column for y; it "
+                f"has shape {matrices.shape}. Name further noisy variables in noisy_covariates."
+            )
+        sd, correlation = _checked_covariances(
+            matrices.reshape(-1, width, width), matrices.ndim == 3
         )
-    return counts
+        place = [*np.argsort(self.order), count][:width]
+        sds: list[Array | None] = [np.broadcast_to(sd[:, k], self.n_rows) for k in place]
+        pairs = {(i, j): correlation[:, place[i], place[j]] for j in range(width) for i in range(j)}
+        return ErrorBars(
+            sds[:count],
+            sds[count] if width > count else None,
+            {pair: np.broadcast_to(r, self.n_rows) for pair, r in pairs.items() if r.any()},
+        )
 
 
-def read_sd(values: Any, argument: str, n_rows: int, unit: str | None = None) -> Array:
+def error_covariances(
+    models: Sequence[ErrorModel], variables: Sequence[Readings], bars: ErrorBars
+) -> tuple[Array | None, Array | None]:
+    """Return `Rows.u_covariance` and `Rows.v_covariance`."""
+    count, n_rows = len(models), len(variables[0].w)
+    sds = [np.sqrt(model.law.variance) for model in models] if bars.correlations else []
+    u_covariance = (
+        np.zeros((count, n_rows)) if any(0 in pair for pair in bars.correlations) else None
+    )
+    v_covariance = np.zeros((count - 1, count, n_rows))
+    for k in range(1, count):
+        v_covariance[k - 1, k - 1] = models[k].law.unbiased_variance(variables[k].w)
+    for (i, j), correlation in bars.correlations.items():
+        covariance = correlation * sds[i] * (sds[j] if j < count else bars.y_sd)
+        if i == 0 and u_covariance is not None:
+            u_covariance[j - 1] = covariance
+            continue
+        v_covariance[i - 1, j - 1] = covariance
+        if j < count:
+            v_covariance[j - 1, i - 1] = covariance
+    return u_covariance, v_covariance if count > 1 else None
+
+
+def read_sd(values: Any, argument: str, n_rows: int, unit: Any = None) -> Array:
     """Return a standard deviation for each row, which must be in the readings' `unit`."""
     if shape_of(values, argument) in ((2, n_rows), (n_rows, 2)):
         raise ValueError(
             f"{argument} looks like (lower, upper) pairs, but errors must be symmetric. If the "
             "bars are symmetric in logs, fit the logs; if they are nearly equal, pass their mean."
         )
-    if unit_of(values) not in (None, unit):
-        raise ValueError(
-            f"{argument} is in {unit_of(values)}, but its readings are in {unit or 'no unit'}. "
-            "Convert both to the same unit, or pass both as bare numbers in one unit."
-        )
+    require_unit_of_difference(argument, unit_of(values), unit)
     sd = read_scalar_or_vector(values, argument, n_rows)
     if sd.min() < 0:
-        _require(sd >= 0, sd, f"{argument} is a standard deviation and must be non-negative")
+        require(sd >= 0, sd, f"{argument} is a standard deviation and must be non-negative")
     return sd
 
 
-def _require(holds: Array, values: Array, rule: str) -> None:
-    if not holds.all():
-        row = int(np.argmin(holds))
-        raise ValueError(f"{rule}, but is {values[row]:g} at row {row}, counting from 0.")
+def _checked_covariances(matrices: Array, by_row: bool) -> tuple[Array, Array]:
+    """Return the sds and the correlations of a stack of covariance matrices."""
+
+    def refuse(wrong: Any, rule: str) -> None:
+        if wrong.any():
+            where = f" at row {np.argmax(wrong)}, counting from 0" if by_row else ""
+            raise ValueError(
+                f"error_cov must be {rule}, but is not{where}. It holds variances on the diagonal, "
+                "and off it each correlation times the two sds."
+            )
+
+    variances = matrices.diagonal(axis1=1, axis2=2)
+    refuse((variances < 0).any(axis=1), "positive semi-definite")
+    sd = np.sqrt(variances)
+    scale = sd[:, :, None] * sd[:, None, :]
+    refuse(
+        (np.abs(matrices - matrices.swapaxes(1, 2)) > _ROUNDING * scale).any(axis=(1, 2)),
+        "symmetric",
+    )
+    refuse((np.abs(matrices) > (1 + _ROUNDING) * scale).any(axis=(1, 2)), "positive semi-definite")
+    correlation = matrices / np.where(scale > 0, scale, 1)
+    # Only a matrix whose diagonal does not dominate can fail, which spares most decompositions.
+    suspects = np.flatnonzero((np.abs(correlation).sum(axis=2) > 2 + _ROUNDING).any(axis=1))
+    negative = np.zeros(len(matrices), dtype=bool)
+    negative[suspects] = np.linalg.eigvalsh(correlation[suspects])[:, 0] < -_ROUNDING
+    refuse(negative, "positive semi-definite")
+    return sd, correlation

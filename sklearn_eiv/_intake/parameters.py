@@ -5,9 +5,10 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from sklearn.utils import check_random_state
 
-from .._laws.statements import ErrorStatement
 from .._typing import Seed
+from .statements.base import ErrorStatement
 
 MAX_DEGREE = 20
 MAX_RESAMPLES = 10_000_000
@@ -81,28 +82,39 @@ def check_factors(values: Any) -> list[float]:
     return [float(factor) for factor in factors]
 
 
-def check_instance(name: str, value: Any, kind: type) -> None:
+def check_scatter(value: Any) -> float | None:
+    """Return the stated sd of Y about the curve, or None if it is to be estimated."""
+    if value is not None and (not _is_number(value) or not 0 <= value < np.inf):
+        raise ValueError(
+            "scatter must be None, to estimate it, or one non-negative number in the units of y; "
+            f"got {value!r}. For an sd on each row, pass y_sd= with the data."
+        )
+    return None if value is None else float(value)
+
+
+def check_instance(name: str, value: Any, *kinds: type) -> None:
     """Refuse an object of the wrong class."""
-    if not isinstance(value, kind):
+    if not isinstance(value, kinds):
         raise TypeError(
-            f"{name} must be an instance of {kind.__name__}, not {type(value).__name__}. From a "
-            "search take best_estimator_, and from a Pipeline its last step."
+            f"{name} must be an instance of {' or '.join(kind.__name__ for kind in kinds)}, not "
+            f"{type(value).__name__}. From a search take best_estimator_, and from a Pipeline "
+            "its last step."
         )
 
 
-def check_error(error: Any) -> ErrorStatement | None:
+def check_error(error: Any, name: str = "error") -> ErrorStatement | None:
     """Return a statement of the error, or None."""
     if error is None or isinstance(error, ErrorStatement):
         return error
     if _is_number(error):
         raise TypeError(
-            f"error={error} could be an sd or a variance. Write error=NormalError(sd={error}) "
-            f"or error=NormalError(var={error})."
+            f"{name}={error} could be an sd or a variance. Write {name}=NormalError(sd={error}) "
+            f"or {name}=NormalError(var={error})."
         )
     raise TypeError(
-        "error must be an instance of NormalError, LaplaceError, SampledError or ReplicateError, "
-        f"such as NormalError(sd=0.5); got {type(error).__name__}. For an error bar on each row, "
-        "pass x_sd= with the data."
+        f"{name} must be a statement of the error, such as NormalError(sd=0.5) or "
+        f"ReplicateError(); got {type(error).__name__}. For an error bar on each row, pass x_sd= "
+        "with the data."
     )
 
 
@@ -118,7 +130,7 @@ def check_n_jobs(value: Any) -> int | None:
 def seed_sequence(random_state: Seed) -> np.random.SeedSequence:
     """Return a seed that can spawn independent streams, from anything that scikit-learn takes."""
     if random_state is None:
-        return np.random.SeedSequence()
+        random_state = check_random_state(None)  # NumPy's global state, as in scikit-learn.
     if isinstance(random_state, np.random.RandomState | np.random.Generator):
         return np.random.SeedSequence(list(random_state.bytes(16)))
     if isinstance(random_state, np.random.SeedSequence):

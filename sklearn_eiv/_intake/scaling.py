@@ -1,11 +1,12 @@
 """The centres and scales of a sample, found in blocks so that no copy is made."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from .._kernels.algebra import squares
 from .._typing import Array
-from .._warnings import warn
 
 _BLOCK = 2**15
 
@@ -35,33 +36,76 @@ def spread_of(values: Array, counts: Array | None) -> Spread:
     for start in range(0, len(values), _BLOCK):
         block = values[start : start + _BLOCK] - centre
         block *= 1 / (high - low)  # Keeps the squares from overflowing.
-        weighted = block if counts is None else block * counts[start : start + _BLOCK]
-        first += weighted.sum() / size
-        second += np.einsum("i,i", weighted, block) / size
+        counted = block if counts is None else block * counts[start : start + _BLOCK]
+        first += counted.sum() / size
+        second += np.einsum("i,i", counted, block) / size
     sd = (high - low) * np.sqrt(max(second - first**2, 0))
     return Spread(float(centre + (high - low) * first), float(sd), low, high)
 
 
-def whiten_covariates(z: Array, counts: Array | None, names: list[str]) -> tuple[Array, Array]:
-    """Return the covariates' centres, and a map to uncorrelated ones that drops redundancy."""
-    if not len(z):
-        return np.empty(0), np.empty((0, 0))
+class Whitening(NamedTuple):
+    """A map from the exact covariates to uncorrelated ones, which drops any redundancy."""
+
+    centre: Array
+    matrix: Array
+    constant: Array | None  # as `Units` has it
+    confounded: Array  # whether the data cannot tell the intercept's coefficient, and each one's
+
+
+def whiten_covariates(z: Any, counts: Array | None, intercept: bool) -> Whitening:
+    """Return the whitening. With no intercept, centring must not bring one in."""
+    count = z.shape[0]
+    if not count:
+        none = np.empty(0)
+        return Whitening(
+            none, np.empty((0, 0)), None if intercept else none, np.zeros(1, dtype=bool)
+        )
+    centre, scale, correlation = (_sparse_moments if sparse.issparse(z) else _moments)(z, counts)
+    values, vectors = np.linalg.eigh(correlation)
+    kept = values > 1e-12
+    matrix, redundant = (vectors[:, kept] / np.sqrt(values[kept])).T / scale, vectors[:, ~kept]
+    # Each redundant mix of the covariates is the same in every row: this number.
+    levels = (centre / scale) @ redundant
+    makes_constant = bool(
+        np.abs(levels).max(initial=0) > 1e-6 * max(np.abs(centre / scale).max(), 1)
+    )
+    constant = None if intercept else np.zeros(count)
+    if makes_constant and not intercept:
+        mix = redundant @ levels / (levels @ levels)
+        constant, redundant = mix / scale, redundant - np.outer(mix, levels)
+    elif not intercept and kept.any():
+        # About zero, the whitened covariates have second moments I + aa'.
+        a = matrix @ centre
+        root = np.sqrt(1 + a @ a)
+        matrix, centre = matrix - np.outer(a, a @ matrix) / (root * (root + 1)), np.zeros(count)
+    involved = np.abs(redundant).max(axis=1, initial=0) > 1e-4
+    return Whitening(centre, matrix, constant, np.r_[intercept and makes_constant, involved])
+
+
+def _moments(z: Array, counts: Array | None) -> tuple[Array, Array, Array]:
+    """Return the covariates' means, scales and correlations."""
     spreads = [spread_of(column, counts) for column in z]
     centre, scale = np.array([(spread.mean, spread.scale) for spread in spreads]).T
-    correlation = np.zeros((len(z), len(z)))
-    for start in range(0, z.shape[1], _BLOCK):
-        block = (z[:, start : start + _BLOCK] - centre[:, None]) / scale[:, None]
-        correlation += (
-            block if counts is None else block * counts[start : start + _BLOCK]
-        ) @ block.T
-    values, vectors = np.linalg.eigh(correlation / (z.shape[1] if counts is None else counts.sum()))
-    kept = values > 1e-12
-    if not kept.all():
-        involved = np.abs(vectors[:, ~kept]).max(axis=1) > 1e-4
-        warn(
-            "Some covariates are constant or collinear, so their coefficients cannot be told "
-            "apart, and the smallest that fit are reported. An intercept is always included, so "
-            "drop one level of each category, or the redundant columns among "
-            f"{[name for name, flag in zip(names, involved, strict=True) if flag]}."
-        )
-    return centre, (vectors[:, kept] / np.sqrt(values[kept])).T / scale
+    sums, length = np.zeros((len(z), len(z))), max(4 * _BLOCK // len(z), 1024)
+    for rows in (slice(start, start + length) for start in range(0, z.shape[1], length)):
+        block = (z[:, rows] - centre[:, None]) / scale[:, None]
+        sums += squares(block, None if counts is None else counts[rows])
+    return centre, scale, sums / (z.shape[1] if counts is None else counts.sum())
+
+
+def _sparse_moments(z: Any, counts: Array | None) -> tuple[Array, Array, Array]:
+    """Return the same. A column that is mostly zeros loses no digits for want of centring."""
+    chances = np.full(z.shape[1], 1 / z.shape[1]) if counts is None else counts / counts.sum()
+    centre = z @ chances
+    covariance = ((z * chances) @ z.T).toarray() - np.outer(centre, centre)
+    # A column that is seldom zero, such as a year, is centred before it is multiplied.
+    for k in np.flatnonzero(covariance.diagonal() < centre**2):
+        centred = z[[k]].toarray()[0] - centre[k]
+        centred -= chances @ centred
+        covariance[k] = covariance[:, k] = z @ (chances * centred)
+        covariance[k, k] = chances @ centred**2
+    varies = covariance.diagonal() > 1e-26 * centre**2
+    scale = np.where(
+        varies, np.sqrt(np.abs(covariance.diagonal())), np.where(centre, abs(centre), 1)
+    )
+    return centre, scale, covariance * np.outer(varies / scale, varies / scale)

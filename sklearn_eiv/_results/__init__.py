@@ -1,1 +1,1 @@
-"""Layer 4: frozen results, and the tables and plots that show them."""
+"""Frozen results in the units of the user, with their text and HTML."""

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from .._storage import Stored
+
 _WIDTH = 88
 # No colour is set, so that the notebook's theme, light or dark, decides.
 _CELL = "padding:0.15em 0.7em;text-align:{};font-variant-numeric:tabular-nums"
@@ -57,7 +59,7 @@ class Report:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-class Reported(ABC):
+class Reported(Stored, ABC):
     """A result that prints, and shows in a notebook, as its report."""
 
     @abstractmethod

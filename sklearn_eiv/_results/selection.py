@@ -38,7 +38,7 @@ class DegreeSelection(Reported):
         else:
             note = (
                 "Every degree was rejected. The curve may be no such polynomial, or the stated "
-                "error may have the wrong size or shape."
+                "error may have the wrong size or shape. ResidualDisplay shows where a fit fails."
             )
         title = f"Choice of degree by successive tests at the {100 * self.alpha:g}% level"
         return Report(title, ["degree", "p-value", "verdict"], rows, notes=[note])

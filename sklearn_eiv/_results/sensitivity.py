@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
-from .plotting import BLUE, GREY, VERMILION, label_axes
+from .axes import BLUE, GREY, VERMILION, label_axes
 from .report import Report, Reported, format_number, optional_import
 
 
@@ -25,11 +25,13 @@ class SensitivityAnalysis(Reported):
     coefficients, lower, upper : ndarray of shape (n_factors, n_terms)
         The estimates, and their 95% intervals.
     pvalues : ndarray of shape (n_factors,)
-        Of the test of fit. NaN where no test was possible.
+        Of the test of fit. NaN where no test was possible, and for a regressor.
     corrections : ndarray of shape (n_factors,)
         The share of the correction that was applied.
     too_large : ndarray of shape (n_factors,)
         True where the data cannot hold so large an error, and the other figures mean little.
+    tested : bool
+        Whether the fit was tested too.
     """
 
     variance_factors: Array
@@ -41,17 +43,20 @@ class SensitivityAnalysis(Reported):
     pvalues: Array
     corrections: Array
     too_large: Array
+    tested: bool = True
 
     def to_frame(self) -> Any:
         """Return the table as a pandas DataFrame, with a row for each factor."""
         pandas = optional_import("pandas", "to_frame")
         names = ["error_variance", *self.terms, "pvalue", "correction", "too_large"]
+        names += [f"{term} {end}" for term in self.terms for end in ("lower", "upper")]
         columns = [
             self.error_variances,
             *self.coefficients.T,
             self.pvalues,
             self.corrections,
             self.too_large,
+            *np.stack([self.lower.T, self.upper.T], axis=1).reshape(-1, len(self.lower)),
         ]
         index = pandas.Index(self.variance_factors, name="variance_factor")
         return pandas.DataFrame(dict(enumerate(columns)), index=index).set_axis(names, axis=1)
@@ -63,27 +68,28 @@ class SensitivityAnalysis(Reported):
         ----------
         ax : matplotlib.axes.Axes or sequence of them, optional
             One for each term and one more for the p-value; or a single one, for the p-value
-            alone. By default, a new figure.
+            alone. A regressor has no p-value, and a single one shows its last term. By default,
+            a new figure.
 
         Returns
         -------
         ndarray of matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        n_panels = len(self.terms) + 1
+        n_panels = len(self.terms) + self.tested
         axes = _new_panels(n_panels) if ax is None else np.ravel(ax)
         if len(axes) not in (1, n_panels):
             raise ValueError(f"ax must be one Axes, or {n_panels} of them; got {len(axes)}.")
-        for k, panel in enumerate(axes[:-1]):
-            self._draw(
-                panel, self.terms[k], self.coefficients[:, k], (self.lower[:, k], self.upper[:, k])
-            )
-        self._draw(axes[-1], "p-value of the test of fit", self.pvalues)
-        axes[-1].axhline(0.05, color=GREY, linestyle="--", label="5% level")
-        axes[-1].set_ylim(-0.04, 1.04)
-        axes[-1].legend(fontsize="small")
-        if len(axes) > 1:
-            axes[0].legend(handles=axes[0].collections[:1], fontsize="small")
+        for k, panel in enumerate(axes, start=n_panels - len(axes)):
+            if k < len(self.terms):
+                band = self.lower[:, k], self.upper[:, k]
+                self._draw(panel, self.terms[k], self.coefficients[:, k], band)
+            else:
+                self._draw(panel, "p-value of the test of fit", self.pvalues)
+                panel.axhline(0.05, color=GREY, linestyle="--", label="5% level")
+                panel.set_ylim(-0.04, 1.04)
+            if panel is axes[0] or k == len(self.terms):
+                panel.legend(fontsize="small")
         return axes
 
     def _draw(
@@ -112,23 +118,22 @@ class SensitivityAnalysis(Reported):
         label_axes(ax, "Variance of the error in x", label)
 
     def _report(self) -> Report:
-        rows = [
-            [
-                f"{factor:.4g}",
-                format_number(self.error_variances[k]),
-                *map(format_number, self.coefficients[k], self.upper[k] - self.lower[k]),
-                f"{self.pvalues[k]:.3g}",
-                self._remark(k),
-            ]
-            for k, factor in enumerate(self.variance_factors)
-        ]
-        notes = []
+        rows = []
+        for k, factor in enumerate(self.variance_factors):
+            width = self.upper[k] - self.lower[k]
+            lower, upper = (map(format_number, ends[k], width) for ends in (self.lower, self.upper))
+            pvalue = [f"{self.pvalues[k]:.3g}"] * self.tested
+            estimates = map(format_number, self.coefficients[k], width)
+            variance = format_number(self.error_variances[k])
+            rows.append([f"{factor:.4g}", variance, *estimates, *pvalue, self._remark(k)])
+            rows.append(["", "", *map("({}, {})".format, lower, upper), *[""] * (1 + self.tested)])
+        notes = ["Under each estimate is its 95% interval."]
         if self.too_large.any():
             notes.append(
                 "An error marked too large exceeds the scatter of W that the data leave "
                 "unexplained, so its row means little."
             )
-        header = ["factor", "error variance", *self.terms, "p-value", ""]
+        header = ["factor", "error variance", *self.terms, *["p-value"] * self.tested, ""]
         return Report("Sensitivity to the variance of the error in x", header, rows, notes=notes)
 
     def _remark(self, k: int) -> str:

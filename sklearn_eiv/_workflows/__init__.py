@@ -1,1 +1,1 @@
-"""Layer 6: jobs that are built from the estimators."""
+"""Jobs that are made of several fits or tests."""

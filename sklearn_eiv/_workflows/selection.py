@@ -1,12 +1,14 @@
 """Choosing the degree by successive tests."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from .._estimators.fit_test import PolynomialFitTest
+from .._estimators.goodness_of_fit import PolynomialFitTest, run_test
+from .._intake.arguments import Data, RowArguments
 from .._intake.parameters import (
     MAX_DEGREE,
     MAX_RESAMPLES,
@@ -15,6 +17,7 @@ from .._intake.parameters import (
     check_probability,
 )
 from .._results.selection import DegreeSelection
+from .._warnings import warn_of
 
 
 def select_degree(
@@ -42,7 +45,7 @@ def select_degree(
     alpha : float, default=0.05
         A degree is rejected if its p-value is at most this.
     **error_bars : array-like
-        Any of `x_sd`, `y_sd` and `xy_corr`.
+        Any of the keywords of `PolynomialFitTest.test`.
 
     Returns
     -------
@@ -66,12 +69,16 @@ def select_degree(
             f"With n_resamples={test.n_resamples} no p-value can reach alpha={alpha}. Use at "
             f"least {int(np.ceil(1 / alpha)) - 1} resamples."
         )
-    pvalues = {}
+    data = Data(W, Y, RowArguments.of("select_degree", error_bars, counts=False), ("W", "Y"))
+    pvalues, doubts, chosen = {}, [], DegreeSelection(None, None, {}, alpha)
     for degree in range(first, last + 1):
-        result = clone(test).set_params(degree=degree).test(W, Y, **error_bars)
+        result, _, more = run_test(clone(test).set_params(degree=degree), data)
         pvalues[degree] = result.pvalue
-        if np.isnan(result.pvalue):
-            break
+        doubts += more
         if result.pvalue > alpha:
-            return DegreeSelection(degree, result.estimator, pvalues, alpha)
-    return DegreeSelection(None, None, pvalues, alpha)
+            # A rejected degree's misfit is no cause for doubt about the one that fits.
+            chosen, doubts = DegreeSelection(degree, result.estimator, {}, alpha), more
+        if not result.pvalue <= alpha:
+            break
+    warn_of(doubts)
+    return replace(chosen, pvalues=pvalues)

@@ -1,44 +1,55 @@
 """Repeating the fit and the test for other sizes of the error."""
 
-import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from .._estimators.fit_test import PolynomialFitTest
-from .._intake.parameters import check_error, check_factors, check_instance, seed_sequence
-from .._laws.statements import NormalError, ScaledError
-from .._results.fit_test import FitTestResult
+from .._estimation.stabiliser import exceeds_unexplained_spread
+from .._estimators.goodness_of_fit import PolynomialFitTest, run_test
+from .._estimators.regressor import EIVPolynomialRegressor, fit_regressor
+from .._intake.arguments import Data, RowArguments
+from .._intake.input_checks import TOO_LARGE
+from .._intake.parameters import check_factors, check_instance, seed_sequence
 from .._results.report import read_only
 from .._results.sensitivity import SensitivityAnalysis
-from .._warnings import ErrorTooLargeWarning
+from .._results.summary import Summary
+from .._warnings import Doubt, warn_of
+
+
+class _Outcome(NamedTuple):
+    summary: Summary
+    pvalue: float
+    too_large: bool
+    doubts: list[Doubt]
 
 
 def sensitivity_analysis(
-    test: PolynomialFitTest,
+    test: PolynomialFitTest | EIVPolynomialRegressor,
     W: ArrayLike,
     Y: ArrayLike,
     *,
     variance_factors: Sequence[float] = (0.5, 0.75, 1, 1.25, 1.5),
     **error_bars: Any,
 ) -> SensitivityAnalysis:
-    """Repeat the fit and the test with the variance of U multiplied by each factor.
+    """Repeat a fit, or a fit and its test, with the variance of U multiplied by each factor.
 
     This is Table 3 of Hall and Ma (2007). Every factor uses the same random numbers, so the
     p-values differ by the error's size and little else.
 
     Parameters
     ----------
-    test : PolynomialFitTest
-        Gives the degree, the error to scale and the settings of the test.
+    test : PolynomialFitTest or EIVPolynomialRegressor
+        Gives the model and the error to scale. It is left unchanged.
     W, Y : array-like
         As for `PolynomialFitTest.test`.
     variance_factors : sequence of float, default=(0.5, 0.75, 1, 1.25, 1.5)
         Non-negative multiples of the stated variance, not of the sd.
     **error_bars : array-like
-        Any of `x_sd`, `y_sd` and `xy_corr`. Only `x_sd` is scaled.
+        Any keywords that its `fit` takes. Only the error of the curve's own variable is scaled,
+        and its correlations stay as they are.
 
     Returns
     -------
@@ -54,48 +65,19 @@ def sensitivity_analysis(
     >>> sensitivity_analysis(test, X, y, variance_factors=(0.5, 1, 4)).too_large
     array([False, False,  True])
     """
-    check_instance("test", test, PolynomialFitTest)
-    factors, error = check_factors(variance_factors), check_error(test.error)
-    if error is None and error_bars.get("x_sd") is None:
-        raise ValueError("There is no error to vary. Give the test an error=, or pass x_sd=.")
-    test = clone(test)
-    if test.random_state is None:
-        test.set_params(random_state=seed_sequence(None))
-    results, too_large, others = [], [], {}
-    for factor in factors:
-        scaled = clone(test).set_params(error=ScaledError(error or NormalError(), factor))
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            results.append(scaled.test(W, Y, **error_bars))
-            too_large.append(
-                any(note.category is ErrorTooLargeWarning for note in caught)
-                or _too_large_for_a_line(scaled, W, Y, error_bars)
-            )
-        if not too_large[-1]:
-            others.update({str(note.message): note.category for note in caught})
-    for message, category in others.items():
-        warnings.warn(message, category, stacklevel=2)
-    return _collect(factors, results, too_large)
+    check_instance("test", test, PolynomialFitTest, EIVPolynomialRegressor)
+    factors, tested = check_factors(variance_factors), isinstance(test, PolynomialFitTest)
+    data = Data(
+        W, Y, RowArguments.of("sensitivity_analysis", error_bars, counts=not tested), ("W", "Y")
+    )
+    if test.error is None and data.rows.x_sd is None and data.rows.error_cov is None:
+        raise ValueError("There is no error to vary. Give the estimator an error=, or pass x_sd=.")
+    if isinstance(test, PolynomialFitTest) and test.random_state is None:
+        test = clone(test).set_params(random_state=seed_sequence(None))
+    outcomes = [_outcome(clone(test), data, factor) for factor in factors]
+    warn_of(doubt for outcome in outcomes if not outcome.too_large for doubt in outcome.doubts)
 
-
-def _too_large_for_a_line(
-    test: PolynomialFitTest, W: Any, Y: Any, error_bars: dict[str, Any]
-) -> bool:
-    """Return whether var U reaches the variance of W about its regression on Y and Z.
-
-    U is independent of both, so that bounds it whatever the curve; and a line's correction is
-    reduced just when the bound is reached.
-    """
-    quickest = clone(test).set_params(degree=1, method="multiplier", n_resamples=1, verbose=False)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return bool(quickest.test(W, Y, **error_bars).estimator.correction_ < 1)
-
-
-def _collect(
-    factors: list[float], results: list[FitTestResult], too_large: list[bool]
-) -> SensitivityAnalysis:
-    summaries = [result.estimator.summary() for result in results]
+    summaries, pvalues, too_large, _ = zip(*outcomes, strict=True)
     return SensitivityAnalysis(
         variance_factors=read_only(factors),
         error_variances=read_only([summary.error_variance for summary in summaries]),
@@ -103,7 +85,25 @@ def _collect(
         coefficients=read_only([summary.estimate for summary in summaries]),
         lower=read_only([summary.lower for summary in summaries]),
         upper=read_only([summary.upper for summary in summaries]),
-        pvalues=read_only([result.pvalue for result in results]),
+        pvalues=read_only(pvalues),
         corrections=read_only([summary.correction for summary in summaries]),
         too_large=read_only(too_large),
+        tested=tested,
+    )
+
+
+def _outcome(
+    estimator: PolynomialFitTest | EIVPolynomialRegressor, data: Data, factor: float
+) -> _Outcome:
+    if isinstance(estimator, PolynomialFitTest):
+        result, fit, doubts = run_test(estimator, data, factor)
+        model, pvalue = result.estimator, result.pvalue
+    else:
+        (model, fit, doubts), pvalue = fit_regressor(estimator, data, factor), np.nan
+    too_large = any(doubt.topic == TOO_LARGE for doubt in doubts)
+    return _Outcome(
+        model.summary(),
+        pvalue,
+        too_large or exceeds_unexplained_spread(fit.moments.equations),
+        doubts,
     )

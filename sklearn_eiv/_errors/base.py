@@ -1,0 +1,233 @@
+"""What the mathematics may ask of an error law."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cache
+from math import perm
+from typing import Self
+
+import numpy as np
+
+from .._typing import Array, Index, Values
+
+# A row's true x is sought at these multiples of its error's sd from its reading.
+NODES = np.linspace(-6, 6, 49)
+_SHAPE_DRAWS = 16384
+
+
+class ErrorLaw(ABC):
+    """The law of each row's reading W given its true X. The mean of U = W - X is zero.
+
+    A law is undone by *stand-ins*: functions s_k(W, t) with
+
+        E[exp(itW) s_k(W, t) | X] = X^k E[exp(itW) s_0(W, t) | X].
+
+    At t = 0 they are the summands of the paper's equation (3), and elsewhere those of (6). Each
+    is a `table` of coefficients times the law's `functions` of W and the row's `factor`.
+    """
+
+    @property
+    @abstractmethod
+    def variance(self) -> Values:
+        """The variance of U, as far as it is known without looking at the row's reading."""
+
+    @abstractmethod
+    def fourth_moment(self) -> Values:
+        """Return E U⁴, in the same sense."""
+
+    @abstractmethod
+    def rescaled(self, factor: float) -> "ErrorLaw":
+        """Return the law of ``factor * U``."""
+
+    @abstractmethod
+    def table(self, order: int, frequencies: Array) -> Array:
+        """Return the stand-ins' coefficients: (frequencies, factors, functions, order + 1)."""
+
+    @abstractmethod
+    def observe(self, x: Array, rng: np.random.Generator) -> Array:
+        """Return a reading of each true x. The last axis runs over rows."""
+
+    @abstractmethod
+    def node_probabilities(self, w: Array, rng: np.random.Generator) -> Array:
+        """Return a table for `likelihood`, from typical readings."""
+
+    def functions(self, w: Array, order: int, out: Array) -> None:
+        """Fill `out` with the functions of W that `table` combines. W^0 to W^order come first."""
+        out[0] = 1
+        if order:
+            out[1] = w
+        for k in range(2, order + 1):
+            np.multiply(out[k - 1], out[1], out=out[k])
+
+    def factor(self, number: int) -> Values:
+        """Return each row's multiplier for a later slice of `table`; the first has 1."""
+        return 0.0
+
+    def mean_variance(self, weights: Array | None) -> float:
+        """Return the weighted mean of `variance` over the rows."""
+        variance = self.variance
+        return float(np.average(variance, weights=weights) if np.ndim(variance) else variance)
+
+    def variance_at(self, w: Array) -> Values:
+        """Return the variance of U if the true x were the reading."""
+        return self.variance
+
+    def unbiased_variance(self, w: Array) -> Values:
+        """Return an unbiased estimate of each row's variance of U."""
+        return self.variance
+
+    def candidates(self, w: Array) -> Array:
+        """Return true values that might have given each reading: (rows, nodes)."""
+        return w[:, None] - np.multiply.outer(np.sqrt(self.variance_at(w)), NODES)
+
+    def likelihood(self, w: Array, node_probabilities: Array) -> Array:
+        """Return the chance of each reading given each of its `candidates`, up to a factor."""
+        return np.broadcast_to(node_probabilities, (len(w), len(NODES)))
+
+    def trusted(self, frequencies: Array) -> Array:
+        """Return where the characteristic function stands clear of its sampling noise."""
+        return np.ones(len(frequencies), dtype=bool)
+
+    def standardised(self, centre: float, scale: float) -> "ErrorLaw":
+        """Return the same law for (W - centre) / scale."""
+        return self.rescaled(1 / scale)
+
+    def take(self, rows: Index) -> Self:
+        """Return the law of a subset of the rows."""
+        return self
+
+    def simulated(self) -> "ErrorLaw":
+        """Return the law that `observe` follows, and that resamples must be corrected for."""
+        return self
+
+
+class AdditiveLaw(ErrorLaw):
+    """An error that does not depend on X, but through any bar that the row states."""
+
+    @property
+    def ridge(self) -> float:
+        """The value under which the squared characteristic function is sampling noise."""
+        return 0.0
+
+    @abstractmethod
+    def corrections(self, frequencies: Array, order: int) -> Array:
+        """Return the coefficients c_0(t) to c_order(t): (factors, order + 1, frequencies).
+
+        The stand-in for a polynomial g(X) is Σ_j c_j(t) g⁽ʲ⁾(W). At t = 0, ``j! c_j`` is the
+        paper's P_j.
+        """
+
+    @abstractmethod
+    def characteristic(self, frequencies: Array) -> Array:
+        """Return E exp(itU), of shape (frequencies,) or (rows, frequencies)."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        """Return draws of U. The last axis runs over rows."""
+
+    def table(self, order: int, frequencies: Array) -> Array:
+        derivative, multiple = _derivatives(order)
+        return self.corrections(frequencies, order).transpose(2, 0, 1)[..., derivative] * multiple
+
+    def observe(self, x: Array, rng: np.random.Generator) -> Array:
+        w = self.draw(rng, x.shape)
+        w += x
+        return w
+
+    def fourth_moment(self) -> Values:
+        slices = self.corrections(np.zeros(1), 4)[:, 4, 0].real
+        c_4 = slices[0] + sum(c * self.factor(s) for s, c in enumerate(slices) if s and c)
+        return 6 * self.variance**2 - 24 * c_4
+
+    def node_probabilities(self, w: Array, rng: np.random.Generator) -> Array:
+        # From draws, since not every law has a density.
+        sd = np.maximum(np.sqrt(self.variance), 1e-300)
+        draws = self.draw(rng, (_SHAPE_DRAWS // len(w) + 1, len(w))) / sd
+        half_cell = (NODES[1] - NODES[0]) / 2
+        limits = (NODES[0] - half_cell, NODES[-1] + half_cell)
+        counts = np.histogram(draws[draws != 0], len(NODES), limits)[0] + np.exp(-np.abs(NODES))
+        return counts / counts.sum()
+
+
+class CommonLaw(AdditiveLaw):
+    """A law that all rows share."""
+
+    @property
+    @abstractmethod
+    def variance(self) -> float:
+        """The variance of U."""
+
+    @abstractmethod
+    def series(self, frequencies: Array, order: int) -> Array:
+        """Return the Taylor coefficients in s of M(it) / M(it + s), where M(s) = E exp(sU).
+
+        These are the c_j(t), with shape (order + 1, frequencies).
+        """
+
+    @abstractmethod
+    def rescaled(self, factor: float) -> "CommonLaw":
+        """Return the law of ``factor * U``."""
+
+    def corrections(self, frequencies: Array, order: int) -> Array:
+        return self.series(frequencies, order)[None]
+
+    def trusted(self, frequencies: Array) -> Array:
+        return np.abs(self.characteristic(frequencies)) ** 2 >= self.ridge
+
+    def simulated(self) -> "CommonLaw":
+        return self
+
+    def averaged(self, count: int) -> "CommonLaw":
+        """Return the law of the mean of `count` independent errors."""
+        return self if count == 1 else MeanLaw(self, count)
+
+
+@dataclass(frozen=True)
+class MeanLaw(CommonLaw):
+    """The mean of `count` independent errors that each follow `reading`."""
+
+    reading: CommonLaw
+    count: int
+
+    @property
+    def variance(self) -> float:
+        return self.reading.variance / self.count
+
+    @property
+    def ridge(self) -> float:
+        return self.reading.ridge**self.count
+
+    def rescaled(self, factor: float) -> "MeanLaw":
+        return MeanLaw(self.reading.rescaled(factor), self.count)
+
+    def series(self, frequencies: Array, order: int) -> Array:
+        part = self.reading.rescaled(1 / self.count)
+        return series_power(part.series(frequencies, order), self.count)
+
+    def characteristic(self, frequencies: Array) -> Array:
+        return self.reading.characteristic(frequencies / self.count) ** self.count
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        return self.reading.draw(rng, (self.count, *shape)).mean(axis=0)
+
+    def simulated(self) -> "MeanLaw":
+        return MeanLaw(self.reading.simulated(), self.count)
+
+
+def series_power(series: Array, exponent: float) -> Array:
+    """Raise a power series that starts with 1 to any power. Axis 0 runs over its terms."""
+    result = np.zeros_like(series)
+    result[0] = 1
+    for k in range(1, len(series)):
+        factors = (exponent + 1) * np.arange(1, k + 1) / k - 1
+        result[k] = factors @ (series[1 : k + 1] * result[k - 1 :: -1])
+    return result
+
+
+@cache
+def _derivatives(order: int) -> tuple[Array, Array]:
+    """Return j and c such that the j-th derivative of w^column is c w^row."""
+    powers = range(order + 1)
+    derivative = np.array([[max(k - i, 0) for k in powers] for i in powers])
+    multiple = np.array([[float(perm(k, k - i)) if k >= i else 0 for k in powers] for i in powers])
+    return derivative, multiple

@@ -1,0 +1,128 @@
+"""An error law together with the ways in which it may be wrong."""
+
+from dataclasses import dataclass, field, replace
+from math import comb
+from typing import Self
+
+import numpy as np
+
+from .._typing import Array
+from .base import CommonLaw, ErrorLaw
+
+# The step of the finite differences through which an estimated law's uncertainty is carried.
+STEP = 1e-6
+
+
+@dataclass(frozen=True)
+class Variation:
+    """The error, moved in one of its uncertain parameters.
+
+    What the move changes in a result, times `gain`, is the effect of one unit of the parameter.
+    """
+
+    law: ErrorLaw | None  # None leaves the law of x's error as it is
+    gain: float
+    shift: float = 0.0  # the true x moves by shift + stretch × x
+    stretch: float = 0.0
+    covariate: int = 0  # the error variance of this noisy covariate grows by the share `growth`
+    growth: float = 0.0
+
+    def table(self, law: ErrorLaw, order: int, frequencies: Array) -> Array:
+        """Return the `table` of the stand-ins once `law` has been moved."""
+        table = (self.law or law).table(order, frequencies)
+        if not self.shift and not self.stretch:
+            return table
+        binomial = np.zeros((order + 1, order + 1))
+        for j, k in zip(*np.triu_indices(order + 1), strict=True):
+            binomial[j, k] = comb(k, j) * (1 + self.stretch) ** j * self.shift ** (k - j)
+        return table @ binomial
+
+    def standardised(self, centre: float, scale: float) -> Self:
+        """Return the same move for (W - centre) / scale, with the law of the first row alone."""
+        law = self.law and self.law.take(slice(0, 1)).standardised(centre, scale)
+        return replace(self, law=law, shift=(self.shift + self.stretch * centre) / scale)
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """The law of the error, and its own uncertainty.
+
+    Attributes
+    ----------
+    law
+        Of each row's W - X.
+    reading
+        Of one reading's error, where all readings share one.
+    from_rows, influence
+        Parameters that the rows themselves gave. Their errors are the means of `influence`,
+        which has shape (parameters, rows).
+    from_study
+        Parameters from an independent study: uncorrelated, with one standard error as the unit.
+    rivals
+        Other laws that the user cannot rule out, each with the root of its prior weight.
+    highest_frequency
+        Past which the rivals no longer span the plausible laws.
+    """
+
+    law: ErrorLaw
+    reading: CommonLaw | None = None
+    from_rows: tuple[Variation, ...] = ()
+    influence: Array = field(default_factory=lambda: np.empty((0, 0)))
+    from_study: tuple[Variation, ...] = ()
+    rivals: tuple[Variation, ...] = ()
+    highest_frequency: float = np.inf
+
+    @property
+    def variations(self) -> tuple[Variation, ...]:
+        """All of them, in the order of the rows of every array of `changes`."""
+        return (*self.from_rows, *self.from_study, *self.rivals)
+
+    def split(self, changes: Array) -> tuple[Array, Array, Array]:
+        """Return the changes that are due to `from_rows`, to `from_study` and to `rivals`."""
+        first, second = len(self.from_rows), len(self.from_rows) + len(self.from_study)
+        return changes[:first], changes[first:second], changes[second:]
+
+    def rescaled(self, factor: float) -> Self:
+        """Return the same for ``factor * U``."""
+
+        def moved(variations: tuple[Variation, ...]) -> tuple[Variation, ...]:
+            return tuple(replace(v, law=v.law and v.law.rescaled(factor)) for v in variations)
+
+        return replace(
+            self,
+            law=self.law.rescaled(factor),
+            reading=self.reading and self.reading.rescaled(factor),
+            from_rows=moved(self.from_rows),
+            from_study=moved(self.from_study),
+            rivals=moved(self.rivals),
+            highest_frequency=self.highest_frequency / factor,
+        )
+
+    def growth(self, variation: Variation) -> float:
+        """Return the share by which a variation raises the mean variance of U."""
+        variance = np.mean(self.law.variance)
+        moved = np.mean((variation.law or self.law).variance)
+        return float(moved / variance - 1) if variance else 0.0
+
+    def with_covariate(self, other: "ErrorModel", covariate: int) -> Self:
+        """Add the uncertainty of a noisy covariate's error. Only its variance matters."""
+
+        def carried(variations: tuple[Variation, ...]) -> tuple[Variation, ...]:
+            return tuple(
+                Variation(None, v.gain, covariate=covariate, growth=other.growth(v))
+                for v in variations
+            )
+
+        influences = [model.influence for model in (self, other) if model.from_rows]
+        return replace(
+            self,
+            from_rows=self.from_rows + carried(other.from_rows),
+            influence=np.vstack(influences) if influences else self.influence,
+            from_study=self.from_study + carried(other.from_study),
+            rivals=self.rivals + tuple(v for v in carried(other.rivals) if abs(v.growth) > 1e-9),
+        )
+
+
+def known(law: ErrorLaw) -> ErrorModel:
+    """Return the model of an error whose law is beyond doubt."""
+    return ErrorModel(law, law if isinstance(law, CommonLaw) else None)

@@ -1,0 +1,63 @@
+"""The multiples of a standard error that make an interval or a band."""
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from .._kernels.algebra import covariance_root
+from .._model.design import Design
+from .._typing import Array
+from .estimate import Estimate
+
+
+def pointwise_multiple(confidence_level: float, degrees_of_freedom: float) -> float:
+    """Return the two-sided quantile of Student's t."""
+    return float(stats.t.isf((1 - confidence_level) / 2, degrees_of_freedom))
+
+
+def simultaneous_multiple(confidence_level: float, estimate: Estimate, design: Design) -> float:
+    """Return a multiple that covers the curve at every x, and every covariate, at once.
+
+    With covariates this is Scheffé's. Without, the standardised error of the curve traces a
+    closed path on a sphere, and the tube formula turns its length into a smaller bound.
+    """
+    rank, degrees = max(design.n_free, 1), _finite(estimate.degrees_of_freedom)
+    scheffe = float(np.sqrt(rank * stats.f.ppf(confidence_level, rank, degrees)))
+    if len(design) > design.degree + 1 or rank < 3 or design.origin is not None:
+        return scheffe
+    angle = np.linspace(-np.pi / 2, np.pi / 2, 2001)[:, None]
+    powers = np.arange(rank)
+    # With x = tan(angle), this is (1, x, ..., x^p) up to a factor that keeps it finite.
+    rows = np.sin(angle) ** powers * np.cos(angle) ** powers[::-1]
+    path = rows @ covariance_root(estimate.covariance)
+    return min(tube_multiple(confidence_level, degrees, path, closed=True), scheffe)
+
+
+def tube_multiple(
+    confidence_level: float, degrees_of_freedom: float, path: Array, closed: bool
+) -> float:
+    """Return Hotelling's bound for the largest standardised error along a path.
+
+    The errors are ``path @ (independent standard normals)``, over an estimate of their scale.
+    """
+    degrees = _finite(degrees_of_freedom)
+    path = path / np.maximum(np.linalg.norm(path, axis=1, keepdims=True), 1e-300)
+    length = np.linalg.norm(np.diff(path, axis=0), axis=1).sum()
+
+    def excess(multiple: float) -> float:
+        crossings = length / np.pi * np.exp(-degrees / 2 * np.log1p(multiple**2 / degrees))
+        at_the_start = 0 if closed else 2 * special.stdtr(degrees, -multiple)
+        return float(crossings + at_the_start - (1 - confidence_level))
+
+    lowest = pointwise_multiple(confidence_level, degrees)
+    if excess(lowest) <= 0:
+        return np.inf if closed else lowest
+    return float(optimize.brentq(excess, lowest, 1e9))
+
+
+def wald_pvalue(statistic: float, rank: int, degrees_of_freedom: float) -> float:
+    """Return the p-value of a Wald statistic, by the F law that matches Student's t."""
+    return float(stats.f.sf(statistic / rank, rank, _finite(degrees_of_freedom)))
+
+
+def _finite(degrees_of_freedom: float) -> float:
+    return min(degrees_of_freedom, 1e10)

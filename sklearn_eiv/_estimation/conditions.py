@@ -1,0 +1,264 @@
+"""The summands of T(β) at a few frequencies, taken as moment conditions.
+
+Each row's score is exp(itW) times its amplitude, a stand-in for its residual. At the true β its
+mean is zero for every t, whatever the laws of X and ε. The tests, the "fourier" estimator and
+the local misfit all work from the mean, the Jacobian and the covariance of these scores.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.algebra import products, residual_direction, smallest_eigenvalue, squares, weighted
+from .._kernels.waves import multiply_packed, pack, unpack, waves
+from .._kernels.workspace import Workspace
+from .._model.rows import Rows, product
+from .._model.sample import Sample
+from .._model.sampling import Totals
+from .._typing import Array
+from .basis import Basis, ProjectedBasis
+from .frequencies import Frequencies
+from .moment_equations import MomentEquations, row_moments
+
+# In units of 1 / sd X: the sd of the weight under which the pilot estimate is made.
+_PILOT_SCALE = 1.5
+# Up to this many rows, a resample's waves are kept from the first pass for the second.
+_KEPT_ROWS = 2**17
+
+
+class Observed(NamedTuple):
+    """The conditions in the sample itself."""
+
+    theta: Array  # (-β, 1) for the free coefficients, at which the rest is taken
+    moments: Array  # the mean of each instrument times each free term, and times Y
+    changes: Array  # how far one unit of each of the sample's variations moves the mean
+
+    @property
+    def jacobian(self) -> Array:
+        """How much the mean score falls for each unit of each free coefficient."""
+        return self.moments[:, :-1]
+
+
+class Resampled(NamedTuple):
+    """The conditions in a block of resamples, each at its own pilot estimate."""
+
+    mean: Array
+    jacobian: Array
+    covariance: Array  # of the leading conditions of `mean`, about zero
+    variance: Array  # of all. Past the leading ones, only a cosine's and its sine's sum holds
+
+
+class _Block(NamedTuple):
+    rows: Rows
+    features: Array
+    waves: Array
+
+
+class WaveConditions:
+    """One condition for each covariate, and one for each wave times each multiplier.
+
+    The waves are packed: 1, then the cosine and the sine of each frequency in turn.
+
+    Attributes
+    ----------
+    free
+        The place of the free coefficients among all of the sample's.
+    n_low
+        The number of conditions that come before the high frequencies.
+    """
+
+    def __init__(self, sample: Sample, frequencies: Frequencies, resampled: bool = False) -> None:
+        self.frequencies, self.projects = frequencies, sample.has_many_covariates
+        self._basis = (ProjectedBasis if self.projects else Basis)(
+            sample, frequencies.values, resampled
+        )
+        self._sample = self._basis.sample
+        design = self._design = self._sample.design
+        kept = np.arange(len(sample.design) + 1)
+        self.free = (np.delete(kept, sample.design.exact) if self.projects else kept)[
+            design.free[:-1]
+        ]
+        self.n_covariates, self.n_copies = design.n_exact + design.n_noisy, 1 + design.n_multipliers
+        self.n_low = self.n_covariates + self.n_copies * (2 * frequencies.n_low - 1)
+        self._table = self._basis.table @ design.frame
+        self._packed_table = pack(self._table)
+        # A noisy covariate shares its error with the residual, as it does in equation (4).
+        self._equations = MomentEquations(self._sample) if design.n_noisy else None
+
+    def weights(self, scale: float, *, low_only: bool = False) -> Array:
+        """Return each condition's weight in T(β), for a normal w with sd `scale` / sd X."""
+        by_wave = np.repeat(self.frequencies.weights(scale, low_only=low_only), 2)[1:]
+        return np.concatenate([np.ones(self.n_covariates), np.repeat(by_wave, self.n_copies)])
+
+    def observe(self, coef: Array | None = None) -> Observed:
+        """Return the conditions at `coef`, or at the pilot estimate, from one pass."""
+        design, size = self._design, self._sample.size
+        sums, feature_squares = self._sums(self._blocks(self._sample, Workspace()))
+        moments = self._moments(sums / size, self._table)
+        noisy, own = slice(design.n_exact, self.n_covariates), slice(design.noisy.start, -1)
+        if self._equations:
+            moments[noisy] -= self._equations.excess[own] @ design.frame
+        theta = self._pilot(moments, feature_squares) if coef is None else self.theta_of(coef)
+        changes = np.zeros((len(self._basis.changes), len(moments)))
+        for k, table in enumerate(self._basis.changes):
+            changes[k] = self._moments(sums / size, table @ design.frame) @ theta
+        if self._equations:
+            changes[:, noisy] -= self._equations.changes(design.frame @ theta)[1][:, own]
+        return Observed(theta, moments, changes)
+
+    def theta_of(self, coef: Array) -> Array:
+        """Return θ for the free ones among these coefficients."""
+        return np.append(-coef[self.free], 1)
+
+    def scores(self, theta: Array) -> Iterator[tuple[Rows, Array]]:
+        """Yield the sample's rows with their scores, of shape (conditions, rows)."""
+        work, design = Workspace(), self._design
+        for block in self._blocks(self._sample, work):
+            rows, amplitudes = block.rows, self._amplitudes(block, self._packed_table @ theta, work)
+            scores = self._scores(block, amplitudes, work)
+            if self._equations:
+                coef = -(design.frame @ theta)[:-1]
+                excess = row_moments(rows, design, self._equations.stand_ins, coef).noisy_excess
+                if excess is not None:
+                    weights = product(rows.weights, rows.retained)
+                    scores[design.n_exact : self.n_covariates] -= weighted(excess[:-1], weights)
+            yield rows, scores
+
+    def totals(self, theta: Array, keep_rows: bool = False) -> Totals:
+        """Return the totals of the sample's scores."""
+        totals = Totals(self._sample.sampling, keep_rows)
+        for rows, scores in self.scores(theta):
+            totals.add(rows, scores)
+        return totals
+
+    def instruments(self) -> Iterator[tuple[Rows, Array]]:
+        """Yield the sample's rows with the derivatives of their scores in Y."""
+        for rows, _, packed in self._blocks(self._sample, Workspace()):
+            instruments = self._conditions(rows, packed[0], packed)
+            explained = self._basis.explained(instruments)
+            yield (
+                rows,
+                weighted(instruments - (0 if explained is None else explained), rows.weights),
+            )
+
+    def resampled_moments(self, chunks: Sequence[Rows], work: Workspace) -> Array:
+        """Return `Observed.moments` for each of a block of resamples."""
+        sums = np.concatenate([self._sums(self._blocks(chunk, work))[0] for chunk in chunks])
+        return self._moments(sums / len(chunks[0]), self._table)
+
+    def resample(self, chunks: Sequence[Rows], work: Workspace, all_covariances: bool) -> Resampled:
+        """Return the conditions for a block of resamples, which comes in chunks that fit in cache.
+
+        Unless `all_covariances` are wanted, the high frequencies only get their variances,
+        which need no product with a wave.
+        """
+        size, keep = len(chunks[0]), len(chunks[0]) <= _KEPT_ROWS
+        kept, firsts = [], []
+        for k, chunk in enumerate(chunks):
+            kept.append(list(self._blocks(chunk, work.part(k), separately=True)) if keep else [])
+            firsts.append(self._sums(kept[k] or self._blocks(chunk, work)))
+        sums, feature_squares = map(np.concatenate, zip(*firsts, strict=True))
+        moments = self._moments(sums / size, self._table)
+        theta = self._pilot(moments, feature_squares)
+        mixes = np.tensordot(theta, self._packed_table, (1, 2)).astype(work.dtype)
+
+        n_all, n_waves = moments.shape[1], 2 * self.frequencies.n_low - 1
+        n_leading = self.n_low
+        if all_covariances or self.projects or self.n_copies > 1:
+            n_leading, n_waves = n_all, mixes.shape[1]
+        covariance = np.zeros((len(theta), n_leading, n_leading))
+        variance, start = np.zeros((len(theta), n_all)), 0
+        for chunk, blocks in zip(chunks, kept, strict=True):
+            these = slice(start, start := start + len(chunk.w))
+            for block in blocks or self._blocks(chunk, work):
+                amplitudes = self._amplitudes(block, mixes[these], work)
+                covariance[these] += squares(self._scores(block, amplitudes[:n_waves], work))
+                variance[these, n_leading:] += np.vecdot(
+                    amplitudes[n_waves:], amplitudes[n_waves:]
+                ).T
+        variance[:, :n_leading] = covariance.diagonal(axis1=1, axis2=2)
+        mean = (moments @ theta[..., None])[..., 0]
+        return Resampled(mean, moments[..., :-1], covariance / size**2, variance / size**2)
+
+    def _blocks(
+        self, data: Sample | Rows, work: Workspace, separately: bool = False
+    ) -> Iterator[_Block]:
+        whole = data.take(slice(None)) if self.projects else None
+        for k, rows in enumerate([whole] if whole else data.blocks()):
+            space = work.part(k) if separately else work
+            packed = waves(rows.w, self.frequencies.step, self.frequencies.multiples, space)
+            yield _Block(rows, self._basis.features(rows, space), packed)
+
+    def _covariates(self, rows: Rows) -> Array:
+        return rows.v if self.projects else np.concatenate([rows.z, rows.v])
+
+    def _copies(self, rows: Rows, by_wave: Array) -> Array:
+        """Return each wave's values alone, and times each multiplier."""
+        if self.n_copies == 1:
+            return by_wave
+        copies = [by_wave, *(by_wave * c.astype(by_wave.dtype) for c in rows.c)]
+        return np.stack(copies, axis=1).reshape(-1, *by_wave.shape[1:])
+
+    def _conditions(self, rows: Rows, at_zero: Array, by_wave: Array) -> Array:
+        """Lay out values in the order of the conditions."""
+        if not self.n_covariates:
+            return self._copies(rows, by_wave)
+        by_covariate = [at_zero * z for z in self._covariates(rows).astype(at_zero.dtype)]
+        return np.concatenate([by_covariate, self._copies(rows, by_wave)])
+
+    def _sums(self, blocks: Iterable[_Block]) -> tuple[Array, Array]:
+        """Return the sums of each instrument times each feature, and of the features' products."""
+        sums = feature_squares = np.zeros(())
+        for rows, features, packed in blocks:
+            counted = weighted(features, rows.counts)
+            block = products(self._copies(rows, packed), counted)
+            if self.n_covariates:
+                by_covariate = counted @ self._covariates(rows).T.astype(counted.dtype)
+                block = np.concatenate([np.moveaxis(by_covariate, 0, -1), block], axis=-2)
+            sums, feature_squares = sums + block, feature_squares + squares(features, rows.counts)
+        return sums, feature_squares
+
+    def _moments(self, sums: Array, table: Array) -> Array:
+        """Combine sums over the features into sums over the terms and Y: equation (6)."""
+        of_covariates, of_waves = np.split(sums, [self.n_covariates], axis=-2)
+        batch, width = sums.shape[:-2], sums.shape[-1]
+        # With the frequency first, one matrix product serves the whole block of resamples.
+        transform = unpack(np.moveaxis(of_waves.reshape(*batch, -1, self.n_copies, width), -3, 0))
+        values = pack(transform.reshape(len(table), -1, width) @ table)
+        values = np.moveaxis(values.reshape(len(values), *batch, self.n_copies, -1), 0, -3)
+        by_wave = values.reshape(*batch, -1, table.shape[-1])
+        return np.concatenate([of_covariates @ table[0].real, by_wave], axis=-2)
+
+    def _pilot(self, moments: Array, feature_squares: Array) -> Array:
+        """Return θ for the β that minimises T(β) over its own expected noise.
+
+        This is the idea of limited-information estimators. The plain minimiser shrinks the
+        curve, because a flatter curve makes less noise, and so understates the scores' variance.
+        """
+        weights, width = self.weights(_PILOT_SCALE), moments.shape[-1]
+        signal = moments.swapaxes(-1, -2) @ (weights[:, None] * moments)
+        by_wave = self.n_copies * weights[self.n_covariates :: self.n_copies]
+        by_wave[0] += self.n_covariates
+        parts = self._packed_table.swapaxes(0, 1) * np.sqrt(by_wave)[:, None]
+        spread = feature_squares @ parts.reshape(len(parts), -1)
+        noise = parts.reshape(-1, width).T @ spread.reshape(*spread.shape[:-2], -1, width)
+        return residual_direction(
+            signal - smallest_eigenvalue(signal, noise)[..., None, None] * noise
+        )
+
+    @staticmethod
+    def _amplitudes(block: _Block, mix: Array, work: Workspace) -> Array:
+        """Return each row's amplitudes, packed, from their `mix` of the features."""
+        amplitudes = work.get("amplitudes", mix.shape[-2], *block.rows.w.shape)
+        np.matmul(mix, block.features.swapaxes(0, -2), out=amplitudes.swapaxes(0, -2))
+        return amplitudes
+
+    def _scores(self, block: _Block, amplitudes: Array, work: Workspace) -> Array:
+        rows, _, packed = block
+        scores = self._conditions(rows, amplitudes[0], multiply_packed(amplitudes, packed, work))
+        if self.projects:
+            # This part sums to zero, and would only overstate the variance.
+            explained = self._basis.explained(self._conditions(rows, packed[0], packed))
+            scores -= explained * amplitudes[0]
+        return scores

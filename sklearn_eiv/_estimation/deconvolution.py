@@ -1,0 +1,141 @@
+"""The deconvolution kernel estimate of the law of X: equations (7), (8) and (11)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from .._errors.base import AdditiveLaw
+from .._kernels.binning import bin_rows, transform_bins
+from .._kernels.waves import unpack, waves
+from .._kernels.workspace import Workspace
+from .._storage import stored_as
+from .._typing import Array
+from .._warnings import Doubt
+
+# The kernel's tails fall only as x⁻⁴, so the grid reaches this many bandwidths past the data.
+_MARGIN = 100
+_MAX_FREQUENCIES = 2**15
+
+
+_NOISE = Doubt(
+    "The bandwidth is too small for an error of this size: the estimated law of X is mostly "
+    "amplified noise. Raise the bandwidth, and check the error's size."
+)
+
+
+@stored_as("law of x")
+@dataclass(frozen=True)
+class LawOfX:
+    """A density and a distribution function on a fine grid."""
+
+    grid: Array
+    pdf: Array
+    cdf: Array
+
+    def restricted(self, support: tuple[float, float]) -> "LawOfX":
+        """Return the law given that X lies in `support`: equation (8)."""
+        inside = (self.grid > support[0]) & (self.grid < support[1])
+        grid = np.r_[support[0], self.grid[inside], support[1]]
+        cdf: Array = np.asarray(np.interp(grid, self.grid, self.cdf))
+        mass = cdf[-1] - cdf[0]
+        if not mass > 1e-9:
+            raise ValueError(
+                "The estimated law of X has no mass inside support. Give the support in the "
+                "units of W, or leave it at None."
+            )
+        return LawOfX(grid, np.interp(grid, self.grid, self.pdf) / mass, (cdf - cdf[0]) / mass)
+
+    def quantiles(self, probabilities: Array) -> Array:
+        """Invert the distribution function."""
+        return np.interp(probabilities, self.cdf, self.grid)
+
+
+def choose_bandwidth(w: Array, law: AdditiveLaw, x_sd: float) -> float:
+    """Minimise the integrated squared error of the distribution function, as in section 3.1.
+
+    The bias is the paper's C₂h⁴, by normal reference. The variance is the integral of
+    (K^Ft(ht) (1 / f(t) - 1) / t)² / (πn). For Laplace error that is exactly the paper's
+    C₁ / (n h³), and it is defined for every other law. The search starts at a floor, since
+    the criterion would take a vanishing error to a vanishing bandwidth.
+    """
+    candidates = x_sd * np.geomspace(0.25 * len(w) ** (-1 / 3), 4, 96)
+    frequencies = np.geomspace(0.01 / candidates[-1], 1 / candidates[0], 128)
+    if np.ndim(law.variance):
+        # Evenly spaced ranks stand for the error bars, whatever the order of the rows.
+        law = law.take(np.argsort(law.variance)[np.linspace(0, len(w) - 1, 256).astype(int)])
+    power = np.mean(np.abs(np.atleast_2d(law.characteristic(frequencies))) ** 2, axis=0)
+    gain = 1 / np.sqrt(np.maximum(power, max(law.ridge, 1e-100))) - 1
+    integrand = gain**2 / frequencies * np.log(frequencies[1] / frequencies[0])
+    variance = _kernel(np.outer(candidates, frequencies)) ** 2 @ integrand / (np.pi * len(w))
+    error = np.log(variance + 9 / (4 * np.sqrt(np.pi) * x_sd**3) * candidates**4)
+    best = int(np.argmin(error))
+    if not 0 < best < len(error) - 1:
+        return float(candidates[best])
+    # The vertex of a parabola through the three lowest points.
+    before, at, after = error[best - 1 : best + 2]
+    shift = (before - after) / (2 * (before - 2 * at + after))
+    return float(candidates[best] * (candidates[1] / candidates[0]) ** shift)
+
+
+def deconvolve(
+    w: Array, law: AdditiveLaw, bandwidth: float, support: tuple[float, float] | None = None
+) -> tuple[LawOfX, list[Doubt]]:
+    """Return the estimate on a grid that covers the readings and `support`.
+
+    The density is cut off at zero, and the distribution function is the running maximum of (7).
+    """
+    ends = (w.min(), w.max(), *(support or ()))
+    start = min(ends) - _MARGIN * bandwidth
+    period = max(ends) + _MARGIN * bandwidth - start
+    step = 2 * np.pi / period
+    if 1 / (bandwidth * step) > _MAX_FREQUENCIES:
+        raise ValueError(
+            "bandwidth is too small for the range of W and the support: they span more than "
+            f"{2 * np.pi * _MAX_FREQUENCIES:,.0f} bandwidths. Raise it, or remove outlying rows."
+        )
+    frequencies = step * np.arange(int(1 / (bandwidth * step)) + 1)
+    # Twenty points to a bandwidth, or down to five where far outliers stretch the grid.
+    wanted = np.clip(2**15, 32 * len(frequencies), 128 * len(frequencies))
+    n_points = 2 ** int(np.ceil(np.log2(wanted)))
+    transform, power = _weighted_transform(w, law, frequencies, n_points)
+    ridge = max(law.ridge, 1e-200)
+    spectrum = _kernel(bandwidth * frequencies) * transform / np.maximum(power, ridge)
+    # No characteristic function exceeds 1.
+    doubts = [_NOISE] if np.abs(spectrum).max() > 2 else []
+    spectrum = (spectrum * np.exp(-1j * frequencies * start)).conj() * (n_points / period)
+    pdf = fft.irfft(spectrum, n_points)
+    wiggle = fft.irfft(np.r_[0, spectrum[1:] / (1j * frequencies[1:])], n_points)
+    along = np.arange(n_points) / n_points
+    cdf = np.maximum.accumulate(along + wiggle - wiggle[0])
+    return LawOfX(start + period * along, np.maximum(pdf, 0), cdf), doubts
+
+
+def _weighted_transform(
+    w: Array, law: AdditiveLaw, frequencies: Array, n_bins: int
+) -> tuple[Array, Array]:
+    """Return the means over rows of conj(f) exp(itW) and of |f|².
+
+    Their ratio estimates the characteristic function of X. With one law it is the paper's
+    estimate; with several it gives the more precise rows more weight.
+    """
+    step, count, work = frequencies[1], len(frequencies), Workspace()
+    if np.ndim(law.variance) == 0:
+        characteristic, bins = law.characteristic(frequencies), np.zeros((1, 1, n_bins))
+        for block in np.array_split(w, len(w) // max(2**16, n_bins) + 1):
+            bin_rows(block[None], np.ones((1, 1, len(block))), step, bins, work)
+        transform = transform_bins(bins, count)[0, 0]
+        return transform * characteristic.conj() / len(w), np.abs(characteristic) ** 2
+    transform, power = np.zeros(count, dtype=complex), np.zeros(count)
+    length = max(128, 2**17 // count)
+    for rows in (slice(start, start + length) for start in range(0, len(w), length)):
+        characteristic = law.take(rows).characteristic(frequencies).T
+        transform += np.vecdot(characteristic, unpack(waves(w[rows], step, range(count), work)))
+        power += np.sum(np.abs(characteristic) ** 2, axis=1)
+    return transform / len(w), power / len(w)
+
+
+def _kernel(frequencies: Array) -> Array:
+    """Return the Fourier transform of the kernel (11)."""
+    base = np.maximum(1 - frequencies**2, 0)
+    return base * base * base

@@ -1,0 +1,148 @@
+"""Where a curve misfits: each row's residual, and their local mean with a simultaneous band."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors.stand_ins import StandIns
+from .._kernels.algebra import covariance_root
+from .._kernels.waves import pack
+from .._model.sample import Sample
+from .._model.sampling import Totals
+from .._typing import Array
+from .bands import pointwise_multiple, tube_multiple
+from .conditions import WaveConditions
+from .covariance import residual_variances, sandwich_falls_short
+from .estimate import Estimate
+from .fit import Fit
+from .frequencies import Frequencies, highest_frequency, trusted_up_to
+from .odr.distance import Distances
+
+_N_POINTS = 101
+# The window's sd is this many sds of X, times n^(-1/5) as for any local mean. It is at least
+# this share of the error's sd, under which a window sees no finer and is only noisier.
+_WIDTH, _LEAST_WIDTH = 1.0, 0.6
+# The window's transform is cut off after this many of its own sds.
+_REACH = 3.2
+# The band stops this many rows, or this share of them, short of each end.
+_EDGE_ROWS, _EDGE_SHARE = 10, 0.01
+_MOST_FREQUENCIES = 64
+
+
+class LocalMisfit(NamedTuple):
+    """The mean of Y less the curve near each x, and the half-width of its band."""
+
+    x: Array
+    misfit: Array
+    half_width: Array
+
+
+def residuals(sample: Sample, estimate: Estimate) -> tuple[Array, Array]:
+    """Return each row's residual, corrected for the curvature, and its sd."""
+    design, coef, scatter = sample.design, estimate.coef, estimate.scatter.unbiased
+    stand_ins, blocks = StandIns(sample.law, design.degree), []
+    for rows in sample.blocks():
+        if estimate.method == "odr":
+            tangent, _ = Distances.of(rows, design, coef, scatter).nearest(rows.w)
+            blocks.append([tangent.residual, tangent.variance])
+        else:
+            fitted = coef @ design.terms(stand_ins.powers(rows.w, rows.law), rows)
+            blocks.append([rows.y - fitted, residual_variances(rows, design, coef, scatter)])
+    residual, variance = np.hstack(blocks)
+    return residual, np.sqrt(variance)
+
+
+def local_misfit(
+    sample: Sample, estimate: Estimate, fit: Fit | None, confidence_level: float
+) -> LocalMisfit:
+    """Return the local mean residual of `estimate`. `fit` is its fit, if it was to these rows.
+
+    A normal window about x is a sum of waves, so the window times the residual has a stand-in
+    whose mean is zero under a true curve, as each wave's has. The plain residual's is not.
+    """
+    sample = fit.sample if fit else sample
+    x, width, frequencies = _windows(sample)
+    conditions = WaveConditions(sample, frequencies)
+    observed = conditions.observe(estimate.coef)
+    t = frequencies.values[:, None]
+    transform = np.exp(-0.5 * (t * width) ** 2 + 1j * t * x) * np.where(t, 2, 1)
+    windows = np.zeros((len(x), len(observed.moments)))
+    windows[:, conditions.n_covariates :: conditions.n_copies] = pack(transform).T
+    windows /= _mass(sample, frequencies, pack(transform).T)[:, None]
+
+    jacobian = np.zeros((len(observed.moments), len(estimate.coef)))
+    jacobian[:, conditions.free] = observed.jacobian
+    if fit is None:
+        totals = conditions.totals(observed.theta)
+        covariance = sample.covariance(totals, observed.changes)
+        covariance += jacobian @ estimate.covariance @ jacobian.T
+        degrees = min(estimate.degrees_of_freedom, sample.sampling.degrees_of_freedom(1))
+    else:
+        covariance, degrees = _after_fitting(fit, conditions, jacobian, observed.changes)
+    path = windows @ covariance_root(covariance)
+    multiple = tube_multiple(confidence_level, max(degrees, 1), path, closed=False)
+    multiple = max(multiple, pointwise_multiple(confidence_level, max(degrees, 1)))
+    misfit = windows @ observed.moments @ observed.theta
+    return LocalMisfit(x, misfit, multiple * np.linalg.norm(path, axis=1))
+
+
+def _windows(sample: Sample) -> tuple[Array, float, Frequencies]:
+    """Return the windows' centres and their sd, and frequencies that add up to them."""
+    w = sample.units.standard_w(sample.raw.w)
+    edge = max(_EDGE_SHARE, min(_EDGE_ROWS / len(w), 0.05))
+    low, high, least, most = np.quantile(w, [edge, 1 - edge, edge / 10, 1 - edge / 10])
+    spread = min(sample.x_sd, (high - low) / 3) or 1.0
+    width = max(
+        _WIDTH * spread * sample.sampling.n_readings**-0.2,
+        _LEAST_WIDTH * np.sqrt(sample.error_variance),
+    )
+    width = _REACH / min(trusted_up_to(sample, _REACH / width), highest_frequency(sample))
+    # Rows a whole period from x fall in its window too, so the period clears the data.
+    step = max(2 * np.pi / (most - least + 5 * width), _REACH / width / _MOST_FREQUENCIES)
+    count = max(int(_REACH / width / step), 1) + 1
+    return np.linspace(low, high, _N_POINTS), width, Frequencies(step, tuple(range(count)), count)
+
+
+def _mass(sample: Sample, frequencies: Frequencies, windows: Array) -> Array:
+    """Return the mean weight in each window, held above that of one row."""
+    sums = np.zeros(())
+    for rows in sample.blocks():
+        waves = np.exp(1j * np.outer(frequencies.values, rows.w))
+        sums = sums + pack(waves) @ (np.ones(len(rows)) if rows.mass is None else rows.mass)
+    one_row = np.linalg.norm(windows[0]) * np.sqrt(frequencies.n_low) / 2
+    return np.maximum(windows @ sums, one_row * 1e-3) / sample.size
+
+
+def _after_fitting(
+    fit: Fit, conditions: WaveConditions, jacobian: Array, changes: Array
+) -> tuple[Array, float]:
+    """Return the covariance of the mean scores less what the fit took, and its freedom."""
+    sample, estimate, free = fit.sample, fit.estimate, conditions.free
+    changes = changes - fit.solution.shifts @ jacobian.T
+    influence, sensitivity = (
+        np.hstack(parts)
+        for parts in zip(
+            *((b.influence[free], b.sensitivity[free]) for b in fit.solution.blocks()), strict=True
+        )
+    )
+    totals, start = Totals(sample.sampling), 0
+    for rows, scores in conditions.scores(conditions.theta_of(estimate.coef)):
+        these = slice(start, start := start + len(rows))
+        totals.add(rows, scores - jacobian[:, free] @ influence[:, these])
+    covariance = sample.covariance(totals, changes)
+    if sample.sampling.n_clusters or not sandwich_falls_short(sample, fit.moments.leverage):
+        return covariance, estimate.degrees_of_freedom
+
+    # A few residuals cannot tell their own variance, so the model's is used as well.
+    variance, modelled, start = residuals(sample, estimate)[1] ** 2, np.zeros(()), 0
+    for rows, instruments in conditions.instruments():
+        these = slice(start, start := start + len(rows))
+        left = (instruments - jacobian[:, free] @ sensitivity[:, these]) / sample.size
+        counts = 1 if rows.counts is None else rows.counts
+        modelled = modelled + (left * variance[these] * counts) @ left.T
+    noise = sample.law_noise(changes)
+    modelled += noise.T @ noise
+    if sample.scatter is not None:
+        return modelled, np.inf
+    own = min(sample.size / (30 * len(free)), 1) / 2
+    return own * covariance + (1 - own) * modelled, estimate.degrees_of_freedom

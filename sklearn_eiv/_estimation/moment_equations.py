@@ -1,0 +1,151 @@
+"""The corrected moments of equation (3), and each row's score in equation (4).
+
+Let t hold a row's stand-ins for its terms, followed by Y. The *naive* moments G are the mean
+of t t'. They exceed the moments of the true terms by V, the *excess* that is due to the errors.
+G - V has the paper's M in its leading block and B in its last column.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors.stand_ins import StandIns
+from .._kernels.algebra import squares, total, weighted
+from .._model.design import Design, derivative_of
+from .._model.rows import BLOCK, Rows, product
+from .._model.sample import Sample
+from .._typing import Array
+
+
+class RowMoments(NamedTuple):
+    """Each row's share of G θ and of V θ, before any weight."""
+
+    terms: Array
+    residual: Array  # t·θ, so that the row's G θ is t times this
+    curve_excess: Array  # the entries of V θ for the curve's terms
+    noisy_excess: Array | None  # those for (v, Y), if their errors are stated
+
+
+class MomentEquations:
+    """The moments of a sample's terms and Y, from one pass over the rows."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample, self.design = sample, sample.design
+        self.stand_ins = StandIns(sample.law, 2 * self.design.degree, None, sample.variations)
+        self._sums, self._retained_sums, self._v_covariance = self._sum_features()
+        self.naive, self.excess = self._matrices(self.stand_ins.table[0].real)
+
+    def uncorrected(self) -> Array:
+        """Return the moments of the readings themselves, as least squares uses them."""
+        plain = self._combination(np.eye(len(self.stand_ins), self.design.degree + 1))
+        return plain.T @ self._sums @ plain
+
+    def changes(self, theta: Array) -> tuple[Array, Array]:
+        """Return how far one unit of each of the sample's variations moves G θ and V θ."""
+        changes = np.empty((2, len(self.sample.variations), len(theta)))
+        for k, variation in enumerate(self.sample.variations):
+            naive, excess = self._matrices(self.stand_ins.moved[k, 0].real)
+            column = self.design.noisy.start + variation.covariate
+            excess[column, column] *= 1 + variation.growth
+            changes[:, k] = np.array([naive - self.naive, excess - self.excess]) @ theta
+            changes[:, k] *= variation.gain
+        return changes[0], changes[1]
+
+    def scores(self, rows: Rows, coef: Array, correction: float) -> tuple[Array, RowMoments]:
+        """Return each row's (G - aV) θ, where a is `correction`, with its parts.
+
+        Forming it row by row, and not from the sums, keeps its digits when the noise is tiny.
+        """
+        design = self.design
+        row = row_moments(rows, design, self.stand_ins, coef)
+        applied = correction if rows.retained is None else correction * rows.retained
+        scores = row.terms * row.residual
+        if not self.sample.is_exact:
+            scores[: design.n_curve] -= applied * row.curve_excess
+        if row.noisy_excess is not None:
+            scores[design.noisy] -= applied * row.noisy_excess[:-1]
+        return weighted(scores, rows.weights), row
+
+    def _sum_features(self) -> tuple[Array, Array, Array]:
+        """Return the mean products of the features; the same for V; and the errors' covariance."""
+        sums = retained_sums = v_covariance = np.zeros(())
+        for rows in self.sample.blocks(2 * BLOCK):
+            features = self.stand_ins.features(rows.w, rows.law)
+            stack = [features, *(features * c for c in rows.c), rows.z, rows.v, rows.y[None]]
+            if rows.u_covariance is not None:
+                stack.append(rows.u_covariance)
+            features, retained = np.concatenate(stack), product(rows.mass, rows.retained)
+            block = squares(features, rows.mass)
+            sums = sums + block
+            retained_sums = retained_sums + (
+                block if rows.retained is None else squares(features, retained)
+            )
+            if rows.v_covariance is not None:
+                v_covariance = v_covariance + total(rows.v_covariance, retained)
+        size = self.sample.size
+        return sums / size, retained_sums / size, v_covariance / size
+
+    def _matrices(self, table: Array) -> tuple[Array, Array]:
+        """Return G and V for the stand-ins of this table."""
+        design, sums = self.design, self._retained_sums
+        curve, noisy, width = slice(design.n_curve), design.noisy, len(table)
+        terms = self._combination(table)
+        naive, excess = terms.T @ self._sums @ terms, np.zeros((len(design) + 1,) * 2)
+        if self.sample.is_exact:
+            return naive, excess
+
+        # Equation (3): b[l, m, k] estimates E c_l c_m X^k. The first feature is the constant.
+        count = 1 + design.n_multipliers
+        b = sums[: count * width : width, : count * width].reshape(count, count, width) @ table
+        power, multiplier = design.power, design.multiplier
+        unbiased = b[multiplier[:, None], multiplier, power[:, None] + power]
+        excess[curve, curve] = terms[:, curve].T @ sums @ terms[:, curve] - unbiased
+
+        if self.sample.raw.u_covariance is not None:
+            # For jointly normal errors, E e h(W) = cov(e, U) E h'(W).
+            derivatives = np.roll(table, 1, axis=1) * np.arange(table.shape[1])
+            with_u = sums[-design.n_noisy - 1 :] @ self._combination(derivatives)[:, curve]
+            excess[noisy, curve], excess[curve, noisy] = with_u, with_u.T
+        if self.sample.raw.v_covariance is not None:
+            excess[noisy.start : -1, noisy] = self._v_covariance
+            excess[-1, noisy.start : -1] = self._v_covariance[:, -1]
+        return naive, excess
+
+    def _combination(self, table: Array) -> Array:
+        """Return how the features combine into each term, and into Y."""
+        design, width = self.design, len(table)
+        combination = np.zeros((len(self._sums), len(design) + 1))
+        for term, (power, multiplier) in enumerate(
+            zip(design.power, design.multiplier, strict=True)
+        ):
+            combination[multiplier * width : (multiplier + 1) * width, term] = table[:, power]
+        linear = np.arange(len(design) + 1 - design.n_curve)
+        combination[(1 + design.n_multipliers) * width + linear, design.n_curve + linear] = 1
+        return combination
+
+
+def row_moments(rows: Rows, design: Design, stand_ins: StandIns, coef: Array) -> RowMoments:
+    """Return each row's terms, residual and V θ, from stand-ins up to twice the degree."""
+    t, curve = stand_ins.powers(rows.w, rows.law), design.polynomial(coef, rows)
+    terms, count = design.terms(t, rows), design.degree + 1
+    # The j-th of these stands in for X^j g(X); the product of two stand-ins does not.
+    unbiased = _times_curve(t, curve, count)
+    excess = unbiased - t[:count] * unbiased[0]
+    theta, noisy_excess = np.append(-coef[design.noisy], 1), None
+    if rows.u_covariance is not None:
+        excess[1:] += np.arange(1, count)[:, None] * t[: count - 1] * (theta @ rows.u_covariance)
+        noisy_excess = -rows.u_covariance * _times_curve(t, derivative_of(curve), 1)
+    if rows.v_covariance is not None:
+        own = np.vstack([theta @ rows.v_covariance, theta[:-1] @ rows.v_covariance[:, -1]])
+        noisy_excess = own if noisy_excess is None else noisy_excess + own
+    return RowMoments(terms, rows.y - coef @ terms, design.curve_terms(excess, rows), noisy_excess)
+
+
+def _times_curve(t: Array, curve: Array, count: int) -> Array:
+    """Return Σ_k curve[k] t[j + k] for each j below `count`."""
+    if curve.ndim > 1:
+        return np.array([np.einsum("ki,ki->i", curve, t[j : j + len(curve)]) for j in range(count)])
+    band = np.zeros((count, len(t)))
+    for j in range(count):
+        band[j, j : j + len(curve)] = curve
+    return band @ t

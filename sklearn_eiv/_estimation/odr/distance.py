@@ -1,0 +1,113 @@
+"""The nearest point of a curve to each row, with distance measured in the row's own errors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._kernels.algebra import horner
+from ..._model.design import Design, derivative_of
+from ..._model.rows import Points, Rows
+from ..._typing import Array, Values
+
+_MOST_STEPS = 60
+# In sds of W: the longest step, which keeps a row on its own branch of the curve.
+_LONGEST_STEP = 0.5
+# Newton's step is at most this multiple of Gauss's, for where the distance is not convex.
+_MOST_BOLD = 3
+# In sds of the row's own error.
+_TOLERANCE = 1e-6
+
+
+class Tangent(NamedTuple):
+    """A curve's tangent at `x`, and each row's residual from it."""
+
+    x: Array
+    slope: Array
+    residual: Array
+    variance: Array  # of the residual
+    with_u: Array  # its covariance with U
+
+    @property
+    def multiplier(self) -> Array:
+        """The Lagrange multiplier. Each error's estimate is this times its covariance."""
+        return self.residual / self.variance
+
+
+class Distances(NamedTuple):
+    """The rows against one curve. Y is net of the covariates, and carries their errors."""
+
+    w: Array
+    y: Array
+    u_variance: Values
+    y_variance: Values
+    covariance: Values
+    curve: Array
+
+    @classmethod
+    def of(cls, rows: Rows, design: Design, coef: Array, scatter: float) -> "Distances":
+        """Set the rows against `coef`, which may have axes (terms, resamples, 1)."""
+        flat = coef.reshape(coef.shape[:2])
+        theta = np.append(-coef[design.noisy], 1)
+        y = rows.y - design.offset(flat, rows) if len(design) > design.n_curve else rows.y
+        errors = rows.error_moments(theta, scatter)
+        return cls(rows.w, y, rows.law.variance_at(rows.w), *errors, design.polynomial(coef, rows))
+
+    def tangent(self, x: Array) -> Tangent:
+        """Return the tangent at these true values."""
+        slope = horner(x, derivative_of(self.curve))
+        residual = self.y - horner(x, self.curve) - slope * (self.w - x)
+        with_u = self.covariance - slope * self.u_variance
+        variance = self.y_variance - slope * (self.covariance + with_u)
+        return Tangent(x, slope, residual, np.maximum(variance, 1e-30), with_u)
+
+    def step(self, tangent: Tangent) -> Array:
+        """Return Newton's step towards each row's nearest point."""
+        multiplier = tangent.multiplier
+        step = self.w - tangent.with_u * multiplier - tangent.x
+        if len(self.curve) < 3:
+            return step
+        bend = horner(tangent.x, derivative_of(derivative_of(self.curve)))
+        step /= np.maximum(1 - bend * multiplier * self.left_in_x(tangent), 1 / _MOST_BOLD)
+        return np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+
+    def left_in_x(self, tangent: Tangent) -> Array:
+        """Return the variance of the nearest point's x about the true one."""
+        return self.u_variance - tangent.with_u**2 / tangent.variance
+
+    def nearest(self, start: Array) -> tuple[Tangent, bool]:
+        """Return the tangent at each row's nearest point, and whether all were found."""
+        x, unsettled, index = start.copy(), self, np.arange(len(start))
+        for _ in range(_MOST_STEPS):
+            here = x if unsettled is self else x[index]
+            step = unsettled.step(unsettled.tangent(here))
+            x[slice(None) if unsettled is self else index] = here + step
+            moving = step * step > _TOLERANCE**2 * unsettled.u_variance + 1e-28
+            if len(self.curve) < 3 or not moving.any():
+                return self.tangent(x), True
+            if moving.mean() < 0.5:
+                index, unsettled = index[moving], unsettled._take(moving)
+        return self.tangent(x), False
+
+    def _take(self, kept: Array) -> "Distances":
+        errors = (
+            part[kept] if isinstance(part, np.ndarray) and part.ndim else part for part in self[2:5]
+        )
+        u_variance, y_variance, covariance = errors
+        curve = self.curve[:, kept] if self.curve.ndim > 1 else self.curve
+        return Distances(self.w[kept], self.y[kept], u_variance, y_variance, covariance, curve)
+
+
+def with_v(rows: Rows, design: Design, coef: Array, tangent: Tangent) -> Array:
+    """Return the covariance of each noisy covariate's error with the residual."""
+    covariance = np.zeros(rows.v.shape)
+    if rows.v_covariance is not None:
+        covariance += np.append(-coef[design.noisy], 1) @ rows.v_covariance
+    if rows.u_covariance is not None and len(covariance):
+        covariance -= tangent.slope * rows.u_covariance[:-1]
+    return covariance
+
+
+def nearest_points(rows: Rows, design: Design, coef: Array, tangent: Tangent) -> Points:
+    """Return the estimated true values of x and of the noisy covariates."""
+    v = rows.v - with_v(rows, design, coef, tangent) * tangent.multiplier if len(rows.v) else rows.v
+    return Points(tangent.x, rows.z, v, rows.c)

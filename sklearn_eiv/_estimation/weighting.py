@@ -1,0 +1,75 @@
+"""Weights that let rows with large error bars count for less."""
+
+from math import factorial
+
+import numpy as np
+from numpy.polynomial.polynomial import polyder, polyval
+
+from .._kernels.algebra import total
+from .._model.sample import Sample
+from .._typing import Array
+from .moments import fit_moments
+
+# Weighting is suggested once the variances scatter by this share of their mean.
+_WIDELY = 0.7
+# A row with no stated error at all counts as this much more precise than the average.
+_MOST_PRECISE = 1e12
+
+
+def inverse_variance(sample: Sample) -> Sample:
+    """Return the sample weighted by the inverse variance of each row's scores.
+
+    A weight depends on the row's error bars and on averages over the sample, never on the
+    row's own reading, which would bias the fit. The averages come from a first fit, and then
+    from a second that already has weights.
+    """
+    if not _has_bars(sample):
+        return sample
+    for _ in range(2):
+        fit = fit_moments(sample, stabilize=True)
+        scatter = sample.scatter
+        if scatter is None:
+            # An estimate of zero would hand all the weight to the rows with no error bar.
+            scatter = max(fit.scatter.variance, fit.scatter.std_error, 1e-12)
+        variances = _row_variances(sample, fit.solution.coef, scatter)
+        weights = 1 / np.maximum(variances, max(variances.mean(), 1e-200) / _MOST_PRECISE)
+        sample = sample.with_precision(
+            weights * sample.size / total(weights, sample.raw.population)
+        )
+    return sample
+
+
+def bars_differ_widely(sample: Sample) -> bool:
+    """Return whether the variances in x, or in y, differ enough for weights to pay."""
+    if not _has_bars(sample):
+        return False
+    rows = sample.raw.take(slice(None, None, len(sample) // 4096 + 1))
+    x_variance = rows.law.rescaled(1 / sample.units.w_scale).variance
+    y_variance = 0.0 if rows.y_sd is None else (rows.y_sd / sample.units.y_scale) ** 2
+    return any(np.std(v) > _WIDELY * np.mean(v) for v in (x_variance, y_variance))
+
+
+def _has_bars(sample: Sample) -> bool:
+    raw = sample.raw
+    return np.ndim(sample.law.variance) > 0 or raw.y_sd is not None or raw.v_covariance is not None
+
+
+def _row_variances(sample: Sample, coef: Array, scatter: float) -> Array:
+    """Return var(residual) times E t_p(W)², both as if X and U were normal."""
+    design = sample.design
+    curve, theta = coef[: design.degree + 1], np.append(-coef[design.noisy], 1)
+    nodes, probabilities = np.polynomial.hermite_e.hermegauss(len(curve))
+    nodes, probabilities = nodes * sample.x_sd, probabilities / probabilities.sum()
+    # With error variance v, the stand-in for g(X) has variance Σ_j v^j E g⁽ʲ⁾(X)² / j!.
+    series = [0.0] + [
+        probabilities @ polyval(nodes, polyder(curve, j)) ** 2 / factorial(j)
+        for j in range(1, len(curve))
+    ]
+    slope = probabilities @ polyval(nodes, polyder(curve))
+    variances = []
+    for rows in sample.blocks():
+        error_variance = np.broadcast_to(rows.law.variance, len(rows))
+        own, with_u = rows.error_moments(theta, scatter)
+        variance = np.maximum(own - 2 * slope * with_u + polyval(error_variance, series), scatter)
+        variances.append(variance * (1 + error_variance / sample.x_sd**2) ** design.degree)
+    return np.concatenate(variances)

@@ -1,0 +1,59 @@
+"""What the three estimators share."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+
+from .._intake.schema import Schema
+from .._intake.statements.base import Parameters
+from .._storage import Stored
+
+
+class Estimator(Stored, BaseEstimator):
+    """An estimator that is stored as plain data, and whose fit changes all at once."""
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, as in scikit-learn. ``error__sd`` reaches into the error.
+
+        Parameters
+        ----------
+        **params
+            The new values.
+
+        Returns
+        -------
+        self
+            This estimator.
+        """
+        # A statement is a value that other estimators may hold too, so this one gets its own.
+        for name in {key.partition("__")[0] for key in params if "__" in key}:
+            owner = params.get(name, getattr(self, name, None))
+            if isinstance(owner, Parameters):
+                params[name] = clone(owner)
+            elif name in params or hasattr(self, name):
+                raise ValueError(
+                    f"{name}={owner!r} has no parameters to set. Pass an object for it first, "
+                    "such as error=NormalError() or method=HallMaBootstrap()."
+                )
+        super().set_params(**params)
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _replace_fit(self, schema: Schema, attributes: Mapping[str, Any]) -> None:
+        """Store a finished fit, and drop what only an earlier one had."""
+        fitted = {**attributes, "n_features_in_": len(schema.layout.names)}
+        if schema.labels is not None:
+            fitted["feature_names_in_"] = np.array(schema.labels, dtype=object)
+        stale = [
+            k for k in vars(self) if k.endswith("_") and not k.startswith("_") and k not in fitted
+        ]
+        for name, value in fitted.items():
+            setattr(self, name, value)
+        for name in stale:
+            delattr(self, name)

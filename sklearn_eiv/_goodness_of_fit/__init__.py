@@ -1,0 +1,1 @@
+"""The tests of fit. `choice` picks a method, and `pvalue` runs it."""

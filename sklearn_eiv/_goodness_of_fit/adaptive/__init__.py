@@ -1,0 +1,1 @@
+"""The default test: a studentised statistic, and a null model that needs no tuning."""

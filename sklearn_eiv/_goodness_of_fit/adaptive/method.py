@@ -1,0 +1,108 @@
+"""The two calibrations of the studentised statistic: a bootstrap, and multipliers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._estimation.conditions import Resampled, WaveConditions
+from ..._estimation.fit import Fit
+from ..._kernels.algebra import covariance_root
+from ..._kernels.workspace import Workspace
+from ..._model.rows import Rows
+from ..._typing import Array
+from ..protocol import Calibration
+from ..resamplers import Bootstrap, Multiplier, resample_template
+from .evidence import DiscountedStatistic, Evidence
+from .null_model import fit_null_model
+
+# A resample has at most this many rows. The statistic is studentised, so its law changes little
+# beyond them, and towards the cautious side: the scores' tails matter less in a larger sample.
+_MOST_ROWS = 10_000
+# Past this many independent parts, their sum is normal whatever their signs.
+_MOST_FLIPPED = 20_000
+
+
+class AdaptiveTest:
+    """A bootstrap about the fitted curve."""
+
+    name = "adaptive"
+
+    def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
+        sample = some = fit.sample
+        evidence = Evidence(sample)
+        if len(sample) > _MOST_ROWS:
+            some = sample.subset(np.sort(rng.choice(len(sample), _MOST_ROWS, replace=False)))
+        statistic = _ResampledStatistic(
+            WaveConditions(some, evidence.conditions.frequencies, resampled=True),
+            evidence.of_means,
+            sample.law_noise(evidence.changes),
+            len(some) / len(sample),
+            sample.design.degree,
+            np.float64 if evidence.delicate or evidence.discount is not None else np.float32,
+        )
+        template = resample_template(some.take())
+        null_model, noise = fit_null_model(
+            template, sample.design, fit.estimate.coef, sample.scatter, rng
+        )
+        return Calibration(evidence.observed, Bootstrap(template, null_model, noise, statistic), {})
+
+
+class MultiplierTest:
+    """Random multipliers on the scores: signs on clusters, and else their normal limit."""
+
+    name = "multiplier"
+
+    def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
+        sample = fit.sample
+        flips = not sample.is_simple and sample.sampling.n_units <= _MOST_FLIPPED
+        evidence = Evidence(sample, keep_rows=flips)
+        if flips:
+            n_own = len(sample.error.from_rows)
+            flipped, normal = (
+                evidence.totals.units(evidence.changes[:n_own]).T,
+                evidence.changes[n_own:],
+            )
+        else:
+            mean = evidence.totals.mean
+            normal = covariance_root(
+                evidence.covariance - np.outer(mean, mean) / sample.sampling.n_units
+            )
+            flipped = normal[:0]
+        return Calibration(evidence.observed, Multiplier(flipped, normal, evidence.of_means), {})
+
+
+@dataclass(frozen=True)
+class _ResampledStatistic:
+    """The statistic of resamples that have a `fraction` of the sample's rows."""
+
+    conditions: WaveConditions
+    observed: DiscountedStatistic
+    law_noise: Array  # a root of the covariance that the error's own uncertainty adds
+    fraction: float
+    degree: int
+    dtype: Any
+
+    overhead = 64
+
+    def of_resamples(
+        self, chunks: Sequence[Rows], rng: np.random.Generator, work: Workspace
+    ) -> Array:
+        noise, discount = self.law_noise, self.observed.discount
+        mean, jacobian, covariance, variance = self.conditions.resample(
+            chunks, work, discount is not None
+        )
+        mean, covariance = mean * np.sqrt(self.fraction), covariance * self.fraction
+        variance = variance * self.fraction
+        if len(noise):
+            leading = noise[:, : covariance.shape[-1]]
+            mean += rng.standard_normal((len(mean), len(noise))) @ noise
+            covariance += leading.T @ leading
+            variance += np.sum(noise**2, axis=0)
+        if discount is not None:
+            mean, jacobian = mean @ discount.T, discount @ jacobian
+            covariance = discount @ covariance @ discount.T
+            variance = covariance.diagonal(axis1=1, axis2=2)
+        resampled = Resampled(mean, jacobian, covariance, variance)
+        return self.observed.statistic.of_resampled(resampled, self.degree)

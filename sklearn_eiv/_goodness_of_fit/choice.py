@@ -1,0 +1,35 @@
+"""The one place where the test's method is chosen."""
+
+from .._model.sample import Sample
+from .adaptive.method import AdaptiveTest, MultiplierTest
+from .hall_ma.method import PaperTest
+from .known_scatter import ChiSquareTest, CombinedTest
+from .protocol import Method
+
+_BY_NAME: dict[str, Method] = {
+    method.name: method
+    for method in (AdaptiveTest(), MultiplierTest(), PaperTest(), ChiSquareTest())
+}
+METHODS = ("auto", *_BY_NAME)
+
+
+def multiplier_threshold(degree: int) -> int:
+    """Return the number of rows from which "auto" uses the multiplier.
+
+    The multiplier trusts the central limit theorem for scores that hold U to the power
+    `degree`, so each degree needs several times the rows. The study behind these figures is
+    ``benchmarks/switch.py``.
+    """
+    return int(10_000 * 4 ** max(degree - 1, 0))
+
+
+def choose_method(method: str | Method, sample: Sample) -> Method:
+    """Return the method that a name, or "auto", means for this sample."""
+    if not isinstance(method, str):
+        return method
+    if method != "auto":
+        return _BY_NAME[method]
+    if sample.scatter is not None:
+        return CombinedTest()
+    large = len(sample) >= multiplier_threshold(sample.design.degree)
+    return AdaptiveTest() if sample.is_simple and not large else MultiplierTest()

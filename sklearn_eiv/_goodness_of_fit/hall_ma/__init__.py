@@ -1,0 +1,1 @@
+"""The test of Hall and Ma (2007), to the letter."""

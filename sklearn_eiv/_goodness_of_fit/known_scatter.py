@@ -1,0 +1,132 @@
+"""The tests for data whose bars and stated scatter are all the noise there is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from .._estimation.conditions import WaveConditions
+from .._estimation.fit import Fit
+from .._estimation.frequencies import choose_frequencies
+from .._estimation.odr.distance import Distances
+from .._kernels.algebra import residual_direction, squares
+from .._kernels.workspace import Workspace
+from .._model.design import Design
+from .._model.rows import Points, Rows
+from .._typing import Array
+from .adaptive.null_model import fit_null_model
+from .adaptive.statistic import LEVEL_SHARES, ScaledStatistic, combined_evidence
+from .protocol import Calibration, Untestable
+from .resamplers import Bootstrap, resample_template
+
+# χ² sees one bad row, and the adaptive statistic a bend. Neither wins throughout.
+_CHI_SQUARE_SHARE = 0.5
+# Gauss-Newton rounds towards a resample's least χ². The data get the same, so whatever is left
+# undone is calibrated with the rest.
+_ROUNDS = 4
+
+
+class ChiSquareTest:
+    """The least χ² against its classical law."""
+
+    name = "chi-square"
+
+    def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
+        if fit.odr is None or not fit.odr.converged:
+            raise Untestable("the least χ² was not found")
+        degrees = fit.sample.size - fit.sample.design.n_free
+        return Calibration(
+            fit.odr.chi_square,
+            _ChiSquareDraws(degrees),
+            {"degrees_of_freedom": degrees},
+            tail=partial(special.chdtrc, degrees),
+        )
+
+
+class CombinedTest:
+    """χ² and the adaptive statistic as one, simulated from the bars."""
+
+    name = "combined"
+
+    def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
+        sample, coef, scatter = fit.sample, fit.estimate.coef, fit.sample.scatter or 0.0
+        template = resample_template(sample.take())
+        observed = replace(template, w=template.w[None], y=template.y[None])
+        least = _LeastDistance(sample.design, coef, scatter)
+        variances = least.of(observed)[1][0]
+
+        # The bars give each score's variance, which a few residuals could not.
+        conditions = WaveConditions(sample, choose_frequencies(sample), resampled=True)
+        instruments = np.hstack([block for _, block in conditions.instruments()])
+        covariance = squares(instruments, variances) / sample.size**2
+        scaled = ScaledStatistic(conditions, conditions.observe(coef).jacobian, covariance)
+        statistic = _CombinedStatistic(conditions, scaled, least, variances)
+
+        null_model, noise = fit_null_model(template, sample.design, coef, scatter, rng)
+        value = float(statistic.of_resamples([observed], rng, Workspace())[0])
+        return Calibration(value, Bootstrap(template, null_model, noise, statistic), {})
+
+
+@dataclass(frozen=True)
+class _ChiSquareDraws:
+    degrees_of_freedom: float
+
+    block_size, cost, dtype = 4096, 1, np.float64
+
+    def simulate(self, rng: np.random.Generator, size: int, work: Workspace) -> Array:
+        return rng.chisquare(self.degrees_of_freedom, size)
+
+
+@dataclass(frozen=True)
+class _LeastDistance:
+    """Refits a chunk of resamples by least standardised distance, starting from `coef`."""
+
+    design: Design
+    coef: Array
+    scatter: float
+
+    def of(self, rows: Rows) -> tuple[Array, Array]:
+        """Return each resample's χ², and the variance of each of its residuals."""
+        design, x = self.design, rows.w
+        coef = np.tile(self.coef[:, None, None], (1, len(x), 1))
+        for _ in range(_ROUNDS):
+            distances = Distances.of(rows, design, coef, self.scatter)
+            x = x + distances.step(distances.tangent(x))
+            tangent = distances.tangent(x)
+            terms = np.tensordot(
+                design.frame[:-1, :-1], design.row(Points(x, rows.z, rows.v, rows.c)), (0, 0)
+            )
+            columns = np.concatenate([terms, tangent.residual[None]]) / np.sqrt(tangent.variance)
+            theta = residual_direction(squares(columns))
+            coef = coef - (design.frame[:-1, :-1] @ theta[:, :-1].T)[..., None]
+        left = np.einsum("bk,kbi->bi", theta, columns)
+        return np.vecdot(left, left), tangent.variance
+
+
+@dataclass(frozen=True)
+class _CombinedStatistic:
+    conditions: WaveConditions
+    scaled: ScaledStatistic
+    least: _LeastDistance
+    variances: Array  # of the observed residuals
+
+    overhead, dtype = 16, np.float64
+
+    def of_resamples(
+        self, chunks: Sequence[Rows], rng: np.random.Generator, work: Workspace
+    ) -> Array:
+        chi_square, variances = map(np.concatenate, zip(*map(self.least.of, chunks), strict=True))
+        moments = self.conditions.resampled_moments(chunks, work)
+        means = moments @ self.conditions.theta_of(self.least.coef)
+        # A steeper refit has noisier residuals, as it would have had in the data.
+        noise = variances.mean(axis=1, keepdims=True) / self.variances.mean()
+        degrees = len(self.variances) - self.least.design.n_free
+        return combined_evidence(
+            np.column_stack(
+                [self.scaled.ratios(means, moments[..., :-1]) / noise, chi_square / degrees]
+            ),
+            np.append(self.scaled.degrees_of_freedom, degrees),
+            np.append((1 - _CHI_SQUARE_SHARE) * LEVEL_SHARES, _CHI_SQUARE_SHARE),
+        )

@@ -1,0 +1,128 @@
+"""Sources of the null distribution: the bootstrap, and multipliers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._kernels.draws import random_signs
+from .._kernels.workspace import Workspace
+from .._model.rows import Rows
+from .._typing import Array, Values
+
+# Resamples are drawn and summed in chunks that stay in cache. The algebra on their sums is
+# done for a whole block at once, to hide Python's overhead.
+_CHUNK_VALUES = 12_000
+_BLOCK_VALUES = 2**17
+_MAX_BLOCK = 256
+
+NoiseLaw = Callable[[np.random.Generator, tuple[int, ...]], Array]
+
+
+class NullModel(Protocol):
+    """A law of X, with the mean and the sd of Y given X."""
+
+    def draw(self, rng: np.random.Generator, size: int) -> tuple[Array, Array, Values]:
+        """Return X, the mean of Y and the sd of Y, for every row of `size` resamples."""
+
+
+class Statistic(Protocol):
+    """A measure of misfit that can be taken of a block of resamples."""
+
+    @property
+    def dtype(self) -> Any:
+        """The precision that the scratch arrays need."""
+
+    @property
+    def overhead(self) -> int:
+        """How many rows' worth of work and space a resample takes, however few rows it has."""
+
+    def of_resamples(
+        self, chunks: Sequence[Rows], rng: np.random.Generator, work: Workspace
+    ) -> Array:
+        """Refit each resample and return its statistic."""
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Steps (b) to (d) of the paper's section 2.5.
+
+    Each resample keeps the covariates, error bars and weights of `template`.
+    """
+
+    template: Rows
+    null_model: NullModel
+    noise: NoiseLaw
+    statistic: Statistic
+
+    @property
+    def block_size(self) -> int:
+        return int(np.clip(_BLOCK_VALUES // self.cost, 1, _MAX_BLOCK))
+
+    @property
+    def cost(self) -> int:
+        return max(len(self.template), self.statistic.overhead)
+
+    @property
+    def dtype(self) -> Any:
+        return self.statistic.dtype
+
+    def draw(self, rng: np.random.Generator, size: int) -> list[Rows]:
+        """Return `size` resamples, in chunks."""
+        step = max(1, _CHUNK_VALUES // self.cost)
+        return [self._chunk(rng, min(step, size - start)) for start in range(0, size, step)]
+
+    def _chunk(self, rng: np.random.Generator, size: int) -> Rows:
+        x, mean, sd = self.null_model.draw(rng, size)
+        w = self.template.law.observe(x, rng)
+        y = self.noise(rng, x.shape)
+        y *= sd
+        y += mean
+        if self.template.u_covariance is not None:
+            y += error_coupling(self.template) * (w - x)
+        return replace(self.template, w=w, y=y)
+
+    def simulate(self, rng: np.random.Generator, size: int, work: Workspace) -> Array:
+        return self.statistic.of_resamples(self.draw(rng, size), rng, work)
+
+
+@dataclass(frozen=True)
+class Multiplier:
+    """Draws the mean score as a sum of independent parts, so that no resample visits the rows.
+
+    The `flipped` parts get a random sign, which keeps their few sizes as they are. The `normal`
+    ones get a standard normal multiplier. Both have shape (parts, conditions).
+    """
+
+    flipped: Array
+    normal: Array
+    statistic: Callable[[Array], Array]
+
+    dtype = np.float64
+
+    @property
+    def block_size(self) -> int:
+        return int(np.clip(_BLOCK_VALUES // max(len(self.flipped), 1), 1, 1024))
+
+    @property
+    def cost(self) -> int:
+        return 8 + len(self.flipped) // 10
+
+    def simulate(self, rng: np.random.Generator, size: int, work: Workspace) -> Array:
+        means = rng.standard_normal((size, len(self.normal))) @ self.normal
+        if len(self.flipped):
+            means += random_signs(rng, (size, len(self.flipped))) @ self.flipped
+        return self.statistic(means)
+
+
+def resample_template(rows: Rows) -> Rows:
+    """Return the rows with the error law that resamples are drawn from."""
+    return replace(rows, law=rows.law.simulated(), influence=None)
+
+
+def error_coupling(rows: Rows) -> Array:
+    """Return the coefficient of each row's ε on its U."""
+    if rows.u_covariance is None:
+        return np.zeros(len(rows))
+    return rows.u_covariance[-1] / np.maximum(rows.law.variance, 1e-300)

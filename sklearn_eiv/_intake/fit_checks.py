@@ -1,0 +1,310 @@
+"""The one place that judges fits: what only the moments and the residuals reveal."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._estimation.fit import Fit
+from .._estimation.misfit import residuals
+from .._estimation.weighting import bars_differ_widely
+from .._kernels.algebra import total
+from .._warnings import Doubt, standing
+from . import patterns
+from .input_checks import TOO_LARGE, W_OUTLIERS, WEIGHTING, judge_input, too_large
+from .statements.base import Trait
+from .training import Intake
+
+# Topics: what a test of fit says itself, and so does not warn of.
+MISFIT = "misfit"
+
+# Tail chances under which χ² is too large or too small; together, 0.6% of clean samples.
+_CHI_SQUARE_TAILS = (0.005, 0.001)
+# In standard errors: the bias from curvature that "odr" warns of.
+_LARGEST_BIAS = 0.5
+# The rough p-value of the Fourier conditions is too small when their scores have heavy tails.
+_DISAGREEMENT = 1e-6
+# One row is an outlier if it has this share of the squared residuals, and lies this many robust
+# sds from the curve. Noise that follows Student's t with 3 degrees of freedom seldom does both.
+_OUTLIER_SHARE, _OUTLIER_SDS = 0.6, 10
+# In steps of the rounding: an error with an sd in this range is mostly the rounding itself.
+_MOSTLY_ROUNDING = (0.2, 0.39)
+# So few values, with this share of the rows at one end, make a rating scale.
+_MOST_RATINGS, _HEAPED_END = 11, 0.04
+
+
+class Verdict(NamedTuple):
+    """All that there is to say against a fit."""
+
+    doubts: list[Doubt]  # to warn of
+    notes: list[str]  # for the summary
+    degenerate: str | None  # why the standard errors mean little, if they do
+
+
+def judge_fit(intake: Intake, fit: Fit, tested: bool = False) -> Verdict:
+    """Judge the input and its fit together, so that no advice contradicts other advice."""
+    weighted = fit.options.weighting != "uniform" or fit.options.method == "odr"
+    degenerate = _why_degenerate(intake, fit) if fit.degenerate else None
+    doubts = [*judge_input(intake, weighted), *_about_the_error(intake, fit, weighted)]
+    notes = list(_notes(intake, fit, weighted))
+    if degenerate:
+        doubts.append(
+            Doubt(
+                f"{degenerate}. The fit is the smallest that matches, and its standard errors "
+                "mean little."
+            )
+        )
+        notes.append(Doubt(f"The standard errors mean little. {degenerate}."))
+    else:
+        doubts += _about_the_method(fit)
+        if not any(doubt.topic == W_OUTLIERS for doubt in doubts):
+            doubts += _about_residuals(intake, fit)
+        if tested or fit.estimate.method == "fourier":
+            doubts += _about_rounding(intake, fit)
+    kept = [doubt for doubt in standing([*doubts, *notes]) if doubt.message]
+    return Verdict(
+        [doubt for doubt in kept if doubt in doubts and not (tested and doubt.topic == MISFIT)],
+        [doubt.message for doubt in kept if doubt in notes],
+        degenerate,
+    )
+
+
+def is_biased(fit: Fit) -> bool:
+    """Return whether a least-distance fit failed, or is biased by the curvature."""
+    return fit.odr is not None and (not fit.odr.converged or fit.odr.bias > _LARGEST_BIAS)
+
+
+def why_untestable(intake: Intake, degenerate: str | None) -> str | None:
+    """Return why the sample leaves nothing to test, if it does."""
+    sample = intake.sample
+    degree, n_free, known = sample.design.degree, sample.design.n_free, sample.scatter is not None
+    if degenerate:
+        return degenerate
+    if len(sample) < n_free + (1 if known else 3):
+        remedy = "" if known else ", or state the scatter if the error bars tell the whole story"
+        return (
+            f"{len(sample)} rows are too few to test {n_free} coefficients. Use more rows{remedy}"
+        )
+    # A few independent signs cannot give a small p-value.
+    if sample.sampling.n_clusters and sample.sampling.degrees_of_freedom(n_free) < 5:
+        return f"{sample.sampling.n_clusters} clusters are too few"
+    needed = degree + 1 + (sample.design.origin is None)
+    if not known and patterns.count_distinct(sample.raw.w, needed) < needed:
+        return f"W has so few distinct values that degree {degree} fits any curve through them"
+    if intake.reliabilities[0] == 0:
+        return "the stated error variance is at least the variance of W"
+    if intake.constant_y and not known:
+        return "Y is constant, so there is no noise to judge a misfit by"
+    return None
+
+
+def other_causes_of_rejection(intake: Intake) -> str:
+    """Return what else than the curve a rejection could mean, and how to rule that out."""
+    if intake.sample.scatter is not None:
+        return (
+            "A rejection can also mean an outlier, or more scatter than the bars and scatter state."
+        )
+    if intake.sample.error_variance == 0:
+        return "A rejection can also mean that x has an error, which was stated as none."
+    traits = intake.schema.errors[0]._traits
+    if Trait.UNSURE_SHAPE in traits:
+        size = (
+            "" if Trait.UNSURE_SIZE in traits else ", or one of another size, which se= allows for"
+        )
+        return f"A rejection can also mean a skewed error{size}; no symmetric shape explains one."
+    return (
+        "A rejection can also mean that the stated error has the wrong size or shape. To allow for "
+        "those, state it as SymmetricError(..., se=...)."
+    )
+
+
+def judge_density(intake: Intake) -> list[Doubt]:
+    """Return the doubts about readings that are to be deconvolved."""
+    doubts, w = judge_input(intake), intake.spreads[0]
+    if w.sd == 0:
+        doubts.append(
+            Doubt("W is constant, so the estimate only shows the kernel. Check noisy_feature.")
+        )
+    elif intake.sample.error_variance >= 1:
+        doubts.append(too_large(intake.error_variances[0], w.sd**2, w.sd**2))
+    return doubts
+
+
+def _why_degenerate(intake: Intake, fit: Fit) -> str:
+    sample, design = fit.sample, fit.sample.design
+    distinct = patterns.count_distinct(sample.raw.w, design.degree + 1)
+    if distinct == 1 and design.degree > (design.origin is not None):
+        return "W is constant, so no curve can be fitted. Check noisy_feature"
+    if len(sample) <= design.n_free:
+        remedies = ["use more rows"]
+        if design.degree > 1:
+            remedies.append("lower the degree")
+        if len(sample) == design.n_free and sample.raw.y_sd is not None and sample.scatter is None:
+            remedies.append("state scatter=0 if the error bars tell the whole story")
+        return (
+            f"There are too few rows: {len(sample)} sample(s) for {design.n_free} coefficients. "
+            + ", or ".join(remedies).capitalize()
+        )
+    if distinct <= design.degree:
+        few = f"W has only {distinct} distinct values, too few for degree {design.degree}"
+        return f"{few}. Lower the degree"
+    suspects = ["outlying values of W"]
+    if len(design) > design.n_curve:
+        suspects.append("covariates collinear with its powers or with each other")
+    if design.n_multipliers:
+        suspects.append("groups too small for their own curve")
+    if sample.raw.weights is not None:
+        suspects.append("rows with almost all the weight")
+    lower = "Lower the degree, and look" if design.degree > 1 else "Look"
+    remedy = f"{lower} for {' or '.join(suspects)}"
+    return f"At degree {design.degree} the moments lose their digits. {remedy}"
+
+
+def _about_the_error(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt]:
+    sample, conflict = fit.sample, fit.moments.conflict
+    degree, w_variance = sample.design.degree, sample.units.w_scale**2
+    if np.ndim(sample.law.variance) and not weighted and degree:
+        widest = float(np.max(sample.raw.law.variance))
+        # Its correction, of this power, then rivals the sum of a fiftieth of the rows.
+        if widest / w_variance >= max(
+            1, (0.02 * sample.size) ** (1 / degree), 10 * sample.error_variance
+        ):
+            yield Doubt(
+                f"The largest x_sd, {np.sqrt(widest):.4g}, exceeds the sd of W, so a few rows "
+                "swamp the fit and its standard errors. Use weighting='inverse-variance', or "
+                "drop those rows.",
+                WEIGHTING,
+            )
+            return
+    if conflict and sample.design.n_noisy:
+        yield Doubt(
+            f"The stated errors are too large for these data: at most {conflict.largest:.0%} of "
+            "their variances fits. The usual causes are a variance given as an sd, columns of x_sd "
+            "out of X's order, or a correlation between errors that was left out.",
+            TOO_LARGE,
+        )
+    elif conflict or sample.error_variance >= 1:
+        largest, where = conflict or (1, 1)
+        stated = sample.error_variance * w_variance
+        yield too_large(stated, w_variance, min(largest * stated, w_variance), where)
+
+
+def _about_the_method(fit: Fit) -> Iterator[Doubt]:
+    sample, odr = fit.sample, fit.odr
+    if fit.agreement < _DISAGREEMENT:
+        yield Doubt(
+            "The conditions of method='fourier' clearly disagree, so the curve is no polynomial of "
+            "this degree, or the error has another shape. Its estimate then depends on its "
+            "weights. Raise the degree, or use method='moments', which estimates the best "
+            "approximation."
+        )
+    if odr and not odr.converged:
+        yield Doubt(
+            "method='odr' did not converge, so its result may not be the least χ². Look for "
+            "outliers and for rows that are exact in y near a turning point, or use "
+            "method='moments'."
+        )
+    elif odr and odr.bias > _LARGEST_BIAS:
+        yield Doubt(
+            f"method='odr' is biased here by about {odr.bias:.1f} standard errors, because the "
+            "curve bends within the error bars in x, and more rows will not cure that. Use "
+            "method='moments' with weighting='inverse-variance', or method='fourier'."
+        )
+    if (
+        not fit.options.stabilize
+        and fit.estimate.method == "moments"
+        and sample.has_many_covariates
+    ):
+        used = sample.design.n_exact / sample.size
+        if used > 0.04 and not sample.is_exact:
+            yield Doubt(
+                f"The covariates use up {used:.0%} of the rows, and with them that share of the "
+                "error, so equation (4) corrects too much. Use stabilize=True, which allows for it."
+            )
+
+
+def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
+    sample, suspect = fit.sample, fit.moments.largest_square > _OUTLIER_SHARE
+    spare = sample.size - sample.design.n_free
+    if sample.scatter is not None and spare > 0:
+        yield from _about_chi_square(fit, spare)
+    elif suspect and spare >= 10:
+        residual, sd = residuals(sample, fit.estimate)
+        # The outlier itself drags the curve, and so moves all the other residuals.
+        deviation = np.abs(residual - np.median(residual)) / np.maximum(sd, 1e-150)
+        row, typical = int(np.argmax(deviation)), 1.48 * np.median(deviation)
+        if deviation[row] > _OUTLIER_SDS * typical and abs(residual[row]) > 1e-9:
+            yield Doubt(
+                f"y has an outlying value, {sample.raw.y[row]:.4g} at row "
+                f"{intake.given.row_number(row)}, counting from 0. It makes up most of the squared "
+                "residuals, so it decides the result and can hide a misfit. Check it."
+            )
+
+
+def _about_chi_square(fit: Fit, spare: float) -> Iterator[Doubt]:
+    if fit.odr:
+        chi_square, tails, leeway = fit.odr.chi_square, _CHI_SQUARE_TAILS, 1.0
+    else:  # Another fit does not minimise it, so it follows its law only roughly.
+        residual, sd = residuals(fit.sample, fit.estimate)
+        chi_square = float(
+            total((residual / np.maximum(sd, 1e-100)) ** 2, fit.sample.raw.population)
+        )
+        tails, leeway = (1e-4, 1e-4), 2.0
+    if not fit.odr and fit.options.weighting == "uniform" and bars_differ_widely(fit.sample):
+        return
+    found = f"χ² is {chi_square:.4g} on {spare:.0f} degrees of freedom"
+    if special.chdtrc(spare, chi_square / leeway) < tails[0]:
+        yield Doubt(
+            f"{found}, which contradicts the stated scatter: the points lie further from the curve "
+            "than their errors allow, so the intervals are too narrow. Look at ResidualDisplay for "
+            "an outlier or a bend, or leave scatter at None to estimate it.",
+            MISFIT,
+        )
+    elif special.chdtr(spare, chi_square * leeway) < tails[1] and chi_square > 1e-12:
+        yield Doubt(
+            f"{found}, which contradicts the stated scatter: the points lie closer to the curve "
+            "than their errors allow. The bars may be too wide, or share a part that is common to "
+            "all rows."
+        )
+
+
+def _about_rounding(intake: Intake, fit: Fit) -> Iterator[Doubt]:
+    sample = fit.sample
+    if not sample.lattice or sample.lattice < 0.2 * sample.x_sd:
+        return
+    step, error_sd = sample.lattice * sample.units.w_scale, np.sqrt(sample.error_variance)
+    values, counts = np.unique(patterns.thinned(sample.raw.w), return_counts=True)
+    # A heap at the end of the scale, where errors that merely spread would have left a tail.
+    heaped = max(counts[0], counts[-1]) > _HEAPED_END * counts.sum()
+    if 2 < len(values) <= _MOST_RATINGS and heaped:
+        yield Doubt(
+            f"W takes only {len(values)} values, as a rating does. At the ends of such a scale the "
+            "error depends on the true value, and no shape of error describes it, so the test and "
+            "method='fourier' are unreliable. Use a sum of several items."
+        )
+    elif _MOSTLY_ROUNDING[0] < error_sd / sample.lattice < _MOSTLY_ROUNDING[1]:
+        yield Doubt(
+            f"W is rounded to steps of {step:.3g}, and the stated error is little more than that "
+            "rounding, which depends on the true value. The test and method='fourier' are then "
+            "unreliable. The stated variance should include the step's square over 12."
+        )
+
+
+def _notes(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt]:
+    if not weighted and bars_differ_widely(fit.sample):
+        yield Doubt(
+            "The error bars differ widely, so weighting='inverse-variance' should be more "
+            "precise, provided that the bars were not computed from the readings.",
+            WEIGHTING,
+        )
+    for name, readings in zip(
+        intake.schema.layout.variable_names, intake.given.variables, strict=True
+    ):
+        if sds := patterns.spread_by_level(readings):
+            yield Doubt(
+                f"The replicates of {name!r} spread differently with the level: sd {sds[0]:.3g} in "
+                f"the lowest third of the rows, and {sds[1]:.3g} in the highest. ReplicateError "
+                "takes one size for all, which can bend the curve. Work in logs, or state the "
+                "error of their mean with ProportionalError or VaryingError."
+            )

@@ -1,0 +1,108 @@
+"""What a fit and later calls both do: read one call's data against a layout."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors.model import ErrorModel
+from .._model.rows import Rows, product
+from .._typing import Array
+from .._warnings import Doubt
+from .arguments import Data
+from .arrays import Table, misalignments, read_table, read_vector, require_finite, shape_of
+from .columns import Layout, row_means
+from .error_bars import BarReader, ErrorBars, error_covariances
+from .quantities import unit_of
+from .statements.base import ErrorStatement, Readings
+from .study import Study, read_study
+
+
+@dataclass(frozen=True)
+class Given:
+    """One call's data as checked arrays, in the user's units, less the rows of no weight."""
+
+    variables: list[Readings]
+    z: Any
+    c: Array
+    y: Readings
+    bars: ErrorBars
+    study: Study
+    doubts: list[Doubt]
+    n_given: int
+
+    @property
+    def population(self) -> Array | None:
+        """Each row's weight in a mean that describes the population."""
+        return product(self.study.counts, self.study.survey)
+
+    def row_number(self, row: int) -> int:
+        """Return the place of a row among all that the user gave."""
+        return row if self.study.kept is None else int(self.study.kept[row])
+
+    def in_place(self, values: Array) -> Array:
+        """Return a value for each row that the user gave, with NaN for those of no weight."""
+        result = np.full(self.n_given, np.nan)
+        result[slice(None) if self.study.kept is None else self.study.kept] = values
+        return result
+
+    def rows(self, models: Sequence[ErrorModel]) -> tuple[Rows, ErrorModel]:
+        """Return the rows under an error for each noisy variable, and their joint model."""
+        error, study = models[0], self.study
+        for k, other in enumerate(models[1:]):
+            error = error.with_covariate(other, k)
+        influence = error.influence if error.from_rows else None
+        w, *others = (variable.w for variable in self.variables)
+        u_covariance, v_covariance = error_covariances(models, self.variables, self.bars)
+        rows = Rows(
+            w,
+            self.z,
+            np.reshape(others, (len(others), len(w))),
+            self.c,
+            self.y.w,
+            error.law,
+            y_sd=self.bars.y_sd,
+            u_covariance=u_covariance,
+            v_covariance=v_covariance,
+            counts=study.counts,
+            survey=study.survey,
+            weights=study.survey,
+            cluster=study.cluster,
+            influence=None if influence is None else product(influence, study.survey),
+        )
+        return rows, error
+
+
+def read_given(
+    data: Data, table: Table, layout: Layout, statements: Sequence[ErrorStatement], *, strict: bool
+) -> Given:
+    """Read everything that comes with X. If `strict`, the design must allow a variance."""
+    arguments, (x_name, y_name) = data.rows, data.names
+    variables, z, c = layout.split(table)
+    variables[0] = variables[0]._replace(w=statements[0]._calibrated(variables[0].w))
+    doubts = misalignments(**{x_name: data.X, y_name: data.y}, **arguments._asdict())
+    units = [*(table.units[columns[0]] for columns in layout.variables), unit_of(data.y)]
+    reader = BarReader(table.n_rows, statements, layout.in_order_of_x, units, len(table))
+    bars = reader.read(arguments.x_sd, arguments.y_sd, arguments.xy_corr, arguments.error_cov)
+    y = _read_response(data.y, y_name, table.n_rows)
+    weights = (arguments.sample_weight, arguments.survey_weight)
+    study = read_study(
+        variables[0].w, *weights, arguments.clusters, arguments.strata, strict=strict
+    )
+    if (kept := study.kept) is not None:
+        variables = [variable.take(kept) for variable in variables]
+        z, c, y, bars = z[:, kept], c[:, kept], y.take(kept), bars.take(kept)
+    return Given(variables, z, c, y, bars, study, doubts, table.n_rows)
+
+
+def _read_response(y: Any, argument: str, n_rows: int) -> Readings:
+    """Return Y. Several columns are its replicates."""
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    shape = shape_of(y, argument)
+    if len(shape) == 2 and shape[0] == n_rows and shape[1] > 1:
+        return row_means(read_table(y, argument), range(shape[1]))
+    values = read_vector(y, argument, n_rows)
+    require_finite(values, argument)
+    return Readings(values)

@@ -1,0 +1,177 @@
+"""The one place that judges input: data that are valid, but probably not what the user means."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse, special
+
+from .._typing import Array
+from .._warnings import Doubt
+from . import patterns
+from .scaling import Spread
+from .statements.base import Readings
+from .training import Intake
+
+# Topics of doubts that others overrule or ask after.
+TOO_LARGE, WEIGHTING, BARS_FROM_READINGS = "error too large", "weighting", "bars from readings"
+W_OUTLIERS = "outliers in W"
+
+
+def judge_input(intake: Intake, weighted: bool = False) -> list[Doubt]:
+    """Return every doubt about the input. `weighted` says whether the bars will weight a fit."""
+    given, layout = intake.given, intake.schema.layout
+    doubts = [*given.doubts, *_about_the_call(intake)]
+    for k, (statement, readings) in enumerate(
+        zip(intake.schema.errors, given.variables, strict=True)
+    ):
+        names = [layout.names[column] for column in layout.variables[k]]
+        doubts += statement._doubts(readings, given.study.counts)
+        doubts += _about_replicates(readings, names)
+        doubts += _about_readings(intake, k, repr(layout.variable_names[k]) if k else "W")
+    if given.y.columns is not None:
+        names = [f"column {k} of y" for k in range(given.y.columns.shape[1])]
+        for doubt in _about_replicates(given.y, names):
+            doubts.append(
+                Doubt(f"{doubt.message} If they are different responses, fit each alone.")
+            )
+    y_sd = given.bars.y_sd
+    if y_sd is not None and patterns.bars_follow_readings(y_sd, given.y.w):
+        message = (
+            "y_sd is all but a function of its own reading, like '15% of the value' or the root "
+            "of a count. That biases a weighted fit. Leave the fit unweighted, work in logs, or "
+            "take the bars from a first fit's curve."
+        )
+        doubts.append(Doubt(message if weighted else "", BARS_FROM_READINGS, (WEIGHTING,)))
+    return doubts
+
+
+def too_large(
+    error_variance: float, w_variance: float, largest: float, degree: int = 1, name: str = "W"
+) -> Doubt:
+    """Return the doubt that the data cannot hold an error of the stated size."""
+    return Doubt(
+        f"The stated error variance, {error_variance:.4g}, is too large for these data: {name} has "
+        f"variance {w_variance:.4g}, and the largest error variance that fits is about "
+        f"{largest:.4g} (sd {np.sqrt(largest):.4g}). The usual causes are a variance given as an "
+        "sd, or a scaler upstream that shrank W but not its error."
+        + (f" The conflict begins at degree {degree}; a lower one may do." if degree > 1 else ""),
+        TOO_LARGE,
+    )
+
+
+def _about_the_call(intake: Intake) -> Iterator[Doubt]:
+    counts, layout = intake.given.study.counts, intake.schema.layout
+    if not intake.stated:
+        yield Doubt(
+            "No measurement error was stated for x, so none is corrected for: a fit is ordinary "
+            "least squares in x. State it with error=NormalError(sd=...), or pass x_sd= with the "
+            "data. NormalError(sd=0) silences this warning."
+        )
+    if counts is not None and (counts != np.rint(counts)).any():
+        yield Doubt(
+            f"sample_weight counts rows, but these weights are not whole numbers, and sum to "
+            f"{counts.sum():.4g} over {len(counts)} rows. The standard errors and the share of the "
+            "correction follow that sum. Pass sampling weights as survey_weight=. If they are "
+            "1/σ², pass y_sd=σ with weighting='inverse-variance'."
+        )
+    if intake.confounded.any():
+        names = [
+            name
+            for name, flag in zip(layout.exact_names, intake.confounded[1:], strict=True)
+            if flag
+        ]
+        shown = f"{names}" if len(names) <= 12 else f"{names[:12]} and {len(names) - 12} more"
+        yield Doubt(
+            "Some covariates are constant or collinear, so their coefficients cannot be told "
+            "apart: the smallest that fit are reported, with no standard errors. Beside an "
+            "intercept, drop one level of each category; or drop the redundant columns among "
+            f"{shown}."
+        )
+
+
+def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
+    given, spread, layout = intake.given, intake.spreads[k], intake.schema.layout
+    w, bars, error_variance = given.variables[k].w, given.bars.x_sd[k], intake.error_variances[k]
+    yield from _about_outliers(w, spread, name, intake)
+    if not error_variance:
+        return
+    if spread.sd and not intake.reliabilities[k] and (k or not intake.corrected):
+        yield too_large(error_variance, spread.sd**2, spread.sd**2, name=name)
+    if not k and spread.sd and len(w) >= 10 and patterns.count_distinct(w, 3) <= 2:
+        yield Doubt(
+            f"Column {layout.variable_names[0]!r} is taken as the noisy reading, but has only two "
+            "distinct values. If it is an indicator, name the right column with noisy_feature; "
+            "the default is the first."
+        )
+        return
+    if intake.schema.errors[k]._has_units and (scaler := patterns.scaled_by(w, spread)):
+        yield Doubt(
+            f"{name} is exactly {scaler}, but its error is in absolute units, and a scaler does "
+            "not rescale the error. State it with reliability=, or drop the scaler: the "
+            "estimator scales its data inside."
+        )
+    if bars is not None and patterns.bars_follow_readings(bars, w):
+        yield Doubt(
+            "x_sd is all but a function of its own reading, like '15% of the value', the root of a "
+            "count or a table of standard errors. That biases every fit, and the test. State the "
+            "error at the true value instead, with VaryingError, ProportionalError or "
+            "PoissonError; or work in logs.",
+            BARS_FROM_READINGS,
+            (WEIGHTING,),
+        )
+    if given.z.shape[0]:
+        yield from _about_exact_columns(w, given.z, layout.exact_names, name, is_curve=not k)
+    if not k and given.study.cluster is None and (shared := patterns.rows_per_reading(w)):
+        yield Doubt(
+            f"Each reading of W recurs in about {shared:.0f} rows. If those rows share one "
+            "measurement, they share its error: the standard errors are then too small and the "
+            "test rejects true models. Pass clusters=, with a label for each measurement."
+        )
+
+
+def _about_outliers(w: Array, spread: Spread, name: str, intake: Intake) -> Iterator[Doubt]:
+    if bulk := patterns.bulk_beside_outliers(w, spread):
+        row = int(np.argmax(np.abs(w - spread.mean)))
+        yield Doubt(
+            f"{name} has outlying values, such as {w[row]:.4g} at row "
+            f"{intake.given.row_number(row)}, counting from 0: its sd is {spread.sd:.4g}, but "
+            f"most rows lie between {bulk[0]:.6g} and {bulk[1]:.6g}. Those few rows decide the "
+            "result. Check them, or work in logs.",
+            W_OUTLIERS,
+        )
+
+
+def _about_exact_columns(
+    w: Array, z: Array, names: list[str], name: str, is_curve: bool
+) -> Iterator[Doubt]:
+    w, z = patterns.thinned(w), patterns.thinned(z)
+    z = z.toarray() if sparse.issparse(z) else z
+    if (column := patterns.function_of(w, z)) is not None:
+        remedy = "Drop it, and any PolynomialFeatures step, and use degree= instead."
+        yield Doubt(
+            f"Column {names[column]!r} is a power of {name}, or another function of it, so it is "
+            f"not exact: it shares that error, uncorrected. {remedy if is_curve else 'Drop it.'}"
+        )
+    elif (column := patterns.product_with(w, z)) is not None:
+        remedy = "Drop it, and name the other column in interactions= instead."
+        yield Doubt(
+            f"Column {names[column]!r} is {name} times another column, so it is not exact: it "
+            f"shares that error, uncorrected. {remedy if is_curve else 'Drop it.'}"
+        )
+
+
+def _about_replicates(readings: Readings, names: list[str]) -> Iterator[Doubt]:
+    """Doubt two columns that differ in mean, by paired t tests at 1% in all."""
+    if readings.columns is None:
+        return
+    shifts, errors, sizes = patterns.paired_differences(readings)
+    first, second = np.nonzero(np.triu(sizes >= 3, 1))
+    n_pairs = len(names) * (len(names) - 1) / 2
+    multiples = -special.stdtrit(sizes[first, second] - 1, 0.005 / n_pairs)
+    for k in np.flatnonzero(np.abs(shifts[first, second]) > multiples * errors[first, second])[:1]:
+        pair = first[k], second[k]
+        yield Doubt(
+            f"Replicate columns differ in mean: {names[pair[1]]!r} minus {names[pair[0]]!r} "
+            f"averages {shifts[pair]:.4g} (standard error {errors[pair]:.2g}). The shift is "
+            "counted as error, never removed. If it is a known bias, subtract it first."
+        )

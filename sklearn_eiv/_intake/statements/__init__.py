@@ -1,0 +1,1 @@
+"""The public ways to say what the error is."""

@@ -1,0 +1,151 @@
+"""Errors whose size depends on the true x."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._errors.dependent import DependentLaw, NormalResponse, PoissonResponse, Response
+from ..._errors.model import ErrorModel, known
+from ..._errors.parametric import NormalLaw
+from ..._typing import Array
+from .base import ErrorStatement, Readings, Trait, check_size
+
+_N_QUANTILES = 200
+# Readings stray past the true values. So a function need only hold between these quantiles of
+# the readings, and true values are taken to end where it stops holding.
+_STRAY = 0.05
+
+
+class _DependentError(ErrorStatement):
+    @property
+    def _traits(self) -> set[Trait]:
+        return {Trait.NOT_NORMAL, Trait.DEPENDS_ON_X}
+
+    @abstractmethod
+    def _response(self, w: Array, grid: Array) -> tuple[Response, Array]:
+        """Return the law of a reading, and the part of `grid` on which it holds."""
+
+    def _model(self, readings: Readings, weights: Array | None) -> ErrorModel:
+        ordered = np.sort(readings.w)
+        ranks = np.linspace(0, len(ordered) - 1, _N_QUANTILES)
+        below = ordered[ranks.astype(int)]
+        grid = below + (ordered[np.ceil(ranks).astype(int)] - below) * (ranks % 1)
+        response, grid = self._response(readings.w, grid)
+        return known(DependentLaw(response, grid) if response.sd(grid).any() else NormalLaw(0.0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProportionalError(_DependentError):
+    """A normal error that grows with the true value, such as "15% of the value".
+
+    Its variance is sd² + (cv·X)² at the true X. Bars worked out from the readings would bias
+    the fit; this does not. Readings may be zero or negative.
+
+    Parameters
+    ----------
+    cv : float
+        The coefficient of variation: 0.15 for 15%.
+    sd : float, default=0
+        The sd that is left at X = 0, in the units of the readings.
+    """
+
+    cv: float
+    sd: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._assign(cv=check_size("cv", self.cv), sd=check_size("sd", self.sd))
+        if self.cv > 1:
+            raise ValueError(
+                f"cv is a share of the value, at most 1. For {self.cv:g}%, write "
+                f"cv={self.cv / 100:g}."
+            )
+
+    def _response(self, w: Array, grid: Array) -> tuple[Response, Array]:
+        return NormalResponse(partial(_proportional_sd, self.cv, self.sd)), grid
+
+
+@dataclass(frozen=True)
+class PoissonError(_DependentError):
+    """The reading is a count, whose mean is the true X.
+
+    Examples
+    --------
+    >>> from sklearn_eiv import PoissonError
+    >>> PoissonError()
+    PoissonError()
+    """
+
+    def _response(self, w: Array, grid: Array) -> tuple[Response, Array]:
+        wrong = (w < 0) | (w != np.rint(w))
+        if wrong.any():
+            row = int(np.argmax(wrong))
+            raise ValueError(
+                f"PoissonError needs counts, but the reading is {w[row]:g} at row {row}, counting "
+                "from 0. Pass the raw counts, unscaled; for a rate, use VaryingError."
+            )
+        # Small counts tie, and their true means lie between them.
+        return PoissonResponse(), np.sort(np.abs(grid + np.resize([0.4, -0.2, 0.2, 0], len(grid))))
+
+
+@dataclass(frozen=True)
+class VaryingError(_DependentError):
+    """A normal error whose sd is a smooth function of the true value.
+
+    Parameters
+    ----------
+    sd : callable
+        Takes an array of true values and returns the sd at each, in the units of the readings.
+        For a table, use ``functools.partial(numpy.interp, xp=values, fp=sds)``, which unlike a
+        lambda can be pickled.
+    """
+
+    sd: Callable[[Array], Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.sd):
+            raise TypeError(
+                "VaryingError's sd must be a function of the true x, not "
+                f"{type(self.sd).__name__}. For one size use NormalError(sd=...), and for a bar "
+                "on each row pass x_sd=."
+            )
+
+    def _response(self, w: Array, grid: Array) -> tuple[Response, Array]:
+        sd, stray = _evaluated(self.sd, grid), int(_STRAY * len(grid))
+        wrong = np.flatnonzero(~(np.isfinite(sd) & (sd >= 0)))
+        low, high = wrong[wrong < stray], wrong[wrong >= len(grid) - stray]
+        kept = grid[low.max(initial=-1) + 1 : high.min(initial=len(grid))]
+        response = NormalResponse(partial(_checked_sd, self.sd))
+        response.sd(kept)
+        return response, kept
+
+
+def _proportional_sd(cv: float, sd: float, x: Array) -> Array:
+    return np.hypot(sd, cv * x)
+
+
+def _evaluated(function: Callable[[Array], Any], x: Array) -> Array:
+    try:
+        with np.errstate(all="ignore"):
+            values = np.asarray(function(x.flatten()), dtype=float)
+        return np.broadcast_to(values, x.size).reshape(x.shape)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "VaryingError's sd must take an array of true values and return one number for each, "
+            f"but it failed: {error}. Wrap a scalar function in numpy.vectorize, and let a table "
+            "hold its end values beyond its range, as numpy.interp does."
+        ) from error
+
+
+def _checked_sd(function: Callable[[Array], Any], x: Array) -> Array:
+    sd = _evaluated(function, x)
+    wrong = ~(np.isfinite(sd) & (sd >= 0))
+    if wrong.any():
+        raise ValueError(
+            f"VaryingError's sd must be finite and non-negative, but is {sd[wrong][0]:g} at "
+            f"x = {x[wrong][0]:g}. Make it hold over the range of the readings, with numpy.clip."
+        )
+    return sd

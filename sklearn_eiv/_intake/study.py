@@ -1,0 +1,122 @@
+"""The arguments that say how the rows were sampled: counts, weights, clusters and strata."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._kernels.algebra import total
+from .._model.sampling import Sampling
+from .._typing import Array
+from .arrays import read_labels, read_scalar_or_vector, require
+
+
+class Study(NamedTuple):
+    """How the rows that count were sampled."""
+
+    kept: Array | None  # the rows with a positive weight, if not all have one
+    counts: Array | None
+    survey: Array | None  # with a mean of 1
+    cluster: Array | None
+    sampling: Sampling
+
+
+def read_study(
+    w: Array, sample_weight: Any, survey_weight: Any, clusters: Any, strata: Any, *, strict: bool
+) -> Study:
+    """Read the design. If `strict`, it must allow a variance to be estimated."""
+    counts = _read_weights(sample_weight, "sample_weight", "counts rows and ", len(w))
+    survey = _read_weights(survey_weight, "survey_weight", "", len(w))
+    occurs: Any = slice(None) if counts is None or counts.all() else counts > 0
+    labels = {
+        name: None if values is None else read_labels(values, name, len(w))[occurs]
+        for name, values in {"clusters": clusters, "strata": strata}.items()
+    }
+    kept = None if isinstance(occurs, slice) else np.flatnonzero(occurs)
+    counts, survey = (None if values is None else values[occurs] for values in (counts, survey))
+    cluster, stratum_of = _nested(labels["clusters"], labels["strata"], counts, strict)
+    repeats = None
+    if cluster is not None and clusters is None:
+        repeats = np.ones(len(cluster)) if counts is None else counts
+
+    # A row of no survey weight is outside the domain, but its cluster was still drawn.
+    if survey is not None and not survey.all():
+        inside = np.flatnonzero(survey)
+        if not len(inside):
+            raise ValueError("survey_weight is zero in every row that sample_weight keeps.")
+        kept, survey = inside if kept is None else kept[inside], survey[inside]
+        counts, cluster = (
+            None if values is None else values[inside] for values in (counts, cluster)
+        )
+    w = w if kept is None else w[kept]
+    size = n_readings = len(w) if counts is None else float(counts.sum())
+    kish = None
+    if survey is not None:
+        survey = survey / survey.max()
+        survey *= size / total(survey, counts)
+        n_readings = kish = size**2 / float(total(survey**2, counts))
+    if cluster is not None and clusters is not None and _share_readings(w, cluster):
+        n_readings = min(n_readings, int(np.count_nonzero(np.bincount(cluster))))
+    return Study(
+        kept, counts, survey, cluster, Sampling(size, n_readings, stratum_of, repeats, kish)
+    )
+
+
+def _read_weights(values: Any, argument: str, meaning: str, n_rows: int) -> Array | None:
+    if values is None:
+        return None
+    weights = read_scalar_or_vector(values, argument, n_rows)
+    require(weights >= 0, weights, f"{argument} {meaning}must be non-negative")
+    if not weights.any():
+        raise ValueError(f"{argument} is zero in every row. Give some row a positive weight.")
+    return weights
+
+
+def _nested(
+    clusters: Array | None, strata: Array | None, counts: Array | None, strict: bool
+) -> tuple[Array | None, Array | None]:
+    """Return each row's cluster and each cluster's stratum. A label may recur in other strata."""
+    if strata is None:
+        if clusters is None:
+            return None, None
+        cluster = _numbered(clusters)
+        if strict and not cluster.any():
+            raise ValueError(
+                f"clusters holds only the label {_shown(clusters[0])}. A variance needs two "
+                "clusters or more."
+            )
+        return cluster, np.zeros(cluster.max() + 1, dtype=np.intp)
+    stratum = _numbered(strata)
+    cluster = np.arange(len(strata))
+    if clusters is not None:
+        cluster = _numbered(_numbered(clusters) * (stratum.max() + 1) + stratum)
+    stratum_of = np.empty(cluster.max() + 1, dtype=np.intp)
+    stratum_of[cluster] = stratum
+    lonely = np.bincount(stratum_of, counts if clusters is None else None) <= 1
+    if strict and lonely.any():
+        raise ValueError(
+            f"Stratum {_shown(strata[np.argmax(lonely[stratum])])} has only one "
+            f"{'row' if clusters is None else 'cluster'}, so its variance cannot be estimated. "
+            "Merge it with a similar stratum."
+        )
+    return cluster, stratum_of
+
+
+def _numbered(labels: Array) -> Array:
+    """Return a number from 0 up for each distinct label."""
+    if labels.dtype == object:
+        numbers: dict[Any, int] = {}
+        return np.array([numbers.setdefault(label, len(numbers)) for label in labels])
+    if labels.dtype.kind in "iu" and int(labels.max()) - int(labels.min()) < 4 * len(labels):
+        offsets = np.subtract(labels, labels.min(), dtype=np.int64, casting="unsafe")  # No sort.
+        return (np.cumsum(np.bincount(offsets) > 0) - 1)[offsets]
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def _share_readings(w: Array, cluster: Array) -> bool:
+    one = np.empty(cluster.max() + 1)
+    one[cluster] = w
+    return bool(np.array_equal(one[cluster], w))
+
+
+def _shown(label: Any) -> str:
+    return repr(label.item() if isinstance(label, np.generic) else label)

@@ -1,0 +1,191 @@
+"""The one way in: the user's arguments become a validated sample."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from .._errors.model import ErrorModel, known
+from .._errors.parametric import NormalLaw
+from .._model.sample import Sample
+from .._model.units import Units
+from .._typing import Array
+from .arguments import Data, Model
+from .arrays import name_of, read_array, read_table
+from .columns import Layout, choose_layout, read_noisy_covariates
+from .given import Given, read_given
+from .parameters import MAX_DEGREE, check_error, check_flag, check_integer, check_scatter
+from .quantities import unit_name, unit_of
+from .scaling import Spread, spread_of, whiten_covariates
+from .schema import Schema
+from .statements.base import ErrorStatement
+from .statements.measured import PairedError
+from .statements.sized import NormalError
+
+# An error with this many times the variance of W is set aside: its powers would overflow, and
+# no part of its correction means anything.
+_IMPOSSIBLE = 100
+
+
+@dataclass(frozen=True)
+class Intake:
+    """A sample, and what was learnt on the way in."""
+
+    sample: Sample
+    schema: Schema
+    given: Given
+    spreads: list[Spread]  # of each noisy variable
+    error_variances: list[float]  # the mean over rows, for each, in the user's units
+    constant_y: bool
+    confounded: Array  # the intercept and the exact covariates that the data cannot tell apart
+    stated: bool  # whether x was given any error, even one of zero
+    corrected: bool  # False where the stated error is so impossible that it was set aside
+
+    @property
+    def reliabilities(self) -> list[float]:
+        """The share of each noisy variable's variance that is true."""
+        pairs = zip(self.error_variances, self.spreads, strict=True)
+        return [max(1 - error / w.sd / w.sd, 0.0) if w.sd else 0.0 for error, w in pairs]
+
+    @property
+    def reading_variance(self) -> float:
+        """The error variance of one reading of x; the mean, if rows differ."""
+        reading = self.schema.readings[0]
+        return self.error_variances[0] if reading is None else float(reading.variance)
+
+
+def read_sample(
+    model: Model, data: Data, variance_factor: float = 1.0, *, x_alone: bool = False
+) -> Intake:
+    """Read the data for a model, with the variance of x's error times `variance_factor`.
+
+    With `x_alone`, there is no y and the other columns are left unread.
+    """
+    degree, error = check_integer("degree", model.degree, 0, MAX_DEGREE), check_error(model.error)
+    intercept, scatter = (
+        check_flag("fit_intercept", model.fit_intercept),
+        check_scatter(model.scatter),
+    )
+    table = read_table(data.X, data.names[0], vector_is_column=data.names[0] == "W")
+    has_bars = data.rows.x_sd is not None or data.rows.error_cov is not None
+    own, covariates = (
+        error or NormalError(sd=None if has_bars else 0),
+        read_noisy_covariates(model.noisy_covariates),
+    )
+    layout = choose_layout(
+        table,
+        model.noisy_feature,
+        own,
+        covariates,
+        model.interactions,
+        name_of(data.X),
+        name_of(data.y),
+    )
+    if x_alone:
+        layout, data = (
+            replace(layout, exact=()),
+            data._replace(y=np.broadcast_to(0.0, table.n_rows)),
+        )
+    statements = [own, *(statement for _, statement in covariates)]
+    _check_terms(layout, statements, degree, intercept)
+    given = read_given(data, table, layout, statements, strict=True)
+
+    models = [_error_model(given, statement, k) for k, statement in enumerate(statements)]
+    if variance_factor != 1:
+        models[0] = (
+            models[0].rescaled(np.sqrt(variance_factor))
+            if variance_factor
+            else known(NormalLaw(0.0))
+        )
+    spreads = [spread_of(variable.w, given.population) for variable in given.variables]
+    variances = [error.law.mean_variance(given.population) for error in models]
+    schema = _schema(data, table.labels, layout, statements, models, given)
+    corrected = variances[0] == 0 or variances[0] < _IMPOSSIBLE * spreads[0].sd * spreads[0].sd
+    if not corrected:
+        models[0] = known(NormalLaw(0.0))
+
+    y = spread_of(given.y.w, given.population)
+    units, confounded = _units(given, layout, spreads, y, intercept)
+    rows, joint = given.rows(models)
+    sample = Sample(
+        rows,
+        units,
+        units.design(degree),
+        given.study.sampling,
+        joint,
+        scatter,
+        given.variables[0].columns,
+    )
+    stated = error is not None or has_bars
+    return Intake(
+        sample, schema, given, spreads, variances, y.sd == 0, confounded, stated, corrected
+    )
+
+
+def _check_terms(
+    layout: Layout, statements: list[ErrorStatement], degree: int, intercept: bool
+) -> None:
+    if any(isinstance(statement, PairedError) for statement in statements[1:]):
+        raise ValueError(
+            "noisy_covariates does not support PairedError. Make that variable the noisy_feature, "
+            "or correct its readings by the study's line and state their error with NormalError."
+        )
+    if not degree and not intercept and len(layout.names) == len(layout.variables[0]):
+        raise ValueError("degree=0 with fit_intercept=False leaves no term to fit. Change one.")
+
+
+def _error_model(given: Given, statement: ErrorStatement, k: int) -> ErrorModel:
+    bars = given.bars.x_sd[k]
+    return (
+        statement._model(given.variables[k], given.population)
+        if bars is None
+        else statement._with_bars(bars)
+    )
+
+
+def _units(
+    given: Given, layout: Layout, spreads: list[Spread], y: Spread, intercept: bool
+) -> tuple[Units, Array]:
+    w, *others = spreads
+    multipliers = [spread_of(column, given.population) for column in given.c]
+    z = whiten_covariates(given.z, given.population, intercept)
+    units = Units(
+        w.mean,
+        w.scale,
+        y.mean,
+        y.scale,
+        z.centre,
+        z.matrix,
+        *_centres_and_scales(others),
+        *_centres_and_scales(multipliers),
+        tuple(map(layout.exact.index, layout.multipliers)),
+        z.constant,
+    )
+    return units, z.confounded
+
+
+def _centres_and_scales(spreads: list[Spread]) -> tuple[Array, Array]:
+    return np.array([one.mean for one in spreads]), np.array([one.scale for one in spreads])
+
+
+def _schema(
+    data: Data,
+    labels: list[Any] | None,
+    layout: Layout,
+    statements: list[ErrorStatement],
+    models: list[ErrorModel],
+    given: Given,
+) -> Schema:
+    y_sd, error_cov = given.bars.y_sd, data.rows.error_cov
+    named = labels is not None and all(isinstance(label, str) for label in labels)
+    return Schema(
+        layout,
+        tuple(map(clone, statements)),  # The user may change theirs with set_params.
+        tuple(error.reading for error in models),
+        bool(given.bars.correlations),
+        unit_name(unit_of(data.y)),
+        None if y_sd is None else float(y_sd[0]) if y_sd.min() == y_sd.max() else np.nan,
+        read_array(error_cov, "error_cov").copy() if np.ndim(error_cov) == 2 else None,
+        tuple(layout.names) if named else None,
+    )

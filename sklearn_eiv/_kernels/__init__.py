@@ -1,0 +1,1 @@
+"""Speed tricks and small linear algebra, with no statistics. The last axis runs over rows."""

@@ -1,0 +1,47 @@
+"""Weighted least squares on many covariates, factorised once and kept sparse where they are."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array
+from .algebra import weighted, whitening
+
+# With fewer entries than this share that are not zero, sparse products are the faster.
+_SPARSE_SHARE = 0.1
+_BLOCK_VALUES = 2**19
+
+
+class Projection:
+    """The projection H = Z'(Z Ω Z')⁻¹ Z Ω on covariates Z, of shape (covariates, rows).
+
+    Attributes
+    ----------
+    leverage
+        z'(Z Ω Z')⁻¹z for each row: the diagonal of H, over the row's weight.
+    """
+
+    def __init__(self, z: Any, centre: Array, weights: Array | None) -> None:
+        if not sparse.issparse(z) and np.count_nonzero(z) < _SPARSE_SHARE * z.size:
+            z = sparse.csc_array(z)
+        if not sparse.issparse(z):  # Only sparse columns, which lie near zero, stay uncentred.
+            z, centre = z - centre[:, None], np.zeros_like(centre)
+        self._z, self._centre, self._weights = z, centre, weights
+        mass = np.ones(z.shape[1]) if weights is None else weights
+        gram, sums = (z * mass) @ z.T, z @ mass - centre * mass.sum() / 2
+        gram = gram.toarray() if sparse.issparse(gram) else gram
+        frame, _ = whitening(gram - np.outer(centre, sums) - np.outer(sums, centre))
+        self._inverse = frame @ frame.T
+        step = max(_BLOCK_VALUES // len(centre), 1)
+        blocks = (z[:, k : k + step].T @ frame - centre @ frame for k in range(0, len(mass), step))
+        self.leverage = np.concatenate([np.einsum("ij,ij->i", block, block) for block in blocks])
+
+    def fitted(self, values: Array) -> Array:
+        """Return H applied to each vector along the last axis."""
+        flat = weighted(values, self._weights).reshape(-1, values.shape[-1]).T
+        flat = np.ascontiguousarray(flat, dtype=float)
+        coef = self._inverse @ (self._z @ flat - np.outer(self._centre, flat.sum(axis=0)))
+        fitted = self._z.T @ coef
+        fitted -= self._centre @ coef
+        return fitted.T.reshape(values.shape)

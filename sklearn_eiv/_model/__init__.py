@@ -1,0 +1,1 @@
+"""The model and its data: terms, units, sampling, and the rows themselves."""

@@ -1,0 +1,136 @@
+"""The terms of the model, and their order."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import perm
+
+import numpy as np
+
+from .._storage import stored_as
+from .._typing import Array
+from .rows import Points
+
+
+@stored_as("design")
+@dataclass(frozen=True)
+class Design:
+    """The terms, in the order of every vector of coefficients in standard units.
+
+    First come the curve's terms: 1, x, ..., x^p, and then x, ..., x^p again times each
+    multiplier c. The exact covariates z follow, then the noisy ones v. Where Y joins them as a
+    last column, the whole is called the columns.
+    """
+
+    degree: int
+    n_multipliers: int = 0
+    n_exact: int = 0
+    n_noisy: int = 0
+    # With no intercept: the columns at the user's origin, which the model must pass through.
+    origin: Array | None = None
+
+    def __len__(self) -> int:
+        return self.n_curve + self.n_exact + self.n_noisy
+
+    @property
+    def n_curve(self) -> int:
+        """The number of terms that hold x, with the constant."""
+        return 1 + self.degree * (1 + self.n_multipliers)
+
+    @property
+    def n_free(self) -> int:
+        """The number of coefficients that are estimated."""
+        return len(self) - (self.origin is not None)
+
+    @property
+    def exact(self) -> slice:
+        """The place of the exact covariates."""
+        return slice(self.n_curve, self.n_curve + self.n_exact)
+
+    @property
+    def noisy(self) -> slice:
+        """The place among the columns of those that are linear in an error: v, then Y."""
+        return slice(self.n_curve + self.n_exact, len(self) + 1)
+
+    @cached_property
+    def power(self) -> Array:
+        """The power of x in each of the curve's terms."""
+        return np.array([0, *list(range(1, self.degree + 1)) * (1 + self.n_multipliers)])
+
+    @cached_property
+    def multiplier(self) -> Array:
+        """The multiplier of each of the curve's terms, counting from 1; 0 is none."""
+        return np.array([0, *np.repeat(range(1 + self.n_multipliers), self.degree)], dtype=int)
+
+    @cached_property
+    def free(self) -> Array:
+        """The columns that remain once the constraint has eliminated one coefficient."""
+        columns = np.arange(len(self) + 1)
+        return columns if self.origin is None else np.delete(columns, self._pivot(self.origin))
+
+    @cached_property
+    def frame(self) -> Array:
+        """The matrix that completes θ = (-β, 1) from its `free` entries."""
+        frame = np.eye(len(self) + 1)
+        if self.origin is None:
+            return frame
+        # Elimination, unlike a rotation, keeps the digits of a coefficient that is tiny.
+        pivot = self._pivot(self.origin)
+        frame[pivot] = -self.origin / self.origin[pivot]
+        return frame[:, self.free]
+
+    def terms(self, powers: Array, points: Points) -> Array:
+        """Return every term, given values for x^0 to x^p: shape (terms, ..., rows)."""
+        terms = np.empty((len(self), *powers.shape[1:]))
+        terms[: self.n_curve] = self.curve_terms(powers, points)
+        if len(self) > self.n_curve:
+            linear = np.concatenate([points.z, points.v])
+            terms[self.n_curve :] = linear if powers.ndim == 2 else linear[:, None]
+        return terms
+
+    def curve_terms(self, powers: Array, points: Points) -> Array:
+        """Return the curve's terms alone."""
+        powers = powers[: self.degree + 1]
+        if not self.n_multipliers:
+            return powers
+        return np.concatenate([powers, *(powers[1:] * c for c in points.c)])
+
+    def row(self, points: Points, derivative: int = 0) -> Array:
+        """Return the design row at true values of x, or its derivative: (terms, ..., rows)."""
+        powers = np.zeros((self.degree + 1, *points.w.shape))
+        if derivative <= self.degree:
+            powers[derivative] = perm(derivative)
+        for k in range(derivative + 1, self.degree + 1):
+            np.multiply(powers[k - 1], points.w, out=powers[k])
+            if derivative:
+                powers[k] *= k / (k - derivative)
+        row = self.terms(powers, points)
+        if derivative:
+            row[self.n_curve :] = 0
+        return row
+
+    def polynomial(self, coef: Array, points: Points) -> Array:
+        """Return the coefficients of x^0 to x^p: the same for all rows, or with an axis of rows."""
+        curve = coef[: self.degree + 1]
+        if not self.n_multipliers:
+            return curve
+        curve = curve if coef.ndim > 1 else curve[:, None]
+        extra = coef[self.degree + 1 : self.n_curve].reshape(
+            self.n_multipliers, -1, *curve.shape[1:]
+        )
+        varying = curve[1:] + sum(part * c for part, c in zip(extra, points.c, strict=True))
+        return np.concatenate([np.broadcast_to(curve[:1], (1, *varying.shape[1:])), varying])
+
+    def offset(self, coef: Array, points: Points) -> Array:
+        """Return the part of the mean of Y that is linear in the covariates: z·γ + v·δ."""
+        return coef[self.exact].T @ points.z + coef[self.noisy].T @ points.v
+
+    @staticmethod
+    def _pivot(origin: Array) -> int:
+        return int(np.argmax(np.abs(origin[:-1])))
+
+
+def derivative_of(polynomial: Array) -> Array:
+    """Return the coefficients of the derivative, for any `Design.polynomial`."""
+    if len(polynomial) == 1:
+        return np.zeros_like(polynomial)
+    return (polynomial[1:].T * np.arange(1, len(polynomial))).T

@@ -1,0 +1,180 @@
+"""The data as the mathematics sees them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._errors.base import AdditiveLaw, ErrorLaw
+from .._errors.model import ErrorModel, Variation
+from .._kernels.algebra import covariance_root, squares, total
+from .._kernels.projection import Projection
+from .._kernels.workspace import keep_freed_memory
+from .._typing import Array, Index, Values
+from .design import Design
+from .lattice import lattice_step
+from .rows import BLOCK, Rows, product
+from .sampling import Sampling, Totals
+from .units import Units
+
+# Values in a block, over all of the arrays that hold one for each term and row.
+_BLOCK_VALUES = 2**20
+# Covariates are many once they use up this share of the rows, or pass this number; but never
+# the first three, whose effect on the correction is lost in the noise of so small a sample.
+_MANY_SHARE, _MANY_NUMBER, _ALWAYS_FEW = 1 / 25, 20, 3
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A validated sample. It is standardised block by block, so that no copy is held."""
+
+    raw: Rows
+    units: Units
+    design: Design
+    sampling: Sampling
+    error: ErrorModel  # in the user's units
+    scatter_sd: float | None = None  # beyond `y_sd`, in the user's units, if it is known
+    readings: Array | None = None  # (rows, replicates), where W is their mean
+
+    def __len__(self) -> int:
+        return len(self.raw)
+
+    @property
+    def size(self) -> float:
+        """The number of rows, counting repeats."""
+        return self.sampling.size
+
+    @property
+    def scatter(self) -> float | None:
+        """The stated variance of Y about the curve, beyond `y_sd`."""
+        return None if self.scatter_sd is None else (self.scatter_sd / self.units.y_scale) ** 2
+
+    @cached_property
+    def law(self) -> ErrorLaw:
+        """The law of the first row, which has the same tables as any other."""
+        return self.raw.law.take(slice(0, 1)).standardised(self.units.w_centre, self.units.w_scale)
+
+    @cached_property
+    def variations(self) -> list[Variation]:
+        """The ways in which `law` may be wrong."""
+        units = self.units
+        return [move.standardised(units.w_centre, units.w_scale) for move in self.error.variations]
+
+    @cached_property
+    def error_variance(self) -> float:
+        """The mean variance of U, as a share of var W."""
+        return self._mean_over_laws(lambda law: law.variance)
+
+    @property
+    def error_kurtosis(self) -> float:
+        """The kurtosis of all rows' errors taken together; 3 if there is next to no error."""
+        if self.error_variance < 1e-100:
+            return 3.0
+        return self._mean_over_laws(lambda law: law.fourth_moment()) / self.error_variance**2
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether no term has any error."""
+        return self.error_variance == 0 and self.raw.v_covariance is None
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether x alone is noisy and the rows are a simple random sample, as resamples are."""
+        return self.sampling.strata is None and self.raw.survey is None and not self.design.n_noisy
+
+    @property
+    def x_sd(self) -> float:
+        """The estimated sd of X, held above a tenth of the sd of W."""
+        return float(np.sqrt(max(1 - self.error_variance, 0.01)))
+
+    @cached_property
+    def lattice(self) -> float:
+        """The step to which W was rounded; 0 if it was not, or if that adds no error."""
+        if not self.error_variance or not isinstance(self.law, AdditiveLaw):
+            return 0.0
+        readings = self.raw.w[:, None] if self.readings is None else self.readings
+        return lattice_step(readings) / self.units.w_scale
+
+    @property
+    def has_many_covariates(self) -> bool:
+        """Whether the exact covariates use up enough rows to matter."""
+        limit = min(max(_MANY_SHARE * self.size, _ALWAYS_FEW), _MANY_NUMBER)
+        return self.design.n_exact > limit
+
+    @cached_property
+    def projection(self) -> Projection:
+        """The weighted regression on the exact covariates."""
+        return Projection(self.raw.z, self.units.z_centre, self.raw.mass)
+
+    @cached_property
+    def retained(self) -> Array:
+        """One less each row's leverage in `projection`: the share of its error that is left."""
+        weights = 1 if self.raw.weights is None else self.raw.weights
+        return np.clip(1 - weights * self.projection.leverage, 0, 1)
+
+    def take(self, index: Index = slice(None)) -> Rows:
+        """Return standardised rows; by default, all."""
+        return self.units.standard_rows(self.raw.take(index))
+
+    def blocks(self, length: int = BLOCK) -> Iterator[Rows]:
+        """Yield the standardised rows in blocks."""
+        if len(self) > length:
+            keep_freed_memory()
+        length = min(length, max(_BLOCK_VALUES // (len(self.design) + 1), 256))
+        return map(self.units.standard_rows, self.raw.blocks(length))
+
+    def numbered_blocks(self) -> Iterator[tuple[slice, Rows]]:
+        """Yield the same blocks, each after its place among the rows."""
+        start = 0
+        for rows in self.blocks():
+            yield slice(start, start := start + len(rows)), rows
+
+    def with_precision(self, weights: Array) -> "Sample":
+        """Return the sample with a weight on each row for its precision."""
+        return replace(self, raw=replace(self.raw, weights=product(self.raw.survey, weights)))
+
+    def allowing_for_covariates(self) -> "Sample":
+        """Return the sample with the share of each row's error that the covariates leave."""
+        return replace(self, raw=replace(self.raw, retained=self.retained))
+
+    def without_exact(self) -> "Sample":
+        """Return the sample as if it had no exact covariates."""
+        design, none = self.design, np.empty((0, len(self)))
+        origin = None if design.origin is None else np.delete(design.origin, design.exact)
+        return replace(
+            self,
+            raw=replace(self.raw, z=none),
+            design=replace(design, n_exact=0, origin=origin),
+        )
+
+    def subset(self, index: Array) -> "Sample":
+        """Return some of the rows, which must be independent, in the same units."""
+        sampling = Sampling(len(index), len(index))
+        return replace(self, raw=self.raw.take(index), sampling=sampling, readings=None)
+
+    def covariance(self, totals: Totals, changes: Array, **options: bool) -> Array:
+        """Return the covariance of a mean of scores, allowing for the error's own uncertainty.
+
+        `changes` has a row for each of the `variations`: how far one unit of it moves that mean.
+        """
+        n_own = len(self.error.from_rows)
+        outside = changes[n_own:]
+        return totals.covariance(changes[:n_own], **options) + outside.T @ outside
+
+    def law_noise(self, changes: Array) -> Array:
+        """Return a root of the covariance that the error's uncertainty adds, taken alone."""
+        n_own, influence = len(self.error.from_rows), self.raw.influence
+        if influence is None:
+            return changes
+        root = covariance_root(squares(influence, self.raw.counts)) / self.size
+        return np.vstack([root @ changes[:n_own], changes[n_own:]])
+
+    def _mean_over_laws(self, value: Callable[[ErrorLaw], Values]) -> float:
+        if np.ndim(self.law.variance) == 0:
+            return float(value(self.law))
+        sums = (
+            total(np.asarray(value(rows.law.rescaled(1 / self.units.w_scale))), rows.population)
+            for rows in self.raw.blocks(8 * BLOCK)
+        )
+        return float(sum(sums)) / self.size

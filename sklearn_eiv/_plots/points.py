@@ -1,0 +1,90 @@
+"""How the displays draw rows: few with their error bars, and many as a cloud."""
+
+from typing import Any
+
+import numpy as np
+
+from .._intake.arrays import name_of
+from .._intake.schema import Schema
+from .._results.axes import GREY
+from .._results.report import optional_import
+from .._typing import Array
+
+# Past this many rows, the points are drawn as an image and only a few get error bars.
+MANY_ROWS = 1000
+_BARS_AMONG_MANY = 40
+# More points than this only darken the cloud, and take long to draw.
+_MOST_DRAWN = 30_000
+
+
+def axis_labels(schema: Schema, y: Any) -> tuple[str, str]:
+    """Return the names of x and of y."""
+    layout = schema.layout
+    names = [layout.names[k] for k in layout.variables[0]]
+    x_name = names[0] if len(names) == 1 else f"Mean of {', '.join(names)}"
+    return x_name, name_of(y) or layout.y_name
+
+
+def draw_points(
+    ax: Any,
+    x: Array,
+    y: Array,
+    x_sd: Array | None,
+    y_sd: Array | None,
+    xy_corr: Array | None,
+    label: str,
+    colours: Any = None,
+) -> tuple[Any, Any]:
+    """Return the artist of the points, and that of their bars or ellipses, if any."""
+    count, bars = len(x), None
+    if x_sd is not None or y_sd is not None:
+        some = _evenly(count, count if count <= MANY_ROWS else _BARS_AMONG_MANY)
+        style = {
+            "alpha": float(np.clip(6 / np.sqrt(len(some)), 0.15, 0.7)),
+            "zorder": 1 if count <= MANY_ROWS else 2.5,
+        }
+        if xy_corr is not None and x_sd is not None and y_sd is not None:
+            outlines = _ellipses(x[some], y[some], x_sd[some], y_sd[some], xy_corr[some])
+            lines = optional_import("matplotlib.collections", "Plotting").LineCollection
+            bars = ax.add_collection(lines(outlines, colors=GREY, linewidths=0.7, **style))
+            label += ", 1-sd ellipses"
+        else:
+            x_sd, y_sd = (None if sd is None else sd[some] for sd in (x_sd, y_sd))
+            bars = ax.errorbar(
+                x[some], y[some], y_sd, x_sd, "none", ecolor=GREY, elinewidth=0.6, **style
+            )
+            label += ", ±1 sd"
+        label += "" if count <= MANY_ROWS else " on a subset"
+    shown = _evenly(count, _MOST_DRAWN)
+    points = ax.scatter(
+        x[shown],
+        y[shown],
+        s=float(np.clip(200 / np.sqrt(count), 2, 16)),
+        color="0.35" if colours is None else colours[shown],
+        alpha=float(np.clip(25 / np.sqrt(len(shown)), 0.12, 1)),
+        linewidths=0,
+        label=label if count <= _MOST_DRAWN else f"{label} ({len(shown):,} of {count:,} rows)",
+        rasterized=count > MANY_ROWS,
+        zorder=2,
+    )
+    return points, bars
+
+
+def emptiest_corner(x: Array, y: Array) -> str:
+    """Choose quickly: matplotlib's own search is slow on many points, and warns of it."""
+    if len(x) <= MANY_ROWS:
+        return "best"
+    right, upper = x > (np.min(x) + np.max(x)) / 2, y > (np.min(y) + np.max(y)) / 2
+    corners = ("lower left", "lower right", "upper left", "upper right")
+    return corners[int(np.argmin(np.bincount(right + 2 * upper, minlength=4)))]
+
+
+def _evenly(count: int, most: int) -> Array:
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def _ellipses(x: Array, y: Array, x_sd: Array, y_sd: Array, correlation: Array) -> Array:
+    """Return outlines that touch each row's ±1 sd box: (rows, vertices, 2)."""
+    angle = np.linspace(0, 2 * np.pi, 49)[:, None]
+    across = np.cos(angle - np.arccos(np.clip(correlation, -1, 1)))
+    return np.stack([x + x_sd * np.cos(angle), y + y_sd * across], axis=-1).swapaxes(0, 1)

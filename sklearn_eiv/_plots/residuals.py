@@ -1,0 +1,210 @@
+"""The plot of where a curve misfits."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._estimation.fit import Fit
+from .._estimation.misfit import local_misfit, residuals
+from .._estimators.questions import fitted_parts, read_rows
+from .._estimators.regressor import EIVPolynomialRegressor, fit_regressor
+from .._intake.arguments import Data, RowArguments
+from .._intake.parameters import check_probability
+from .._model.sample import Sample
+from .._results.axes import BLUE, GREY, VERMILION, axes_or_new, label_axes
+from .._storage import Stored
+from .._typing import Array
+from .._workflows.wrappers import unwrap
+from .points import axis_labels, draw_points, emptiest_corner
+
+
+class ResidualDisplay(Stored):
+    """Where a curve misfits: the rows' residuals, and their local mean with a band.
+
+    Plain residuals lean with the readings even when the curve is true. The local mean here is
+    corrected for that, so its band holds zero at every x at once unless the curve is wrong.
+    Build one with `from_estimator`.
+
+    Parameters
+    ----------
+    x, misfit, lower, upper : ndarray of shape (n_grid,)
+        The mean of Y less the curve near each x, and its simultaneous band, in the units of Y.
+    readings, residuals, residual_sd : ndarray of shape (n_samples,)
+        Each row's W, its residual in the units of Y, and that residual's sd.
+    confidence_level : float, default=0.95
+        Of the band.
+    x_label, y_label : str
+        The labels of the axes, as plain text.
+
+    Attributes
+    ----------
+    ax_, figure_ : matplotlib Axes and Figure
+        Where the plot is.
+    scatter_, errorbar_, line_, band_ : matplotlib artists
+        Its parts. `errorbar_` is None where there are too many rows for bars.
+
+    Examples
+    --------
+    >>> from sklearn_eiv import EIVPolynomialRegressor, NormalError, ResidualDisplay
+    >>> from sklearn_eiv import make_eiv_regression
+    >>> X, y = make_eiv_regression(500, coef=(1, 1, 0.5), x_sd=0.5, random_state=0)
+    >>> line = EIVPolynomialRegressor(1, NormalError(sd=0.5)).fit(X, y)
+    >>> bool((ResidualDisplay.from_estimator(line, X, y).upper < 0).any())
+    True
+    """
+
+    def __init__(
+        self,
+        *,
+        x: Array,
+        misfit: Array,
+        lower: Array,
+        upper: Array,
+        readings: Array,
+        residuals: Array,
+        residual_sd: Array,
+        confidence_level: float = 0.95,
+        x_label: str = "x",
+        y_label: str = "Residual",
+    ) -> None:
+        self.x, self.misfit, self.lower, self.upper = x, misfit, lower, upper
+        self.readings, self.residuals, self.residual_sd = readings, residuals, residual_sd
+        self.confidence_level, self.x_label, self.y_label = confidence_level, x_label, y_label
+
+    @classmethod
+    def from_estimator(
+        cls,
+        model: Any,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        ax: Any = None,
+        confidence_level: float = 0.95,
+        **error_bars: Any,
+    ) -> Self:
+        """Plot the residuals of a fitted regressor.
+
+        Parameters
+        ----------
+        model : EIVPolynomialRegressor
+            A fitted regressor, perhaps inside a Pipeline or a search.
+        X : array-like of shape (n_samples, n_features)
+            The readings, and any covariates: the rows of the fit, or independent ones.
+        y : array-like of shape (n_samples,)
+            The response.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, a new figure.
+        confidence_level : float, default=0.95
+            The probability that the band holds zero everywhere, if the curve is true.
+        **error_bars : array-like
+            The keywords of `fit`, for these rows.
+
+        Returns
+        -------
+        ResidualDisplay
+            The display, already drawn.
+        """
+        model, X, y = unwrap(model, X, y)
+        level, (curve, schema) = (
+            check_probability("confidence_level", confidence_level),
+            fitted_parts(model),
+        )
+        data = Data(X, y, RowArguments.of("ResidualDisplay.from_estimator", error_bars))
+        _require_design(curve.facts, data.rows)
+        sample, given = read_rows(model, data, needs="all")
+        x, misfit, half_width = local_misfit(
+            sample, curve.estimate, _own_fit(model, data, sample), level
+        )
+        residual, sd = residuals(sample, curve.estimate)
+        scale, (x_label, y_label) = curve.units.y_scale, axis_labels(schema, y)
+        return cls(
+            x=curve.units.user_w(x),
+            misfit=scale * misfit,
+            lower=scale * (misfit - half_width),
+            upper=scale * (misfit + half_width),
+            readings=given.variables[0].w,
+            residuals=scale * residual,
+            residual_sd=scale * sd,
+            confidence_level=level,
+            x_label=x_label,
+            y_label=f"Residual of {y_label}",
+        ).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, a new figure.
+
+        Returns
+        -------
+        ResidualDisplay
+            This object, with its artists.
+        """
+        ax = axes_or_new(ax)
+        self.ax_, self.figure_ = ax, ax.figure
+        few = len(self.readings) <= 100
+        self.scatter_, self.errorbar_ = draw_points(
+            ax,
+            self.readings,
+            self.residuals,
+            None,
+            self.residual_sd if few else None,
+            None,
+            "Residuals",
+        )
+        ax.axhline(0, color=GREY, linewidth=0.8, zorder=3)
+        (self.line_,) = ax.plot(
+            self.x, self.misfit, color=BLUE, linewidth=2, label="Local misfit", zorder=5
+        )
+        label = f"{100 * self.confidence_level:g}% simultaneous band"
+        self.band_ = ax.fill_between(
+            self.x,
+            self.lower,
+            self.upper,
+            color=BLUE,
+            alpha=0.25,
+            linewidth=0,
+            label=label,
+            zorder=3,
+        )
+        clear = (self.lower > 0) | (self.upper < 0)
+        if clear.any():
+            ax.plot(
+                self.x,
+                np.where(clear, self.misfit, np.nan),
+                color=VERMILION,
+                linewidth=2.5,
+                label="Band leaves zero",
+                zorder=6,
+            )
+        label_axes(ax, self.x_label, self.y_label)
+        ax.legend(loc=emptiest_corner(self.readings, self.residuals), fontsize="small")
+        return self
+
+
+def _require_design(facts: dict[str, Any], rows: RowArguments) -> None:
+    """Refuse to draw a band for independent rows where the fit knew better."""
+    for fact, name in (("n_clusters", "clusters"), ("effective_rows", "survey_weight")):
+        if facts.get(fact) and getattr(rows, name) is None:
+            raise ValueError(
+                f"fit was given {name}, so the band needs them too: pass {name}= for these rows."
+            )
+
+
+def _own_fit(model: EIVPolynomialRegressor, data: Data, sample: Sample) -> Fit | None:
+    """Return the fit again if these are its own rows, whose residuals it has shrunk."""
+    curve, schema = fitted_parts(model)
+    rows = sample.raw
+    means = [np.average(values, weights=rows.population) for values in (rows.w, rows.y)]
+    shifts = np.subtract(means, [curve.units.w_centre, curve.units.y_centre]) / [
+        curve.units.w_scale,
+        curve.units.y_scale,
+    ]
+    if sample.size != curve.size or np.abs(shifts).max() > 1e-6:
+        return None
+    fit = fit_regressor(model, data._replace(rows=schema.with_remembered_bars(data.rows)))[1]
+    return fit if len(fit.estimate.coef) == len(curve.estimate.coef) else None

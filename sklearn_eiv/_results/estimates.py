@@ -1,0 +1,100 @@
+"""Answers to questions about a fitted curve."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+from .report import Report, Reported, format_number, format_pvalue, optional_import
+
+# A longer table is cut in the middle when it is shown.
+_MOST_SHOWN = 30
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Estimates(Reported):
+    """Quantities that follow from a fitted curve, with their uncertainty. It prints as a table.
+
+    Attributes
+    ----------
+    estimate, std_error, lower, upper : ndarray of shape (n_estimates,)
+        For each quantity. An interval for an x may be lopsided or unbounded.
+    confidence_level : float
+        Of the intervals.
+    quantity : str
+        What was estimated.
+    """
+
+    estimate: Array
+    std_error: Array
+    lower: Array
+    upper: Array
+    confidence_level: float
+    quantity: str
+    _shared: Array  # a root of the covariance that comes from the fit
+    _own: Array  # the sd that each quantity has besides
+
+    def __len__(self) -> int:
+        return len(self.estimate)
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance of the estimates, of shape (n_estimates, n_estimates). Built on demand."""
+        return self._shared @ self._shared.T + np.diag(self._own**2)
+
+    def to_frame(self) -> Any:
+        """Return the table as a pandas DataFrame, with a row for each quantity."""
+        pandas = optional_import("pandas", "to_frame")
+        columns = ("estimate", "std_error", "lower", "upper")
+        return pandas.DataFrame({name: getattr(self, name) for name in columns})
+
+    def _report(self) -> Report:
+        if not len(self):
+            return Report(self.quantity, notes=["There is none in the range of the data."])
+        shown = range(len(self))
+        if len(self) > _MOST_SHOWN:
+            rows = [
+                *map(self._row, shown[:5]),
+                ["...", "", "", "", ""],
+                *map(self._row, shown[-5:]),
+            ]
+        else:
+            rows = list(map(self._row, shown))
+        level = f"{100 * self.confidence_level:g}%"
+        header = ["", "estimate", "std error", f"lower {level}", f"upper {level}"]
+        return Report(self.quantity, header, rows)
+
+    def _row(self, k: int) -> list[str]:
+        error = self.std_error[k]
+        estimate, lower, upper = (
+            format_number(v[k], error) for v in (self.estimate, self.lower, self.upper)
+        )
+        return [str(k), estimate, format_number(error), lower, upper]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class WaldTestResult(Reported):
+    """The outcome of `EIVPolynomialRegressor.wald_test`.
+
+    Attributes
+    ----------
+    statistic : float
+        b' C⁻¹ b, for the terms' coefficients b and their block C of `covariance_`.
+    pvalue : float
+        Of the statistic over the number of terms, by the F law that matches the fit's t.
+    terms : tuple of str
+        The terms that were tested.
+    """
+
+    statistic: float
+    pvalue: float
+    terms: tuple[str, ...]
+
+    def _report(self) -> Report:
+        facts = [
+            ("Null hypothesis", f"every one of these is zero: {', '.join(self.terms)}"),
+            ("Statistic", format_number(self.statistic)),
+            ("p-value", format_pvalue(self.pvalue)),
+        ]
+        return Report("Wald test", facts=facts)

@@ -1,0 +1,106 @@
+"""A fitted curve, held in standard units and read in the user's."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from .._estimation import bands
+from .._estimation.estimate import Estimate
+from .._kernels.algebra import horner
+from .._model.design import Design
+from .._model.rows import BLOCK, Points
+from .._model.units import Units
+from .._storage import stored_as
+from .._typing import Array
+
+
+@stored_as("fitted curve")
+@dataclass(frozen=True)
+class FittedCurve:
+    """Everything that a fitted regressor predicts and reports from.
+
+    It stays in standard units because coefficients in the user's lose their digits when W is
+    far from zero, as a Unix time is.
+    """
+
+    degree: int
+    units: Units
+    estimate: Estimate
+    size: float  # rows, counting repeats
+    x_range: tuple[float, float]  # of the readings, in standard units
+    notes: tuple[str, ...]  # for the summary
+    degenerate: str | None  # why the standard errors mean little, if they do
+    confounded: tuple[int, ...]  # the user's coefficients that the data cannot tell apart
+    facts: dict[str, Any]  # further fields of the summary
+
+    @cached_property
+    def design(self) -> Design:
+        """The terms."""
+        return self.units.design(self.degree)
+
+    def predict(self, points: Points, coef: Array | None = None) -> Array:
+        """Return the mean of Y at points in the user's units."""
+        design, coef = self.design, self.estimate.coef if coef is None else coef
+        values = [
+            horner(block.w, design.polynomial(coef, block)) + design.offset(coef, block)
+            for block in self.standard_blocks(points)
+        ]
+        return self.units.y_centre + self.units.y_scale * np.concatenate(values)
+
+    def half_width(self, points: Points, kind: str, confidence_level: float) -> Array:
+        """Return the half-width of an interval in the units of Y."""
+        estimate, blocks = self.estimate, self.standard_blocks(points)
+        variance = np.concatenate([estimate.contrast(self.design.row(b))[1] for b in blocks])
+        multiple = self.multiple(confidence_level)
+        if kind == "simultaneous":
+            multiple = bands.simultaneous_multiple(confidence_level, estimate, self.design)
+        if kind == "prediction":
+            variance += estimate.scatter.for_prediction
+        return multiple * self.units.y_scale * np.sqrt(variance)
+
+    def multiple(self, confidence_level: float) -> float:
+        """Return the standard errors on each side of a pointwise interval."""
+        return bands.pointwise_multiple(confidence_level, self.estimate.degrees_of_freedom)
+
+    def standard_blocks(self, points: Points) -> Iterator[Points]:
+        """Yield points in standard units, few enough at a time for many covariates to fit."""
+        length = max(32 * BLOCK // (len(self.design) + 1), 256)
+        return map(self.units.standard_points, points.blocks(length))
+
+    @cached_property
+    def coefficient_map(self) -> tuple[Array, Array]:
+        """`Units.coefficient_map` for this design."""
+        return self.units.coefficient_map(self.design)
+
+    def user_coefficients(self, coef: Array) -> Array:
+        """Return coefficients in the user's units, in the design's order."""
+        matrix, scales = self.coefficient_map
+        return scales * (matrix[:, :-1] @ coef + matrix[:, -1])
+
+    def user_covariance(self) -> tuple[Array, Array]:
+        """Return the covariance and the standard errors of `user_coefficients`."""
+        matrix, scales = self.coefficient_map
+        norms = np.maximum(np.abs(matrix[:, :-1]).max(axis=1), 1e-300)
+        matrix = matrix[:, :-1] / norms[:, None]
+        inner = matrix @ self.estimate.covariance @ matrix.T
+        with np.errstate(over="ignore", invalid="ignore"):
+            scales = scales * norms
+            covariance = (inner + inner.T) / 2 * np.outer(scales, scales)
+            return covariance, scales * np.sqrt(np.maximum(inner.diagonal(), 0))
+
+    def polynomial(self) -> Polynomial:
+        """Return the curve where every covariate is 0, on a domain that keeps it accurate."""
+        units, coef = self.units, self.estimate.coef
+        origin = units.standard_origin()
+        curve = self.design.polynomial(coef, origin).reshape(-1)
+        # With a power of two as half-width, NumPy maps x to the window without rounding.
+        half_width = 2.0 ** np.round(np.log2(units.w_scale))
+        curve = units.y_scale * curve * (half_width / units.w_scale) ** np.arange(len(curve))
+        curve[0] += units.y_centre + units.y_scale * self.design.offset(coef, origin)[0]
+        if units.constant is not None and units.constant.any():  # The covariates hold the level.
+            curve[0] -= Polynomial(curve)(-units.w_centre / half_width)
+        return Polynomial(curve, domain=[units.w_centre - half_width, units.w_centre + half_width])
