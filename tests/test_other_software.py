@@ -89,3 +89,76 @@ def test_line_is_orthogonal_regression_at_the_fitted_ratio_of_variances(rng):
         partol=1e-14,
     )
     assert_allclose(coefficients(model), expected.beta, rtol=1e-5)
+
+
+def precise_points(rng, degree, n=25):
+    """Return readings, a curve's values at the true x, and bars small enough for "odr"."""
+    x, x_sd, y_sd = np.linspace(0.5, 3, n), rng.uniform(0.01, 0.04, n), rng.uniform(0.05, 0.2, n)
+    curve = np.polynomial.polynomial.polyval(x, [0, 2, -1, 0.5, -0.1][: degree + 1])
+    return x, curve + rng.normal(0, y_sd), x_sd, y_sd
+
+
+@pytest.mark.parametrize(
+    "variant", ["plain", "covariate", "no intercept", "two noisy", "exact rows", "scatter"]
+)
+@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+def test_least_distance_is_odrpack(degree, variant, rng):
+    odrpack = pytest.importorskip("odrpack")
+    x, y, x_sd, y_sd = precise_points(rng, degree)
+    columns, sds, options = [x], [x_sd], {"scatter": 0.1 * (variant == "scatter")}
+    if variant == "exact rows":
+        x_sd[::3] = 0
+    if variant in ("covariate", "two noisy"):
+        columns.append(rng.normal(size=len(x)))
+        sds.append(rng.uniform(0.02, 0.1, len(x)) * (variant == "two noisy"))
+        y = y + 0.7 * columns[1]
+    if variant == "two noisy":
+        options["noisy_covariates"] = [1]
+    first, sds = int(variant == "no intercept"), np.array(sds)
+    X = rng.normal(columns, sds)
+    model = EIVPolynomialRegressor(degree, method="odr", fit_intercept=not first, **options)
+    model.fit(X.T, y, x_sd=sds.T if variant == "two noisy" else x_sd, y_sd=y_sd)
+
+    def terms(X):
+        return np.vstack([X[0] ** np.arange(first, degree + 1)[:, None], X[1:]])
+
+    expected = odrpack.odr_fit(
+        lambda X, beta: beta @ terms(np.atleast_2d(X)),
+        X.squeeze(),
+        y,
+        np.linalg.lstsq(terms(X).T, y)[0],
+        weight_x=np.where(sds, sds, 1).squeeze() ** -2,
+        weight_y=1 / (y_sd**2 + options["scatter"] ** 2),
+        fix_x=(sds == 0).squeeze(),
+        diff_scheme="central",
+        sstol=1e-15,
+        partol=1e-15,
+    )
+    errors = np.sqrt(np.diag(expected.cov_beta))
+    assert_allclose((coefficients(model)[first:] - expected.beta) / errors, 0, atol=1e-4)
+    assert_allclose(model.covariance_[first:, first:], expected.cov_beta, rtol=1e-4)
+    assert model.chi_square_ == pytest.approx(expected.sum_square, rel=1e-8)
+    assert model.reduced_chi_square_ == pytest.approx(expected.res_var, rel=1e-8)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("design", ["", "clusters", "survey_weight", "clusters survey_weight"])
+def test_no_error_is_least_squares_with_the_design(design, fit_intercept, rng):
+    linear_model = pytest.importorskip("statsmodels.regression.linear_model")
+    n, first = 400, int(not fit_intercept)
+    (x, z), labels = rng.normal(2, 1, (2, n)), rng.integers(30, size=n)
+    y = x + 0.3 * x**2 * z + rng.normal(size=30)[labels] + rng.normal(size=n)
+    given = {"clusters": labels, "survey_weight": rng.uniform(100, 900, n)}
+    given = {name: given[name] for name in design.split()}
+    model = EIVPolynomialRegressor(
+        2, NormalError(sd=0), interactions=[1], fit_intercept=fit_intercept, cov_type="sandwich"
+    ).fit(np.c_[x, z], y, **given)
+
+    terms = np.c_[np.ones(n), x, x**2, z, x * z, x**2 * z][:, first:]
+    regression = linear_model.WLS(y, terms, given.get("survey_weight", 1.0))
+    expected, factor = regression.fit(cov_type="HC0"), 1
+    if "clusters" in given:
+        keywords = {"groups": labels, "use_correction": False}
+        expected, factor = regression.fit(cov_type="cluster", cov_kwds=keywords), 30 / 29
+    assert_allclose(coefficients(model)[first:], expected.params, rtol=1e-8)
+    assert_allclose(model.covariance_[first:, first:], factor * expected.cov_params(), rtol=1e-7)

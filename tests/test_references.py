@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -127,3 +128,136 @@ def test_bland_altman_within_subject_variance(read_csv, law, observer, variance)
 def test_framingham_examinations_differ_in_mean(read_csv):
     with pytest.warns(EIVWarning, match="differ in mean"):
         DeconvolutionDensity(ReplicateError()).fit(read_csv("framingham_sbp"))
+
+
+def standard_errors(model):
+    return np.sqrt(np.diag(model.covariance_))
+
+
+def assert_as_printed(found, printed):
+    """Each value rounds to the figure that was published, to its last digit."""
+    figures = [Decimal(figure) for figure in printed.split()]
+    for value, figure in zip(np.atleast_1d(found), figures, strict=True):
+        assert Decimal(float(value)).quantize(figure) == figure
+
+
+def least_distance(degree, x, y, **bars):
+    model = EIVPolynomialRegressor(degree, method="odr", scatter=0)
+    return model.fit(x.to_frame(), y, **bars)
+
+
+def pearson_york(read_csv, degree):
+    data = read_csv("pearson_york")
+    return least_distance(degree, data.x, data.y, x_sd=data.wx**-0.5, y_sd=data.wy**-0.5)
+
+
+def test_pearson_york_line(read_csv):
+    """Pearson (1901), with the weights of York (1966)."""
+    model = pearson_york(read_csv, 1)
+    assert_as_printed(coefficients(model), "5.47991022 -0.48053341")
+    assert_as_printed(standard_errors(model), "0.294971 0.057985")
+    assert_as_printed([model.chi_square_, 8 * model.reduced_chi_square_], "11.86635 11.86635")
+
+
+def test_pearson_york_cubic(read_csv):
+    model = pearson_york(read_csv, 3)
+    assert_as_printed(coefficients(model), "6.14233 -1.10835 0.15715 -0.01156")
+    assert_as_printed(model.chi_square_, "10.4869")
+
+
+def iso_6143(read_csv, example, degree):
+    """The annex examples of ISO 6143:2001. The figures are those of METAS B LEAST."""
+    data, unknowns = (read_csv(f"iso6143_{example}_{part}") for part in ("cal", "meas"))
+    bars = {"x_sd": data.u_response, "y_sd": data.u_amount}
+    model = least_distance(degree, data.response, data.amount, **bars)
+    return model, model.evaluate(unknowns[["response"]], x_sd=unknowns.u_response)
+
+
+def test_iso_6143_line(read_csv):
+    model, unknowns = iso_6143(read_csv, 1, 1)
+    assert_as_printed(coefficients(model), "-0.35747 24.6115")
+    assert_as_printed(standard_errors(model), "0.15713 0.48036")
+    assert_as_printed(model.chi_square_, "0.6743")
+    assert_as_printed(unknowns.estimate, "5.9923 14.4094 43.943")
+    assert_as_printed(unknowns.std_error, "0.1638 0.3560 1.163")
+
+
+def test_iso_6143_line_read_the_other_way(read_csv):
+    data, unknowns = read_csv("iso6143_1_cal"), read_csv("iso6143_1_meas")
+    model = least_distance(1, data.amount, data.response, x_sd=data.u_amount, y_sd=data.u_response)
+    amounts = model.inverse_predict(unknowns.response, y_sd=unknowns.u_response)
+    assert_as_printed(amounts.estimate, "5.9923 14.4094 43.943")
+    assert_as_printed(amounts.std_error, "0.1638 0.3560 1.163")
+
+
+def test_iso_6143_quadratic(read_csv):
+    model, unknowns = iso_6143(read_csv, 2, 2)
+    assert_as_printed(coefficients(model), "-1.311e-4 2.44011e-5 -4.0865e-13")
+    assert_as_printed(standard_errors(model)[2], "1.895e-13")
+    assert_as_printed(model.chi_square_, "1.396")
+    assert_as_printed(unknowns.estimate, "1.70594 8.97232")
+    assert_as_printed(unknowns.std_error, "0.00329 0.01176")
+
+
+def test_r_deming_on_arsenate(read_csv):
+    """Ripley and Thompson (1987)."""
+    data = read_csv("arsenate")
+    with pytest.warns(EIVWarning, match="function of its own reading"):
+        model = least_distance(1, data.aas, data.aes, x_sd=data["se.aas"], y_sd=data["se.aes"])
+    # R's deming prints a slope of 0.973000, where its search stopped: χ² is higher there.
+    # odrpack and York's equations both give 0.972988.
+    assert_as_printed(coefficients(model), "0.106448 0.9730")
+    assert_as_printed(model.coef_, "0.972988")
+    variance = data["se.aes"] ** 2 + (0.973 * data["se.aas"]) ** 2
+    assert model.chi_square_ < np.sum((data.aes - 0.106448 - 0.973 * data.aas) ** 2 / variance)
+
+
+def test_isochron(read_csv):
+    """Selby (2007), by York's equations."""
+    data = read_csv("isochron")
+    model = least_distance(1, data.x, data.y, x_sd=data.sx, y_sd=data.sy, xy_corr=data.rho)
+    found = [model.intercept_, standard_errors(model)[0], model.reduced_chi_square_]
+    assert_as_printed(found, "0.52753 0.00763 1.005")
+
+
+def test_r_eivreg_with_two_noisy_scores_and_schools(read_csv, reference):
+    data, expected = read_csv("test_scores"), reference["eivreg"]["two_noisy"]
+    math, language = (NormalError(var=variance) for variance in expected["error_variances"])
+    model = EIVPolynomialRegressor(
+        error=math, noisy_covariates={"lang_lag1": language}, cov_type="sandwich"
+    )
+    model.fit(data[["math_lag1", "lang_lag1", "sped", "frl"]], data.math, clusters=data.schoolid)
+    assert_allclose(coefficients(model), expected["coef"], rtol=1e-5)
+    # The figures have six decimals, which is all that the smallest can be held to.
+    assert_allclose(standard_errors(model), expected["se_clustered_by_schoolid"], 0, 1e-6)
+    assert model.summary().degrees_of_freedom == 20
+
+
+def test_r_survey_on_nhanes(read_csv, reference):
+    data, expected = read_csv("nhanes"), reference["survey"]
+    design = {"clusters": data.psu, "strata": data.stratum, "survey_weight": data.weight}
+    model = EIVPolynomialRegressor(2, NormalError(sd=0), cov_type="sandwich")
+    model.fit(data[["bmi", "age", "male"]], data.cholesterol, **design)
+    assert_allclose(coefficients(model), expected["coef"], rtol=1e-8)
+    assert_allclose(standard_errors(model), expected["se"], rtol=1e-6)
+    assert model.summary().degrees_of_freedom == expected["design_degrees_of_freedom"] == 33
+
+
+def test_fundamental_plane(read_csv):
+    """Campbell et al. (2014). The errors of radius and surface brightness correlate at -0.95."""
+    data = read_csv("fundamental_plane")
+    model = EIVPolynomialRegressor(noisy_covariates=["logIe_J"]).fit(
+        data[["logsigma", "logIe_J"]],
+        data.logRe_J,
+        x_sd=data[["logsigma_err", "logIe_J_err"]],
+        y_sd=data.logRe_J_err,
+        xy_corr=np.tile([0, -0.95], (len(data), 1)),
+    )
+    terms = np.c_[np.ones(len(data)), data.logsigma, data.logIe_J]
+    excess = np.diag(
+        [0, data.logsigma_err @ data.logsigma_err, data.logIe_J_err @ data.logIe_J_err]
+    )
+    shared = [0, 0, -0.95 * data.logIe_J_err @ data.logRe_J_err]
+    expected = np.linalg.solve(terms.T @ terms - excess, terms.T @ data.logRe_J - shared)
+    assert_allclose(coefficients(model), expected, rtol=1e-9)
+    assert_as_printed([*model.coef_, model.residual_variance_**0.5], "1.2993 -0.77865 0.067")
