@@ -123,4 +123,16 @@ MISSTATED = {
     "normal stated as Laplace": replace(_line, misstated=LaplaceError(sd=1)),
 }
 
+GENTLE = {1: Polynomial([1, 1]), 2: Polynomial([1, 1, 0.03]), 3: Polynomial([1, 1, 0.03, 0.004])}
+
+
+def calibration(rng, n, curve, bars, scatter=0.0):
+    """Return X, y and their bars: x evenly from 1 to 10, and bars of 0.05 or of 1%."""
+    x = np.linspace(1, 10, n)
+    y = curve(x)
+    x_sd, y_sd = (np.full(n, 0.05),) * 2 if bars == "equal" else (0.01 * x, 0.01 * y)
+    readings = rng.normal(x, x_sd)[:, None], rng.normal(y, np.hypot(y_sd, scatter))
+    return *readings, {"x_sd": x_sd, "y_sd": y_sd}
+
+
 DESIGNS = NULLS | FURTHER_NULLS | ALTERNATIVES | MISSTATED

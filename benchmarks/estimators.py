@@ -2,7 +2,7 @@
 
 import numpy as np
 from designs import NULLS
-from harness import Study, percent
+from harness import Study, percent, span
 from rivals import least_squares, orthogonal_fit
 
 from sklearn_eiv import EIVPolynomialRegressor
@@ -72,9 +72,6 @@ def report_accuracy(study):
 
 
 def report_coverage(study):
-    def span(shares):
-        return f"{percent(shares.min())} to {percent(shares.max())}"
-
     rows = []
     for name in NULLS:
         for n in (200, 1000):

@@ -11,7 +11,7 @@ from .estimate import Estimate
 
 def pointwise_multiple(confidence_level: float, degrees_of_freedom: float) -> float:
     """Return the two-sided quantile of Student's t."""
-    return float(stats.t.isf((1 - confidence_level) / 2, degrees_of_freedom))
+    return -float(special.stdtrit(degrees_of_freedom, (1 - confidence_level) / 2))
 
 
 def simultaneous_multiple(confidence_level: float, estimate: Estimate, design: Design) -> float:

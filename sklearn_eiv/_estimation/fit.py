@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._model.sample import Sample
-from .covariance import Covariance, sandwich_falls_short, small_sample
+from .._typing import Array
 from .estimate import Estimate, Solution
 from .fourier import fit_fourier
 from .moments import MomentFit, fit_moments
 from .odr.fit import OdrFit, fit_odr
+from .small_sample import small_sample
 from .weighting import inverse_variance
 
 METHODS = ("moments", "fourier", "odr")
@@ -83,12 +84,14 @@ def _is_degenerate(sample: Sample, moments: MomentFit) -> bool:
 
 def _covariance(
     sample: Sample, cov_type: str, solution: Solution, moments: MomentFit, odr: OdrFit | None
-) -> Covariance:
+) -> tuple[Array, str, float]:
+    """Return the covariance of this type, its name, and its degrees of freedom."""
     if cov_type == "auto":
         independent = sample.sampling.strata is None and sample.raw.survey is None
         if odr and sample.scatter is not None and independent:
-            return Covariance(odr.from_bars, "error bars", np.inf)
-        cov_type = "small-sample" if sandwich_falls_short(sample, moments.leverage) else "sandwich"
+            return odr.from_bars, "error bars", np.inf
+        cov_type = "small-sample" if moments.sandwich_falls_short else "sandwich"
     if cov_type == "sandwich":
-        return Covariance(solution.sandwich, cov_type, moments.degrees_of_freedom)
-    return small_sample(sample, solution, moments.degrees_of_freedom)
+        return solution.sandwich, cov_type, moments.degrees_of_freedom
+    matrix, multiple = small_sample(sample, solution)
+    return matrix, cov_type, multiple * moments.degrees_of_freedom

@@ -5,18 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors.stand_ins import StandIns
-from .._kernels.algebra import covariance_root
+from .._kernels.algebra import covariance_root, squares
 from .._kernels.waves import pack
+from .._model.rows import product
 from .._model.sample import Sample
 from .._model.sampling import Totals
 from .._typing import Array
 from .bands import pointwise_multiple, tube_multiple
 from .conditions import WaveConditions
-from .covariance import residual_variances, sandwich_falls_short
 from .estimate import Estimate
 from .fit import Fit
 from .frequencies import Frequencies, highest_frequency, trusted_up_to
 from .odr.distance import Distances
+from .row_variances import residual_variances
+from .weighting import inverse_variance
 
 _N_POINTS = 101
 # The window's sd is this many sds of X, times n^(-1/5) as for any local mean. It is at least
@@ -24,9 +26,15 @@ _N_POINTS = 101
 _WIDTH, _LEAST_WIDTH = 1.0, 0.6
 # The window's transform is cut off after this many of its own sds.
 _REACH = 3.2
-# The band stops this many rows, or this share of them, short of each end.
+# The band stops this many rows, or this share of them, short of each end, where too few
+# residuals are left to tell their own variance.
 _EDGE_ROWS, _EDGE_SHARE = 10, 0.01
 _MOST_FREQUENCIES = 64
+# To first order, a fit to a few rows leaves no misfit at all at some x. This share of the
+# variance before fitting stands for the higher orders, so that the band never pinches shut.
+_SECOND_ORDER = 0.03
+# With this many rows for each coefficient, their own residuals and the model count alike.
+_HALF_TRUSTED = 30
 
 
 class LocalMisfit(NamedTuple):
@@ -61,6 +69,8 @@ def local_misfit(
     whose mean is zero under a true curve, as each wave's has. The plain residual's is not.
     """
     sample = fit.sample if fit else sample
+    if estimate.method == "odr":  # Its precise rows decide, so they should here too.
+        sample = inverse_variance(sample)
     x, width, frequencies = _windows(sample)
     conditions = WaveConditions(sample, frequencies)
     observed = conditions.observe(estimate.coef)
@@ -78,7 +88,7 @@ def local_misfit(
         covariance += jacobian @ estimate.covariance @ jacobian.T
         degrees = min(estimate.degrees_of_freedom, sample.sampling.degrees_of_freedom(1))
     else:
-        covariance, degrees = _after_fitting(fit, conditions, jacobian, observed.changes)
+        covariance, degrees = _after_fitting(sample, fit, conditions, jacobian, observed.changes)
     path = windows @ covariance_root(covariance)
     multiple = tube_multiple(confidence_level, max(degrees, 1), path, closed=False)
     multiple = max(multiple, pointwise_multiple(confidence_level, max(degrees, 1)))
@@ -89,7 +99,7 @@ def local_misfit(
 def _windows(sample: Sample) -> tuple[Array, float, Frequencies]:
     """Return the windows' centres and their sd, and frequencies that add up to them."""
     w = sample.units.standard_w(sample.raw.w)
-    edge = max(_EDGE_SHARE, min(_EDGE_ROWS / len(w), 0.05))
+    edge = max(_EDGE_SHARE, min(_EDGE_ROWS / len(w), 0.05)) if sample.scatter is None else 0
     low, high, least, most = np.quantile(w, [edge, 1 - edge, edge / 10, 1 - edge / 10])
     spread = min(sample.x_sd, (high - low) / 3) or 1.0
     width = max(
@@ -114,10 +124,10 @@ def _mass(sample: Sample, frequencies: Frequencies, windows: Array) -> Array:
 
 
 def _after_fitting(
-    fit: Fit, conditions: WaveConditions, jacobian: Array, changes: Array
+    sample: Sample, fit: Fit, conditions: WaveConditions, jacobian: Array, changes: Array
 ) -> tuple[Array, float]:
-    """Return the covariance of the mean scores less what the fit took, and its freedom."""
-    sample, estimate, free = fit.sample, fit.estimate, conditions.free
+    """Return the covariance of the mean scores less what the fit took, and degrees of freedom."""
+    estimate, free = fit.estimate, conditions.free
     changes = changes - fit.solution.shifts @ jacobian.T
     influence, sensitivity = (
         np.hstack(parts)
@@ -130,7 +140,7 @@ def _after_fitting(
         these = slice(start, start := start + len(rows))
         totals.add(rows, scores - jacobian[:, free] @ influence[:, these])
     covariance = sample.covariance(totals, changes)
-    if sample.sampling.n_clusters or not sandwich_falls_short(sample, fit.moments.leverage):
+    if sample.sampling.n_clusters or not fit.moments.sandwich_falls_short:
         return covariance, estimate.degrees_of_freedom
 
     # A few residuals cannot tell their own variance, so the model's is used as well.
@@ -138,11 +148,12 @@ def _after_fitting(
     for rows, instruments in conditions.instruments():
         these = slice(start, start := start + len(rows))
         left = (instruments - jacobian[:, free] @ sensitivity[:, these]) / sample.size
-        counts = 1 if rows.counts is None else rows.counts
-        modelled = modelled + (left * variance[these] * counts) @ left.T
+        weights = product(rows.counts, variance[these])
+        modelled = modelled + squares(left, weights)
+        modelled += _SECOND_ORDER * squares(instruments / sample.size, weights)
     noise = sample.law_noise(changes)
     modelled += noise.T @ noise
     if sample.scatter is not None:
         return modelled, np.inf
-    own = min(sample.size / (30 * len(free)), 1) / 2
+    own = min(sample.size / (_HALF_TRUSTED * len(free)), 1) / 2
     return own * covariance + (1 - own) * modelled, estimate.degrees_of_freedom

@@ -13,8 +13,8 @@ from .._model.rows import BLOCK, product
 from .._model.sample import Sample
 from .._model.sampling import Totals
 from .._typing import Array
-from .covariance import Leverage, tail_degrees_of_freedom
 from .estimate import Influence, Scatter, Solution
+from .leverage import Leverage, sandwich_falls_short, tail_degrees_of_freedom
 from .moment_equations import MomentEquations
 from .stabiliser import Conflict, stabilise
 
@@ -31,7 +31,7 @@ class MomentFit:
     least_squares: Array
     scatter: Scatter
     degrees_of_freedom: float
-    leverage: Leverage
+    sandwich_falls_short: bool
     largest_square: float  # one row's share of the squared residuals
     correction: float  # the share of the correction that was applied
     conflict: Conflict | None
@@ -55,7 +55,7 @@ def fit_moments(sample: Sample, stabilize: bool) -> MomentFit:
         sample = sample.allowing_for_covariates()
     equations, design = MomentEquations(sample), sample.design
     frame, condition = free_whitening(equations.naive[:-1, :-1], design)
-    correction, conflict = stabilise(equations, frame, design.frame[:, -1])
+    correction, conflict, reliability = stabilise(equations, frame, design.frame[:, -1])
     correction = correction if stabilize else 1.0
 
     system = equations.naive - correction * equations.excess
@@ -86,7 +86,7 @@ def fit_moments(sample: Sample, stabilize: bool) -> MomentFit:
         tail_degrees_of_freedom(
             sample, sums.effective_rows, from_error / max(sums.mean_square, 1e-300)
         ),
-        sums.leverage,
+        sandwich_falls_short(sample, sums.leverage, reliability),
         sums.largest_square,
         correction,
         conflict,

@@ -35,10 +35,11 @@ class Conflict(NamedTuple):
 
 
 class Stabiliser(NamedTuple):
-    """The share a of the correction to apply, and any conflict that was found on the way."""
+    """The share a of the correction to apply, and what was found on the way."""
 
     correction: float
     conflict: Conflict | None
+    reliability: float  # the least share of the terms' moments, in any direction, that is true
 
 
 def stabilise(equations: MomentEquations, frame: Array, origin: Array) -> Stabiliser:
@@ -48,7 +49,7 @@ def stabilise(equations: MomentEquations, frame: Array, origin: Array) -> Stabil
     """
     sample = equations.sample
     if sample.is_exact:
-        return Stabiliser(1.0, None)
+        return Stabiliser(1.0, None, 1.0)
     rho_terms, rho = _largest_multiples(equations.naive, equations.excess, frame, origin)
     conflict = None
     if rho <= _LARGEST_ALARMING and rho_terms * _NEGLIGIBLE < 1:
@@ -58,7 +59,8 @@ def stabilise(equations: MomentEquations, frame: Array, origin: Array) -> Stabil
     used = sample.design.n_exact if sample.raw.retained is not None else 0
     n, q = max(sample.sampling.n_readings - used, 0), frame.shape[1] - used
     room = max(n - q - 3, 0) / (n + 1)
-    return Stabiliser(min(max(rho * room if room else 0, _ALWAYS_SAFE * rho_terms), 1.0), conflict)
+    correction = min(max(rho * room if room else 0, _ALWAYS_SAFE * rho_terms), 1.0)
+    return Stabiliser(correction, conflict, max(1 - 1 / rho_terms, 0))
 
 
 def exceeds_unexplained_spread(equations: MomentEquations) -> bool:

@@ -44,7 +44,7 @@ def bars_differ_widely(sample: Sample) -> bool:
     if not _has_bars(sample):
         return False
     rows = sample.raw.take(slice(None, None, len(sample) // 4096 + 1))
-    x_variance = rows.law.rescaled(1 / sample.units.w_scale).variance
+    x_variance = rows.law.standardised(sample.units.w_centre, sample.units.w_scale).variance
     y_variance = 0.0 if rows.y_sd is None else (rows.y_sd / sample.units.y_scale) ** 2
     return any(np.std(v) > _WIDELY * np.mean(v) for v in (x_variance, y_variance))
 
