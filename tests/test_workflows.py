@@ -1,6 +1,14 @@
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import config_context
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from sklearn_eiv import (
     EIVPolynomialRegressor,
@@ -10,6 +18,7 @@ from sklearn_eiv import (
     PolynomialFitTest,
     ReplicateError,
     SampledError,
+    corrected_r2_scorer,
     make_eiv_regression,
     select_degree,
     sensitivity_analysis,
@@ -94,6 +103,88 @@ def test_sensitivity_passes_on_other_warnings_once():
     with pytest.warns(EIVWarning, match="only 50 draws") as caught:
         sensitivity_analysis(quick(2, SampledError(SAMPLES[:50])), X, Y)
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("tested", [False, True])
+def test_sensitivity_keeps_the_design_and_the_other_errors(tested, rng):
+    v = rng.normal(size=500)
+    both, y = np.c_[X, rng.normal(v, 0.3)], Y + v
+    design = {"clusters": np.arange(500) % 50, "strata": np.arange(500) % 2, "survey_weight": SD}
+
+    def covariance(factor):
+        cross = 0.05 * np.sqrt(factor)
+        return [[0.25 * factor, cross], [cross, 0.09]]
+
+    model = (quick(2) if tested else EIVPolynomialRegressor(2)).set_params(noisy_covariates=[1])
+    table = sensitivity_analysis(
+        model, both, y, variance_factors=[0.5, 1], error_cov=covariance(1), **design
+    )
+    for row, factor in enumerate(table.variance_factors):
+        keywords = {"error_cov": covariance(factor), **design}
+        if tested:
+            result = model.test(both, y, **keywords)
+            assert table.pvalues[row] == result.pvalue
+        summary = (result.estimator if tested else model.fit(both, y, **keywords)).summary()
+        found = table.to_frame().loc[factor, ["x1 lower", "x1", "x1 upper"]].astype(float)
+        assert_allclose(found, summary.to_frame().loc["x1", ["lower", "estimate", "upper"]])
+        assert f"({summary.lower[-1]:#.4g}, {summary.upper[-1]:#.4g})" in str(table)
+    assert ("p-value" in str(table)) == tested
+
+
+def test_sensitivity_does_not_mark_the_true_error_of_a_steep_line(rng):
+    model, marked = EIVPolynomialRegressor(1, NormalError(sd=0.7)), 0
+    for x in rng.normal(size=(100, 200)):
+        w, y = rng.normal(x, 0.7), rng.normal(5 * x)
+        marked += sensitivity_analysis(model, w, y, variance_factors=[1]).too_large[0]
+    assert marked <= 2
+
+
+def test_sensitivity_in_threads_is_as_in_one():
+    def table(factors):
+        model = quick(2, NormalError(sd=0.5))
+        return sensitivity_analysis(model, X, Y, variance_factors=factors).to_frame()
+
+    jobs, filters = [[0.5, 1], [30, 100]] * 2, list(warnings.filters)
+    with ThreadPoolExecutor(2) as pool:
+        tables = list(pool.map(table, jobs))
+    assert all(found.equals(table(factors)) for found, factors in zip(tables, jobs, strict=True))
+    assert warnings.filters == filters
+
+
+def test_sensitivity_names_the_factor_that_a_warning_is_about(rng):
+    x = np.linspace(0, 10, 20)
+    w, y = rng.normal(x, 0.2), rng.normal(2 * x, 0.05)
+    model = EIVPolynomialRegressor(method="odr", scatter=0)
+    with pytest.warns(EIVWarning, match="^At variance factor 0.01: χ²") as caught:
+        sensitivity_analysis(model, w, y, variance_factors=[0.01, 1], x_sd=0.2, y_sd=0.05)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_the_scorer_sees_through_wrappers(routing):
+    regressor = EIVPolynomialRegressor(error=None if routing else NormalError(sd=0.5))
+    keywords = {"x_sd": SD, "survey_weight": SD[::-1], "clusters": np.arange(500) % 50}
+    keywords = keywords if routing else {}
+    scaled = TransformedTargetRegressor(regressor, transformer=StandardScaler())
+    wrapped = Pipeline([("shift", FunctionTransformer(lambda X: X + 7)), ("scaled", scaled)])
+    grid = {"scaled__regressor__degree": [1, 2, 3]}
+    with config_context(enable_metadata_routing=routing):
+        plain = GridSearchCV(regressor, {"degree": [1, 2, 3]}, cv=3).fit(X, Y, **keywords)
+        search = GridSearchCV(wrapped, grid, scoring=corrected_r2_scorer, cv=3)
+        search.fit(X, Y, **keywords)
+    assert_allclose(search.cv_results_["mean_test_score"], plain.cv_results_["mean_test_score"])
+    assert search.best_params_ == {"scaled__regressor__degree": 2}
+    expected = plain.best_estimator_.score(X, Y, **keywords)
+    assert corrected_r2_scorer(search, X, Y, **keywords) == pytest.approx(expected)
+
+
+def test_the_scorer_refuses_a_curved_transform_and_another_model():
+    regressor = EIVPolynomialRegressor(2, NormalError(sd=0.5))
+    curved = TransformedTargetRegressor(regressor, func=np.arcsinh, inverse_func=np.sinh).fit(X, Y)
+    with pytest.raises(ValueError, match="affine"):
+        corrected_r2_scorer(curved, X, Y)
+    with pytest.raises(TypeError, match="got StandardScaler"):
+        corrected_r2_scorer(StandardScaler(), X, Y)
 
 
 def test_sensitivity_refusals():

@@ -1,6 +1,6 @@
 """Repeating the fit and the test for other sizes of the error."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,7 +75,9 @@ def sensitivity_analysis(
     if isinstance(test, PolynomialFitTest) and test.random_state is None:
         test = clone(test).set_params(random_state=seed_sequence(None))
     outcomes = [_outcome(clone(test), data, factor) for factor in factors]
-    warn_of(doubt for outcome in outcomes if not outcome.too_large for doubt in outcome.doubts)
+    warn_of(
+        _doubts({f: o.doubts for f, o in zip(factors, outcomes, strict=True) if not o.too_large})
+    )
 
     summaries, pvalues, too_large, _ = zip(*outcomes, strict=True)
     return SensitivityAnalysis(
@@ -90,6 +92,15 @@ def sensitivity_analysis(
         too_large=read_only(too_large),
         tested=tested,
     )
+
+
+def _doubts(by_factor: dict[float, list[Doubt]]) -> Iterator[Doubt]:
+    """Yield the doubts, naming the factor in any that does not hold for all."""
+    for factor, doubts in by_factor.items():
+        for doubt in doubts:
+            if doubt.message and any(doubt not in others for others in by_factor.values()):
+                doubt = doubt._replace(message=f"At variance factor {factor:g}: {doubt.message}")
+            yield doubt
 
 
 def _outcome(
