@@ -305,6 +305,9 @@ class CurveQuestions:
         margin = curve.multiple(level) * std_error
         with np.errstate(divide="ignore", invalid="ignore"):
             pvalue = 2 * stats.t.sf(np.abs(estimate / std_error), fit.degrees_of_freedom)
+        facts = dict(curve.facts)
+        if others := facts.get("reliabilities"):
+            facts["reliabilities"] = {schema.layout.variable_names[0]: self.reliability_, **others}
         return Summary(
             terms=tuple(schema.layout.term_names(curve.degree)),
             estimate=read_only(estimate),
@@ -324,10 +327,9 @@ class CurveQuestions:
             correction=self.correction_,
             notes=curve.notes,
             cov_type=fit.cov_type,
-            scatter_interval=questions.scatter_interval(curve, level)
-            if fit.scatter.std_error
-            else None,
-            **curve.facts,
+            scatter_interval=questions.scatter_interval(curve, level),
+            _has_intercept=curve.units.constant is None,
+            **facts,
         )
 
     def _for_intervals(self, confidence_level: float) -> tuple[FittedCurve, float]:

@@ -9,17 +9,19 @@ from numpy.typing import ArrayLike
 from .._estimators.questions import fitted_parts, read_rows
 from .._intake.arguments import Data, RowArguments
 from .._model.rows import Points
-from .._results.axes import BLUE, PALETTE, VERMILION, axes_or_new, label_axes
+from .._results.axes import BLUE, GREY, PALETTE, VERMILION, axes_or_new, label_axes
+from .._results.report import optional_import
 from .._storage import Stored
 from .._typing import Array
 from .._workflows.wrappers import unwrap
 from .levels import choose_levels
-from .points import axis_labels, draw_points, emptiest_corner
+from .points import add_legend, axis_labels, draw_points, emptiest_corner
 
 _N_GRID = 200
 # The readings reach further than the true x, and out there a polynomial can run away. So the
 # view reaches past the points by no more than this share of their range.
 _OVERSHOOT = 0.25
+_BAND, _RIVAL = "95% pointwise band", "Least squares"
 
 
 class CurveDisplay(Stored):
@@ -27,8 +29,8 @@ class CurveDisplay(Stored):
 
     Build one with `from_estimator`. With covariates, the curves are drawn at their means, and
     each point is moved there too, by the fitted effect of its own covariates. With
-    interactions there is a curve for each level of a group, or for three values of a continuous
-    covariate.
+    interactions there is a curve for each level of a group, or for the 10th, 50th and 90th
+    percentiles of a continuous covariate, to the nearest of which each point is moved.
 
     Parameters
     ----------
@@ -163,7 +165,7 @@ class CurveDisplay(Stored):
             x_sd=sd if sd.any() else None,
             y_sd=rows.y_sd,
             x_label=x_label,
-            y_label=y_label + (", at mean covariates" if levels.averaged else ""),
+            y_label=y_label + (f", at {levels.moved_to}" if levels.moved_to else ""),
             curve_label=f"Corrected fit (degree {fitted.degree})",
             xy_corr=given.bars.correlations.get((0, len(given.variables))),
             groups=levels.groups if levels.labels else None,
@@ -199,12 +201,14 @@ class CurveDisplay(Stored):
         )
         if colours is None:
             artists = self._draw_curve(ax, np.s_[...], BLUE, VERMILION, self.curve_label)
+            keys = artists[1:]
         else:
             each = (
                 self._draw_curve(ax, k, colour, colour, self.group_labels[k])
                 for k, colour in enumerate(colours)
             )
             artists = tuple(map(list, zip(*each, strict=True)))
+            keys = _grey_keys()
         self.line_, self.band_, self.least_squares_line_ = artists
 
         ax.autoscale()
@@ -214,25 +218,22 @@ class CurveDisplay(Stored):
             ends = (max(bottom, np.min(self.y) - reach), min(top, np.max(self.y) + reach), *earlier)
             ax.set_ylim(*sorted((min(ends), max(ends)), reverse=bool(bottom > top)))
         label_axes(ax, self.x_label, self.y_label)
-        for text in ax.legend(loc=emptiest_corner(self.x, self.y), fontsize="small").get_texts():
-            text.set_parse_math(False)
+        add_legend(ax, self.scatter_, *keys, loc=emptiest_corner(self.x, self.y))
         return self
 
     def _draw_curve(
         self, ax: Any, which: Any, colour: str, rival_colour: str, label: str
     ) -> tuple[Any, ...]:
-        """Return the artists of one curve, its band and least squares. Only the first are named."""
-        unnamed = "" if which in (..., 0) else "_"
-        (line,) = ax.plot(
-            self.grid, self.curve[which], color=colour, linewidth=2, label=label, zorder=5
-        )
+        """Return the artists of one curve, its band and least squares."""
+        unnamed = "" if self.groups is None else "_"
+        (line,) = ax.plot(self.grid, self.curve[which], color=colour, label=label, zorder=5)
         band = ax.fill_between(
             self.grid,
             *self.band[which].T,
             color=colour,
             alpha=0.25,
             linewidth=0,
-            label=f"{unnamed}95% pointwise band",
+            label=unnamed + _BAND,
             zorder=3,
         )
         (rival,) = ax.plot(
@@ -240,10 +241,19 @@ class CurveDisplay(Stored):
             self.least_squares[which],
             "--",
             color=rival_colour,
-            label=f"{unnamed}Least squares",
+            label=unnamed + _RIVAL,
             zorder=4,
         )
         return line, band, rival
+
+
+def _grey_keys() -> tuple[Any, ...]:
+    """Return entries of the legend for the bands and the dashed lines of all groups."""
+    patches, lines = (optional_import(f"matplotlib.{k}", "Plotting") for k in ("patches", "lines"))
+    return (
+        patches.Patch(color=GREY, alpha=0.25, linewidth=0, label=_BAND),
+        lines.Line2D([], [], linestyle="--", color=GREY, label=_RIVAL),
+    )
 
 
 def _along(point: Points, x: Array) -> Points:

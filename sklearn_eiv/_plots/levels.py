@@ -18,7 +18,7 @@ class Levels(NamedTuple):
     points: list[Points]
     groups: Array
     labels: list[str]  # empty for a single curve
-    averaged: bool  # whether some covariate is held at its mean
+    moved_to: str  # for the label of Y, if the rows are not drawn at their own covariates
 
 
 def choose_levels(rows: Rows, places: Sequence[int], names: Sequence[str]) -> Levels:
@@ -35,7 +35,9 @@ def choose_levels(rows: Rows, places: Sequence[int], names: Sequence[str]) -> Le
         if values.shape[1] <= _MOST_CURVES:
             break
         varied.pop()
+    moves = ["mean covariates"] * (len(z) + len(v) > max(len(varied), len(rows.c) > 0))
     if len(rows.c) and not varied:
+        moves.insert(0, f"the nearest {names[0]} drawn")
         varied, values = [0], np.quantile(rows.c[:1], _QUANTILES, axis=1).T
         groups = np.abs(rows.c[0] - values.T).argmin(axis=0)
 
@@ -47,4 +49,4 @@ def choose_levels(rows: Rows, places: Sequence[int], names: Sequence[str]) -> Le
         labels.append(
             ", ".join(f"{names[k]} = {value:.4g}" for k, value in zip(varied, level, strict=True))
         )
-    return Levels(points, groups.ravel(), labels if varied else [], len(z) + len(v) > len(varied))
+    return Levels(points, groups.ravel(), labels if varied else [], " and ".join(moves))

@@ -6,15 +6,17 @@ import numpy as np
 
 from .._intake.arrays import name_of
 from .._intake.schema import Schema
-from .._results.axes import GREY
 from .._results.report import optional_import
 from .._typing import Array
 
 # Past this many rows, the points are drawn as an image and only a few get error bars.
 MANY_ROWS = 1000
 _BARS_AMONG_MANY = 40
+# Up to this many are drawn over the curve, which would hide precise ones.
+_FEW_ROWS = 50
 # More points than this only darken the cloud, and take long to draw.
 _MOST_DRAWN = 30_000
+_DARK = "0.35"
 
 
 def axis_labels(schema: Schema, y: Any) -> tuple[str, str]:
@@ -37,37 +39,52 @@ def draw_points(
 ) -> tuple[Any, Any]:
     """Return the artist of the points, and that of their bars or ellipses, if any."""
     count, bars = len(x), None
+    many, size = count > MANY_ROWS, float(np.clip(200 / np.sqrt(count), 2, 16))
+    height = 7 if count <= _FEW_ROWS else 2
     if x_sd is not None or y_sd is not None:
-        some = _evenly(count, count if count <= MANY_ROWS else _BARS_AMONG_MANY)
-        style = {
-            "alpha": float(np.clip(6 / np.sqrt(len(some)), 0.15, 0.7)),
-            "zorder": 1 if count <= MANY_ROWS else 2.5,
+        some = _sample(count, _BARS_AMONG_MANY if many else count)
+        style: dict[str, Any] = {
+            "alpha": float(np.clip(5 / np.sqrt(len(some)), 0.15, 1)),
+            "zorder": 2.5 if many else height - 1,
+            "linewidth": 0.8 if count <= _FEW_ROWS else 0.6,
         }
         if xy_corr is not None and x_sd is not None and y_sd is not None:
             outlines = _ellipses(x[some], y[some], x_sd[some], y_sd[some], xy_corr[some])
             lines = optional_import("matplotlib.collections", "Plotting").LineCollection
-            bars = ax.add_collection(lines(outlines, colors=GREY, linewidths=0.7, **style))
-            label += ", 1-sd ellipses"
+            bars = ax.add_collection(lines(outlines, colors=_DARK, **style))
+            kind, size = "1-sd ellipses", min(size, 5)  # A larger dot would hide a small one.
         else:
             x_sd, y_sd = (None if sd is None else sd[some] for sd in (x_sd, y_sd))
-            bars = ax.errorbar(
-                x[some], y[some], y_sd, x_sd, "none", ecolor=GREY, elinewidth=0.6, **style
-            )
-            label += ", ±1 sd"
-        label += "" if count <= MANY_ROWS else " on a subset"
-    shown = _evenly(count, _MOST_DRAWN)
+            bars = ax.errorbar(x[some], y[some], y_sd, x_sd, "none", ecolor=_DARK, **style)
+            kind = "±1 sd"
+        if many:
+            bars.set_label(f"{kind}, on {len(some)} rows")
+        else:
+            label += f", {kind}"
+    shown = _sample(count, _MOST_DRAWN)
     points = ax.scatter(
         x[shown],
         y[shown],
-        s=float(np.clip(200 / np.sqrt(count), 2, 16)),
-        color="0.35" if colours is None else colours[shown],
+        s=size,
+        color=_DARK if colours is None else colours[shown],
         alpha=float(np.clip(25 / np.sqrt(len(shown)), 0.12, 1)),
         linewidths=0,
-        label=label if count <= _MOST_DRAWN else f"{label} ({len(shown):,} of {count:,} rows)",
-        rasterized=count > MANY_ROWS,
-        zorder=2,
+        label=label if count <= _MOST_DRAWN else f"{label} ({len(shown):,} drawn)",
+        rasterized=many,
+        zorder=height,
     )
     return points, bars
+
+
+def add_legend(ax: Any, points: Any, *more: Any, **options: Any) -> None:
+    """Name each kind of artist once, with a clear dot for points however faint."""
+    handles, labels = ax.get_legend_handles_labels()
+    entries = dict(zip(labels, handles, strict=True)) | {each.get_label(): each for each in more}
+    line = optional_import("matplotlib.lines", "Plotting").Line2D
+    entries[points.get_label()] = line([], [], linestyle="", marker=".", color=_DARK)
+    legend = ax.legend(entries.values(), entries.keys(), fontsize="small", **options)
+    for text in legend.get_texts():
+        text.set(parse_math=False, usetex=False)
 
 
 def emptiest_corner(x: Array, y: Array) -> str:
@@ -79,8 +96,11 @@ def emptiest_corner(x: Array, y: Array) -> str:
     return corners[int(np.argmin(np.bincount(right + 2 * upper, minlength=4)))]
 
 
-def _evenly(count: int, most: int) -> Array:
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+def _sample(count: int, most: int) -> Array:
+    """Return the same rows every time. Every k-th row would miss a group that takes turns."""
+    if count <= most:
+        return np.arange(count)
+    return np.random.default_rng(0).choice(count, most, replace=False)
 
 
 def _ellipses(x: Array, y: Array, x_sd: Array, y_sd: Array, correlation: Array) -> Array:

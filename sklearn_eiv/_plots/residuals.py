@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from .._estimation.fit import Fit
 from .._estimation.misfit import local_misfit, residuals
@@ -12,11 +13,17 @@ from .._estimators.regressor import EIVPolynomialRegressor, fit_regressor
 from .._intake.arguments import Data, RowArguments
 from .._intake.parameters import check_probability
 from .._model.sample import Sample
-from .._results.axes import BLUE, GREY, VERMILION, axes_or_new, label_axes
+from .._results.axes import BLUE, VERMILION, axes_or_new, label_axes
 from .._storage import Stored
 from .._typing import Array
 from .._workflows.wrappers import unwrap
-from .points import axis_labels, draw_points, emptiest_corner
+from .points import MANY_ROWS, add_legend, axis_labels, draw_points
+
+_MOST_BARS, _MOST_NAMED = 100, 3
+# Among many rows the band is a hairline beside their spread, so the view holds this share of them.
+_IN_VIEW = 0.9
+# The legend gets a strip above the data, of this share of their height.
+_LEGEND_ROOM = 0.35
 
 
 class ResidualDisplay(Stored):
@@ -24,14 +31,17 @@ class ResidualDisplay(Stored):
 
     Plain residuals lean with the readings even when the curve is true. The local mean here is
     corrected for that, so its band holds zero at every x at once unless the curve is wrong.
-    Build one with `from_estimator`.
+    Rows that lie further out than normal errors would put any of them are ringed, three at most,
+    and the legend numbers them from 0. Past 1,000 rows, the view closes in on the band and the
+    central 90% of the residuals. Build one with `from_estimator`.
 
     Parameters
     ----------
     x, misfit, lower, upper : ndarray of shape (n_grid,)
         The mean of Y less the curve near each x, and its simultaneous band, in the units of Y.
     readings, residuals, residual_sd : ndarray of shape (n_samples,)
-        Each row's W, its residual in the units of Y, and that residual's sd.
+        Each row's W, its residual in the units of Y, and that residual's sd. NaN for
+        a row of zero weight.
     confidence_level : float, default=0.95
         Of the band.
     x_label, y_label : str
@@ -123,9 +133,9 @@ class ResidualDisplay(Stored):
             misfit=scale * misfit,
             lower=scale * (misfit - half_width),
             upper=scale * (misfit + half_width),
-            readings=given.variables[0].w,
-            residuals=scale * residual,
-            residual_sd=scale * sd,
+            readings=given.in_place(given.variables[0].w),
+            residuals=given.in_place(scale * residual),
+            residual_sd=given.in_place(scale * sd),
             confidence_level=level,
             x_label=x_label,
             y_label=f"Residual of {y_label}",
@@ -146,49 +156,88 @@ class ResidualDisplay(Stored):
         """
         ax = axes_or_new(ax)
         self.ax_, self.figure_ = ax, ax.figure
-        few = len(self.readings) <= 100
+        rows = np.flatnonzero(np.isfinite(self.residuals))
+        residuals, many = self.residuals[rows], len(rows) > MANY_ROWS
         self.scatter_, self.errorbar_ = draw_points(
             ax,
-            self.readings,
-            self.residuals,
+            self.readings[rows],
+            residuals,
             None,
-            self.residual_sd if few else None,
+            self.residual_sd[rows] if len(rows) <= _MOST_BARS else None,
             None,
-            "Residuals",
+            f"Central {_IN_VIEW:.0%} of residuals" if many else "Residuals",
         )
-        ax.axhline(0, color=GREY, linewidth=0.8, zorder=3)
-        (self.line_,) = ax.plot(
-            self.x, self.misfit, color=BLUE, linewidth=2, label="Local misfit", zorder=5
+        self._draw_misfit(ax)
+        bottom, top = ax.get_ylim()
+        if many and np.ptp(residuals):
+            low, high = np.quantile(residuals, [(1 - _IN_VIEW) / 2, (1 + _IN_VIEW) / 2])
+            bottom, top = min(low, self.lower.min()), max(high, self.upper.max())
+        self._ring_outliers(ax, len(rows), (bottom, top))
+        ax.set_ylim(bottom - 0.05 * (top - bottom), top + _LEGEND_ROOM * (top - bottom))
+        label_axes(ax, self.x_label, self.y_label)
+        add_legend(
+            ax,
+            self.scatter_,
+            loc="upper center",
+            ncols=2,
+            columnspacing=1,
+            handlelength=1.2,
+            framealpha=1,
         )
-        label = f"{100 * self.confidence_level:g}% simultaneous band"
+        return self
+
+    def _draw_misfit(self, ax: Any) -> None:
+        ax.axhline(0, color="black", linewidth=0.8, zorder=3)
+        (self.line_,) = ax.plot(self.x, self.misfit, color=BLUE, label="Local misfit", zorder=5)
         self.band_ = ax.fill_between(
             self.x,
             self.lower,
             self.upper,
             color=BLUE,
-            alpha=0.25,
+            alpha=0.3,
             linewidth=0,
-            label=label,
+            label=f"{100 * self.confidence_level:g}% simultaneous band",
             zorder=3,
         )
-        clear = (self.lower > 0) | (self.upper < 0)
-        if clear.any():
-            ax.plot(
-                self.x,
-                np.where(clear, self.misfit, np.nan),
-                color=VERMILION,
-                linewidth=2.5,
-                label="Band leaves zero",
-                zorder=6,
-            )
-        label_axes(ax, self.x_label, self.y_label)
-        ax.legend(loc=emptiest_corner(self.readings, self.residuals), fontsize="small")
-        return self
+        clear = np.r_[False, (self.lower > 0) | (self.upper < 0), False]
+        edges = np.r_[self.x[0], (self.x[1:] + self.x[:-1]) / 2, self.x[-1]]
+        for start, end in edges[np.diff(clear)].reshape(-1, 2):
+            style = {"color": VERMILION, "alpha": 0.12, "linewidth": 0, "zorder": 0}
+            ax.axvspan(start, end, label="Band leaves zero", **style)
+
+    def _ring_outliers(self, ax: Any, n_rows: int, view: tuple[float, float]) -> None:
+        """Ring the furthest rows, and label the worst. One out of view is an arrow at the edge."""
+        limit = -special.ndtri((1 - self.confidence_level) / (2 * n_rows))  # Bonferroni's
+        with np.errstate(divide="ignore", invalid="ignore"):
+            distance = self.residuals / self.residual_sd
+        far = np.flatnonzero(np.abs(distance) > limit)
+        if not len(far):
+            return
+        named = far[np.argsort(-np.abs(distance[far]))[:_MOST_NAMED]]
+        label = f"Beyond {limit:.1f} sd: row{'s' * (len(far) > 1)} {', '.join(map(str, named))}"
+        label += f", {len(far) - len(named):,} more" if len(far) > len(named) else ""
+        x, y = self.readings[named], np.clip(self.residuals[named], *view)
+        for k, beyond in enumerate(self.residuals[named] - y):
+            marker = "^" if beyond > 0 else "v" if beyond < 0 else "o"
+            ax.plot(x[k], y[k], marker, color=VERMILION, fillstyle="none", ms=9, label=label)
+        on_the_right = x[0] > np.mean(ax.get_xlim())
+        ax.annotate(
+            f"row {named[0]}: {distance[named[0]]:+.1f} sd",
+            (x[0], y[0]),
+            (-9 if on_the_right else 9, 0),
+            textcoords="offset points",
+            ha="right" if on_the_right else "left",
+            va="center",
+            fontsize="small",
+            bbox={"facecolor": "white", "linewidth": 0, "alpha": 0.8, "pad": 1},
+            zorder=6,
+        )
 
 
 def _require_design(facts: dict[str, Any], rows: RowArguments) -> None:
     """Refuse to draw a band for independent rows where the fit knew better."""
-    for fact, name in (("n_clusters", "clusters"), ("effective_rows", "survey_weight")):
+    needs = {"n_clusters": "clusters", "n_strata": "strata", "effective_rows": "survey_weight"}
+    for fact, name in needs.items():
         if facts.get(fact) and getattr(rows, name) is None:
             raise ValueError(
                 f"fit was given {name}, so the band needs them too: pass {name}= for these rows."

@@ -9,7 +9,7 @@ from scipy import special
 from .._intake.parameters import check_probability
 from .._typing import Array
 from .axes import BLUE, GREY, VERMILION, axes_or_new, label_axes
-from .report import Report, Reported, format_number
+from .report import Report, Reported, format_degrees, format_number
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -109,16 +109,16 @@ class FitTestResult(Reported):
         )
         if logarithmic:
             ax.set_xscale("log")
-        ax.axvline(
-            self.statistic, color=VERMILION, linewidth=2, label=f"Observed (p = {self.pvalue:.3g})"
-        )
+        # The lines stop with the tallest bar, under the legend.
+        observed = f"Observed (p = {self.pvalue:.3g})"
+        ax.axvline(self.statistic, ymax=0.77, color=VERMILION, linewidth=2, label=observed)
         if np.isfinite(critical := self.critical_value(0.05)):
-            ax.axvline(critical, color=GREY, linestyle="--", label="5% critical value")
+            ax.axvline(critical, ymax=0.77, color=GREY, linestyle="--", label="5% critical value")
         label_axes(
             ax, f"Test statistic ({self.method}, degree {self.degree})", "Number of resamples"
         )
         ax.margins(y=0.3)
-        ax.legend(framealpha=1)
+        ax.legend(loc="upper right", fontsize="small", framealpha=1)
         return ax
 
     def _report(self) -> Report:
@@ -128,6 +128,7 @@ class FitTestResult(Reported):
                 "Null hypothesis",
                 f"the mean of Y is a polynomial of degree {self.degree} in the true x",
             ),
+            *self._of_the_null_model(),
             ("Rows", f"{self.n_samples:,}"),
         ]
         if self.untestable:
@@ -138,12 +139,20 @@ class FitTestResult(Reported):
             facts += self._of_the_paper()
         return Report(title, facts=facts, notes=[self._verdict()])
 
+    def _of_the_null_model(self) -> list[tuple[str, str]]:
+        """Return the lines that go on from the null hypothesis."""
+        model, clauses = self.estimator, []
+        if not model.fit_intercept:
+            clauses.append("with no constant term")
+        if model.interactions is not None and len(model.interactions):
+            clauses.append("with coefficients that depend on the columns in interactions")
+        if model.scatter is not None:
+            clauses.append(f"with a scatter of {model.scatter} beyond the error bars")
+        return [("", clause) for clause in clauses]
+
     def _of_chi_square(self) -> list[tuple[str, str]]:
         return [
-            (
-                "Method",
-                f"chi-square, {self.settings['degrees_of_freedom']:,.0f} degrees of freedom",
-            ),
+            ("Method", f"chi-square, {format_degrees(self.settings['degrees_of_freedom'])}"),
             ("Statistic", format_number(self.statistic)),
             ("p-value", f"{self.pvalue:.3g}"),
         ]

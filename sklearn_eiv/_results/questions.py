@@ -52,19 +52,28 @@ def read_back(
     units, multiple = curve.units, curve.multiple(confidence_level)
     levels = zip((y - units.y_centre) / units.y_scale, y_sd / units.y_scale, strict=True)
     found = [_crossings(curve, points, k, 0, level, multiple) for k, level in enumerate(levels)]
-    low, high = units.user_w(np.array(curve.x_range))
+    ends = units.user_w(np.array(curve.x_range))
+    low, high = ends.round(4 - int(np.log10(np.ptp(ends) or 1))) + 0.0
     counts, doubts = np.array([len(roots) for roots in found]), []
     for wrong, problem, remedy in (
-        (counts == 0, "never reaches", "Extend the calibration, or check the units of y"),
-        (counts > 1, "more than once reaches", "Fit one side of the turning point alone"),
+        (
+            counts == 0,
+            "never reaches y = {:.6g}",
+            "Extend the calibration, or check the units of y",
+        ),
+        (
+            counts > 1,
+            "reaches y = {:.6g} more than once",
+            "Fit one side of the turning point alone",
+        ),
     ):
         if wrong.any():
             row = int(np.argmax(wrong))
             others = f", and {wrong.sum() - 1} more" if wrong.sum() > 1 else ""
             doubts.append(
                 Doubt(
-                    f"Between x = {low:.10g} and {high:.10g}, the range of the data, the curve "
-                    f"{problem} y = {y[row]:.6g} (row {row}, counting from 0{others}), so that x "
+                    f"Between x = {low:.13g} and {high:.13g}, the range of the data, the curve "
+                    f"{problem.format(y[row])} (row {row}, counting from 0{others}), so that x "
                     f"is NaN. {remedy}."
                 )
             )
@@ -96,8 +105,8 @@ def wald_test(curve: FittedCurve, places: Sequence[int], names: Sequence[str]) -
     clusters = curve.facts.get("n_clusters")
     if frame.shape[1] < len(places) or (clusters and len(places) > estimate.degrees_of_freedom):
         raise ValueError(
-            f"These {len(places)} terms cannot be tested together: their covariance is singular, "
-            "or rests on too few clusters. Test fewer terms."
+            f"The terms {list(names)} cannot be tested: their covariance is singular, or rests on "
+            "too few clusters. Test fewer terms, or fit a smaller model."
         )
     statistic = float(np.sum((frame.T @ (rows @ estimate.coef + contrasts[:, -1])) ** 2))
     pvalue = wald_pvalue(statistic, len(places), estimate.degrees_of_freedom)

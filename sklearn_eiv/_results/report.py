@@ -85,6 +85,11 @@ def format_pvalue(value: float) -> str:
     return "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
+def format_degrees(count: float) -> str:
+    """Show a whole number of degrees of freedom."""
+    return f"{count:,.0f} degree{'' if round(count) == 1 else 's'} of freedom"
+
+
 def read_only(values: Any) -> Any:
     """Return a copy of an array that cannot be written to."""
     array = np.array(values)

@@ -88,8 +88,15 @@ class SensitivityAnalysis(Reported):
                 self._draw(panel, "p-value of the test of fit", self.pvalues)
                 panel.axhline(0.05, color=GREY, linestyle="--", label="5% level")
                 panel.set_ylim(-0.04, 1.04)
-            if panel is axes[0] or k == len(self.terms):
-                panel.legend(fontsize="small")
+        keys: dict[str, Any] = {}
+        for panel in axes:
+            handles, labels = panel.get_legend_handles_labels()
+            keys |= dict(zip(labels, handles, strict=True))
+        if ax is None:
+            options = {"loc": "outside upper center", "ncols": 3, "frameon": False}
+            axes[0].figure.legend(keys.values(), keys.keys(), fontsize="small", **options)
+        else:
+            axes[-1].legend(keys.values(), keys.keys(), fontsize="small")
         return axes
 
     def _draw(
@@ -101,20 +108,11 @@ class SensitivityAnalysis(Reported):
         ax.plot(variances, values[possible], "o-", color=BLUE)
         if band is not None:
             lower, upper = (limit[possible] for limit in band)
-            ax.fill_between(
-                variances, lower, upper, color=BLUE, alpha=0.2, linewidth=0, label="95% interval"
-            )
-        if self.too_large.any():
-            # Marks along the foot, since the values there would only distort the scale.
-            beyond = self.error_variances[self.too_large]
-            ax.plot(
-                beyond,
-                np.full(len(beyond), 0.04),
-                "x",
-                color=VERMILION,
-                transform=ax.get_xaxis_transform(),
-                label="Too large for the data",
-            )
+            ax.vlines(variances, lower, upper, color=BLUE, linewidth=1, label="95% interval")
+        # The values there would only distort the scale.
+        for variance in self.error_variances[self.too_large]:
+            ax.axvline(variance, color=VERMILION, linestyle=":", label="Too large for the data")
+        ax.locator_params(axis="x", nbins=4)
         label_axes(ax, "Variance of the error in x", label)
 
     def _report(self) -> Report:

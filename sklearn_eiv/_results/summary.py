@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array
-from .report import Report, Reported, format_number, format_pvalue, optional_import
+from .report import Report, Reported, format_degrees, format_number, format_pvalue, optional_import
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -26,9 +26,9 @@ class Summary(Reported):
     confidence_level : float
         Of the intervals.
     degrees_of_freedom : float
-        Of Student's t. It is at most the number of rows less the number of terms, and lower
-        where a few rows dominate the sandwich. With clusters it is their number less that of the
-        strata, and where the covariance comes from the error bars it is infinite.
+        Of Student's t. It is lower where a few rows dominate the covariance. With clusters it is
+        at most their number less that of the strata, and where the covariance comes from the
+        error bars it is infinite.
     degree : int
         Of the polynomial.
     method : str
@@ -41,8 +41,8 @@ class Summary(Reported):
         Cautions and suggestions.
     cov_type : str
         The covariance behind every figure: "sandwich", "small-sample" or "error bars".
-    scatter_interval : (float, float) or None
-        For the root of `residual_variance`. None if the scatter was stated.
+    scatter_interval : (float, float)
+        For the root of `residual_variance`. A stated scatter is both ends.
     chi_square, reduced_chi_square : float or None
         Under `method="odr"`, as on the regressor.
     n_clusters, n_strata : int or None
@@ -50,7 +50,7 @@ class Summary(Reported):
     effective_rows : float or None
         With survey weights, the number of equally weighted rows that they are worth (Kish).
     reliabilities : dict of str to float, or None
-        That of each noisy covariate.
+        With noisy covariates, that of x and of each of them.
     """
 
     terms: tuple[str, ...]
@@ -71,13 +71,14 @@ class Summary(Reported):
     correction: float
     notes: tuple[str, ...]
     cov_type: str = "sandwich"
-    scatter_interval: tuple[float, float] | None = None
+    scatter_interval: tuple[float, float] | None = None  # Release 0.1.0 stored none.
     chi_square: float | None = None
     reduced_chi_square: float | None = None
     n_clusters: int | None = None
     n_strata: int | None = None
     effective_rows: float | None = None
     reliabilities: dict[str, float] | None = None
+    _has_intercept: bool = True
 
     def to_frame(self) -> Any:
         """Return the table as a pandas DataFrame, with a row for each term."""
@@ -100,8 +101,11 @@ class Summary(Reported):
             ]
             for k, (term, error) in enumerate(zip(self.terms, self.std_error, strict=True))
         ]
+        model = f"Polynomial of degree {self.degree}"
+        if not self._has_intercept:
+            model, rows = f"{model} with no intercept", rows[1:]
         return Report(
-            f"Polynomial of degree {self.degree}, corrected for error in x (method: {self.method})",
+            f"{model}, corrected for error in x (method: {self.method})",
             [
                 "term",
                 "estimate",
@@ -112,7 +116,7 @@ class Summary(Reported):
                 "least squares",
             ],
             rows,
-            [*self._of_the_design(), *self._of_the_errors(level)],
+            [*self._of_the_design(), *self._of_the_errors(), *self._of_the_scatter(level)],
             self._notes(),
         )
 
@@ -124,42 +128,56 @@ class Summary(Reported):
             )
         counts = {"Clusters": self.n_clusters, "Strata": self.n_strata}
         facts += [(label, f"{count:,}") for label, count in counts.items() if count]
-        if np.isinf(self.degrees_of_freedom):
+        if self.cov_type == "error bars":
             return [*facts, ("Covariance", "from the error bars, taken as known")]
-        degrees = f"{self.degrees_of_freedom:,.0f} ({'design' if self.n_clusters else 'effective'})"
-        return [*facts, ("Covariance", self.cov_type), ("Degrees of freedom", degrees)]
+        degrees, kind = self.degrees_of_freedom, "effective"
+        if self.n_clusters and degrees == self.n_clusters - (self.n_strata or 1):
+            kind = "clusters less strata" if self.n_strata else "clusters less one"
+        by = ", by cluster" if self.n_clusters else ""
+        shown = f"{degrees:,.0f} ({kind})" if np.isfinite(degrees) else "infinite"
+        return [*facts, ("Covariance", self.cov_type + by), ("Degrees of freedom", shown)]
 
-    def _of_the_errors(self, level: str) -> list[tuple[str, str]]:
-        facts = [
-            ("Error variance", _with_sd(self.error_variance)),
-            ("Reliability", f"{self.reliability:.3f}"),
-            *((f"Reliability of {k}", f"{v:.3f}") for k, v in (self.reliabilities or {}).items()),
-            ("Residual variance", _with_sd(self.residual_variance)),
-        ]
-        if self.scatter_interval is not None:
-            lower, upper = map(format_number, self.scatter_interval)
-            limits = f"{lower} to {upper}" if self.scatter_interval[0] else f"up to {upper}"
-            facts.append(
-                (
-                    "Scatter (sd)",
-                    f"{format_number(self.residual_variance**0.5)}; {level} interval {limits}",
-                )
-            )
-        if self.chi_square is not None and self.reduced_chi_square is not None:
-            text = format_number(self.chi_square)
-            if 0 < self.reduced_chi_square < np.inf:
-                degrees = self.chi_square / self.reduced_chi_square
-                tail = format_pvalue(special.chdtrc(degrees, self.chi_square))
-                reduced = format_number(self.reduced_chi_square)
-                text += f" on {degrees:,.0f} degrees of freedom (reduced {reduced}, p-value {tail})"
-            facts.append(("Chi-square", text))
+    def _of_the_errors(self) -> list[tuple[str, str]]:
+        reliability = f"{self.reliability:.3f}"
+        if self.reliabilities:
+            reliability = ", ".join(f"{v:.3f} for {k}" for k, v in self.reliabilities.items())
+        facts = [("Error variance", _with_sd(self.error_variance)), ("Reliability", reliability)]
         if self.correction < 1:
             facts.append(("Correction applied", f"{self.correction:.1%}"))
         return facts
 
+    @property
+    def _scatter_is_known(self) -> bool:
+        return self.scatter_interval is not None and len(set(self.scatter_interval)) == 1
+
+    def _of_the_scatter(self, level: str) -> list[tuple[str, str]]:
+        scatter = format_number(self.residual_variance**0.5)
+        if self._scatter_is_known:
+            return [("Scatter (sd)", f"{scatter}, taken as known"), *self._of_chi_square("")]
+        if self.scatter_interval is not None:
+            lower, upper = map(format_number, self.scatter_interval)
+            scatter += f" ({level} interval {lower} to {upper})"
+        return [
+            ("Residual variance", format_number(self.residual_variance)),
+            ("Scatter (sd)", scatter),
+            *self._of_chi_square(", no scatter"),
+        ]
+
+    def _of_chi_square(self, condition: str) -> list[tuple[str, str]]:
+        chi_square, reduced = self.chi_square, self.reduced_chi_square
+        if chi_square is None or reduced is None or not np.isfinite(chi_square):
+            return []
+        text = format_number(chi_square)
+        if 0 < reduced < np.inf:
+            degrees, remarks = chi_square / reduced, f"reduced {format_number(reduced)}"
+            if not self.n_clusters and self.effective_rows is None:  # Or its law is not χ².
+                remarks += f", p-value {format_pvalue(special.chdtrc(degrees, chi_square))}"
+            text += f" on {format_degrees(degrees)} ({remarks})"
+        return [(f"Chi-square{condition}", text)]
+
     def _notes(self) -> list[str]:
         notes = list(self.notes)
-        if self.residual_variance == 0 and self.scatter_interval is not None:
+        if self.residual_variance == 0 and not self._scatter_is_known:
             notes.append(
                 "The residual variance was cut off at zero: the stated errors account for all "
                 "the scatter, or more. That can be chance, or errors that are stated too large."
