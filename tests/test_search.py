@@ -11,6 +11,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn_eiv import (
     DeconvolutionDensity,
     EIVPolynomialRegressor,
+    EIVWarning,
     NormalError,
     PolynomialFitTest,
     make_eiv_regression,
@@ -83,3 +84,43 @@ def test_without_routing_the_search_says_what_is_missing():
     with pytest.warns(UserWarning, match="enable_metadata_routing=True"):
         search.fit(X, Y, x_sd=BARS["x_sd"])
     assert np.isnan(search.best_score_)
+
+
+TWO = np.c_[X, np.random.default_rng(2).normal(size=2000)][:300]
+ROWS = np.arange(300)
+STUDIES = {
+    "design": {"clusters": ROWS % 30, "strata": ROWS % 3, "survey_weight": 1.0 + ROWS % 7},
+    "x_sd": {"x_sd": np.c_[BARS["x_sd"][:300], np.full(300, 0.1)]},
+    "error_cov": {"error_cov": np.linspace(0.5, 1, 300)[:, None, None] * [[0.6, 0.1], [0.1, 0.1]]},
+}
+
+
+def study_search(name):
+    options = {"error": NormalError(sd=0.7)} if name == "design" else {"noisy_covariates": [1]}
+    return GridSearchCV(EIVPolynomialRegressor(**options), {"degree": [2]}, error_score="raise")
+
+
+@pytest.mark.usefixtures("routing")
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_study_reaches_fit_and_score(name):
+    data, search = {"X": TWO, "y": Y[:300]} | STUDIES[name], study_search(name)
+    model = search.fit(**data).best_estimator_
+    expected = [
+        model.fit(**{k: v[train] for k, v in data.items()}).score(
+            **{k: v[test] for k, v in data.items()}
+        )
+        for train, test in KFold().split(TWO)
+    ]
+    assert search.best_score_ == pytest.approx(np.mean(expected))
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_without_routing_a_study_is_not_dropped_in_silence(name):
+    # In these tests a warning is an error.
+    with pytest.raises((ValueError, EIVWarning), match="enable_metadata_routing=True"):
+        study_search(name).fit(TWO, Y[:300], **STUDIES[name])
+
+
+def test_bars_that_all_rows_share_need_no_routing():
+    search = study_search("error_cov")
+    assert np.isfinite(search.fit(TWO, Y[:300], error_cov=np.diag([0.5, 0.1])).best_score_)

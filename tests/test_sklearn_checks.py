@@ -4,7 +4,15 @@ from sklearn.utils.estimator_checks import (
     parametrize_with_checks,
 )
 
-from sklearn_eiv import DeconvolutionDensity, EIVPolynomialRegressor, NormalError, PolynomialFitTest
+from sklearn_eiv import (
+    DeconvolutionDensity,
+    EIVPolynomialRegressor,
+    HallMaBootstrap,
+    NormalError,
+    PolynomialFitTest,
+    ProportionalError,
+    SymmetricError,
+)
 
 # The checks feed degenerate data on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
@@ -14,8 +22,14 @@ ESTIMATORS = [
     EIVPolynomialRegressor(),
     EIVPolynomialRegressor(3, ERROR),
     EIVPolynomialRegressor(3, NormalError(reliability=0.9), method="fourier"),
+    EIVPolynomialRegressor(1, ERROR, method="odr"),
+    EIVPolynomialRegressor(1, ERROR, method="odr", scatter=0.5, fit_intercept=False),
+    EIVPolynomialRegressor(2, SymmetricError(sd=0.1, se=0.01), cov_type="small-sample"),
+    EIVPolynomialRegressor(2, ProportionalError(cv=0.02, sd=0.05), fit_intercept=False),
+    PolynomialFitTest(1, ERROR, scatter=0.5, n_resamples=9),
+    PolynomialFitTest(1, ERROR, method=HallMaBootstrap(x_law="moments"), n_resamples=9),
     PolynomialFitTest(),
-    PolynomialFitTest(3, ERROR),
+    PolynomialFitTest(3, ERROR, n_resamples=19),
     PolynomialFitTest(3, ERROR, method="hall-ma", n_resamples=19),
     DeconvolutionDensity(),
     DeconvolutionDensity(ERROR),

@@ -32,6 +32,11 @@ class Estimator(Stored, BaseEstimator):
             owner = params.get(name, getattr(self, name, None))
             if isinstance(owner, Parameters):
                 params[name] = clone(owner)
+            elif name == "noisy_covariates":
+                raise ValueError(
+                    "noisy_covariates is set as a whole, as in "
+                    "noisy_covariates={'age': NormalError(sd=2)}."
+                )
             elif name in params or hasattr(self, name):
                 raise ValueError(
                     f"{name}={owner!r} has no parameters to set. Pass an object for it first, "

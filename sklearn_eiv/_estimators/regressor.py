@@ -17,7 +17,7 @@ from .._intake.statements.base import ErrorStatement
 from .._intake.support import require_support
 from .._intake.training import Intake, read_sample
 from .._results.fitted_curve import FittedCurve
-from .._warnings import Doubt, warn_of
+from .._warnings import Doubt, warn, warn_of
 from .base import Estimator
 from .questions import CurveQuestions, fitted_parts, read_rows
 
@@ -235,7 +235,14 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
             x_sd, y_sd, xy_corr, error_cov, clusters, strata, survey_weight, sample_weight
         )
         sample, _ = read_rows(self, Data(X, y, rows), needs="x")
-        return corrected_r2(sample, fitted_parts(self)[0].estimate)
+        curve = fitted_parts(self)[0]
+        if survey_weight is None and "effective_rows" in curve.facts:
+            warn(
+                "fit was given survey_weight, but score was not, so it describes the sample and "
+                "not the population. Pass survey_weight= (1 for equal weights). In a search, first "
+                "call sklearn.set_config(enable_metadata_routing=True)."
+            )
+        return corrected_r2(sample, curve.estimate)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_curve")

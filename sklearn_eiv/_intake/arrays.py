@@ -1,5 +1,6 @@
 """Containers of every kind, read as float64 columns. The user's data are never changed."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Number
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils.validation import column_or_1d
+from sklearn.exceptions import DataConversionWarning
 
 from .._typing import Array
 from .._warnings import Doubt
@@ -63,7 +64,7 @@ def read_table(values: Any, argument: str, *, vector_is_column: bool = False) ->
     labels = labels_of(values, argument)
     columns: Any
     if labels is not None:
-        by_place = hasattr(values, "iloc")
+        by_place = is_pandas(values)
         given = [values.iloc[:, k] if by_place else values[label] for k, label in enumerate(labels)]
         columns = [
             _floats(c, _describe(argument, label)) for c, label in zip(given, labels, strict=True)
@@ -105,6 +106,11 @@ def read_array(values: Any, argument: str) -> Array:
 
 def read_labels(values: Any, argument: str, n_rows: int) -> Array:
     """Return one label of any type for each row, with none missing."""
+    if isinstance(values, str):
+        raise TypeError(
+            f"{argument} takes the labels themselves, not a column's name. Pass "
+            f"{argument}=data[{values!r}], and leave that column out of X."
+        )
     labels = _bare(values, argument)
     if isinstance(values, list) and labels.ndim == 2 and isinstance(values[0], tuple):
         labels = np.fromiter(values, dtype=object)
@@ -144,7 +150,13 @@ def read_vector(values: Any, argument: str, n_rows: int) -> Array:
 def warn_if_column(y: Any) -> None:
     """Give scikit-learn's warning for a y that is a column and not a vector."""
     if y is not None and shape_of(y, "y")[1:] == (1,):
-        column_or_1d(np.empty((2, 1)), warn=True)
+        # Its own function for this would swap the warning filters, which all threads share.
+        warnings.warn(
+            "A column-vector y was passed when a 1d array was expected. Please change the shape "
+            "of y to (n_samples, ), for example using ravel().",
+            DataConversionWarning,
+            stacklevel=3,
+        )
 
 
 def read_scalar_or_vector(values: Any, argument: str, n_rows: int) -> Array:
@@ -180,16 +192,17 @@ def require(holds: Array, values: Array, rule: str) -> None:
 
 def shape_of(values: Any, argument: str) -> tuple[int, ...]:
     """Return the shape of any container."""
-    return tuple(getattr(values, "shape", None) or _bare(values, argument).shape)
+    shape = getattr(values, "shape", None)
+    is_records = isinstance(values, np.ndarray) and values.dtype.names
+    return tuple(shape if shape and not is_records else _bare(values, argument).shape)
 
 
 def labels_of(values: Any, argument: str) -> list[Any] | None:
-    """Return the column labels of a table from pandas, polars, pyarrow or astropy."""
+    """Return the column labels of a record array, or of any library's table."""
     kind = type(values)
-    if kind is np.ndarray:
-        return None
-    if hasattr(kind, "collect") and hasattr(kind, "columns"):
-        raise TypeError(f"{argument} is a lazy frame. Pass {argument}.collect().")
+    if isinstance(values, np.ndarray):
+        return list(values.dtype.names) if values.dtype.names else None
+    _refuse_lazy(values, argument)
     for attribute in ("column_names", "colnames"):
         if hasattr(kind, attribute):
             return list(getattr(values, attribute))
@@ -199,6 +212,12 @@ def labels_of(values: Any, argument: str) -> list[Any] | None:
 def is_frame(values: Any) -> bool:
     """Return whether this is a DataFrame, from pandas or polars."""
     return hasattr(type(values), "columns") and hasattr(type(values), "dtypes")
+
+
+def is_pandas(values: Any) -> bool:
+    """Return whether this is a pandas object, whose rows have labels."""
+    # astropy's tables have `iloc` too, but no index.
+    return hasattr(type(values), "iloc") and hasattr(type(values), "index")
 
 
 def name_of(values: Any) -> str | None:
@@ -211,28 +230,29 @@ def name_of(values: Any) -> str | None:
 
 def misalignments(**arguments: Any) -> list[Doubt]:
     """Return a doubt for each pandas object whose index says that its rows are other rows."""
-    indexed = [(name, value.index) for name, value in arguments.items() if hasattr(value, "iloc")]
+    indexed = [(name, value.index) for name, value in arguments.items() if is_pandas(value)]
     # An index of 0 to n - 1 was probably made afresh, and says nothing of other labels.
     labelled = [pair for pair in indexed if not np.array_equal(pair[1], np.arange(len(pair[1])))]
     doubts = []
     for name, index in indexed[1:]:
         first_name, first = indexed[0]
-        if len(index) == len(first) and not index.equals(first) and index.isin(first).all():
+        comparable = len(index) == len(first) and index.nlevels == first.nlevels
+        if comparable and not index.equals(first) and index.isin(first).all():
             problem = "the same index labels in another order"
-            remedy = f"Use {name}.loc[{first_name}.index]."
+            remedy = f"Use {name}.loc[{first_name}.index]"
         elif (
             name in dict(labelled)
             and len(index) == len(labelled[0][1])
             and not index.equals(labelled[0][1])
         ):
             first_name, problem = labelled[0][0], "different index labels"
-            remedy = "Drop rows from both together; or, if they do match, pass one as an array."
+            remedy = "Drop rows from both together"
         else:
             continue
         doubts.append(
             Doubt(
                 f"{name} and {first_name} have {problem}, so they are not aligned: rows are "
-                f"matched by position. {remedy}"
+                f"matched by position. {remedy}; or, if they do match, pass one as an array."
             )
         )
     return doubts
@@ -248,8 +268,11 @@ def _describe(argument: str, label: Any) -> str:
 
 def _bare(values: Any, argument: str) -> Array:
     """Return a plain array, with NaN in place of masked cells and without any unit."""
-    if type(values) is np.ndarray:
+    if type(values) is np.ndarray and not values.dtype.names:
         return values
+    if not is_frame(values) and (labels := labels_of(values, argument)):
+        return np.column_stack([_bare(values[label], argument) for label in labels])
+    _refuse_lazy(values, argument)
     if sparse.issparse(values):
         raise TypeError(f"{argument} is sparse, which is not supported. Use {argument}.toarray().")
     if hasattr(type(values), "magnitude"):
@@ -297,6 +320,11 @@ def _float(value: Any, described: str) -> float:
         return float(value)
     except TypeError as error:
         raise TypeError(f"{described} must hold numbers: {error}") from error
+
+
+def _refuse_lazy(values: Any, argument: str) -> None:
+    if hasattr(type(values), "collect") and hasattr(type(values), "columns"):
+        raise TypeError(f"{argument} is a lazy frame. Pass {argument}.collect().")
 
 
 def _refuse_categories(values: Any, described: str) -> None:

@@ -138,6 +138,12 @@ def choose_layout(
             f"No column of {table.argument} is left for the curve's own variable. Name it with "
             "noisy_feature, and leave it out of noisy_covariates and interactions."
         )
+    if noisy_feature is None and 0 in multipliers and len(every) > len(taken) + len(own):
+        raise ValueError(
+            f"interactions names the first column, {names[0]!r}, which is the curve's own variable "
+            "by default. List only the columns that multiply that variable, and name it with "
+            "noisy_feature."
+        )
     for column in taken:
         if [*own, *taken].count(column) > 1:
             raise ValueError(

@@ -1,5 +1,6 @@
 """The arguments that give the errors' sizes and correlations with the data."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,7 +8,15 @@ import numpy as np
 
 from .._errors.model import ErrorModel
 from .._typing import Array
-from .arrays import read_array, read_scalar_or_vector, read_table, require, shape_of
+from .arrays import (
+    is_pandas,
+    labels_of,
+    read_array,
+    read_scalar_or_vector,
+    read_table,
+    require,
+    shape_of,
+)
 from .quantities import as_pure_number, require_unit_of_difference, unit_of
 from .statements.base import ErrorStatement, Readings
 from .statements.sized import NormalError
@@ -36,6 +45,7 @@ class BarReader(NamedTuple):
     statements: Sequence[ErrorStatement]
     order: Sequence[int]  # the noisy variables, as they stand in X
     units: Sequence[Any]  # of each, and last of Y
+    names: Sequence[str]  # of each
     n_columns: int
 
     def read(self, x_sd: Any, y_sd: Any, xy_corr: Any, error_cov: Any) -> ErrorBars:
@@ -88,7 +98,8 @@ class BarReader(NamedTuple):
             return {}
         count, xy_corr = len(self.order), as_pure_number(xy_corr, "xy_corr")
         given = {0: xy_corr}
-        if count > 1 and shape_of(xy_corr, "xy_corr")[1:] not in ((), (1,)):
+        of_x_alone = ((), (self.n_rows,), (self.n_rows, 1))
+        if count > 1 and shape_of(xy_corr, "xy_corr") not in of_x_alone:
             columns = self._by_variable(xy_corr, "xy_corr", (count,))
             given = {k: values for k, (values, _) in zip(self.order, columns, strict=True)}
         correlations = {
@@ -107,13 +118,9 @@ class BarReader(NamedTuple):
     ) -> list[tuple[Any, Any]]:
         """Return the column of each noisy variable, with its unit."""
         shape = shape_of(values, argument)
+        self._require_order(values, argument)
         # One value for each variable serves all rows.
-        if (
-            shape[-1:] != (self.n_rows,) * len(shape)
-            and shape[:-1] in ((), (1,))
-            and shape
-            and shape[-1] in widths
-        ):
+        if shape != (self.n_rows,) and any(shape in ((k,), (1, k)) for k in widths):
             return [(value, unit_of(values)) for value in read_array(values, argument).ravel()]
         if len(shape) != 2 or shape[0] != self.n_rows or shape[1] not in widths:
             raise ValueError(
@@ -123,7 +130,22 @@ class BarReader(NamedTuple):
         table = read_table(values, argument)
         return [(table.column(k), table.units[k]) for k in range(len(table))]
 
+    def _require_order(self, values: Any, argument: str) -> None:
+        """Refuse columns whose labels, such as "b_err" and "a_err", say that they are swapped."""
+        is_series = is_pandas(values) and values.ndim == 1
+        labels = values.index[: len(self.order)] if is_series else labels_of(values, argument) or []
+        names, places = [self.names[k] for k in self.order], []
+        for label in map(str, labels):
+            found = [name for name in names if f"_{_words(name)}_" in f"_{_words(label)}_"]
+            places += [names.index(max(found, key=len))] if found else []
+        if places != sorted(places):
+            raise ValueError(
+                f"{argument} has the labels {list(labels)}, but is read in the order of X's noisy "
+                f"variables, {names}. Put it in that order; or, if it is, pass it as an array."
+            )
+
     def _error_cov(self, error_cov: Any) -> ErrorBars:
+        self._require_order(error_cov, "error_cov")
         if unit_of(error_cov) is not None:
             raise TypeError("error_cov carries a unit. Pass bare numbers, in the readings' units.")
         matrices, count = read_array(error_cov, "error_cov"), len(self.order)
@@ -185,6 +207,10 @@ def read_sd(values: Any, argument: str, n_rows: int, unit: Any = None) -> Array:
     if sd.min() < 0:
         require(sd >= 0, sd, f"{argument} is a standard deviation and must be non-negative")
     return sd
+
+
+def _words(label: str) -> str:
+    return re.sub(r"\W", "_", label)
 
 
 def _checked_covariances(matrices: Array, by_row: bool) -> tuple[Array, Array]:

@@ -80,10 +80,15 @@ def read_given(
     """Read everything that comes with X. If `strict`, the design must allow a variance."""
     arguments, (x_name, y_name) = data.rows, data.names
     variables, z, c = layout.split(table)
-    variables[0] = variables[0]._replace(w=statements[0]._calibrated(variables[0].w))
+    variables = [
+        variable._replace(w=statement._calibrated(variable.w))
+        for variable, statement in zip(variables, statements, strict=True)
+    ]
     doubts = misalignments(**{x_name: data.X, y_name: data.y}, **arguments._asdict())
     units = [*(table.units[columns[0]] for columns in layout.variables), unit_of(data.y)]
-    reader = BarReader(table.n_rows, statements, layout.in_order_of_x, units, len(table))
+    reader = BarReader(
+        table.n_rows, statements, layout.in_order_of_x, units, layout.variable_names, len(table)
+    )
     bars = reader.read(arguments.x_sd, arguments.y_sd, arguments.xy_corr, arguments.error_cov)
     y = _read_response(data.y, y_name, table.n_rows)
     weights = (arguments.sample_weight, arguments.survey_weight)

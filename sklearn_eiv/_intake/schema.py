@@ -22,6 +22,7 @@ from .arguments import Data, RowArguments
 from .arrays import (
     Table,
     is_frame,
+    is_pandas,
     labels_of,
     read_array,
     read_table,
@@ -59,7 +60,7 @@ class Schema:
                 rows = rows._replace(error_cov=self.error_cov)
             elif sds and len(sds) == len(open_ones):
                 rows = rows._replace(x_sd=sds[0] if len(sds) == 1 else np.array([sds]))
-        in_matrix = rows.error_cov is not None and np.shape(rows.error_cov)[-1:] != (
+        in_matrix = rows.error_cov is not None and shape_of(rows.error_cov, "error_cov")[-1:] != (
             len(self.errors),
         )
         if (
@@ -187,7 +188,7 @@ def _points(layout: Layout, table: Table) -> Points:
 
 def _by_name(given: Any, names: list[str], argument: str) -> list[Any]:
     """Return the columns of a mapping or a table by name, and those of an array in order."""
-    is_mapping = isinstance(given, Mapping) or (hasattr(given, "iloc") and given.ndim == 1)
+    is_mapping = isinstance(given, Mapping) or (is_pandas(given) and given.ndim == 1)
     labels = list(given.keys()) if is_mapping else labels_of(given, argument)
     if labels is not None and any(isinstance(label, str) for label in labels):
         if sorted(labels, key=str) != sorted(names):

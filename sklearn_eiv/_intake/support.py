@@ -110,14 +110,7 @@ def _features(intake: Intake) -> dict[Feature | Trait, str]:
 def _without_distances(called: str, intake: Intake) -> str | None:
     """Return why some row's distance from the curve has no unit to be measured in."""
     sample, raw = intake.sample, intake.sample.raw
-    if sample.scatter is None:
-        if raw.y_sd is None and len(sample) <= sample.design.n_free:
-            return (
-                f"{called} has no y_sd, and too few rows to estimate the scatter. Pass y_sd= and "
-                "scatter=0, or state the scatter."
-            )
-        return None
-    if sample.scatter:
+    if sample.scatter != 0:
         return None
     if raw.y_sd is None:
         return (

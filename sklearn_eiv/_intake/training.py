@@ -12,7 +12,7 @@ from .._model.sample import Sample
 from .._model.units import Units
 from .._typing import Array
 from .arguments import Data, Model
-from .arrays import name_of, read_array, read_table
+from .arrays import name_of, read_array, read_table, shape_of
 from .columns import Layout, choose_layout, read_noisy_covariates
 from .given import Given, read_given
 from .parameters import MAX_DEGREE, check_error, check_flag, check_integer, check_scatter
@@ -91,6 +91,13 @@ def read_sample(
     _check_terms(layout, statements, degree, intercept)
     given = read_given(data, table, layout, statements, strict=True)
 
+    for k, statement in enumerate(statements):
+        if k and statement._takes_bars and given.bars.x_sd[k] is None:
+            name = layout.variable_names[k]
+            raise ValueError(
+                f"noisy_covariates gives no size for the error of {name!r}. Pass x_sd= or "
+                f"error_cov= with the data, or write {{{name!r}: NormalError(sd=...)}}."
+            )
     models = [_error_model(given, statement, k) for k, statement in enumerate(statements)]
     if variance_factor != 1:
         models[0] = (
@@ -186,6 +193,8 @@ def _schema(
         bool(given.bars.correlations),
         unit_name(unit_of(data.y)),
         None if y_sd is None else float(y_sd[0]) if y_sd.min() == y_sd.max() else np.nan,
-        read_array(error_cov, "error_cov").copy() if np.ndim(error_cov) == 2 else None,
+        read_array(error_cov, "error_cov").copy()
+        if len(shape_of(error_cov, "error_cov")) == 2
+        else None,
         tuple(layout.names) if named else None,
     )

@@ -129,7 +129,7 @@ class ErrorStatement(Parameters, ABC):
         )
 
     def _calibrated(self, w: Array) -> Array:
-        """Return readings whose mean is the true value."""
+        """Return readings whose mean is the true value, and refuse any that cannot be."""
         return w
 
     def _doubts(self, readings: Readings, counts: Array | None) -> list[Doubt]:

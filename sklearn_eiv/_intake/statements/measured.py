@@ -11,7 +11,8 @@ from ..._errors.model import ErrorModel, known
 from ..._errors.parametric import LaplaceLaw, NormalLaw
 from ..._typing import Array
 from ..._warnings import Doubt
-from ..arrays import misalignments
+from ..arrays import misalignments, read_vector, require_finite, shape_of
+from ..quantities import unit_of
 from .base import ErrorStatement, Readings, Trait
 
 # With fewer draws than this the test was too liberal in simulation. A calibration line takes up
@@ -209,22 +210,14 @@ def _too_few(name: str, what: str, enough: int) -> str:
 
 
 def _check_values(name: str, given: Any) -> Array:
-    if getattr(given, "unit", None) is not None or hasattr(given, "units"):
+    if unit_of(given) is not None:
         raise TypeError(f"{name} carry a unit. Convert them to the unit of the data first.")
-    try:
-        values: Array = np.array(np.ma.filled(np.ma.asarray(given, dtype=float), np.nan))
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be numbers, with none missing.") from error
-    if values.ndim == 2 and values.shape[1] == 1:
-        values = values[:, 0]
-    if values.ndim != 1 or len(values) < 2:
+    shape = shape_of(given, name)
+    if not shape or shape[0] < 2 or shape[1:] not in ((), (1,)):
         raise ValueError(
-            f"{name} must be a 1-D array of at least two values, but has shape {values.shape}."
+            f"{name} must be a 1-D array of at least two values, but has shape {shape}."
         )
-    if not np.isfinite(values).all():
-        raise ValueError(
-            f"{name} holds NaN, infinity or a masked value at row "
-            f"{np.argmin(np.isfinite(values))}. Drop that value."
-        )
+    values = read_vector(given, name, shape[0]).copy()
+    require_finite(values, name)
     values.flags.writeable = False
     return values

@@ -55,7 +55,7 @@ class _SizedError(_KeywordOnly, ErrorStatement):
         name, size = next(iter(self._sizes.items()), ("the bars' factor", 1.0))
         if name == "reliability":
             name, size = "1 - reliability", 1 - size
-        if self.se and self.se > size:
+        if self.se and self.se > size * (1 + 1e-9):
             raise ValueError(
                 f"se={self.se:g} exceeds the size that it is the standard error of ({name} = "
                 f"{size:g}). It is in that size's own units; beside error bars, 0.1 is ±10%. For a "
@@ -95,7 +95,8 @@ class _SizedError(_KeywordOnly, ErrorStatement):
             )
         steps = (self.se or 0) * np.array([0, -1, 1])
         if self.reliability is None:
-            sds = self.sd + steps if self.sd is not None else np.sqrt((self.var or 0) + steps)
+            sizes = np.maximum((self.sd or self.var or 0) + steps, 0)
+            sds = sizes if self.var is None else np.sqrt(sizes)
             law, *moved = map(self._law, sds.tolist())
             return self._with_rivals(known(law), moved)
         spread = spread_of(readings.w, weights)

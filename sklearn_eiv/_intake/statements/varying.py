@@ -26,7 +26,7 @@ class _DependentError(ErrorStatement):
         return {Trait.NOT_NORMAL, Trait.DEPENDS_ON_X}
 
     @abstractmethod
-    def _response(self, w: Array, grid: Array) -> tuple[Response, Array]:
+    def _response(self, grid: Array) -> tuple[Response, Array]:
         """Return the law of a reading, and the part of `grid` on which it holds."""
 
     def _model(self, readings: Readings, weights: Array | None) -> ErrorModel:
@@ -34,7 +34,7 @@ class _DependentError(ErrorStatement):
         ranks = np.linspace(0, len(ordered) - 1, _N_QUANTILES)
         below = ordered[ranks.astype(int)]
         grid = below + (ordered[np.ceil(ranks).astype(int)] - below) * (ranks % 1)
-        response, grid = self._response(readings.w, grid)
+        response, grid = self._response(grid)
         return known(DependentLaw(response, grid) if response.sd(grid).any() else NormalLaw(0.0))
 
 
@@ -64,7 +64,7 @@ class ProportionalError(_DependentError):
                 f"cv={self.cv / 100:g}."
             )
 
-    def _response(self, w: Array, grid: Array) -> tuple[Response, Array]:
+    def _response(self, grid: Array) -> tuple[Response, Array]:
         return NormalResponse(partial(_proportional_sd, self.cv, self.sd)), grid
 
 
@@ -79,7 +79,7 @@ class PoissonError(_DependentError):
     PoissonError()
     """
 
-    def _response(self, w: Array, grid: Array) -> tuple[Response, Array]:
+    def _calibrated(self, w: Array) -> Array:
         wrong = (w < 0) | (w != np.rint(w))
         if wrong.any():
             row = int(np.argmax(wrong))
@@ -87,6 +87,9 @@ class PoissonError(_DependentError):
                 f"PoissonError needs counts, but the reading is {w[row]:g} at row {row}, counting "
                 "from 0. Pass the raw counts, unscaled; for a rate, use VaryingError."
             )
+        return w
+
+    def _response(self, grid: Array) -> tuple[Response, Array]:
         # Small counts tie, and their true means lie between them.
         return PoissonResponse(), np.sort(np.abs(grid + np.resize([0.4, -0.2, 0.2, 0], len(grid))))
 
@@ -113,7 +116,7 @@ class VaryingError(_DependentError):
                 "on each row pass x_sd=."
             )
 
-    def _response(self, w: Array, grid: Array) -> tuple[Response, Array]:
+    def _response(self, grid: Array) -> tuple[Response, Array]:
         sd, stray = _evaluated(self.sd, grid), int(_STRAY * len(grid))
         wrong = np.flatnonzero(~(np.isfinite(sd) & (sd >= 0)))
         low, high = wrong[wrong < stray], wrong[wrong >= len(grid) - stray]
