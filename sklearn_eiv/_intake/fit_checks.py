@@ -1,6 +1,7 @@
 """The one place that judges fits: what only the moments and the residuals reveal."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from .._estimation.fit import Fit
 from .._estimation.misfit import residuals
 from .._estimation.weighting import bars_differ_widely
 from .._kernels.algebra import total
+from .._typing import Array
 from .._warnings import Doubt, standing
 from . import patterns
 from .input_checks import TOO_LARGE, W_OUTLIERS, WEIGHTING, judge_input, too_large
@@ -18,6 +20,8 @@ from .training import Intake
 
 # Topics: what a test of fit says itself, and so does not warn of.
 MISFIT = "misfit"
+# Advice to change the method, which would not cure a fault in the data.
+METHOD = "method"
 
 # Tail chances under which χ² is too large or too small; together, 0.6% of clean samples.
 _CHI_SQUARE_TAILS = (0.005, 0.001)
@@ -25,13 +29,12 @@ _CHI_SQUARE_TAILS = (0.005, 0.001)
 _LARGEST_BIAS = 0.5
 # The rough p-value of the Fourier conditions is too small when their scores have heavy tails.
 _DISAGREEMENT = 1e-6
-# One row is an outlier if it has this share of the squared residuals, and lies this many robust
-# sds from the curve. Noise that follows Student's t with 3 degrees of freedom seldom does both.
-_OUTLIER_SHARE, _OUTLIER_SDS = 0.6, 10
 # In steps of the rounding: an error with an sd in this range is mostly the rounding itself.
 _MOSTLY_ROUNDING = (0.2, 0.39)
 # So few values, with this share of the rows at one end, make a rating scale.
 _MOST_RATINGS, _HEAPED_END = 11, 0.04
+# So many rows, due just beyond the last value, are absent by chance once in 1,000 samples.
+_MISSED_BEYOND = 7
 
 
 class Verdict(NamedTuple):
@@ -52,12 +55,14 @@ def judge_fit(intake: Intake, fit: Fit, tested: bool = False) -> Verdict:
         doubts.append(
             Doubt(
                 f"{degenerate}. The fit is the smallest that matches, and its standard errors "
-                "mean little."
+                "mean little.",
+                # So few readings say nothing of how large an error they could hold.
+                overrules=(TOO_LARGE,) * (len(fit.sample) <= fit.sample.design.n_free),
             )
         )
         notes.append(Doubt(f"The standard errors mean little. {degenerate}."))
     else:
-        doubts += _about_the_method(fit)
+        doubts += _about_the_method(fit, tested)
         if not any(doubt.topic == W_OUTLIERS for doubt in doubts):
             doubts += _about_residuals(intake, fit)
         if tested or fit.estimate.method == "fourier":
@@ -149,6 +154,11 @@ def _why_degenerate(intake: Intake, fit: Fit) -> str:
     if distinct <= design.degree:
         few = f"W has only {distinct} distinct values, too few for degree {design.degree}"
         return f"{few}. Lower the degree"
+    layout, given = intake.schema.layout, intake.given
+    names = [*layout.variable_names[1:], *(layout.names[k] for k in layout.multipliers)]
+    for name, column in zip(names, [*(v.w for v in given.variables[1:]), *given.c], strict=True):
+        if not np.ptp(column):
+            return f"Column {name!r} is constant, so its terms cannot be estimated. Drop it"
     suspects = ["outlying values of W"]
     if len(design) > design.n_curve:
         suspects.append("covariates collinear with its powers or with each other")
@@ -164,6 +174,8 @@ def _why_degenerate(intake: Intake, fit: Fit) -> str:
 def _about_the_error(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt]:
     sample, conflict = fit.sample, fit.moments.conflict
     degree, w_variance = sample.design.degree, sample.units.w_scale**2
+    if fit.odr and sample.scatter is not None:
+        return  # χ² judges the bars, row by row.
     if np.ndim(sample.law.variance) and not weighted and degree:
         widest = float(np.max(sample.raw.law.variance))
         # Its correction, of this power, then rivals the sum of a fiftieth of the rows.
@@ -190,26 +202,29 @@ def _about_the_error(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt
         yield too_large(stated, w_variance, min(largest * stated, w_variance), where)
 
 
-def _about_the_method(fit: Fit) -> Iterator[Doubt]:
+def _about_the_method(fit: Fit, tested: bool) -> Iterator[Doubt]:
     sample, odr = fit.sample, fit.odr
+    # A test's user never chose the fit, and has other arguments to change.
+    called, other = ("The least χ²", "auto") if tested else ("method='odr'", "moments")
     if fit.agreement < _DISAGREEMENT:
         yield Doubt(
             "The conditions of method='fourier' clearly disagree, so the curve is no polynomial of "
             "this degree, or the error has another shape. Its estimate then depends on its "
             "weights. Raise the degree, or use method='moments', which estimates the best "
-            "approximation."
+            "approximation.",
+            METHOD,
         )
     if odr and not odr.converged:
         yield Doubt(
-            "method='odr' did not converge, so its result may not be the least χ². Look for "
-            "outliers and for rows that are exact in y near a turning point, or use "
-            "method='moments'."
+            f"{called} did not converge, so χ² may be overstated. Look for outliers and for rows "
+            f"that are exact in y near a turning point, or use method={other!r}."
         )
     elif odr and odr.bias > _LARGEST_BIAS:
         yield Doubt(
-            f"method='odr' is biased here by about {odr.bias:.1f} standard errors, because the "
+            f"{called} is biased here by about {odr.bias:.1f} standard errors, because the "
             "curve bends within the error bars in x, and more rows will not cure that. Use "
-            "method='moments' with weighting='inverse-variance', or method='fourier'."
+            f"method={other!r}.",
+            METHOD,
         )
     if (
         not fit.options.stabilize
@@ -220,26 +235,33 @@ def _about_the_method(fit: Fit) -> Iterator[Doubt]:
         if used > 0.04 and not sample.is_exact:
             yield Doubt(
                 f"The covariates use up {used:.0%} of the rows, and with them that share of the "
-                "error, so equation (4) corrects too much. Use stabilize=True, which allows for it."
+                "error, so equation (4) corrects too much. Use "
+                + ("method='auto'" if tested else "stabilize=True")
+                + ", which allows for it."
             )
 
 
 def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
-    sample, suspect = fit.sample, fit.moments.largest_square > _OUTLIER_SHARE
+    sample, largest = fit.sample, fit.moments.largest_square
     spare = sample.size - sample.design.n_free
     if sample.scatter is not None and spare > 0:
         yield from _about_chi_square(fit, spare)
-    elif suspect and spare >= 10:
-        residual, sd = residuals(sample, fit.estimate)
-        # The outlier itself drags the curve, and so moves all the other residuals.
-        deviation = np.abs(residual - np.median(residual)) / np.maximum(sd, 1e-150)
-        row, typical = int(np.argmax(deviation)), 1.48 * np.median(deviation)
-        if deviation[row] > _OUTLIER_SDS * typical and abs(residual[row]) > 1e-9:
-            yield Doubt(
-                f"y has an outlying value, {sample.raw.y[row]:.4g} at row "
-                f"{intake.given.row_number(row)}, counting from 0. It makes up most of the squared "
-                "residuals, so it decides the result and can hide a misfit. Check it."
-            )
+    # The largest row's share of the squared residuals spares most fits a further pass.
+    if spare < 10 or largest < np.clip(16 / sample.size, 0.002, 0.25):
+        return
+    # Measured in y alone: least distance would move an outlier's x to excuse it.
+    residual, sd = residuals(sample, replace(fit.estimate, method="moments"))
+    rows = patterns.outlying_residuals(residual)
+    # A wide bar excuses a row; and rare events among zeros are no mistake.
+    rows = rows[np.isin(rows, patterns.outlying_residuals(residual / np.maximum(sd, 1e-150)))]
+    if len(rows) and abs(residual[rows[0]]) > 1e-9 and np.ptp(np.delete(sample.raw.y, rows)):
+        more = f", and {len(rows) - 1} more like it" if len(rows) > 1 else ""
+        yield Doubt(
+            f"y has an outlying value, {sample.raw.y[rows[0]]:.4g} at row "
+            f"{intake.given.row_number(int(rows[0]))}, counting from 0{more}. That makes up most "
+            "of the squared residuals, so it decides the result and can hide a misfit. Check it.",
+            overrules=(MISFIT, METHOD),
+        )
 
 
 def _about_chi_square(fit: Fit, spare: float) -> Iterator[Doubt]:
@@ -275,9 +297,7 @@ def _about_rounding(intake: Intake, fit: Fit) -> Iterator[Doubt]:
         return
     step, error_sd = sample.lattice * sample.units.w_scale, np.sqrt(sample.error_variance)
     values, counts = np.unique(patterns.thinned(sample.raw.w), return_counts=True)
-    # A heap at the end of the scale, where errors that merely spread would have left a tail.
-    heaped = max(counts[0], counts[-1]) > _HEAPED_END * counts.sum()
-    if 2 < len(values) <= _MOST_RATINGS and heaped:
+    if len(values) > 2 and _is_a_rating(intake, values, counts, step):
         yield Doubt(
             f"W takes only {len(values)} values, as a rating does. At the ends of such a scale the "
             "error depends on the true value, and no shape of error describes it, so the test and "
@@ -289,6 +309,20 @@ def _about_rounding(intake: Intake, fit: Fit) -> Iterator[Doubt]:
             "rounding, which depends on the true value. The test and method='fourier' are then "
             "unreliable. The stated variance should include the step's square over 12."
         )
+
+
+def _is_a_rating(intake: Intake, values: Array, counts: Array, step: float) -> bool:
+    """Return whether W is heaped at the end of a scale, where an error would have left a tail."""
+    ends, neighbours = counts[[0, -1]], counts[[1, -2]]
+    # A normal error lets the log of the counts bend no faster than its own density's.
+    beyond = ends * np.minimum(ends / neighbours, 1) * np.exp(-(step**2) / intake.reading_variance)
+    if beyond.max() > _MISSED_BEYOND:
+        return True
+    # A small heap may be chance, so it counts only where the numbers look like a rating's.
+    heaped = ends > _HEAPED_END * counts.sum()
+    is_numbered = np.isclose(step, 1) and (values[0] == 1 or (values[0] == 0 and heaped[-1]))
+    by_reliability = getattr(intake.schema.errors[0], "reliability", None) is not None
+    return bool(len(values) <= _MOST_RATINGS and heaped.any() and (is_numbered or by_reliability))
 
 
 def _notes(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt]:

@@ -9,11 +9,11 @@ from .._typing import Array
 from .._warnings import Doubt
 from . import patterns
 from .scaling import Spread
-from .statements.base import Readings
+from .statements.base import Readings, Trait
 from .training import Intake
 
 # Topics of doubts that others overrule or ask after.
-TOO_LARGE, WEIGHTING, BARS_FROM_READINGS = "error too large", "weighting", "bars from readings"
+TOO_LARGE, WEIGHTING, Y_BARS = "error too large", "weighting", "y_sd from its readings"
 W_OUTLIERS = "outliers in W"
 
 
@@ -38,10 +38,10 @@ def judge_input(intake: Intake, weighted: bool = False) -> list[Doubt]:
     if y_sd is not None and patterns.bars_follow_readings(y_sd, given.y.w):
         message = (
             "y_sd is all but a function of its own reading, like '15% of the value' or the root "
-            "of a count. That biases a weighted fit. Leave the fit unweighted, work in logs, or "
-            "take the bars from a first fit's curve."
+            "of a count. That biases a weighted fit. Take the bars from a first fit's curve, or "
+            "work in logs."
         )
-        doubts.append(Doubt(message if weighted else "", BARS_FROM_READINGS, (WEIGHTING,)))
+        doubts.append(Doubt(message if weighted else "", Y_BARS, (WEIGHTING,)))
     return doubts
 
 
@@ -74,6 +74,12 @@ def _about_the_call(intake: Intake) -> Iterator[Doubt]:
             "correction follow that sum. Pass sampling weights as survey_weight=. If they are "
             "1/σ², pass y_sd=σ with weighting='inverse-variance'."
         )
+    elif counts is not None and _are_too_many(counts):
+        yield Doubt(
+            f"sample_weight counts rows, so these {len(counts)} rows stand for {counts.sum():.4g} "
+            "separate measurements, and the standard errors are that small. If they are sampling "
+            "weights, pass them as survey_weight=."
+        )
     if intake.confounded.any():
         names = [
             name
@@ -87,6 +93,12 @@ def _about_the_call(intake: Intake) -> Iterator[Doubt]:
             "intercept, drop one level of each category; or drop the redundant columns among "
             f"{shown}."
         )
+
+
+def _are_too_many(counts: Array) -> bool:
+    """Return whether weights are unlike a table of frequencies, which has rare cells."""
+    least, most = counts.min(), counts.max()
+    return bool(len(counts) >= 30 and 10 <= least < most < 1e4 * least and counts.mean() > 100)
 
 
 def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
@@ -108,19 +120,22 @@ def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
         yield Doubt(
             f"{name} is exactly {scaler}, but its error is in absolute units, and a scaler does "
             "not rescale the error. State it with reliability=, or drop the scaler: the "
-            "estimator scales its data inside."
+            "estimator scales its data inside.",
         )
     if bars is not None and patterns.bars_follow_readings(bars, w):
         yield Doubt(
-            "x_sd is all but a function of its own reading, like '15% of the value', the root of a "
+            f"x_sd{f' for {name}' if k else ''} is all but a function of its own reading, like "
+            "'15% of the value', the root of a "
             "count or a table of standard errors. That biases every fit, and the test. State the "
             "error at the true value instead, with VaryingError, ProportionalError or "
-            "PoissonError; or work in logs.",
-            BARS_FROM_READINGS,
-            (WEIGHTING,),
+            "PoissonError, which the default method takes; or work in logs.",
+            overrules=(WEIGHTING, Y_BARS),
         )
     if given.z.shape[0]:
-        yield from _about_exact_columns(w, given.z, layout.exact_names, name, is_curve=not k)
+        one_size = bars is None or bars.min() == bars.max()
+        one_size &= Trait.DEPENDS_ON_X not in intake.schema.errors[k]._traits
+        error_sd = np.sqrt(error_variance) if one_size else 0.0
+        yield from _about_exact_columns(w, given.z, error_sd, layout.exact_names, name, not k)
     if not k and given.study.cluster is None and (shared := patterns.rows_per_reading(w)):
         yield Doubt(
             f"Each reading of W recurs in about {shared:.0f} rows. If those rows share one "
@@ -142,21 +157,23 @@ def _about_outliers(w: Array, spread: Spread, name: str, intake: Intake) -> Iter
 
 
 def _about_exact_columns(
-    w: Array, z: Array, names: list[str], name: str, is_curve: bool
+    w: Array, z: Array, error_sd: float, names: list[str], name: str, is_curve: bool
 ) -> Iterator[Doubt]:
     w, z = patterns.thinned(w), patterns.thinned(z)
     z = z.toarray() if sparse.issparse(z) else z
-    if (column := patterns.function_of(w, z)) is not None:
+    if (column := patterns.function_of(w, z, error_sd)) is not None:
         remedy = "Drop it, and any PolynomialFeatures step, and use degree= instead."
         yield Doubt(
             f"Column {names[column]!r} is a power of {name}, or another function of it, so it is "
-            f"not exact: it shares that error, uncorrected. {remedy if is_curve else 'Drop it.'}"
+            f"not exact: it shares that error, uncorrected. {remedy if is_curve else 'Drop it.'}",
+            overrules=(TOO_LARGE,),
         )
-    elif (column := patterns.product_with(w, z)) is not None:
+    elif (column := patterns.product_with(w, z, error_sd)) is not None:
         remedy = "Drop it, and name the other column in interactions= instead."
         yield Doubt(
             f"Column {names[column]!r} is {name} times another column, so it is not exact: it "
-            f"shares that error, uncorrected. {remedy if is_curve else 'Drop it.'}"
+            f"shares that error, uncorrected. {remedy if is_curve else 'Drop it.'}",
+            overrules=(TOO_LARGE,),
         )
 
 

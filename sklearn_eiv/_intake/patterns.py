@@ -10,8 +10,15 @@ from .statements.base import Readings
 
 # Patterns that hold in every row show in this many; ties, which thinning would break, in more.
 _ENOUGH_ROWS, _ENOUGH_FOR_TIES = 1000, 20_000
-# Data with fewer distinct values meet a round quartile or maximum by chance.
+# Round numbers meet a round quartile or maximum by chance, but this many seldom do so about 0.
 _MANY_VALUES = 25
+# The quartiles' distance after RobustScaler, without and with unit_variance.
+_SCALED_QUARTILES = (1.0, 1.3489795003921634)
+# Outliers hold this share of the squared residuals, lie this many robust sds from the curve, and
+# this many times as far as the next row. Student's t with 3 degrees of freedom seldom does that.
+_OUTLIER_SHARE, _OUTLIER_SDS, _OUTLIER_GAP = 0.6, 10, 4
+# The most columns that are tried as products, and as their factors.
+_MOST_FACTORS = 30
 # Bars computed from the readings scatter about a smooth function of them by under this share of
 # what bars that follow the true values do. By simulation, the two barely overlap.
 _SMOOTH = 0.17
@@ -36,25 +43,39 @@ def scaled_by(w: Array, spread: Spread) -> str | None:
     unbiased_sd = spread.sd * np.sqrt(len(w) / max(len(w) - 1, 1))
     unit_sd = min(abs(spread.sd - 1), abs(unbiased_sd - 1))
     if unit_sd < 1e-6 and abs(spread.mean) < 1e-6:
-        return "standardised"
-    if spread.low == 0 and abs(spread.high - 1) < 1e-12:
-        return "scaled to [0, 1]"
-    found = None
-    if unit_sd < 2e-7:
-        found = "scaled to an sd of 1"
+        found, is_sure = "standardised", True
+    elif abs(spread.high - 1) < 3e-7 and min(abs(spread.low), abs(spread.low + 1)) < 3e-7:
+        found, is_sure = f"scaled to [{round(spread.low)}, 1]", spread.low > -0.5
+    elif unit_sd < 2e-7:
+        found, is_sure = "scaled to an sd of 1", False
     elif abs(max(-spread.low, spread.high) - 1) < 1e-12:
-        found = "scaled to a largest size of 1"
-    elif (
-        spread.low < 0 < spread.high
-        and max(np.count_nonzero(w < 0), np.count_nonzero(w > 0)) <= len(w) / 2
-    ):
-        low, middle, high = np.quantile(w, [0.25, 0.5, 0.75])
-        found = "scaled by its quartiles" if max(abs(middle), abs(high - low - 1)) < 1e-6 else None
-    return (
-        found
-        if found and count_distinct(w, _MANY_VALUES) >= min(_MANY_VALUES, max(len(w), 12))
-        else None
-    )
+        found, is_sure = "scaled to a largest size of 1", False
+    elif _has_scaled_quartiles(w, spread):
+        found, is_sure = "scaled by its quartiles", False
+    else:
+        return None
+    values, counts = np.unique(thinned(w), return_counts=True)
+    tenths, finer = (np.abs(k * values - np.rint(k * values)).max() < 1e-3 for k in (10, 300))
+    by_chance = not is_sure and (tenths or (finer and (len(values) < _MANY_VALUES or np.median(w))))
+    return None if by_chance or _is_laid_out(values, counts) else found
+
+
+def _has_scaled_quartiles(w: Array, spread: Spread) -> bool:
+    some = np.sort(thinned(w))
+    places = np.array([0.25, 0.75]) * (len(some) - 1)
+    low, high = np.interp(places, np.arange(len(some)), some)
+    if len(some) < len(w):  # All rows are looked at only if these few, or the signs, suggest it.
+        centred = spread.low < 0 and np.count_nonzero(w < 0) == len(w) // 2
+        if not centred and abs(high - low - 1) > 0.15:
+            return False
+        low, high = np.quantile(w, [0.25, 0.75])
+    return any(abs(high - low - distance) < 1e-6 for distance in _SCALED_QUARTILES)
+
+
+def _is_laid_out(values: Array, counts: Array) -> bool:
+    """Return whether these are a design's points: equally often, in steps that never shrink."""
+    gaps = np.diff(values)
+    return not np.ptp(counts) and bool((gaps[1:] > 0.999 * gaps[:-1]).all())
 
 
 def bulk_beside_outliers(w: Array, spread: Spread) -> tuple[float, float] | None:
@@ -68,38 +89,73 @@ def bulk_beside_outliers(w: Array, spread: Spread) -> tuple[float, float] | None
     return (low, high) if high > low and (alone or high - low < spread.sd / 10) else None
 
 
-def function_of(w: Array, z: Array) -> int | None:
-    """Return a covariate that is a polynomial in the readings."""
-    degree = min(10, len(np.unique(w)) // 3)
+def outlying_residuals(residuals: Array) -> Array:
+    """Return the few rows that lie far beyond all others and hold most of the squares."""
+    # Outliers drag the curve, and so move all the other residuals.
+    distances = np.abs(residuals - np.median(residuals))
+    order = np.argsort(-distances)
+    far = distances[order[: len(order) // 10 + 2]]
+    apart = (far[:-1] > _OUTLIER_GAP * far[1:]) & (
+        far[:-1] > _OUTLIER_SDS * 1.48 * np.median(distances)
+    )
+    decisive = np.cumsum(far[:-1] ** 2) > _OUTLIER_SHARE * (distances @ distances)
+    return order[: np.flatnonzero(apart & decisive).max(initial=-1) + 1]
+
+
+def function_of(w: Array, z: Array, error_sd: float) -> int | None:
+    """Return a covariate that follows the readings more closely than their error would let it."""
+    values, first, place = np.unique(w, return_index=True, return_inverse=True)
+    degree = min(10, len(values) // 3)
     if degree < 1:
         return None
     basis = np.linalg.qr(np.polynomial.chebyshev.chebvander(_unit_range(w), degree))[0]
     z = z - z.mean(axis=1, keepdims=True)
     spans = np.ptp(z, axis=1)
-    found = (spans > 0) & (np.abs(z - z @ basis @ basis.T).max(axis=1) < 1e-6 * spans)
+    found = np.abs(z - z @ basis @ basis.T).max(axis=1) < _tolerance(w, error_sd) * spans
+
+    # A log, a hinge or a threshold keeps the order even of readings that the error has shuffled.
+    steps = np.diff(z[:, first], axis=1)
+    ordered = ((steps >= 0).all(axis=1) | (steps <= 0).all(axis=1)) & (spans > 0)
+    if ordered.any():
+        middles, after = (values[1:] + values[:-1]) / 2, np.arange(1, len(values))
+        below, above = (np.searchsorted(values, middles + side * error_sd / 2) for side in (-1, 1))
+        close_pairs = (steps != 0) @ np.minimum(after - below, above - after)
+        found |= ordered & (close_pairs >= 12) & (z == z[:, first[place]]).all(axis=1)
     return int(np.argmax(found)) if found.any() else None
 
 
-def product_with(w: Array, z: Array) -> int | None:
+def product_with(w: Array, z: Array, error_sd: float) -> int | None:
     """Return a covariate that is another times the readings or their square, however centred."""
-    if len(z) < 2 or len(w) < 20 or not np.ptp(w):
-        return None
-    w = _unit_range(w)
     varied = np.count_nonzero(np.diff(np.sort(z, axis=1), axis=1), axis=1)
-    if len(z) > 12:  # Too many pairs, so look only for the readings copied into a group's rows.
-        pairs = [(a, z[a] != 0) for a in np.flatnonzero((varied > 6) & (z == 0).any(axis=1))[:50]]
-    else:
-        pairs = [
-            (a, z[b]) for a in np.flatnonzero(varied > 6) for b in np.flatnonzero(varied) if a != b
-        ]
-        pairs += [(a, z[a] != 0) for a in np.flatnonzero((varied > 6) & (z == 0).any(axis=1))]
-    for a, other in pairs:
-        other, target = _unit_range(other.astype(float)), _unit_range(z[a])
-        terms = np.column_stack([w**0, other, w, w * other, w**2, w**2 * other])
-        coef = np.linalg.lstsq(terms, target)[0]
-        if np.abs(target - terms @ coef).max() < 1e-6 and np.abs(coef[2:]).max() > 1e-4:
-            return int(a)
+    suspects = np.flatnonzero(varied > 6)[-_MOST_FACTORS:]
+    if not len(suspects) or len(w) < 20 or not np.ptp(w):
+        return None
+    others = np.flatnonzero(varied)[:_MOST_FACTORS]
+    # The group that a column marks need not have a column of its own.
+    marks = z[suspects][~z[suspects].all(axis=1)] != 0
+    factors, targets = _unit_range(np.vstack([z[others], marks])), _unit_range(z[suspects]).T
+    tolerance, powers = _tolerance(w, error_sd), np.vander(_unit_range(w), 3, increasing=True)
+
+    def fit(chosen: Any, rows: slice) -> tuple[Array, Array]:
+        products = factors[chosen, rows, None] * powers[rows]
+        terms = np.concatenate(np.broadcast_arrays(powers[rows], products), axis=-1)
+        coef = np.linalg.pinv(terms) @ targets[rows]
+        return np.abs(targets[rows] - terms @ coef).max(axis=-2) < tolerance, coef
+
+    # A few rows rule out nearly every factor.
+    possible = fit(slice(None), slice(None, None, len(w) // 16))[0]
+    possible[: len(others)] &= others[:, None] != suspects
+    for factor in np.flatnonzero(possible.any(axis=1)):
+        fits, coef = fit(factor, slice(None))
+        found = fits & (np.abs(coef[[1, 2, 4, 5]]).max(axis=0) > max(30 * tolerance, 1e-4))
+        if found.any():
+            return int(suspects[np.argmax(found)])
     return None
+
+
+def _tolerance(w: Array, error_sd: float) -> float:
+    """Return how far, as a share of its range, a column made from W may have been rounded."""
+    return float(np.clip(0.03 * error_sd / np.ptp(w), 1e-6, 3e-3)) if len(w) >= 20 else 1e-6
 
 
 def bars_follow_readings(sd: Array, readings: Array) -> bool:
@@ -135,14 +191,17 @@ def rows_per_reading(w: Array) -> float | None:
     """Return how many rows share a typical row's reading, if rounding does not explain it."""
     ordered = np.sort(w[:_ENOUGH_FOR_TIES])
     (ends,) = np.nonzero(ordered[1:] != ordered[:-1])
-    if len(ends) < 3 or len(ends) > 0.6 * len(ordered):
+    if len(ends) < 3 or len(ends) > 0.6 * len(ordered) or len(ordered) < 10:
         return None
     counts = np.diff(ends, prepend=-1, append=len(ordered) - 1)
     shared, gaps = counts @ counts / len(ordered), ordered[ends + 1] - ordered[ends]
-    # Rounding, even before a log was taken, makes neighbouring gaps alike, and the heaps uneven.
-    irregular = np.median(np.abs(np.diff(np.log(gaps)))) > 0.4
+    if not np.ptp(counts):
+        return None if _is_laid_out(ordered[np.append(ends, -1)], counts) else float(shared)
+    # Rounding, even before a log or a change of units, makes neighbouring gaps alike. So few
+    # readings that they leave holes among the rounded values are mostly lone ones.
+    irregular = np.median(np.abs(np.diff(np.log(gaps)))) > 0.5 and gaps.max() > 4.5 * gaps.min()
     lone = np.count_nonzero(counts == 1) / len(counts)
-    return float(shared) if not np.ptp(counts) or (irregular and lone < 0.25) else None
+    return float(shared) if irregular and lone < 0.25 else None
 
 
 def paired_differences(readings: Readings) -> tuple[Array, Array, Array]:
@@ -182,4 +241,5 @@ def spread_by_level(readings: Readings) -> tuple[float, float] | None:
 
 
 def _unit_range(values: Array) -> Array:
-    return 2 * (values - values.min()) / (np.ptp(values) or 1) - 1
+    low, high = values.min(axis=-1, keepdims=True), values.max(axis=-1, keepdims=True)
+    return 2 * (values - low) / np.where(high > low, high - low, 1) - 1

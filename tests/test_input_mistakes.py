@@ -1,0 +1,225 @@
+"""Common mistakes get one piece of advice that works, and clean data get none."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, StandardScaler
+
+from sklearn_eiv import (
+    EIVPolynomialRegressor,
+    EIVWarning,
+    NormalError,
+    PolynomialFitTest,
+    ReplicateError,
+)
+
+RNG = np.random.default_rng(0)
+TRUE_X, Z, NOISE = RNG.normal(size=(3, 300))
+W, Y = TRUE_X + 0.5 * RNG.normal(size=300), TRUE_X + NOISE
+GROUP, ERROR = RNG.integers(2, size=300), NormalError(sd=0.5)
+LINE = EIVPolynomialRegressor(1, ERROR)
+
+
+def advice(estimator, X, y, **rows):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        estimator.fit(np.asarray(X)[:, None] if np.ndim(X) == 1 else X, y, **rows)
+    assert all(warning.category is EIVWarning for warning in caught)
+    return [str(warning.message) for warning in caught]
+
+
+def assert_only(messages, *words):
+    assert len(messages) == 1, messages
+    assert all(word in messages[0] for word in words), messages
+
+
+def short_test(error, **options):
+    return PolynomialFitTest(1, error, n_resamples=3, random_state=0, **options)
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "mean", "sd"), [(1, 5, 3, 1), (1, 7, 5, 1.5), (0, 10, 5, 2.5), (0, 20, 17, 3)]
+)
+def test_a_rating_scale(low, high, mean, sd):
+    item = np.clip(np.rint(mean + sd * W), low, high)
+    assert_only(advice(short_test(NormalError(reliability=0.8)), item, Y), "as a rating")
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        np.c_[GROUP, GROUP * W],
+        GROUP * W,
+        np.c_[Z, Z * W].round(3),
+        np.c_[Z, (Z - Z.mean()) * (W - W.mean())],
+        np.c_[Z, Z * W, RNG.normal(size=(300, 15))],
+    ],
+)
+def test_a_product_with_the_readings(columns):
+    assert_only(advice(LINE, np.c_[W, columns], Y), "not exact", "interactions=")
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [lambda v: np.log(v + 5), lambda v: v.clip(0), lambda v: v > 0, lambda v: (v**2).round(2)],
+)
+def test_a_function_of_the_readings(rule):
+    assert_only(advice(LINE, np.c_[W, rule(W)], Y), "not exact")
+    assert not any("not exact" in text for text in advice(LINE, np.c_[W, rule(TRUE_X)], Y))
+
+
+@pytest.mark.parametrize("repeats", [np.full(15, 12), np.full(100, 2), np.arange(40) % 9 + 2])
+@pytest.mark.parametrize("digits", [2, 9])
+def test_shared_readings(repeats, digits, rng):
+    labels = rng.permutation(np.repeat(np.arange(len(repeats)), repeats))
+    w, y = W[labels].round(digits), TRUE_X[labels] + rng.normal(size=len(labels))
+    assert_only(advice(LINE, w, y), "clusters=")
+    assert not advice(LINE, w, y, clusters=labels)
+
+
+@pytest.mark.parametrize("rows", [[7], [7, 90], [7, 8, 20, 90, 200]])
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        short_test(ERROR),
+        EIVPolynomialRegressor(2, ERROR, method="odr"),
+        EIVPolynomialRegressor(2, ERROR, method="fourier"),
+        EIVPolynomialRegressor(2, ERROR, scatter=1.0),
+    ],
+)
+def test_placeholders_in_y(rows, estimator):
+    y = Y + 0.5 * TRUE_X**2
+    y[rows] = 999
+    messages = advice(estimator, W, y)
+    assert_only(messages, "outlying value, 999")
+    assert any(f"at row {row}," in messages[0] for row in rows)
+
+
+@pytest.mark.parametrize(
+    "scaler",
+    [
+        RobustScaler(),
+        RobustScaler(with_centering=False),
+        RobustScaler(unit_variance=True),
+        MaxAbsScaler(),
+        MinMaxScaler((-1, 1)),
+        StandardScaler(with_mean=False),
+    ],
+)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("n", [40, 3001])
+def test_every_scaler(scaler, dtype, n, rng):
+    w, y = rng.normal(100, 20, (2, n)).astype(dtype)
+    model = make_pipeline(scaler, EIVPolynomialRegressor(1, NormalError(sd=0.01)))
+    assert_only(advice(model, w, y), "scaler does not rescale")
+
+
+def test_rows_dropped_apart():
+    X, y = pd.DataFrame({"w": W}), pd.Series(Y)
+    assert_only(advice(LINE, X.drop(3), y.drop(200)), "not aligned")
+    assert not advice(LINE, X[50:].reset_index(drop=True), y[50:])
+    assert not advice(LINE, X, y.set_axis(pd.MultiIndex.from_arrays([GROUP, Z])))
+
+
+def test_a_constant_column_has_no_pvalue():
+    X, model = np.c_[W, np.full(300, 3.0)], EIVPolynomialRegressor(1, ERROR)
+    assert_only(advice(model, X, Y), "constant or collinear")
+    assert np.isnan(model.summary().pvalue).tolist() == [True, False, True]
+    model.set_params(noisy_covariates={1: ERROR})
+    assert_only(advice(model, X, Y), "'x1' is constant")
+
+
+@pytest.mark.parametrize("convert", [np.asarray, np.rint])
+def test_sampling_weights_as_counts(convert):
+    weights = convert(np.linspace(1000, 50_000, 300))
+    assert_only(advice(LINE, W, Y, sample_weight=weights), "survey_weight=")
+    assert not advice(LINE, W, Y, survey_weight=weights)
+
+
+@pytest.mark.parametrize("method", ["moments", "fourier", "odr"])
+def test_two_rows_are_only_too_few(method):
+    model = EIVPolynomialRegressor(1, ERROR, method=method)
+    messages = advice(model, [1, 1.5], [1, 3])
+    assert_only(messages, "too few rows")
+    assert not any(word in f"{messages} {model.summary()}" for word in ("too large", "the degree"))
+
+
+@pytest.mark.parametrize("options", [{}, {"weighting": "inverse-variance"}])
+def test_a_table_of_standard_errors_as_bars(options, read_csv):
+    data, model = read_csv("test_scores"), EIVPolynomialRegressor(2, **options)
+    bars = {"x_sd": data.math_lag1_csem, "y_sd": data.math_csem}
+    messages = advice(model, data[["math_lag1"]], data.math, **bars)
+    assert_only(messages, "every fit", "VaryingError")
+    assert not any("weighting" in text for text in (*messages, *model.summary().notes))
+
+
+def test_advice_to_a_test_names_its_own_arguments():
+    X = np.c_[W, np.eye(30)[np.arange(300) % 30, 1:]]
+    assert_only(advice(short_test(ERROR, method="hall-ma"), X, Y), "method='auto'")
+    test = short_test(ERROR, method="chi-square", scatter=1.0).set_params(degree=2)
+    assert_only(advice(test, W, Y + 2 * TRUE_X**2), "biased", "method='auto'")
+
+
+def stepped_bars(rng):
+    x = rng.normal(size=200)
+    sd = np.where(x < 1, 0.1, 0.3)
+    return advice(EIVPolynomialRegressor(), rng.normal(x, sd), rng.normal(x), x_sd=sd)
+
+
+def rounded_readings(rng):
+    x, step = rng.normal(size=200), rng.choice([0.1, 0.5, 1])
+    model = EIVPolynomialRegressor(1, NormalError(var=0.25 + step**2 / 12), method="fourier")
+    return advice(model, step * np.rint(rng.normal(x, 0.5) / step), rng.normal(x))
+
+
+def proportional_bars(rng):
+    x = np.geomspace(1, 100, rng.choice([12, 20, 50]))
+    w, y = rng.normal(x, 0.02 * x), rng.normal(2 * x, 0.04 * x)
+    return advice(EIVPolynomialRegressor(), w, y, x_sd=0.02 * x, y_sd=0.04 * x)
+
+
+def repeated_standards(rng):
+    x = np.repeat([np.linspace(0, 1, 6), [1, 2, 5, 10, 20, 50]][rng.integers(2)], 3)
+    return advice(EIVPolynomialRegressor(), x, rng.normal(x, 0.02), x_sd=0.01)
+
+
+def rare_events(rng):
+    x = rng.normal(size=100)
+    return advice(LINE, rng.normal(x, 0.5), rng.poisson(0.03, 100))
+
+
+@pytest.mark.parametrize(
+    "draw", [stepped_bars, rounded_readings, proportional_bars, repeated_standards, rare_events]
+)
+def test_clean_data_seldom_warn(draw, rng):
+    assert sum(bool(draw(rng)) for _ in range(100)) <= 2
+
+
+def test_published_calibrations_are_silent(read_csv):
+    york, iso, other = map(read_csv, ["pearson_york", "iso6143_1_cal", "iso6143_2_cal"])
+    cases = [
+        (1, york.x, york.y, york.wx**-0.5, york.wy**-0.5),
+        (3, york.x, york.y, york.wx**-0.5, york.wy**-0.5),
+        (1, iso.response, iso.amount, iso.u_response, iso.u_amount),
+        (2, other.response, other.amount, other.u_response, other.u_amount),
+    ]
+    for degree, w, y, x_sd, y_sd in cases:
+        model = EIVPolynomialRegressor(degree, method="odr", scatter=0)
+        assert not advice(model, w, y, x_sd=x_sd, y_sd=y_sd)
+
+
+def test_surveys_are_silent(read_csv):
+    data = read_csv("nhanes").dropna()
+    design = {"clusters": data.psu, "strata": data.stratum, "survey_weight": data.weight}
+    for name, sd in {"sbp1": 4, "cholesterol": 0.2, "age": 1}.items():
+        model = EIVPolynomialRegressor(2, NormalError(sd=sd))
+        assert not advice(model, data[[name, "male"]], data.bmi)
+        assert not advice(model, data[[name, "male"]], data.bmi, **design)
+    # The later readings really are lower.
+    model = EIVPolynomialRegressor(2, ReplicateError())
+    assert_only(advice(model, data[["sbp1", "sbp2"]], data.bmi, **design), "differ in mean")
+    scores, error = read_csv("test_scores"), NormalError(var=445)
+    assert not advice(short_test(error), scores[["math_lag1", "lang_lag1", "frl"]], scores.math)
