@@ -1,12 +1,18 @@
 """What a release stored opens, whole, in every later one."""
 
+import io
+import json
 import pickle
+import subprocess
+import sys
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
-from stored.write import numbers
+from stored.write import everything, numbers
 
 import sklearn_eiv
 
@@ -24,3 +30,74 @@ def test_stored_objects_give_the_same_answers(path):
 
 def test_this_version_has_stored_objects():
     assert (FOLDER / f"{sklearn_eiv.__version__}.pickle").exists()
+
+
+@pytest.fixture(scope="module")
+def objects():
+    return everything()
+
+
+def names_in(data):
+    names = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.add((module, name))
+            return super().find_class(module, name)
+
+    Reader(io.BytesIO(data)).load()
+    return names
+
+
+def test_a_pickle_names_only_public_classes(objects):
+    names = names_in(pickle.dumps(objects))
+    # The partial is the user's own function, inside VaryingError.
+    others = {module.partition(".")[0] for module, _ in names if module != "sklearn_eiv"}
+    assert others <= {"numpy", "builtins", "functools"}
+    public = {name for name in sklearn_eiv.__all__ if name[0].isupper()}
+    never_stored = {"CurveDisplay", "ResidualDisplay", "EIVWarning", "ErrorStatement"}
+    assert {name for module, name in names if module == "sklearn_eiv"} == public - never_stored
+
+
+def test_every_object_holds_its_format_and_plain_data(objects):
+    def check(value):
+        if type(value).__module__ == "sklearn_eiv":
+            state = value.__getstate__()
+            assert state["format"] == 2
+            check(state["fields"])
+        elif type(value) in (dict, list, tuple):
+            for part in value.values() if type(value) is dict else value:
+                check(part)
+        else:
+            assert isinstance(value, np.ndarray | np.generic | str | int | float | partial | None)
+
+    check(objects)
+
+
+def test_use_leaves_no_cache_in_a_pickle():
+    fresh = everything()
+    size = len(pickle.dumps(fresh))
+    numbers(fresh)
+    assert all(str(result) for result in [*fresh["results"], *fresh["tests"], *fresh["estimates"]])
+    assert len(pickle.dumps(fresh)) == size
+
+
+def test_a_pickle_opens_in_a_fresh_process(objects):
+    script = (
+        "import json, pickle, sys; objects = pickle.load(sys.stdin.buffer); "
+        f"sys.path.append({str(FOLDER)!r}); import write; print(json.dumps(write.numbers(objects)))"
+    )
+    run = subprocess.run(
+        [sys.executable, "-c", script], input=pickle.dumps(objects), capture_output=True, check=True
+    )
+    assert_allclose(json.loads(run.stdout), numbers(objects), rtol=1e-12)
+
+
+def test_a_newer_format_is_refused(objects, monkeypatch):
+    model = objects["regressors"][0][0]
+    for value in (model, model.error, objects["wald"], objects["density"]):
+        with monkeypatch.context() as patch:
+            patch.setattr("sklearn_eiv._storage.FORMAT", 3)
+            data = pickle.dumps(value)
+        with pytest.raises(ValueError, match=r"format 3, by a newer sklearn_eiv.*upgrade"):
+            pickle.loads(data)

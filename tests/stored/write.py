@@ -1,6 +1,7 @@
 """Store one of everything that users may pickle. Run once for each release; never overwrite."""
 
 import pickle
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -34,7 +35,55 @@ def everything():
         eiv.sensitivity_analysis(test, X, y),
     ]
     density = eiv.DeconvolutionDensity(cases[0][0], support=(-3, 4)).fit(X)
-    return {"regressors": regressors, "results": results, "test": test, "density": density}
+    stored = {"regressors": regressors, "results": results, "test": test, "density": density}
+    regressors += more_regressors(rng)
+    return stored | more_results(regressors[0][0], X, y)
+
+
+def more_regressors(rng):
+    """Return a fit for each statement, option and design that format 2 added."""
+    x, v, true = rng.uniform(5, 40, (3, 120))
+    group, bars = rng.integers(2, size=120), rng.uniform(1.5, 2.5, (120, 3))
+    X = np.c_[x + 2 * rng.normal(size=120), v + 2 * rng.normal(size=120), group]
+    y = x + 0.002 * x**2 + 0.3 * v + group + 3 * rng.normal(size=120)
+    error, number = eiv.NormalError(sd=2), np.arange(120)
+    paired = eiv.PairedError(readings=true + 2 * rng.normal(size=120), true_values=true)
+    design = {"clusters": number % 30, "strata": number % 3, "survey_weight": bars[:, 0]}
+    two, repeated = {"noisy_covariates": [1]}, np.c_[X, v + 2 * rng.normal(size=120)]
+    cases = [
+        ({"error": eiv.NormalError(var=4, se=0.5), "cov_type": "small-sample"}, X, {}),
+        ({"error": eiv.SymmetricError(sd=2), "fit_intercept": False}, X, {}),
+        ({"error": eiv.SymmetricError(se=0.1)}, X, {"x_sd": bars[:, 0]}),
+        ({"error": eiv.ProportionalError(cv=0.05, sd=1)}, X, {}),
+        ({"error": eiv.PoissonError()}, np.c_[rng.poisson(x), X[:, 1:]], {}),
+        ({"error": eiv.VaryingError(partial(np.interp, xp=[5, 40], fp=[1.5, 2.5]))}, X, {}),
+        ({"error": paired, "method": "fourier"}, X, {}),
+        ({"error": error, "method": "odr", "scatter": 2.0}, X, {"y_sd": bars[:, 2]}),
+        ({"error": error, "interactions": [2]}, X, design),
+        ({"error": error, "noisy_covariates": {(1, 3): eiv.ReplicateError()}}, repeated, {}),
+        (two, X, {"x_sd": bars[:, :2]}),
+        (two, X, {"error_cov": np.array([[4, 0.5], [0.5, 4]])}),
+    ]
+    return [
+        (eiv.EIVPolynomialRegressor(2, **options).fit(data, y, **rows), data, y, rows)
+        for options, data, rows in cases
+    ]
+
+
+def more_results(model, X, y):
+    """Return the answers and the tests that format 2 added."""
+    test = partial(eiv.PolynomialFitTest, 2, model.error, n_resamples=19, random_state=0)
+    line = eiv.make_eiv_regression(60, coef=(1, 1), random_state=0)
+    return {
+        "estimates": [model.evaluate(X[:3]), model.inverse_predict([6]), model.turning_points()],
+        "wald": model.wald_test(["x0^2"]),
+        "tests": [
+            test(method=eiv.HallMaBootstrap(x_law="moments")).test(X, y),
+            test(method="chi-square", scatter=1.0).test(*line),
+            test(scatter=1.0).test(X, y),
+            test().test(X, y, clusters=np.arange(len(y)) % 20),
+        ],
+    }
 
 
 def numbers(stored):
@@ -45,6 +94,10 @@ def numbers(stored):
         values += [*model.predict(X[:2]), *model.predict_interval(X[:1])[0]]
     result, summary, selection, sensitivity = stored["results"]
     values += [result.critical_value(0.1), *summary.lower, selection.degree, *sensitivity.pvalues]
+    if "wald" in stored:  # From format 2 on.
+        values += [stored["wald"].pvalue, *(result.pvalue for result in stored["tests"])]
+        for answer in stored["estimates"]:
+            values += [*answer.estimate, *answer.upper, *answer.covariance.ravel()]
     return [float(value) for value in values]
 
 
