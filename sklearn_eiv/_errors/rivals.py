@@ -52,16 +52,17 @@ def with_rival_shapes(model: ErrorModel) -> ErrorModel:
 def _panel() -> tuple[tuple[CommonLaw, float], ...]:
     """Return symmetric laws of unit variance, each with the root of its prior weight.
 
-    Together they give the kurtosis a prior sd near 4 about the normal's 3, so that a 95%
-    interval reaches past Student's t with five degrees of freedom, whose kurtosis is 9.
+    Together they give the kurtosis a prior sd near 5 about the normal's 3. A 95% interval then
+    reaches Student's t with five degrees of freedom, whose kurtosis is 9, though the shifts are
+    taken at an estimate that such tails have shrunk.
     """
     nodes, weights = np.polynomial.legendre.leggauss(24)
     uniform = MixtureLaw(np.sqrt(3) * nodes, np.zeros(24), weights / 2)
     return (
         (uniform, 1.0),
-        (LaplaceLaw(1.0), 0.6),
-        (_contaminated(0.2, 2.5), 0.5),
-        (_contaminated(0.03, 4), 0.25),
+        (LaplaceLaw(1.0), 0.8),
+        (_contaminated(0.2, 2.5), 0.7),
+        (_contaminated(0.03, 4), 0.35),
     )
 
 

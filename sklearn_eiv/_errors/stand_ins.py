@@ -21,6 +21,8 @@ class StandIns:
         Shape (frequencies, features, order + 1).
     moved
         The table under each of the `variations`.
+    at_zero
+        Its first frequency, which is zero, transposed: (order + 1, features).
     """
 
     def __init__(
@@ -44,6 +46,7 @@ class StandIns:
         self._factor, self._function = np.nonzero(used)
         tables = tables[:, :, self._factor, self._function]
         self.table, self.moved = tables[0], tables[1:]
+        self.at_zero = np.ascontiguousarray(self.table[0].real.T)
 
     def __len__(self) -> int:
         return len(self._factor)
@@ -60,4 +63,4 @@ class StandIns:
 
     def powers(self, w: Array, law: ErrorLaw) -> Array:
         """Return each row's unbiased estimates of X^0 to X^order: the summands of equation (3)."""
-        return np.ascontiguousarray(self.table[0].real.T) @ self.features(w, law)
+        return self.at_zero @ self.features(w, law)

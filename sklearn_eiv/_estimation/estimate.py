@@ -30,6 +30,7 @@ class Solution:
     sandwich: Array
     shifts: Array  # how far one unit of each of the sample's variations moves `coef`
     blocks: Callable[[], Iterable[Influence]]
+    scatter: float | None = None  # to allow each row, where the weights rest on an estimate of it
 
 
 @stored_as("scatter")
@@ -56,14 +57,20 @@ class Scatter:
         """The variance to allow a new Y. A noisy difference, it often comes out near zero."""
         return max(max(self.variance, 0.0) + self.std_error, self.unbiased)
 
-    def interval(self, confidence_level: float) -> tuple[float, float]:
-        """Return limits for the variance, taking the mean square as a scaled chi-square."""
+    def interval(self, confidence_level: float, degrees_of_freedom: float) -> tuple[float, float]:
+        """Return limits for the variance, taking the mean square as a scaled chi-square.
+
+        Its standard error is itself an estimate, with the fit's `degrees_of_freedom`.
+        """
         if not self.std_error or not self.mean_square:
             return max(self.variance, 0.0), max(self.variance, 0.0)
         whole = self.mean_square + self.absorbed
         explained = self.mean_square - self.variance
-        degrees = min(2 * (self.mean_square / self.std_error) ** 2, self.most_degrees_of_freedom)
-        tail, degrees = (1 - confidence_level) / 2, max(degrees, 1)
+        tail, most = (1 - confidence_level) / 2, self.most_degrees_of_freedom
+        widening = special.stdtrit(min(degrees_of_freedom, most), tail) / special.stdtrit(
+            most, tail
+        )
+        degrees = np.clip(2 * (self.mean_square / (widening * self.std_error)) ** 2, 1, most)
         low, high = whole * degrees / special.chdtri(degrees, [tail, 1 - tail])
         # Where chance has left less than the errors explain, the limit is that of no excess.
         high = max(high, explained * high / whole) if whole < explained else high

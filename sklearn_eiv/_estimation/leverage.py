@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from .._errors.stand_ins import StandIns
 from .._kernels.algebra import weighted
-from .._model.rows import Rows
+from .._model.rows import BLOCK, Rows
 from .._model.sample import Sample
 from .._model.sampling import add_by_cluster
 from .._typing import Array
@@ -21,10 +22,19 @@ _FEWEST_FROM_TAILS = 8
 class Leverage:
     """Gathers the largest leverages, block by block. `frame` whitens the terms."""
 
-    def __init__(self, sample: Sample, frame: Array) -> None:
+    def __init__(self, sample: Sample, frame: Array, stand_ins: StandIns) -> None:
         self._frame, self._size = np.ascontiguousarray(frame.T), sample.size
         self._of_clusters = np.zeros((1, sample.sampling.n_clusters))
         self.of_row = self.of_covariates = 0.0
+        # Where leverage is a function of W alone, its range may show at once that none is high.
+        self._is_low, design, raw = False, sample.design, sample.raw
+        alone = len(design) == design.degree + 1 and np.ndim(sample.law.variance) == 0
+        if alone and len(sample) > BLOCK and raw.weights is None and raw.cluster is None:
+            grid = sample.units.standard_w(np.linspace(raw.w.min(), raw.w.max(), 257))
+            terms = stand_ins.powers(grid, sample.law)[: len(design)]
+            self._is_low = (
+                self._leverage(self._frame @ terms, None).max() < _HIGH_ROW * sample.size / 2
+            )
 
     @property
     def of_cluster(self) -> float:
@@ -33,6 +43,8 @@ class Leverage:
 
     def add(self, rows: Rows, terms: Array) -> None:
         """Take in a block of rows."""
+        if self._is_low:
+            return
         leverage = self._leverage(self._frame @ terms, rows.weights)
         self.of_row = max(self.of_row, leverage.max() / self._size)
         if len(rows.z):

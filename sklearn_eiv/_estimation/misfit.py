@@ -30,6 +30,9 @@ _REACH = 3.2
 # residuals are left to tell their own variance.
 _EDGE_ROWS, _EDGE_SHARE = 10, 0.01
 _MOST_FREQUENCIES = 64
+# As a share of a well-filled window's. Dividing by less would make the misfit swing in a gap.
+_LEAST_MASS = 0.1
+_ROUNDING = 1e-12
 # To first order, a fit to a few rows leaves no misfit at all at some x. This share of the
 # variance before fitting stands for the higher orders, so that the band never pinches shut.
 _SECOND_ORDER = 0.03
@@ -93,7 +96,7 @@ def local_misfit(
     multiple = tube_multiple(confidence_level, max(degrees, 1), path, closed=False)
     multiple = max(multiple, pointwise_multiple(confidence_level, max(degrees, 1)))
     misfit = windows @ observed.moments @ observed.theta
-    return LocalMisfit(x, misfit, multiple * np.linalg.norm(path, axis=1))
+    return LocalMisfit(x, misfit, multiple * np.linalg.norm(path, axis=1) + _ROUNDING)
 
 
 def _windows(sample: Sample) -> tuple[Array, float, Frequencies]:
@@ -114,13 +117,13 @@ def _windows(sample: Sample) -> tuple[Array, float, Frequencies]:
 
 
 def _mass(sample: Sample, frequencies: Frequencies, windows: Array) -> Array:
-    """Return the mean weight in each window, held above that of one row."""
+    """Return the mean weight in each window, held up where a gap in the readings empties it."""
     sums = np.zeros(())
     for rows in sample.blocks():
         waves = np.exp(1j * np.outer(frequencies.values, rows.w))
         sums = sums + pack(waves) @ (np.ones(len(rows)) if rows.mass is None else rows.mass)
-    one_row = np.linalg.norm(windows[0]) * np.sqrt(frequencies.n_low) / 2
-    return np.maximum(windows @ sums, one_row * 1e-3) / sample.size
+    mass = windows @ sums / sample.size
+    return np.maximum(mass, _LEAST_MASS * np.quantile(mass, 0.75))
 
 
 def _after_fitting(
@@ -140,7 +143,10 @@ def _after_fitting(
         these = slice(start, start := start + len(rows))
         totals.add(rows, scores - jacobian[:, free] @ influence[:, these])
     covariance = sample.covariance(totals, changes)
-    if sample.sampling.n_clusters or not fit.moments.sandwich_falls_short:
+    if sample.sampling.n_clusters:
+        by_row = sample.covariance(totals, changes, by_design=False)
+        return covariance + _SECOND_ORDER * by_row, estimate.degrees_of_freedom
+    if not fit.moments.sandwich_falls_short:
         return covariance, estimate.degrees_of_freedom
 
     # A few residuals cannot tell their own variance, so the model's is used as well.

@@ -33,7 +33,7 @@ class MomentEquations:
         self.sample, self.design = sample, sample.design
         self.stand_ins = StandIns(sample.law, 2 * self.design.degree, None, sample.variations)
         self._sums, self._retained_sums, self._v_covariance = self._sum_features()
-        self.naive, self.excess = self._matrices(self.stand_ins.table[0].real)
+        self.naive, self.excess = self._matrices(self.stand_ins.at_zero.T)
 
     def uncorrected(self) -> Array:
         """Return the moments of the readings themselves, as least squares uses them."""
@@ -58,23 +58,21 @@ class MomentEquations:
         """
         design = self.design
         row = row_moments(rows, design, self.stand_ins, coef)
-        applied = correction if rows.retained is None else correction * rows.retained
+        applied = (
+            rows.retained if correction == 1 else weighted(np.array(correction), rows.retained)
+        )
         scores = row.terms * row.residual
         if not self.sample.is_exact:
-            scores[: design.n_curve] -= applied * row.curve_excess
+            scores[: design.n_curve] -= weighted(row.curve_excess, applied)
         if row.noisy_excess is not None:
-            scores[design.noisy] -= applied * row.noisy_excess[:-1]
+            scores[design.noisy] -= weighted(row.noisy_excess[:-1], applied)
         return weighted(scores, rows.weights), row
 
     def _sum_features(self) -> tuple[Array, Array, Array]:
         """Return the mean products of the features; the same for V; and the errors' covariance."""
         sums = retained_sums = v_covariance = np.zeros(())
         for rows in self.sample.blocks(2 * BLOCK):
-            features = self.stand_ins.features(rows.w, rows.law)
-            stack = [features, *(features * c for c in rows.c), rows.z, rows.v, rows.y[None]]
-            if rows.u_covariance is not None:
-                stack.append(rows.u_covariance)
-            features, retained = np.concatenate(stack), product(rows.mass, rows.retained)
+            features, retained = self._features(rows), product(rows.mass, rows.retained)
             block = squares(features, rows.mass)
             sums = sums + block
             retained_sums = retained_sums + (
@@ -84,6 +82,22 @@ class MomentEquations:
                 v_covariance = v_covariance + total(rows.v_covariance, retained)
         size = self.sample.size
         return sums / size, retained_sums / size, v_covariance / size
+
+    def _features(self, rows: Rows) -> Array:
+        """Return the features of W, alone and times each multiplier; z, v, Y; any covariances."""
+        linear = [
+            *rows.z,
+            *rows.v,
+            rows.y,
+            *(() if rows.u_covariance is None else rows.u_covariance),
+        ]
+        width = len(self.stand_ins)
+        features = np.empty(((1 + len(rows.c)) * width + len(linear), len(rows)))
+        of_w = self.stand_ins.features(rows.w, rows.law, features[:width])
+        for k, c in enumerate(rows.c, start=1):
+            np.multiply(of_w, c, out=features[k * width : (k + 1) * width])
+        np.stack(linear, out=features[-len(linear) :])
+        return features
 
     def _matrices(self, table: Array) -> tuple[Array, Array]:
         """Return G and V for the stand-ins of this table."""
@@ -115,10 +129,8 @@ class MomentEquations:
         """Return how the features combine into each term, and into Y."""
         design, width = self.design, len(table)
         combination = np.zeros((len(self._sums), len(design) + 1))
-        for term, (power, multiplier) in enumerate(
-            zip(design.power, design.multiplier, strict=True)
-        ):
-            combination[multiplier * width : (multiplier + 1) * width, term] = table[:, power]
+        features = design.multiplier * width + np.arange(width)[:, None]
+        combination[features, np.arange(design.n_curve)] = table[:, design.power]
         linear = np.arange(len(design) + 1 - design.n_curve)
         combination[(1 + design.n_multipliers) * width + linear, design.n_curve + linear] = 1
         return combination
@@ -126,26 +138,27 @@ class MomentEquations:
 
 def row_moments(rows: Rows, design: Design, stand_ins: StandIns, coef: Array) -> RowMoments:
     """Return each row's terms, residual and V θ, from stand-ins up to twice the degree."""
-    t, curve = stand_ins.powers(rows.w, rows.law), design.polynomial(coef, rows)
-    terms, count = design.terms(t, rows), design.degree + 1
+    features, table = stand_ins.features(rows.w, rows.law), stand_ins.at_zero
+    curve, count = design.polynomial(coef, rows), design.degree + 1
+    t = table[:count] @ features
+    terms = design.terms(t, rows)
     # The j-th of these stands in for X^j g(X); the product of two stand-ins does not.
-    unbiased = _times_curve(t, curve, count)
-    excess = unbiased - t[:count] * unbiased[0]
-    theta, noisy_excess = np.append(-coef[design.noisy], 1), None
+    excess = _times_curve(table, features, curve, count)
+    excess[1:] -= t[1:] * excess[0]
+    excess[0] = 0
+    theta, noisy_excess = design.noisy_theta(coef), None
     if rows.u_covariance is not None:
         excess[1:] += np.arange(1, count)[:, None] * t[: count - 1] * (theta @ rows.u_covariance)
-        noisy_excess = -rows.u_covariance * _times_curve(t, derivative_of(curve), 1)
+        noisy_excess = -rows.u_covariance * _times_curve(table, features, derivative_of(curve), 1)
     if rows.v_covariance is not None:
         own = np.vstack([theta @ rows.v_covariance, theta[:-1] @ rows.v_covariance[:, -1]])
         noisy_excess = own if noisy_excess is None else noisy_excess + own
     return RowMoments(terms, rows.y - coef @ terms, design.curve_terms(excess, rows), noisy_excess)
 
 
-def _times_curve(t: Array, curve: Array, count: int) -> Array:
-    """Return Σ_k curve[k] t[j + k] for each j below `count`."""
+def _times_curve(table: Array, features: Array, curve: Array, count: int) -> Array:
+    """Return the stand-ins for X^j times a polynomial, for each j below `count`."""
+    bands = [table[j : j + len(curve)] for j in range(count)]
     if curve.ndim > 1:
-        return np.array([np.einsum("ki,ki->i", curve, t[j : j + len(curve)]) for j in range(count)])
-    band = np.zeros((count, len(t)))
-    for j in range(count):
-        band[j, j : j + len(curve)] = curve
-    return band @ t
+        return np.array([np.einsum("ki,ki->i", curve, band @ features) for band in bands])
+    return np.array([curve @ band for band in bands]) @ features

@@ -75,8 +75,7 @@ def fit_moments(sample: Sample, stabilize: bool) -> MomentFit:
     blocks = partial(_influence, equations, coef, correction, inverse)
 
     plain = equations.uncorrected()
-    plain_frame = free_whitening(plain[:-1, :-1], design)[0]
-    least_squares = _solve(plain, plain_frame @ plain_frame.T, design)
+    least_squares = _solve(plain, inverse_within(plain[:-1, :-1], frame), design)
     from_error = float(theta @ equations.excess @ theta)
     return MomentFit(
         equations,
@@ -97,6 +96,8 @@ def fit_moments(sample: Sample, stabilize: bool) -> MomentFit:
 
 def free_whitening(moments: Array, design: Design) -> tuple[Array, float]:
     """Return a whitening of the directions in which the coefficients may move."""
+    if design.origin is None:
+        return whitening(moments)
     free = design.frame[:-1, :-1]
     frame, condition = whitening(free.T @ moments @ free)
     return free @ frame, condition
@@ -112,12 +113,12 @@ def _residual_pass(
     equations: MomentEquations, coef: Array, correction: float, frame: Array
 ) -> _Pass:
     sample = equations.sample
-    totals, leverage = Totals(sample.sampling), Leverage(sample, frame)
+    totals, leverage = Totals(sample.sampling), Leverage(sample, frame, equations.stand_ins)
     square = largest = second = fourth = 0.0
     for rows in sample.blocks(2 * BLOCK):
         scores, row = equations.scores(rows, coef, correction)
         in_scatter = weighted(rows.y * row.residual, rows.weights) - coef @ scores
-        totals.add(rows, np.concatenate([scores, in_scatter[None]]))
+        totals.add(rows, scores, in_scatter[None])
         leverage.add(rows, row.terms)
         highest = scores[sample.design.degree] ** 2
         squared = weighted(row.residual**2, rows.weights)

@@ -9,7 +9,7 @@ from .._model.design import Design, derivative_of
 from .._model.rows import Rows, product
 from .._model.sample import Sample
 from .._typing import Array
-from .estimate import Influence
+from .estimate import Influence, Solution
 
 # An excess over the bars is taken as a common factor on them, unless a constant scatter lowers
 # the deviance by this much. Chance alone would else give precise rows the scatter of rough ones.
@@ -20,7 +20,7 @@ _ROUNDS = 4
 def residual_variances(rows: Rows, design: Design, coef: Array, scatter: float) -> Array:
     """Return the variance of each row's residual, to first order in the errors."""
     slope = horner(rows.w, derivative_of(design.polynomial(coef, rows)))
-    own, with_u = rows.error_moments(np.append(-coef[design.noisy], 1), scatter)
+    own, with_u = rows.error_moments(design.noisy_theta(coef), scatter)
     return np.maximum(own - 2 * slope * with_u + slope**2 * rows.law.variance_at(rows.w), 0)
 
 
@@ -36,13 +36,14 @@ class RowModel:
     """
 
     def __init__(
-        self, sample: Sample, coef: Array, blocks: Callable[[], Iterable[Influence]]
+        self, sample: Sample, solution: Solution, blocks: Callable[[], Iterable[Influence]]
     ) -> None:
         self._counts, self._is_complete = sample.raw.counts, sample.scatter is not None
+        self._given_scatter = solution.scatter
         from_stated = from_unit = np.zeros(())  # Covariances of the estimate.
         columns = []
         for rows, _, sensitivity, terms, residual in blocks():
-            stated = residual_variances(rows, sample.design, coef, sample.scatter or 0)
+            stated = residual_variances(rows, sample.design, solution.coef, sample.scatter or 0)
             sensitivity = sensitivity / sample.size
             from_stated = from_stated + squares(sensitivity, product(rows.counts, stated))
             from_unit = from_unit + squares(sensitivity, rows.counts)
@@ -69,9 +70,14 @@ class RowModel:
         free = free if self._counts is None else free * self._counts
         if self._is_complete or free.sum() < 0.5:
             return self._stated, self._at_stated
-        scatter = self._scatter(free)
+        scatter = self._scatter(free) if self._given_scatter is None else self._given_scatter
         constant = self._stated + scatter, self._at_stated + scatter * self._per_scatter
-        if self.floor is None or not scatter or not self._at_stated[free > 0].all():
+        if (
+            self._given_scatter
+            or self.floor is None
+            or not scatter
+            or not self._at_stated[free > 0].all()
+        ):
             return constant
         # A residual that is mostly the fit's own error would widen just the intervals that miss.
         part = _ratio(self.own_part(self._stated, self._at_stated), 1 - self.leverage)

@@ -34,7 +34,7 @@ def corrected_r2(sample: Sample, estimate: Estimate) -> float:
             row = row_moments(rows, design, stand_ins, coef)
             correction = row.residual**2 + coef[: design.n_curve] @ row.curve_excess - plain
             if row.noisy_excess is not None:
-                correction -= np.append(-coef[design.noisy], 1) @ row.noisy_excess
+                correction -= design.noisy_theta(coef) @ row.noisy_excess
         totals.add(rows, weighted(correction, rows.survey)[None])
         sums += total(np.array([plain, variance, (rows.y - centre) ** 2]), rows.population)
     plain_mean, curve_variance, y_variance = sums / sample.size

@@ -45,7 +45,7 @@ def _moderated(
     e, of which the share s is its own noise. Its variance is taken as v (s r² / e + νh) / (s + νh).
     That is r² at low leverage, and v at a leverage of 1, where the residual says nothing.
     """
-    model = RowModel(sample, solution.coef, blocks)
+    model = RowModel(sample, solution, blocks)
     variance, expected = model.fitted()
     seen, prior = model.own_part(variance, expected), _BORROWED_DEGREES * np.abs(model.leverage)
     trust = seen / np.maximum(seen + prior, 1e-300)

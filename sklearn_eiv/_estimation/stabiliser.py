@@ -82,12 +82,14 @@ def _largest_multiples(
     naive: Array, excess: Array, frame: Array, origin: Array
 ) -> tuple[float, float]:
     """Return ρ for the terms alone, and for the terms with Y."""
-    frame = np.vstack([frame, np.zeros(frame.shape[1])])
-    theta = origin - frame @ (frame.T @ (naive @ origin))
+    both = np.zeros((len(frame) + 1, frame.shape[1] + 1))
+    both[:-1, :-1] = frame
+    theta = origin - both @ (both.T @ (naive @ origin))
     # The floor keeps an exact fit, or a constant Y, from dividing by zero.
-    frame = np.column_stack([frame, theta / np.sqrt(max(theta @ naive @ theta, 1e-15))])
-    whitened = frame.T @ excess @ frame
-    alone, with_y = (np.linalg.eigvalsh(m).max(initial=0) for m in (whitened[:-1, :-1], whitened))
+    both[:, -1] = theta / max(theta @ naive @ theta, 1e-15) ** 0.5
+    whitened = np.array([both.T @ excess @ both] * 2)
+    whitened[0, -1] = whitened[0, :, -1] = 0
+    alone, with_y = np.linalg.eigvalsh(whitened)[:, -1].tolist()
     return (1 / alone if alone > 0 else np.inf), (1 / with_y if with_y > 0 else np.inf)
 
 

@@ -57,7 +57,7 @@ def _has_bars(sample: Sample) -> bool:
 def _row_variances(sample: Sample, coef: Array, scatter: float) -> Array:
     """Return var(residual) times E t_p(W)², both as if X and U were normal."""
     design = sample.design
-    curve, theta = coef[: design.degree + 1], np.append(-coef[design.noisy], 1)
+    curve, theta = coef[: design.degree + 1], design.noisy_theta(coef)
     nodes, probabilities = np.polynomial.hermite_e.hermegauss(len(curve))
     nodes, probabilities = nodes * sample.x_sd, probabilities / probabilities.sum()
     # With error variance v, the stand-in for g(X) has variance Σ_j v^j E g⁽ʲ⁾(X)² / j!.

@@ -11,18 +11,19 @@ from .._estimation.conditions import WaveConditions
 from .._estimation.fit import Fit
 from .._estimation.frequencies import choose_frequencies
 from .._estimation.odr.distance import Distances
-from .._kernels.algebra import residual_direction, squares
+from .._kernels.algebra import residual_direction, squares, whitening
 from .._kernels.workspace import Workspace
 from .._model.design import Design
 from .._model.rows import Points, Rows
 from .._typing import Array
 from .adaptive.null_model import fit_null_model
-from .adaptive.statistic import LEVEL_SHARES, ScaledStatistic, combined_evidence
+from .adaptive.statistic import LEVEL_SHARES, ScaledStatistic, combined_evidence, rough_log_pvalues
 from .protocol import Calibration, Untestable
 from .resamplers import Bootstrap, resample_template
 
-# χ² sees one bad row, and the adaptive statistic a bend. Neither wins throughout.
-_CHI_SQUARE_SHARE = 0.5
+# Of the level: for the adaptive statistic, which sees a bend; for χ², which sees excess scatter;
+# and for its largest summand, which sees one bad row among many. None wins throughout.
+_SHARES = np.array([*0.4 * LEVEL_SHARES, 0.4, 0.2])
 # Gauss-Newton rounds towards a resample's least χ². The data get the same, so whatever is left
 # undone is calibrated with the rest.
 _ROUNDS = 4
@@ -62,7 +63,11 @@ class CombinedTest:
         instruments = np.hstack([block for _, block in conditions.instruments()])
         covariance = squares(instruments, variances) / sample.size**2
         scaled = ScaledStatistic(conditions, conditions.observe(coef).jacobian, covariance)
-        statistic = _CombinedStatistic(conditions, scaled, least, variances)
+        terms = sample.design.frame[:-1, :-1].T @ sample.design.row(template) / np.sqrt(variances)
+        leverage = np.sum((whitening(squares(terms))[0].T @ terms) ** 2, axis=0)
+        statistic = _CombinedStatistic(
+            conditions, scaled, least, variances, np.maximum(1 - leverage, 1e-3)
+        )
 
         null_model, noise = fit_null_model(template, sample.design, coef, scatter, rng)
         value = float(statistic.of_resamples([observed], rng, Workspace())[0])
@@ -88,7 +93,7 @@ class _LeastDistance:
     scatter: float
 
     def of(self, rows: Rows) -> tuple[Array, Array]:
-        """Return each resample's χ², and the variance of each of its residuals."""
+        """Return each resample's summands of χ², and the variance of each of its residuals."""
         design, x = self.design, rows.w
         coef = np.tile(self.coef[:, None, None], (1, len(x), 1))
         for _ in range(_ROUNDS):
@@ -102,7 +107,7 @@ class _LeastDistance:
             theta = residual_direction(squares(columns))
             coef = coef - (design.frame[:-1, :-1] @ theta[:, :-1].T)[..., None]
         left = np.einsum("bk,kbi->bi", theta, columns)
-        return np.vecdot(left, left), tangent.variance
+        return left**2, tangent.variance
 
 
 @dataclass(frozen=True)
@@ -111,22 +116,25 @@ class _CombinedStatistic:
     scaled: ScaledStatistic
     least: _LeastDistance
     variances: Array  # of the observed residuals
+    unfitted: Array  # the mean of each summand of χ²
 
     overhead, dtype = 16, np.float64
 
     def of_resamples(
         self, chunks: Sequence[Rows], rng: np.random.Generator, work: Workspace
     ) -> Array:
-        chi_square, variances = map(np.concatenate, zip(*map(self.least.of, chunks), strict=True))
+        summands, variances = map(np.concatenate, zip(*map(self.least.of, chunks), strict=True))
         moments = self.conditions.resampled_moments(chunks, work)
         means = moments @ self.conditions.theta_of(self.least.coef)
         # A steeper refit has noisier residuals, as it would have had in the data.
         noise = variances.mean(axis=1, keepdims=True) / self.variances.mean()
         degrees = len(self.variances) - self.least.design.n_free
-        return combined_evidence(
-            np.column_stack(
-                [self.scaled.ratios(means, moments[..., :-1]) / noise, chi_square / degrees]
-            ),
-            np.append(self.scaled.degrees_of_freedom, degrees),
-            np.append((1 - _CHI_SQUARE_SHARE) * LEVEL_SHARES, _CHI_SQUARE_SHARE),
-        )
+        ratios = self.scaled.ratios(means, moments[..., :-1]) / noise
+        # Bonferroni's bound, over no more rows than have a residual of their own.
+        largest = np.sqrt(np.max(summands / self.unfitted, axis=1))
+        log_pvalues = [
+            *rough_log_pvalues(ratios, self.scaled.degrees_of_freedom).T,
+            rough_log_pvalues(summands.sum(axis=1) / degrees, degrees),
+            np.minimum(special.log_ndtr(-largest) + np.log(2 * degrees), 0),
+        ]
+        return combined_evidence(np.column_stack(log_pvalues), _SHARES)

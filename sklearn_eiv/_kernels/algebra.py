@@ -34,7 +34,7 @@ def weighted(values: Array, weights: Array | None) -> Array:
 
 def total(values: Array, weights: Array | None) -> Array:
     """Return the weighted sum over rows."""
-    return values.sum(axis=-1) if weights is None else values @ weights
+    return np.einsum("...i->...", values) if weights is None else values @ weights
 
 
 def solve(matrices: Array, right: Array) -> Array:

@@ -31,7 +31,7 @@ class Design:
     def __len__(self) -> int:
         return self.n_curve + self.n_exact + self.n_noisy
 
-    @property
+    @cached_property
     def n_curve(self) -> int:
         """The number of terms that hold x, with the constant."""
         return 1 + self.degree * (1 + self.n_multipliers)
@@ -59,7 +59,9 @@ class Design:
     @cached_property
     def multiplier(self) -> Array:
         """The multiplier of each of the curve's terms, counting from 1; 0 is none."""
-        return np.array([0, *np.repeat(range(1 + self.n_multipliers), self.degree)], dtype=int)
+        return np.array(
+            [0, *(k for k in range(1 + self.n_multipliers) for _ in range(self.degree))]
+        )
 
     @cached_property
     def free(self) -> Array:
@@ -80,11 +82,13 @@ class Design:
 
     def terms(self, powers: Array, points: Points) -> Array:
         """Return every term, given values for x^0 to x^p: shape (terms, ..., rows)."""
+        curve = self.curve_terms(powers, points)
+        if len(self) == self.n_curve:
+            return curve
         terms = np.empty((len(self), *powers.shape[1:]))
-        terms[: self.n_curve] = self.curve_terms(powers, points)
-        if len(self) > self.n_curve:
-            linear = np.concatenate([points.z, points.v])
-            terms[self.n_curve :] = linear if powers.ndim == 2 else linear[:, None]
+        terms[: self.n_curve] = curve
+        for place, columns in ((self.exact, points.z), (self.noisy, points.v)):
+            terms[place] = columns if powers.ndim == 2 else columns[:, None]
         return terms
 
     def curve_terms(self, powers: Array, points: Points) -> Array:
@@ -119,6 +123,12 @@ class Design:
         )
         varying = curve[1:] + sum(part * c for part, c in zip(extra, points.c, strict=True))
         return np.concatenate([np.broadcast_to(curve[:1], (1, *varying.shape[1:])), varying])
+
+    def noisy_theta(self, coef: Array) -> Array:
+        """Return (-δ, 1): how the errors of the noisy covariates and of Y enter a residual."""
+        theta = np.ones(self.n_noisy + 1)
+        theta[:-1] = -coef[self.noisy].ravel()
+        return theta
 
     def offset(self, coef: Array, points: Points) -> Array:
         """Return the part of the mean of Y that is linear in the covariates: z·γ + v·δ."""

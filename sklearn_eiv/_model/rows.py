@@ -27,7 +27,7 @@ class Points:
 
     def take(self, index: Index) -> Self:
         """Return a subset of the rows."""
-        return type(self)(**{name: _take(value, index) for name, value in vars(self).items()})
+        return type(self)(*[v if v is None else _take(v, index) for v in vars(self).values()])
 
     def blocks(self, length: int = BLOCK) -> Iterator[Self]:
         """Yield the rows in blocks of equal length, none much above `length`."""
@@ -91,8 +91,6 @@ def product(first: Array | None, second: Array | None) -> Array | None:
 
 
 def _take(value: Any, index: Index) -> Any:
-    if value is None:
-        return None
     if isinstance(value, np.ndarray):
         return value[..., index]
     return value.take(index) if isinstance(value, ErrorLaw) else value[:, index]

@@ -64,11 +64,11 @@ class Totals:
         self._units: list[Array] = []
         self._n_scores = 0
 
-    def add(self, rows: Rows, scores: Array) -> None:
-        """Add a block of scores, of shape (scores, rows). They already hold the rows' weights."""
-        self._n_scores, strata = len(scores), self._sampling.strata
-        if rows.influence is not None:
-            scores = np.concatenate([scores, rows.influence])
+    def add(self, rows: Rows, *stacks: Array) -> None:
+        """Add a block's scores, in stacks of shape (scores, rows), with their weights in them."""
+        self._n_scores, strata = sum(map(len, stacks)), self._sampling.strata
+        stacks = stacks if rows.influence is None else (*stacks, rows.influence)
+        scores = stacks[0] if len(stacks) == 1 else np.concatenate(stacks)
         self._total = self._total + total(scores, rows.counts)
         self._squares = self._squares + squares(scores, rows.counts)
         if strata is not None and rows.cluster is not None:

@@ -95,12 +95,17 @@ class FittedCurve:
     def polynomial(self) -> Polynomial:
         """Return the curve where every covariate is 0, on a domain that keeps it accurate."""
         units, coef = self.units, self.estimate.coef
-        origin = units.standard_origin()
-        curve = self.design.polynomial(coef, origin).reshape(-1)
+        curve, offset = coef, 0.0
+        if len(coef) > self.degree + 1:
+            origin = units.standard_origin()
+            curve, offset = (
+                self.design.polynomial(coef, origin).ravel(),
+                self.design.offset(coef, origin)[0],
+            )
         # With a power of two as half-width, NumPy maps x to the window without rounding.
         half_width = 2.0 ** np.round(np.log2(units.w_scale))
         curve = units.y_scale * curve * (half_width / units.w_scale) ** np.arange(len(curve))
-        curve[0] += units.y_centre + units.y_scale * self.design.offset(coef, origin)[0]
+        curve[0] += units.y_centre + units.y_scale * offset
         if units.constant is not None and units.constant.any():  # The covariates hold the level.
             curve[0] -= Polynomial(curve)(-units.w_centre / half_width)
         return Polynomial(curve, domain=[units.w_centre - half_width, units.w_centre + half_width])

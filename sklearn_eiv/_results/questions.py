@@ -115,7 +115,9 @@ def wald_test(curve: FittedCurve, places: Sequence[int], names: Sequence[str]) -
 
 def scatter_interval(curve: FittedCurve, confidence_level: float) -> tuple[float, float]:
     """Return limits for the sd of Y about the curve."""
-    lower, upper = curve.units.y_scale * np.sqrt(curve.estimate.scatter.interval(confidence_level))
+    lower, upper = curve.units.y_scale * np.sqrt(
+        curve.estimate.scatter.interval(confidence_level, curve.estimate.degrees_of_freedom)
+    )
     return float(lower), float(upper)
 
 

@@ -47,7 +47,7 @@ class Distances(NamedTuple):
     def of(cls, rows: Rows, design: Design, coef: Array, scatter: float) -> "Distances":
         """Set the rows against `coef`, which may have axes (terms, resamples, 1)."""
         flat = coef.reshape(coef.shape[:2])
-        theta = np.append(-coef[design.noisy], 1)
+        theta = design.noisy_theta(coef)
         y = rows.y - design.offset(flat, rows) if len(design) > design.n_curve else rows.y
         errors = rows.error_moments(theta, scatter)
         return cls(rows.w, y, rows.law.variance_at(rows.w), *errors, design.polynomial(coef, rows))
@@ -101,7 +101,7 @@ def with_v(rows: Rows, design: Design, coef: Array, tangent: Tangent) -> Array:
     """Return the covariance of each noisy covariate's error with the residual."""
     covariance = np.zeros(rows.v.shape)
     if rows.v_covariance is not None:
-        covariance += np.append(-coef[design.noisy], 1) @ rows.v_covariance
+        covariance += design.noisy_theta(coef) @ rows.v_covariance
     if rows.u_covariance is not None and len(covariance):
         covariance -= tangent.slope * rows.u_covariance[:-1]
     return covariance

@@ -13,6 +13,9 @@ from .linearisation import Linearisation
 from .search import State, minimise
 
 _MOST_SCATTERS = 40
+# A scatter that came out too small gives precise rows too much weight and too little variance,
+# both at once. So the small-sample covariance adds this many of its standard errors.
+_CAUTION = 0.35
 
 
 class OdrFit(NamedTuple):
@@ -39,7 +42,12 @@ def fit_odr(sample: Sample, start: Array, start_scatter: float) -> OdrFit:
     chi_square = bare.chi_square if bare.converged or best is bare else np.inf
     linear = Linearisation(sample, best)
     return OdrFit(
-        linear.solution(), linear.from_bars, scatter, chi_square, best.converged, linear.bias
+        replace(linear.solution(), scatter=best.scatter + _CAUTION * scatter.std_error),
+        linear.from_bars,
+        scatter,
+        chi_square,
+        best.converged,
+        linear.bias,
     )
 
 

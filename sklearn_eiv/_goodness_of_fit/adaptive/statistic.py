@@ -5,7 +5,7 @@ from scipy.special import log_ndtr
 
 from ..._estimation.conditions import Resampled, WaveConditions
 from ..._kernels.algebra import dot, orthonormalise
-from ..._typing import Array
+from ..._typing import Array, Values
 
 # The sd of each weight in units of 1 / sd X, and its share of the level. The first sees broad
 # bends, and the last sees ripples. They were chosen for power on the benchmark's designs.
@@ -56,7 +56,7 @@ class ScaledStatistic:
 
     def of_means(self, means: Array) -> Array:
         """Return the statistic for these mean scores, with all else as observed."""
-        return combined_evidence(self.ratios(means), self.degrees_of_freedom, LEVEL_SHARES)
+        return self._evidence(self.ratios(means))
 
     def of_resampled(self, resampled: Resampled, degree: int) -> Array:
         """Return the statistic of resamples, each with its own Jacobian and, in part, noise."""
@@ -68,8 +68,10 @@ class ScaledStatistic:
             noise[:, :-1] -= dot(directions @ resampled.covariance, directions)[..., 0]
         power = _STUDENTISING[min(degree, len(_STUDENTISING) - 1)]
         noise = np.maximum(noise / self._noise, 1e-12) ** power * self._noise
-        ratios = self._minimum(resampled.mean, fitted) / noise
-        return combined_evidence(ratios, self.degrees_of_freedom, LEVEL_SHARES)
+        return self._evidence(self._minimum(resampled.mean, fitted) / noise)
+
+    def _evidence(self, ratios: Array) -> Array:
+        return combined_evidence(rough_log_pvalues(ratios, self.degrees_of_freedom), LEVEL_SHARES)
 
     def _absorbed(self, jacobian: Array) -> Array:
         """Return a basis of what a change of β can absorb: (coefficients, ..., scales, scores)."""
@@ -83,13 +85,16 @@ class ScaledStatistic:
         return dot(left, left)[..., 0]
 
 
-def combined_evidence(ratios: Array, degrees_of_freedom: Array, level_shares: Array) -> Array:
-    """Return minus the log of the weighted harmonic mean of rough p-values.
-
-    Each ratio is taken as a chi-square over its degrees of freedom. That only puts them on one
-    footing: the p-value that is reported comes from resampling the result.
-    """
+def rough_log_pvalues(ratios: Array, degrees_of_freedom: Values) -> Array:
+    """Return the log tail of each ratio, taken as a chi-square over its degrees of freedom."""
     # Wilson and Hilferty's cube root makes a chi-square variable nearly normal.
     variance = 2 / (9 * degrees_of_freedom)
-    deviates = (np.cbrt(ratios) - 1 + variance) / np.sqrt(variance)
-    return np.logaddexp.reduce(np.log(level_shares) - log_ndtr(-deviates), axis=-1)
+    return log_ndtr(-(np.cbrt(ratios) - 1 + variance) / np.sqrt(variance))
+
+
+def combined_evidence(log_pvalues: Array, level_shares: Array) -> Array:
+    """Return minus the log of the weighted harmonic mean of rough p-values.
+
+    They only put the parts on one footing: the p-value that is reported comes from resampling.
+    """
+    return np.logaddexp.reduce(np.log(level_shares) - log_pvalues, axis=-1)
