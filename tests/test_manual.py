@@ -1,0 +1,86 @@
+"""What the manual says of the package stays true."""
+
+import re
+import runpy
+from inspect import signature
+from pathlib import Path
+
+import pytest
+
+import sklearn_eiv as eiv
+from sklearn_eiv._intake.statements.base import Trait
+from sklearn_eiv._intake.support import REFUSALS, Feature
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+
+# The rows of "What combines with what".
+ROWS = {
+    "Per-row bars": [Feature.ROW_BARS],
+    "`scatter`": [Feature.SCATTER],
+    "`interactions`": [Feature.INTERACTIONS],
+    "`noisy_covariates`": [Feature.NOISY_COVARIATES],
+    "`clusters`, `strata`, `survey_weight`": [
+        Feature.CLUSTERS,
+        Feature.STRATA,
+        Feature.SURVEY_WEIGHT,
+    ],
+    "A shape that is not normal, `SampledError`, `PairedError`": [Trait.NOT_NORMAL],
+    "An error from replicates, a validation study or a reliability": [Trait.ESTIMATED],
+    "`se=`": [Trait.UNSURE_SIZE],
+    "`SymmetricError`": [Trait.UNSURE_SHAPE],
+    "`ProportionalError`, `PoissonError`, `VaryingError`": [Trait.DEPENDS_ON_X],
+}
+
+
+def page(name):
+    return (DOCS / name).read_text("utf-8")
+
+
+def table_under(heading, name):
+    """Return the first table after a heading, as {row: {column: cell}}."""
+    lines = re.search(r"(^\|.*\n)+", page(name).split(f"# {heading}\n")[1], re.MULTILINE)[0]
+    header, _, *rows = (
+        [cell.strip() for cell in line.split("|")[1:-1]] for line in lines.splitlines()
+    )
+    return {label: dict(zip(header[1:], cells, strict=True)) for label, *cells in rows}
+
+
+def expected_cell(method, feature):
+    if method == "density" and isinstance(feature, Feature):
+        density = eiv.DeconvolutionDensity
+        argument = "x_sd" if feature is Feature.ROW_BARS else feature.value.strip("`")
+        if argument not in {*signature(density).parameters, *signature(density.fit).parameters}:
+            return "–"
+    return "no" if feature in REFUSALS[method] else "yes"
+
+
+def test_the_table_of_combinations_has_every_feature():
+    assert list(table_under("What combines with what", "choosing.md")) == list(ROWS)
+    assert {feature for features in ROWS.values() for feature in features} == {*Feature, *Trait}
+
+
+@pytest.mark.parametrize("label", ROWS)
+def test_the_table_of_combinations_is_what_the_package_refuses(label):
+    row = table_under("What combines with what", "choosing.md")[label]
+    for feature in ROWS[label]:
+        assert row == {method: expected_cell(method, feature) for method in REFUSALS}
+
+
+def test_the_reference_lists_every_public_name_once():
+    assert sorted(re.findall(r":: sklearn_eiv\.(\w+)", page("api.md"))) == sorted(eiv.__all__)
+
+
+def test_the_table_of_errors_has_every_statement():
+    written = " ".join(
+        row["Write"] for row in table_under("Stating the error", "errors.md").values()
+    )
+    statements = {name for name in eiv.__all__ if name.endswith("Error")}
+    assert set(re.findall(r"\w+Error", written)) == statements
+
+
+def test_the_quick_start_misses_the_truth_as_it_says(capsys):
+    names = runpy.run_path(str(DOCS / "examples" / "quick_start.py"))
+    assert "just misses the true 0.5" in capsys.readouterr().out
+    summary = eiv.EIVPolynomialRegressor(2, names["error"]).fit(names["W"], names["Y"]).summary()
+    assert 0 < summary.lower[2] - 0.5 < summary.std_error[2] / 2
+    assert 0.5 - summary.least_squares[2] > summary.estimate[2] - 0.5
