@@ -31,6 +31,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 import literal
 
 RESAMPLES = 999
+HEADER = ["Comparison", "Ratio", "Time of the first (ms)"]
 ERROR = NormalError(sd=0.7)
 FIRST_CALL = """
 import sys, time, sklearn_eiv as eiv
@@ -168,8 +169,11 @@ def rival_rows():
     yield [label, f"{single * (RESAMPLES + 1) / ours:.0f}", milliseconds(single * (RESAMPLES + 1))]
 
 
+def speed(study):
+    rows = [*bootstrap_rows(), *parallel_rows(), *fit_rows(), *rival_rows()]
+    return HEADER, rows
+
+
 if __name__ == "__main__":
-    study = Study(__doc__)
     with threadpool_limits(1):
-        rows = [*bootstrap_rows(), *parallel_rows(), *fit_rows(), *rival_rows()]
-    study.report("speed", ["Comparison", "Ratio", "Time of the first (ms)"], rows)
+        Study(__doc__).run(speed=speed)

@@ -13,9 +13,9 @@ from .model import STEP, ErrorModel, Variation
 # An empirical law is uncertain in every direction. This many polynomials in U are exact for
 # equation (4) up to degree 6, and span the waves that the test uses.
 _N_DIRECTIONS = 12
-# A row's differences number the square of its readings. Past this many for each reading, more
-# add next to nothing, and only this many lags between the row's readings are taken.
-_MOST_LAGS = 5
+# A row's differences number the square of its readings. Up to this many readings all are taken.
+# Past that, more add next to nothing, and each reading is paired with only a few others.
+_ALL_PAIRS_UP_TO, _FEW_LAGS = 20, 2
 
 
 def with_estimated_variance(
@@ -80,11 +80,12 @@ def _from_rows(
 
 
 def _differences(readings: Array, n_readings: Array) -> tuple[Array, Array]:
-    """Return the row and the size of differences between readings: all, up to 11 readings."""
+    """Return the row and the size of differences between readings in the same row."""
     present = np.take_along_axis(readings, np.argsort(np.isnan(readings), 1, kind="stable"), 1)
     place, count = np.arange(readings.shape[1]), n_readings[:, None]
     rows, sizes = [], []
-    for lag in range(1, min(int(n_readings.max()) // 2, _MOST_LAGS) + 1):
+    most = int(n_readings.max())
+    for lag in range(1, (most // 2 if most <= _ALL_PAIRS_UP_TO else _FEW_LAGS) + 1):
         # Readings stand on a circle. Half way round it, each pair would be met twice.
         row, first = np.nonzero(place < np.where(2 * lag == count, lag, count * (2 * lag < count)))
         rows.append(row)

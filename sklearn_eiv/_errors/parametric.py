@@ -126,9 +126,9 @@ class LaplaceBars(Bars):
 def normal_series(mean: Array, variance: Array | float, order: int) -> Array:
     """Return the Taylor coefficients of exp(mean s + variance s² / 2), along a new first axis."""
     series = np.zeros((order + 1, *np.shape(mean)), dtype=complex)
-    series[0] = 1
-    for j in range(1, order + 1):
-        series[j] = (mean * series[j - 1] + (variance * series[j - 2] if j > 1 else 0)) / j
+    series[0], series[1:2] = 1, mean
+    for j in range(2, order + 1):
+        series[j] = (mean * series[j - 1] + variance * series[j - 2]) / j
     return series
 
 

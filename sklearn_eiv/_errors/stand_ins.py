@@ -39,11 +39,12 @@ class StandIns:
         n_factors, self._n_functions = max(part.shape[1] for part in parts), parts[0].shape[2]
         shape = (len(parts), len(frequencies), n_factors, self._n_functions, order + 1)
         tables = np.zeros(shape, dtype=complex)
-        for table, part in zip(tables, parts, strict=True):
-            table[:, : part.shape[1]] = part
-        used = np.asarray(tables.any(axis=(0, 1, 4)))
-        used[0] = True
-        self._factor, self._function = np.nonzero(used)
+        for k, part in enumerate(parts):
+            tables[k, :, : part.shape[1]] = part
+        used = np.ones(shape[2:4], dtype=bool)
+        if n_factors > 1:
+            used[1:] = tables[:, :, 1:].any(axis=(0, 1, 4))
+        self._factor, self._function = used.nonzero()
         tables = tables[:, :, self._factor, self._function]
         self.table, self.moved = tables[0], tables[1:]
         self.at_zero = np.ascontiguousarray(self.table[0].real.T)

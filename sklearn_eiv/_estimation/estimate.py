@@ -8,6 +8,8 @@ import numpy as np
 from scipy import special
 
 from .._model.rows import Rows
+from .._model.sample import Sample
+from .._model.sampling import Totals
 from .._storage import stored_as
 from .._typing import Array
 
@@ -27,10 +29,18 @@ class Solution:
     """The root of some estimating equations, with all that a covariance is made from."""
 
     coef: Array
-    sandwich: Array
+    sandwich: Callable[[], Array]
     shifts: Array  # how far one unit of each of the sample's variations moves `coef`
     blocks: Callable[[], Iterable[Influence]]
     scatter: float | None = None  # to allow each row, where the weights rest on an estimate of it
+
+
+def sandwich_of(sample: Sample, blocks: Callable[[], Iterable[Influence]], shifts: Array) -> Array:
+    """Return the plain covariance of the rows' influence."""
+    totals = Totals(sample.sampling)
+    for block in blocks():
+        totals.add(block.rows, block.influence)
+    return sample.covariance(totals, shifts)
 
 
 @stored_as("scatter")

@@ -69,6 +69,7 @@ def fit_curve(sample: Sample, options: Options) -> Fit:
     matrix, name, degrees = _covariance(
         unweighted if odr else sample, options.cov_type, solution, moments, odr
     )
+    matrix = (matrix + matrix.T) / 2
     estimate = Estimate(
         method, solution.coef, matrix, name, degrees, moments.least_squares, scatter
     )
@@ -89,9 +90,9 @@ def _covariance(
     if cov_type == "auto":
         independent = sample.sampling.strata is None and sample.raw.survey is None
         if odr and sample.scatter is not None and independent:
-            return odr.from_bars, "error bars", np.inf
+            return odr.linearisation.from_bars(), "error bars", np.inf
         cov_type = "small-sample" if moments.sandwich_falls_short else "sandwich"
     if cov_type == "sandwich":
-        return solution.sandwich, cov_type, moments.degrees_of_freedom
+        return solution.sandwich(), cov_type, moments.degrees_of_freedom
     matrix, multiple = small_sample(sample, solution)
     return matrix, cov_type, multiple * moments.degrees_of_freedom

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,9 @@ from scipy import special
 
 from .._kernels.algebra import weighted
 from .._model.sample import Sample
-from .._model.sampling import Totals
 from .._typing import Array
 from .conditions import WaveConditions
-from .estimate import Influence, Solution
+from .estimate import Influence, Solution, sandwich_of
 from .frequencies import choose_frequencies
 from .moment_equations import MomentEquations
 
@@ -85,13 +85,14 @@ class _Linearisation:
     def solution(self, covariance: Array, changes: Array) -> Solution:
         shifts, sample = self.gain @ changes.T, self.equations.sample
         if not self.conditions.projects:
-            return Solution(self.coef, self.gain @ covariance @ self.gain.T, shifts.T, self._blocks)
+            sandwich = self.gain @ covariance @ self.gain.T
+            return Solution(self.coef, sandwich.copy, shifts.T, self._blocks)
         whole = replace(self, coef=self._completed(self.coef, self.equations.naive[:-1, -1]))
         own_changes = self.equations.changes(np.append(-whole.coef, 1))[0]
-        shifts, totals = self._completed(shifts, own_changes.T).T, Totals(sample.sampling)
-        for block in whole._blocks():
-            totals.add(block.rows, block.influence)
-        return Solution(whole.coef, sample.covariance(totals, shifts), shifts, whole._blocks)
+        shifts = self._completed(shifts, own_changes.T).T
+        return Solution(
+            whole.coef, partial(sandwich_of, sample, whole._blocks, shifts), shifts, whole._blocks
+        )
 
     def _completed(self, values: Array, right: Array) -> Array:
         """Fill in the covariates' entries from their own equations, given the other entries."""

@@ -47,7 +47,8 @@ class Leverage:
             return
         leverage = self._leverage(self._frame @ terms, rows.weights)
         self.of_row = max(self.of_row, leverage.max() / self._size)
-        if len(rows.z):
+        # No covariate's part in a leverage exceeds the whole, which is mostly too small to matter.
+        if len(rows.z) and self.of_row > _RARE_LEVEL:
             largest = self._leverage(rows.z, rows.survey).max() / self._size
             self.of_covariates = max(self.of_covariates, largest)
         if self._of_clusters.size:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors.stand_ins import StandIns
-from .._kernels.algebra import squares, total, weighted
+from .._kernels.algebra import some_squares, total, weighted
 from .._model.design import Design, derivative_of
 from .._model.rows import BLOCK, Rows, product
 from .._model.sample import Sample
@@ -71,17 +71,35 @@ class MomentEquations:
     def _sum_features(self) -> tuple[Array, Array, Array]:
         """Return the mean products of the features; the same for V; and the errors' covariance."""
         sums = retained_sums = v_covariance = np.zeros(())
-        for rows in self.sample.blocks(2 * BLOCK):
+        wanted = self._wanted_pairs()
+        for rows in self.sample.blocks(3 * BLOCK):
             features, retained = self._features(rows), product(rows.mass, rows.retained)
-            block = squares(features, rows.mass)
+            block = some_squares(features, rows.mass, wanted)
             sums = sums + block
             retained_sums = retained_sums + (
-                block if rows.retained is None else squares(features, retained)
+                block if rows.retained is None else some_squares(features, retained, wanted)
             )
             if rows.v_covariance is not None:
                 v_covariance = v_covariance + total(rows.v_covariance, retained)
         size = self.sample.size
         return sums / size, retained_sums / size, v_covariance / size
+
+    def _wanted_pairs(self) -> Array:
+        """Return which products enter G or V. The high powers meet only the constants."""
+        design, stand_ins, raw = self.design, self.stand_ins, self.sample.raw
+        width, count = len(stand_ins), 1 + design.n_multipliers
+        n_linear = (
+            len(design)
+            + 1
+            - design.n_curve
+            + (0 if raw.u_covariance is None else design.n_noisy + 1)
+        )
+        wanted = np.ones((count * width + n_linear,) * 2, dtype=bool)
+        if len(raw) > BLOCK and count == 1:
+            tables = np.concatenate([stand_ins.table[None], stand_ins.moved])
+            high = np.flatnonzero(~tables[..., : design.degree + 1].any(axis=(0, 1, 3)))
+            wanted[high, 1:] = wanted[1:, high] = False
+        return wanted
 
     def _features(self, rows: Rows) -> Array:
         """Return the features of W, alone and times each multiplier; z, v, Y; any covariances."""
@@ -96,7 +114,8 @@ class MomentEquations:
         of_w = self.stand_ins.features(rows.w, rows.law, features[:width])
         for k, c in enumerate(rows.c, start=1):
             np.multiply(of_w, c, out=features[k * width : (k + 1) * width])
-        np.stack(linear, out=features[-len(linear) :])
+        for k, column in enumerate(linear, start=-len(linear)):
+            features[k] = column
         return features
 
     def _matrices(self, table: Array) -> tuple[Array, Array]:
@@ -131,8 +150,7 @@ class MomentEquations:
         combination = np.zeros((len(self._sums), len(design) + 1))
         features = design.multiplier * width + np.arange(width)[:, None]
         combination[features, np.arange(design.n_curve)] = table[:, design.power]
-        linear = np.arange(len(design) + 1 - design.n_curve)
-        combination[(1 + design.n_multipliers) * width + linear, design.n_curve + linear] = 1
+        np.fill_diagonal(combination[(1 + design.n_multipliers) * width :, design.n_curve :], 1)
         return combination
 
 
@@ -140,25 +158,32 @@ def row_moments(rows: Rows, design: Design, stand_ins: StandIns, coef: Array) ->
     """Return each row's terms, residual and V θ, from stand-ins up to twice the degree."""
     features, table = stand_ins.features(rows.w, rows.law), stand_ins.at_zero
     curve, count = design.polynomial(coef, rows), design.degree + 1
-    t = table[:count] @ features
+    # The j-th of `excess` starts as the stand-in for X^j g(X); a product of two stand-ins is not.
+    t, excess = _powers_and_products(table, features, curve, count)
     terms = design.terms(t, rows)
-    # The j-th of these stands in for X^j g(X); the product of two stand-ins does not.
-    excess = _times_curve(table, features, curve, count)
     excess[1:] -= t[1:] * excess[0]
     excess[0] = 0
-    theta, noisy_excess = design.noisy_theta(coef), None
+    noisy_excess = None
     if rows.u_covariance is not None:
+        theta = design.noisy_theta(coef)
         excess[1:] += np.arange(1, count)[:, None] * t[: count - 1] * (theta @ rows.u_covariance)
-        noisy_excess = -rows.u_covariance * _times_curve(table, features, derivative_of(curve), 1)
+        noisy_excess = (
+            -rows.u_covariance * _powers_and_products(table, features, derivative_of(curve), 1)[1]
+        )
     if rows.v_covariance is not None:
+        theta = design.noisy_theta(coef)
         own = np.vstack([theta @ rows.v_covariance, theta[:-1] @ rows.v_covariance[:, -1]])
         noisy_excess = own if noisy_excess is None else noisy_excess + own
     return RowMoments(terms, rows.y - coef @ terms, design.curve_terms(excess, rows), noisy_excess)
 
 
-def _times_curve(table: Array, features: Array, curve: Array, count: int) -> Array:
-    """Return the stand-ins for X^j times a polynomial, for each j below `count`."""
+def _powers_and_products(
+    table: Array, features: Array, curve: Array, count: int
+) -> tuple[Array, Array]:
+    """Return the stand-ins for X^j, and for X^j times a polynomial, for each j below `count`."""
     bands = [table[j : j + len(curve)] for j in range(count)]
     if curve.ndim > 1:
-        return np.array([np.einsum("ki,ki->i", curve, band @ features) for band in bands])
-    return np.array([curve @ band for band in bands]) @ features
+        products = [np.einsum("ki,ki->i", curve, band @ features) for band in bands]
+        return table[:count] @ features, np.array(products)
+    both = np.array([*table[:count], *(curve @ band for band in bands)]) @ features
+    return both[:count], both[count:]

@@ -20,6 +20,9 @@ from .stabiliser import Conflict, stabilise
 
 # Past this condition number, one step of iterative refinement no longer restores the digits.
 _ILL_CONDITIONED = 1e6
+# Residuals have more kurtosis than this if up to a tenth of the rows hold nearly all the squares.
+# A large sample must show more, a hundredth's worth, before it is searched for them.
+_HEAVY, _VERY_HEAVY = 7.5, 50
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class MomentFit:
     scatter: Scatter
     degrees_of_freedom: float
     sandwich_falls_short: bool
-    largest_square: float  # one row's share of the squared residuals
+    has_heavy_residuals: bool  # whether a few rows may hold most of their squares
     correction: float  # the share of the correction that was applied
     conflict: Conflict | None
     rank: int
@@ -44,7 +47,7 @@ class _Pass(NamedTuple):
 
     totals: Totals  # of the scores, and last of each row's part in the scatter
     mean_square: float
-    largest_square: float
+    residual_kurtosis: float
     effective_rows: float
     leverage: Leverage
 
@@ -66,7 +69,7 @@ def fit_moments(sample: Sample, stabilize: bool) -> MomentFit:
         sums = _residual_pass(equations, coef, correction, frame)
         coef = coef + inverse @ sums.totals.mean[:-1]
 
-    theta = np.append(-coef, 1)
+    theta = np.concatenate([-coef, [1]])
     naive_changes, excess_changes = equations.changes(theta)
     changes = naive_changes - correction * excess_changes
     changes[:, -1] = changes @ theta
@@ -76,17 +79,18 @@ def fit_moments(sample: Sample, stabilize: bool) -> MomentFit:
 
     plain = equations.uncorrected()
     least_squares = _solve(plain, inverse_within(plain[:-1, :-1], frame), design)
+    heavy = min(max(sample.size / 1000, min(_HEAVY, sample.size / 3)), _VERY_HEAVY)
     from_error = float(theta @ equations.excess @ theta)
     return MomentFit(
         equations,
-        Solution(coef, (sandwich + sandwich.T) / 2, changes[:, :-1] @ inverse, blocks),
+        Solution(coef, sandwich.copy, changes[:, :-1] @ inverse, blocks),
         coef if sample.is_exact else least_squares,
         _scatter(sample, sums.mean_square, from_error, covariance[-1, -1], sandwich, system),
         tail_degrees_of_freedom(
             sample, sums.effective_rows, from_error / max(sums.mean_square, 1e-300)
         ),
         sandwich_falls_short(sample, sums.leverage, reliability),
-        sums.largest_square,
+        sums.residual_kurtosis > heavy,
         correction,
         conflict,
         frame.shape[1],
@@ -114,20 +118,25 @@ def _residual_pass(
 ) -> _Pass:
     sample = equations.sample
     totals, leverage = Totals(sample.sampling), Leverage(sample, frame, equations.stand_ins)
-    square = largest = second = fourth = 0.0
-    for rows in sample.blocks(2 * BLOCK):
+    square = of_squares = second = fourth = 0.0
+    for rows in sample.blocks(3 * BLOCK):
         scores, row = equations.scores(rows, coef, correction)
         in_scatter = weighted(rows.y * row.residual, rows.weights) - coef @ scores
         totals.add(rows, scores, in_scatter[None])
         leverage.add(rows, row.terms)
         highest = scores[sample.design.degree] ** 2
         squared = weighted(row.residual**2, rows.weights)
-        square, largest = square + float(total(squared, rows.counts)), max(largest, squared.max())
+        square += float(total(squared, rows.counts))
+        of_squares += squared @ weighted(squared, rows.counts)
         second += float(total(highest, rows.counts))
         fourth += highest @ weighted(highest, rows.counts)
     effective_rows = second / fourth * second if fourth > 0 else np.inf
     return _Pass(
-        totals, square / sample.size, largest / max(square, 1e-300), effective_rows, leverage
+        totals,
+        square / sample.size,
+        sample.size * of_squares / max(square**2, 1e-300),
+        effective_rows,
+        leverage,
     )
 
 

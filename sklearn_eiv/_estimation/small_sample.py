@@ -30,10 +30,8 @@ def small_sample(sample: Sample, solution: Solution) -> tuple[Array, float]:
     if len(sample) * len(sample.design) < 2**18:  # Few enough to keep between the passes.
         blocks = list(blocks()).copy
     if sample.sampling.n_clusters:
-        matrix, multiple = _jackknife_by_cluster(sample, solution, blocks), 1.0
-    else:
-        matrix, multiple = _moderated(sample, solution, blocks)
-    return (matrix + matrix.T) / 2, multiple
+        return _jackknife_by_cluster(sample, solution, blocks), 1.0
+    return _moderated(sample, solution, blocks)
 
 
 def _moderated(

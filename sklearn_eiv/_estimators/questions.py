@@ -177,8 +177,7 @@ class CurveQuestions:
             )
         require_finite(values, "y")
         sd = read_sd(0.0 if y_sd is None else y_sd, "y_sd", len(values), schema.y_unit)
-        needed = len(schema.layout.names) > len(schema.layout.variables[0])
-        points = read_covariates(covariates, schema, len(values), needed)
+        points = read_covariates(covariates, schema, len(values), for_slope=False)
         estimates, doubts = questions.read_back(curve, values, sd, points, level)
         warn_of(doubts)
         return estimates
@@ -191,7 +190,7 @@ class CurveQuestions:
         Parameters
         ----------
         covariates : dict, DataFrame or array-like, optional
-            One row, as for `inverse_predict`. Needed if the model has interactions.
+            One row, as for `inverse_predict`. Only the interactions' columns are needed.
         confidence_level : float, default=0.95
             Of the intervals, which hold every x near it whose slope may be zero.
 
@@ -201,7 +200,7 @@ class CurveQuestions:
             In order of x; empty if there is none.
         """
         curve, level = self._for_intervals(confidence_level)
-        point = read_covariates(covariates, self._schema, 1, bool(curve.design.n_multipliers))
+        point = read_covariates(covariates, self._schema, 1, for_slope=True)
         return questions.turning_points(curve, point, level)
 
     def wald_test(self, terms: str | Sequence[str]) -> WaldTestResult:

@@ -269,7 +269,7 @@ def store_fit(
         "intercept_": float(coefficients[0]) + 0.0,
         "coef_": coefficients[1:],
         "term_names_": np.array(layout.term_names(curve.degree)[1:], dtype=object),
-        "covariance_": curve.user_covariance()[0][order][:, order],
+        "covariance_": curve.user_covariance()[0][order[:, None], order],
         "polynomial_": curve.polynomial(),
         "error_variance_": intake.reading_variance,
         "reliability_": intake.reliabilities[0],
@@ -317,7 +317,7 @@ def _curve_of(intake: Intake, fit: Fit, verdict: Verdict) -> FittedCurve:
     if design.n_noisy:
         names = intake.schema.layout.variable_names
         facts["reliabilities"] = dict(zip(names[1:], intake.reliabilities[1:], strict=True))
-    places = np.r_[0, design.n_curve + np.arange(len(intake.confounded) - 1)]
+    confounded = (k and design.n_curve + k - 1 for k in intake.confounded.nonzero()[0].tolist())
     return FittedCurve(
         design.degree,
         sample.units,
@@ -326,6 +326,6 @@ def _curve_of(intake: Intake, fit: Fit, verdict: Verdict) -> FittedCurve:
         sample.units.standard_interval((w.low, w.high)),
         tuple(verdict.notes),
         verdict.degenerate,
-        tuple(places[intake.confounded].tolist()),
+        tuple(confounded),
         facts,
     )

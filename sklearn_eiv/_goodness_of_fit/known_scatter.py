@@ -11,6 +11,7 @@ from .._estimation.conditions import WaveConditions
 from .._estimation.fit import Fit
 from .._estimation.frequencies import choose_frequencies
 from .._estimation.odr.distance import Distances
+from .._estimation.weighting import inverse_variance
 from .._kernels.algebra import residual_direction, squares, whitening
 from .._kernels.workspace import Workspace
 from .._model.design import Design
@@ -52,7 +53,12 @@ class CombinedTest:
     name = "combined"
 
     def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
-        sample, coef, scatter = fit.sample, fit.estimate.coef, fit.sample.scatter or 0.0
+        # Known variances are the best weights, whatever the fit used.
+        sample, coef, scatter = (
+            inverse_variance(fit.sample),
+            fit.estimate.coef,
+            fit.sample.scatter or 0.0,
+        )
         template = resample_template(sample.take())
         observed = replace(template, w=template.w[None], y=template.y[None])
         least = _LeastDistance(sample.design, coef, scatter)
@@ -127,7 +133,7 @@ class _CombinedStatistic:
         moments = self.conditions.resampled_moments(chunks, work)
         means = moments @ self.conditions.theta_of(self.least.coef)
         # A steeper refit has noisier residuals, as it would have had in the data.
-        noise = variances.mean(axis=1, keepdims=True) / self.variances.mean()
+        noise = np.mean(variances / self.variances, axis=1, keepdims=True)
         degrees = len(self.variances) - self.least.design.n_free
         ratios = self.scaled.ratios(means, moments[..., :-1]) / noise
         # Bonferroni's bound, over no more rows than have a residual of their own.

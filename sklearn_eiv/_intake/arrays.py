@@ -171,9 +171,8 @@ def read_scalar_or_vector(values: Any, argument: str, n_rows: int) -> Array:
 
 def require_finite(values: Array, described: str, *, allow_missing: bool = False) -> None:
     """Refuse NaN and infinity, naming the first row that holds one."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        if not allow_missing and np.isfinite(values.sum()):
-            return
+    if not allow_missing and np.isfinite(np.einsum("i->", values)):  # One pass, and no copy.
+        return
     bad = np.isinf(values) if allow_missing else ~np.isfinite(values)
     if bad.any():
         row = int(np.argmax(bad))
@@ -230,7 +229,13 @@ def name_of(values: Any) -> str | None:
 
 def misalignments(**arguments: Any) -> list[Doubt]:
     """Return a doubt for each pandas object whose index says that its rows are other rows."""
-    indexed = [(name, value.index) for name, value in arguments.items() if is_pandas(value)]
+    indexed = [
+        (name, value.index)
+        for name, value in arguments.items()
+        if value is not None and is_pandas(value)
+    ]
+    if len(indexed) < 2:
+        return []
     # An index of 0 to n - 1 was probably made afresh, and says nothing of other labels.
     labelled = [pair for pair in indexed if not np.array_equal(pair[1], np.arange(len(pair[1])))]
     doubts = []

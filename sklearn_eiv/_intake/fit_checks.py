@@ -16,6 +16,8 @@ from .._warnings import Doubt, standing
 from . import patterns
 from .input_checks import TOO_LARGE, W_OUTLIERS, WEIGHTING, judge_input, too_large
 from .statements.base import Trait
+from .statements.measured import ReplicateError
+from .statements.sized import LaplaceError, NormalError
 from .training import Intake
 
 # Topics: what a test of fit says itself, and so does not warn of.
@@ -77,7 +79,9 @@ def judge_fit(intake: Intake, fit: Fit, tested: bool = False) -> Verdict:
 
 def is_biased(fit: Fit) -> bool:
     """Return whether a least-distance fit failed, or is biased by the curvature."""
-    return fit.odr is not None and (not fit.odr.converged or fit.odr.bias > _LARGEST_BIAS)
+    return fit.odr is not None and (
+        not fit.odr.converged or fit.odr.linearisation.bias > _LARGEST_BIAS
+    )
 
 
 def why_untestable(intake: Intake, degenerate: str | None) -> str | None:
@@ -112,16 +116,19 @@ def other_causes_of_rejection(intake: Intake) -> str:
         )
     if intake.sample.error_variance == 0:
         return "A rejection can also mean that x has an error, which was stated as none."
-    traits = intake.schema.errors[0]._traits
+    statement = intake.schema.errors[0]
+    traits = statement._traits
     if Trait.UNSURE_SHAPE in traits:
         size = (
             "" if Trait.UNSURE_SIZE in traits else ", or one of another size, which se= allows for"
         )
         return f"A rejection can also mean a skewed error{size}; no symmetric shape explains one."
-    return (
-        "A rejection can also mean that the stated error has the wrong size or shape. To allow for "
-        "those, state it as SymmetricError(..., se=...)."
-    )
+    cause = "A rejection can also mean that the stated error has the wrong size or shape."
+    if isinstance(statement, ReplicateError) and statement.law != "empirical":
+        return f"{cause} ReplicateError('empirical') takes the shape from the data."
+    if isinstance(statement, NormalError | LaplaceError):
+        return f"{cause} To allow for those, state it as SymmetricError(..., se=...)."
+    return cause
 
 
 def judge_density(intake: Intake) -> list[Doubt]:
@@ -219,11 +226,11 @@ def _about_the_method(fit: Fit, tested: bool) -> Iterator[Doubt]:
             f"{called} did not converge, so χ² may be overstated. Look for outliers and for rows "
             f"that are exact in y near a turning point, or use method={other!r}."
         )
-    elif odr and odr.bias > _LARGEST_BIAS:
+    elif odr and odr.linearisation.bias > _LARGEST_BIAS:
         yield Doubt(
-            f"{called} is biased here by about {odr.bias:.1f} standard errors, because the "
-            "curve bends within the error bars in x, and more rows will not cure that. Use "
-            f"method={other!r}.",
+            f"{called} is biased here by about {odr.linearisation.bias:.1f} standard errors, "
+            "because the curve bends within the error bars in x, and more rows will not cure "
+            f"that. Use method={other!r}.",
             METHOD,
         )
     if (
@@ -242,12 +249,11 @@ def _about_the_method(fit: Fit, tested: bool) -> Iterator[Doubt]:
 
 
 def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
-    sample, largest = fit.sample, fit.moments.largest_square
+    sample = fit.sample
     spare = sample.size - sample.design.n_free
     if sample.scatter is not None and spare > 0:
         yield from _about_chi_square(fit, spare)
-    # The largest row's share of the squared residuals spares most fits a further pass.
-    if spare < 10 or largest < np.clip(16 / sample.size, 0.002, 0.25):
+    if spare < 10 or not fit.moments.has_heavy_residuals:
         return
     # Measured in y alone: least distance would move an outlier's x to excuse it.
     residual, sd = residuals(sample, replace(fit.estimate, method="moments"))

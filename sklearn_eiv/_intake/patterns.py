@@ -62,8 +62,8 @@ def scaled_by(w: Array, spread: Spread) -> str | None:
 
 def _has_scaled_quartiles(w: Array, spread: Spread) -> bool:
     some = np.sort(thinned(w))
-    places = np.array([0.25, 0.75]) * (len(some) - 1)
-    low, high = np.interp(places, np.arange(len(some)), some)
+    places = (divmod(quartile * (len(some) - 1), 4) for quartile in (1, 3))
+    low, high = (some[k] + part / 4 * (some[k + bool(part)] - some[k]) for k, part in places)
     if len(some) < len(w):  # All rows are looked at only if these few, or the signs, suggest it.
         centred = spread.low < 0 and np.count_nonzero(w < 0) == len(w) // 2
         if not centred and abs(high - low - 1) > 0.15:
@@ -93,8 +93,11 @@ def outlying_residuals(residuals: Array) -> Array:
     """Return the few rows that lie far beyond all others and hold most of the squares."""
     # Outliers drag the curve, and so move all the other residuals.
     distances = np.abs(residuals - np.median(residuals))
-    order = np.argsort(-distances)
-    far = distances[order[: len(order) // 10 + 2]]
+    (order,) = np.nonzero(
+        distances >= np.quantile(distances, 0.9 - 2 / len(distances), method="lower")
+    )
+    order = order[np.argsort(-distances[order])][: len(distances) // 10 + 2]
+    far = distances[order]
     apart = (far[:-1] > _OUTLIER_GAP * far[1:]) & (
         far[:-1] > _OUTLIER_SDS * 1.48 * np.median(distances)
     )

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._kernels.algebra import squares
+from .._kernels.algebra import squares, total
 from .._typing import Array
 
 _BLOCK = 2**15
@@ -31,13 +31,13 @@ def spread_of(values: Array, counts: Array | None) -> Spread:
     if low == high:
         return Spread(low, 0.0, low, high)
     size = len(values) if counts is None else counts.sum()
-    centre = (values.sum() if counts is None else counts @ values) / size
+    centre = total(values, counts) / size
     first = second = 0.0
     for start in range(0, len(values), _BLOCK):
         block = values[start : start + _BLOCK] - centre
         block *= 1 / (high - low)  # Keeps the squares from overflowing.
         counted = block if counts is None else block * counts[start : start + _BLOCK]
-        first += counted.sum() / size
+        first += float(total(counted, None)) / size
         second += np.einsum("i,i", counted, block) / size
     sd = (high - low) * np.sqrt(max(second - first**2, 0))
     return Spread(float(centre + (high - low) * first), float(sd), low, high)

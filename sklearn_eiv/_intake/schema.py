@@ -116,16 +116,22 @@ def read_reference(estimator: Any, reference: Any, schema: Schema, n_rows: int) 
     return points
 
 
-def read_covariates(covariates: Any, schema: Schema, n_rows: int, needed: bool) -> Points:
-    """Return points at x = 0, from values of every column but the curve's own."""
+def read_covariates(covariates: Any, schema: Schema, n_rows: int, for_slope: bool) -> Points:
+    """Return points at x = 0, from values of every column but the curve's own.
+
+    A slope depends on the interactions' columns alone, so the others may then be left out.
+    """
     layout = schema.layout
     places = [k for k in range(len(layout.names)) if k not in layout.variables[0]]
-    names = [layout.names[k] for k in places]
+    needed = sorted(layout.multipliers) if for_slope else places
     if covariates is None and needed:
         raise ValueError(
             "The answer depends on the covariates. Pass covariates=, with a value for each of "
-            f"{names}."
+            f"{[layout.names[k] for k in needed]}."
         )
+    if needed and set(_labels(covariates, "covariates") or ()) == {layout.names[k] for k in needed}:
+        places = needed
+    names = [layout.names[k] for k in places]
     if covariates is not None and not places:
         raise ValueError("covariates were given, but the model has none. Leave them out.")
     columns = np.zeros((len(layout.names), n_rows))
@@ -186,10 +192,14 @@ def _points(layout: Layout, table: Table) -> Points:
     return Points(x.w, z, np.reshape([other.w for other in others], (len(others), len(x.w))), c)
 
 
+def _labels(given: Any, argument: str) -> list[Any] | None:
+    is_mapping = isinstance(given, Mapping) or (is_pandas(given) and given.ndim == 1)
+    return list(given.keys()) if is_mapping else labels_of(given, argument)
+
+
 def _by_name(given: Any, names: list[str], argument: str) -> list[Any]:
     """Return the columns of a mapping or a table by name, and those of an array in order."""
-    is_mapping = isinstance(given, Mapping) or (is_pandas(given) and given.ndim == 1)
-    labels = list(given.keys()) if is_mapping else labels_of(given, argument)
+    labels = _labels(given, argument)
     if labels is not None and any(isinstance(label, str) for label in labels):
         if sorted(labels, key=str) != sorted(names):
             raise ValueError(f"{argument} must name exactly {names}, but names {labels}.")

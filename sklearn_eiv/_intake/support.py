@@ -59,7 +59,7 @@ _MOST_INTERACTIONS, _MOST_BINNED = 30, 1000
 def refusal(method: str, intake: Intake) -> str | None:
     """Return why `method` cannot serve these data, or None if it can."""
     called, design = _CALLED.get(method, f"method={method!r}"), intake.sample.design
-    present = _features(intake)
+    present = _features(intake) if REFUSALS[method] else {}
     for feature, remedy in REFUSALS[method].items():
         if feature in present:
             return f"{called} refuses {present[feature]}, which it cannot honour. {remedy}"

@@ -194,7 +194,7 @@ def _schema(
         unit_name(unit_of(data.y)),
         None if y_sd is None else float(y_sd[0]) if y_sd.min() == y_sd.max() else np.nan,
         read_array(error_cov, "error_cov").copy()
-        if len(shape_of(error_cov, "error_cov")) == 2
+        if error_cov is not None and len(shape_of(error_cov, "error_cov")) == 2
         else None,
         tuple(layout.names) if named else None,
     )

@@ -1,11 +1,15 @@
 """Small linear algebra, for stacks of arrays whose last axis is rows."""
 
+from itertools import compress
+
 import numpy as np
 
 from .._typing import Array
 
 # Directions with a smaller share of the largest eigenvalue are rounding noise.
 _RANK_TOLERANCE = 1e-14
+# Dot products, one pair at a time, pay for so many rows and so few pairs.
+_LONG, _FEW_PAIRS = 4000, 100
 
 
 def products(left: Array, right: Array) -> Array:
@@ -25,6 +29,19 @@ def squares(stack: Array, weights: Array | None = None) -> Array:
     for k in range(len(stack)):
         result[k, k:] = result[k:, k] = np.vecdot(left[k], stack[k:])
     return result if stack.ndim == 2 else result.transpose(2, 0, 1)
+
+
+def some_squares(stack: Array, weights: Array | None, wanted: Array) -> Array:
+    """Return `squares` of a 2-D stack where the symmetric mask is true; the rest is arbitrary."""
+    if stack.shape[-1] < _LONG or np.count_nonzero(wanted) > _FEW_PAIRS:
+        return squares(stack, weights)
+    result = np.zeros(wanted.shape)
+    for j, partners in enumerate(wanted.tolist()):
+        if any(partners[j:]):
+            left = weighted(stack[j], weights)
+            for k in compress(range(j, len(stack)), partners[j:]):
+                result[j, k] = result[k, j] = left.dot(stack[k])
+    return result
 
 
 def weighted(values: Array, weights: Array | None) -> Array:
@@ -63,9 +80,9 @@ def whitening(gram: Array) -> tuple[Array, float]:
     diagonal = gram.diagonal()
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
     values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
-    kept = values > _RANK_TOLERANCE * values.max(initial=0)
-    condition = values[-1] / values[kept][0] if kept.any() else 1.0
-    return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept]), float(condition)
+    first = values.searchsorted(_RANK_TOLERANCE * values.max(initial=0), side="right")
+    condition = values[-1] / values[first] if first < len(values) else 1.0
+    return scale[:, None] * vectors[:, first:] / np.sqrt(values[first:]), float(condition)
 
 
 def inverse_within(matrix: Array, frame: Array) -> Array:

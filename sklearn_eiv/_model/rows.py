@@ -27,7 +27,8 @@ class Points:
 
     def take(self, index: Index) -> Self:
         """Return a subset of the rows."""
-        return type(self)(*[v if v is None else _take(v, index) for v in vars(self).values()])
+        fields: list[Any] = [v if v is None else _take(v, index) for v in vars(self).values()]
+        return type(self)(*fields)
 
     def blocks(self, length: int = BLOCK) -> Iterator[Self]:
         """Yield the rows in blocks of equal length, none much above `length`."""

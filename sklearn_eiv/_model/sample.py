@@ -73,7 +73,7 @@ class Sample:
             return 3.0
         return self._mean_over_laws(lambda law: law.fourth_moment()) / self.error_variance**2
 
-    @property
+    @cached_property
     def is_exact(self) -> bool:
         """Whether no term has any error."""
         return self.error_variance == 0 and self.raw.v_covariance is None
@@ -124,10 +124,10 @@ class Sample:
         length = min(length, max(_BLOCK_VALUES // (len(self.design) + 1), 256))
         return map(self.units.standard_rows, self.raw.blocks(length))
 
-    def numbered_blocks(self) -> Iterator[tuple[slice, Rows]]:
+    def numbered_blocks(self, length: int = BLOCK) -> Iterator[tuple[slice, Rows]]:
         """Yield the same blocks, each after its place among the rows."""
         start = 0
-        for rows in self.blocks():
+        for rows in self.blocks(length):
             yield slice(start, start := start + len(rows)), rows
 
     def with_precision(self, weights: Array) -> "Sample":
@@ -159,8 +159,8 @@ class Sample:
         `changes` has a row for each of the `variations`: how far one unit of it moves that mean.
         """
         n_own = len(self.error.from_rows)
-        outside = changes[n_own:]
-        return totals.covariance(changes[:n_own], **options) + outside.T @ outside
+        covariance, outside = totals.covariance(changes[:n_own], **options), changes[n_own:]
+        return covariance + outside.T @ outside if len(outside) else covariance
 
     def law_noise(self, changes: Array) -> Array:
         """Return a root of the covariance that the error's uncertainty adds, taken alone."""

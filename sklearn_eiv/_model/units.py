@@ -109,8 +109,9 @@ class Units:
             matrix[n_curve + place, own] = expanded[0]
             matrix[:terms, own] = -self.c_centre[k - 1] * expanded
         exact, noisy = slice(n_curve, n_curve + n_exact), slice(design.noisy.start, -1)
-        matrix[exact, design.exact] = self.z_whitening.T
-        matrix[0, design.exact] = -self.z_whitening @ self.z_centre
+        if n_exact:
+            matrix[exact, design.exact] = self.z_whitening.T
+            matrix[0, design.exact] = -self.z_whitening @ self.z_centre
         if design.n_noisy:
             matrix[exact.stop :, noisy] = np.diag(1 / self.v_scale)
             matrix[0, noisy] = -self.v_centre / self.v_scale
@@ -126,14 +127,12 @@ class Units:
 
     def _expansion(self, degree: int) -> tuple[Array, Array]:
         """Return each standard power of x, in columns, in the powers of x / `w_scale`."""
-        shift, scales = np.zeros((degree + 1, degree + 1)), np.full(degree + 1, self.y_scale)
-        shift[0, 0] = 1
-        with np.errstate(over="ignore", under="ignore"):
-            for k in range(1, degree + 1):
-                shift[1:, k] = shift[:-1, k - 1]
-                shift[:, k] -= self.w_centre / self.w_scale * shift[:, k - 1]
-                scales[k] = scales[k - 1] / self.w_scale
-        return shift, scales
+        shift, scales = np.eye(degree + 1), [self.y_scale]
+        for k in range(1, degree + 1):
+            shift[1:, k] = shift[:-1, k - 1]
+            shift[:, k] -= self.w_centre / self.w_scale * shift[:, k - 1]
+            scales.append(scales[-1] / self.w_scale)
+        return shift, np.array(scales)
 
 
 def _standard(values: Array, centre: float, scale: float) -> Array:

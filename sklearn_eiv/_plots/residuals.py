@@ -215,7 +215,7 @@ class ResidualDisplay(Stored):
             return
         named = far[np.argsort(-np.abs(distance[far]))[:_MOST_NAMED]]
         label = f"Beyond {limit:.1f} sd: row{'s' * (len(far) > 1)} {', '.join(map(str, named))}"
-        label += f", {len(far) - len(named):,} more" if len(far) > len(named) else ""
+        label += f"\nand {len(far) - len(named):,} more" if len(far) > len(named) else ""
         x, y = self.readings[named], np.clip(self.residuals[named], *view)
         for k, beyond in enumerate(self.residuals[named] - y):
             marker = "^" if beyond > 0 else "v" if beyond < 0 else "o"

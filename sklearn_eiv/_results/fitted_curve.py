@@ -1,5 +1,6 @@
 """A fitted curve, held in standard units and read in the user's."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -103,7 +104,7 @@ class FittedCurve:
                 self.design.offset(coef, origin)[0],
             )
         # With a power of two as half-width, NumPy maps x to the window without rounding.
-        half_width = 2.0 ** np.round(np.log2(units.w_scale))
+        half_width = 2.0 ** round(math.log2(units.w_scale))
         curve = units.y_scale * curve * (half_width / units.w_scale) ** np.arange(len(curve))
         curve[0] += units.y_centre + units.y_scale * offset
         if units.constant is not None and units.constant.any():  # The covariates hold the level.

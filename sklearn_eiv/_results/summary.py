@@ -121,13 +121,7 @@ class Summary(Reported):
         )
 
     def _of_the_design(self) -> list[tuple[str, str]]:
-        facts = [("Rows", f"{self.n_samples:,.10g}")]
-        if self.effective_rows is not None:
-            facts.append(
-                ("Survey weights", f"worth {self.effective_rows:,.0f} equally weighted rows")
-            )
-        counts = {"Clusters": self.n_clusters, "Strata": self.n_strata}
-        facts += [(label, f"{count:,}") for label, count in counts.items() if count]
+        facts = [("Rows", f"{self.n_samples:,.10g}"), *design_facts(self)]
         if self.cov_type == "error bars":
             return [*facts, ("Covariance", "from the error bars, taken as known")]
         degrees, kind = self.degrees_of_freedom, "effective"
@@ -189,6 +183,18 @@ class Summary(Reported):
                 f"then keep some of the bias of least squares. {remedy} may do better."
             )
         return notes
+
+
+def design_facts(summary: Summary) -> list[tuple[str, str]]:
+    """Return the lines that state any survey weights, clusters and strata."""
+    counts = {"Clusters": summary.n_clusters, "Strata": summary.n_strata}
+    facts = [(label, f"{count:,}") for label, count in counts.items() if count]
+    if summary.effective_rows is None:
+        return facts
+    return [
+        ("Survey weights", f"worth {summary.effective_rows:,.0f} equally weighted rows"),
+        *facts,
+    ]
 
 
 def _with_sd(variance: float) -> str:

@@ -9,13 +9,14 @@ from ..._model.design import Design, derivative_of
 from ..._model.rows import Points, Rows
 from ..._typing import Array, Values
 
-_MOST_STEPS = 60
+_MOST_STEPS = 40
 # In sds of W: the longest step, which keeps a row on its own branch of the curve.
 _LONGEST_STEP = 0.5
 # Newton's step is at most this multiple of Gauss's, for where the distance is not convex.
-_MOST_BOLD = 3
-# In sds of the row's own error.
-_TOLERANCE = 1e-6
+_MOST_BOLD = 10
+# In sds of the row's own error: the last step. Newton's method leaves about its square. A row
+# near a centre of the curve's curvature converges slowly, but all its points are then as near.
+_TOLERANCE = 1e-4
 
 
 class Tangent(NamedTuple):
@@ -66,9 +67,14 @@ class Distances(NamedTuple):
         step = self.w - tangent.with_u * multiplier - tangent.x
         if len(self.curve) < 3:
             return step
-        bend = horner(tangent.x, derivative_of(derivative_of(self.curve)))
-        step /= np.maximum(1 - bend * multiplier * self.left_in_x(tangent), 1 / _MOST_BOLD)
-        return np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+        convexity = 1 - self.bend(tangent.x) * multiplier * self.left_in_x(tangent)
+        step /= np.maximum(convexity, 1 / _MOST_BOLD)
+        return step.clip(-_LONGEST_STEP, _LONGEST_STEP, out=step)
+
+    def bend(self, x: Array) -> Array:
+        """Return the curve's second derivative."""
+        second = derivative_of(derivative_of(self.curve))
+        return second[0] if len(second) == 1 else horner(x, second)
 
     def left_in_x(self, tangent: Tangent) -> Array:
         """Return the variance of the nearest point's x about the true one."""
@@ -81,12 +87,13 @@ class Distances(NamedTuple):
             here = x if unsettled is self else x[index]
             step = unsettled.step(unsettled.tangent(here))
             x[slice(None) if unsettled is self else index] = here + step
-            moving = step * step > _TOLERANCE**2 * unsettled.u_variance + 1e-28
+            moved = step * step / (_TOLERANCE**2 * unsettled.u_variance + 1e-28)
+            moving = moved > 1
             if len(self.curve) < 3 or not moving.any():
                 return self.tangent(x), True
-            if moving.mean() < 0.5:
+            if np.count_nonzero(moving) < len(moving) / 2:
                 index, unsettled = index[moving], unsettled._take(moving)
-        return self.tangent(x), False
+        return self.tangent(x), bool((moved < 100**2).all())
 
     def _take(self, kept: Array) -> "Distances":
         errors = (

@@ -10,9 +10,11 @@ from ..._model.sample import Sample
 from ..._typing import Array
 from ..estimate import Scatter, Solution
 from .linearisation import Linearisation
-from .search import State, minimise
+from .search import State, evaluate, minimise, thinned
 
 _MOST_SCATTERS = 40
+# Of χ² over its degrees of freedom, about 1.
+_TOLERANCE = 1e-6
 # A scatter that came out too small gives precise rows too much weight and too little variance,
 # both at once. So the small-sample covariance adds this many of its standard errors.
 _CAUTION = 0.35
@@ -22,57 +24,74 @@ class OdrFit(NamedTuple):
     """The least χ², and how far it can be trusted."""
 
     solution: Solution
-    from_bars: Array  # the covariance if the stated errors and the scatter are all there is
+    linearisation: Linearisation
     scatter: Scatter
     chi_square: float  # with the stated scatter, or with none
     converged: bool
-    bias: float  # from the curvature, in standard errors of the contrast that it moves most
 
 
 def fit_odr(sample: Sample, start: Array, start_scatter: float) -> OdrFit:
     """Minimise χ². With no stated scatter, add the one that makes it n - q, as Paule and Mandel."""
     if sample.scatter is not None:
-        best = bare = minimise(sample, start, sample.scatter)
-        scatter = Scatter(sample.scatter)
+        best = minimise(sample, start, sample.scatter)
+        scatter, chi_square = Scatter(sample.scatter), best.chi_square
     else:
-        best = minimise(sample, start, start_scatter)
-        bare = minimise(sample, best.coef, 0.0, best.x)
-        best, scatter = _with_excess_scatter(sample, best, bare)
-    # With no bar on Y, a row past a turning point has no distance at all without the scatter.
-    chi_square = bare.chi_square if bare.converged or best is bare else np.inf
+        bare = _without_scatter(sample, start)
+        chi_square = bare.chi_square if bare else np.inf
+        best = (
+            bare
+            if bare and chi_square <= _spare(sample)
+            else _with_excess(sample, start, start_scatter)
+        )
+        scatter = _estimated_scatter(sample, best)
     linear = Linearisation(sample, best)
-    return OdrFit(
-        replace(linear.solution(), scatter=best.scatter + _CAUTION * scatter.std_error),
-        linear.from_bars,
-        scatter,
-        chi_square,
-        best.converged,
-        linear.bias,
-    )
+    solution = linear.solution(best.scatter + _CAUTION * scatter.std_error)
+    return OdrFit(solution, linear, scatter, chi_square, best.converged)
 
 
-def _with_excess_scatter(sample: Sample, state: State, bare: State) -> tuple[State, Scatter]:
+def _spare(sample: Sample) -> float:
+    return sample.size - sample.design.n_free
+
+
+def _without_scatter(sample: Sample, start: Array) -> State | None:
+    """Return the fit to the bars alone, unless some row has no distance from the curve then.
+
+    That is so for a row that is exact in y, and lies past a turning point.
+    """
+    some = thinned(sample) or sample
+    if not evaluate(some, start, 0.0, some.units.standard_w(some.raw.w)).converged:
+        return None
+    bare = minimise(sample, start, 0.0)
+    return bare if bare.converged else None
+
+
+def _with_excess(sample: Sample, coef: Array, scatter: float) -> State:
     """Solve χ² = n - q for the scatter, by Newton's method on 1 / χ², which is nearly linear."""
-    spare = sample.size - sample.design.n_free
-    if bare.converged and bare.chi_square <= spare:
-        state = bare
+    if some := thinned(sample):
+        rough = _with_excess(some, coef, scatter)
+        coef, scatter = rough.coef, rough.scatter
+    state = minimise(sample, coef, scatter)
     for _ in range(_MOST_SCATTERS):
-        # The variance of a typical residual, and how far the residuals exceed it.
-        unit = state.chi_square / max(state.scatter_score, 1e-300)
-        step = unit * (state.chi_square / spare - 1)
-        if state is bare or abs(state.chi_square / spare - 1) < 1e-8:
-            break
-        state = minimise(sample, state.coef, max(state.scatter + step, state.scatter / 10), state.x)
-    else:
-        state = replace(state, converged=False)
-    squared = np.concatenate(
-        [tangent.residual * tangent.multiplier for _, _, tangent in state.tangents(sample)]
-    )
+        excess = state.chi_square / _spare(sample) - 1
+        if abs(excess) < _TOLERANCE or state.scatter < 1e-12 * scatter:
+            return state
+        better = max(state.scatter + excess * _typical_variance(state), state.scatter / 10)
+        state = minimise(sample, state.coef, better, state)
+    return replace(state, converged=False)
+
+
+def _typical_variance(state: State) -> float:
+    """Return the mean variance of the residuals, as χ² weights them."""
+    return state.chi_square / max(state.scatter_score, 1e-300)
+
+
+def _estimated_scatter(sample: Sample, state: State) -> Scatter:
+    spare, unit = _spare(sample), _typical_variance(state)
+    summands = np.concatenate([t.residual * t.multiplier for _, _, t in state.tangents(sample)])
+    deviations = weighted(summands - summands.mean(), sample.raw.weights)
+    spread = float(np.sqrt(total(deviations**2, sample.raw.counts))) / sample.size
     mean_square = unit * state.chi_square / spare
-    spread = np.sqrt(
-        total(weighted((squared - squared.mean()), sample.raw.weights) ** 2, sample.raw.counts)
-    )
-    std_error = max(unit * float(spread) / sample.size, mean_square * (2 / spare) ** 0.5)
-    return state, Scatter(
-        state.scatter + min(step, 0) * (state is bare), std_error, mean_square, 0.0, spare
-    )
+    std_error = max(unit * spread, mean_square * (2 / spare) ** 0.5)
+    # At zero, χ² may fall short of n - q: the estimate is then negative, as any other would be.
+    variance = state.scatter or mean_square - unit
+    return Scatter(variance, std_error, mean_square, 0.0, spare)

@@ -1,15 +1,15 @@
 """The covariances of the least-distance fit, and its bias."""
 
 from collections.abc import Iterator
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..._kernels.algebra import inverse_within, squares, weighted
 from ..._model.rows import Rows, product
 from ..._model.sample import Sample
-from ..._model.sampling import Totals
 from ..._typing import Array
-from ..estimate import Influence, Solution
+from ..estimate import Influence, Solution, sandwich_of
 from ..moments import free_whitening
 from .distance import Tangent, nearest_points, with_v
 from .search import State
@@ -20,57 +20,74 @@ class Linearisation:
 
     The score is the design row at the nearest point times the multiplier. Its Jacobian is the
     information less what the nearest points' own errors add to it. An estimated scatter makes
-    the squared standardised residuals average 1, which adds `_by_scatter` times their excess.
+    the squared standardised residuals average 1, which adds a multiple of their excess.
     """
 
     def __init__(self, sample: Sample, state: State) -> None:
-        self._sample, self._state, design = sample, state, sample.design
-        jacobian, by_scatter, bias = state.information.copy(), np.zeros(()), np.zeros(())
-        for rows, distances, tangent in state.tangents(sample):
-            terms, derivatives, pull = self._rows(rows, tangent)
+        self._sample, self._state = sample, state
+        self._frame, _ = free_whitening(state.information, sample.design)
+
+    @cached_property
+    def bias(self) -> float:
+        """The bias from the curvature, in standard errors of the contrast that it moves most."""
+        design, coef, sums = self._sample.design, self._state.coef, np.zeros(len(self._frame))
+        for rows, distances, tangent in (
+            self._state.tangents(self._sample) if design.degree > 1 else ()
+        ):
+            # Off the tangent, a residual has mean -g″ var(x) / 2.
+            offset = -distances.bend(tangent.x) * distances.left_in_x(tangent) / 2
+            terms = design.row(nearest_points(rows, design, coef, tangent))
+            sums += terms @ weighted(offset / tangent.variance, rows.mass)
+        return float(np.linalg.norm(self._frame.T @ sums))
+
+    def from_bars(self) -> Array:
+        """Return the covariance if the stated errors and the scatter are all there is."""
+        noise = self._sample.law_noise(self._shifts)
+        return self._frame @ self._frame.T + noise.T @ noise
+
+    def solution(self, scatter: float) -> Solution:
+        """Return the coefficients, with the `scatter` that a small-sample covariance should use."""
+        sandwich = partial(sandwich_of, self._sample, self._blocks, self._shifts)
+        return Solution(self._state.coef, sandwich, self._shifts, self._blocks, scatter)
+
+    @cached_property
+    def _derivatives(self) -> tuple[Array, Array]:
+        """The inverse Jacobian of the mean score, and how an estimated scatter enters the score."""
+        sample, state = self._sample, self._state
+        jacobian, by_scatter = state.information.copy(), np.zeros(())
+        for rows, _, tangent in state.tangents(sample):
+            derivatives, pull = self._pull(rows, tangent)
             weights = np.asarray(product(rows.mass, 1 / tangent.variance))
             jacobian += squares(pull, weights / tangent.variance) - self._errors(
                 rows, derivatives, weights
             )
             by_scatter = by_scatter + pull @ weights / sample.size
-            # Off the tangent, a residual has mean -g″ var(x) / 2.
-            bend = state.coef @ design.row(nearest_points(rows, design, state.coef, tangent), 2)
-            bias = bias - terms @ (weights * bend * distances.left_in_x(tangent) / 2)
-        self._by_scatter = by_scatter * (sample.scatter is None and state.scatter > 0)
-        frame, _ = free_whitening(state.information, design)
-        self._gain = sample.size * inverse_within(jacobian, frame)
-        self.bias = float(np.linalg.norm(frame.T @ bias))
-        self._shifts = self._changes() @ self._gain
-        noise = sample.law_noise(self._shifts)
-        self.from_bars: Array = frame @ frame.T + noise.T @ noise
+        estimated = sample.scatter is None and state.scatter > 0
+        return sample.size * inverse_within(jacobian, self._frame), by_scatter * estimated
 
-    def solution(self) -> Solution:
-        """Return the coefficients with their sandwich."""
-        totals = Totals(self._sample.sampling)
-        for block in self._blocks():
-            totals.add(block.rows, block.influence)
-        sandwich = self._sample.covariance(totals, self._shifts)
-        return Solution(self._state.coef, sandwich, self._shifts, self._blocks)
+    @cached_property
+    def _shifts(self) -> Array:
+        if not self._sample.variations:
+            return np.empty((0, len(self._frame)))
+        return self._changes() @ self._derivatives[0]
 
     def _blocks(self) -> Iterator[Influence]:
+        design, (gain, by_scatter) = self._sample.design, self._derivatives
         for rows, _, tangent in self._state.tangents(self._sample):
-            design = self._sample.design
             terms = design.row(nearest_points(rows, design, self._state.coef, tangent))
-            sensitivity = weighted(self._gain @ terms / tangent.variance, rows.weights)
+            sensitivity = weighted(gain @ terms / tangent.variance, rows.weights)
             excess = weighted(tangent.residual * tangent.multiplier - 1, rows.weights)
-            influence = sensitivity * tangent.residual + np.outer(
-                self._gain @ self._by_scatter, excess
-            )
+            influence = sensitivity * tangent.residual + np.outer(gain @ by_scatter, excess)
             yield Influence(rows, influence, sensitivity, terms, tangent.residual)
 
-    def _rows(self, rows: Rows, tangent: Tangent) -> tuple[Array, Array, Array]:
-        """Return the design row, its derivative in x, and its covariance with the residual."""
+    def _pull(self, rows: Rows, tangent: Tangent) -> tuple[Array, Array]:
+        """Return the design row's derivative in x, and the row's covariance with the residual."""
         design, coef = self._sample.design, self._state.coef
         points = nearest_points(rows, design, coef, tangent)
         derivatives = design.row(points, 1)
         pull = derivatives * tangent.with_u
         pull[design.noisy] = with_v(rows, design, coef, tangent)
-        return design.row(points), derivatives, pull
+        return derivatives, pull
 
     def _errors(self, rows: Rows, derivatives: Array, weights: Array) -> Array:
         """Return the weighted sum of the covariances of the design row's errors."""
@@ -89,10 +106,10 @@ class Linearisation:
         sample, design, coef = self._sample, self._sample.design, self._state.coef
         changes = np.zeros((len(sample.variations), len(design)))
         growths = [sample.error.growth(variation) for variation in sample.error.variations]
-        for rows, _, tangent in self._state.tangents(sample) if len(changes) else ():
-            _, derivatives, pull = self._rows(rows, tangent)
+        for rows, _, tangent in self._state.tangents(sample):
+            derivatives, pull = self._pull(rows, tangent)
             weights = np.asarray(product(rows.mass, 1 / tangent.variance))
-            by_variance = pull / tangent.variance - self._by_scatter[:, None]
+            by_variance = pull / tangent.variance - self._derivatives[1][:, None]
             of_u = weights * rows.law.variance * tangent.slope
             changes += np.outer(growths, derivatives @ of_u + by_variance @ (of_u * tangent.slope))
             for k, variation in enumerate(sample.variations):

@@ -68,7 +68,7 @@ class _SizedError(_KeywordOnly, ErrorStatement):
 
     @property
     def _sizes(self) -> dict[str, float]:
-        return {k: v for k, v in self.get_params().items() if v is not None and k != "se"}
+        return {k: v for k, v in vars(self).items() if v is not None and k != "se"}
 
     @property
     def _traits(self) -> set[Trait]:

@@ -1,0 +1,160 @@
+"""The cost of ordinary variations on the plain case, as ratios. Run it on an idle machine."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+from harness import Study
+from rivals import orthogonal_fit
+from rough_errors import STATEMENTS
+from scipy import sparse
+from speed import (
+    ERROR,
+    HEADER,
+    best_times,
+    case,
+    compare,
+    fitting,
+    floor,
+    milliseconds,
+    peak_megabytes,
+    polyfit,
+    testing,
+)
+from threadpoolctl import threadpool_limits
+
+from sklearn_eiv import (
+    DeconvolutionDensity,
+    EIVWarning,
+    NormalError,
+    PolynomialFitTest,
+    ReplicateError,
+    SymmetricError,
+    make_eiv_regression,
+)
+from sklearn_eiv._goodness_of_fit.choice import multiplier_threshold
+
+
+def with_dummies(n, count, dense=True):
+    options, (X, y), _ = case(n)
+    level = np.random.default_rng(0).integers(count + 1, size=n)
+    dummies = sparse.csr_array((np.ones(n), (np.arange(n), level)))[:, 1:]
+    X = sparse.hstack([sparse.csr_array(X), dummies], format="csr")
+    return options, (X.toarray() if dense else X, y), {}
+
+
+def with_replicates(count, law):
+    return (
+        {"error": ReplicateError(law)},
+        make_eiv_regression(4000, n_replicates=count, random_state=0),
+        {},
+    )
+
+
+def variation(name, n):
+    """Return the options, the data and the keywords of one new statement or design."""
+    rng = np.random.default_rng(0)
+    if name in STATEMENTS:
+        x, w, error, curve = STATEMENTS[name](rng, n)
+        return {"error": error}, (w[:, None] * 1.0, rng.normal(curve(x))), {}
+    options, (X, y), _ = case(n)
+    second, labels = np.c_[X, rng.normal(size=n)], rng.integers(n // 20, size=n)
+    more, X, keywords = {
+        "`se=`": ({"error": NormalError(sd=ERROR.sd, se=0.05)}, X, {}),
+        "`SymmetricError`": ({"error": SymmetricError(sd=ERROR.sd)}, X, {}),
+        "a noisy covariate": ({"noisy_covariates": {1: NormalError(sd=0.3)}}, second, {}),
+        "an interaction": ({"interactions": [1]}, second, {}),
+        "clusters in strata": ({}, X, {"clusters": labels, "strata": labels % 10}),
+        "survey weights": ({}, X, {"survey_weight": rng.uniform(1, 5, n)}),
+    }[name]
+    return options | more, (X, y), keywords
+
+
+def variations(study):
+    statements = list(STATEMENTS)
+    names = ["`se=`", "`SymmetricError`", *(statements[k] for k in (0, 1, 3, 4))]
+    names += ["a noisy covariate", "an interaction", "clusters in strata", "survey weights"]
+    million, thousand = fitting(*case(10**6)), testing(*case(1000))
+    rows = [
+        [
+            name,
+            compare("", fitting(*variation(name, 10**6)), million, 3)[1],
+            compare("", testing(*variation(name, 1000)), thousand)[1],
+        ]
+        for name in names
+    ]
+    return ["Over the plain case", "`fit`, n = 1,000,000", "`test`, n = 1,000"], rows
+
+
+def slowest_tests():
+    # The dearest sizes are the most rows that a resample has, and the last before the switch.
+    for degree in (1, 2, 3, 4):
+        sizes = sorted(
+            {min(10_000, multiplier_threshold(degree) - 1), multiplier_threshold(degree) - 1, 10**6}
+        )
+        test = PolynomialFitTest(degree, ERROR, random_state=0).test
+        *times, yardstick = best_times(
+            *(partial(test, *case(n)[1]) for n in sizes), partial(floor, 10_000), rounds=3
+        )
+        label = f"Degree {degree} at its dearest n, {sizes[np.argmax(times)]:,}, over that floor"
+        yield [label, f"{max(times) / yardstick:.2f}", milliseconds(max(times))]
+
+
+def peak(call):
+    return f"peak {peak_megabytes(call):.0f} MB"
+
+
+def wide_rows():
+    for count in (150, 500):
+        yield compare(
+            f"`test` with {count} dummies over none, n = 4,000",
+            testing(*with_dummies(4000, count)),
+            testing(*case(4000)),
+            2,
+        )
+    wide = fitting(*with_dummies(200_000, 800, dense=False))
+    yield compare(
+        f"800 sparse dummies over none, `fit`, n = 200,000 ({peak(wide)})",
+        wide,
+        fitting(*case(200_000)),
+        1,
+    )
+    for law in ("normal", "empirical"):
+        many = fitting(*with_replicates(100, law))
+        label = f"`fit` with 100 {law} replicates over 10, n = 4,000 ({peak(many)})"
+        yield compare(label, many, fitting(*with_replicates(10, law)))
+
+
+def odr_rows():
+    for scatter in (1.0, None):
+        odr = {"error": ERROR, "method": "odr", "scatter": scatter}
+        data, million = case(10_000)[1], case(10**6)
+        rival = partial(orthogonal_fit, *data, 2, ERROR.sd, 1.0)
+        yield compare(
+            f'`odrpack` over `"odr"`, `scatter={scatter}`, n = 10,000',
+            rival,
+            fitting(odr, data, {}),
+            3,
+        )
+        label = f'`"odr"`, `scatter={scatter}`, over `Polynomial.fit`, n = 1,000,000'
+        yield compare(label, fitting(odr, million[1], {}), polyfit(*million), 3)
+
+
+def density_row():
+    _, (X, _), bars = case(10_000, "per-row errors")
+    fit = partial(DeconvolutionDensity().fit, **bars)
+    return compare(
+        "Density with per-row bars and a far outlier, over clean",
+        partial(fit, np.r_[[[1e9]], X[1:]]),
+        partial(fit, X),
+    )
+
+
+def cliffs(study):
+    return HEADER, [*slowest_tests(), *wide_rows(), *odr_rows(), density_row()]
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", EIVWarning)
+    with threadpool_limits(1):
+        Study(__doc__).run(cliffs=cliffs, variations=variations)
