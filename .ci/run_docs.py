@@ -53,6 +53,7 @@ def run_page(page):
 def run_notebook(path):
     """Execute a notebook; any error in a cell is raised."""
     notebook = nbformat.read(path, as_version=4)
+    os.environ.pop("MPLBACKEND", None)  # The kernel would inherit it, and show no plot.
     NotebookClient(notebook, record_timing=False).execute()
     if SAVE:
         nbformat.write(notebook, path)

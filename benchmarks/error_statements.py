@@ -102,11 +102,11 @@ def pvalue_trial(rng, statement, weighting, curve):
 
 
 def main():
-    study, rows = Study(__doc__), []
+    study, rows = Study(__doc__, sets=1000), []
     for name, case in STATEMENTS.items():
         errors, covered = study.repeat(("fit", name), fit_trial, *case).swapaxes(0, 1)
         bias, coverage = np.abs(errors.mean(axis=0)) / errors.std(axis=0), covered.mean(axis=0)
-        level = study.repeat(("level", name), pvalue_trial, *case, QUADRATIC, sets=1000)
+        level = study.repeat(("level", name), pvalue_trial, *case, QUADRATIC, sets=500)
         power = study.repeat(("power", name), pvalue_trial, *case, CUBIC, sets=100)
         span = f"{percent(coverage.min())} to {percent(coverage.max())}"
         rows.append(

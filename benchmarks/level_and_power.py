@@ -1,14 +1,14 @@
-"""Level and power at nominal 5%: the default test, the paper's, RESET and a Wald test."""
+"""Level and power at nominal 5%: the default test, the paper's, and three others."""
 
 import numpy as np
 from designs import ALTERNATIVES, DESIGNS, FURTHER_NULLS, MISSTATED, NULLS
 from harness import DOCS, Study, percent, rejections
 from matplotlib.figure import Figure
-from rivals import reset_pvalue, wald_pvalue
+from rivals import one_direction_pvalue, reset_pvalue, wald_pvalue
 
 from sklearn_eiv import PolynomialFitTest
 
-TESTS = ("default", '"hall-ma"', "RESET", "Wald")
+TESTS = ("default", '"hall-ma"', "RESET", "Wald", "One direction")
 POWER_SIZES = (50, 100, 200)
 RIVAL_SETS = 500
 
@@ -32,6 +32,7 @@ def rivals_trial(rng, name, n):
         bootstrap_pvalue(rng, design, data, "hall-ma"),
         reset_pvalue(*data, design.degree),
         wald_pvalue(*data, design.degree, design.error),
+        one_direction_pvalue(*data, design.degree, design.error),
     )
 
 
@@ -44,11 +45,11 @@ def all_rates(study, name, n, sets=None):
     return [default_rate(study, name, n, sets), *rejections(rivals)]
 
 
-def report_level(study, table, designs, large_sets):
+def report_level(study, table, designs):
     rows = []
     for name in designs:
         middle, *rivals = all_rates(study, name, 200)
-        small, large = default_rate(study, name, 50), default_rate(study, name, 1000, large_sets)
+        small, large = default_rate(study, name, 50), default_rate(study, name, 1000)
         rows.append([f"`{name}`", *map(percent, (small, middle, large, *rivals))])
     header = [
         "Design",
@@ -62,7 +63,13 @@ def report_level(study, table, designs, large_sets):
 
 def draw_power(power):
     figure = Figure(figsize=(11, 2.9), layout="constrained")
-    styles = (("#0072B2", "o-"), ("#D55E00", "s--"), ("#7F7F7F", "^:"), ("#009E73", "v-."))
+    styles = (
+        ("#0072B2", "o-"),
+        ("#D55E00", "s--"),
+        ("#7F7F7F", "^:"),
+        ("#009E73", "v-."),
+        ("#CC79A7", "d:"),
+    )
     panels = figure.subplots(1, len(power), sharey=True)
     for ax, (name, rates) in zip(panels, power.items(), strict=True):
         for test, values, (colour, style) in zip(
@@ -79,14 +86,14 @@ def draw_power(power):
             )
         ax.set(title=name, xlabel="Rows", xticks=POWER_SIZES, ylim=(0, 103))
     panels[0].set_ylabel("Rejections at 5% (%)")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(DOCS / "images" / "power.png", dpi=110)
 
 
 def main():
-    study = Study(__doc__)
-    report_level(study, "level", NULLS, None)
-    report_level(study, "further-level", FURTHER_NULLS, 1000)
+    study = Study(__doc__, sets=1000)
+    report_level(study, "level", NULLS)
+    report_level(study, "further-level", FURTHER_NULLS)
     power = {name: [all_rates(study, name, n) for n in POWER_SIZES] for name in ALTERNATIVES}
     rows = [
         [f"`{name}`", n, *map(percent, rates)]

@@ -54,7 +54,7 @@ def trial(rng, name, n):
 
 
 def main():
-    study = Study(__doc__)
+    study = Study(__doc__, sets=1000)
     for table, prefix in (("paper-table-1", "paper"), ("paper-table-2", "cosine")):
         rows = []
         for law in ("normal", "laplace"):

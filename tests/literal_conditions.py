@@ -1,4 +1,4 @@
-"""Slow transcriptions of docs/method.md and docs/degree.md, sharing no code with the package.
+"""Slow transcriptions of docs/method.md and docs/pipelines.md, sharing no code with the package.
 
 Everything is in the user's units. `beta` is (β_0, ..., β_p, γ), and t is a frequency.
 """
@@ -387,7 +387,11 @@ class AdaptiveStatistic:
     def __init__(self, data, degree):
         self.conditions = Conditions(data, degree)
         self.weights = [self.conditions.weights(s, low_only=s < 8) for s in SCALES]
-        self.pilot, self.mean, self.slope, self.covariance = self.conditions.at_pilot(data)
+        self.pilot, *observed = self.conditions.at_pilot(data)
+        self.studentise(*observed)
+
+    def studentise(self, mean, slope, covariance):
+        self.mean, self.slope, self.covariance = mean, slope, covariance
         left = [p @ self.covariance @ p.T for p in self.projections(self.slope)]
         self.traces = np.array([np.trace(c) for c in left])
         self.freedom = np.array([np.trace(c) ** 2 / np.trace(c @ c) for c in left])

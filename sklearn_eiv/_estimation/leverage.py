@@ -28,7 +28,7 @@ class Leverage:
         self.of_row = self.of_covariates = 0.0
         # Where leverage is a function of W alone, its range may show at once that none is high.
         self._is_low, design, raw = False, sample.design, sample.raw
-        alone = len(design) == design.degree + 1 and np.ndim(sample.law.variance) == 0
+        alone = len(design) == design.degree + 1 and not sample.has_bars
         if alone and len(sample) > BLOCK and raw.weights is None and raw.cluster is None:
             grid = sample.units.standard_w(np.linspace(raw.w.min(), raw.w.max(), 257))
             terms = stand_ins.powers(grid, sample.law)[: len(design)]

@@ -37,8 +37,11 @@ class MomentEquations:
 
     def uncorrected(self) -> Array:
         """Return the moments of the readings themselves, as least squares uses them."""
-        plain = self._combination(np.eye(len(self.stand_ins), self.design.degree + 1))
-        return plain.T @ self._sums @ plain
+        design, width = self.design, len(self.stand_ins)
+        first = (1 + design.n_multipliers) * width
+        linear = np.arange(first, first + len(design) + 1 - design.n_curve)
+        places = np.concatenate([design.multiplier * width + design.power, linear])
+        return self._sums[places[:, None], places]
 
     def changes(self, theta: Array) -> tuple[Array, Array]:
         """Return how far one unit of each of the sample's variations moves G θ and V θ."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.algebra import inverse_within, total, weighted, whitening
+from .._kernels.algebra import inverse_within, solve, total, weighted, whitening
 from .._model.design import Design
 from .._model.rows import BLOCK, product
 from .._model.sample import Sample
@@ -78,7 +78,7 @@ def fit_moments(sample: Sample, stabilize: bool) -> MomentFit:
     blocks = partial(_influence, equations, coef, correction, inverse)
 
     plain = equations.uncorrected()
-    least_squares = _solve(plain, inverse_within(plain[:-1, :-1], frame), design)
+    least_squares = _solve(plain, frame @ solve(frame.T @ plain[:-1, :-1] @ frame, frame.T), design)
     heavy = min(max(sample.size / 1000, min(_HEAVY, sample.size / 3)), _VERY_HEAVY)
     from_error = float(theta @ equations.excess @ theta)
     return MomentFit(
@@ -176,10 +176,10 @@ def _scatter(
     spare = max(sample.size - design.n_free, 1)
     # On average the fit absorbs trace(M cov β), which for plain rows is q / (n - q) of the rest.
     by_count = (left * sample.size / spare - 1) * mean_square / left
-    by_trace = float(np.sum(system[:-1, :-1] * sandwich)) if raw.retained is None else 0.0
+    by_trace = float(np.vdot(system[:-1, :-1], sandwich)) if raw.retained is None else 0.0
     return Scatter(
         (mean_square - explained) / left,
-        float(np.sqrt(max(own_variance, 0))) / left,
+        max(float(own_variance), 0) ** 0.5 / left,
         mean_square / left,
         max(by_count, min(by_trace, mean_square), 0),
         spare,

@@ -14,6 +14,8 @@ from .estimate import Influence, Solution
 # An excess over the bars is taken as a common factor on them, unless a constant scatter lowers
 # the deviance by this much. Chance alone would else give precise rows the scatter of rough ones.
 _CLEARLY_CONSTANT = 4.0
+# Residuals that say little of the factor count as showing no excess, up to this many rows' worth.
+_MOST_DISCOUNTED = 2
 _ROUNDS = 4
 
 
@@ -82,7 +84,8 @@ class RowModel:
         # A residual that is mostly the fit's own error would widen just the intervals that miss.
         part = _ratio(self.own_part(self._stated, self._at_stated), 1 - self.leverage)
         own = free * np.clip(part, 0, 1) ** 3
-        factor = 1 + max(float(own @ (_ratio(self._squares, self._at_stated) - 1) / free.sum()), 0)
+        whole = min(own.sum() + _MOST_DISCOUNTED, free.sum())
+        factor = 1 + max(float(own @ (_ratio(self._squares, self._at_stated) - 1) / whole), 0)
         common = factor * self._stated, factor * self._at_stated
         gain = free @ (self._deviance(common[1]) - self._deviance(constant[1]))
         return constant if gain > _CLEARLY_CONSTANT else common

@@ -51,7 +51,7 @@ def bars_differ_widely(sample: Sample) -> bool:
 
 def _has_bars(sample: Sample) -> bool:
     raw = sample.raw
-    return np.ndim(sample.law.variance) > 0 or raw.y_sd is not None or raw.v_covariance is not None
+    return sample.has_bars or raw.y_sd is not None or raw.v_covariance is not None
 
 
 def _row_variances(sample: Sample, coef: Array, scatter: float) -> Array:

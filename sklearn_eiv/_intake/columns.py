@@ -73,12 +73,15 @@ class Layout:
 
     def term_order(self, degree: int) -> Array:
         """Return the place, in the design's order, of the intercept and each entry of `coef_`."""
+        return np.array(self._places(degree))
+
+    def _places(self, degree: int) -> list[int]:
         first = 1 + degree * (1 + len(self.multipliers))
         linear = [*self.exact, *(min(columns) for columns in self.variables[1:])]
         places = {column: [first + k] for k, column in enumerate(linear)}
         places[min(self.variables[0])] = list(range(1, degree + 1))
         in_place = (place for column in sorted(places) for place in places[column])
-        return np.array([0, *in_place, *range(degree + 1, first)])
+        return [0, *in_place, *range(degree + 1, first)]
 
     def term_names(self, degree: int) -> list[str]:
         """Return the names of the intercept and of each entry of `coef_`."""
@@ -86,7 +89,7 @@ class Layout:
         powers = [x if k == 1 else f"{x}^{k}" for k in range(1, degree + 1)]
         products = [f"{power}:{self.names[c]}" for c in self.multipliers for power in powers]
         names = ["intercept", *powers, *products, *self.exact_names, *noisy]
-        return [names[place] for place in self.term_order(degree)]
+        return [names[place] for place in self._places(degree)]
 
 
 def read_noisy_covariates(value: Any) -> list[tuple[Any, ErrorStatement]]:

@@ -183,7 +183,7 @@ def _about_the_error(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt
     degree, w_variance = sample.design.degree, sample.units.w_scale**2
     if fit.odr and sample.scatter is not None:
         return  # χ² judges the bars, row by row.
-    if np.ndim(sample.law.variance) and not weighted and degree:
+    if sample.has_bars and not weighted and degree:
         widest = float(np.max(sample.raw.law.variance))
         # Its correction, of this power, then rivals the sum of a fiftieth of the rows.
         if widest / w_variance >= max(

@@ -51,7 +51,9 @@ def weighted(values: Array, weights: Array | None) -> Array:
 
 def total(values: Array, weights: Array | None) -> Array:
     """Return the weighted sum over rows."""
-    return np.einsum("...i->...", values) if weights is None else values @ weights
+    if weights is not None:
+        return values @ weights
+    return np.einsum("...i->...", values) if values.shape[-1] >= _LONG else values.sum(axis=-1)
 
 
 def solve(matrices: Array, right: Array) -> Array:

@@ -56,6 +56,11 @@ class Sample:
         return self.raw.law.take(slice(0, 1)).standardised(self.units.w_centre, self.units.w_scale)
 
     @cached_property
+    def has_bars(self) -> bool:
+        """Whether the rows' errors in x differ in their stated size."""
+        return isinstance(self.law.variance, np.ndarray) and self.law.variance.ndim > 0
+
+    @cached_property
     def variations(self) -> list[Variation]:
         """The ways in which `law` may be wrong."""
         units = self.units
@@ -171,7 +176,7 @@ class Sample:
         return np.vstack([root @ changes[:n_own], changes[n_own:]])
 
     def _mean_over_laws(self, value: Callable[[ErrorLaw], Values]) -> float:
-        if np.ndim(self.law.variance) == 0:
+        if not self.has_bars:
             return float(value(self.law))
         sums = (
             total(np.asarray(value(rows.law.rescaled(1 / self.units.w_scale))), rows.population)

@@ -90,7 +90,7 @@ class FittedCurve:
         inner = matrix @ self.estimate.covariance @ matrix.T
         with np.errstate(over="ignore", invalid="ignore"):
             scales = scales * norms
-            covariance = (inner + inner.T) / 2 * np.outer(scales, scales)
+            covariance = (inner + inner.T) / 2 * (scales[:, None] * scales)
             return covariance, scales * np.sqrt(np.maximum(inner.diagonal(), 0))
 
     def polynomial(self) -> Polynomial:

@@ -93,15 +93,14 @@ class _SizedError(_KeywordOnly, ErrorStatement):
                 f"{self!r} names a shape but no size. Give it sd=, var= or reliability=, or pass "
                 "x_sd= with the data."
             )
-        steps = (self.se or 0) * np.array([0, -1, 1])
+        steps = (0, -self.se, self.se) if self.se else (0,)
         if self.reliability is None:
-            sizes = np.maximum((self.sd or self.var or 0) + steps, 0)
-            sds = sizes if self.var is None else np.sqrt(sizes)
-            law, *moved = map(self._law, sds.tolist())
+            size, power = (self.var or 0, 0.5) if self.sd is None else (self.sd, 1)
+            law, *moved = (self._law(max(size + step, 0) ** power) for step in steps)
             return self._with_rivals(known(law), moved)
         spread = spread_of(readings.w, weights)
-        sds = spread.sd * np.sqrt(np.maximum(1 - self.reliability + steps, 0))
-        law, *moved = map(self._law, sds.tolist())
+        unreliable = (max(1 - self.reliability + step, 0) for step in steps)
+        law, *moved = (self._law(spread.sd * part**0.5) for part in unreliable)
         if law.variance == 0:
             return known(law)
         influence = ((readings.w - spread.mean) / spread.sd) ** 2 - 1
