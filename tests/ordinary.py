@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 
 import literal_conditions as literal
 import numpy as np
+from literal_study import Study
 from numpy.polynomial.polynomial import polyval
+from scipy import linalg, stats
 
 from sklearn_eiv import (
     EIVPolynomialRegressor,
@@ -111,3 +113,52 @@ def make_case(words, degree, rng, *, n=None, sd=0.5, noise=1.0, curve=None, repe
     if "weighted" in words:
         options["weighting"], data = "inverse-variance", literal.inverse_variance(data, degree)
     return Case(degree, np.column_stack([readings, z]), y, bars, options, data)
+
+
+def make_study(words, degree, rng, n=300, n_exact=2, sd=0.4):
+    """Return a study for the transcription, and the package's X, options and row arguments.
+
+    X holds W, the exact covariates and any noisy one. The error in x has one size.
+    """
+    words, x = words.split(), rng.uniform(-3, 4, n)
+    k = int("noisy" in words)
+    z = 2 + 0.1 * x[:, None] + rng.uniform(-2, 2, (n, n_exact))
+    v = 3 + 0.3 * x[:, None] + rng.normal(0, 2, (n, k))
+    correlation = np.array([[1, 0.5, -0.4], [0.5, 1, 0.3], [-0.4, 0.3, 1]])
+    kept = [0, 1, 2] if k else [0, 2]
+    correlation = (correlation if "correlated" in words else np.eye(3))[np.ix_(kept, kept)]
+    sds = np.c_[np.full(n, sd), rng.uniform(0.3, 0.9, (n, k + 1))]
+    errors = correlation * sds[:, :, None] * sds[:, None]
+    drawn = sds * (rng.normal(size=sds.shape) @ np.linalg.cholesky(correlation).T)
+    y = polyval(x, CURVE[: degree + 1]) + 0.5 * z.sum(axis=1) - 0.8 * v.sum(axis=1)
+    y += rng.normal(size=n) + drawn[:, -1]
+    options, design = {"noisy_covariates": [1 + n_exact]} if k else {}, {}
+    if "interaction" in words:
+        options["interactions"], y = [1], y + 0.4 * x * z[:, 0]
+    if "clusters" in words:
+        design["clusters"] = rng.integers(60, size=n)
+        y += rng.normal(0, 0.7, 60)[design["clusters"]]
+    if "strata" in words:
+        design["strata"] = design.get("clusters", np.arange(n)) % 5 % 3
+        y += 0.5 * design["strata"]
+    if "survey" in words:
+        design["survey_weight"] = rng.uniform(100, 500, n)
+    w, v = x + drawn[:, 0], v + drawn[:, 1:-1]
+    study = Study(degree, w, z, v, y, errors, int("interaction" in words), **design)
+    return study, np.c_[w, z, v], options, {"error_cov": errors, **design}
+
+
+def sd_ratios(covariance, reference):
+    """The least and the greatest ratio of standard errors, over all sums of coefficients."""
+    return np.sqrt(linalg.eigh(covariance, reference, eigvals_only=True)[[0, -1]])
+
+
+def jackknife(estimates):
+    return (len(estimates) - 1) * np.cov(np.transpose(estimates), ddof=0)
+
+
+def assert_rate(events, lowest, highest):
+    """Fail only if chance cannot explain a rate outside the limits."""
+    count, n = int(np.sum(events)), len(events)
+    assert stats.binom.cdf(count, n, lowest) > 1e-3, count / n
+    assert stats.binom.sf(count - 1, n, highest) > 1e-3, count / n

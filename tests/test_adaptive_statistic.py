@@ -1,5 +1,7 @@
 """The default statistic and its null distribution, against a plain transcription."""
 
+from dataclasses import replace
+
 import literal_conditions as literal
 import numpy as np
 import pytest
@@ -64,3 +66,20 @@ def test_null_distribution_of_the_multiplier(words, degree, curve, rng):
         case.data.n, 20_000, rng
     )
     assert stats.ks_2samp(case.test("multiplier", 20_000).null_distribution, expected).pvalue > 1e-4
+
+
+def test_resamples_of_fewer_rows_than_the_sample(rng, resamples_seen, monkeypatch):
+    case = make_case("normal", 2, rng, n=1200)
+    whole = case.test("adaptive", 600).null_distribution
+    monkeypatch.setattr("sklearn_eiv._goodness_of_fit.adaptive.method._MOST_ROWS", 400)
+    capped = case.test("adaptive", 600).null_distribution
+    assert stats.ks_2samp(whole, capped).pvalue > 1e-4
+
+    statistic, expected = literal.AdaptiveStatistic(case.data, 2), []
+    statistic.conditions.instruments = none = np.empty((400, 0))
+    for resample in case.resamples(resamples_seen[-5:]):
+        _, mean, slope, covariance = statistic.conditions.at_pilot(replace(resample, z=none))
+        expected.append(
+            statistic.of_conditions(mean / 3**0.5, slope, covariance / 3, STUDENTISING[2])
+        )
+    assert_allclose(capped[-5:], expected, rtol=1e-3)

@@ -5,21 +5,11 @@ import numpy as np
 import pytest
 from answers import coefficients
 from numpy.testing import assert_allclose
-from ordinary import ESTIMATED, KNOWN, make_case
-from scipy import linalg
+from ordinary import ESTIMATED, KNOWN, jackknife, make_case, sd_ratios
 
 from sklearn_eiv import SampledError
 
 FITS = {"moments": literal.moment_fit, "fourier": literal.fourier_fit}
-
-
-def sd_ratios(covariance, reference):
-    """The least and the greatest ratio of standard errors, over all sums of coefficients."""
-    return np.sqrt(linalg.eigh(covariance, reference, eigvals_only=True)[[0, -1]])
-
-
-def jackknife(estimates):
-    return (len(estimates) - 1) * np.cov(np.transpose(estimates), ddof=0)
 
 
 @pytest.mark.parametrize("method", FITS)

@@ -92,3 +92,13 @@ def test_unusable_bandwidth_and_support(rng):
         DeconvolutionDensity(error, bandwidth=1e-9).fit(X)
     with pytest.raises(ValueError, match="no mass inside support"):
         DeconvolutionDensity(error, support=(500, 600)).fit(X)
+
+
+def test_a_wildly_skewed_law_is_no_worse_than_the_readings_own(rng):
+    x = rng.lognormal(0, 2, 20_000)
+    w, grid = rng.normal(x, 0.05), np.r_[0, np.geomspace(0.01, 3000, 40)]
+    truth = stats.lognorm(2).cdf(grid)
+    own = np.abs(np.mean(w[:, None] <= grid, axis=0) - truth)
+    found = np.abs(DeconvolutionDensity(NormalError(sd=0.05)).fit(w[:, None]).cdf(grid) - truth)
+    assert found.max() < 2.5 * own.max()
+    assert found[grid > 5].max() < own[grid > 5].max() + 0.002

@@ -141,3 +141,24 @@ def test_replicates_with_gaps_are_accepted():
     )
     assert test.test(X, y).pvalue == 0.01
     assert test.set_params(degree=2).test(X, y).pvalue > 0.01
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_law_that_matches_moments(degree, rng, monkeypatch):
+    """Section 2.4: X is drawn from 2p + 1 points whose moments are those of equation (3)."""
+    x = rng.beta(2, 3, 3000) * 6 - 2
+    w, y, drawn = rng.normal(x, 0.2), rng.normal(x**degree), []
+    observe = NormalLaw.observe
+    monkeypatch.setattr(NormalLaw, "observe", lambda *args: drawn.append(args[1]) or observe(*args))
+    method = HallMaBootstrap(x_law="moments")
+    PolynomialFitTest(
+        degree, NormalError(sd=0.2), method=method, n_resamples=40, random_state=0
+    ).test(w, y)
+    points, counts = np.unique(np.concatenate(drawn), return_counts=True)
+    assert len(points) == 2 * degree + 1
+    nu = literal.error_moments("normal", 0.2 / w.std(), 4 * degree + 1)
+    moments = literal.equation_3((w - w.mean()) / w.std(), 1, nu)
+    powers = np.vander(points, len(moments), increasing=True).T
+    chances = np.linalg.lstsq(powers, moments)[0]
+    assert_allclose(powers @ chances, moments, atol=1e-7)
+    assert stats.chisquare(counts, chances * counts.sum()).pvalue > 1e-4

@@ -5,13 +5,22 @@ import sys
 import threading
 
 import joblib
+import numpy as np
 import pytest
 import threadpoolctl
 from answers import peak_memory
 from distributed import Client, LocalCluster, get_task_stream
 from numpy.testing import assert_array_equal
 
-from sklearn_eiv import EIVPolynomialRegressor, NormalError, PolynomialFitTest, make_eiv_regression
+from sklearn_eiv import (
+    EIVPolynomialRegressor,
+    HallMaBootstrap,
+    NormalError,
+    PolynomialFitTest,
+    ProportionalError,
+    SymmetricError,
+    make_eiv_regression,
+)
 from sklearn_eiv._goodness_of_fit import pvalue
 from sklearn_eiv._goodness_of_fit.resamplers import Bootstrap
 
@@ -36,6 +45,32 @@ def test_any_backend_gives_the_serial_result(method, backend, monkeypatch):
     expected = null(method, count)
     with joblib.parallel_config(backend=backend):
         assert_array_equal(null(method, count, n_jobs=2), expected)
+
+
+ROUTES = {
+    "combined": ({"error": ERROR, "scatter": 1}, {}),
+    "chi-square": ({"error": NormalError(sd=0.01), "scatter": 1, "method": "chi-square"}, {}),
+    "flipped clusters": ({"error": ERROR}, {"clusters": np.arange(len(Y)) // 3}),
+    "rival shapes": ({"error": SymmetricError(sd=0.5, se=0.05)}, {}),
+    "dependent error": ({"error": ProportionalError(cv=0.1, sd=0.5)}, {}),
+    "matched moments": ({"error": ERROR, "method": HallMaBootstrap(x_law="moments")}, {}),
+    "many covariates": ({"error": ERROR, "interactions": [1]}, {}),
+}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+def test_every_route_gives_the_serial_result(route, monkeypatch, rng):
+    monkeypatch.setattr(pvalue, "_WORTH_A_POOL", 0)
+    options, rows = ROUTES[route]
+    columns = np.c_[X, rng.normal(size=(len(Y), 25 * (route == "many covariates")))]
+    count = 5000 if route in ("chi-square", "flipped clusters") else 100  # Two blocks or more.
+    test = PolynomialFitTest(2, n_resamples=count, random_state=0, **options)
+    expected = test.test(columns, Y, **rows).null_distribution
+    for backend in ("threading", "loky"):
+        with joblib.parallel_config(backend=backend):
+            found = test.set_params(n_jobs=2).test(columns, Y, **rows).null_distribution
+        assert_array_equal(found, expected)
 
 
 def test_dask_workers_do_the_work():

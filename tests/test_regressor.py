@@ -8,6 +8,7 @@ from sklearn.metrics import r2_score
 
 from sklearn_eiv import (
     EIVPolynomialRegressor,
+    EIVWarning,
     LaplaceError,
     NormalError,
     ReplicateError,
@@ -201,3 +202,12 @@ def test_score_is_at_most_one_for_wild_curves():
             X[:100], y[:100]
         )
         assert model.score(X[100:], y[100:]) <= 1
+
+
+def test_only_moments_estimate_the_best_approximation(rng):
+    x = rng.normal(size=20_000)
+    w, y = rng.normal(x, 0.5)[:, None], rng.normal(np.exp(x))
+    model = EIVPolynomialRegressor(2, NormalError(sd=0.5))
+    assert model.fit(w, y).coef_[1] == pytest.approx(np.polyfit(x, y, 2)[0], abs=0.08)
+    with pytest.warns(EIVWarning, match="clearly disagree"):
+        model.set_params(method="fourier").fit(w, y)

@@ -1,0 +1,107 @@
+"""The tests for a stated scatter: the classical χ², and its combination with the default."""
+
+import literal_conditions as literal
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from ordinary import assert_rate
+from scipy import optimize, stats
+
+from sklearn_eiv import EIVPolynomialRegressor, PolynomialFitTest
+from sklearn_eiv._estimators.regressor import fit_regressor
+from sklearn_eiv._goodness_of_fit.known_scatter import _SHARES
+from sklearn_eiv._intake.arguments import Data, RowArguments
+
+X = np.linspace(1, 10, 10)
+X_SD, Y_SD, SCATTER = np.linspace(0.05, 0.2, 10), np.linspace(0.2, 0.1, 10), 0.1
+BARS = {"x_sd": X_SD, "y_sd": Y_SD}
+
+
+def draw(rng, curve=lambda x: 1 + 2 * x):
+    return rng.normal(X, X_SD), rng.normal(curve(X), np.hypot(Y_SD, SCATTER))
+
+
+def run(w, y, **options):
+    return PolynomialFitTest(scatter=SCATTER, **{"random_state": 0} | options).test(w, y, **BARS)
+
+
+def york(w, y):
+    """The line of least χ², with each row's summand and variance."""
+
+    def variances(beta):
+        return Y_SD**2 + SCATTER**2 + (beta[1] * X_SD) ** 2
+
+    found = optimize.least_squares(
+        lambda beta: (y - beta[0] - beta[1] * w) / np.sqrt(variances(beta)),
+        [1, 2],
+        xtol=1e-13,
+        ftol=1e-13,
+    )
+    return found.x, found.fun**2, variances(found.x)
+
+
+def test_chi_square(rng):
+    w, y = draw(rng)
+    result, expected = run(w, y, method="chi-square"), york(w, y)[1].sum()
+    assert result.statistic == pytest.approx(expected)
+    assert result.pvalue == pytest.approx(stats.chi2.sf(expected, 8))
+    assert stats.kstest(result.null_distribution, stats.chi2(8).cdf).pvalue > 1e-4
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+@pytest.mark.parametrize("misfit", [0, 0.05 * (X - 5) ** 2, 1.5 * (X == 4)])
+def test_combined_statistic_of_the_data_and_of_each_resample(misfit, rng, resamples_seen):
+    w, y = draw(rng, lambda x: 1 + 2 * x + misfit)
+    result = run(w, y, n_resamples=8)
+
+    beta, _, observed = york(w, y)
+    # The weights are those of the weighted moment fit, which test_closed_forms checks.
+    regressor = EIVPolynomialRegressor(scatter=SCATTER, weighting="inverse-variance")
+    weights = fit_regressor(regressor, Data(w[:, None], y, RowArguments(**BARS)))[
+        1
+    ].sample.raw.weights
+
+    def data(w, y):
+        return literal.Data(w, y, np.empty((10, 0)), literal.Normal(X_SD**2), weights=weights)
+
+    adaptive = literal.AdaptiveStatistic(data(w, y), 1)
+    conditions = adaptive.conditions
+    angles = np.outer(conditions.frequencies, w)
+    waves = np.r_[np.cos(angles), np.sin(angles)] * weights / 10
+    adaptive.studentise(adaptive.mean, adaptive.slope, waves * observed @ waves.T)
+    terms = np.c_[w**0, w] / np.sqrt(observed)[:, None]
+    unfitted = 1 - np.diag(terms @ np.linalg.pinv(terms))
+
+    def statistic(w, y):
+        _, summands, variances = york(w, y)
+        means = conditions.columns(data(w, y)).mean(axis=0)
+        ratios = adaptive.minima(means @ np.r_[-beta, 1], means[:, :-1]) / adaptive.traces
+        ratios = np.r_[ratios / np.mean(variances / observed), summands.sum() / 8]
+        spread = 2 / (9 * np.r_[adaptive.freedom, 8])
+        pvalues = stats.norm.sf(np.cbrt(ratios), 1 - spread, np.sqrt(spread))
+        largest = min(8 * stats.chi2.sf(np.max(summands / unfitted), 1), 1)
+        return np.log(np.sum(_SHARES / np.r_[pvalues, largest]))
+
+    assert _SHARES.sum() == pytest.approx(1)
+    assert result.statistic == pytest.approx(statistic(w, y), rel=1e-4)
+    expected = [
+        statistic(w.mean() + w.std() * a, y.mean() + y.std() * b) for a, b in resamples_seen
+    ]
+    assert_allclose(result.null_distribution, expected, rtol=1e-4)
+
+
+def test_resamples_come_from_the_bars(rng, resamples_seen):
+    w, y = draw(rng)
+    model = run(w, y, n_resamples=4000).estimator
+    a, b = np.swapaxes(resamples_seen, 0, 1)
+    r = y.mean() + y.std() * b - model.intercept_ - model.coef_[0] * (w.mean() + w.std() * a)
+    assert_allclose(np.mean(r**2, axis=0), york(w, y)[2], rtol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+def test_level_and_power_of_the_combined_test(rng):
+    pvalues = np.array([run(*draw(rng), n_resamples=39, random_state=k).pvalue for k in range(120)])
+    assert_rate(pvalues <= 0.1, 0.08, 0.12)
+    assert_rate(pvalues <= 0.5, 0.48, 0.52)
+    for misfit in (0.1 * (X - 5) ** 2, 2.5 * (X == 4)):
+        assert run(*draw(rng, lambda x, misfit=misfit: 2 * x + misfit)).pvalue < 0.01

@@ -1,0 +1,61 @@
+"""Readings that were rounded."""
+
+import literal_study as literal
+import numpy as np
+import pytest
+from answers import coefficients
+from numpy.testing import assert_allclose
+from ordinary import assert_rate
+
+from sklearn_eiv import EIVPolynomialRegressor, NormalError, PolynomialFitTest, ReplicateError
+from sklearn_eiv._estimation.frequencies import _LATTICE_LIMIT
+from sklearn_eiv._model.lattice import lattice_step
+
+ROUNDED = NormalError(var=0.25 + 1 / 12)
+
+
+@pytest.mark.parametrize("step", [0.3, 0.5, 1.2])
+@pytest.mark.parametrize("n", [100, 20_000])
+def test_the_step_is_found(n, step, rng):
+    w = rng.normal(0, 1.1, (n, 2))
+    rounded = 7.13 + step * np.rint(w / step)
+    assert lattice_step(rounded[:, :1]) == pytest.approx(step)
+    assert lattice_step(rounded) == pytest.approx(step / 2)  # That of the rows' means.
+    assert lattice_step(w) == 0
+    rounded[: n // 5] = w[: n // 5]  # As if imputed.
+    assert lattice_step(rounded[:, :1]) == pytest.approx(step)
+
+
+def test_ties_are_no_lattice(rng):
+    assert lattice_step(np.repeat(rng.normal(size=(60, 1)), 5, axis=0)) == 0
+    assert lattice_step(rng.normal(size=(2000, 1)).round(2)) == 0
+
+
+@pytest.mark.parametrize("step", [0.3, 1])
+def test_frequencies_stay_under_the_limit(step, rng):
+    x = rng.normal(size=300)
+    w, y, none = step * np.rint(rng.normal(x, 0.5) / step), rng.normal(x), np.empty((300, 0))
+    error = NormalError(var=0.25 + step**2 / 12)
+    study = literal.Study(1, w, none, none, y, np.tile(np.diag([error.var, 0]), (300, 1, 1)))
+    result = PolynomialFitTest(1, error, n_resamples=1).test(w, y)
+    assert result.statistic == pytest.approx(
+        literal.Statistic(study, _LATTICE_LIMIT / step).observed
+    )
+    model = EIVPolynomialRegressor(1, error, method="fourier").fit(w[:, None], y)
+    assert_allclose(coefficients(model), literal.fourier_fit(study, _LATTICE_LIMIT / step)[0])
+
+
+@pytest.mark.parametrize(("error", "width"), [(ROUNDED, 1), (ReplicateError(), 2)])
+def test_a_large_rounded_sample(error, width, rng):
+    x = rng.normal(size=20_000)
+    w, y = np.rint(rng.normal(x[:, None], 0.5, (len(x), width))), rng.normal(x)
+    model = EIVPolynomialRegressor(1, error, method="fourier").fit(w, y)
+    assert model.coef_[0] == pytest.approx(1, abs=0.03)
+    assert PolynomialFitTest(1, error, random_state=0).test(w, y).pvalue > 0.005
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+def test_level_on_whole_numbers(rng):
+    test = PolynomialFitTest(1, ROUNDED, n_resamples=39, random_state=rng)
+    samples = [(np.rint(rng.normal(x, 0.5)), rng.normal(x)) for x in rng.normal(size=(60, 200))]
+    assert_rate([test.test(*sample).pvalue <= 0.25 for sample in samples], 0.2, 0.3)

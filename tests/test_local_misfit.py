@@ -1,0 +1,77 @@
+"""The local mean residual and its band, against a window written out in x."""
+
+import literal_conditions as literal
+import numpy as np
+import pytest
+from literal_study import design_covariance
+from numpy.testing import assert_allclose
+from ordinary import assert_rate, make_case
+from scipy import optimize, stats
+
+from sklearn_eiv import EIVPolynomialRegressor
+from sklearn_eiv._estimation.misfit import _SECOND_ORDER, _WIDTH, local_misfit
+from sklearn_eiv._estimators.regressor import fit_regressor
+from sklearn_eiv._intake.arguments import Data, RowArguments
+
+
+def misfit_of(model, X, y, level=0.95, fitted_here=True, **rows):
+    """The grid, the misfit and the half-width of its band, in the user's units."""
+    model, fit, _ = fit_regressor(model, Data(X, y, RowArguments(**rows)))
+    x, *rest = local_misfit(fit.sample, fit.estimate, fit if fitted_here else None, level)
+    return model, fit.sample.units.user_w(x), *(fit.sample.units.y_scale * part for part in rest)
+
+
+def hotelling(covariance, level, degrees):
+    """The multiple at which the chance of starting outside, plus the crossings, is 1 - level."""
+    sd = np.sqrt(covariance.diagonal())
+    length = np.arccos(covariance.diagonal(1) / (sd[1:] * sd[:-1])).sum()
+
+    def excess(c):
+        crossings = length / np.pi * (1 + c**2 / degrees) ** (-degrees / 2)
+        return crossings + 2 * stats.t.sf(c, degrees) - (1 - level)
+
+    return optimize.brentq(excess, 1, 10)
+
+
+@pytest.mark.parametrize("rows", ["fitted", "clustered", "new"])
+def test_misfit_of_a_line(rows, rng):
+    """For a normal error of variance v, E K(W) U = v E K'(W), so K r + b v K' has mean zero."""
+    case = make_case("normal", 1, rng, n=600, sd=0.6, curve=(1, 1, 0.1))
+    data, design = case.data, {"clusters": np.arange(600) // 3} if rows == "clustered" else {}
+    model = EIVPolynomialRegressor(1, **case.options)
+    model, x, misfit, half_width = misfit_of(model, case.X, case.y, 0.9, rows != "new", **design)
+
+    beta = literal.moment_estimate(data, 1)
+    spread = min(data.x_sd, np.ptp(x) / 3)
+    width = _WIDTH * spread * 600**-0.2
+    window = stats.norm.pdf(data.w[:, None], x, width)
+    window /= window.sum(axis=0)
+    by_slope = window * (data.w[:, None] + 0.36 * (data.w[:, None] - x) / width**2)
+    parts = window * (data.y - beta[0])[:, None] - beta[1] * by_slope
+    # The package's window is a sum of waves, cut off at a finite frequency.
+    assert_allclose(misfit, parts.sum(axis=0), atol=0.1 * half_width.min())
+
+    jacobian = np.array([window.sum(axis=0), by_slope.sum(axis=0)])
+    covariance = design_covariance(parts) + jacobian.T @ model.covariance_ @ jacobian
+    if rows != "new":
+        m = literal.moment_products(data, 1).sum(axis=0)[:-1, :-1]
+        parts -= literal.moment_terms(data, 1, beta) @ np.linalg.solve(m, jacobian)
+        covariance = design_covariance(parts, **design)
+        covariance += _SECOND_ORDER * design_covariance(parts) * (rows == "clustered")
+    multiple = hotelling(covariance, 0.9, model.summary().degrees_of_freedom)
+    assert_allclose(half_width, multiple * np.sqrt(covariance.diagonal()), rtol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("n", "sd", "options"),
+    [(200, 0.5, {}), (25, 0.1, {}), (12, 0.05, {"method": "odr", "scatter": 0.3})],
+)
+def test_the_band_holds_zero_under_a_true_curve(n, sd, options, rng):
+    """At a level of 80%, so that a band that is too wide shows too."""
+    x, inside = np.linspace(-2, 2, n), []
+    for _ in range(120):
+        w, y = rng.normal(x, sd)[:, None], rng.normal(x + 0.5 * x**2, 0.3)
+        model = EIVPolynomialRegressor(2, **options)
+        *_, misfit, half_width = misfit_of(model, w, y, 0.8, x_sd=sd)
+        inside.append(np.all(np.abs(misfit) < half_width))
+    assert_rate(inside, 0.78, 0.9)
