@@ -26,6 +26,17 @@ class Variation:
     stretch: float = 0.0
     covariate: int = 0  # the error variance of this noisy covariate grows by the share `growth`
     growth: float = 0.0
+    sd_factor: float = 1.0  # of the error that moves, if its correlations with others stay
+
+    def covariance_factors(self, n_noisy: int) -> tuple[Array, Array]:
+        """Return what multiplies `Rows.u_covariance` and `Rows.v_covariance`."""
+        of_u, others = (self.sd_factor if self.law else 1.0), np.ones(n_noisy + 1)
+        of_v = np.ones((n_noisy, n_noisy + 1))
+        if self.growth:
+            others[self.covariate] = self.sd_factor
+            of_v = np.outer(others[:-1], others)
+            of_v[self.covariate, self.covariate] = 1 + self.growth
+        return of_u * others, of_v
 
     def table(self, law: ErrorLaw, order: int, frequencies: Array) -> Array:
         """Return the `table` of the stand-ins once `law` has been moved."""
@@ -109,7 +120,9 @@ class ErrorModel:
 
         def carried(variations: tuple[Variation, ...]) -> tuple[Variation, ...]:
             return tuple(
-                Variation(None, v.gain, covariate=covariate, growth=other.growth(v))
+                Variation(
+                    None, v.gain, covariate=covariate, growth=other.growth(v), sd_factor=v.sd_factor
+                )
                 for v in variations
             )
 

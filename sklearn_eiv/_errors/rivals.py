@@ -26,7 +26,9 @@ def with_rival_sizes(model: ErrorModel, laws: Sequence[ErrorLaw]) -> ErrorModel:
     Each has half the weight. Two finite steps, unlike a derivative, also span the bend in the
     size's effect, which a large sample can see.
     """
-    return replace(model, rivals=model.rivals + tuple(Variation(law, 0.5**0.5) for law in laws))
+    moves = (Variation(law, 0.5**0.5) for law in laws)
+    rivals = (replace(move, sd_factor=(1 + model.growth(move)) ** 0.5) for move in moves)
+    return replace(model, rivals=(*model.rivals, *rivals))
 
 
 def with_rival_shapes(model: ErrorModel) -> ErrorModel:

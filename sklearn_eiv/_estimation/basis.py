@@ -8,7 +8,7 @@ from .._errors.stand_ins import StandIns
 from .._kernels.workspace import Workspace
 from .._model.rows import Rows
 from .._model.sample import Sample
-from .._typing import Array
+from .._typing import Array, Values
 
 
 class Basis:
@@ -36,8 +36,10 @@ class Basis:
         # A column with no x in it is multiplied by the stand-in for X^0, which is mostly just 1.
         self._constant = np.flatnonzero(self._powers.table[..., 0].any(axis=0))
         self.table = self._table(self._powers.table)
+        n_noisy = sample.design.n_noisy
         self.changes = [
-            variation.gain * (self._table(moved) - self.table)
+            variation.gain
+            * (self._table(moved, variation.covariance_factors(n_noisy)[0]) - self.table)
             for variation, moved in zip(variations, self._powers.moved, strict=True)
         ]
 
@@ -73,7 +75,7 @@ class Basis:
             place += len(self._constant)
         return place
 
-    def _table(self, powers: Array) -> Array:
+    def _table(self, powers: Array, of_u: Values = 1.0) -> Array:
         design, (count, width, _) = self.sample.design, powers.shape
         columns = np.eye(len(design) + 1)
         of_curve = np.zeros((count, 1 + design.n_multipliers, width, len(columns)), dtype=complex)
@@ -87,7 +89,9 @@ class Basis:
         ]
         if self.sample.raw.u_covariance is not None:
             # For jointly normal errors, E e exp(itU) = it cov(e, U) E exp(itU).
-            parts.append(-1j * self._frequencies[:, None, None] * columns[design.noisy])
+            parts.append(
+                -1j * self._frequencies[:, None, None] * (columns[:, design.noisy] * of_u).T
+            )
         return np.concatenate(parts, axis=1)
 
     def _linear_table(self, powers: Array, columns: Array) -> Array:
@@ -119,6 +123,6 @@ class ProjectedBasis(Basis):
         features[:own] *= self._retained
         return place
 
-    def _table(self, powers: Array) -> Array:
+    def _table(self, powers: Array, of_u: Values = 1.0) -> Array:
         others = self._linear_table(powers, np.eye(len(self.sample.design) + 1))
-        return np.concatenate([super()._table(powers), others], axis=1)
+        return np.concatenate([super()._table(powers, of_u), others], axis=1)

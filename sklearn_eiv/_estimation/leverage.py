@@ -84,7 +84,9 @@ def tail_degrees_of_freedom(sample: Sample, effective_rows: float, error_share: 
     lowers the figure further, by its `error_share` of the squared residual.
     """
     most = sample.sampling.degrees_of_freedom(sample.design.n_free)
-    if sample.sampling.n_clusters:
+    if sample.sampling.shares_readings:
+        effective_rows *= sample.sampling.n_readings / sample.size
+    elif sample.sampling.n_clusters:
         return max(most, 1)
     exponent = sample.design.degree * min(max(error_share, 0), 1)
     hidden = max(sample.error_kurtosis / 3, 1) ** exponent

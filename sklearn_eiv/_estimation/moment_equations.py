@@ -14,7 +14,7 @@ from .._kernels.algebra import some_squares, total, weighted
 from .._model.design import Design, derivative_of
 from .._model.rows import BLOCK, Rows, product
 from .._model.sample import Sample
-from .._typing import Array
+from .._typing import Array, Values
 
 
 class RowMoments(NamedTuple):
@@ -47,9 +47,8 @@ class MomentEquations:
         """Return how far one unit of each of the sample's variations moves G θ and V θ."""
         changes = np.empty((2, len(self.sample.variations), len(theta)))
         for k, variation in enumerate(self.sample.variations):
-            naive, excess = self._matrices(self.stand_ins.moved[k, 0].real)
-            column = self.design.noisy.start + variation.covariate
-            excess[column, column] *= 1 + variation.growth
+            factors = variation.covariance_factors(self.design.n_noisy)
+            naive, excess = self._matrices(self.stand_ins.moved[k, 0].real, *factors)
             changes[:, k] = np.array([naive - self.naive, excess - self.excess]) @ theta
             changes[:, k] *= variation.gain
         return changes[0], changes[1]
@@ -121,8 +120,10 @@ class MomentEquations:
             features[k] = column
         return features
 
-    def _matrices(self, table: Array) -> tuple[Array, Array]:
-        """Return G and V for the stand-ins of this table."""
+    def _matrices(
+        self, table: Array, of_u: Values = 1.0, of_v: Values = 1.0
+    ) -> tuple[Array, Array]:
+        """Return G and V for the stand-ins of this table, with factors on the covariances."""
         design, sums = self.design, self._retained_sums
         curve, noisy, width = slice(design.n_curve), design.noisy, len(table)
         terms = self._combination(table)
@@ -141,10 +142,11 @@ class MomentEquations:
             # For jointly normal errors, E e h(W) = cov(e, U) E h'(W).
             derivatives = np.roll(table, 1, axis=1) * np.arange(table.shape[1])
             with_u = sums[-design.n_noisy - 1 :] @ self._combination(derivatives)[:, curve]
-            excess[noisy, curve], excess[curve, noisy] = with_u, with_u.T
+            excess[curve, noisy] = with_u.T * of_u
+            excess[noisy, curve] = excess[curve, noisy].T
         if self.sample.raw.v_covariance is not None:
-            excess[noisy.start : -1, noisy] = self._v_covariance
-            excess[-1, noisy.start : -1] = self._v_covariance[:, -1]
+            excess[noisy.start : -1, noisy] = self._v_covariance * of_v
+            excess[-1, noisy] = excess[noisy, -1]
         return naive, excess
 
     def _combination(self, table: Array) -> Array:

@@ -59,7 +59,12 @@ def stabilise(equations: MomentEquations, frame: Array, origin: Array) -> Stabil
     used = sample.design.n_exact if sample.raw.retained is not None else 0
     n, q = max(sample.sampling.n_readings - used, 0), frame.shape[1] - used
     room = max(n - q - 3, 0) / (n + 1)
-    correction = min(max(rho * room if room else 0, _ALWAYS_SAFE * rho_terms), 1.0)
+    supported = rho * room if room else 0
+    if sample.sampling.shares_readings:
+        # Equation (4) overcorrects by a share of about (q + 2) / n. That is lost in the noise of
+        # Y, unless many rows average it away at each reading.
+        supported = min(supported, 1 - (q + 2) / max(n, q + 2))
+    correction = min(max(supported, _ALWAYS_SAFE * rho_terms), 1.0)
     return Stabiliser(correction, conflict, max(1 - 1 / rho_terms, 0))
 
 

@@ -54,10 +54,11 @@ def read_study(
         survey = survey / survey.max()
         survey *= size / total(survey, counts)
         n_readings = kish = size**2 / float(total(survey**2, counts))
-    if cluster is not None and clusters is not None and _share_readings(w, cluster):
+    shared = cluster is not None and clusters is not None and _share_readings(w, cluster)
+    if cluster is not None and shared:
         n_readings = min(n_readings, int(np.count_nonzero(np.bincount(cluster))))
     return Study(
-        kept, counts, survey, cluster, Sampling(size, n_readings, stratum_of, repeats, kish)
+        kept, counts, survey, cluster, Sampling(size, n_readings, stratum_of, repeats, kish, shared)
     )
 
 
@@ -115,7 +116,7 @@ def _numbered(labels: Array) -> Array:
 def _share_readings(w: Array, cluster: Array) -> bool:
     one = np.empty(cluster.max() + 1)
     one[cluster] = w
-    return bool(np.array_equal(one[cluster], w))
+    return len(one) < len(w) and np.array_equal(one[cluster], w)
 
 
 def _shown(label: Any) -> str:

@@ -26,6 +26,8 @@ class Sampling:
         Where the rows are their own clusters within strata: how many times each occurs.
     effective_size
         With survey weights: Kish's number of equally weighted rows.
+    shares_readings
+        Whether the rows of each cluster have one reading, and so one error.
     """
 
     size: float
@@ -33,6 +35,7 @@ class Sampling:
     strata: Array | None = None
     repeats: Array | None = None
     effective_size: float | None = None
+    shares_readings: bool = False
 
     @property
     def n_clusters(self) -> int:

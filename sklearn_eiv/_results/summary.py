@@ -9,6 +9,9 @@ from scipy import special
 from .._typing import Array
 from .report import Report, Reported, format_degrees, format_number, format_pvalue, optional_import
 
+# A correction that is cut by less than this leaves no bias worth a note.
+_NEARLY_ALL = 0.95
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Summary(Reported):
@@ -176,7 +179,7 @@ class Summary(Reported):
                 "The residual variance was cut off at zero: the stated errors account for all "
                 "the scatter, or more. That can be chance, or errors that are stated too large."
             )
-        if self.correction < 1:
+        if self.correction < _NEARLY_ALL:
             remedy = "A lower degree, or method='fourier'," if self.degree > 1 else "More rows"
             notes.append(
                 "The data do not support the whole correction, so it was reduced. The estimates "

@@ -1,17 +1,19 @@
 """The covariances of the least-distance fit, and its bias."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from ..._kernels.algebra import inverse_within, squares, weighted
+from ..._errors.model import Variation
+from ..._kernels.algebra import inverse_within, squares, total, weighted
 from ..._model.rows import Rows, product
 from ..._model.sample import Sample
 from ..._typing import Array
 from ..estimate import Influence, Solution, sandwich_of
 from ..moments import free_whitening
-from .distance import Tangent, nearest_points, with_v
+from .distance import Distances, Tangent, nearest_points, with_v
 from .search import State
 
 
@@ -102,21 +104,32 @@ class Linearisation:
         return errors
 
     def _changes(self) -> Array:
-        """Return how far one unit of each variation, a change of one variance, moves the score."""
-        sample, design, coef = self._sample, self._sample.design, self._state.coef
-        changes = np.zeros((len(sample.variations), len(design)))
+        """Return how far one unit of each variation moves the mean score."""
+        sample, state = self._sample, self._state
+        changes = np.zeros((len(sample.variations), len(sample.design)))
         growths = [sample.error.growth(variation) for variation in sample.error.variations]
-        for rows, _, tangent in self._state.tangents(sample):
-            derivatives, pull = self._pull(rows, tangent)
-            weights = np.asarray(product(rows.mass, 1 / tangent.variance))
+        for rows, _, tangent in state.tangents(sample):
+            pull = self._pull(rows, tangent)[1]
             by_variance = pull / tangent.variance - self._derivatives[1][:, None]
-            of_u = weights * rows.law.variance * tangent.slope
-            changes += np.outer(growths, derivatives @ of_u + by_variance @ (of_u * tangent.slope))
-            for k, variation in enumerate(sample.variations):
-                if variation.growth and rows.v_covariance is not None:
-                    own, term = variation.covariate, design.noisy.start + variation.covariate
-                    of_v = variation.growth * weights * rows.v_covariance[own, own] * coef[term]
-                    changes[k] += by_variance @ (of_v * coef[term])
-                    changes[k, term] += of_v.sum()
-        gains = np.array([variation.gain for variation in sample.variations])
-        return changes * gains[:, None] / sample.size
+            weights = product(rows.mass, 1 / tangent.variance)
+            for change, variation, growth in zip(changes, sample.variations, growths, strict=True):
+                moved = _with_errors_moved(rows, variation, growth)
+                other = Distances.of(moved, sample.design, state.coef, state.scatter).tangent(
+                    tangent.x
+                )
+                by_row = by_variance * (other.variance - tangent.variance) - (
+                    self._pull(moved, other)[1] - pull
+                )
+                change += variation.gain * total(by_row, weights) / sample.size
+        return changes
+
+
+def _with_errors_moved(rows: Rows, variation: Variation, growth: float) -> Rows:
+    """Return the rows under a variation, which makes var U grow by this share."""
+    of_u, of_v = variation.covariance_factors(len(rows.v))
+    return replace(
+        rows,
+        law=rows.law.rescaled((1 + growth) ** 0.5),
+        u_covariance=None if rows.u_covariance is None else rows.u_covariance * of_u[:, None],
+        v_covariance=None if rows.v_covariance is None else rows.v_covariance * of_v[..., None],
+    )
