@@ -57,7 +57,9 @@ def covers(model, kind, x, values):
 def report_accuracy(study):
     rows = []
     for name, n in CELLS:
-        results = study.repeat(("accuracy", name, n), accuracy_trial, name, n, sets=500)
+        results = study.repeat(
+            ("accuracy", name, n), accuracy_trial, name, n, sets=200 if n > 1000 else 500
+        )
         errors, covered = results[:, :, 0], results[:, :, 1]
         figures = {
             "error": [

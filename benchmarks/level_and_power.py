@@ -49,7 +49,7 @@ def report_level(study, table, designs):
     rows = []
     for name in designs:
         middle, *rivals = all_rates(study, name, 200)
-        small, large = default_rate(study, name, 50), default_rate(study, name, 1000)
+        small, large = default_rate(study, name, 50), default_rate(study, name, 1000, RIVAL_SETS)
         rows.append([f"`{name}`", *map(percent, (small, middle, large, *rivals))])
     header = [
         "Design",

@@ -153,7 +153,7 @@ def many_covariates(study):
         ("dummies", "300 subjects, 3 visits, a dummy each"),
         ("normal", "50 covariates, 200 rows"),
     ):
-        results = study.repeat(("many", kind), many_covariates_trial, kind, sets=300)
+        results = study.repeat(("many", kind), many_covariates_trial, kind, sets=200)
         slopes = (f"{slope:.3f}" for slope in np.median(results[:, 1:3], axis=0))
         rows.append(
             [

@@ -88,10 +88,15 @@ class ErrorModel:
         """All of them, in the order of the rows of every array of `changes`."""
         return (*self.from_rows, *self.from_study, *self.rivals)
 
-    def split(self, changes: Array) -> tuple[Array, Array, Array]:
-        """Return the changes that are due to `from_rows`, to `from_study` and to `rivals`."""
-        first, second = len(self.from_rows), len(self.from_rows) + len(self.from_study)
-        return changes[:first], changes[first:second], changes[second:]
+    def under_rivals(self, theta: Array, shifts: Array) -> Array:
+        """Return θ = (-β, 1) for each variation, given how far one unit of each moves β.
+
+        If a rival is the truth, so is the β that it gives. A change is truer when taken there.
+        """
+        thetas = np.tile(theta, (len(shifts), 1))
+        for k, rival in enumerate(self.rivals, start=len(shifts) - len(self.rivals)):
+            thetas[k, :-1] -= shifts[k] / rival.gain
+        return thetas
 
     def rescaled(self, factor: float) -> Self:
         """Return the same for ``factor * U``."""
@@ -114,6 +119,11 @@ class ErrorModel:
         variance = np.mean(self.law.variance)
         moved = np.mean((variation.law or self.law).variance)
         return float(moved / variance - 1) if variance else 0.0
+
+    @property
+    def least_multiple(self) -> float:
+        """The least multiple of a stated variance that is plausible: twice as far as its rivals."""
+        return min([1.0, *(1 + rival.growth + self.growth(rival) for rival in self.rivals)]) ** 2
 
     def with_covariate(self, other: "ErrorModel", covariate: int) -> Self:
         """Add the uncertainty of a noisy covariate's error. Only its variance matters."""

@@ -13,6 +13,8 @@ from .empirical import MixtureLaw
 from .model import ErrorModel, Variation
 from .parametric import Bars, LaplaceLaw
 
+# Gauss's three-point rule for a normal law has its outer points here.
+SIZE_STEP = 3**0.5
 # In units of 1 / sd U. Below this frequency symmetric laws differ in little but their fourth and
 # sixth cumulants, which the panel spans; the uniform's characteristic function ends at 1.8.
 _HIGHEST_FREQUENCY = 1.2
@@ -21,12 +23,12 @@ _BAR_DEGREE = 4
 
 
 def with_rival_sizes(model: ErrorModel, laws: Sequence[ErrorLaw]) -> ErrorModel:
-    """Add the laws one standard error below and above the stated size.
+    """Add the laws `SIZE_STEP` standard errors below and above the stated size.
 
-    Each has half the weight. Two finite steps, unlike a derivative, also span the bend in the
-    size's effect, which a large sample can see.
+    Two finite steps, unlike a derivative, also span the bend in the size's effect, which a large
+    sample can see.
     """
-    moves = (Variation(law, 0.5**0.5) for law in laws)
+    moves = (Variation(law, (2 * SIZE_STEP**2) ** -0.5) for law in laws)
     rivals = (replace(move, sd_factor=(1 + model.growth(move)) ** 0.5) for move in moves)
     return replace(model, rivals=(*model.rivals, *rivals))
 

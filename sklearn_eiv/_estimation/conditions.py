@@ -96,16 +96,27 @@ class WaveConditions:
         design, size = self._design, self._sample.size
         sums, feature_squares = self._sums(self._blocks(self._sample, Workspace()))
         moments = self._moments(sums / size, self._table)
-        noisy, own = slice(design.n_exact, self.n_covariates), slice(design.noisy.start, -1)
         if self._equations:
-            moments[noisy] -= self._equations.excess[own] @ design.frame
+            excess = self._equations.excess[design.noisy.start : -1]
+            moments[design.n_exact : self.n_covariates] -= excess @ design.frame
         theta = self._pilot(moments, feature_squares) if coef is None else self.theta_of(coef)
-        changes = np.zeros((len(self._basis.changes), len(moments)))
-        for k, table in enumerate(self._basis.changes):
-            changes[k] = self._moments(sums / size, table @ design.frame) @ theta
-        if self._equations:
-            changes[:, noisy] -= self._equations.changes(design.frame @ theta)[1][:, own]
+        changes = self._changes(sums / size, np.tile(theta, (len(self._basis.changes), 1)))
+        if self._sample.error.rivals:
+            root = np.sqrt(self.weights(_PILOT_SCALE))[:, None]
+            shifts = np.linalg.lstsq(root * moments[:, :-1], root * changes.T)[0].T
+            changes = self._changes(sums / size, self._sample.error.under_rivals(theta, shifts))
         return Observed(theta, moments, changes)
+
+    def _changes(self, means: Array, thetas: Array) -> Array:
+        """Return how far one unit of each variation moves the mean score, at its own θ."""
+        design, changes = self._design, np.zeros((len(thetas), len(means)))
+        thetas = thetas @ design.frame.T
+        for change, table, theta in zip(changes, self._basis.changes, thetas, strict=True):
+            change[:] = self._moments(means, table) @ theta
+        if self._equations:
+            excess = self._equations.changes(thetas)[1][:, design.noisy.start : -1]
+            changes[:, design.n_exact : self.n_covariates] -= excess
+        return changes
 
     def theta_of(self, coef: Array) -> Array:
         """Return θ for the free ones among these coefficients."""

@@ -17,6 +17,9 @@ _HIGH_ROW, _HIGH_CLUSTER = 0.2, 0.25
 _RARE_LEVEL, _RARE_MULTIPLE = 0.08, 5
 # Fewer degrees of freedom than this, from the tails alone, made intervals needlessly wide.
 _FEWEST_FROM_TAILS = 8
+# Where no row has a high leverage, large scores come from a normal error alone, and with fewer
+# than this a Wald test all but never rejects.
+_FEWEST_FROM_ERROR = 16
 
 
 class Leverage:
@@ -75,7 +78,9 @@ def sandwich_falls_short(sample: Sample, leverage: Leverage, reliability: float)
     return bool(sample.size < _ENOUGH_ROWS * q or reliability * leverage.of_row > _HIGH_ROW or rare)
 
 
-def tail_degrees_of_freedom(sample: Sample, effective_rows: float, error_share: float) -> float:
+def tail_degrees_of_freedom(
+    sample: Sample, effective_rows: float, error_share: float, falls_short: bool
+) -> float:
     """Return degrees of freedom from the tails of the scores of the highest power.
 
     A sandwich that rests on a few large scores is itself noisy. In the spirit of Satterthwaite,
@@ -90,4 +95,5 @@ def tail_degrees_of_freedom(sample: Sample, effective_rows: float, error_share: 
         return max(most, 1)
     exponent = sample.design.degree * min(max(error_share, 0), 1)
     hidden = max(sample.error_kurtosis / 3, 1) ** exponent
-    return float(max(min(max(3 * effective_rows / hidden, _FEWEST_FROM_TAILS), most), 1))
+    from_tails = max(3 * effective_rows, 0 if falls_short else _FEWEST_FROM_ERROR) / hidden
+    return float(max(min(max(from_tails, _FEWEST_FROM_TAILS), most), 1))

@@ -44,12 +44,13 @@ class MomentEquations:
         return self._sums[places[:, None], places]
 
     def changes(self, theta: Array) -> tuple[Array, Array]:
-        """Return how far one unit of each of the sample's variations moves G θ and V θ."""
-        changes = np.empty((2, len(self.sample.variations), len(theta)))
+        """Return how far one unit of each variation moves G θ and V θ. Each may have its own θ."""
+        changes = np.empty((2, len(self.sample.variations), theta.shape[-1]))
         for k, variation in enumerate(self.sample.variations):
+            own = theta[k] if theta.ndim > 1 else theta
             factors = variation.covariance_factors(self.design.n_noisy)
             naive, excess = self._matrices(self.stand_ins.moved[k, 0].real, *factors)
-            changes[:, k] = np.array([naive - self.naive, excess - self.excess]) @ theta
+            changes[:, k] = np.array([naive - self.naive, excess - self.excess]) @ own
             changes[:, k] *= variation.gain
         return changes[0], changes[1]
 

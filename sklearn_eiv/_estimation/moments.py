@@ -72,6 +72,10 @@ def fit_moments(sample: Sample, stabilize: bool) -> MomentFit:
     theta = np.concatenate([-coef, [1]])
     naive_changes, excess_changes = equations.changes(theta)
     changes = naive_changes - correction * excess_changes
+    if sample.error.rivals:
+        thetas = sample.error.under_rivals(theta, changes[:, :-1] @ inverse)
+        naive_changes, excess_changes = equations.changes(thetas)
+        changes = naive_changes - correction * excess_changes
     changes[:, -1] = changes @ theta
     covariance = sample.covariance(sums.totals, changes)
     sandwich = inverse @ covariance[:-1, :-1] @ inverse
@@ -81,15 +85,15 @@ def fit_moments(sample: Sample, stabilize: bool) -> MomentFit:
     least_squares = _solve(plain, frame @ solve(frame.T @ plain[:-1, :-1] @ frame, frame.T), design)
     heavy = min(max(sample.size / 1000, min(_HEAVY, sample.size / 3)), _VERY_HEAVY)
     from_error = float(theta @ equations.excess @ theta)
+    error_share = from_error / max(sums.mean_square, 1e-300)
+    falls_short = sandwich_falls_short(sample, sums.leverage, reliability)
     return MomentFit(
         equations,
         Solution(coef, sandwich.copy, changes[:, :-1] @ inverse, blocks),
         coef if sample.is_exact else least_squares,
         _scatter(sample, sums.mean_square, from_error, covariance[-1, -1], sandwich, system),
-        tail_degrees_of_freedom(
-            sample, sums.effective_rows, from_error / max(sums.mean_square, 1e-300)
-        ),
-        sandwich_falls_short(sample, sums.leverage, reliability),
+        tail_degrees_of_freedom(sample, sums.effective_rows, error_share, falls_short),
+        falls_short,
         sums.residual_kurtosis > heavy,
         correction,
         conflict,

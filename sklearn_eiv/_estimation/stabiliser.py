@@ -80,7 +80,7 @@ def exceeds_unexplained_spread(equations: MomentEquations) -> bool:
     used = 2 + len(sample.design) - sample.design.n_curve
     n = max(sample.sampling.n_readings - used, 1)
     rho = _up_to(equations, 1) * (1 if sample.raw.retained is not None else 1 + used / n)
-    return bool(rho < np.exp(-2.6 * np.sqrt(2 / n) - 3 / n))
+    return bool(rho < sample.error.least_multiple * np.exp(-2.6 * np.sqrt(2 / n) - 3 / n))
 
 
 def _largest_multiples(
@@ -121,6 +121,6 @@ def _conflict(equations: MomentEquations) -> Conflict | None:
         # Tails heavier than the normal's let a few rows decide the moments.
         tails = max(equations.naive[degree, degree] / prod(range(1, 2 * degree, 2)), 1)
         chance = _ALARM * _ALARM_GROWTH ** (degree - 1) * tails / np.sqrt(n)
-        if rho < min(_LARGEST_ALARMING, np.exp(-chance)):
+        if rho < sample.error.least_multiple * min(_LARGEST_ALARMING, np.exp(-chance)):
             return Conflict(rho, degree)
     return None

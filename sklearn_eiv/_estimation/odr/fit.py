@@ -44,6 +44,8 @@ def fit_odr(sample: Sample, start: Array, start_scatter: float) -> OdrFit:
             else _with_excess(sample, start, start_scatter)
         )
         scatter = _estimated_scatter(sample, best)
+    if best.converged and thinned(sample) is None:  # The search's last step is not yet evaluated.
+        best = evaluate(sample, best.coef, best.scatter, best.x)
     linear = Linearisation(sample, best)
     solution = linear.solution(best.scatter + _CAUTION * scatter.std_error)
     return OdrFit(solution, linear, scatter, chi_square, best.converged)

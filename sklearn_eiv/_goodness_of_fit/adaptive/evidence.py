@@ -11,6 +11,9 @@ from .statistic import ScaledStatistic
 
 # Added to the scores' covariance before it is inverted, as a share of its mean variance.
 _RIDGE = 1e-6
+# The rivals' shifts are themselves estimates, made under a law that may be the wrong one. Taken
+# at face value, they left the level near 9% on a quadratic whose error's sd is known to 10%.
+_RIVAL_CAUTION = 1.3
 
 
 class Evidence:
@@ -32,6 +35,7 @@ class Evidence:
             observed.changes,
             self.conditions.totals(observed.theta, keep_rows),
         )
+        self.changes[len(self.changes) - len(sample.error.rivals) :] *= _RIVAL_CAUTION
         self.covariance = sample.covariance(self.totals, self.changes, centred=False)
 
         self.discount: Array | None = None

@@ -9,7 +9,7 @@ from ..._errors.base import ErrorLaw
 from ..._errors.estimated import with_estimated_variance
 from ..._errors.model import ErrorModel, known
 from ..._errors.parametric import LaplaceBars, LaplaceLaw, NormalBars, NormalLaw
-from ..._errors.rivals import with_rival_shapes, with_rival_sizes
+from ..._errors.rivals import SIZE_STEP, with_rival_shapes, with_rival_sizes
 from ..._typing import Array
 from ..scaling import spread_of
 from .base import ErrorStatement, Readings, Trait, check_size
@@ -93,7 +93,7 @@ class _SizedError(_KeywordOnly, ErrorStatement):
                 f"{self!r} names a shape but no size. Give it sd=, var= or reliability=, or pass "
                 "x_sd= with the data."
             )
-        steps = (0, -self.se, self.se) if self.se else (0,)
+        steps = (0, -SIZE_STEP * self.se, SIZE_STEP * self.se) if self.se else (0,)
         if self.reliability is None:
             size, power = (self.var or 0, 0.5) if self.sd is None else (self.sd, 1)
             law, *moved = (self._law(max(size + step, 0) ** power) for step in steps)
@@ -109,7 +109,8 @@ class _SizedError(_KeywordOnly, ErrorStatement):
     def _with_bars(self, bars: Array) -> ErrorModel:
         if self._sizes:
             return super()._with_bars(bars)
-        factors = (1.0, 1 - (self.se or 0), 1 + (self.se or 0))
+        step = SIZE_STEP * (self.se or 0)
+        factors = (1.0, max(1 - step, 0), 1 + step)
         laws: list[ErrorLaw]
         if bars.min() == bars.max():  # Equal bars are one law, however they were spelt.
             laws = [self._law(float(bars[0]) * factor) for factor in factors]
