@@ -14,6 +14,7 @@ from sklearn_eiv import (
     DeconvolutionDensity,
     EIVPolynomialRegressor,
     EIVWarning,
+    LaplaceError,
     NormalError,
     PolynomialFitTest,
     ReplicateError,
@@ -252,3 +253,21 @@ def test_no_blow_up(kind, method, rng):
 
     assert peak_memory(call, *hard) < 10 * peak_memory(call, w, y)
     assert np.isfinite(call(*hard)).all()
+
+
+@pytest.mark.parametrize("n", [12, 16, 40])
+def test_an_outlier_at_the_end_of_a_short_line(n, rng):
+    x = np.linspace(1, 10, n)
+    w, y = rng.normal(x, 0.05)[:, None], rng.normal(x, 0.05)
+    model = EIVPolynomialRegressor(1, NormalError(sd=0.05))
+    assert_silent(model.fit, w, y)
+    with pytest.warns(EIVWarning, match=f"outlying value, 999 at row {n - 1}"):
+        model.fit(w, np.r_[y[:-1], 999])
+
+
+def test_a_clustered_cubic_with_heavy_tailed_error():
+    clusters = np.arange(300) % 50
+    with pytest.warns(EIVWarning, match="rejects true models several times too often"):
+        PolynomialFitTest(3, LaplaceError(sd=0.5)).test(X, Y, clusters=clusters)
+    assert_silent(PolynomialFitTest(3, ERROR).test, X, Y, clusters=clusters)
+    assert_silent(PolynomialFitTest(3, LaplaceError(sd=0.5), n_resamples=9).test, X, Y)

@@ -5,7 +5,7 @@ mean is zero for every t, whatever the laws of X and ε. The tests, the "fourier
 the local misfit all work from the mean, the Jacobian and the covariance of these scores.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +23,6 @@ from .moment_equations import MomentEquations, row_moments
 
 # In units of 1 / sd X: the sd of the weight under which the pilot estimate is made.
 _PILOT_SCALE = 1.5
-# Up to this many rows, a resample's waves are kept from the first pass for the second.
-_KEPT_ROWS = 2**17
 
 
 class Observed(NamedTuple):
@@ -40,16 +38,9 @@ class Observed(NamedTuple):
         return self.moments[:, :-1]
 
 
-class Resampled(NamedTuple):
-    """The conditions in a block of resamples, each at its own pilot estimate."""
+class Block(NamedTuple):
+    """Some rows, with their features and their packed waves."""
 
-    mean: Array
-    jacobian: Array
-    covariance: Array  # of the leading conditions of `mean`, about zero
-    variance: Array  # of all. Past the leading ones, only a cosine's and its sine's sum holds
-
-
-class _Block(NamedTuple):
     rows: Rows
     features: Array
     waves: Array
@@ -68,17 +59,17 @@ class WaveConditions:
         The number of conditions that come before the high frequencies.
     """
 
-    def __init__(self, sample: Sample, frequencies: Frequencies, resampled: bool = False) -> None:
+    _is_resampled = False
+
+    def __init__(self, sample: Sample, frequencies: Frequencies) -> None:
         self.frequencies, self.projects = frequencies, sample.has_many_covariates
-        self._basis = (ProjectedBasis if self.projects else Basis)(
-            sample, frequencies.values, resampled
-        )
+        basis = ProjectedBasis if self.projects else Basis
+        self._basis = basis(sample, frequencies.values, self._is_resampled)
         self._sample = self._basis.sample
         design = self._design = self._sample.design
         kept = np.arange(len(sample.design) + 1)
-        self.free = (np.delete(kept, sample.design.exact) if self.projects else kept)[
-            design.free[:-1]
-        ]
+        kept = np.delete(kept, sample.design.exact) if self.projects else kept
+        self.free = kept[design.free[:-1]]
         self.n_covariates, self.n_copies = design.n_exact + design.n_noisy, 1 + design.n_multipliers
         self.n_low = self.n_covariates + self.n_copies * (2 * frequencies.n_low - 1)
         self._table = self._basis.table @ design.frame
@@ -94,7 +85,7 @@ class WaveConditions:
     def observe(self, coef: Array | None = None) -> Observed:
         """Return the conditions at `coef`, or at the pilot estimate, from one pass."""
         design, size = self._design, self._sample.size
-        sums, feature_squares = self._sums(self._blocks(self._sample, Workspace()))
+        sums, feature_squares = self._sums(self._blocks(Workspace()))
         moments = self._moments(sums / size, self._table)
         if self._equations:
             excess = self._equations.excess[design.noisy.start : -1]
@@ -125,7 +116,7 @@ class WaveConditions:
     def scores(self, theta: Array) -> Iterator[tuple[Rows, Array]]:
         """Yield the sample's rows with their scores, of shape (conditions, rows)."""
         work, design = Workspace(), self._design
-        for block in self._blocks(self._sample, work):
+        for block in self._blocks(work):
             rows, amplitudes = block.rows, self._amplitudes(block, self._packed_table @ theta, work)
             scores = self._scores(block, amplitudes, work)
             if self._equations:
@@ -145,61 +136,20 @@ class WaveConditions:
 
     def instruments(self) -> Iterator[tuple[Rows, Array]]:
         """Yield the sample's rows with the derivatives of their scores in Y."""
-        for rows, _, packed in self._blocks(self._sample, Workspace()):
+        for rows, _, packed in self._blocks(Workspace()):
             instruments = self._conditions(rows, packed[0], packed)
             explained = self._basis.explained(instruments)
-            yield (
-                rows,
-                weighted(instruments - (0 if explained is None else explained), rows.weights),
-            )
+            left = instruments if explained is None else instruments - explained
+            yield rows, weighted(left, rows.weights)
 
-    def resampled_moments(self, chunks: Sequence[Rows], work: Workspace) -> Array:
-        """Return `Observed.moments` for each of a block of resamples."""
-        sums = np.concatenate([self._sums(self._blocks(chunk, work))[0] for chunk in chunks])
-        return self._moments(sums / len(chunks[0]), self._table)
+    def _blocks(self, work: Workspace) -> Iterator[Block]:
+        # A projection needs all the rows at once.
+        for rows in [self._sample.take()] if self.projects else self._sample.blocks():
+            yield self._block(rows, work)
 
-    def resample(self, chunks: Sequence[Rows], work: Workspace, all_covariances: bool) -> Resampled:
-        """Return the conditions for a block of resamples, which comes in chunks that fit in cache.
-
-        Unless `all_covariances` are wanted, the high frequencies only get their variances,
-        which need no product with a wave.
-        """
-        size, keep = len(chunks[0]), len(chunks[0]) <= _KEPT_ROWS
-        kept, firsts = [], []
-        for k, chunk in enumerate(chunks):
-            kept.append(list(self._blocks(chunk, work.part(k), separately=True)) if keep else [])
-            firsts.append(self._sums(kept[k] or self._blocks(chunk, work)))
-        sums, feature_squares = map(np.concatenate, zip(*firsts, strict=True))
-        moments = self._moments(sums / size, self._table)
-        theta = self._pilot(moments, feature_squares)
-        mixes = np.tensordot(theta, self._packed_table, (1, 2)).astype(work.dtype)
-
-        n_all, n_waves = moments.shape[1], 2 * self.frequencies.n_low - 1
-        n_leading = self.n_low
-        if all_covariances or self.projects or self.n_copies > 1:
-            n_leading, n_waves = n_all, mixes.shape[1]
-        covariance = np.zeros((len(theta), n_leading, n_leading))
-        variance, start = np.zeros((len(theta), n_all)), 0
-        for chunk, blocks in zip(chunks, kept, strict=True):
-            these = slice(start, start := start + len(chunk.w))
-            for block in blocks or self._blocks(chunk, work):
-                amplitudes = self._amplitudes(block, mixes[these], work)
-                covariance[these] += squares(self._scores(block, amplitudes[:n_waves], work))
-                variance[these, n_leading:] += np.vecdot(
-                    amplitudes[n_waves:], amplitudes[n_waves:]
-                ).T
-        variance[:, :n_leading] = covariance.diagonal(axis1=1, axis2=2)
-        mean = (moments @ theta[..., None])[..., 0]
-        return Resampled(mean, moments[..., :-1], covariance / size**2, variance / size**2)
-
-    def _blocks(
-        self, data: Sample | Rows, work: Workspace, separately: bool = False
-    ) -> Iterator[_Block]:
-        whole = data.take(slice(None)) if self.projects else None
-        for k, rows in enumerate([whole] if whole else data.blocks()):
-            space = work.part(k) if separately else work
-            packed = waves(rows.w, self.frequencies.step, self.frequencies.multiples, space)
-            yield _Block(rows, self._basis.features(rows, space), packed)
+    def _block(self, rows: Rows, work: Workspace) -> Block:
+        packed = waves(rows.w, self.frequencies.step, self.frequencies.multiples, work)
+        return Block(rows, self._basis.features(rows, work), packed)
 
     def _covariates(self, rows: Rows) -> Array:
         return rows.v if self.projects else np.concatenate([rows.z, rows.v])
@@ -218,7 +168,7 @@ class WaveConditions:
         by_covariate = [at_zero * z for z in self._covariates(rows).astype(at_zero.dtype)]
         return np.concatenate([by_covariate, self._copies(rows, by_wave)])
 
-    def _sums(self, blocks: Iterable[_Block]) -> tuple[Array, Array]:
+    def _sums(self, blocks: Iterable[Block]) -> tuple[Array, Array]:
         """Return the sums of each instrument times each feature, and of the features' products."""
         sums = feature_squares = np.zeros(())
         for rows, features, packed in blocks:
@@ -259,13 +209,13 @@ class WaveConditions:
         )
 
     @staticmethod
-    def _amplitudes(block: _Block, mix: Array, work: Workspace) -> Array:
+    def _amplitudes(block: Block, mix: Array, work: Workspace) -> Array:
         """Return each row's amplitudes, packed, from their `mix` of the features."""
         amplitudes = work.get("amplitudes", mix.shape[-2], *block.rows.w.shape)
         np.matmul(mix, block.features.swapaxes(0, -2), out=amplitudes.swapaxes(0, -2))
         return amplitudes
 
-    def _scores(self, block: _Block, amplitudes: Array, work: Workspace) -> Array:
+    def _scores(self, block: Block, amplitudes: Array, work: Workspace) -> Array:
         rows, _, packed = block
         scores = self._conditions(rows, amplitudes[0], multiply_packed(amplitudes, packed, work))
         if self.projects:

@@ -12,7 +12,7 @@ from .._goodness_of_fit.choice import METHODS, choose_method
 from .._goodness_of_fit.protocol import Method, Untestable
 from .._goodness_of_fit.pvalue import null_distribution, pvalue
 from .._intake.arguments import ROUTED, Data, Model, RowArguments
-from .._intake.fit_checks import is_biased, judge_fit, other_causes_of_rejection, why_untestable
+from .._intake.fit_checks import is_biased, judge_fit
 from .._intake.parameters import (
     MAX_RESAMPLES,
     check_integer,
@@ -22,6 +22,7 @@ from .._intake.parameters import (
 )
 from .._intake.statements.base import ErrorStatement
 from .._intake.support import refusal, require_support
+from .._intake.testability import judge_method, other_causes_of_rejection, why_untestable
 from .._intake.training import Intake, read_sample
 from .._kernels.threads import one_blas_thread
 from .._results.goodness_of_fit import FitTestResult
@@ -256,7 +257,8 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
     null.flags.writeable = False
     causes = other_causes_of_rejection(intake)
     result = FitTestResult(statistic, chance, null, *common, calibration.settings, None, causes)
-    return Outcome(result, fit, [*verdict.doubts, *calibration.doubts])
+    doubts = [*verdict.doubts, *judge_method(method.name, fit.sample), *calibration.doubts]
+    return Outcome(result, fit, doubts)
 
 
 def _fit_null_model(intake: Intake, method: Method, weighting: str) -> Fit:

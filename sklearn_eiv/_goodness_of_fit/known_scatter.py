@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from .._estimation.conditions import WaveConditions
 from .._estimation.fit import Fit
 from .._estimation.frequencies import choose_frequencies
 from .._estimation.odr.distance import Distances
@@ -18,6 +17,7 @@ from .._model.design import Design
 from .._model.rows import Points, Rows
 from .._typing import Array
 from .adaptive.null_model import fit_null_model
+from .adaptive.resampled import ResampledConditions
 from .adaptive.statistic import LEVEL_SHARES, ScaledStatistic, combined_evidence, rough_log_pvalues
 from .protocol import Calibration, Untestable
 from .resamplers import Bootstrap, resample_template
@@ -65,7 +65,7 @@ class CombinedTest:
         variances = least.of(observed)[1][0]
 
         # The bars give each score's variance, which a few residuals could not.
-        conditions = WaveConditions(sample, choose_frequencies(sample), resampled=True)
+        conditions = ResampledConditions(sample, choose_frequencies(sample))
         instruments = np.hstack([block for _, block in conditions.instruments()])
         covariance = squares(instruments, variances) / sample.size**2
         scaled = ScaledStatistic(conditions, conditions.observe(coef).jacobian, covariance)
@@ -118,7 +118,7 @@ class _LeastDistance:
 
 @dataclass(frozen=True)
 class _CombinedStatistic:
-    conditions: WaveConditions
+    conditions: ResampledConditions
     scaled: ScaledStatistic
     least: _LeastDistance
     variances: Array  # of the observed residuals
@@ -130,7 +130,7 @@ class _CombinedStatistic:
         self, chunks: Sequence[Rows], rng: np.random.Generator, work: Workspace
     ) -> Array:
         summands, variances = map(np.concatenate, zip(*map(self.least.of, chunks), strict=True))
-        moments = self.conditions.resampled_moments(chunks, work)
+        moments = self.conditions.moments(chunks, work)
         means = moments @ self.conditions.theta_of(self.least.coef)
         # A steeper refit has noisier residuals, as it would have had in the data.
         noise = np.mean(variances / self.variances, axis=1, keepdims=True)

@@ -15,9 +15,6 @@ from .._typing import Array
 from .._warnings import Doubt, standing
 from . import patterns
 from .input_checks import TOO_LARGE, W_OUTLIERS, WEIGHTING, judge_input, too_large
-from .statements.base import Trait
-from .statements.measured import ReplicateError
-from .statements.sized import LaplaceError, NormalError
 from .training import Intake
 
 # Topics: what a test of fit says itself, and so does not warn of.
@@ -31,6 +28,8 @@ _CHI_SQUARE_TAILS = (0.005, 0.001)
 _LARGEST_BIAS = 0.5
 # The rough p-value of the Fourier conditions is too small when their scores have heavy tails.
 _DISAGREEMENT = 1e-6
+# Among so few rows, an outlier at one end drags the curve too far to stand out from it.
+_FEW_ROWS = 100
 # In steps of the rounding: an error with an sd in this range is mostly the rounding itself.
 _MOSTLY_ROUNDING = (0.2, 0.39)
 # So few values, with this share of the rows at one end, make a rating scale.
@@ -82,53 +81,6 @@ def is_biased(fit: Fit) -> bool:
     return fit.odr is not None and (
         not fit.odr.converged or fit.odr.linearisation.bias > _LARGEST_BIAS
     )
-
-
-def why_untestable(intake: Intake, degenerate: str | None) -> str | None:
-    """Return why the sample leaves nothing to test, if it does."""
-    sample = intake.sample
-    degree, n_free, known = sample.design.degree, sample.design.n_free, sample.scatter is not None
-    if degenerate:
-        return degenerate
-    if len(sample) < n_free + (1 if known else 3):
-        remedy = "" if known else ", or state the scatter if the error bars tell the whole story"
-        return (
-            f"{len(sample)} rows are too few to test {n_free} coefficients. Use more rows{remedy}"
-        )
-    # A few independent signs cannot give a small p-value.
-    if sample.sampling.n_clusters and sample.sampling.degrees_of_freedom(n_free) < 5:
-        return f"{sample.sampling.n_clusters} clusters are too few"
-    needed = degree + 1 + (sample.design.origin is None)
-    if not known and patterns.count_distinct(sample.raw.w, needed) < needed:
-        return f"W has so few distinct values that degree {degree} fits any curve through them"
-    if intake.reliabilities[0] == 0:
-        return "the stated error variance is at least the variance of W"
-    if intake.constant_y and not known:
-        return "Y is constant, so there is no noise to judge a misfit by"
-    return None
-
-
-def other_causes_of_rejection(intake: Intake) -> str:
-    """Return what else than the curve a rejection could mean, and how to rule that out."""
-    if intake.sample.scatter is not None:
-        return (
-            "A rejection can also mean an outlier, or more scatter than the bars and scatter state."
-        )
-    if intake.sample.error_variance == 0:
-        return "A rejection can also mean that x has an error, which was stated as none."
-    statement = intake.schema.errors[0]
-    traits = statement._traits
-    if Trait.UNSURE_SHAPE in traits:
-        size = (
-            "" if Trait.UNSURE_SIZE in traits else ", or one of another size, which se= allows for"
-        )
-        return f"A rejection can also mean a skewed error{size}; no symmetric shape explains one."
-    cause = "A rejection can also mean that the stated error has the wrong size or shape."
-    if isinstance(statement, ReplicateError) and statement.law != "empirical":
-        return f"{cause} ReplicateError('empirical') takes the shape from the data."
-    if isinstance(statement, NormalError | LaplaceError):
-        return f"{cause} To allow for those, state it as SymmetricError(..., se=...)."
-    return cause
 
 
 def judge_density(intake: Intake) -> list[Doubt]:
@@ -257,6 +209,8 @@ def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
         return
     # Measured in y alone: least distance would move an outlier's x to excuse it.
     residual, sd = residuals(sample, replace(fit.estimate, method="moments"))
+    if len(sample) <= _FEW_ROWS:
+        residual = patterns.without_the_worst(residual, sample.design.row(sample.take()))
     rows = patterns.outlying_residuals(residual)
     # A wide bar excuses a row; and rare events among zeros are no mistake.
     rows = rows[np.isin(rows, patterns.outlying_residuals(residual / np.maximum(sd, 1e-150)))]

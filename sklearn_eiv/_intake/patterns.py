@@ -89,6 +89,15 @@ def bulk_beside_outliers(w: Array, spread: Spread) -> tuple[float, float] | None
     return (low, high) if high > low and (alone or high - low < spread.sd / 10) else None
 
 
+def without_the_worst(residuals: Array, terms: Array) -> Array:
+    """Return residuals from a fit without the worst row. Its own is scaled like the others."""
+    others = np.arange(len(residuals)) != np.argmax(np.abs(residuals))
+    inverse = np.linalg.pinv(terms[:, others].T)
+    left = residuals - (inverse @ residuals[others]) @ terms
+    left[~others] /= np.sqrt(1 + np.sum((terms[:, ~others].T @ inverse) ** 2))
+    return left
+
+
 def outlying_residuals(residuals: Array) -> Array:
     """Return the few rows that lie far beyond all others and hold most of the squares."""
     # Outliers drag the curve, and so move all the other residuals.

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._estimation.conditions import Resampled, WaveConditions
 from ..._estimation.fit import Fit
 from ..._kernels.algebra import covariance_root
 from ..._kernels.workspace import Workspace
@@ -16,6 +15,7 @@ from ..protocol import Calibration
 from ..resamplers import Bootstrap, Multiplier, resample_template
 from .evidence import DiscountedStatistic, Evidence
 from .null_model import fit_null_model
+from .resampled import Resampled, ResampledConditions
 
 # A resample has at most this many rows. The statistic is studentised, so its law changes little
 # beyond them, and towards the cautious side: the scores' tails matter less in a larger sample.
@@ -35,7 +35,7 @@ class AdaptiveTest:
         if len(sample) > _MOST_ROWS:
             some = sample.subset(np.sort(rng.choice(len(sample), _MOST_ROWS, replace=False)))
         statistic = _ResampledStatistic(
-            WaveConditions(some, evidence.conditions.frequencies, resampled=True),
+            ResampledConditions(some, evidence.conditions.frequencies),
             evidence.of_means,
             sample.law_noise(evidence.changes),
             len(some) / len(sample),
@@ -77,7 +77,7 @@ class MultiplierTest:
 class _ResampledStatistic:
     """The statistic of resamples that have a `fraction` of the sample's rows."""
 
-    conditions: WaveConditions
+    conditions: ResampledConditions
     observed: DiscountedStatistic
     law_noise: Array  # a root of the covariance that the error's own uncertainty adds
     fraction: float
@@ -90,7 +90,7 @@ class _ResampledStatistic:
         self, chunks: Sequence[Rows], rng: np.random.Generator, work: Workspace
     ) -> Array:
         noise, discount = self.law_noise, self.observed.discount
-        mean, jacobian, covariance, variance = self.conditions.resample(
+        mean, jacobian, covariance, variance = self.conditions.at_pilots(
             chunks, work, discount is not None
         )
         mean, covariance = mean * np.sqrt(self.fraction), covariance * self.fraction

@@ -3,9 +3,10 @@
 import numpy as np
 from scipy.special import log_ndtr
 
-from ..._estimation.conditions import Resampled, WaveConditions
+from ..._estimation.conditions import WaveConditions
 from ..._kernels.algebra import dot, orthonormalise
 from ..._typing import Array, Values
+from .resampled import Resampled
 
 # The sd of each weight in units of 1 / sd X, and its share of the level. The first sees broad
 # bends, and the last sees ripples. They were chosen for power on the benchmark's designs.

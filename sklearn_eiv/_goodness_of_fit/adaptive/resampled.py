@@ -1,0 +1,73 @@
+"""The wave conditions of many resamples at once."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._estimation.conditions import Block, WaveConditions
+from ..._kernels.algebra import squares
+from ..._kernels.workspace import Workspace
+from ..._model.rows import Rows
+from ..._typing import Array
+
+
+class Resampled(NamedTuple):
+    """The conditions in a block of resamples, each at its own pilot estimate."""
+
+    mean: Array
+    jacobian: Array
+    covariance: Array  # of the leading conditions of `mean`, about zero
+    variance: Array  # of all. Past the leading ones, only a cosine's and its sine's sum holds
+
+
+class ResampledConditions(WaveConditions):
+    """The conditions under the law that resamples are drawn from.
+
+    A block of resamples comes in chunks that fit in cache. The sums are taken chunk by chunk,
+    and the algebra on them is done once for the block.
+    """
+
+    _is_resampled = True
+
+    def moments(self, chunks: Sequence[Rows], work: Workspace) -> Array:
+        """Return `Observed.moments` for each resample."""
+        sums = [self._sums(self._blocks_of(chunk, work))[0] for chunk in chunks]
+        return self._moments(np.concatenate(sums) / len(chunks[0]), self._table)
+
+    def at_pilots(
+        self, chunks: Sequence[Rows], work: Workspace, all_covariances: bool
+    ) -> Resampled:
+        """Return each resample's conditions at its own pilot estimate.
+
+        Unless `all_covariances` are wanted, the high frequencies only get their variances,
+        which need no product with a wave.
+        """
+        size, kept, firsts = len(chunks[0]), [], []
+        for k, chunk in enumerate(chunks):
+            kept.append(self._blocks_of(chunk, work.part(k)))
+            firsts.append(self._sums(kept[k]))
+        sums, feature_squares = map(np.concatenate, zip(*firsts, strict=True))
+        moments = self._moments(sums / size, self._table)
+        theta = self._pilot(moments, feature_squares)
+        mixes = np.tensordot(theta, self._packed_table, (1, 2)).astype(work.dtype)
+
+        n_leading, n_waves = self.n_low, 2 * self.frequencies.n_low - 1
+        if all_covariances or self.projects or self.n_copies > 1:
+            n_leading, n_waves = moments.shape[1], mixes.shape[1]
+        covariance = np.zeros((len(theta), n_leading, n_leading))
+        variance, start = np.zeros(moments.shape[:2]), 0
+        for chunk, blocks in zip(chunks, kept, strict=True):
+            these = slice(start, start := start + len(chunk.w))
+            for block in blocks:
+                amplitudes = self._amplitudes(block, mixes[these], work)
+                low, high = amplitudes[:n_waves], amplitudes[n_waves:]
+                covariance[these] += squares(self._scores(block, low, work))
+                variance[these, n_leading:] += np.vecdot(high, high).T
+        variance[:, :n_leading] = covariance.diagonal(axis1=1, axis2=2)
+        mean = (moments @ theta[..., None])[..., 0]
+        return Resampled(mean, moments[..., :-1], covariance / size**2, variance / size**2)
+
+    def _blocks_of(self, chunk: Rows, work: Workspace) -> list[Block]:
+        parts = [chunk] if self.projects else chunk.blocks()
+        return [self._block(rows, work.part(k)) for k, rows in enumerate(parts)]
