@@ -102,3 +102,9 @@ def test_a_wildly_skewed_law_is_no_worse_than_the_readings_own(rng):
     found = np.abs(DeconvolutionDensity(NormalError(sd=0.05)).fit(w[:, None]).cdf(grid) - truth)
     assert found.max() < 2.5 * own.max()
     assert found[grid > 5].max() < own[grid > 5].max() + 0.002
+
+
+def test_far_readings_keep_their_share_of_the_law(rng):
+    w = np.r_[rng.normal(size=1800), rng.normal(-1e6, 1, 50), rng.normal(1e6, 1, 150)]
+    density = DeconvolutionDensity(NormalError(sd=0.1)).fit(w[:, None])
+    assert_allclose(density.cdf([-1e3, 1e3]), [0.025, 0.925], atol=1e-3)

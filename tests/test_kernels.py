@@ -60,11 +60,11 @@ def test_binned_transform_is_right_on_average_over_a_cell(rng):
 
 
 @pytest.mark.parametrize("has_weights", [False, True])
-@pytest.mark.parametrize("kind", ["dense", "dummies", "sparse"])
+@pytest.mark.parametrize("kind", ["dense", "dummies", "sparse", "redundant"])
 def test_projection(kind, has_weights, rng):
     z = rng.normal(5, 1, (6, 90))
-    if kind != "dense":  # One dummy is redundant.
-        z = (np.arange(90) % 15 == np.arange(15)[:, None]).astype(float)
+    if kind != "dense":
+        z = (np.arange(90) % 15 == np.arange(14 + (kind == "redundant"))[:, None]).astype(float)
     weights = rng.uniform(0.2, 3, 90) if has_weights else np.ones(90)
     centre = z.mean(axis=1) if kind == "dense" else np.average(z, axis=1, weights=weights)
     centred = z - centre[:, None]

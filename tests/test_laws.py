@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from sklearn_eiv._errors.base import NODES
 from sklearn_eiv._errors.empirical import MixtureLaw, sample_law
 from sklearn_eiv._errors.estimated import from_differences
 from sklearn_eiv._errors.grouped import law_of_means
@@ -126,3 +127,12 @@ def test_merging_a_large_sample_keeps_its_moments(rng):
 def test_ridge_keeps_corrections_finite_where_the_characteristic_function_vanishes():
     law, _ = sample_law(np.tile([-1.0, 1.0], 500), np.ones(1000), 1000)
     assert np.abs(law.series(np.array([np.pi / 2, np.pi / 2 + 1e-3]), 3)).max() < 10
+
+
+@pytest.mark.parametrize("shape", [stats.norm(), stats.laplace(scale=0.5**0.5)])
+def test_probabilities_of_the_candidates_follow_the_law(shape, rng):
+    law = (NormalLaw if shape.dist.name == "norm" else LaplaceLaw)(0.7)
+    half_cell = (NODES[1] - NODES[0]) / 2
+    expected = shape.cdf(NODES + half_cell) - shape.cdf(NODES - half_cell)
+    found = law.node_probabilities(np.zeros(10), rng)
+    assert_allclose(found.cumsum(), expected.cumsum(), atol=0.015)

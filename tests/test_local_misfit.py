@@ -9,6 +9,7 @@ from ordinary import assert_rate, make_case
 from scipy import optimize, stats
 
 from sklearn_eiv import EIVPolynomialRegressor
+from sklearn_eiv._estimation.bands import tube_multiple
 from sklearn_eiv._estimation.misfit import _SECOND_ORDER, _WIDTH, local_misfit
 from sklearn_eiv._estimators.regressor import fit_regressor
 from sklearn_eiv._intake.arguments import Data, RowArguments
@@ -75,3 +76,12 @@ def test_the_band_holds_zero_under_a_true_curve(n, sd, options, rng):
         *_, misfit, half_width = misfit_of(model, w, y, 0.8, x_sd=sd)
         inside.append(np.all(np.abs(misfit) < half_width))
     assert_rate(inside, 0.78, 0.9)
+
+
+def test_the_multiple_along_a_short_arc():
+    """A pair of errors leaves the band if its radius passes c / cos(its angle to the arc)."""
+    along = np.linspace(0, 0.3, 400)  # On a long one, the formula is only an upper bound.
+    multiple = tube_multiple(0.9, 7, np.c_[np.cos(along), np.sin(along)], closed=False)
+    directions = (np.arange(2000) + 0.5) * np.pi / 2000
+    nearest = np.abs(np.cos(directions[:, None] - along)).max(axis=1)
+    assert np.mean(stats.f.sf((multiple / nearest) ** 2 / 2, 2, 7)) == pytest.approx(0.1, rel=0.01)

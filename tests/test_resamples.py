@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 from ordinary import make_case
 from scipy import stats
 
+from sklearn_eiv import NormalError, PolynomialFitTest
+
 CURVE = (1, 0.5, 0.5)
 NORMAL_QUANTILES = stats.norm.ppf((np.arange(1000) + 0.5) / 1000)
 
@@ -162,3 +164,13 @@ def test_noise_of_an_estimated_law_in_the_adaptive_test(rng, resamples_seen):
             np.mean(statistic.of_conditions(means, slope, covariance + extra, 0.85) < value)
         )
     assert_uniform(ranks)
+
+
+@pytest.mark.parametrize("sd", [0.7, 1.5, 2.5])
+def test_resamples_keep_the_spread_of_x_under_a_large_error(sd, rng, resamples_seen):
+    """The readings say little of X then, so its law rests on where the search for it starts."""
+    x = rng.normal(size=4000)
+    w = rng.normal(x, sd)
+    PolynomialFitTest(1, NormalError(sd=sd), n_resamples=40, random_state=0).test(w, rng.normal(x))
+    drawn = w.std() * np.concatenate([a for a, _ in resamples_seen])
+    assert drawn.var() - sd**2 == pytest.approx(w.var() - sd**2, rel=0.1)

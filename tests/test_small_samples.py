@@ -8,10 +8,12 @@ from numpy.testing import assert_allclose
 from ordinary import assert_rate, jackknife, make_study, sd_ratios
 from scipy import linalg, stats
 
-from sklearn_eiv import EIVPolynomialRegressor, NormalError
+from sklearn_eiv import EIVPolynomialRegressor, EIVWarning, NormalError
 from sklearn_eiv._estimation.leverage import _ENOUGH_CLUSTERS, _ENOUGH_ROWS
 from sklearn_eiv._estimation.small_sample import _BORROWED_DEGREES, _KNOWN_MULTIPLE
-from sklearn_eiv._estimation.stabiliser import _ALWAYS_SAFE
+from sklearn_eiv._estimation.stabiliser import _ALWAYS_SAFE, exceeds_unexplained_spread
+from sklearn_eiv._estimators.regressor import fit_regressor
+from sklearn_eiv._intake.arguments import Data, RowArguments
 
 EXACT = NormalError(sd=0)
 # Among hundreds of samples a few earn a warning, and those count like the rest.
@@ -250,3 +252,29 @@ def test_scatter_allows_for_many_covariates(rng):
     x, z = rng.normal(size=(30, 150)), np.repeat(np.eye(50)[:, 1:], 3, axis=0)
     models = [fit(1, NormalError(sd=0.3), np.c_[rng.normal(x, 0.3), z], rng.normal(x)) for x in x]
     assert np.mean([model.residual_variance_ for model in models]) == pytest.approx(1, abs=0.1)
+
+
+@simulation
+def test_the_bound_on_the_error_is_a_chi_square_test(rng):
+    """W's residuals about Y and the covariates must fall short by as much as one sample in 200."""
+
+    def exceeds(sd):
+        x, z = rng.normal(size=160), rng.normal(size=(160, 6))
+        data = Data(np.c_[rng.normal(x, 0.2), z], rng.normal(x, 0.001), RowArguments())
+        _, found, _ = fit_regressor(EIVPolynomialRegressor(1, NormalError(sd=sd)), data)
+        residuals = np.linalg.lstsq(np.c_[x**0, z, data.y], data.X[:, 0])[1][0]
+        return exceeds_unexplained_spread(found.moments.equations), residuals / sd**2
+
+    for sd in np.linspace(0.2, 0.27, 60):
+        found, chi_square = exceeds(sd)
+        tail = stats.chi2.cdf(chi_square, 152)
+        assert found == (tail < 0.005) or 0.003 < tail < 0.007
+
+
+@pytest.mark.parametrize(("n", "row"), [(12, 6), (16, 8), (200, 199)])
+def test_an_outlying_y_is_named(n, row, rng):
+    x = np.linspace(1, 10, n)
+    y = rng.normal(x, 0.05)
+    y[row] = 999
+    with pytest.warns(EIVWarning, match=f"outlying value, 999 at row {row}"):
+        fit(1, NormalError(sd=0.05), rng.normal(x, 0.05), y)

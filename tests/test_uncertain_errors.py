@@ -24,9 +24,11 @@ from sklearn_eiv import (
 from sklearn_eiv._errors.estimated import _ALL_PAIRS_UP_TO, _FEW_LAGS
 from sklearn_eiv._errors.model import known
 from sklearn_eiv._errors.parametric import LaplaceLaw, NormalBars, NormalLaw
-from sklearn_eiv._errors.rivals import _HIGHEST_FREQUENCY, _panel, with_rival_shapes
+from sklearn_eiv._errors.rivals import _HIGHEST_FREQUENCY, SIZE_STEP, _panel, with_rival_shapes
 from sklearn_eiv._errors.stand_ins import StandIns
-from sklearn_eiv._goodness_of_fit.adaptive.evidence import _RIDGE
+from sklearn_eiv._estimators.goodness_of_fit import run_test
+from sklearn_eiv._goodness_of_fit.adaptive.evidence import _RIDGE, _RIVAL_CAUTION
+from sklearn_eiv._intake.arguments import Data, RowArguments
 
 
 def assert_adds(covariance, without, shift, tolerance):
@@ -52,14 +54,14 @@ def test_an_uncertain_size_adds_the_change_of_a_refit(
     assert_adds(model.covariance_, without.covariance_, shift, tolerance)
 
 
-@pytest.mark.parametrize("words", ["normal bars", "laplace bars"])
+@pytest.mark.parametrize("words", ["normal bars", "laplace bars", "correlated bars"])
 def test_an_uncertain_factor_on_the_bars(words, rng):
     case = make_case(words, 2, rng)
     below, above = (
         replace(case, bars=case.bars | {"x_sd": factor * case.bars["x_sd"]}).fit()
         for factor in (0.99, 1.01)
     )
-    model = case.fit(error=type(case.options["error"])(se=0.01))
+    model = case.fit(error=type(case.options["error"] or NormalError())(se=0.01))
     shift = (coefficients(above) - coefficients(below)) / 2
     assert_adds(model.covariance_, case.fit().covariance_, shift, 1e-3)
 
@@ -74,6 +76,23 @@ def test_an_uncertain_size_of_a_covariates_error(method, tolerance, rng):
 
     shift = (coefficients(fit(sd=0.61)) - coefficients(fit(sd=0.59))) / 2
     assert_adds(fit(sd=0.6, se=0.01).covariance_, fit(sd=0.6).covariance_, shift, tolerance)
+
+
+@pytest.mark.parametrize("uncertain", [0, 1])
+@pytest.mark.parametrize(
+    ("method", "tolerance"), [("moments", 2e-3), ("fourier", 0.1), ("odr", 0.1)]
+)
+def test_an_uncertain_factor_moves_the_covariances_too(uncertain, method, tolerance, rng):
+    study, X, _, _ = make_study("noisy correlated", 1, rng, n=5000, sd=0.8)
+
+    def fit(factor=1, se=None):
+        errors = [NormalError(se=se if k == uncertain else None) for k in (0, 1)]
+        scale = np.where(np.arange(3) == uncertain, factor, 1)
+        model = EIVPolynomialRegressor(1, errors[0], method=method, noisy_covariates={3: errors[1]})
+        return model.fit(X, study.y, error_cov=study.errors * np.outer(scale, scale))
+
+    shift = (coefficients(fit(1.01)) - coefficients(fit(0.99))) / 2
+    assert_adds(fit(se=0.01).covariance_, fit().covariance_, shift, tolerance)
 
 
 def as_atoms(law):
@@ -104,17 +123,20 @@ def test_an_unknown_shape_adds_the_shift_under_each_rival(bars, rng):
     case = replace(case, bars={"x_sd": bar}, data=replace(case.data, law=literal.Normal(bar**2)))
     beta, covariance = literal.moment_fit(case.data, 3)
     m = literal.moment_products(case.data, 3).sum(axis=0)[:-1, :-1]
-    scores = 0
-    for sd in bars:
-        rows = bar == sd
-        some = literal.Data(case.data.w[rows], case.y[rows], case.data.z[rows], None)
-        scores += np.array(
-            [
-                gain * literal.moment_terms(replace(some, law=law), 3, beta).sum(axis=0)
-                for law, gain in shapes(sd)
-            ]
-        )
-    shifts = np.linalg.solve(m, scores.T)
+
+    def shift(rival, beta):
+        scores = 0
+        for sd in bars:
+            rows, law = bar == sd, shapes(sd)[rival][0]
+            some = literal.Data(case.data.w[rows], case.y[rows], case.data.z[rows], law)
+            scores += literal.moment_terms(some, 3, beta).sum(axis=0)
+        scores -= literal.moment_terms(case.data, 3, beta).sum(axis=0)
+        return np.linalg.solve(m, scores)
+
+    # Each shift is taken again, at the coefficients that its rival gives.
+    shifts = np.transpose(
+        [gain * shift(k, beta + shift(k, beta)) for k, (_, gain) in enumerate(_panel())]
+    )
     model = case.fit(error=SymmetricError())
     assert_allclose(coefficients(model), beta, rtol=1e-7)
     assert_allclose(sd_ratios(model.covariance_, covariance + shifts @ shifts.T), 1, rtol=1e-6)
@@ -143,14 +165,22 @@ class Discounted(literal_study.Statistic):
         self.study = literal_study.Study(k, data.w, data.z, data.z, data.y, errors)
         super().__init__(self.study, highest)
 
-        def mean(law):
+        def change(law, beta):
             terms = [
-                np.exp(1j * t * data.w) @ literal.stand_ins(replace(data, law=law), k, t)
+                np.exp(1j * t * data.w)
+                @ (literal.stand_ins(replace(data, law=law), k, t) - literal.stand_ins(data, k, t))
                 for t in self.conditions.frequencies
-            ] @ np.r_[-self.pilot, 1]
+            ] @ np.r_[-beta, 1]
             return np.r_[terms.real, terms.imag] / data.n
 
-        self.shifts = np.transpose([gain * (mean(law) - self.mean) for law, gain in rivals])
+        root = np.diag(np.sqrt(self.conditions.weights(1.5)))
+        refit = np.linalg.pinv(root @ self.slope) @ root
+        self.shifts = _RIVAL_CAUTION * np.transpose(
+            [
+                gain * change(law, self.pilot + refit @ change(law, self.pilot))
+                for law, gain in rivals
+            ]
+        )
         size = len(self.mean)
         noise = self.covariance + _RIDGE * np.trace(self.covariance) / (size - 1) * np.eye(size)
         weighted = linalg.solve(noise, self.slope)
@@ -168,7 +198,7 @@ class Discounted(literal_study.Statistic):
 UNSURE = {
     "size": (
         NormalError(sd=0.7, se=0.1),
-        [(literal.Normal(sd**2), 0.5**0.5) for sd in (0.6, 0.8)],
+        [(literal.Normal((0.7 + k * SIZE_STEP) ** 2), 0.5**0.5 / SIZE_STEP) for k in (-0.1, 0.1)],
         np.inf,
     ),
     "shape": (SymmetricError(sd=0.7), shapes(0.7), _HIGHEST_FREQUENCY / 0.7),
@@ -256,3 +286,14 @@ def test_differences_among_many_replicates(width, rng):
     beta, covariance = literal.moment_fit(data, 2)
     assert_allclose(coefficients(model), beta, rtol=1e-6)
     assert_allclose(sd_ratios(model.covariance_, covariance), 1, rtol=1e-3)
+
+
+def test_rescaling_an_error_rescales_its_rivals(rng):
+    case = make_case("normal", 2, rng, sd=0.7)
+    stated, halved = (
+        PolynomialFitTest(2, SymmetricError(sd=sd, se=sd / 10), n_resamples=1) for sd in (0.7, 0.35)
+    )
+    found = run_test(halved, Data(case.X, case.y, RowArguments()), variance_factor=4).result
+    expected = stated.test(case.X, case.y)
+    assert found.statistic == pytest.approx(expected.statistic)
+    assert_allclose(found.estimator.covariance_, expected.estimator.covariance_)
