@@ -58,27 +58,33 @@ ROUTES = {
 }
 
 
+def null_of_route(route, n_jobs=None):
+    options, rows = ROUTES[route]
+    covariates = np.random.default_rng(0).normal(size=(len(Y), 25 * (route == "many covariates")))
+    count = 5000 if route in ("chi-square", "flipped clusters") else 100  # Two blocks or more.
+    test = PolynomialFitTest(2, n_resamples=count, n_jobs=n_jobs, random_state=0, **options)
+    return test.test(np.c_[X, covariates], Y, **rows).null_distribution
+
+
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
-def test_every_route_gives_the_serial_result(route, monkeypatch, rng):
+def test_every_route_gives_the_serial_result(route, monkeypatch):
     monkeypatch.setattr(pvalue, "_WORTH_A_POOL", 0)
-    options, rows = ROUTES[route]
-    columns = np.c_[X, rng.normal(size=(len(Y), 25 * (route == "many covariates")))]
-    count = 5000 if route in ("chi-square", "flipped clusters") else 100  # Two blocks or more.
-    test = PolynomialFitTest(2, n_resamples=count, random_state=0, **options)
-    expected = test.test(columns, Y, **rows).null_distribution
+    expected = null_of_route(route)
     for backend in ("threading", "loky"):
         with joblib.parallel_config(backend=backend):
-            found = test.set_params(n_jobs=2).test(columns, Y, **rows).null_distribution
-        assert_array_equal(found, expected)
+            assert_array_equal(null_of_route(route, n_jobs=2), expected)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
 def test_dask_workers_do_the_work():
     options = {"processes": True, "host": "127.0.0.1", "dashboard_address": None}
-    expected = null(n_resamples=4000)
+    expected, by_route = null(n_resamples=4000), list(map(null_of_route, ROUTES))
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster):
         with get_task_stream() as stream, joblib.parallel_config(backend="dask"):
             assert_array_equal(null(n_resamples=4000, n_jobs=-1, verbose=True), expected)
+            for route, serial in zip(ROUTES, by_route, strict=True):
+                assert_array_equal(null_of_route(route, n_jobs=-1), serial)
         assert len({task["worker"] for task in stream.data}) == 2
 
 

@@ -278,3 +278,34 @@ def test_an_outlying_y_is_named(n, row, rng):
     y[row] = 999
     with pytest.warns(EIVWarning, match=f"outlying value, 999 at row {row}"):
         fit(1, NormalError(sd=0.05), rng.normal(x, 0.05), y)
+
+
+def test_shared_readings_have_their_first_order_bias_removed(rng):
+    x, cluster = np.linspace(-3, 4, 100), np.arange(100).repeat(20)
+    w, y = rng.normal(x, 0.8)[cluster], rng.normal(x[cluster], 2)
+    model = EIVPolynomialRegressor(1, NormalError(sd=0.8)).fit(w[:, None], y, clusters=cluster)
+    assert model.correction_ == pytest.approx(1 - 4 / 100)
+    slope = np.cov(w, y, bias=True)[0, 1] / (w.var() - model.correction_ * 0.64)
+    assert model.coef_[0] == pytest.approx(slope)
+    assert model.summary().degrees_of_freedom <= 99
+
+
+def test_an_error_that_is_too_large_only_within_its_se_is_no_conflict(rng):
+    x = rng.uniform(-3, 4, 50_000)
+    X, y = rng.normal(x, 0.7)[:, None], rng.normal(3 * x)
+    with pytest.warns(EIVWarning, match="too large"):
+        EIVPolynomialRegressor(1, NormalError(sd=0.85)).fit(X, y)
+    with pytest.warns(EIVWarning, match="too large"):
+        EIVPolynomialRegressor(1, NormalError(sd=1.2, se=0.085)).fit(X, y)
+    table = EIVPolynomialRegressor(1, NormalError(sd=0.85, se=0.085)).fit(X, y).summary()
+    assert table.lower[1] < 3 < table.upper[1]
+
+
+def test_bars_that_are_all_too_small_are_scaled_up_for_a_row_with_no_residual(rng):
+    x, bars = np.linspace(1, 10, 40), np.geomspace(0.01, 1, 40)
+    model, X = EIVPolynomialRegressor(1, NormalError(sd=0)), np.c_[x, x == 1]
+    errors = [
+        model.fit(X, rng.normal(x, 3 * bars), y_sd=bars).evaluate(X[:1]).std_error[0]
+        for _ in range(60)
+    ]
+    assert np.median(errors) == pytest.approx(3 * bars[0], rel=0.15)
