@@ -1,5 +1,6 @@
 """Errors of uncertain size, of unknown shape, from a validation study, or from many replicates."""
 
+from copy import copy
 from dataclasses import replace
 from itertools import combinations
 
@@ -27,7 +28,7 @@ from sklearn_eiv._errors.parametric import LaplaceLaw, NormalBars, NormalLaw
 from sklearn_eiv._errors.rivals import _HIGHEST_FREQUENCY, SIZE_STEP, _panel, with_rival_shapes
 from sklearn_eiv._errors.stand_ins import StandIns
 from sklearn_eiv._estimators.goodness_of_fit import run_test
-from sklearn_eiv._goodness_of_fit.adaptive.evidence import _RIDGE, _RIVAL_CAUTION
+from sklearn_eiv._goodness_of_fit.adaptive.evidence import _RIDGE
 from sklearn_eiv._intake.arguments import Data, RowArguments
 
 
@@ -175,7 +176,7 @@ class Discounted(literal_study.Statistic):
 
         root = np.diag(np.sqrt(self.conditions.weights(1.5)))
         refit = np.linalg.pinv(root @ self.slope) @ root
-        self.shifts = _RIVAL_CAUTION * np.transpose(
+        self.shifts = np.transpose(
             [
                 gain * change(law, self.pilot + refit @ change(law, self.pilot))
                 for law, gain in rivals
@@ -188,7 +189,18 @@ class Discounted(literal_study.Statistic):
             weighted.T @ self.slope, weighted.T @ self.shifts
         )
         self.discount = noise @ np.linalg.inv(noise + free @ free.T)
-        self.studentise(*self.discounted(self.mean, self.slope, self.covariance))
+        towards = -free.T @ linalg.solve(noise + free @ free.T, self.mean)
+
+        def likeliest(t):
+            stated = literal.stand_ins(data, k, t)
+            return stated + sum(
+                units * gain * (literal.stand_ins(replace(data, law=law), k, t) - stated)
+                for units, (law, gain) in zip(towards, rivals, strict=True)
+            )
+
+        moved = copy(self.conditions)
+        moved.amplitudes = lambda _: np.stack([likeliest(t) for t in moved.frequencies], axis=1)
+        self.studentise(*self.discounted(self.mean, self.slope, moved.at_pilot(self.study)[3]))
 
     def discounted(self, mean, slope, covariance):
         d = self.discount

@@ -6,7 +6,8 @@ the local misfit all work from the mean, the Jacobian and the covariance of thes
 """
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from copy import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -108,6 +109,13 @@ class WaveConditions:
             excess = self._equations.changes(thetas)[1][:, design.noisy.start : -1]
             changes[:, design.n_exact : self.n_covariates] -= excess
         return changes
+
+    def moved(self, units: Array) -> Self:
+        """Return the conditions under the law moved by these `units` of each variation."""
+        twin = copy(self)
+        twin._table = self._table + np.tensordot(units, self._basis.changes, 1) @ self._design.frame
+        twin._packed_table = pack(twin._table)
+        return twin
 
     def theta_of(self, coef: Array) -> Array:
         """Return θ for the free ones among these coefficients."""

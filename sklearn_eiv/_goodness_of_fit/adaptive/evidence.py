@@ -9,11 +9,9 @@ from ..._typing import Array
 from ..protocol import EXACT_FIT, Untestable
 from .statistic import ScaledStatistic
 
-# Added to the scores' covariance before it is inverted, as a share of its mean variance.
-_RIDGE = 1e-6
-# The rivals' shifts are themselves estimates, made under a law that may be the wrong one. Taken
-# at face value, they left the level near 9% on a quadratic whose error's sd is known to 10%.
-_RIVAL_CAUTION = 1.3
+# Added to the scores' covariance before it is inverted, as a share of its mean variance. Its
+# smallest directions are poorly estimated, and trusting them took the level near 10%.
+_RIDGE = 0.05
 
 
 class Evidence:
@@ -31,26 +29,25 @@ class Evidence:
     def __init__(self, sample: Sample, keep_rows: bool = False) -> None:
         self.conditions = WaveConditions(sample, choose_frequencies(sample))
         observed = self.conditions.observe()
-        self.changes, self.totals = (
-            observed.changes,
-            self.conditions.totals(observed.theta, keep_rows),
-        )
-        self.changes[len(self.changes) - len(sample.error.rivals) :] *= _RIVAL_CAUTION
-        self.covariance = sample.covariance(self.totals, self.changes, centred=False)
+        self.changes, jacobian = observed.changes, observed.jacobian
+        self.totals = self.conditions.totals(observed.theta, keep_rows)
+        mean = self.totals.mean
 
         self.discount: Array | None = None
-        jacobian, covariance = observed.jacobian, self.covariance
         if sample.error.rivals:
-            without = self.changes[: -len(sample.error.rivals)]
-            noise = sample.covariance(self.totals, without, centred=False, by_design=False)
-            self.discount = _discount(noise, jacobian, self.changes[len(without) :].T)
-            jacobian, covariance = (
-                self.discount @ jacobian,
-                self.discount @ covariance @ self.discount.T,
-            )
+            known, shifts = np.split(self.changes, [-len(sample.error.rivals)])
+            noise = sample.covariance(self.totals, known, centred=False, by_design=False)
+            self.discount, towards = _discount(noise, jacobian, shifts.T)
+            # What the discount leaves is the noise of the scores under the likeliest law.
+            likeliest = self.conditions.moved(np.r_[np.zeros(len(known)), towards @ mean])
+            self.totals = likeliest.totals(likeliest.observe().theta, keep_rows)
+        covariance = self.covariance = sample.covariance(self.totals, self.changes, centred=False)
+        if self.discount is not None:
+            jacobian = self.discount @ jacobian
+            covariance = self.discount @ covariance @ self.discount.T
         self.statistic = ScaledStatistic(self.conditions, jacobian, covariance)
         self.of_means = DiscountedStatistic(self.statistic, self.discount)
-        self.observed = float(self.of_means(self.totals.mean[None])[0])
+        self.observed = float(self.of_means(mean[None])[0])
 
         # The variance of a score, beside the squares of the numbers that it is a difference of.
         relative = self.statistic.whole_noise * sample.size / (observed.theta @ observed.theta)
@@ -74,13 +71,15 @@ class DiscountedStatistic:
         return self.statistic.of_means(means if self.discount is None else means @ self.discount.T)
 
 
-def _discount(noise: Array, jacobian: Array, shifts: Array) -> Array:
+def _discount(noise: Array, jacobian: Array, shifts: Array) -> tuple[Array, Array]:
     """Return Σ (Σ + S S')⁻¹: the best guess of a mean score's noise, given shifts S N(0, 1).
 
-    S is first cleared of what a change of β would absorb anyway.
+    Also return the matrix that guesses how far towards each rival the truth lies. S is first
+    cleared of what a change of β would absorb anyway.
     """
     noise = noise + max(_RIDGE * np.trace(noise) / len(noise), 1e-200) * np.eye(len(noise))
     root = np.linalg.cholesky(noise)
     white_jacobian, white = np.linalg.solve(root, jacobian), np.linalg.solve(root, shifts)
     white -= white_jacobian @ np.linalg.lstsq(white_jacobian, white)[0]
-    return root @ np.linalg.inv(root @ (np.eye(len(noise)) + white @ white.T))
+    weighed = np.linalg.inv(root @ (np.eye(len(noise)) + white @ white.T))
+    return root @ weighed, -white.T @ weighed
