@@ -24,7 +24,7 @@ from ._workflows.selection import select_degree
 from ._workflows.sensitivity import sensitivity_analysis
 from ._workflows.wrappers import corrected_r2_scorer
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CurveDisplay",
