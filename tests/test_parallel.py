@@ -1,6 +1,7 @@
 """Workers change nothing but the time."""
 
 import _thread
+import signal
 import sys
 import threading
 
@@ -121,7 +122,10 @@ def test_progress_with_and_without_tqdm(capsys, monkeypatch):
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
-def test_ctrl_c_stops_a_run_of_half_an_hour(n_jobs):
+def test_ctrl_c_stops_a_run_of_half_an_hour(n_jobs, request):
+    # A shell's background jobs ignore Ctrl-C, and this test would then run its half hour.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     timer = threading.Timer(1, _thread.interrupt_main)
     timer.start()
     with pytest.raises(KeyboardInterrupt):
