@@ -309,3 +309,24 @@ def test_bars_that_are_all_too_small_are_scaled_up_for_a_row_with_no_residual(rn
         for _ in range(60)
     ]
     assert np.median(errors) == pytest.approx(3 * bars[0], rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+def test_fourier_intervals_on_a_few_noisy_rows(rng):
+    hits = []
+    for _ in range(250):
+        x = rng.uniform(-3, 4, 20)
+        w, y = rng.normal(x), rng.normal(1 + x + 0.5 * x**2)
+        model = EIVPolynomialRegressor(2, NormalError(sd=1), method="fourier").fit(w[:, None], y)
+        hits.append([covers(model, value, k) for k, value in enumerate([1, 1, 0.5])])
+    for of_term in np.transpose(hits):
+        assert_rate(of_term, 0.9, 0.99)
+
+
+def test_fourier_warns_where_its_intervals_are_too_short(rng):
+    x = rng.uniform(-3, 4, 40)
+    y = rng.normal(1 + x + 0.3 * x**2 - 0.15 * x**3)
+    model = EIVPolynomialRegressor(3, NormalError(sd=0.05), method="fourier")
+    model.fit(rng.normal(x, 0.05)[:, None], y)
+    with pytest.warns(EIVWarning, match="too short. Use method='moments'"):
+        model.set_params(error=NormalError(sd=1)).fit(rng.normal(x)[:, None], y)

@@ -61,7 +61,7 @@ def fit_curve(sample: Sample, options: Options) -> Fit:
 
     solution, scatter, agreement, odr = moments.solution, moments.scatter, 1.0, None
     if method == "fourier":
-        solution, agreement = fit_fourier(sample, moments.equations)
+        solution, agreement = fit_fourier(sample, moments.equations, moments.reliability)
     if method == "odr":
         odr = fit_odr(unweighted, moments.least_squares, scatter.unbiased + scatter.std_error)
         solution, scatter = odr.solution, odr.scatter

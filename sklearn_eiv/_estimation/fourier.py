@@ -30,7 +30,7 @@ class FourierFit(NamedTuple):
     agreement: float
 
 
-def fit_fourier(sample: Sample, equations: MomentEquations) -> FourierFit:
+def fit_fourier(sample: Sample, equations: MomentEquations, reliability: float) -> FourierFit:
     """Minimise the weighted squares of the conditions. `equations` gives projected covariates."""
     conditions = WaveConditions(sample, choose_frequencies(sample))
     pilot = conditions.observe()
@@ -51,7 +51,9 @@ def fit_fourier(sample: Sample, equations: MomentEquations) -> FourierFit:
         :, np.searchsorted(sample.design.free, [*conditions.free, len(sample.design)])
     ]
     linear = _Linearisation(conditions, equations, frame[:-1, :-1] @ gain, -(frame @ theta)[:-1])
-    return FourierFit(linear.solution(covariance, pilot.changes), agreement)
+    # The weights were fitted to these rows' errors, which a model of the rows' variances misses.
+    solution = replace(linear.solution(covariance, pilot.changes), unmodelled=1 - reliability**2)
+    return FourierFit(solution, agreement)
 
 
 def _whitener(covariance: Array, weights: Array, size: float) -> Array:

@@ -37,6 +37,7 @@ class MomentFit:
     sandwich_falls_short: bool
     has_heavy_residuals: bool  # whether a few rows may hold most of their squares
     correction: float  # the share of the correction that was applied
+    reliability: float  # the least of any combination of the terms
     conflict: Conflict | None
     rank: int
     condition: float
@@ -96,6 +97,7 @@ def fit_moments(sample: Sample, stabilize: bool) -> MomentFit:
         falls_short,
         sums.residual_kurtosis > heavy,
         correction,
+        reliability,
         conflict,
         frame.shape[1],
         condition,

@@ -56,6 +56,8 @@ def _moderated(
         weights = product(block.rows.counts, ((1 - trust) * variance)[these])
         borrowed = borrowed + squares(block.sensitivity / sample.size, weights)
     matrix = sample.covariance(totals, solution.shifts, centred=False) + borrowed
+    if solution.unmodelled:
+        matrix += solution.unmodelled * (_at_least(matrix, solution.sandwich()) - matrix)
     if model.floor is None:
         return matrix, 1.0
     matrix = _at_least(matrix, model.floor)

@@ -28,6 +28,9 @@ _CHI_SQUARE_TAILS = (0.005, 0.001)
 _LARGEST_BIAS = 0.5
 # The rough p-value of the Fourier conditions is too small when their scores have heavy tails.
 _DISAGREEMENT = 1e-6
+# With fewer rows for each of a curve's coefficients, and terms less reliable than this, the
+# Fourier estimate is biased enough for its intervals to cover under 90% on a cubic.
+_FOURIER_ROWS, _FOURIER_RELIABILITY = 15, 0.4
 # Among so few rows, an outlier at one end drags the curve too far to stand out from it.
 _FEW_ROWS = 100
 # In steps of the rounding: an error with an sd in this range is mostly the rounding itself.
@@ -171,6 +174,17 @@ def _about_the_method(fit: Fit, tested: bool) -> Iterator[Doubt]:
             "this degree, or the error has another shape. Its estimate then depends on its "
             "weights. Raise the degree, or use method='moments', which estimates the best "
             "approximation.",
+            METHOD,
+        )
+    elif (
+        fit.estimate.method == "fourier"
+        and sample.design.degree > 1
+        and sample.size < _FOURIER_ROWS * sample.design.n_curve
+        and fit.moments.reliability < _FOURIER_RELIABILITY
+    ):
+        yield Doubt(
+            "With so few rows and so large an error, the intervals of method='fourier' are too "
+            "short. Use method='moments'.",
             METHOD,
         )
     if odr and not odr.converged:
