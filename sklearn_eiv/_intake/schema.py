@@ -80,7 +80,10 @@ def read_features(estimator: Any, X: Any, schema: Schema) -> Table:
         # scikit-learn needs only the number and the names of the columns.
         stand_in = X if is_frame(X) else np.empty((1, len(table)))
         validate_data(estimator, stand_in, reset=False, skip_check_array=True)
-    elif len(table) != len(schema.layout.names) or schema.labels not in (None, tuple(table.labels)):
+        if table.labels is None or not all(isinstance(label, str) for label in table.labels):
+            return table
+    # Named frames too, since scikit-learn 1.8 cannot read the names of a recent Polars frame.
+    if len(table) != len(schema.layout.names) or schema.labels not in (None, tuple(table.labels)):
         raise ValueError(
             f"X has the columns {table.labels}, but the feature names in fit were "
             f"{list(schema.layout.names)}. Select those, in that order."
