@@ -1,6 +1,7 @@
 """Workers change nothing but the time."""
 
 import _thread
+import pickle
 import signal
 import sys
 import threading
@@ -23,6 +24,7 @@ from sklearn_eiv import (
     make_eiv_regression,
 )
 from sklearn_eiv._goodness_of_fit import pvalue
+from sklearn_eiv._goodness_of_fit.protocol import Calibration
 from sklearn_eiv._goodness_of_fit.resamplers import Bootstrap
 
 ERROR = NormalError(sd=0.5)
@@ -87,6 +89,33 @@ def test_dask_workers_do_the_work():
             for route, serial in zip(ROUTES, by_route, strict=True):
                 assert_array_equal(null_of_route(route, n_jobs=-1), serial)
         assert len({task["worker"] for task in stream.data}) == 2
+
+
+def misaligned(value):
+    """Return a copy whose arrays start at an odd address, as they may on a Dask worker."""
+    buffers = []
+    message = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+    shifted = [memoryview(bytearray(b"\0" + bytes(buffer.raw())))[1:] for buffer in buffers]
+    return pickle.loads(message, buffers=shifted)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+def test_misaligned_arrays_give_the_serial_result(route, monkeypatch):
+    def in_this_process(*args, **options):
+        return lambda calls: [run(*misaligned(task)) for run, task, _ in calls]
+
+    expected = null_of_route(route)
+    monkeypatch.setattr(pvalue, "_WORTH_A_POOL", 0)
+    monkeypatch.setattr(pvalue, "Parallel", in_this_process)
+    monkeypatch.setattr(pvalue, "delayed", joblib.delayed)
+    assert_array_equal(null_of_route(route, n_jobs=2), expected)
+
+
+@pytest.mark.parametrize("statistic", [3.0, -3.0])
+def test_a_tie_counts_however_it_was_rounded(statistic):
+    resamples = statistic + np.array([-1e-6, -5e-15, 0, 5e-15])
+    assert pvalue.pvalue(Calibration(statistic, None, {}), resamples) == 4 / 5
 
 
 def test_a_small_job_starts_no_pool(monkeypatch):

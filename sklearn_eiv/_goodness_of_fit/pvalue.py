@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from itertools import pairwise
 from typing import Any
 
@@ -20,6 +21,8 @@ from .protocol import Calibration, Resampler
 # longer to start than the whole job. The second keeps tasks short enough to show progress.
 _WORTH_A_POOL = 4_000_000
 _TASK_WORK = 3_000_000
+# A resample this close to the statistic, in relative terms, equals it but for rounding.
+_TIE = 1e-9
 
 
 def null_distribution(
@@ -50,7 +53,8 @@ def null_distribution(
         parts = (_simulate(*task) for task in tasks)
     else:
         return_as = "generator" if backend.supports_return_generator else "list"
-        parts = Parallel(n_jobs, return_as=return_as)(delayed(_simulate)(*task) for task in tasks)
+        run = _simulate if getattr(backend, "supports_sharedmem", False) else _simulate_received
+        parts = Parallel(n_jobs, return_as=return_as)(delayed(run)(*task) for task in tasks)
     result, done = np.empty(n_resamples), 0
     with _progress(n_resamples, verbose) as advance:
         for part in parts:
@@ -66,7 +70,17 @@ def pvalue(calibration: Calibration, null: Array) -> float:
     """Return (1 + resamples at least as large) / (1 + resamples), unless the law is known."""
     if calibration.tail is not None:
         return float(calibration.tail(calibration.statistic))
-    return (1 + int(np.count_nonzero(null >= calibration.statistic))) / (1 + len(null))
+    least = calibration.statistic * (1 - _TIE * np.sign(calibration.statistic))
+    return (1 + int(np.count_nonzero(null >= least))) / (1 + len(null))
+
+
+def _simulate_received(resampler: Resampler, *task: Any) -> Array:
+    """Simulate in another process, from a copy whose arrays are aligned in memory.
+
+    Dask leaves arrays at any offset within its message. NumPy rearranges a misaligned operand
+    before a matrix product, and BLAS then rounds differently.
+    """
+    return _simulate(deepcopy(resampler), *task)
 
 
 def _simulate(
