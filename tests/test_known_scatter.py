@@ -10,7 +10,7 @@ from scipy import optimize, stats
 from sklearn_eiv import EIVPolynomialRegressor, PolynomialFitTest
 from sklearn_eiv._estimators.regressor import fit_regressor
 from sklearn_eiv._goodness_of_fit.known_scatter import _SHARES
-from sklearn_eiv._intake.arguments import Data, RowArguments
+from sklearn_eiv._intake.reading.arguments import Data, RowArguments
 
 X = np.linspace(1, 10, 10)
 X_SD, Y_SD, SCATTER = np.linspace(0.05, 0.2, 10), np.linspace(0.2, 0.1, 10), 0.1

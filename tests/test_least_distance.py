@@ -12,7 +12,7 @@ from scipy import optimize
 
 from sklearn_eiv import EIVPolynomialRegressor, NormalError, ReplicateError
 from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._intake.arguments import Data, RowArguments
+from sklearn_eiv._intake.reading.arguments import Data, RowArguments
 
 
 def scores(study, parameters):

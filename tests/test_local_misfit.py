@@ -12,7 +12,7 @@ from sklearn_eiv import EIVPolynomialRegressor
 from sklearn_eiv._estimation.bands import tube_multiple
 from sklearn_eiv._estimation.misfit import _SECOND_ORDER, _WIDTH, local_misfit
 from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._intake.arguments import Data, RowArguments
+from sklearn_eiv._intake.reading.arguments import Data, RowArguments
 
 
 def misfit_of(model, X, y, level=0.95, fitted_here=True, **rows):

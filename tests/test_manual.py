@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 import sklearn_eiv as eiv
+from sklearn_eiv._intake.judges.support import REFUSALS, Feature
 from sklearn_eiv._intake.statements.base import Trait
-from sklearn_eiv._intake.support import REFUSALS, Feature
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 

@@ -17,7 +17,7 @@ from sklearn_eiv import (
     make_eiv_regression,
 )
 from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._intake.arguments import Data, RowArguments
+from sklearn_eiv._intake.reading.arguments import Data, RowArguments
 
 TRUTH = np.array([1, 1, 0.5])
 

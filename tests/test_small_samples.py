@@ -13,7 +13,7 @@ from sklearn_eiv._estimation.leverage import _ENOUGH_CLUSTERS, _ENOUGH_ROWS
 from sklearn_eiv._estimation.small_sample import _BORROWED_DEGREES, _KNOWN_MULTIPLE
 from sklearn_eiv._estimation.stabiliser import _ALWAYS_SAFE, exceeds_unexplained_spread
 from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._intake.arguments import Data, RowArguments
+from sklearn_eiv._intake.reading.arguments import Data, RowArguments
 
 EXACT = NormalError(sd=0)
 # Among hundreds of samples a few earn a warning, and those count like the rest.

@@ -29,7 +29,7 @@ from sklearn_eiv._errors.rivals import _HIGHEST_FREQUENCY, SIZE_STEP, _panel, wi
 from sklearn_eiv._errors.stand_ins import StandIns
 from sklearn_eiv._estimators.goodness_of_fit import run_test
 from sklearn_eiv._goodness_of_fit.adaptive.evidence import _RIDGE
-from sklearn_eiv._intake.arguments import Data, RowArguments
+from sklearn_eiv._intake.reading.arguments import Data, RowArguments
 
 
 def assert_adds(covariance, without, shift, tolerance):

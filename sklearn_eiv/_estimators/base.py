@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 
-from .._intake.schema import Schema
+from .._intake.reading.schema import Schema
 from .._intake.statements.base import Parameters
 from .._storage import Stored
 

@@ -10,13 +10,18 @@ from sklearn.utils.validation import check_is_fitted
 from .._errors.base import AdditiveLaw
 from .._estimation.deconvolution import LawOfX
 from .._estimation.density import estimate_law_of_x
-from .._intake.arguments import Data, Model, RowArguments
-from .._intake.fit_checks import judge_density
-from .._intake.parameters import check_bandwidth, check_integer, check_support, seed_sequence
-from .._intake.schema import read_values
+from .._intake.judges.fit_checks import judge_density
+from .._intake.judges.support import require_support
+from .._intake.reading.arguments import Data, Model, RowArguments
+from .._intake.reading.parameters import (
+    check_bandwidth,
+    check_integer,
+    check_support,
+    seed_sequence,
+)
+from .._intake.reading.schema import read_values
+from .._intake.reading.training import read_sample
 from .._intake.statements.base import ErrorStatement
-from .._intake.support import require_support
-from .._intake.training import read_sample
 from .._model.units import Units
 from .._typing import Array, Seed
 from .._warnings import warn_of

@@ -11,19 +11,19 @@ from .._estimation.fit import WEIGHTINGS, Fit, Options, fit_curve
 from .._goodness_of_fit.choice import METHODS, choose_method
 from .._goodness_of_fit.protocol import Method, Untestable
 from .._goodness_of_fit.pvalue import null_distribution, pvalue
-from .._intake.arguments import ROUTED, Data, Model, RowArguments
-from .._intake.fit_checks import is_biased, judge_fit
-from .._intake.parameters import (
+from .._intake.judges.fit_checks import is_biased, judge_fit
+from .._intake.judges.support import refusal, require_support
+from .._intake.judges.testability import judge_method, other_causes_of_rejection, why_untestable
+from .._intake.reading.arguments import ROUTED, Data, Model, RowArguments
+from .._intake.reading.parameters import (
     MAX_RESAMPLES,
     check_integer,
     check_n_jobs,
     check_option,
     seed_sequence,
 )
+from .._intake.reading.training import Intake, read_sample
 from .._intake.statements.base import ErrorStatement
-from .._intake.support import refusal, require_support
-from .._intake.testability import judge_method, other_causes_of_rejection, why_untestable
-from .._intake.training import Intake, read_sample
 from .._kernels.threads import one_blas_thread
 from .._results.goodness_of_fit import FitTestResult
 from .._results.report import read_only

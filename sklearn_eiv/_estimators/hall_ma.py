@@ -4,7 +4,12 @@ from dataclasses import dataclass
 
 from .._goodness_of_fit.hall_ma.method import PaperTest
 from .._goodness_of_fit.hall_ma.wild import WILD_LAWS
-from .._intake.parameters import check_bandwidth, check_option, check_positive, check_support
+from .._intake.reading.parameters import (
+    check_bandwidth,
+    check_option,
+    check_positive,
+    check_support,
+)
 from .._intake.statements.base import Parameters
 
 

@@ -9,12 +9,12 @@ from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimation.misfit import residuals
-from .._intake.arguments import Data, RowArguments
-from .._intake.arrays import require_finite
-from .._intake.error_bars import read_sd
-from .._intake.given import Given
-from .._intake.parameters import MAX_DEGREE, check_integer, check_option, check_probability
-from .._intake.schema import (
+from .._intake.reading.arguments import Data, RowArguments
+from .._intake.reading.arrays import require_finite
+from .._intake.reading.error_bars import read_sd
+from .._intake.reading.given import Given
+from .._intake.reading.parameters import MAX_DEGREE, check_integer, check_option, check_probability
+from .._intake.reading.schema import (
     Schema,
     read_covariates,
     read_later,

@@ -9,13 +9,13 @@ from sklearn.base import RegressorMixin, clone
 
 from .._estimation.fit import COV_TYPES, METHODS, WEIGHTINGS, Fit, Options, fit_curve
 from .._estimation.scoring import corrected_r2
-from .._intake.arguments import ROUTED, Data, Model, RowArguments
-from .._intake.arrays import warn_if_column
-from .._intake.fit_checks import Verdict, judge_fit
-from .._intake.parameters import check_flag, check_option
+from .._intake.judges.fit_checks import Verdict, judge_fit
+from .._intake.judges.support import require_support
+from .._intake.reading.arguments import ROUTED, Data, Model, RowArguments
+from .._intake.reading.arrays import warn_if_column
+from .._intake.reading.parameters import check_flag, check_option
+from .._intake.reading.training import Intake, read_sample
 from .._intake.statements.base import ErrorStatement
-from .._intake.support import require_support
-from .._intake.training import Intake, read_sample
 from .._results.fitted_curve import FittedCurve
 from .._warnings import Doubt, warn, warn_of
 from .base import Estimator

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._estimators.questions import fitted_parts, read_rows
-from .._intake.arguments import Data, RowArguments
+from .._intake.reading.arguments import Data, RowArguments
 from .._model.rows import Points
 from .._results.axes import BLUE, GREY, PALETTE, VERMILION, axes_or_new, label_axes
 from .._results.report import optional_import

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._intake.arrays import name_of
-from .._intake.schema import Schema
+from .._intake.reading.arrays import name_of
+from .._intake.reading.schema import Schema
 from .._results.report import optional_import
 from .._typing import Array
 

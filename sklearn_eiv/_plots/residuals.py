@@ -10,8 +10,8 @@ from .._estimation.fit import Fit
 from .._estimation.misfit import local_misfit, residuals
 from .._estimators.questions import fitted_parts, read_rows
 from .._estimators.regressor import EIVPolynomialRegressor, fit_regressor
-from .._intake.arguments import Data, RowArguments
-from .._intake.parameters import check_probability
+from .._intake.reading.arguments import Data, RowArguments
+from .._intake.reading.parameters import check_probability
 from .._model.sample import Sample
 from .._results.axes import BLUE, VERMILION, axes_or_new, label_axes
 from .._storage import Stored

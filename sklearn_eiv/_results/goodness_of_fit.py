@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._intake.parameters import check_probability
+from .._intake.reading.parameters import check_probability
 from .._typing import Array
 from .axes import BLUE, GREY, VERMILION, axes_or_new, label_axes
 from .report import Report, Reported, format_degrees, format_number

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._intake.error_bars import read_sd
-from .._intake.parameters import check_integer, check_interval, seed_sequence
+from .._intake.reading.error_bars import read_sd
+from .._intake.reading.parameters import check_integer, check_interval, seed_sequence
 from .._typing import Array, Seed
 
 

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from .._estimators.goodness_of_fit import PolynomialFitTest, run_test
-from .._intake.arguments import Data, RowArguments
-from .._intake.parameters import (
+from .._intake.reading.arguments import Data, RowArguments
+from .._intake.reading.parameters import (
     MAX_DEGREE,
     MAX_RESAMPLES,
     check_instance,

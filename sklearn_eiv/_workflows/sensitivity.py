@@ -10,9 +10,9 @@ from sklearn.base import clone
 from .._estimation.stabiliser import exceeds_unexplained_spread
 from .._estimators.goodness_of_fit import PolynomialFitTest, run_test
 from .._estimators.regressor import EIVPolynomialRegressor, fit_regressor
-from .._intake.arguments import Data, RowArguments
-from .._intake.input_checks import TOO_LARGE
-from .._intake.parameters import check_factors, check_instance, seed_sequence
+from .._intake.judges.input_checks import TOO_LARGE
+from .._intake.reading.arguments import Data, RowArguments
+from .._intake.reading.parameters import check_factors, check_instance, seed_sequence
 from .._results.report import read_only
 from .._results.sensitivity import SensitivityAnalysis
 from .._results.summary import Summary

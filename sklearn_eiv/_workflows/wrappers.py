@@ -9,7 +9,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._estimators.regressor import EIVPolynomialRegressor
-from .._intake.arguments import ROUTED
+from .._intake.reading.arguments import ROUTED
 
 
 def unwrap(

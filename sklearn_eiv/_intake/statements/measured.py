@@ -11,8 +11,8 @@ from ..._errors.model import ErrorModel, known
 from ..._errors.parametric import LaplaceLaw, NormalLaw
 from ..._typing import Array
 from ..._warnings import Doubt
-from ..arrays import misalignments, read_vector, require_finite, shape_of
-from ..quantities import unit_of
+from ..reading.arrays import misalignments, read_vector, require_finite, shape_of
+from ..reading.quantities import unit_of
 from .base import ErrorStatement, Readings, Trait
 
 # With fewer draws than this the test was too liberal in simulation. A calibration line takes up

@@ -11,7 +11,7 @@ from ..._errors.model import ErrorModel, known
 from ..._errors.parametric import LaplaceBars, LaplaceLaw, NormalBars, NormalLaw
 from ..._errors.rivals import SIZE_STEP, with_rival_shapes, with_rival_sizes
 from ..._typing import Array
-from ..scaling import spread_of
+from ..reading.scaling import spread_of
 from .base import ErrorStatement, Readings, Trait, check_size
 
 

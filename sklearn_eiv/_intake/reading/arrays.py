@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 
-from .._typing import Array
-from .._warnings import Doubt
+from ..._typing import Array
+from ..._warnings import Doubt
 from .quantities import unit_of
 
 # Fewer sparse columns than this are simply made dense.

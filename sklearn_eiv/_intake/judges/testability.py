@@ -1,12 +1,12 @@
 """Whether a sample leaves anything to test, and what else a rejection could mean."""
 
-from .._model.sample import Sample
-from .._warnings import Doubt
+from ..._model.sample import Sample
+from ..._warnings import Doubt
+from ..reading.training import Intake
+from ..statements.base import Trait
+from ..statements.measured import ReplicateError
+from ..statements.sized import LaplaceError, NormalError
 from . import patterns
-from .statements.base import Trait
-from .statements.measured import ReplicateError
-from .statements.sized import LaplaceError, NormalError
-from .training import Intake
 
 # On a cubic with Laplace error, whose kurtosis is 6, the multiplier's level is twice the nominal
 # at 2,000 rows. These are the error's kurtosis, its share of var W, and the rows that cure it.

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse, special
 
-from .._typing import Array
-from .._warnings import Doubt
+from ..._typing import Array
+from ..._warnings import Doubt
+from ..reading.scaling import Spread
+from ..reading.training import Intake
+from ..statements.base import Readings, Trait
 from . import patterns
-from .scaling import Spread
-from .statements.base import Readings, Trait
-from .training import Intake
 
 # Topics of doubts that others overrule or ask after.
 TOO_LARGE, WEIGHTING, Y_BARS = "error too large", "weighting", "y_sd from its readings"

@@ -4,8 +4,8 @@ from enum import Enum
 
 import numpy as np
 
-from .statements.base import Trait
-from .training import Intake
+from ..reading.training import Intake
+from ..statements.base import Trait
 
 
 class Feature(Enum):

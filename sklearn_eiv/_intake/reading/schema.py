@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import validate_data
 
-from .._errors.base import CommonLaw
-from .._errors.grouped import law_of_means
-from .._errors.model import ErrorModel, known
-from .._errors.parametric import NormalLaw
-from .._model.design import Design
-from .._model.rows import Points
-from .._model.sample import Sample
-from .._model.units import Units
-from .._storage import stored_as
-from .._typing import Array
-from .._warnings import warn_of
+from ..._errors.base import CommonLaw
+from ..._errors.grouped import law_of_means
+from ..._errors.model import ErrorModel, known
+from ..._errors.parametric import NormalLaw
+from ..._model.design import Design
+from ..._model.rows import Points
+from ..._model.sample import Sample
+from ..._model.units import Units
+from ..._storage import stored_as
+from ..._typing import Array
+from ..._warnings import warn_of
+from ..statements.base import ErrorStatement
+from ..statements.sized import NormalError
 from .arguments import Data, RowArguments
 from .arrays import (
     Table,
@@ -33,8 +35,6 @@ from .arrays import (
 from .columns import Layout
 from .given import Given, read_given
 from .quantities import require_unit, unit_of
-from .statements.base import ErrorStatement
-from .statements.sized import NormalError
 
 
 @stored_as("schema")

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._estimation.fit import Fit
-from .._estimation.misfit import residuals
-from .._estimation.weighting import bars_differ_widely
-from .._kernels.algebra import total
-from .._typing import Array
-from .._warnings import Doubt, standing
+from ..._estimation.fit import Fit
+from ..._estimation.misfit import residuals
+from ..._estimation.weighting import bars_differ_widely
+from ..._kernels.algebra import total
+from ..._typing import Array
+from ..._warnings import Doubt, standing
+from ..reading.training import Intake
 from . import patterns
 from .input_checks import TOO_LARGE, W_OUTLIERS, WEIGHTING, judge_input, too_large
-from .training import Intake
 
 # Topics: what a test of fit says itself, and so does not warn of.
 MISFIT = "misfit"

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
-from .scaling import Spread
-from .statements.base import Readings
+from ..._typing import Array
+from ..reading.scaling import Spread
+from ..statements.base import Readings
 
 # Patterns that hold in every row show in this many; ties, which thinning would break, in more.
 _ENOUGH_ROWS, _ENOUGH_FOR_TIES = 1000, 20_000

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._storage import stored_as
-from .._typing import Array
+from ..._storage import stored_as
+from ..._typing import Array
+from ..statements.base import ErrorStatement, Readings
+from ..statements.sized import NormalError
 from .arrays import Table
 from .parameters import check_error
 from .quantities import require_unit, unit_name
-from .statements.base import ErrorStatement, Readings
-from .statements.sized import NormalError
 
 # Every fit forms a few square matrices of this width, and decomposes them.
 MAX_COLUMNS = 5000

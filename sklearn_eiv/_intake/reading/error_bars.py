@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors.model import ErrorModel
-from .._typing import Array
+from ..._errors.model import ErrorModel
+from ..._typing import Array
+from ..statements.base import ErrorStatement, Readings
+from ..statements.sized import NormalError
 from .arrays import (
     is_pandas,
     labels_of,
@@ -18,8 +20,6 @@ from .arrays import (
     shape_of,
 )
 from .quantities import as_pure_number, require_unit_of_difference, unit_of
-from .statements.base import ErrorStatement, Readings
-from .statements.sized import NormalError
 
 # Covariances that were printed to a few digits miss by about this much.
 _ROUNDING = 1e-6

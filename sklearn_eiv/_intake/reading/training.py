@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from .._errors.model import ErrorModel, known
-from .._errors.parametric import NormalLaw
-from .._model.sample import Sample
-from .._model.units import Units
-from .._typing import Array
+from ..._errors.model import ErrorModel, known
+from ..._errors.parametric import NormalLaw
+from ..._model.sample import Sample
+from ..._model.units import Units
+from ..._typing import Array
+from ..statements.base import ErrorStatement
+from ..statements.measured import PairedError
+from ..statements.sized import NormalError
 from .arguments import Data, Model
 from .arrays import name_of, read_array, read_table, shape_of
 from .columns import Layout, choose_layout, read_noisy_covariates
@@ -19,9 +22,6 @@ from .parameters import MAX_DEGREE, check_error, check_flag, check_integer, chec
 from .quantities import unit_name, unit_of
 from .scaling import Spread, spread_of, whiten_covariates
 from .schema import Schema
-from .statements.base import ErrorStatement
-from .statements.measured import PairedError
-from .statements.sized import NormalError
 
 # An error with this many times the variance of W is set aside: its powers would overflow, and
 # no part of its correction means anything.

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._kernels.algebra import squares, total
-from .._typing import Array
+from ..._kernels.algebra import squares, total
+from ..._typing import Array
 
 _BLOCK = 2**15
 

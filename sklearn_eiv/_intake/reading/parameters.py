@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
-from .._typing import Seed
-from .statements.base import ErrorStatement
+from ..._typing import Seed
+from ..statements.base import ErrorStatement
 
 MAX_DEGREE = 20
 MAX_RESAMPLES = 10_000_000

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.algebra import total
-from .._model.sampling import Sampling
-from .._typing import Array
+from ..._kernels.algebra import total
+from ..._model.sampling import Sampling
+from ..._typing import Array
 from .arrays import read_labels, read_scalar_or_vector, require
 
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .._errors.model import ErrorModel
-from .._model.rows import Rows, product
-from .._typing import Array
-from .._warnings import Doubt
+from ..._errors.model import ErrorModel
+from ..._model.rows import Rows, product
+from ..._typing import Array
+from ..._warnings import Doubt
+from ..statements.base import ErrorStatement, Readings
 from .arguments import Data
 from .arrays import Table, misalignments, read_table, read_vector, require_finite, shape_of
 from .columns import Layout, row_means
 from .error_bars import BarReader, ErrorBars, error_covariances
 from .quantities import unit_of
-from .statements.base import ErrorStatement, Readings
 from .study import Study, read_study
 
 
