@@ -12,6 +12,7 @@ LAYERS = [
     "_kernels",
     "_errors",
     "_model",
+    "_law_of_x",
     "_estimation",
     "_goodness_of_fit",
     "_intake",
@@ -36,6 +37,6 @@ def imports_of(layer):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
     forbidden = {*LAYERS[LAYERS.index(layer) + 1 :], "pandas", "matplotlib", "dask"}
-    if layer in LAYERS[:4]:
+    if layer in LAYERS[: LAYERS.index("_goodness_of_fit")]:
         forbidden.add("sklearn")
     assert not [name for name in imports_of(layer) if forbidden.intersection(name[:2])]

@@ -8,8 +8,6 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from .._errors.base import AdditiveLaw
-from .._estimation.deconvolution import LawOfX
-from .._estimation.density import estimate_law_of_x
 from .._intake.judges.fit_checks import judge_density
 from .._intake.judges.support import require_support
 from .._intake.reading.arguments import Data, Model, RowArguments
@@ -22,6 +20,8 @@ from .._intake.reading.parameters import (
 from .._intake.reading.schema import read_values
 from .._intake.reading.training import read_sample
 from .._intake.statements.base import ErrorStatement
+from .._law_of_x.deconvolution import LawOfX
+from .._law_of_x.density import estimate_law_of_x
 from .._model.units import Units
 from .._typing import Array, Seed
 from .._warnings import warn_of

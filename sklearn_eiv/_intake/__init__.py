@@ -1,1 +1,1 @@
-"""The only code that checks input or sees a DataFrame."""
+"""What the user passes: the error statements, the code that reads input, and its judges."""

@@ -8,11 +8,11 @@ from scipy.optimize import nnls
 
 from ..._kernels.algebra import horner
 from ..._kernels.draws import draw_from_table, standard_normal
+from ..._law_of_x.posterior import LatentLaw, Posterior
 from ..._model.design import Design
 from ..._model.rows import Points, Rows
 from ..._typing import Array, Values
 from ..resamplers import NoiseLaw, error_coupling
-from .latent import LatentLaw, Posterior
 
 # The null model is fitted to at most this many rows; more would not move the p-value.
 _MAX_FITTED_ROWS = 4096

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import linalg
 
 from ..._errors.base import AdditiveLaw
-from ..._estimation.deconvolution import LawOfX, choose_bandwidth, deconvolve
 from ..._kernels.algebra import horner
 from ..._kernels.draws import alias_table, draw_by_alias, draw_from_table
+from ..._law_of_x.deconvolution import LawOfX, choose_bandwidth, deconvolve
 from ..._model.rows import Rows
 from ..._typing import Array, Values
 from ..._warnings import Doubt

@@ -4,12 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.rows import Rows
-from ..._typing import Array
+from .._model.rows import Rows
+from .._typing import Array
 
 _N_CELLS = 72
 # Run to convergence, EM gives a few spikes. Stopped early, it gives a smooth law.
 _N_ITERATIONS = 20
+# EM sharpens a law more readily than it narrows one, so its start is narrowed by this factor. The
+# start keeps at least this reliability, and is smoothed over this fraction of the central range.
+_NARROWING, _LEAST_RELIABILITY, _SMOOTHING = 0.95, 0.04, 0.12
 
 
 class Posterior(NamedTuple):
@@ -72,12 +75,12 @@ class LatentLaw:
 
     def _start(self, remainder: Array, error_sd: float, edges: Array) -> Array:
         """Return a smoothed histogram of the readings, shrunk to the variance of X."""
-        # EM sharpens a law more readily than it narrows one, so the start is a little narrow.
-        shrinkage = np.sqrt(max(1 - error_sd**2 / max(remainder.var(), 1e-300), 0.04))
-        shrunk = 0.95 * shrinkage * remainder
+        reliability = 1 - error_sd**2 / max(remainder.var(), 1e-300)
+        shrinkage = np.sqrt(max(reliability, _LEAST_RELIABILITY))
+        shrunk = _NARROWING * shrinkage * remainder
         mass = np.histogram(shrunk, edges)[0]
         centres, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-        bandwidth = np.maximum(0.12 * shrinkage * self._spread, widths / 2)
+        bandwidth = np.maximum(_SMOOTHING * shrinkage * self._spread, widths / 2)
         kernel = np.exp(-0.5 * ((centres[:, None] - centres) / bandwidth) ** 2) / bandwidth
         return kernel @ mass + 1e-9 / self._spread
 
