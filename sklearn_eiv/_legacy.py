@@ -100,7 +100,7 @@ def _schema(old: dict[str, Any]) -> dict[str, Any]:
 
 def _curve(old: dict[str, Any]) -> dict[str, Any]:
     variance, std_error = old["residual_variance"], old["residual_variance_se"]
-    spare = max(old["size"] - len(old["coef"]), 1)
+    degrees = max(old["size"] - len(old["coef"]), 1)
     # The mean squared residual was not kept. For normal residuals, its standard error gives it.
     mean_square = max(std_error * float(np.sqrt(old["size"] / 2)), variance)
     scatter = _plain(
@@ -108,7 +108,7 @@ def _curve(old: dict[str, Any]) -> dict[str, Any]:
         variance=variance,
         std_error=std_error,
         mean_square=mean_square,
-        most_degrees_of_freedom=spare,
+        most_degrees_of_freedom=degrees,
     )
     estimate = _plain(
         "estimate",

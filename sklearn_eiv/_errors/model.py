@@ -24,7 +24,7 @@ class Variation:
     gain: float
     shift: float = 0.0  # the true x moves by shift + stretch × x
     stretch: float = 0.0
-    covariate: int = 0  # the error variance of this noisy covariate grows by the share `growth`
+    covariate: int = 0  # the error variance of this noisy covariate grows by the fraction `growth`
     growth: float = 0.0
     sd_factor: float = 1.0  # of the error that moves, if its correlations with others stay
 
@@ -115,7 +115,7 @@ class ErrorModel:
         )
 
     def growth(self, variation: Variation) -> float:
-        """Return the share by which a variation raises the mean variance of U."""
+        """Return the fraction by which a variation raises the mean variance of U."""
         variance = np.mean(self.law.variance)
         moved = np.mean((variation.law or self.law).variance)
         return float(moved / variance - 1) if variance else 0.0

@@ -108,7 +108,7 @@ class ProjectedBasis(Basis):
     """
 
     def __init__(self, sample: Sample, frequencies: Array, resampled: bool = False) -> None:
-        self._projection, self._retained = sample.projection, sample.retained
+        self._projection, self._annihilator = sample.projection, sample.annihilator
         super().__init__(sample.allowing_for_covariates().without_exact(), frequencies, resampled)
 
     def explained(self, instruments: Array) -> Array:
@@ -118,9 +118,9 @@ class ProjectedBasis(Basis):
         rows = replace(rows, z=rows.z[:0])
         own = super()._fill(features, rows)
         plain = np.tensordot(self.table[0, :own].real, features[:own], (0, 0))
-        from_others = self._projection.fitted(plain) - (1 - self._retained) * plain
+        from_others = self._projection.fitted(plain) - (1 - self._annihilator) * plain
         place = self._fill_linear(features, own, list(-from_others))
-        features[:own] *= self._retained
+        features[:own] *= self._annihilator
         return place
 
     def _table(self, powers: Array, of_u: Values = 1.0) -> Array:

@@ -73,7 +73,7 @@ class WaveConditions:
         self.free = kept[design.free[:-1]]
         self.n_covariates, self.n_copies = design.n_exact + design.n_noisy, 1 + design.n_multipliers
         self.n_low = self.n_covariates + self.n_copies * (2 * frequencies.n_low - 1)
-        self._table = self._basis.table @ design.frame
+        self._table = self._basis.table @ design.constraint
         self._packed_table = pack(self._table)
         # A noisy covariate shares its error with the residual, as it does in equation (4).
         self._equations = MomentEquations(self._sample) if design.n_noisy else None
@@ -90,7 +90,7 @@ class WaveConditions:
         moments = self._moments(sums / size, self._table)
         if self._equations:
             excess = self._equations.excess[design.noisy.start : -1]
-            moments[design.n_exact : self.n_covariates] -= excess @ design.frame
+            moments[design.n_exact : self.n_covariates] -= excess @ design.constraint
         theta = self._pilot(moments, feature_squares) if coef is None else self.theta_of(coef)
         changes = self._changes(sums / size, np.tile(theta, (len(self._basis.changes), 1)))
         if self._sample.error.rivals:
@@ -102,7 +102,7 @@ class WaveConditions:
     def _changes(self, means: Array, thetas: Array) -> Array:
         """Return how far one unit of each variation moves the mean score, at its own θ."""
         design, changes = self._design, np.zeros((len(thetas), len(means)))
-        thetas = thetas @ design.frame.T
+        thetas = thetas @ design.constraint.T
         for change, table, theta in zip(changes, self._basis.changes, thetas, strict=True):
             change[:] = self._moments(means, table) @ theta
         if self._equations:
@@ -113,7 +113,9 @@ class WaveConditions:
     def moved(self, units: Array) -> Self:
         """Return the conditions under the law moved by these `units` of each variation."""
         twin = copy(self)
-        twin._table = self._table + np.tensordot(units, self._basis.changes, 1) @ self._design.frame
+        twin._table = (
+            self._table + np.tensordot(units, self._basis.changes, 1) @ self._design.constraint
+        )
         twin._packed_table = pack(twin._table)
         return twin
 
@@ -128,10 +130,10 @@ class WaveConditions:
             rows, amplitudes = block.rows, self._amplitudes(block, self._packed_table @ theta, work)
             scores = self._scores(block, amplitudes, work)
             if self._equations:
-                coef = -(design.frame @ theta)[:-1]
+                coef = -(design.constraint @ theta)[:-1]
                 excess = row_moments(rows, design, self._equations.stand_ins, coef).noisy_excess
                 if excess is not None:
-                    weights = product(rows.weights, rows.retained)
+                    weights = product(rows.weights, rows.annihilator)
                     scores[design.n_exact : self.n_covariates] -= weighted(excess[:-1], weights)
             yield rows, scores
 

@@ -33,7 +33,7 @@ class Solution:
     shifts: Array  # how far one unit of each of the sample's variations moves `coef`
     blocks: Callable[[], Iterable[Influence]]
     scatter: float | None = None  # to allow each row, where the weights rest on an estimate of it
-    unmodelled: float = 0.0  # the share of its variance that the rows' own variances may not show
+    unmodelled: float = 0.0  # the fraction of its variance that the rows' variances may not show
 
 
 def sandwich_of(sample: Sample, blocks: Callable[[], Iterable[Influence]], shifts: Array) -> Array:

@@ -46,7 +46,7 @@ class Fit:
 
     @property
     def correction(self) -> float:
-        """The share of the correction that the estimate has."""
+        """The fraction of the correction that the estimate has."""
         return self.moments.correction if self.estimate.method == "moments" else 1.0
 
 

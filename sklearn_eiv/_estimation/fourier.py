@@ -47,10 +47,12 @@ def fit_fourier(sample: Sample, equations: MomentEquations, reliability: float) 
 
     left = whitener - jacobian @ gain
     agreement = _agreement(left @ totals.mean, left @ covariance @ left.T)
-    frame = sample.design.frame[
+    constraint = sample.design.constraint[
         :, np.searchsorted(sample.design.free, [*conditions.free, len(sample.design)])
     ]
-    linear = _Linearisation(conditions, equations, frame[:-1, :-1] @ gain, -(frame @ theta)[:-1])
+    linear = _Linearisation(
+        conditions, equations, constraint[:-1, :-1] @ gain, -(constraint @ theta)[:-1]
+    )
     # The weights were fitted to these rows' errors, which a model of the rows' variances misses.
     solution = replace(linear.solution(covariance, pilot.changes), unmodelled=1 - reliability**2)
     return FourierFit(solution, agreement)

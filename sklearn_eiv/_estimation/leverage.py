@@ -23,10 +23,10 @@ _FEWEST_FROM_ERROR = 16
 
 
 class Leverage:
-    """Gathers the largest leverages, block by block. `frame` whitens the terms."""
+    """Gathers the largest leverages, block by block. `whitener` whitens the terms."""
 
-    def __init__(self, sample: Sample, frame: Array, stand_ins: StandIns) -> None:
-        self._frame, self._size = np.ascontiguousarray(frame.T), sample.size
+    def __init__(self, sample: Sample, whitener: Array, stand_ins: StandIns) -> None:
+        self._whitener, self._size = np.ascontiguousarray(whitener.T), sample.size
         self._of_clusters = np.zeros((1, sample.sampling.n_clusters))
         self.of_row = self.of_covariates = 0.0
         # Where leverage is a function of W alone, its range may show at once that none is high.
@@ -36,7 +36,7 @@ class Leverage:
             grid = sample.units.standard_w(np.linspace(raw.w.min(), raw.w.max(), 257))
             terms = stand_ins.powers(grid, sample.law)[: len(design)]
             self._is_low = (
-                self._leverage(self._frame @ terms, None).max() < _HIGH_ROW * sample.size / 2
+                self._leverage(self._whitener @ terms, None).max() < _HIGH_ROW * sample.size / 2
             )
 
     @property
@@ -48,7 +48,7 @@ class Leverage:
         """Take in a block of rows."""
         if self._is_low:
             return
-        leverage = self._leverage(self._frame @ terms, rows.weights)
+        leverage = self._leverage(self._whitener @ terms, rows.weights)
         self.of_row = max(self.of_row, leverage.max() / self._size)
         # No covariate's part in a leverage exceeds the whole, which is mostly too small to matter.
         if len(rows.z) and self.of_row > _RARE_LEVEL:

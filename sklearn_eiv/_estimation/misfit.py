@@ -22,15 +22,15 @@ from .weighting import inverse_variance
 
 _N_POINTS = 101
 # The window's sd is this many sds of X, times n^(-1/5) as for any local mean. It is at least
-# this share of the error's sd, under which a window sees no finer and is only noisier.
+# this fraction of the error's sd, under which a window sees no finer and is only noisier.
 _WIDTH, _LEAST_WIDTH = 1.0, 0.6
 # The window's transform is cut off after this many of its own sds.
 _REACH = 3.2
-# The band stops this many rows, or this share of them, short of each end, where too few
+# The band stops this many rows, or this fraction of them, short of each end, where too few
 # residuals are left to tell their own variance.
-_EDGE_ROWS, _EDGE_SHARE = 10, 0.01
+_EDGE_ROWS, _EDGE_FRACTION = 10, 0.01
 _MOST_FREQUENCIES = 64
-# As a share of a well-filled window's. Dividing by less would make the misfit swing in a gap.
+# As a fraction of a well-filled window's. Dividing by less would make the misfit swing in a gap.
 _LEAST_MASS = 0.1
 _ROUNDING = 1e-12
 # To first order, a fit to a few rows leaves no misfit at all at some x. This share of the
@@ -102,7 +102,7 @@ def local_misfit(
 def _windows(sample: Sample) -> tuple[Array, float, Frequencies]:
     """Return the windows' centres and their sd, and frequencies that add up to them."""
     w = sample.units.standard_w(sample.raw.w)
-    edge = max(_EDGE_SHARE, min(_EDGE_ROWS / len(w), 0.05)) if sample.scatter is None else 0
+    edge = max(_EDGE_FRACTION, min(_EDGE_ROWS / len(w), 0.05)) if sample.scatter is None else 0
     low, high, least, most = np.quantile(w, [edge, 1 - edge, edge / 10, 1 - edge / 10])
     spread = min(sample.x_sd, (high - low) / 3) or 1.0
     width = max(

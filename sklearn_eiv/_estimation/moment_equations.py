@@ -18,7 +18,7 @@ from .._typing import Array, Values
 
 
 class RowMoments(NamedTuple):
-    """Each row's share of G θ and of V θ, before any weight."""
+    """Each row's part of G θ and of V θ, before any weight."""
 
     terms: Array
     residual: Array  # t·θ, so that the row's G θ is t times this
@@ -32,7 +32,7 @@ class MomentEquations:
     def __init__(self, sample: Sample) -> None:
         self.sample, self.design = sample, sample.design
         self.stand_ins = StandIns(sample.law, 2 * self.design.degree, None, sample.variations)
-        self._sums, self._retained_sums, self._v_covariance = self._sum_features()
+        self._sums, self._error_sums, self._v_covariance = self._sum_features()
         self.naive, self.excess = self._matrices(self.stand_ins.at_zero.T)
 
     def uncorrected(self) -> Array:
@@ -62,7 +62,9 @@ class MomentEquations:
         design = self.design
         row = row_moments(rows, design, self.stand_ins, coef)
         applied = (
-            rows.retained if correction == 1 else weighted(np.array(correction), rows.retained)
+            rows.annihilator
+            if correction == 1
+            else weighted(np.array(correction), rows.annihilator)
         )
         scores = row.terms * row.residual
         if not self.sample.is_exact:
@@ -73,19 +75,19 @@ class MomentEquations:
 
     def _sum_features(self) -> tuple[Array, Array, Array]:
         """Return the mean products of the features; the same for V; and the errors' covariance."""
-        sums = retained_sums = v_covariance = np.zeros(())
+        sums = error_sums = v_covariance = np.zeros(())
         wanted = self._wanted_pairs()
         for rows in self.sample.blocks(3 * BLOCK):
-            features, retained = self._features(rows), product(rows.mass, rows.retained)
+            features, annihilator = self._features(rows), product(rows.mass, rows.annihilator)
             block = some_squares(features, rows.mass, wanted)
             sums = sums + block
-            retained_sums = retained_sums + (
-                block if rows.retained is None else some_squares(features, retained, wanted)
+            error_sums = error_sums + (
+                block if rows.annihilator is None else some_squares(features, annihilator, wanted)
             )
             if rows.v_covariance is not None:
-                v_covariance = v_covariance + total(rows.v_covariance, retained)
+                v_covariance = v_covariance + total(rows.v_covariance, annihilator)
         size = self.sample.size
-        return sums / size, retained_sums / size, v_covariance / size
+        return sums / size, error_sums / size, v_covariance / size
 
     def _wanted_pairs(self) -> Array:
         """Return which products enter G or V. The high powers meet only the constants."""
@@ -125,7 +127,7 @@ class MomentEquations:
         self, table: Array, of_u: Values = 1.0, of_v: Values = 1.0
     ) -> tuple[Array, Array]:
         """Return G and V for the stand-ins of this table, with factors on the covariances."""
-        design, sums = self.design, self._retained_sums
+        design, sums = self.design, self._error_sums
         curve, noisy, width = slice(design.n_curve), design.noisy, len(table)
         terms = self._combination(table)
         naive, excess = terms.T @ self._sums @ terms, np.zeros((len(design) + 1,) * 2)

@@ -36,7 +36,7 @@ class MomentFit:
     degrees_of_freedom: float
     sandwich_falls_short: bool
     has_heavy_residuals: bool  # whether a few rows may hold most of their squares
-    correction: float  # the share of the correction that was applied
+    correction: float  # the fraction of the correction that was applied
     reliability: float  # the least of any combination of the terms
     conflict: Conflict | None
     rank: int
@@ -58,16 +58,16 @@ def fit_moments(sample: Sample, stabilize: bool) -> MomentFit:
     if stabilize and sample.has_many_covariates:
         sample = sample.allowing_for_covariates()
     equations, design = MomentEquations(sample), sample.design
-    frame, condition = free_whitening(equations.naive[:-1, :-1], design)
-    correction, conflict, reliability = stabilise(equations, frame, design.frame[:, -1])
+    whitener, condition = free_whitening(equations.naive[:-1, :-1], design)
+    correction, conflict, reliability = stabilise(equations, whitener, design.constraint[:, -1])
     correction = correction if stabilize else 1.0
 
     system = equations.naive - correction * equations.excess
-    inverse = inverse_within(system[:-1, :-1], frame)
+    inverse = inverse_within(system[:-1, :-1], whitener)
     coef = _solve(system, inverse, design)
     # Each pass over the residuals is also a step of iterative refinement.
     for _ in range(1 if condition < _ILL_CONDITIONED else 3):
-        sums = _residual_pass(equations, coef, correction, frame)
+        sums = _residual_pass(equations, coef, correction, whitener)
         coef = coef + inverse @ sums.totals.mean[:-1]
 
     theta = np.concatenate([-coef, [1]])
@@ -83,7 +83,9 @@ def fit_moments(sample: Sample, stabilize: bool) -> MomentFit:
     blocks = partial(_influence, equations, coef, correction, inverse)
 
     plain = equations.uncorrected()
-    least_squares = _solve(plain, frame @ solve(frame.T @ plain[:-1, :-1] @ frame, frame.T), design)
+    least_squares = _solve(
+        plain, whitener @ solve(whitener.T @ plain[:-1, :-1] @ whitener, whitener.T), design
+    )
     heavy = min(max(sample.size / 1000, min(_HEAVY, sample.size / 3)), _VERY_HEAVY)
     from_error = float(theta @ equations.excess @ theta)
     error_share = from_error / max(sums.mean_square, 1e-300)
@@ -99,7 +101,7 @@ def fit_moments(sample: Sample, stabilize: bool) -> MomentFit:
         correction,
         reliability,
         conflict,
-        frame.shape[1],
+        whitener.shape[1],
         condition,
     )
 
@@ -108,22 +110,22 @@ def free_whitening(moments: Array, design: Design) -> tuple[Array, float]:
     """Return a whitening of the directions in which the coefficients may move."""
     if design.origin is None:
         return whitening(moments)
-    free = design.frame[:-1, :-1]
-    frame, condition = whitening(free.T @ moments @ free)
-    return free @ frame, condition
+    free = design.constraint[:-1, :-1]
+    whitener, condition = whitening(free.T @ moments @ free)
+    return free @ whitener, condition
 
 
 def _solve(system: Array, inverse: Array, design: Design) -> Array:
     """Return M⁻¹B, as a step from coefficients that meet the design's constraint."""
-    origin = design.frame[:, -1]
+    origin = design.constraint[:, -1]
     return inverse @ (system[:-1] @ origin) - origin[:-1]
 
 
 def _residual_pass(
-    equations: MomentEquations, coef: Array, correction: float, frame: Array
+    equations: MomentEquations, coef: Array, correction: float, whitener: Array
 ) -> _Pass:
     sample = equations.sample
-    totals, leverage = Totals(sample.sampling), Leverage(sample, frame, equations.stand_ins)
+    totals, leverage = Totals(sample.sampling), Leverage(sample, whitener, equations.stand_ins)
     square = of_squares = second = fourth = 0.0
     for rows in sample.blocks(3 * BLOCK):
         scores, row = equations.scores(rows, coef, correction)
@@ -171,22 +173,22 @@ def _scatter(
     if sample.scatter is not None:
         return Scatter(sample.scatter)
     raw, design = sample.raw, sample.design
-    mass, explained = product(raw.mass, raw.retained), from_error
+    mass, explained = product(raw.mass, raw.annihilator), from_error
     if raw.y_sd is not None:
         explained += float(total((raw.y_sd / sample.units.y_scale) ** 2, mass)) / sample.size
     left = (
         1.0
-        if raw.retained is None
-        else max(float(total(raw.retained, raw.mass)) / sample.size, 1e-12)
+        if raw.annihilator is None
+        else max(float(total(raw.annihilator, raw.mass)) / sample.size, 1e-12)
     )
-    spare = max(sample.size - design.n_free, 1)
+    degrees = max(sample.size - design.n_free, 1)
     # On average the fit absorbs trace(M cov β), which for plain rows is q / (n - q) of the rest.
-    by_count = (left * sample.size / spare - 1) * mean_square / left
-    by_trace = float(np.vdot(system[:-1, :-1], sandwich)) if raw.retained is None else 0.0
+    by_count = (left * sample.size / degrees - 1) * mean_square / left
+    by_trace = float(np.vdot(system[:-1, :-1], sandwich)) if raw.annihilator is None else 0.0
     return Scatter(
         (mean_square - explained) / left,
         max(float(own_variance), 0) ** 0.5 / left,
         mean_square / left,
         max(by_count, min(by_trace, mean_square), 0),
-        spare,
+        degrees,
     )

@@ -91,7 +91,7 @@ class RowModel:
         return constant if gain > _CLEARLY_CONSTANT else common
 
     def own_part(self, variance: Array, expected: Array) -> Array:
-        """Return the share of each squared residual that is the row's own noise: 1 - h, if alike.
+        """Return the part of each squared residual that is the row's own noise: 1 - h, if alike.
 
         The rest is the fit's error, and says nothing of this row's variance.
         """

@@ -9,7 +9,7 @@ from .._model.sampling import Totals
 from .estimate import Estimate
 from .moment_equations import row_moments
 
-# The share of each of the two charges. By simulation, with none a search picks wild curves of
+# The fraction of each of the two charges. By simulation, with none a search picks wild curves of
 # high degree, and with the whole it misses real terms.
 _CHARGE = 0.5
 

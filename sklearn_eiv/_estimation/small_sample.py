@@ -40,7 +40,7 @@ def _moderated(
     """Return the sandwich of moderated row variances.
 
     A row of leverage h has variance v under the model, and a squared residual r² of expectation
-    e, of which the share s is its own noise. Its variance is taken as v (s r² / e + νh) / (s + νh).
+    e, of which the part s is its own noise. Its variance is taken as v (s r² / e + νh) / (s + νh).
     That is r² at low leverage, and v at a leverage of 1, where the residual says nothing.
     """
     model = RowModel(sample, solution, blocks)
@@ -61,17 +61,17 @@ def _moderated(
     if model.floor is None:
         return matrix, 1.0
     matrix = _at_least(matrix, model.floor)
-    frame, _ = whitening(matrix)
-    known = np.sum(frame * (model.floor @ frame)) / max(frame.shape[1], 1)
+    whitener, _ = whitening(matrix)
+    known = np.sum(whitener * (model.floor @ whitener)) / max(whitener.shape[1], 1)
     return matrix, 1 / max(1 - known**2, 1 / _KNOWN_MULTIPLE)
 
 
 def _at_least(matrix: Array, floor: Array) -> Array:
     """Return a covariance that is, in every direction, the larger of the two."""
     both = matrix + floor
-    frame, _ = whitening(both)
-    shares, vectors = np.linalg.eigh(frame.T @ matrix @ frame)
-    root = both @ frame @ vectors
+    whitener, _ = whitening(both)
+    shares, vectors = np.linalg.eigh(whitener.T @ matrix @ whitener)
+    root = both @ whitener @ vectors
     return (root * np.maximum(shares, 1 - shares)) @ root.T
 
 

@@ -14,10 +14,10 @@ from .._kernels.algebra import whitening
 from .._typing import Array
 from .moment_equations import MomentEquations
 
-# Equation (4) is tame while the correction takes no more than this share of the terms' moments
+# Equation (4) is tame while the correction takes no more than this fraction of the terms' moments
 # in any direction, however few the rows and however closely Y follows the curve.
 _ALWAYS_SAFE = 0.1
-# An error that takes a smaller share than this cannot move the estimate enough to warn of.
+# An error that takes a smaller fraction than this cannot move the estimate enough to warn of.
 _NEGLIGIBLE = 0.02
 # The data contradict the error if log ρ is under -7 × 2.1^(order - 1) × tails / √n. That is
 # several standard errors of log ρ, which grow by about this factor with each order. By
@@ -35,33 +35,33 @@ class Conflict(NamedTuple):
 
 
 class Stabiliser(NamedTuple):
-    """The share a of the correction to apply, and what was found on the way."""
+    """The fraction a of the correction to apply, and what was found on the way."""
 
     correction: float
     conflict: Conflict | None
     reliability: float  # the least share of the terms' moments, in any direction, that is true
 
 
-def stabilise(equations: MomentEquations, frame: Array, origin: Array) -> Stabiliser:
+def stabilise(equations: MomentEquations, whitener: Array, origin: Array) -> Stabiliser:
     """Return a = ρ (n - q - 3) / (n + 1), at most 1.
 
-    `frame` whitens the free terms, and `origin` is a θ that meets the design's constraint.
+    `whitener` whitens the free terms, and `origin` is a θ that meets the design's constraint.
     """
     sample = equations.sample
     if sample.is_exact:
         return Stabiliser(1.0, None, 1.0)
-    rho_terms, rho = _largest_multiples(equations.naive, equations.excess, frame, origin)
+    rho_terms, rho = _largest_multiples(equations.naive, equations.excess, whitener, origin)
     conflict = None
     if rho <= _LARGEST_ALARMING and rho_terms * _NEGLIGIBLE < 1:
         conflict = _conflict(equations)
     if conflict is not None and sample.design.degree > 1:
         rho /= 2  # At the edge of the possible moments, a curve is wild.
-    used = sample.design.n_exact if sample.raw.retained is not None else 0
-    n, q = max(sample.sampling.n_readings - used, 0), frame.shape[1] - used
+    used = sample.design.n_exact if sample.raw.annihilator is not None else 0
+    n, q = max(sample.sampling.n_readings - used, 0), whitener.shape[1] - used
     room = max(n - q - 3, 0) / (n + 1)
     supported = rho * room if room else 0
     if sample.sampling.shares_readings:
-        # Equation (4) overcorrects by a share of about (q + 2) / n. That is lost in the noise of
+        # Equation (4) overcorrects by a fraction of about (q + 2) / n. That is lost in the noise of
         # Y, unless many rows average it away at each reading.
         supported = min(supported, 1 - (q + 2) / max(n, q + 2))
     correction = min(max(supported, _ALWAYS_SAFE * rho_terms), 1.0)
@@ -79,16 +79,16 @@ def exceeds_unexplained_spread(equations: MomentEquations) -> bool:
         return False
     used = 2 + len(sample.design) - sample.design.n_curve
     n = max(sample.sampling.n_readings - used, 1)
-    rho = _up_to(equations, 1) * (1 if sample.raw.retained is not None else 1 + used / n)
+    rho = _up_to(equations, 1) * (1 if sample.raw.annihilator is not None else 1 + used / n)
     return bool(rho < sample.error.least_multiple * np.exp(-2.6 * np.sqrt(2 / n) - 3 / n))
 
 
 def _largest_multiples(
-    naive: Array, excess: Array, frame: Array, origin: Array
+    naive: Array, excess: Array, whitener: Array, origin: Array
 ) -> tuple[float, float]:
     """Return ρ for the terms alone, and for the terms with Y."""
-    both = np.zeros((len(frame) + 1, frame.shape[1] + 1))
-    both[:-1, :-1] = frame
+    both = np.zeros((len(whitener) + 1, whitener.shape[1] + 1))
+    both[:-1, :-1] = whitener
     theta = origin - both @ (both.T @ (naive @ origin))
     # The floor keeps an exact fit, or a constant Y, from dividing by zero.
     both[:, -1] = theta / max(theta @ naive @ theta, 1e-15) ** 0.5
@@ -112,7 +112,7 @@ def _conflict(equations: MomentEquations) -> Conflict | None:
     """Return the lowest degree at which chance cannot explain how far ρ falls short of 1."""
     sample = equations.sample
     n = sample.sampling.n_readings
-    if sample.raw.retained is not None:
+    if sample.raw.annihilator is not None:
         n = max(n - sample.design.n_exact, 1)
     if len(sample) <= len(sample.design) + 1:  # Y has no scatter left to show.
         return None

@@ -10,7 +10,7 @@ from .._model.sample import Sample
 from .._typing import Array
 from .moments import fit_moments
 
-# Weighting is suggested once the variances scatter by this share of their mean.
+# Weighting is suggested once the variances scatter by this fraction of their mean.
 _WIDELY = 0.7
 # A row with no stated error at all counts as this much more precise than the average.
 _MOST_PRECISE = 1e12

@@ -12,7 +12,7 @@ from .._estimation.misfit import residuals
 from .._intake.reading.arguments import Data, RowArguments
 from .._intake.reading.arrays import require_finite
 from .._intake.reading.error_bars import read_sd
-from .._intake.reading.given import Given
+from .._intake.reading.inputs import Inputs
 from .._intake.reading.parameters import MAX_DEGREE, check_integer, check_option, check_probability
 from .._intake.reading.schema import (
     Schema,
@@ -274,12 +274,12 @@ class CurveQuestions:
         ndarray of shape (n_samples,)
             NaN for a row of zero weight.
         """
-        sample, given = read_rows(
+        sample, inputs = read_rows(
             self, Data(X, y, RowArguments.of("residuals", error_bars)), needs="all"
         )
         residual, sd = residuals(sample, self._curve.estimate)
         with np.errstate(divide="ignore"):
-            return given.in_place(
+            return inputs.in_place(
                 np.divide(residual, sd, out=np.zeros_like(sd), where=residual != 0)
             )
 
@@ -344,7 +344,7 @@ def fitted_parts(regressor: CurveQuestions) -> tuple[FittedCurve, Schema]:
     return regressor._curve, regressor._schema
 
 
-def read_rows(regressor: CurveQuestions, data: Data, *, needs: str) -> tuple[Sample, Given]:
+def read_rows(regressor: CurveQuestions, data: Data, *, needs: str) -> tuple[Sample, Inputs]:
     """Read rows against a fitted regressor, as `read_later` does."""
     curve, schema = fitted_parts(regressor)
     return read_later(regressor, data, schema, curve.units, curve.design, needs=needs)

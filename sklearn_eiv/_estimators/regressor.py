@@ -87,7 +87,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
     residual_variance_ : float
         var ε, net of `y_sd` and at least 0: the intrinsic scatter, squared.
     correction_ : float
-        The share of the correction that was applied; 1 is equation (4).
+        The fraction of the correction that was applied; 1 is equation (4).
     chi_square_, reduced_chi_square_ : float
         Under "odr": the least χ² with the stated scatter, or with none, and that over its
         degrees of freedom (the MSWD).
@@ -304,8 +304,8 @@ def _curve_of(intake: Intake, fit: Fit, verdict: Verdict) -> FittedCurve:
     design, sampling = sample.design, sample.sampling
     facts: dict[str, Any] = {}
     if fit.odr:
-        spare = sample.size - design.n_free
-        reduced = fit.odr.chi_square / spare if spare > 0 else np.nan
+        degrees = sample.size - design.n_free
+        reduced = fit.odr.chi_square / degrees if degrees > 0 else np.nan
         facts |= {"chi_square": fit.odr.chi_square, "reduced_chi_square": reduced}
     if sampling.strata is not None:
         facts |= {

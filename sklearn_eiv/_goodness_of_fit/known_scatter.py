@@ -18,13 +18,13 @@ from .._model.rows import Points, Rows
 from .._typing import Array
 from .adaptive.null_model import fit_null_model
 from .adaptive.resampled import ResampledConditions
-from .adaptive.statistic import LEVEL_SHARES, ScaledStatistic, combined_evidence, rough_log_pvalues
+from .adaptive.statistic import LEVEL_WEIGHTS, ScaledStatistic, combined_evidence, rough_log_pvalues
 from .protocol import Calibration, Untestable
 from .resamplers import Bootstrap, resample_template
 
 # Of the level: for the adaptive statistic, which sees a bend; for χ², which sees excess scatter;
 # and for its largest summand, which sees one bad row among many. None wins throughout.
-_SHARES = np.array([*0.4 * LEVEL_SHARES, 0.4, 0.2])
+_LEVEL_WEIGHTS = np.array([*0.4 * LEVEL_WEIGHTS, 0.4, 0.2])
 # Gauss-Newton rounds towards a resample's least χ². The data get the same, so whatever is left
 # undone is calibrated with the rest.
 _ROUNDS = 4
@@ -69,7 +69,9 @@ class CombinedTest:
         instruments = np.hstack([block for _, block in conditions.instruments()])
         covariance = squares(instruments, variances) / sample.size**2
         scaled = ScaledStatistic(conditions, conditions.observe(coef).jacobian, covariance)
-        terms = sample.design.frame[:-1, :-1].T @ sample.design.row(template) / np.sqrt(variances)
+        terms = (
+            sample.design.constraint[:-1, :-1].T @ sample.design.row(template) / np.sqrt(variances)
+        )
         leverage = np.sum((whitening(squares(terms))[0].T @ terms) ** 2, axis=0)
         statistic = _CombinedStatistic(
             conditions, scaled, least, variances, np.maximum(1 - leverage, 1e-3)
@@ -107,11 +109,11 @@ class _LeastDistance:
             x = x + distances.step(distances.tangent(x))
             tangent = distances.tangent(x)
             terms = np.tensordot(
-                design.frame[:-1, :-1], design.row(Points(x, rows.z, rows.v, rows.c)), (0, 0)
+                design.constraint[:-1, :-1], design.row(Points(x, rows.z, rows.v, rows.c)), (0, 0)
             )
             columns = np.concatenate([terms, tangent.residual[None]]) / np.sqrt(tangent.variance)
             theta = residual_direction(squares(columns))
-            coef = coef - (design.frame[:-1, :-1] @ theta[:, :-1].T)[..., None]
+            coef = coef - (design.constraint[:-1, :-1] @ theta[:, :-1].T)[..., None]
         left = np.einsum("bk,kbi->bi", theta, columns)
         return left**2, tangent.variance
 
@@ -143,4 +145,4 @@ class _CombinedStatistic:
             rough_log_pvalues(summands.sum(axis=1) / degrees, degrees),
             np.minimum(special.log_ndtr(-largest) + np.log(2 * degrees), 0),
         ]
-        return combined_evidence(np.column_stack(log_pvalues), _SHARES)
+        return combined_evidence(np.column_stack(log_pvalues), _LEVEL_WEIGHTS)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._typing import Array
 
-# Directions with a smaller share of the largest eigenvalue are rounding noise.
+# Directions with a smaller fraction of the largest eigenvalue are rounding noise.
 _RANK_TOLERANCE = 1e-14
 # Dot products, one pair at a time, pay for so many rows and so few pairs.
 _LONG, _FEW_PAIRS = 4000, 100
@@ -87,10 +87,10 @@ def whitening(gram: Array) -> tuple[Array, float]:
     return scale[:, None] * vectors[:, first:] / np.sqrt(values[first:]), float(condition)
 
 
-def inverse_within(matrix: Array, frame: Array) -> Array:
-    """Invert a symmetric matrix on the span of `frame`, in which its eigenvalues are near 1."""
-    values, vectors = np.linalg.eigh(frame.T @ matrix @ frame)
-    directions = frame @ vectors
+def inverse_within(matrix: Array, whitener: Array) -> Array:
+    """Invert a symmetric matrix on the span of `whitener`, in which its eigenvalues are near 1."""
+    values, vectors = np.linalg.eigh(whitener.T @ matrix @ whitener)
+    directions = whitener @ vectors
     return (directions / np.where(np.abs(values) > 1e-13, values, np.inf)) @ directions.T
 
 
@@ -100,8 +100,8 @@ def smallest_eigenvalue(matrices: Array, metrics: Array) -> Array:
     scale = scale[..., None] * scale[..., None, :]
     values, vectors = np.linalg.eigh(metrics * scale)
     # The floor stands in for what rounding has hidden.
-    frame = vectors / np.sqrt(np.maximum(values, 1e-12))[..., None, :]
-    roots = np.linalg.eigvalsh(frame.swapaxes(-1, -2) @ (matrices * scale) @ frame)
+    whitener = vectors / np.sqrt(np.maximum(values, 1e-12))[..., None, :]
+    roots = np.linalg.eigvalsh(whitener.swapaxes(-1, -2) @ (matrices * scale) @ whitener)
     return np.maximum(roots[..., 0], 0)
 
 

@@ -17,18 +17,18 @@ def bin_rows(w: Array, values: Array, step: float, bins: Array, work: Workspace)
     """
     _, batch, n_bins = bins.shape
     fraction = w * (n_bins * step / (2 * np.pi))
-    shares = work.get("shares", 2, *w.shape)
-    fraction -= np.floor(fraction, out=shares[0])
+    parts = work.get("parts", 2, *w.shape)
+    fraction -= np.floor(fraction, out=parts[0])
     index = work.get("index", 2, *w.shape).view(np.int64)
-    index[0] = shares[0]
+    index[0] = parts[0]
     np.add(index[0], 1, out=index[1])
     index &= n_bins - 1
     if batch > 1:
         index += n_bins * np.arange(batch)[:, None]
     for channel, value in zip(bins, values, strict=True):
-        np.multiply(value, fraction, out=shares[1])
-        np.subtract(value, shares[1], out=shares[0])
-        channel += np.bincount(index.ravel(), shares.ravel(), channel.size).reshape(channel.shape)
+        np.multiply(value, fraction, out=parts[1])
+        np.subtract(value, parts[1], out=parts[0])
+        channel += np.bincount(index.ravel(), parts.ravel(), channel.size).reshape(channel.shape)
 
 
 def transform_bins(bins: Array, count: int) -> Array:

@@ -8,8 +8,8 @@ from scipy import sparse
 from .._typing import Array
 from .algebra import weighted, whitening
 
-# With fewer entries than this share that are not zero, sparse products are the faster.
-_SPARSE_SHARE = 0.1
+# With fewer entries than this fraction that are not zero, sparse products are the faster.
+_SPARSE_DENSITY = 0.1
 _BLOCK_VALUES = 2**19
 
 
@@ -23,7 +23,7 @@ class Projection:
     """
 
     def __init__(self, z: Any, centre: Array, weights: Array | None) -> None:
-        if not sparse.issparse(z) and np.count_nonzero(z) < _SPARSE_SHARE * z.size:
+        if not sparse.issparse(z) and np.count_nonzero(z) < _SPARSE_DENSITY * z.size:
             z = sparse.csc_array(z)
         if not sparse.issparse(z):  # Only sparse columns, which lie near zero, stay uncentred.
             z, centre = z - centre[:, None], np.zeros_like(centre)
@@ -31,10 +31,12 @@ class Projection:
         mass = np.ones(z.shape[1]) if weights is None else weights
         gram, sums = (z * mass) @ z.T, z @ mass - centre * mass.sum() / 2
         gram = gram.toarray() if sparse.issparse(gram) else gram
-        frame, _ = whitening(gram - np.outer(centre, sums) - np.outer(sums, centre))
-        self._inverse = frame @ frame.T
+        whitener, _ = whitening(gram - np.outer(centre, sums) - np.outer(sums, centre))
+        self._inverse = whitener @ whitener.T
         step = max(_BLOCK_VALUES // len(centre), 1)
-        blocks = (z[:, k : k + step].T @ frame - centre @ frame for k in range(0, len(mass), step))
+        blocks = (
+            z[:, k : k + step].T @ whitener - centre @ whitener for k in range(0, len(mass), step)
+        )
         self.leverage = np.concatenate([np.einsum("ij,ij->i", block, block) for block in blocks])
 
     def fitted(self, values: Array) -> Array:

@@ -50,12 +50,12 @@ def multiply_packed(amplitudes: Array, packed_waves: Array, work: Workspace) -> 
     count = len(amplitudes)
     real, imaginary = amplitudes[1::2], amplitudes[2::2]
     cosine, sine = packed_waves[1:count:2], packed_waves[2:count:2]
-    result, spare = work.get("product", *amplitudes.shape), work.get("spare", *real.shape)
+    result, scratch = work.get("product", *amplitudes.shape), work.get("scratch", *real.shape)
     result[0] = amplitudes[0]
     np.multiply(real, cosine, out=result[1::2])
     np.multiply(real, sine, out=result[2::2])
-    result[1::2] -= np.multiply(imaginary, sine, out=spare)
-    result[2::2] += np.multiply(imaginary, cosine, out=spare)
+    result[1::2] -= np.multiply(imaginary, sine, out=scratch)
+    result[2::2] += np.multiply(imaginary, cosine, out=scratch)
     return result
 
 

@@ -70,15 +70,15 @@ class Design:
         return columns if self.origin is None else np.delete(columns, self._pivot(self.origin))
 
     @cached_property
-    def frame(self) -> Array:
+    def constraint(self) -> Array:
         """The matrix that completes θ = (-β, 1) from its `free` entries."""
-        frame = np.eye(len(self) + 1)
+        constraint = np.eye(len(self) + 1)
         if self.origin is None:
-            return frame
+            return constraint
         # Elimination, unlike a rotation, keeps the digits of a coefficient that is tiny.
         pivot = self._pivot(self.origin)
-        frame[pivot] = -self.origin / self.origin[pivot]
-        return frame[:, self.free]
+        constraint[pivot] = -self.origin / self.origin[pivot]
+        return constraint[:, self.free]
 
     def terms(self, powers: Array, points: Points) -> Array:
         """Return every term, given values for x^0 to x^p: shape (terms, ..., rows)."""

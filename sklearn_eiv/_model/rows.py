@@ -55,7 +55,7 @@ class Rows(Points):
     weights: Array | None = None  # `survey` times any weight for precision
     cluster: Array | None = None
     influence: Array | None = None  # on the parameters of an estimated law
-    retained: Array | None = None  # the share of the row's error that the covariates leave
+    annihilator: Array | None = None  # 1 - h, the diagonal of the covariates' annihilator matrix
 
     @property
     def size(self) -> float:

@@ -20,9 +20,9 @@ from .units import Units
 
 # Values in a block, over all of the arrays that hold one for each term and row.
 _BLOCK_VALUES = 2**20
-# Covariates are many once they use up this share of the rows, or pass this number; but never
+# Covariates are many once they use up this fraction of the rows, or pass this number; but never
 # the first three, whose effect on the correction is lost in the noise of so small a sample.
-_MANY_SHARE, _MANY_NUMBER, _ALWAYS_FEW = 1 / 25, 20, 3
+_MANY_FRACTION, _MANY_NUMBER, _ALWAYS_FEW = 1 / 25, 20, 3
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Sample:
 
     @cached_property
     def error_variance(self) -> float:
-        """The mean variance of U, as a share of var W."""
+        """The mean variance of U, as a fraction of var W."""
         return self._mean_over_laws(lambda law: law.variance)
 
     @property
@@ -104,7 +104,7 @@ class Sample:
     @property
     def has_many_covariates(self) -> bool:
         """Whether the exact covariates use up enough rows to matter."""
-        limit = min(max(_MANY_SHARE * self.size, _ALWAYS_FEW), _MANY_NUMBER)
+        limit = min(max(_MANY_FRACTION * self.size, _ALWAYS_FEW), _MANY_NUMBER)
         return self.design.n_exact > limit
 
     @cached_property
@@ -113,8 +113,8 @@ class Sample:
         return Projection(self.raw.z, self.units.z_centre, self.raw.mass)
 
     @cached_property
-    def retained(self) -> Array:
-        """One less each row's leverage in `projection`: the share of its error that is left."""
+    def annihilator(self) -> Array:
+        """One less each row's leverage in `projection`: the fraction of its error that is left."""
         weights = 1 if self.raw.weights is None else self.raw.weights
         return np.clip(1 - weights * self.projection.leverage, 0, 1)
 
@@ -140,8 +140,8 @@ class Sample:
         return replace(self, raw=replace(self.raw, weights=product(self.raw.survey, weights)))
 
     def allowing_for_covariates(self) -> "Sample":
-        """Return the sample with the share of each row's error that the covariates leave."""
-        return replace(self, raw=replace(self.raw, retained=self.retained))
+        """Return the sample with the fraction of each row's error that the covariates leave."""
+        return replace(self, raw=replace(self.raw, annihilator=self.annihilator))
 
     def without_exact(self) -> "Sample":
         """Return the sample as if it had no exact covariates."""

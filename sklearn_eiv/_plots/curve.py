@@ -19,7 +19,7 @@ from .points import add_legend, axis_labels, draw_points, emptiest_corner
 
 _N_GRID = 200
 # The readings reach further than the true x, and out there a polynomial can run away. So the
-# view reaches past the points by no more than this share of their range.
+# view reaches past the points by no more than this fraction of their range.
 _OVERSHOOT = 0.25
 _BAND, _RIVAL = "95% pointwise band", "Least squares"
 
@@ -134,7 +134,7 @@ class CurveDisplay(Stored):
         arguments = RowArguments.of(
             "CurveDisplay.from_estimator", error_bars | {"x_sd": x_sd, "y_sd": y_sd}
         )
-        sample, given = read_rows(model, Data(X, y, arguments), needs="nothing")
+        sample, inputs = read_rows(model, Data(X, y, arguments), needs="nothing")
         rows, (x_label, y_label) = sample.raw, axis_labels(schema, y)
         levels = choose_levels(
             rows, fitted.units.c_place, [schema.layout.names[k] for k in schema.layout.multipliers]
@@ -167,7 +167,7 @@ class CurveDisplay(Stored):
             x_label=x_label,
             y_label=y_label + (f", at {levels.moved_to}" if levels.moved_to else ""),
             curve_label=f"Corrected fit (degree {fitted.degree})",
-            xy_corr=given.bars.correlations.get((0, len(given.variables))),
+            xy_corr=inputs.bars.correlations.get((0, len(inputs.variables))),
             groups=levels.groups if levels.labels else None,
             group_labels=levels.labels,
         ).plot(ax)

@@ -20,9 +20,9 @@ from .._workflows.wrappers import unwrap
 from .points import MANY_ROWS, add_legend, axis_labels, draw_points
 
 _MOST_BARS, _MOST_NAMED = 100, 3
-# Among many rows the band is a hairline beside their spread, so the view holds this share of them.
+# Among many rows the band is a hairline, so the view holds only this fraction of them.
 _IN_VIEW = 0.9
-# The legend gets a strip above the data, of this share of their height.
+# The legend gets a strip above the data, of this fraction of their height.
 _LEGEND_ROOM = 0.35
 
 
@@ -122,7 +122,7 @@ class ResidualDisplay(Stored):
         )
         data = Data(X, y, RowArguments.of("ResidualDisplay.from_estimator", error_bars))
         _require_design(curve.facts, data.rows)
-        sample, given = read_rows(model, data, needs="all")
+        sample, inputs = read_rows(model, data, needs="all")
         x, misfit, half_width = local_misfit(
             sample, curve.estimate, _own_fit(model, data, sample), level
         )
@@ -133,9 +133,9 @@ class ResidualDisplay(Stored):
             misfit=scale * misfit,
             lower=scale * (misfit - half_width),
             upper=scale * (misfit + half_width),
-            readings=given.in_place(given.variables[0].w),
-            residuals=given.in_place(scale * residual),
-            residual_sd=given.in_place(scale * sd),
+            readings=inputs.in_place(inputs.variables[0].w),
+            residuals=inputs.in_place(scale * residual),
+            residual_sd=inputs.in_place(scale * sd),
             confidence_level=level,
             x_label=x_label,
             y_label=f"Residual of {y_label}",

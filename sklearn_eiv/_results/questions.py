@@ -101,14 +101,14 @@ def wald_test(curve: FittedCurve, places: Sequence[int], names: Sequence[str]) -
         contrast /= contrast[pivot]
         contrasts[k + 1 :] -= np.outer(contrasts[k + 1 :, pivot], contrast)
     estimate, rows = curve.estimate, contrasts[:, :-1]
-    frame, _ = whitening(rows @ estimate.covariance @ rows.T)
+    whitener, _ = whitening(rows @ estimate.covariance @ rows.T)
     clusters = curve.facts.get("n_clusters")
-    if frame.shape[1] < len(places) or (clusters and len(places) > estimate.degrees_of_freedom):
+    if whitener.shape[1] < len(places) or (clusters and len(places) > estimate.degrees_of_freedom):
         raise ValueError(
             f"The terms {list(names)} cannot be tested: their covariance is singular, or rests on "
             "too few clusters. Test fewer terms, or fit a smaller model."
         )
-    statistic = float(np.sum((frame.T @ (rows @ estimate.coef + contrasts[:, -1])) ** 2))
+    statistic = float(np.sum((whitener.T @ (rows @ estimate.coef + contrasts[:, -1])) ** 2))
     pvalue = wald_pvalue(statistic, len(places), estimate.degrees_of_freedom)
     return WaldTestResult(statistic, pvalue, tuple(names))
 

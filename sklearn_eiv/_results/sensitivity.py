@@ -27,7 +27,7 @@ class SensitivityAnalysis(Reported):
     pvalues : ndarray of shape (n_factors,)
         Of the test of fit. NaN where no test was possible, and for a regressor.
     corrections : ndarray of shape (n_factors,)
-        The share of the correction that was applied.
+        The fraction of the correction that was applied.
     too_large : ndarray of shape (n_factors,)
         True where the data cannot hold so large an error, and the other figures mean little.
     tested : bool

@@ -188,7 +188,7 @@ class Discounted(literal_study.Statistic):
         free = self.shifts - self.slope @ linalg.solve(
             weighted.T @ self.slope, weighted.T @ self.shifts
         )
-        self.discount = noise @ np.linalg.inv(noise + free @ free.T)
+        self.shrinkage = noise @ np.linalg.inv(noise + free @ free.T)
         towards = -free.T @ linalg.solve(noise + free @ free.T, self.mean)
 
         def likeliest(t):
@@ -203,7 +203,7 @@ class Discounted(literal_study.Statistic):
         self.studentise(*self.discounted(self.mean, self.slope, moved.at_pilot(self.study)[3]))
 
     def discounted(self, mean, slope, covariance):
-        d = self.discount
+        d = self.shrinkage
         return mean @ d.T, d @ slope, d @ (covariance + self.shifts @ self.shifts.T) @ d.T
 
 

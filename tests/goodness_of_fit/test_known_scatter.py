@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 from sklearn_eiv import EIVPolynomialRegressor, PolynomialFitTest
 from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._goodness_of_fit.known_scatter import _SHARES
+from sklearn_eiv._goodness_of_fit.known_scatter import _LEVEL_WEIGHTS
 from sklearn_eiv._intake.reading.arguments import Data, RowArguments
 
 X = np.linspace(1, 10, 10)
@@ -80,9 +80,9 @@ def test_combined_statistic_of_the_data_and_of_each_resample(misfit, rng, resamp
         spread = 2 / (9 * np.r_[adaptive.freedom, 8])
         pvalues = stats.norm.sf(np.cbrt(ratios), 1 - spread, np.sqrt(spread))
         largest = min(8 * stats.chi2.sf(np.max(summands / unfitted), 1), 1)
-        return np.log(np.sum(_SHARES / np.r_[pvalues, largest]))
+        return np.log(np.sum(_LEVEL_WEIGHTS / np.r_[pvalues, largest]))
 
-    assert _SHARES.sum() == pytest.approx(1)
+    assert _LEVEL_WEIGHTS.sum() == pytest.approx(1)
     assert result.statistic == pytest.approx(statistic(w, y), rel=1e-4)
     expected = [
         statistic(w.mean() + w.std() * a, y.mean() + y.std() * b) for a, b in resamples_seen

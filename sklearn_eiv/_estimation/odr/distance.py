@@ -67,11 +67,11 @@ class Distances(NamedTuple):
         step = self.w - tangent.with_u * multiplier - tangent.x
         if len(self.curve) < 3:
             return step
-        convexity = 1 - self.bend(tangent.x) * multiplier * self.left_in_x(tangent)
+        convexity = 1 - self.curvature(tangent.x) * multiplier * self.left_in_x(tangent)
         step /= np.maximum(convexity, 1 / _MOST_BOLD)
         return step.clip(-_LONGEST_STEP, _LONGEST_STEP, out=step)
 
-    def bend(self, x: Array) -> Array:
+    def curvature(self, x: Array) -> Array:
         """Return the curve's second derivative."""
         second = derivative_of(derivative_of(self.curve))
         return second[0] if len(second) == 1 else horner(x, second)

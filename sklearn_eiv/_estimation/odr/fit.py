@@ -40,7 +40,7 @@ def fit_odr(sample: Sample, start: Array, start_scatter: float) -> OdrFit:
         chi_square = bare.chi_square if bare else np.inf
         best = (
             bare
-            if bare and chi_square <= _spare(sample)
+            if bare and chi_square <= _residual_degrees(sample)
             else _with_excess(sample, start, start_scatter)
         )
         scatter = _estimated_scatter(sample, best)
@@ -51,7 +51,7 @@ def fit_odr(sample: Sample, start: Array, start_scatter: float) -> OdrFit:
     return OdrFit(solution, linear, scatter, chi_square, best.converged)
 
 
-def _spare(sample: Sample) -> float:
+def _residual_degrees(sample: Sample) -> float:
     return sample.size - sample.design.n_free
 
 
@@ -74,7 +74,7 @@ def _with_excess(sample: Sample, coef: Array, scatter: float) -> State:
         coef, scatter = rough.coef, rough.scatter
     state = minimise(sample, coef, scatter)
     for _ in range(_MOST_SCATTERS):
-        excess = state.chi_square / _spare(sample) - 1
+        excess = state.chi_square / _residual_degrees(sample) - 1
         if abs(excess) < _TOLERANCE or state.scatter < 1e-12 * scatter:
             return state
         better = max(state.scatter + excess * _typical_variance(state), state.scatter / 10)
@@ -88,12 +88,12 @@ def _typical_variance(state: State) -> float:
 
 
 def _estimated_scatter(sample: Sample, state: State) -> Scatter:
-    spare, unit = _spare(sample), _typical_variance(state)
+    degrees, unit = _residual_degrees(sample), _typical_variance(state)
     summands = np.concatenate([t.residual * t.multiplier for _, _, t in state.tangents(sample)])
     deviations = weighted(summands - summands.mean(), sample.raw.weights)
     spread = float(np.sqrt(total(deviations**2, sample.raw.counts))) / sample.size
-    mean_square = unit * state.chi_square / spare
-    std_error = max(unit * spread, mean_square * (2 / spare) ** 0.5)
+    mean_square = unit * state.chi_square / degrees
+    std_error = max(unit * spread, mean_square * (2 / degrees) ** 0.5)
     # At zero, χ² may fall short of n - q: the estimate is then negative, as any other would be.
     variance = state.scatter or mean_square - unit
-    return Scatter(variance, std_error, mean_square, 0.0, spare)
+    return Scatter(variance, std_error, mean_square, 0.0, degrees)

@@ -27,25 +27,25 @@ class Linearisation:
 
     def __init__(self, sample: Sample, state: State) -> None:
         self._sample, self._state = sample, state
-        self._frame, _ = free_whitening(state.information, sample.design)
+        self._whitener, _ = free_whitening(state.information, sample.design)
 
     @cached_property
     def bias(self) -> float:
         """The bias from the curvature, in standard errors of the contrast that it moves most."""
-        design, coef, sums = self._sample.design, self._state.coef, np.zeros(len(self._frame))
+        design, coef, sums = self._sample.design, self._state.coef, np.zeros(len(self._whitener))
         for rows, distances, tangent in (
             self._state.tangents(self._sample) if design.degree > 1 else ()
         ):
             # Off the tangent, a residual has mean -g″ var(x) / 2.
-            offset = -distances.bend(tangent.x) * distances.left_in_x(tangent) / 2
+            offset = -distances.curvature(tangent.x) * distances.left_in_x(tangent) / 2
             terms = design.row(nearest_points(rows, design, coef, tangent))
             sums += terms @ weighted(offset / tangent.variance, rows.mass)
-        return float(np.linalg.norm(self._frame.T @ sums))
+        return float(np.linalg.norm(self._whitener.T @ sums))
 
     def from_bars(self) -> Array:
         """Return the covariance if the stated errors and the scatter are all there is."""
         noise = self._sample.law_noise(self._shifts)
-        return self._frame @ self._frame.T + noise.T @ noise
+        return self._whitener @ self._whitener.T + noise.T @ noise
 
     def solution(self, scatter: float) -> Solution:
         """Return the coefficients, with the `scatter` that a small-sample covariance should use."""
@@ -58,19 +58,19 @@ class Linearisation:
         sample, state = self._sample, self._state
         jacobian, by_scatter = state.information.copy(), np.zeros(())
         for rows, _, tangent in state.tangents(sample):
-            derivatives, pull = self._pull(rows, tangent)
+            derivatives, with_residual = self._with_residual(rows, tangent)
             weights = np.asarray(product(rows.mass, 1 / tangent.variance))
-            jacobian += squares(pull, weights / tangent.variance) - self._errors(
+            jacobian += squares(with_residual, weights / tangent.variance) - self._errors(
                 rows, derivatives, weights
             )
-            by_scatter = by_scatter + pull @ weights / sample.size
+            by_scatter = by_scatter + with_residual @ weights / sample.size
         estimated = sample.scatter is None and state.scatter > 0
-        return sample.size * inverse_within(jacobian, self._frame), by_scatter * estimated
+        return sample.size * inverse_within(jacobian, self._whitener), by_scatter * estimated
 
     @cached_property
     def _shifts(self) -> Array:
         if not self._sample.variations:
-            return np.empty((0, len(self._frame)))
+            return np.empty((0, len(self._whitener)))
         return self._changes() @ self._derivatives[0]
 
     def _blocks(self) -> Iterator[Influence]:
@@ -82,14 +82,14 @@ class Linearisation:
             influence = sensitivity * tangent.residual + np.outer(gain @ by_scatter, excess)
             yield Influence(rows, influence, sensitivity, terms, tangent.residual)
 
-    def _pull(self, rows: Rows, tangent: Tangent) -> tuple[Array, Array]:
+    def _with_residual(self, rows: Rows, tangent: Tangent) -> tuple[Array, Array]:
         """Return the design row's derivative in x, and the row's covariance with the residual."""
         design, coef = self._sample.design, self._state.coef
         points = nearest_points(rows, design, coef, tangent)
         derivatives = design.row(points, 1)
-        pull = derivatives * tangent.with_u
-        pull[design.noisy] = with_v(rows, design, coef, tangent)
-        return derivatives, pull
+        with_residual = derivatives * tangent.with_u
+        with_residual[design.noisy] = with_v(rows, design, coef, tangent)
+        return derivatives, with_residual
 
     def _errors(self, rows: Rows, derivatives: Array, weights: Array) -> Array:
         """Return the weighted sum of the covariances of the design row's errors."""
@@ -109,8 +109,8 @@ class Linearisation:
         changes = np.zeros((len(sample.variations), len(sample.design)))
         growths = [sample.error.growth(variation) for variation in sample.error.variations]
         for rows, _, tangent in state.tangents(sample):
-            pull = self._pull(rows, tangent)[1]
-            by_variance = pull / tangent.variance - self._derivatives[1][:, None]
+            with_residual = self._with_residual(rows, tangent)[1]
+            by_variance = with_residual / tangent.variance - self._derivatives[1][:, None]
             weights = product(rows.mass, 1 / tangent.variance)
             for change, variation, growth in zip(changes, sample.variations, growths, strict=True):
                 moved = _with_errors_moved(rows, variation, growth)
@@ -118,14 +118,14 @@ class Linearisation:
                     tangent.x
                 )
                 by_row = by_variance * (other.variance - tangent.variance) - (
-                    self._pull(moved, other)[1] - pull
+                    self._with_residual(moved, other)[1] - with_residual
                 )
                 change += variation.gain * total(by_row, weights) / sample.size
         return changes
 
 
 def _with_errors_moved(rows: Rows, variation: Variation, growth: float) -> Rows:
-    """Return the rows under a variation, which makes var U grow by this share."""
+    """Return the rows under a variation, which makes var U grow by this fraction."""
     of_u, of_v = variation.covariance_factors(len(rows.v))
     return replace(
         rows,

@@ -12,14 +12,14 @@ from ..._typing import Array
 from ..moments import free_whitening
 from .distance import Distances, Tangent, nearest_points
 
-_MOST_STEPS, _MOST_HALVINGS, _MOST_BENDS = 100, 10, 10
-# The search ends with a step that lowers χ² by less than this share.
+_MOST_STEPS, _MOST_HALVINGS, _MOST_SECANTS = 100, 10, 10
+# The search ends with a step that lowers χ² by less than this fraction.
 _TOLERANCE = 1e-10
 # A much larger sample starts from the fit to about this many of its rows.
 _ROWS_TO_START = 20_000
 
 # A step in the coefficients, and the change in the score per row that it made.
-Bend = tuple[Array, Array]
+Secant = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class State:
     information: Array  # Gauss and Newton's half of the Hessian
     scatter_score: float  # minus the derivative in `scatter`
     converged: bool
-    bends: tuple[Bend, ...] = ()  # what the search has learnt of the rest of the Hessian
+    secants: tuple[Secant, ...] = ()  # what the search has learnt of the rest of the Hessian
 
     def tangents(self, sample: Sample) -> Iterator[tuple[Rows, Distances, Tangent]]:
         """Yield the rows in blocks, with the tangents at their nearest points."""
@@ -55,13 +55,13 @@ def minimise(sample: Sample, coef: Array, scatter: float, near: State | None = N
 
     `near` is the minimum at a nearby scatter.
     """
-    x, bends = (near.x, near.bends) if near else (sample.units.standard_w(sample.raw.w), ())
+    x, secants = (near.x, near.secants) if near else (sample.units.standard_w(sample.raw.w), ())
     if near is None and (some := thinned(sample)):
         rough = minimise(some, coef, scatter)
-        coef, bends = rough.coef, rough.bends
+        coef, secants = rough.coef, rough.secants
     state = evaluate(sample, coef, scatter, x)
     for _ in range(_MOST_STEPS):
-        step = _inverse_hessian(sample, state.information, bends) @ state.score
+        step = _inverse_hessian(sample, state.information, secants) @ state.score
         gain = step @ state.score
         # Rounding in the residuals bounds what any step can gain.
         slack = _TOLERANCE * state.chi_square + 1e-14 + 1e-29 * np.trace(state.information)
@@ -70,18 +70,18 @@ def minimise(sample: Sample, coef: Array, scatter: float, near: State | None = N
                 state,
                 coef=state.coef + step,
                 chi_square=max(state.chi_square - gain, 0),
-                bends=bends,
+                secants=secants,
             )
         trial = _downhill(sample, state, step, slack)
-        if trial is None and not bends:
+        if trial is None and not secants:
             break
         if trial is None:
-            bends = ()
+            secants = ()
             continue
-        bend = trial.coef - state.coef, (state.score - trial.score) / sample.size
+        secant = trial.coef - state.coef, (state.score - trial.score) / sample.size
         # Far from the minimum the weights change, and so old curvature misleads.
-        is_near = trial.chi_square > 0.8 * state.chi_square and bend[0] @ bend[1] > 0
-        state, bends = trial, (*bends, bend)[-_MOST_BENDS:] if is_near else ()
+        is_near = trial.chi_square > 0.8 * state.chi_square and secant[0] @ secant[1] > 0
+        state, secants = trial, (*secants, secant)[-_MOST_SECANTS:] if is_near else ()
     return replace(state, converged=False)
 
 
@@ -96,18 +96,18 @@ def evaluate(sample: Sample, coef: Array, scatter: float, start: Array) -> State
         x[these], found = tangent.x, found and settled
         terms = sample.design.row(nearest_points(rows, sample.design, coef, tangent))
         multiplier = tangent.multiplier
-        pull = weighted(multiplier, rows.mass)
-        chi_square += float(pull @ tangent.residual)
-        scatter_score += float(pull @ multiplier)
-        score = score + terms @ pull
+        counted = weighted(multiplier, rows.mass)
+        chi_square += float(counted @ tangent.residual)
+        scatter_score += float(counted @ multiplier)
+        score = score + terms @ counted
         information = information + squares(terms, product(rows.mass, 1 / tangent.variance))
     return State(coef, scatter, x, chi_square, score, information, scatter_score, found)
 
 
-def _inverse_hessian(sample: Sample, information: Array, bends: tuple[Bend, ...]) -> Array:
-    frame, _ = free_whitening(information / sample.size, sample.design)
-    inverse = frame @ frame.T
-    for step, change in bends:
+def _inverse_hessian(sample: Sample, information: Array, secants: tuple[Secant, ...]) -> Array:
+    whitener, _ = free_whitening(information / sample.size, sample.design)
+    inverse = whitener @ whitener.T
+    for step, change in secants:
         undo = np.eye(len(step)) - np.outer(step, change) / (step @ change)
         inverse = undo @ inverse @ undo.T + np.outer(step, step) / (step @ change)
     return inverse / sample.size

@@ -9,7 +9,7 @@ from ..._typing import Array
 from ..protocol import EXACT_FIT, Untestable
 from .statistic import ScaledStatistic
 
-# Added to the scores' covariance before it is inverted, as a share of its mean variance. Its
+# Added to the scores' covariance before it is inverted, as a fraction of its mean variance. Its
 # smallest directions are poorly estimated, and trusting them took the level near 10%.
 _RIDGE = 0.05
 
@@ -19,10 +19,10 @@ class Evidence:
 
     Attributes
     ----------
-    discount
+    shrinkage
         Where the error has rivals, a matrix that takes from a mean score what one of them
         could explain. The statistic sees only what is left.
-    delicate
+    needs_double_precision
         Whether the statistic is too small a remainder for single precision.
     """
 
@@ -33,20 +33,20 @@ class Evidence:
         self.totals = self.conditions.totals(observed.theta, keep_rows)
         mean = self.totals.mean
 
-        self.discount: Array | None = None
+        self.shrinkage: Array | None = None
         if sample.error.rivals:
             known, shifts = np.split(self.changes, [-len(sample.error.rivals)])
             noise = sample.covariance(self.totals, known, centred=False, by_design=False)
-            self.discount, towards = _discount(noise, jacobian, shifts.T)
-            # What the discount leaves is the noise of the scores under the likeliest law.
+            self.shrinkage, towards = _shrinkage(noise, jacobian, shifts.T)
+            # What the shrinkage leaves is the noise of the scores under the likeliest law.
             likeliest = self.conditions.moved(np.r_[np.zeros(len(known)), towards @ mean])
             self.totals = likeliest.totals(likeliest.observe().theta, keep_rows)
         covariance = self.covariance = sample.covariance(self.totals, self.changes, centred=False)
-        if self.discount is not None:
-            jacobian = self.discount @ jacobian
-            covariance = self.discount @ covariance @ self.discount.T
+        if self.shrinkage is not None:
+            jacobian = self.shrinkage @ jacobian
+            covariance = self.shrinkage @ covariance @ self.shrinkage.T
         self.statistic = ScaledStatistic(self.conditions, jacobian, covariance)
-        self.of_means = DiscountedStatistic(self.statistic, self.discount)
+        self.of_means = ShrunkenStatistic(self.statistic, self.shrinkage)
         self.observed = float(self.of_means(mean[None])[0])
 
         # The variance of a score, beside the squares of the numbers that it is a difference of.
@@ -58,20 +58,22 @@ class Evidence:
             )
         if relative < 1e-26:
             raise Untestable(EXACT_FIT)
-        self.delicate = relative < 1e-3 or self.statistic.unfitted < 2e-4
+        self.needs_double_precision = relative < 1e-3 or self.statistic.unfitted < 2e-4
 
 
-class DiscountedStatistic:
+class ShrunkenStatistic:
     """The statistic as a function of mean scores. It holds no rows, so it is light to send."""
 
-    def __init__(self, statistic: ScaledStatistic, discount: Array | None) -> None:
-        self.statistic, self.discount = statistic, discount
+    def __init__(self, statistic: ScaledStatistic, shrinkage: Array | None) -> None:
+        self.statistic, self.shrinkage = statistic, shrinkage
 
     def __call__(self, means: Array) -> Array:
-        return self.statistic.of_means(means if self.discount is None else means @ self.discount.T)
+        return self.statistic.of_means(
+            means if self.shrinkage is None else means @ self.shrinkage.T
+        )
 
 
-def _discount(noise: Array, jacobian: Array, shifts: Array) -> tuple[Array, Array]:
+def _shrinkage(noise: Array, jacobian: Array, shifts: Array) -> tuple[Array, Array]:
     """Return Σ (Σ + S S')⁻¹: the best guess of a mean score's noise, given shifts S N(0, 1).
 
     Also return the matrix that guesses how far towards each rival the truth lies. S is first

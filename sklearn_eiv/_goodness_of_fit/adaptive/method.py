@@ -13,7 +13,7 @@ from ..._model.rows import Rows
 from ..._typing import Array
 from ..protocol import Calibration
 from ..resamplers import Bootstrap, Multiplier, resample_template
-from .evidence import DiscountedStatistic, Evidence
+from .evidence import Evidence, ShrunkenStatistic
 from .null_model import fit_null_model
 from .resampled import Resampled, ResampledConditions
 
@@ -40,7 +40,9 @@ class AdaptiveTest:
             sample.law_noise(evidence.changes),
             len(some) / len(sample),
             sample.design.degree,
-            np.float64 if evidence.delicate or evidence.discount is not None else np.float32,
+            np.float64
+            if evidence.needs_double_precision or evidence.shrinkage is not None
+            else np.float32,
         )
         template = resample_template(some.take())
         null_model, noise = fit_null_model(
@@ -78,7 +80,7 @@ class _ResampledStatistic:
     """The statistic of resamples that have a `fraction` of the sample's rows."""
 
     conditions: ResampledConditions
-    observed: DiscountedStatistic
+    observed: ShrunkenStatistic
     law_noise: Array  # a root of the covariance that the error's own uncertainty adds
     fraction: float
     degree: int
@@ -89,9 +91,9 @@ class _ResampledStatistic:
     def of_resamples(
         self, chunks: Sequence[Rows], rng: np.random.Generator, work: Workspace
     ) -> Array:
-        noise, discount = self.law_noise, self.observed.discount
+        noise, shrinkage = self.law_noise, self.observed.shrinkage
         mean, jacobian, covariance, variance = self.conditions.at_pilots(
-            chunks, work, discount is not None
+            chunks, work, shrinkage is not None
         )
         mean, covariance = mean * np.sqrt(self.fraction), covariance * self.fraction
         variance = variance * self.fraction
@@ -100,9 +102,9 @@ class _ResampledStatistic:
             mean += rng.standard_normal((len(mean), len(noise))) @ noise
             covariance += leading.T @ leading
             variance += np.sum(noise**2, axis=0)
-        if discount is not None:
-            mean, jacobian = mean @ discount.T, discount @ jacobian
-            covariance = discount @ covariance @ discount.T
+        if shrinkage is not None:
+            mean, jacobian = mean @ shrinkage.T, shrinkage @ jacobian
+            covariance = shrinkage @ covariance @ shrinkage.T
             variance = covariance.diagonal(axis1=1, axis2=2)
         resampled = Resampled(mean, jacobian, covariance, variance)
         return self.observed.statistic.of_resampled(resampled, self.degree)

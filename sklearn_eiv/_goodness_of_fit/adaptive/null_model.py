@@ -20,7 +20,7 @@ _MAX_FITTED_ROWS = 4096
 _KNOT_QUANTILES = (0.02, 0.35, 0.65, 0.98)
 # Each knot's height is shrunk towards a constant, which is worth this many rows.
 _PRIOR_ROWS = 2
-# As shares of the mean squared residual: the least first guess of the variance, and what is
+# As fractions of the mean squared residual: the least first guess of the variance, and what is
 # added to a row's variance so that no row takes all the weight or gets a huge residual.
 _LEAST_GUESS, _WEIGHT_FLOOR, _VARIANCE_FLOOR = 0.02, 0.1, 1e-3
 
@@ -81,9 +81,9 @@ def _calibrated_line(rows: Rows, design: Design, posterior: Posterior) -> Array:
     y = rows.y - error_coupling(rows) * (rows.w - x)
     root = np.ones(len(rows)) if rows.weights is None else np.sqrt(rows.weights)
     terms = design.row(Points(x, rows.z, rows.v, rows.c))
-    columns = (np.vstack([terms, y]) * root).T @ design.frame
+    columns = (np.vstack([terms, y]) * root).T @ design.constraint
     free = np.linalg.lstsq(columns[:, :-1], columns[:, -1])[0]
-    return design.frame[:-1] @ np.append(free, -1)
+    return design.constraint[:-1] @ np.append(free, -1)
 
 
 def _fit_noise(

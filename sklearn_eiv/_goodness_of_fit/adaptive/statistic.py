@@ -8,10 +8,10 @@ from ..._kernels.algebra import dot, orthonormalise
 from ..._typing import Array, Values
 from .resampled import Resampled
 
-# The sd of each weight in units of 1 / sd X, and its share of the level. The first sees broad
+# The sd of each weight in units of 1 / sd X, and its fraction of the level. The first sees broad
 # bends, and the last sees ripples. They were chosen for power on the benchmark's designs.
 _SCALES = (0.7, 1.5, 8.0)
-LEVEL_SHARES = np.array([0.55, 0.15, 0.3])
+LEVEL_WEIGHTS = np.array([0.55, 0.15, 0.3])
 # Heavy-tailed scores make a fully studentised bootstrap too liberal, and a plain one too
 # cautious. So a resample is divided by its own noise to this power, and by the observed noise
 # to the rest. The tails grow with the degree; the last entry serves from degree 3 up.
@@ -72,7 +72,7 @@ class ScaledStatistic:
         return self._evidence(self._minimum(resampled.mean, fitted) / noise)
 
     def _evidence(self, ratios: Array) -> Array:
-        return combined_evidence(rough_log_pvalues(ratios, self.degrees_of_freedom), LEVEL_SHARES)
+        return combined_evidence(rough_log_pvalues(ratios, self.degrees_of_freedom), LEVEL_WEIGHTS)
 
     def _absorbed(self, jacobian: Array) -> Array:
         """Return a basis of what a change of β can absorb: (coefficients, ..., scales, scores)."""
@@ -93,9 +93,9 @@ def rough_log_pvalues(ratios: Array, degrees_of_freedom: Values) -> Array:
     return log_ndtr(-(np.cbrt(ratios) - 1 + variance) / np.sqrt(variance))
 
 
-def combined_evidence(log_pvalues: Array, level_shares: Array) -> Array:
+def combined_evidence(log_pvalues: Array, level_weights: Array) -> Array:
     """Return minus the log of the weighted harmonic mean of rough p-values.
 
     They only put the parts on one footing: the p-value that is reported comes from resampling.
     """
-    return np.logaddexp.reduce(np.log(level_shares) - log_pvalues, axis=-1)
+    return np.logaddexp.reduce(np.log(level_weights) - log_pvalues, axis=-1)

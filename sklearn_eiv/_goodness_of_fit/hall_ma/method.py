@@ -16,7 +16,7 @@ from .null_model import PaperModel, Remainder, deconvolved, moment_matched, with
 from .statistic import PaperStatistic
 from .wild import noise_moments, wild_law
 
-# The estimate of var ε can be negative. It is held above this share of the mean squared residual.
+# The estimate of var ε can be negative. Its floor, over the mean squared residual.
 _LEAST_NOISE = 0.01
 _PILOT_RESAMPLES = 8
 _COARSE = Doubt(

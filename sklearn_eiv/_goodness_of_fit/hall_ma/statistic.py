@@ -15,7 +15,7 @@ from ..._model.rows import Rows
 from ..._model.sample import Sample
 from ..._typing import Array
 
-# The binned statistic is refined until halving the bins moves it by less than this share.
+# The binned statistic is refined until halving the bins moves it by less than this fraction.
 _BINNING_TOLERANCE = 4e-3
 _MAX_BINS = 2**16
 
@@ -78,7 +78,10 @@ class _Refit:
         m = by_power[:, 0, design.power[:, None] + design.power]
         cross = by_power[:, 1:, : design.n_curve]
         system = np.block([[m, cross.swapaxes(1, 2)], [cross, sums[:, 1:, width:]]])
-        return residual_direction(design.frame.T @ system @ design.frame) @ design.frame.T
+        return (
+            residual_direction(design.constraint.T @ system @ design.constraint)
+            @ design.constraint.T
+        )
 
 
 class PaperStatistic:

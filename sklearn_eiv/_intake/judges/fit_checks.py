@@ -35,7 +35,7 @@ _FOURIER_ROWS, _FOURIER_RELIABILITY = 15, 0.4
 _FEW_ROWS = 100
 # In steps of the rounding: an error with an sd in this range is mostly the rounding itself.
 _MOSTLY_ROUNDING = (0.2, 0.39)
-# So few values, with this share of the rows at one end, make a rating scale.
+# So few values, with this fraction of the rows at one end, make a rating scale.
 _MOST_RATINGS, _HEAPED_END = 11, 0.04
 # So many rows, due just beyond the last value, are absent by chance once in 1,000 samples.
 _MISSED_BEYOND = 7
@@ -116,9 +116,9 @@ def _why_degenerate(intake: Intake, fit: Fit) -> str:
     if distinct <= design.degree:
         few = f"W has only {distinct} distinct values, too few for degree {design.degree}"
         return f"{few}. Lower the degree"
-    layout, given = intake.schema.layout, intake.given
+    layout, inputs = intake.schema.layout, intake.inputs
     names = [*layout.variable_names[1:], *(layout.names[k] for k in layout.multipliers)]
-    for name, column in zip(names, [*(v.w for v in given.variables[1:]), *given.c], strict=True):
+    for name, column in zip(names, [*(v.w for v in inputs.variables[1:]), *inputs.c], strict=True):
         if not np.ptp(column):
             return f"Column {name!r} is constant, so its terms cannot be estimated. Drop it"
     suspects = ["outlying values of W"]
@@ -207,7 +207,7 @@ def _about_the_method(fit: Fit, tested: bool) -> Iterator[Doubt]:
         used = sample.design.n_exact / sample.size
         if used > 0.04 and not sample.is_exact:
             yield Doubt(
-                f"The covariates use up {used:.0%} of the rows, and with them that share of the "
+                f"The covariates use up {used:.0%} of the rows, and with them that fraction of the "
                 "error, so equation (4) corrects too much. Use "
                 + ("method='auto'" if tested else "stabilize=True")
                 + ", which allows for it."
@@ -216,10 +216,10 @@ def _about_the_method(fit: Fit, tested: bool) -> Iterator[Doubt]:
 
 def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
     sample = fit.sample
-    spare = sample.size - sample.design.n_free
-    if sample.scatter is not None and spare > 0:
-        yield from _about_chi_square(fit, spare)
-    if spare < 10 or not fit.moments.has_heavy_residuals:
+    degrees = sample.size - sample.design.n_free
+    if sample.scatter is not None and degrees > 0:
+        yield from _about_chi_square(fit, degrees)
+    if degrees < 10 or not fit.moments.has_heavy_residuals:
         return
     # Measured in y alone: least distance would move an outlier's x to excuse it.
     residual, sd = residuals(sample, replace(fit.estimate, method="moments"))
@@ -232,13 +232,13 @@ def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
         more = f", and {len(rows) - 1} more like it" if len(rows) > 1 else ""
         yield Doubt(
             f"y has an outlying value, {sample.raw.y[rows[0]]:.4g} at row "
-            f"{intake.given.row_number(int(rows[0]))}, counting from 0{more}. That makes up most "
+            f"{intake.inputs.row_number(int(rows[0]))}, counting from 0{more}. That makes up most "
             "of the squared residuals, so it decides the result and can hide a misfit. Check it.",
             overrules=(MISFIT, METHOD),
         )
 
 
-def _about_chi_square(fit: Fit, spare: float) -> Iterator[Doubt]:
+def _about_chi_square(fit: Fit, degrees: float) -> Iterator[Doubt]:
     if fit.odr:
         chi_square, tails, leeway = fit.odr.chi_square, _CHI_SQUARE_TAILS, 1.0
     else:  # Another fit does not minimise it, so it follows its law only roughly.
@@ -249,15 +249,15 @@ def _about_chi_square(fit: Fit, spare: float) -> Iterator[Doubt]:
         tails, leeway = (1e-4, 1e-4), 2.0
     if not fit.odr and fit.options.weighting == "uniform" and bars_differ_widely(fit.sample):
         return
-    found = f"χ² is {chi_square:.4g} on {spare:.0f} degrees of freedom"
-    if special.chdtrc(spare, chi_square / leeway) < tails[0]:
+    found = f"χ² is {chi_square:.4g} on {degrees:.0f} degrees of freedom"
+    if special.chdtrc(degrees, chi_square / leeway) < tails[0]:
         yield Doubt(
             f"{found}, which contradicts the stated scatter: the points lie further from the curve "
             "than their errors allow, so the intervals are too narrow. Look at ResidualDisplay for "
             "an outlier or a bend, or leave scatter at None to estimate it.",
             MISFIT,
         )
-    elif special.chdtr(spare, chi_square * leeway) < tails[1] and chi_square > 1e-12:
+    elif special.chdtr(degrees, chi_square * leeway) < tails[1] and chi_square > 1e-12:
         yield Doubt(
             f"{found}, which contradicts the stated scatter: the points lie closer to the curve "
             "than their errors allow. The bars may be too wide, or share a part that is common to "
@@ -307,7 +307,7 @@ def _notes(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt]:
             WEIGHTING,
         )
     for name, readings in zip(
-        intake.schema.layout.variable_names, intake.given.variables, strict=True
+        intake.schema.layout.variable_names, intake.inputs.variables, strict=True
     ):
         if sds := patterns.spread_by_level(readings):
             yield Doubt(

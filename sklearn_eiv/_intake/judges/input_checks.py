@@ -19,23 +19,23 @@ W_OUTLIERS = "outliers in W"
 
 def judge_input(intake: Intake, weighted: bool = False) -> list[Doubt]:
     """Return every doubt about the input. `weighted` says whether the bars will weight a fit."""
-    given, layout = intake.given, intake.schema.layout
-    doubts = [*given.doubts, *_about_the_call(intake)]
+    inputs, layout = intake.inputs, intake.schema.layout
+    doubts = [*inputs.doubts, *_about_the_call(intake)]
     for k, (statement, readings) in enumerate(
-        zip(intake.schema.errors, given.variables, strict=True)
+        zip(intake.schema.errors, inputs.variables, strict=True)
     ):
         names = [layout.names[column] for column in layout.variables[k]]
-        doubts += statement._doubts(readings, given.study.counts)
+        doubts += statement._doubts(readings, inputs.study.counts)
         doubts += _about_replicates(readings, names)
         doubts += _about_readings(intake, k, repr(layout.variable_names[k]) if k else "W")
-    if given.y.columns is not None:
-        names = [f"column {k} of y" for k in range(given.y.columns.shape[1])]
-        for doubt in _about_replicates(given.y, names):
+    if inputs.y.columns is not None:
+        names = [f"column {k} of y" for k in range(inputs.y.columns.shape[1])]
+        for doubt in _about_replicates(inputs.y, names):
             doubts.append(
                 Doubt(f"{doubt.message} If they are different responses, fit each alone.")
             )
-    y_sd = given.bars.y_sd
-    if y_sd is not None and patterns.bars_follow_readings(y_sd, given.y.w):
+    y_sd = inputs.bars.y_sd
+    if y_sd is not None and patterns.bars_follow_readings(y_sd, inputs.y.w):
         message = (
             "y_sd is all but a function of its own reading, like '15% of the value' or the root "
             "of a count. That biases a weighted fit. Take the bars from a first fit's curve, or "
@@ -60,7 +60,7 @@ def too_large(
 
 
 def _about_the_call(intake: Intake) -> Iterator[Doubt]:
-    counts, layout = intake.given.study.counts, intake.schema.layout
+    counts, layout = intake.inputs.study.counts, intake.schema.layout
     if not intake.stated:
         yield Doubt(
             "No measurement error was stated for x, so none is corrected for: a fit is ordinary "
@@ -102,8 +102,8 @@ def _are_too_many(counts: Array) -> bool:
 
 
 def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
-    given, spread, layout = intake.given, intake.spreads[k], intake.schema.layout
-    w, bars, error_variance = given.variables[k].w, given.bars.x_sd[k], intake.error_variances[k]
+    inputs, spread, layout = intake.inputs, intake.spreads[k], intake.schema.layout
+    w, bars, error_variance = inputs.variables[k].w, inputs.bars.x_sd[k], intake.error_variances[k]
     yield from _about_outliers(w, spread, name, intake)
     if not error_variance:
         return
@@ -131,12 +131,12 @@ def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
             "PoissonError, which the default method takes; or work in logs.",
             overrules=(WEIGHTING, Y_BARS),
         )
-    if given.z.shape[0]:
+    if inputs.z.shape[0]:
         one_size = bars is None or bars.min() == bars.max()
         one_size &= Trait.DEPENDS_ON_X not in intake.schema.errors[k]._traits
         error_sd = np.sqrt(error_variance) if one_size else 0.0
-        yield from _about_exact_columns(w, given.z, error_sd, layout.exact_names, name, not k)
-    if not k and given.study.cluster is None and (shared := patterns.rows_per_reading(w)):
+        yield from _about_exact_columns(w, inputs.z, error_sd, layout.exact_names, name, not k)
+    if not k and inputs.study.cluster is None and (shared := patterns.rows_per_reading(w)):
         yield Doubt(
             f"Each reading of W recurs in about {shared:.0f} rows. If those rows share one "
             "measurement, they share its error: the standard errors are then too small and the "
@@ -149,7 +149,7 @@ def _about_outliers(w: Array, spread: Spread, name: str, intake: Intake) -> Iter
         row = int(np.argmax(np.abs(w - spread.mean)))
         yield Doubt(
             f"{name} has outlying values, such as {w[row]:.4g} at row "
-            f"{intake.given.row_number(row)}, counting from 0: its sd is {spread.sd:.4g}, but "
+            f"{intake.inputs.row_number(row)}, counting from 0: its sd is {spread.sd:.4g}, but "
             f"most rows lie between {bulk[0]:.6g} and {bulk[1]:.6g}. Those few rows decide the "
             "result. Check them, or work in logs.",
             W_OUTLIERS,

@@ -14,12 +14,12 @@ _ENOUGH_ROWS, _ENOUGH_FOR_TIES = 1000, 20_000
 _MANY_VALUES = 25
 # The quartiles' distance after RobustScaler, without and with unit_variance.
 _SCALED_QUARTILES = (1.0, 1.3489795003921634)
-# Outliers hold this share of the squared residuals, lie this many robust sds from the curve, and
+# Outliers hold this fraction of the squared residuals, lie this many robust sds from the curve, and
 # this many times as far as the next row. Student's t with 3 degrees of freedom seldom does that.
-_OUTLIER_SHARE, _OUTLIER_SDS, _OUTLIER_GAP = 0.6, 10, 4
+_OUTLIER_FRACTION, _OUTLIER_SDS, _OUTLIER_GAP = 0.6, 10, 4
 # The most columns that are tried as products, and as their factors.
 _MOST_FACTORS = 30
-# Bars computed from the readings scatter about a smooth function of them by under this share of
+# Bars computed from the readings scatter about a smooth function of them by under this fraction of
 # what bars that follow the true values do. By simulation, the two barely overlap.
 _SMOOTH = 0.17
 # Such bars bias a fit by about 2 √n times their slope, in standard errors. Less is let pass.
@@ -110,7 +110,7 @@ def outlying_residuals(residuals: Array) -> Array:
     apart = (far[:-1] > _OUTLIER_GAP * far[1:]) & (
         far[:-1] > _OUTLIER_SDS * 1.48 * np.median(distances)
     )
-    decisive = np.cumsum(far[:-1] ** 2) > _OUTLIER_SHARE * (distances @ distances)
+    decisive = np.cumsum(far[:-1] ** 2) > _OUTLIER_FRACTION * (distances @ distances)
     return order[: np.flatnonzero(apart & decisive).max(initial=-1) + 1]
 
 
@@ -166,7 +166,7 @@ def product_with(w: Array, z: Array, error_sd: float) -> int | None:
 
 
 def _tolerance(w: Array, error_sd: float) -> float:
-    """Return how far, as a share of its range, a column made from W may have been rounded."""
+    """Return how far, as a fraction of its range, a column made from W may have been rounded."""
     return float(np.clip(0.03 * error_sd / np.ptp(w), 1e-6, 3e-3)) if len(w) >= 20 else 1e-6
 
 

@@ -123,7 +123,7 @@ def _without_distances(called: str, intake: Intake) -> str | None:
     if exact.any() and intake.corrected:
         return (
             f"{called} with scatter=0 needs some error in every row, but row "
-            f"{intake.given.row_number(int(np.argmax(exact)))}, counting from 0, is exact in both "
+            f"{intake.inputs.row_number(int(np.argmax(exact)))}, counting from 0, is exact in both "
             "x and y. Give it a small y_sd; to go through the origin, use fit_intercept=False."
         )
     return None

@@ -9,7 +9,7 @@ from ..statements.sized import LaplaceError, NormalError
 from . import patterns
 
 # On a cubic with Laplace error, whose kurtosis is 6, the multiplier's level is twice the nominal
-# at 2,000 rows. These are the error's kurtosis, its share of var W, and the rows that cure it.
+# at 2,000 rows. These are the error's kurtosis, its fraction of var W, and the rows that cure it.
 _HEAVY_TAILS, _NOTABLE_ERROR, _ENOUGH_FOR_TAILS = 4, 0.03, 20_000
 
 

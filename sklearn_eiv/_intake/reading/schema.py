@@ -33,7 +33,7 @@ from .arrays import (
     shape_of,
 )
 from .columns import Layout
-from .given import Given, read_given
+from .inputs import Inputs, read_inputs
 from .quantities import require_unit, unit_of
 
 
@@ -153,7 +153,7 @@ def read_covariates(covariates: Any, schema: Schema, n_rows: int, for_slope: boo
 
 def read_later(
     estimator: Any, data: Data, schema: Schema, units: Units, design: Design, *, needs: str
-) -> tuple[Sample, Given]:
+) -> tuple[Sample, Inputs]:
     """Read new data, whose errors are the fitted ones or are given by their own bars.
 
     `needs` is "nothing" for a plot, which draws what bars it gets; "x" where the errors in x
@@ -162,17 +162,17 @@ def read_later(
     table, rows = read_features(estimator, data.X, schema), schema.with_remembered_bars(data.rows)
     require_unit("y", unit_of(data.y), schema.y_unit)
     statements = schema.errors
-    given = read_given(data._replace(rows=rows), table, schema.layout, statements, strict=False)
+    inputs = read_inputs(data._replace(rows=rows), table, schema.layout, statements, strict=False)
     if needs != "nothing" and schema.correlated and rows.xy_corr is None and rows.error_cov is None:
         raise _missing("xy_corr" if len(statements) == 1 else "error_cov")
-    if needs == "all" and given.bars.y_sd is None and schema.y_sd is not None:
+    if needs == "all" and inputs.bars.y_sd is None and schema.y_sd is not None:
         raise _missing("y_sd")
-    warn_of(given.doubts)
-    models = [_later_model(schema, given, k, needs != "nothing") for k in range(len(statements))]
-    raw, error = given.rows(models)
+    warn_of(inputs.doubts)
+    models = [_later_model(schema, inputs, k, needs != "nothing") for k in range(len(statements))]
+    raw, error = inputs.rows(models)
     return Sample(
-        raw, units, design, given.study.sampling, error, readings=given.variables[0].columns
-    ), given
+        raw, units, design, inputs.study.sampling, error, readings=inputs.variables[0].columns
+    ), inputs
 
 
 def read_values(values: Any, argument: str, unit: str | None) -> Array:
@@ -214,13 +214,13 @@ def _by_name(given: Any, names: list[str], argument: str) -> list[Any]:
     return list(np.atleast_2d(read_array(given, argument)).T)
 
 
-def _later_model(schema: Schema, given: Given, k: int, needed: bool) -> ErrorModel:
+def _later_model(schema: Schema, inputs: Inputs, k: int, needed: bool) -> ErrorModel:
     statement, reading = schema.errors[k], schema.readings[k]
-    bars, variable = given.bars.x_sd[k], given.variables[k]
+    bars, variable = inputs.bars.x_sd[k], inputs.variables[k]
     if bars is not None:
         return (statement if needed else NormalError())._with_bars(bars)
     if not statement._takes_bars and not statement._sized_by_the_rows:
-        return statement._model(variable, given.population)
+        return statement._model(variable, inputs.population)
     if reading is None:
         if needed:
             raise _missing("x_sd")

@@ -17,7 +17,7 @@ from ..statements.sized import NormalError
 from .arguments import Data, Model
 from .arrays import name_of, read_array, read_table, shape_of
 from .columns import Layout, choose_layout, read_noisy_covariates
-from .given import Given, read_given
+from .inputs import Inputs, read_inputs
 from .parameters import MAX_DEGREE, check_error, check_flag, check_integer, check_scatter
 from .quantities import unit_name, unit_of
 from .scaling import Spread, spread_of, whiten_covariates
@@ -34,7 +34,7 @@ class Intake:
 
     sample: Sample
     schema: Schema
-    given: Given
+    inputs: Inputs
     spreads: list[Spread]  # of each noisy variable
     error_variances: list[float]  # the mean over rows, for each, in the user's units
     constant_y: bool
@@ -44,7 +44,7 @@ class Intake:
 
     @property
     def reliabilities(self) -> list[float]:
-        """The share of each noisy variable's variance that is true."""
+        """The fraction of each noisy variable's variance that is true."""
         pairs = zip(self.error_variances, self.spreads, strict=True)
         return [max(1 - error / w.sd / w.sd, 0.0) if w.sd else 0.0 for error, w in pairs]
 
@@ -89,44 +89,44 @@ def read_sample(
         )
     statements = [own, *(statement for _, statement in covariates)]
     _check_terms(layout, statements, degree, intercept)
-    given = read_given(data, table, layout, statements, strict=True)
+    inputs = read_inputs(data, table, layout, statements, strict=True)
 
     for k, statement in enumerate(statements):
-        if k and statement._takes_bars and given.bars.x_sd[k] is None:
+        if k and statement._takes_bars and inputs.bars.x_sd[k] is None:
             name = layout.variable_names[k]
             raise ValueError(
                 f"noisy_covariates gives no size for the error of {name!r}. Pass x_sd= or "
                 f"error_cov= with the data, or write {{{name!r}: NormalError(sd=...)}}."
             )
-    models = [_error_model(given, statement, k) for k, statement in enumerate(statements)]
+    models = [_error_model(inputs, statement, k) for k, statement in enumerate(statements)]
     if variance_factor != 1:
         models[0] = (
             models[0].rescaled(np.sqrt(variance_factor))
             if variance_factor
             else known(NormalLaw(0.0))
         )
-    spreads = [spread_of(variable.w, given.population) for variable in given.variables]
-    variances = [error.law.mean_variance(given.population) for error in models]
-    schema = _schema(data, table.labels, layout, statements, models, given)
+    spreads = [spread_of(variable.w, inputs.population) for variable in inputs.variables]
+    variances = [error.law.mean_variance(inputs.population) for error in models]
+    schema = _schema(data, table.labels, layout, statements, models, inputs)
     corrected = variances[0] == 0 or variances[0] < _IMPOSSIBLE * spreads[0].sd * spreads[0].sd
     if not corrected:
         models[0] = known(NormalLaw(0.0))
 
-    y = spread_of(given.y.w, given.population)
-    units, confounded = _units(given, layout, spreads, y, intercept)
-    rows, joint = given.rows(models)
+    y = spread_of(inputs.y.w, inputs.population)
+    units, confounded = _units(inputs, layout, spreads, y, intercept)
+    rows, joint = inputs.rows(models)
     sample = Sample(
         rows,
         units,
         units.design(degree),
-        given.study.sampling,
+        inputs.study.sampling,
         joint,
         scatter,
-        given.variables[0].columns,
+        inputs.variables[0].columns,
     )
     stated = error is not None or has_bars
     return Intake(
-        sample, schema, given, spreads, variances, y.sd == 0, confounded, stated, corrected
+        sample, schema, inputs, spreads, variances, y.sd == 0, confounded, stated, corrected
     )
 
 
@@ -142,21 +142,21 @@ def _check_terms(
         raise ValueError("degree=0 with fit_intercept=False leaves no term to fit. Change one.")
 
 
-def _error_model(given: Given, statement: ErrorStatement, k: int) -> ErrorModel:
-    bars = given.bars.x_sd[k]
+def _error_model(inputs: Inputs, statement: ErrorStatement, k: int) -> ErrorModel:
+    bars = inputs.bars.x_sd[k]
     return (
-        statement._model(given.variables[k], given.population)
+        statement._model(inputs.variables[k], inputs.population)
         if bars is None
         else statement._with_bars(bars)
     )
 
 
 def _units(
-    given: Given, layout: Layout, spreads: list[Spread], y: Spread, intercept: bool
+    inputs: Inputs, layout: Layout, spreads: list[Spread], y: Spread, intercept: bool
 ) -> tuple[Units, Array]:
     w, *others = spreads
-    multipliers = [spread_of(column, given.population) for column in given.c]
-    z = whiten_covariates(given.z, given.population, intercept)
+    multipliers = [spread_of(column, inputs.population) for column in inputs.c]
+    z = whiten_covariates(inputs.z, inputs.population, intercept)
     units = Units(
         w.mean,
         w.scale,
@@ -182,15 +182,15 @@ def _schema(
     layout: Layout,
     statements: list[ErrorStatement],
     models: list[ErrorModel],
-    given: Given,
+    inputs: Inputs,
 ) -> Schema:
-    y_sd, error_cov = given.bars.y_sd, data.rows.error_cov
+    y_sd, error_cov = inputs.bars.y_sd, data.rows.error_cov
     named = labels is not None and all(isinstance(label, str) for label in labels)
     return Schema(
         layout,
         tuple(map(clone, statements)),  # The user may change theirs with set_params.
         tuple(error.reading for error in models),
-        bool(given.bars.correlations),
+        bool(inputs.bars.correlations),
         unit_name(unit_of(data.y)),
         None if y_sd is None else float(y_sd[0]) if y_sd.min() == y_sd.max() else np.nan,
         read_array(error_cov, "error_cov").copy()

@@ -60,7 +60,7 @@ class ProportionalError(_DependentError):
         self._assign(cv=check_size("cv", self.cv), sd=check_size("sd", self.sd))
         if self.cv > 1:
             raise ValueError(
-                f"cv is a share of the value, at most 1. For {self.cv:g}%, write "
+                f"cv is a fraction of the value, at most 1. For {self.cv:g}%, write "
                 f"cv={self.cv / 100:g}."
             )
 

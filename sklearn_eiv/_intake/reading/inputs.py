@@ -20,7 +20,7 @@ from .study import Study, read_study
 
 
 @dataclass(frozen=True)
-class Given:
+class Inputs:
     """One call's data as checked arrays, in the user's units, less the rows of no weight."""
 
     variables: list[Readings]
@@ -30,7 +30,7 @@ class Given:
     bars: ErrorBars
     study: Study
     doubts: list[Doubt]
-    n_given: int
+    n_rows: int
 
     @property
     def population(self) -> Array | None:
@@ -43,7 +43,7 @@ class Given:
 
     def in_place(self, values: Array) -> Array:
         """Return a value for each row that the user gave, with NaN for those of no weight."""
-        result = np.full(self.n_given, np.nan)
+        result = np.full(self.n_rows, np.nan)
         result[slice(None) if self.study.kept is None else self.study.kept] = values
         return result
 
@@ -74,9 +74,9 @@ class Given:
         return rows, error
 
 
-def read_given(
+def read_inputs(
     data: Data, table: Table, layout: Layout, statements: Sequence[ErrorStatement], *, strict: bool
-) -> Given:
+) -> Inputs:
     """Read everything that comes with X. If `strict`, the design must allow a variance."""
     arguments, (x_name, y_name) = data.rows, data.names
     variables, z, c = layout.split(table)
@@ -98,7 +98,7 @@ def read_given(
     if (kept := study.kept) is not None:
         variables = [variable.take(kept) for variable in variables]
         z, c, y, bars = z[:, kept], c[:, kept], y.take(kept), bars.take(kept)
-    return Given(variables, z, c, y, bars, study, doubts, table.n_rows)
+    return Inputs(variables, z, c, y, bars, study, doubts, table.n_rows)
 
 
 def _read_response(y: Any, argument: str, n_rows: int) -> Readings:
