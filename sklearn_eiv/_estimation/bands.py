@@ -22,13 +22,9 @@ def simultaneous_multiple(confidence_level: float, estimate: Estimate, design: D
     """
     rank, degrees = max(design.n_free, 1), _finite(estimate.degrees_of_freedom)
     scheffe = float(np.sqrt(rank * stats.f.ppf(confidence_level, rank, degrees)))
-    if len(design) > design.degree + 1 or rank < 3 or design.origin is not None:
+    if len(design) > len(design.basis) or rank < 3 or design.origin is not None:
         return scheffe
-    angle = np.linspace(-np.pi / 2, np.pi / 2, 2001)[:, None]
-    powers = np.arange(rank)
-    # With x = tan(angle), this is (1, x, ..., x^p) up to a factor that keeps it finite.
-    rows = np.sin(angle) ** powers * np.cos(angle) ** powers[::-1]
-    path = rows @ covariance_root(estimate.covariance)
+    path = design.basis.directions().T @ covariance_root(estimate.covariance)
     return min(tube_multiple(confidence_level, degrees, path, closed=True), scheffe)
 
 

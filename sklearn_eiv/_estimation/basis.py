@@ -80,7 +80,7 @@ class Basis:
         columns = np.eye(len(design) + 1)
         of_curve = np.zeros((count, 1 + design.n_multipliers, width, len(columns)), dtype=complex)
         for term, (power, multiplier) in enumerate(
-            zip(design.power, design.multiplier, strict=True)
+            zip(design.function, design.multiplier, strict=True)
         ):
             of_curve[:, multiplier, :, term] = powers[..., power]
         parts = [

@@ -1,11 +1,9 @@
 """Where the curve, or its slope, takes a value; with intervals that invert the band."""
 
 from dataclasses import replace
-from math import factorial
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import polynomial
 
 from .._model.design import Design
 from .._model.rows import Points
@@ -38,48 +36,17 @@ def crossings(
     the level lies within `multiple` standard errors of the curve.
     """
     value, sd = level
-    curve = estimate.coef @ _taylor_rows(design, point, 0.0, derivative)
-    curve[0] -= value
-    found = []
-    for x in _real_roots(curve):
+    coef, found = estimate.coef, []
+    offset = 0.0 if derivative else float(design.offset(coef, point)[0])
+    for x in design.curve(coef, point).derivative(derivative).solve(value - offset):
         if not x_range[0] <= x <= x_range[1]:
             continue
-        rows = _taylor_rows(design, point, x, derivative)
-        local, covariance = estimate.coef @ rows, rows.T @ estimate.covariance @ rows
+        at = replace(point, w=np.array([x]))
+        rows = np.hstack([design.row(at, k) for k in range(derivative, len(design.basis))])
+        local, covariance = coef @ rows, rows.T @ estimate.covariance @ rows
         local[0], covariance[0, 0] = 0, max(covariance[0, 0], 0) + sd**2
-        slope = local[1] or 1e-300
-        below, above = _inside_band(local, covariance, multiple)
+        slope, below, above = local[1] or 1e-300, 0.0, 0.0
+        if covariance[0, 0] > 0:
+            below, above = design.basis.nearest_edges(local, covariance, multiple)
         found.append(Crossing(x, -rows[:, 0] / slope, abs(sd / slope), x + below, x + above))
     return found
-
-
-def _taylor_rows(design: Design, point: Points, x: float, derivative: int) -> Array:
-    """Return contrasts for the coefficients of a derivative's expansion about x."""
-    at = replace(point, w=np.array([x]))
-    orders = range(max(design.degree - derivative, 0) + 1)
-    return np.hstack([design.row(at, derivative + k) / factorial(k) for k in orders])
-
-
-def _real_roots(curve: Array) -> list[float]:
-    curve = polynomial.polytrim(curve, 1e-14 * np.abs(curve[1:]).max(initial=0))
-    roots = polynomial.polyroots(curve)
-    roots = np.sort(roots[roots.imag == 0].real)
-    for _ in range(2):  # A tiny leading coefficient costs the eigenvalues their digits.
-        slopes = polynomial.polyval(roots, polynomial.polyder(curve))
-        roots = roots - polynomial.polyval(roots, curve) / np.where(slopes, slopes, np.inf)
-    return roots.tolist()
-
-
-def _inside_band(local: Array, covariance: Array, multiple: float) -> tuple[float, float]:
-    """Return the nearest u on each side of zero at which local(u)² = multiple² × its variance."""
-    if not covariance[0, 0] > 0:
-        return 0.0, 0.0
-    powers = np.add.outer(range(len(local)), range(len(local)))
-    excess = np.bincount(
-        powers.ravel(), (np.outer(local, local) - multiple**2 * covariance).ravel()
-    )
-    # The nearest roots are the largest in 1 / u, and those are found to full precision.
-    inverses = polynomial.polyroots(excess[::-1])
-    inverses = inverses[inverses.imag == 0].real
-    lowest, highest = inverses.min(initial=0), inverses.max(initial=0)
-    return 1 / lowest if lowest else -np.inf, 1 / highest if highest else np.inf

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._errors.stand_ins import StandIns
 from .._kernels.algebra import some_squares, total, weighted
-from .._model.design import Design, derivative_of
+from .._model.design import Design
 from .._model.rows import BLOCK, Rows, product
 from .._model.sample import Sample
 from .._typing import Array, Values
@@ -40,7 +40,7 @@ class MomentEquations:
         design, width = self.design, len(self.stand_ins)
         first = (1 + design.n_multipliers) * width
         linear = np.arange(first, first + len(design) + 1 - design.n_curve)
-        places = np.concatenate([design.multiplier * width + design.power, linear])
+        places = np.concatenate([design.multiplier * width + design.function, linear])
         return self._sums[places[:, None], places]
 
     def changes(self, theta: Array) -> tuple[Array, Array]:
@@ -137,7 +137,7 @@ class MomentEquations:
         # Equation (3): b[l, m, k] estimates E c_l c_m X^k. The first feature is the constant.
         count = 1 + design.n_multipliers
         b = sums[: count * width : width, : count * width].reshape(count, count, width) @ table
-        power, multiplier = design.power, design.multiplier
+        power, multiplier = design.function, design.multiplier
         unbiased = b[multiplier[:, None], multiplier, power[:, None] + power]
         excess[curve, curve] = terms[:, curve].T @ sums @ terms[:, curve] - unbiased
 
@@ -157,7 +157,7 @@ class MomentEquations:
         design, width = self.design, len(table)
         combination = np.zeros((len(self._sums), len(design) + 1))
         features = design.multiplier * width + np.arange(width)[:, None]
-        combination[features, np.arange(design.n_curve)] = table[:, design.power]
+        combination[features, np.arange(design.n_curve)] = table[:, design.function]
         np.fill_diagonal(combination[(1 + design.n_multipliers) * width :, design.n_curve :], 1)
         return combination
 
@@ -165,9 +165,9 @@ class MomentEquations:
 def row_moments(rows: Rows, design: Design, stand_ins: StandIns, coef: Array) -> RowMoments:
     """Return each row's terms, residual and V θ, from stand-ins up to twice the degree."""
     features, table = stand_ins.features(rows.w, rows.law), stand_ins.at_zero
-    curve, count = design.polynomial(coef, rows), design.degree + 1
+    curve, count = design.curve(coef, rows), design.degree + 1
     # The j-th of `excess` starts as the stand-in for X^j g(X); a product of two stand-ins is not.
-    t, excess = _powers_and_products(table, features, curve, count)
+    t, excess = _powers_and_products(table, features, curve.coef, count)
     terms = design.terms(t, rows)
     excess[1:] -= t[1:] * excess[0]
     excess[0] = 0
@@ -176,7 +176,8 @@ def row_moments(rows: Rows, design: Design, stand_ins: StandIns, coef: Array) ->
         theta = design.noisy_theta(coef)
         excess[1:] += np.arange(1, count)[:, None] * t[: count - 1] * (theta @ rows.u_covariance)
         noisy_excess = (
-            -rows.u_covariance * _powers_and_products(table, features, derivative_of(curve), 1)[1]
+            -rows.u_covariance
+            * _powers_and_products(table, features, curve.derivative().coef, 1)[1]
         )
     if rows.v_covariance is not None:
         theta = design.noisy_theta(coef)

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from .._kernels.algebra import horner, squares, total
-from .._model.design import Design, derivative_of
+from .._kernels.algebra import squares, total
+from .._model.design import Design
 from .._model.rows import Rows, product
 from .._model.sample import Sample
 from .._typing import Array
@@ -21,7 +21,7 @@ _ROUNDS = 4
 
 def residual_variances(rows: Rows, design: Design, coef: Array, scatter: float) -> Array:
     """Return the variance of each row's residual, to first order in the errors."""
-    slope = horner(rows.w, derivative_of(design.polynomial(coef, rows)))
+    slope = design.curve(coef, rows).derivative()(rows.w)
     own, with_u = rows.error_moments(design.noisy_theta(coef), scatter)
     return np.maximum(own - 2 * slope * with_u + slope**2 * rows.law.variance_at(rows.w), 0)
 

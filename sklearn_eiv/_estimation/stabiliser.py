@@ -101,7 +101,7 @@ def _largest_multiples(
 def _up_to(equations: MomentEquations, degree: int) -> float:
     """Return ρ for the model with no power of x above `degree`."""
     design = equations.design
-    kept = np.r_[np.flatnonzero(design.power <= degree), design.n_curve : len(design) + 1]
+    kept = np.r_[np.flatnonzero(design.function <= degree), design.n_curve : len(design) + 1]
     naive, excess = equations.naive[np.ix_(kept, kept)], equations.excess[np.ix_(kept, kept)]
     return _largest_multiples(naive, excess, whitening(naive[:-1, :-1])[0], np.eye(len(kept))[-1])[
         1

@@ -118,18 +118,6 @@ def dot(left: Array, right: Array) -> Array:
     return np.einsum("...k,...k->...", left, right)[..., None]
 
 
-def horner(x: Array, coef: Array) -> Array:
-    """Evaluate a polynomial, whose coefficients may differ by row, without temporary arrays."""
-    if len(coef) < 2:
-        return coef[0] + np.zeros_like(x)
-    result = x * coef[-1]
-    for coefficient in coef[-2:0:-1]:
-        result += coefficient
-        result *= x
-    result += coef[0]
-    return result
-
-
 def _is_thin(left: Array, right: Array) -> bool:
     """Return whether dot products win: a matrix product first copies its operands."""
     return bool(left.shape[-1] >= 500 and left.shape[-2] * right.shape[-2] <= 100)

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import perm
 
 import numpy as np
 
 from .._storage import stored_as
 from .._typing import Array
+from .basis import Curve, Powers
 from .rows import Points
 
 
@@ -16,9 +16,9 @@ from .rows import Points
 class Design:
     """The terms, in the order of every vector of coefficients in standard units.
 
-    First come the curve's terms: 1, x, ..., x^p, and then x, ..., x^p again times each
-    multiplier c. The exact covariates z follow, then the noisy ones v. Where Y joins them as a
-    last column, the whole is called the columns.
+    First come the curve's terms: the functions of its basis, and then all but the constant again
+    times each multiplier c. The exact covariates z follow, then the noisy ones v. Where Y joins
+    them as a last column, the whole is called the columns.
     """
 
     degree: int
@@ -32,9 +32,14 @@ class Design:
         return self.n_curve + self.n_exact + self.n_noisy
 
     @cached_property
+    def basis(self) -> Powers:
+        """The functions of x that the curve is made of."""
+        return Powers(self.degree)
+
+    @cached_property
     def n_curve(self) -> int:
         """The number of terms that hold x, with the constant."""
-        return 1 + self.degree * (1 + self.n_multipliers)
+        return 1 + (len(self.basis) - 1) * (1 + self.n_multipliers)
 
     @property
     def n_free(self) -> int:
@@ -52,16 +57,14 @@ class Design:
         return slice(self.n_curve + self.n_exact, len(self) + 1)
 
     @cached_property
-    def power(self) -> Array:
-        """The power of x in each of the curve's terms."""
-        return np.array([0, *list(range(1, self.degree + 1)) * (1 + self.n_multipliers)])
+    def function(self) -> Array:
+        """The place in the basis of each of the curve's terms: for powers, the power."""
+        return np.array([0, *list(range(1, len(self.basis))) * (1 + self.n_multipliers)])
 
     @cached_property
     def multiplier(self) -> Array:
         """The multiplier of each of the curve's terms, counting from 1; 0 is none."""
-        return np.array(
-            [0, *(k for k in range(1 + self.n_multipliers) for _ in range(self.degree))]
-        )
+        return (np.arange(self.n_curve) - 1).clip(0) // max(len(self.basis) - 1, 1)
 
     @cached_property
     def free(self) -> Array:
@@ -80,49 +83,41 @@ class Design:
         constraint[pivot] = -self.origin / self.origin[pivot]
         return constraint[:, self.free]
 
-    def terms(self, powers: Array, points: Points) -> Array:
-        """Return every term, given values for x^0 to x^p: shape (terms, ..., rows)."""
-        curve = self.curve_terms(powers, points)
+    def terms(self, values: Array, points: Points) -> Array:
+        """Return every term, given values for the basis: shape (terms, ..., rows)."""
+        curve = self.curve_terms(values, points)
         if len(self) == self.n_curve:
             return curve
-        terms = np.empty((len(self), *powers.shape[1:]))
+        terms = np.empty((len(self), *values.shape[1:]))
         terms[: self.n_curve] = curve
         for place, columns in ((self.exact, points.z), (self.noisy, points.v)):
-            terms[place] = columns if powers.ndim == 2 else columns[:, None]
+            terms[place] = columns if values.ndim == 2 else columns[:, None]
         return terms
 
-    def curve_terms(self, powers: Array, points: Points) -> Array:
+    def curve_terms(self, values: Array, points: Points) -> Array:
         """Return the curve's terms alone."""
-        powers = powers[: self.degree + 1]
+        values = values[: len(self.basis)]
         if not self.n_multipliers:
-            return powers
-        return np.concatenate([powers, *(powers[1:] * c for c in points.c)])
+            return values
+        return np.concatenate([values, *(values[1:] * c for c in points.c)])
 
     def row(self, points: Points, derivative: int = 0) -> Array:
         """Return the design row at true values of x, or its derivative: (terms, ..., rows)."""
-        powers = np.zeros((self.degree + 1, *points.w.shape))
-        if derivative <= self.degree:
-            powers[derivative] = perm(derivative)
-        for k in range(derivative + 1, self.degree + 1):
-            np.multiply(powers[k - 1], points.w, out=powers[k])
-            if derivative:
-                powers[k] *= k / (k - derivative)
-        row = self.terms(powers, points)
+        row = self.terms(self.basis.values(points.w, derivative), points)
         if derivative:
             row[self.n_curve :] = 0
         return row
 
-    def polynomial(self, coef: Array, points: Points) -> Array:
-        """Return the coefficients of x^0 to x^p: the same for all rows, or with an axis of rows."""
-        curve = coef[: self.degree + 1]
+    def curve(self, coef: Array, points: Points) -> Curve:
+        """Return the part of the mean of Y that holds x. With multipliers it differs by row."""
+        own = coef[: len(self.basis)]
         if not self.n_multipliers:
-            return curve
-        curve = curve if coef.ndim > 1 else curve[:, None]
-        extra = coef[self.degree + 1 : self.n_curve].reshape(
-            self.n_multipliers, -1, *curve.shape[1:]
-        )
-        varying = curve[1:] + sum(part * c for part, c in zip(extra, points.c, strict=True))
-        return np.concatenate([np.broadcast_to(curve[:1], (1, *varying.shape[1:])), varying])
+            return self.basis.curve(own)
+        own = own if coef.ndim > 1 else own[:, None]
+        extra = coef[len(own) : self.n_curve].reshape(self.n_multipliers, -1, *own.shape[1:])
+        varying = own[1:] + sum(part * c for part, c in zip(extra, points.c, strict=True))
+        constant = np.broadcast_to(own[:1], (1, *varying.shape[1:]))
+        return self.basis.curve(np.concatenate([constant, varying]))
 
     def noisy_theta(self, coef: Array) -> Array:
         """Return (-δ, 1): how the errors of the noisy covariates and of Y enter a residual."""
@@ -137,10 +132,3 @@ class Design:
     @staticmethod
     def _pivot(origin: Array) -> int:
         return int(np.argmax(np.abs(origin[:-1])))
-
-
-def derivative_of(polynomial: Array) -> Array:
-    """Return the coefficients of the derivative, for any `Design.polynomial`."""
-    if len(polynomial) == 1:
-        return np.zeros_like(polynomial)
-    return (polynomial[1:].T * np.arange(1, len(polynomial))).T

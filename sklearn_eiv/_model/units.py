@@ -94,11 +94,11 @@ class Units:
         order but with every exact covariate. The scales stand apart so that a standard error
         can be found where its square would overflow.
         """
-        n_curve, n_exact, terms = design.n_curve, len(self.z_centre), design.degree + 1
+        n_curve, n_exact, terms = design.n_curve, len(self.z_centre), len(design.basis)
         matrix = np.zeros((n_curve + n_exact + design.n_noisy, len(design) + 1))
         scales = np.full(len(matrix), self.y_scale)
-        shift, power_scales = self._expansion(design.degree)
-        scales[:n_curve] = power_scales[design.power]
+        shift, power_scales = design.basis.in_other_units(self.w_centre, self.w_scale, self.y_scale)
+        scales[:n_curve] = power_scales[design.function]
         matrix[:terms, :terms] = shift
         for k, place in enumerate(self.c_place, start=1):
             own, expanded = (
@@ -124,15 +124,6 @@ class Units:
     @property
     def _noisy_scales(self) -> Array:
         return np.append(self.v_scale, self.y_scale)[:, None]
-
-    def _expansion(self, degree: int) -> tuple[Array, Array]:
-        """Return each standard power of x, in columns, in the powers of x / `w_scale`."""
-        shift, scales = np.eye(degree + 1), [self.y_scale]
-        for k in range(1, degree + 1):
-            shift[1:, k] = shift[:-1, k - 1]
-            shift[:, k] -= self.w_centre / self.w_scale * shift[:, k - 1]
-            scales.append(scales[-1] / self.w_scale)
-        return shift, np.array(scales)
 
 
 def _standard(values: Array, centre: float, scale: float) -> Array:

@@ -11,7 +11,6 @@ from numpy.polynomial import Polynomial
 
 from .._estimation import bands
 from .._estimation.estimate import Estimate
-from .._kernels.algebra import horner
 from .._model.design import Design
 from .._model.rows import BLOCK, Points
 from .._model.units import Units
@@ -47,7 +46,7 @@ class FittedCurve:
         """Return the mean of Y at points in the user's units."""
         design, coef = self.design, self.estimate.coef if coef is None else coef
         values = [
-            horner(block.w, design.polynomial(coef, block)) + design.offset(coef, block)
+            design.curve(coef, block)(block.w) + design.offset(coef, block)
             for block in self.standard_blocks(points)
         ]
         return self.units.y_centre + self.units.y_scale * np.concatenate(values)
@@ -100,7 +99,7 @@ class FittedCurve:
         if len(coef) > self.degree + 1:
             origin = units.standard_origin()
             curve, offset = (
-                self.design.polynomial(coef, origin).ravel(),
+                self.design.curve(coef, origin).coef.ravel(),
                 self.design.offset(coef, origin)[0],
             )
         # With a power of two as half-width, NumPy maps x to the window without rounding.

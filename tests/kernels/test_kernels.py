@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from numpy.polynomial.polynomial import polyval
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, sparse, stats
 
@@ -95,13 +94,6 @@ def test_some_of_the_squares(n, rng):
         np.add.outer(range(5), range(5)) < 5,
     )
     assert_allclose(algebra.some_squares(a, weights, wanted)[wanted], (a * weights @ a.T)[wanted])
-
-
-@pytest.mark.parametrize("by_row", [(), (7,)])
-@pytest.mark.parametrize("degree", [0, 1, 2, 5])
-def test_horner(degree, by_row, rng):
-    x, coef = rng.normal(size=(3, 7)), rng.normal(size=(degree + 1, *by_row))
-    assert_allclose(algebra.horner(x, coef), polyval(x, coef, tensor=False))
 
 
 def test_small_linear_algebra(rng):

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.algebra import horner
-from ..._model.design import Design, derivative_of
+from ..._model.basis import Curve
+from ..._model.design import Design
 from ..._model.rows import Points, Rows
 from ..._typing import Array, Values
 
@@ -42,7 +42,7 @@ class Distances(NamedTuple):
     u_variance: Values
     y_variance: Values
     covariance: Values
-    curve: Array
+    curve: Curve
 
     @classmethod
     def of(cls, rows: Rows, design: Design, coef: Array, scatter: float) -> "Distances":
@@ -51,12 +51,12 @@ class Distances(NamedTuple):
         theta = design.noisy_theta(coef)
         y = rows.y - design.offset(flat, rows) if len(design) > design.n_curve else rows.y
         errors = rows.error_moments(theta, scatter)
-        return cls(rows.w, y, rows.law.variance_at(rows.w), *errors, design.polynomial(coef, rows))
+        return cls(rows.w, y, rows.law.variance_at(rows.w), *errors, design.curve(coef, rows))
 
     def tangent(self, x: Array) -> Tangent:
         """Return the tangent at these true values."""
-        slope = horner(x, derivative_of(self.curve))
-        residual = self.y - horner(x, self.curve) - slope * (self.w - x)
+        slope = self.curve.derivative()(x)
+        residual = self.y - self.curve(x) - slope * (self.w - x)
         with_u = self.covariance - slope * self.u_variance
         variance = self.y_variance - slope * (self.covariance + with_u)
         return Tangent(x, slope, residual, np.maximum(variance, 1e-30), with_u)
@@ -65,7 +65,7 @@ class Distances(NamedTuple):
         """Return Newton's step towards each row's nearest point."""
         multiplier = tangent.multiplier
         step = self.w - tangent.with_u * multiplier - tangent.x
-        if len(self.curve) < 3:
+        if self.curve.is_straight:
             return step
         convexity = 1 - self.curvature(tangent.x) * multiplier * self.left_in_x(tangent)
         step /= np.maximum(convexity, 1 / _MOST_BOLD)
@@ -73,8 +73,7 @@ class Distances(NamedTuple):
 
     def curvature(self, x: Array) -> Array:
         """Return the curve's second derivative."""
-        second = derivative_of(derivative_of(self.curve))
-        return second[0] if len(second) == 1 else horner(x, second)
+        return self.curve.derivative(2)(x)
 
     def left_in_x(self, tangent: Tangent) -> Array:
         """Return the variance of the nearest point's x about the true one."""
@@ -89,7 +88,7 @@ class Distances(NamedTuple):
             x[slice(None) if unsettled is self else index] = here + step
             moved = step * step / (_TOLERANCE**2 * unsettled.u_variance + 1e-28)
             moving = moved > 1
-            if len(self.curve) < 3 or not moving.any():
+            if self.curve.is_straight or not moving.any():
                 return self.tangent(x), True
             if np.count_nonzero(moving) < len(moving) / 2:
                 index, unsettled = index[moving], unsettled._take(moving)
@@ -100,7 +99,7 @@ class Distances(NamedTuple):
             part[kept] if isinstance(part, np.ndarray) and part.ndim else part for part in self[2:5]
         )
         u_variance, y_variance, covariance = errors
-        curve = self.curve[:, kept] if self.curve.ndim > 1 else self.curve
+        curve = self.curve.take(kept)
         return Distances(self.w[kept], self.y[kept], u_variance, y_variance, covariance, curve)
 
 

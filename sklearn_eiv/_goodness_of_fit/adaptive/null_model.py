@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 from scipy.optimize import nnls
 
-from ..._kernels.algebra import horner
 from ..._kernels.draws import draw_from_table, standard_normal
 from ..._law_of_x.posterior import LatentLaw, Posterior
 from ..._model.design import Design
@@ -66,7 +65,7 @@ def fit_null_model(
     stock = int(np.clip(2**15 // len(rows), 4, 64))
     x = np.hstack([latent.posterior(block).draw(rng, stock) for block in rows.blocks(2048)])
     x = np.ascontiguousarray(x)
-    mean = horner(x, design.polynomial(coef, rows)) + design.offset(coef, rows)
+    mean = design.curve(coef, rows)(x) + design.offset(coef, rows)
     sd = np.sqrt(np.interp(x, knots, heights) + _stated_variance(rows))
     return PosteriorModel(x, mean, sd), noise
 
@@ -96,7 +95,7 @@ def _fit_noise(
     heights that are non-negative and shrunk towards a constant.
     """
     errors = rows.w[:, None] - posterior.values
-    curve = horner(posterior.values.T, design.polynomial(coef, rows)).T
+    curve = design.curve(coef, rows)(posterior.values.T).T
     curve = curve + error_coupling(rows)[:, None] * errors
     expected = posterior.mean(curve)
     known = posterior.mean((curve - expected[:, None]) ** 2) + _stated_variance(rows)

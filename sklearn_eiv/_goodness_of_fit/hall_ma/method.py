@@ -56,7 +56,7 @@ class PaperTest:
         remainder = self._remainder(sample, detrended)
         low, high = remainder.support[0] + trend.min(), remainder.support[1] + trend.max()
         support = units.standard_interval(self.support) if self.support else (low, high)
-        curve, offset = design.polynomial(coef, rows), design.offset(coef, rows)
+        curve, offset = design.curve(coef, rows), design.offset(coef, rows)
         model = PaperModel(
             remainder.draw, trend if len(rows.z) else None, support, curve, offset, noise_sd
         )

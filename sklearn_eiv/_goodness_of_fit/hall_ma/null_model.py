@@ -9,9 +9,9 @@ import numpy as np
 from scipy import linalg
 
 from ..._errors.base import AdditiveLaw
-from ..._kernels.algebra import horner
 from ..._kernels.draws import alias_table, draw_by_alias, draw_from_table
 from ..._law_of_x.deconvolution import LawOfX, choose_bandwidth, deconvolve
+from ..._model.basis import Curve
 from ..._model.rows import Rows
 from ..._typing import Array, Values
 from ..._warnings import Doubt
@@ -35,16 +35,16 @@ class PaperModel:
     remainder: NoiseLaw
     trend: Array | None
     support: tuple[float, float]
-    curve: Array
+    curve: Curve
     offset: Array  # Z·γ
     noise_sd: float
 
     def draw(self, rng: np.random.Generator, size: int) -> tuple[Array, Array, Values]:
         x = self.remainder(rng, (size, len(self.offset)))
         if self.trend is None:
-            return x, horner(x, self.curve), self.noise_sd
+            return x, self.curve(x), self.noise_sd
         x = np.clip(x + self.trend, *self.support)
-        return x, horner(x, self.curve) + self.offset, self.noise_sd
+        return x, self.curve(x) + self.offset, self.noise_sd
 
 
 def without_trend(rows: Rows) -> tuple[Rows, Array]:

@@ -75,7 +75,7 @@ class _Refit:
         """Return (-β, 1) for each resample."""
         design, width = self._design, len(self._stand_ins)
         by_power = sums[..., :width] @ self._stand_ins.table[0].real
-        m = by_power[:, 0, design.power[:, None] + design.power]
+        m = by_power[:, 0, design.function[:, None] + design.function]
         cross = by_power[:, 1:, : design.n_curve]
         system = np.block([[m, cross.swapaxes(1, 2)], [cross, sums[:, 1:, width:]]])
         return (
