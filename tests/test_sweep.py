@@ -1,0 +1,59 @@
+"""A seeded share of the sweep in benchmarks/sweep.py: random combinations against the truth."""
+
+from dataclasses import fields
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import stats
+from simulator import AXES, FAR, Combination, candidates, draw, fit, is_accepted, simulate
+
+SEED, N_COMBINATIONS, N_ROWS = 0, 30, 20_000
+
+
+@cache
+def swept(index):
+    combination = draw(SEED, index)
+    return combination, fit(simulate(combination, np.random.default_rng([SEED, index, 1]), N_ROWS))
+
+
+@pytest.fixture(scope="module")
+def many_candidates():
+    return [next(candidates(SEED, index)) for index in range(300)]
+
+
+@pytest.mark.parametrize("index", range(N_COMBINATIONS))
+def test_every_coefficient_is_near_the_truth(index):
+    combination, outcome = swept(index)
+    far = {str(t): z for t, z in zip(outcome.terms, outcome.z, strict=True) if not abs(z) <= FAR}
+    assert not far, f"{combination}; warnings: {outcome.warnings}"
+
+
+def test_standard_errors_are_neither_too_small_nor_too_large():
+    # A fit's z-scores can be nearly one number, so each fit counts as one degree of freedom.
+    total = sum(np.mean(swept(index)[1].z ** 2) for index in range(N_COMBINATIONS))
+    lower, upper = stats.chi2.interval(0.99, N_COMBINATIONS)
+    assert lower < total < upper
+
+
+def test_data_that_honour_the_model_seldom_warn():
+    # A check of the data may fire by chance, about once in a hundred fits.
+    fits = map(swept, range(N_COMBINATIONS))
+    warned = {str(name): outcome.warnings for name, outcome in fits if outcome.warnings}
+    assert len(warned) <= 2, warned
+
+
+def test_a_combination_names_every_axis():
+    assert [field.name for field in fields(Combination)] == list(AXES)
+
+
+@pytest.mark.parametrize("axis", AXES)
+def test_the_draws_reach_every_entry(axis, many_candidates):
+    assert {getattr(one, axis) for one in many_candidates} == set(AXES[axis])
+
+
+@pytest.mark.parametrize("axis", AXES)
+def test_no_entry_is_always_refused(axis, many_candidates):
+    # A mistake in the simulator's data could pass for a refusal, and drop an entry unseen.
+    for name in AXES[axis]:
+        assert any(is_accepted(one) for one in many_candidates if getattr(one, axis) == name), name
