@@ -13,6 +13,7 @@ LAYERS = [
     "_errors",
     "_model",
     "_law_of_x",
+    "_inference",
     "_estimation",
     "_goodness_of_fit",
     "_intake",

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._inference.estimate import Estimate, Solution
+from .._inference.small_sample import small_sample
 from .._model.sample import Sample
 from .._typing import Array
-from .estimate import Estimate, Solution
-from .fourier import fit_fourier
-from .moments import MomentFit, fit_moments
-from .odr.fit import OdrFit, fit_odr
-from .small_sample import small_sample
+from .fourier.estimator import fit_fourier
+from .moments.estimator import MomentFit, fit_moments
+from .odr.estimator import OdrFit, fit_odr
 from .weighting import inverse_variance
 
 METHODS = ("moments", "fourier", "odr")

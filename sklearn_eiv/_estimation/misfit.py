@@ -5,19 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors.stand_ins import StandIns
+from .._inference.bands import pointwise_multiple, tube_multiple
+from .._inference.estimate import Estimate
+from .._inference.row_variances import residual_variances
 from .._kernels.algebra import covariance_root, squares
 from .._kernels.waves import pack
 from .._model.rows import product
 from .._model.sample import Sample
 from .._model.sampling import Totals
 from .._typing import Array
-from .bands import pointwise_multiple, tube_multiple
-from .conditions import WaveConditions
-from .estimate import Estimate
 from .fit import Fit
-from .frequencies import Frequencies, highest_frequency, trusted_up_to
+from .fourier.conditions import WaveConditions
+from .fourier.frequencies import Frequencies, highest_frequency, trusted_up_to
 from .odr.distance import Distances
-from .row_variances import residual_variances
 from .weighting import inverse_variance
 
 _N_POINTS = 101

@@ -8,7 +8,7 @@ from numpy.polynomial.polynomial import polyder, polyval
 from .._kernels.algebra import total
 from .._model.sample import Sample
 from .._typing import Array
-from .moments import fit_moments
+from .moments.estimator import fit_moments
 
 # Weighting is suggested once the variances scatter by this fraction of their mean.
 _WIDELY = 0.7

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin, clone
 
 from .._estimation.fit import COV_TYPES, METHODS, WEIGHTINGS, Fit, Options, fit_curve
-from .._estimation.scoring import corrected_r2
+from .._estimation.moments.scoring import corrected_r2
 from .._intake.judges.fit_checks import Verdict, judge_fit
 from .._intake.judges.support import require_support
 from .._intake.reading.arguments import ROUTED, Data, Model, RowArguments

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from .._estimation.fit import Fit
-from .._estimation.frequencies import choose_frequencies
+from .._estimation.fourier.frequencies import choose_frequencies
 from .._estimation.odr.distance import Distances
 from .._estimation.weighting import inverse_variance
 from .._kernels.algebra import residual_direction, squares, whitening

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from .._estimation import bands
-from .._estimation.estimate import Estimate
+from .._inference import bands
+from .._inference.estimate import Estimate
 from .._model.design import Design
 from .._model.rows import BLOCK, Points
 from .._model.units import Units

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._estimation.bands import wald_pvalue
-from .._estimation.crossings import Crossing, crossings
+from .._inference.bands import wald_pvalue
+from .._inference.crossings import Crossing, crossings
 from .._kernels.algebra import covariance_root, whitening
 from .._model.rows import Points
 from .._typing import Array

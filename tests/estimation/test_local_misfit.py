@@ -9,9 +9,9 @@ from ordinary import assert_rate, make_case
 from scipy import optimize, stats
 
 from sklearn_eiv import EIVPolynomialRegressor
-from sklearn_eiv._estimation.bands import tube_multiple
 from sklearn_eiv._estimation.misfit import _SECOND_ORDER, _WIDTH, local_misfit
 from sklearn_eiv._estimators.regressor import fit_regressor
+from sklearn_eiv._inference.bands import tube_multiple
 from sklearn_eiv._intake.reading.arguments import Data, RowArguments
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from ordinary import assert_rate
 
 from sklearn_eiv import EIVPolynomialRegressor, NormalError, PolynomialFitTest, ReplicateError
-from sklearn_eiv._estimation.frequencies import _LATTICE_LIMIT
+from sklearn_eiv._estimation.fourier.frequencies import _LATTICE_LIMIT
 from sklearn_eiv._model.lattice import lattice_step
 
 ROUNDED = NormalError(var=0.25 + 1 / 12)

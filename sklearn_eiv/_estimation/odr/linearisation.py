@@ -7,12 +7,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..._errors.model import Variation
+from ..._inference.estimate import Influence, Solution, sandwich_of
 from ..._kernels.algebra import inverse_within, squares, total, weighted
 from ..._model.rows import Rows, product
 from ..._model.sample import Sample
 from ..._typing import Array
-from ..estimate import Influence, Solution, sandwich_of
-from ..moments import free_whitening
+from ..moments.estimator import free_whitening
 from .distance import Distances, Tangent, nearest_points, with_v
 from .search import State
 

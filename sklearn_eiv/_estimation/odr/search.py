@@ -9,7 +9,7 @@ from ..._kernels.algebra import squares, weighted
 from ..._model.rows import BLOCK, Rows, product
 from ..._model.sample import Sample
 from ..._typing import Array
-from ..moments import free_whitening
+from ..moments.estimator import free_whitening
 from .distance import Distances, Tangent, nearest_points
 
 _MOST_STEPS, _MOST_HALVINGS, _MOST_SECANTS = 100, 10, 10

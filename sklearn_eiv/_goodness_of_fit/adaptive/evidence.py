@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._estimation.conditions import WaveConditions
-from ..._estimation.frequencies import choose_frequencies
+from ..._estimation.fourier.conditions import WaveConditions
+from ..._estimation.fourier.frequencies import choose_frequencies
 from ..._model.sample import Sample
 from ..._typing import Array
 from ..protocol import EXACT_FIT, Untestable

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._estimation.conditions import Block, WaveConditions
+from ..._estimation.fourier.conditions import Block, WaveConditions
 from ..._kernels.algebra import squares
 from ..._kernels.workspace import Workspace
 from ..._model.rows import Rows

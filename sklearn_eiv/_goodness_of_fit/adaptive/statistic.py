@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import log_ndtr
 
-from ..._estimation.conditions import WaveConditions
+from ..._estimation.fourier.conditions import WaveConditions
 from ..._kernels.algebra import dot, orthonormalise
 from ..._typing import Array, Values
 from .resampled import Resampled

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._errors.stand_ins import StandIns
-from ..._estimation.basis import Basis
-from ..._estimation.estimate import Solution
+from ..._estimation.fourier.amplitudes import Amplitudes
+from ..._inference.estimate import Solution
 from ..._kernels.algebra import products, residual_direction, weighted
 from ..._kernels.binning import bin_rows, transform_bins
 from ..._kernels.waves import unpack, waves
@@ -39,17 +39,17 @@ class _Quadrature:
         # Negative frequencies give the conjugates, so each positive one counts twice.
         self._weights = 2 * self.step * density
         self._weights[0] /= 2
-        self.basis = Basis(sample, frequencies, resampled)
+        self.stand_ins = Amplitudes(sample, frequencies, resampled)
 
     def integrate(self, misfit: Array) -> Array:
         return (misfit.real**2 + misfit.imag**2) @ self._weights
 
-    def exact_transform(self, sample: Sample, basis: Basis) -> Array:
+    def exact_transform(self, sample: Sample, stand_ins: Amplitudes) -> Array:
         """Return the mean of each feature times exp(itW): (frequencies, features)."""
         work, sums = Workspace(), np.zeros(())
         for rows in sample.blocks(max(256, 2**17 // self.count)):
             packed = waves(rows.w, self.step, range(self.count), work)
-            sums = sums + products(packed, basis.features(rows, work))
+            sums = sums + products(packed, stand_ins.features(rows, work))
         return unpack(sums) / len(sample)
 
 
@@ -97,7 +97,9 @@ class PaperStatistic:
         # A higher power of x has wider derivatives, and so needs a longer reach. The resamples
         # need only three digits, so theirs is shorter.
         exact = _Quadrature(sample, weight_sd, span, 7 + np.sqrt(2 * degree))
-        misfit = _misfit(exact.exact_transform(sample, exact.basis), exact.basis.table @ theta)
+        misfit = _misfit(
+            exact.exact_transform(sample, exact.stand_ins), exact.stand_ins.table @ theta
+        )
         self.observed = float(exact.integrate(misfit))
         self._grid = _Quadrature(sample, weight_sd, span, 4 + np.sqrt(2 * degree + 1), True)
         self._refit = _Refit(sample)
@@ -133,13 +135,13 @@ class PaperStatistic:
         grid, sums, transforms = self._grid, [], []
         for chunk in chunks:
             sums.append(self._refit.sums(chunk, work))
-            bins = work.get("bins", grid.basis.table.shape[1], len(chunk.w), n_bins)
+            bins = work.get("bins", grid.stand_ins.table.shape[1], len(chunk.w), n_bins)
             bins[...] = 0
             for rows in chunk.blocks(max(8192, n_bins)):
-                bin_rows(rows.w, grid.basis.features(rows, work), grid.step, bins, work)
+                bin_rows(rows.w, grid.stand_ins.features(rows, work), grid.step, bins, work)
             transforms.append(transform_bins(bins, grid.count))
         theta = self._refit.theta(np.concatenate(sums))
-        table = grid.basis.table
+        table = grid.stand_ins.table
         mix = (theta @ table.reshape(-1, table.shape[-1]).T).reshape(len(theta), len(table), -1)
         return np.einsum("fbt,btf->bt", np.concatenate(transforms, axis=1), mix) / len(chunks[0])
 
@@ -153,10 +155,13 @@ def _law_noise(sample: Sample, solution: Solution, grid: _Quadrature) -> Array:
     """Return a root of the variance that an estimated law adds to the misfit, through β too."""
     if not sample.variations:
         return np.empty((0, grid.count))
-    basis, theta = Basis(sample, grid.step * np.arange(grid.count)), np.append(-solution.coef, 1)
-    transform = grid.exact_transform(sample, basis)
+    stand_ins, theta = (
+        Amplitudes(sample, grid.step * np.arange(grid.count)),
+        np.append(-solution.coef, 1),
+    )
+    transform = grid.exact_transform(sample, stand_ins)
     changes = [
-        _misfit(transform, change @ theta - basis.table[..., :-1] @ shift)
-        for change, shift in zip(basis.changes, solution.shifts, strict=True)
+        _misfit(transform, change @ theta - stand_ins.table[..., :-1] @ shift)
+        for change, shift in zip(stand_ins.changes, solution.shifts, strict=True)
     ]
     return sample.law_noise(np.array(changes))

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._errors.stand_ins import StandIns
-from .._kernels.workspace import Workspace
-from .._model.rows import Rows
-from .._model.sample import Sample
-from .._typing import Array, Values
+from ..._errors.stand_ins import StandIns
+from ..._kernels.workspace import Workspace
+from ..._model.rows import Rows
+from ..._model.sample import Sample
+from ..._typing import Array, Values
 
 
-class Basis:
+class Amplitudes:
     """Times exp(itW), ``table[t].T @ features`` has the mean of (terms, Y) exp(itW), given X.
 
     So ``features @ table[t] @ θ`` is a row's *amplitude*, and exp(itW) times it is its summand
@@ -99,7 +99,7 @@ class Basis:
         return (columns[:, None] * constant).reshape(len(powers), -1, columns.shape[1])
 
 
-class ProjectedBasis(Basis):
+class ProjectedAmplitudes(Amplitudes):
     """The same with many exact covariates projected out, so that they are no longer terms.
 
     A row's residual after the projection H is (1 - h) times its own, less Σ H_ij r_j over the

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.algebra import whitening
-from .._typing import Array
-from .moment_equations import MomentEquations
+from ..._kernels.algebra import whitening
+from ..._typing import Array
+from .equations import MomentEquations
 
 # Equation (4) is tame while the correction takes no more than this fraction of the terms' moments
 # in any direction, however few the rows and however closely Y follows the curve.

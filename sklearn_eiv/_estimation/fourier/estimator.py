@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._kernels.algebra import weighted
-from .._model.sample import Sample
-from .._typing import Array
+from ..._inference.estimate import Influence, Solution, sandwich_of
+from ..._kernels.algebra import weighted
+from ..._model.sample import Sample
+from ..._typing import Array
+from ..moments.equations import MomentEquations
 from .conditions import WaveConditions
-from .estimate import Influence, Solution, sandwich_of
 from .frequencies import choose_frequencies
-from .moment_equations import MomentEquations
 
 # The sd of the weight w, in units of 1 / sd X.
 _SCALE = 1.3

@@ -11,16 +11,16 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._kernels.algebra import products, residual_direction, smallest_eigenvalue, squares, weighted
-from .._kernels.waves import multiply_packed, pack, unpack, waves
-from .._kernels.workspace import Workspace
-from .._model.rows import Rows, product
-from .._model.sample import Sample
-from .._model.sampling import Totals
-from .._typing import Array
-from .basis import Basis, ProjectedBasis
+from ..._kernels.algebra import products, residual_direction, smallest_eigenvalue, squares, weighted
+from ..._kernels.waves import multiply_packed, pack, unpack, waves
+from ..._kernels.workspace import Workspace
+from ..._model.rows import Rows, product
+from ..._model.sample import Sample
+from ..._model.sampling import Totals
+from ..._typing import Array
+from ..moments.equations import MomentEquations, row_moments
+from .amplitudes import Amplitudes, ProjectedAmplitudes
 from .frequencies import Frequencies
-from .moment_equations import MomentEquations, row_moments
 
 # In units of 1 / sd X: the sd of the weight under which the pilot estimate is made.
 _PILOT_SCALE = 1.5
@@ -64,16 +64,16 @@ class WaveConditions:
 
     def __init__(self, sample: Sample, frequencies: Frequencies) -> None:
         self.frequencies, self.projects = frequencies, sample.has_many_covariates
-        basis = ProjectedBasis if self.projects else Basis
-        self._basis = basis(sample, frequencies.values, self._is_resampled)
-        self._sample = self._basis.sample
+        stand_ins = ProjectedAmplitudes if self.projects else Amplitudes
+        self._stand_ins = stand_ins(sample, frequencies.values, self._is_resampled)
+        self._sample = self._stand_ins.sample
         design = self._design = self._sample.design
         kept = np.arange(len(sample.design) + 1)
         kept = np.delete(kept, sample.design.exact) if self.projects else kept
         self.free = kept[design.free[:-1]]
         self.n_covariates, self.n_copies = design.n_exact + design.n_noisy, 1 + design.n_multipliers
         self.n_low = self.n_covariates + self.n_copies * (2 * frequencies.n_low - 1)
-        self._table = self._basis.table @ design.constraint
+        self._table = self._stand_ins.table @ design.constraint
         self._packed_table = pack(self._table)
         # A noisy covariate shares its error with the residual, as it does in equation (4).
         self._equations = MomentEquations(self._sample) if design.n_noisy else None
@@ -92,7 +92,7 @@ class WaveConditions:
             excess = self._equations.excess[design.noisy.start : -1]
             moments[design.n_exact : self.n_covariates] -= excess @ design.constraint
         theta = self._pilot(moments, feature_squares) if coef is None else self.theta_of(coef)
-        changes = self._changes(sums / size, np.tile(theta, (len(self._basis.changes), 1)))
+        changes = self._changes(sums / size, np.tile(theta, (len(self._stand_ins.changes), 1)))
         if self._sample.error.rivals:
             root = np.sqrt(self.weights(_PILOT_SCALE))[:, None]
             shifts = np.linalg.lstsq(root * moments[:, :-1], root * changes.T)[0].T
@@ -103,7 +103,7 @@ class WaveConditions:
         """Return how far one unit of each variation moves the mean score, at its own θ."""
         design, changes = self._design, np.zeros((len(thetas), len(means)))
         thetas = thetas @ design.constraint.T
-        for change, table, theta in zip(changes, self._basis.changes, thetas, strict=True):
+        for change, table, theta in zip(changes, self._stand_ins.changes, thetas, strict=True):
             change[:] = self._moments(means, table) @ theta
         if self._equations:
             excess = self._equations.changes(thetas)[1][:, design.noisy.start : -1]
@@ -114,7 +114,7 @@ class WaveConditions:
         """Return the conditions under the law moved by these `units` of each variation."""
         twin = copy(self)
         twin._table = (
-            self._table + np.tensordot(units, self._basis.changes, 1) @ self._design.constraint
+            self._table + np.tensordot(units, self._stand_ins.changes, 1) @ self._design.constraint
         )
         twin._packed_table = pack(twin._table)
         return twin
@@ -148,7 +148,7 @@ class WaveConditions:
         """Yield the sample's rows with the derivatives of their scores in Y."""
         for rows, _, packed in self._blocks(Workspace()):
             instruments = self._conditions(rows, packed[0], packed)
-            explained = self._basis.explained(instruments)
+            explained = self._stand_ins.explained(instruments)
             left = instruments if explained is None else instruments - explained
             yield rows, weighted(left, rows.weights)
 
@@ -159,7 +159,7 @@ class WaveConditions:
 
     def _block(self, rows: Rows, work: Workspace) -> Block:
         packed = waves(rows.w, self.frequencies.step, self.frequencies.multiples, work)
-        return Block(rows, self._basis.features(rows, work), packed)
+        return Block(rows, self._stand_ins.features(rows, work), packed)
 
     def _covariates(self, rows: Rows) -> Array:
         return rows.v if self.projects else np.concatenate([rows.z, rows.v])
@@ -230,6 +230,6 @@ class WaveConditions:
         scores = self._conditions(rows, amplitudes[0], multiply_packed(amplitudes, packed, work))
         if self.projects:
             # This part sums to zero, and would only overstate the variance.
-            explained = self._basis.explained(self._conditions(rows, packed[0], packed))
+            explained = self._stand_ins.explained(self._conditions(rows, packed[0], packed))
             scores -= explained * amplitudes[0]
         return scores

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors.stand_ins import StandIns
-from .._kernels.algebra import some_squares, total, weighted
-from .._model.design import Design
-from .._model.rows import BLOCK, Rows, product
-from .._model.sample import Sample
-from .._typing import Array, Values
+from ..._errors.stand_ins import StandIns
+from ..._kernels.algebra import some_squares, total, weighted
+from ..._model.design import Design
+from ..._model.rows import BLOCK, Rows, product
+from ..._model.sample import Sample
+from ..._typing import Array, Values
 
 
 class RowMoments(NamedTuple):

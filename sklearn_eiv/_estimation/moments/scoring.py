@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._errors.stand_ins import StandIns
-from .._kernels.algebra import total, weighted
-from .._model.sample import Sample
-from .._model.sampling import Totals
-from .estimate import Estimate
-from .moment_equations import row_moments
+from ..._errors.stand_ins import StandIns
+from ..._inference.estimate import Estimate
+from ..._kernels.algebra import total, weighted
+from ..._model.sample import Sample
+from ..._model.sampling import Totals
+from .equations import row_moments
 
 # The fraction of each of the two charges. By simulation, with none a search picks wild curves of
 # high degree, and with the whole it misses real terms.

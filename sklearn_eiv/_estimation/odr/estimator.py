@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._inference.estimate import Scatter, Solution
 from ..._kernels.algebra import total, weighted
 from ..._model.sample import Sample
 from ..._typing import Array
-from ..estimate import Scatter, Solution
 from .linearisation import Linearisation
 from .search import State, evaluate, minimise, thinned
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._model.sample import Sample
-from .._typing import Array
+from ..._model.sample import Sample
+from ..._typing import Array
 
 # In units of 1 / sd X: the spacing of the low frequencies.
 _STEP = 0.6

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.algebra import inverse_within, solve, total, weighted, whitening
-from .._model.design import Design
-from .._model.rows import BLOCK, product
-from .._model.sample import Sample
-from .._model.sampling import Totals
-from .._typing import Array
-from .estimate import Influence, Scatter, Solution
-from .leverage import Leverage, sandwich_falls_short, tail_degrees_of_freedom
-from .moment_equations import MomentEquations
+from ..._inference.estimate import Influence, Scatter, Solution
+from ..._inference.leverage import Leverage, sandwich_falls_short, tail_degrees_of_freedom
+from ..._kernels.algebra import inverse_within, solve, total, weighted, whitening
+from ..._model.design import Design
+from ..._model.rows import BLOCK, product
+from ..._model.sample import Sample
+from ..._model.sampling import Totals
+from ..._typing import Array
+from .equations import MomentEquations
 from .stabiliser import Conflict, stabilise
 
 # Past this condition number, one step of iterative refinement no longer restores the digits.

@@ -1,0 +1,1 @@
+"""Covariances, degrees of freedom and intervals, from the scores of any estimator."""
