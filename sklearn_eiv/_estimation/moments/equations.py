@@ -1,11 +1,15 @@
-"""The corrected moments of equation (3), and each row's score in equation (4).
+"""Equations (3) and (4): the corrected moments, and each row's part in them.
 
 Let t hold a row's stand-ins for its terms, followed by Y. The *naive* moments G are the mean
 of t t'. They exceed the moments of the true terms by V, the *excess* that is due to the errors.
-G - V has the paper's M in its leading block and B in its last column.
+G - V has the paper's M in its leading block and B in its last column, so equation (4) is that
+the leading entries of (G - V) θ vanish.
+
+`Corrections` states what is corrected. `moment_matrices` applies it to sums over the rows, for
+the data and for resamples, and `row_moments` applies it to each row.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -17,6 +21,20 @@ from ..._model.sample import Sample
 from ..._typing import Array, Values
 
 
+class Corrections(NamedTuple):
+    """Unbiased estimates, as coefficients on the features of W, which the last axis runs over."""
+
+    powers: Array  # [j] estimates X^j
+    products: Array  # [j, k] estimates X^j X^k: equation (3)
+    slopes: Array  # [j] estimates j X^(j-1). For jointly normal errors, E e h(W) = cov E h'(W)
+
+    @classmethod
+    def of(cls, table: Array, degree: int) -> Self:
+        """Arrange a table whose k-th row is the stand-in for X^k, up to twice the degree."""
+        j = np.arange(degree + 1)
+        return cls(table[j], table[j[:, None] + j], j[:, None] * table[j - 1])
+
+
 class RowMoments(NamedTuple):
     """Each row's part of G θ and of V θ, before any weight."""
 
@@ -26,14 +44,63 @@ class RowMoments(NamedTuple):
     noisy_excess: Array | None  # those for (v, Y), if their errors are stated
 
 
+def moment_matrices(
+    design: Design, corrections: Corrections, sums: Array, error_sums: Array
+) -> tuple[Array, Array]:
+    """Return G, and the part of V that is due to x's error alone.
+
+    `sums` holds the mean products of the features: those of W, alone and times each multiplier,
+    and then z, v and Y. `error_sums` holds the same under the weights that the errors get. Both
+    may have a leading axis of resamples.
+    """
+    terms, curve = _into_terms(design, corrections.powers, sums), slice(design.n_curve)
+    naive = terms.T @ sums @ terms
+    # The first feature is the constant, so b[l, m] is the mean of c_l c_m times each feature.
+    count, width = 1 + design.n_multipliers, corrections.powers.shape[1]
+    b = error_sums[..., : count * width : width, : count * width]
+    b = b.reshape(*b.shape[:-1], count, width)[
+        ..., design.multiplier[:, None], design.multiplier, :
+    ]
+    unbiased = np.vecdot(b, corrections.products[design.function[:, None], design.function])
+    excess = np.zeros(naive.shape)
+    excess[..., curve, curve] = terms[:, curve].T @ error_sums @ terms[:, curve] - unbiased
+    return naive, excess
+
+
+def row_moments(rows: Rows, design: Design, stand_ins: StandIns, coef: Array) -> RowMoments:
+    """Return each row's terms, residual and V θ, from stand-ins up to twice the degree."""
+    features = stand_ins.features(rows.w, rows.law)
+    corrections, g = Corrections.of(stand_ins.at_zero, design.degree), design.curve(coef, rows).coef
+    t = corrections.powers @ features
+    # The stand-in for X^j g(X), less the product of the stand-ins for X^j and for g(X).
+    if g.ndim == 1:
+        excess = g @ corrections.products @ features
+    else:
+        excess = np.array([np.vecdot(g, band @ features, axis=0) for band in corrections.products])
+    excess[1:] -= t[1:] * excess[0]
+    excess[0] = 0
+
+    noisy_excess = None
+    if rows.u_covariance is not None:
+        slopes = corrections.slopes @ features
+        excess += slopes * (design.noisy_theta(coef) @ rows.u_covariance)
+        noisy_excess = -rows.u_covariance * np.vecdot(g.T, slopes.T)
+    if rows.v_covariance is not None:
+        theta = design.noisy_theta(coef)
+        own = np.vstack([theta @ rows.v_covariance, theta[:-1] @ rows.v_covariance[:, -1]])
+        noisy_excess = own if noisy_excess is None else noisy_excess + own
+    terms = design.terms(t, rows)
+    return RowMoments(terms, rows.y - coef @ terms, design.curve_terms(excess, rows), noisy_excess)
+
+
 class MomentEquations:
-    """The moments of a sample's terms and Y, from one pass over the rows."""
+    """G and V for a sample, from one pass over its rows."""
 
     def __init__(self, sample: Sample) -> None:
         self.sample, self.design = sample, sample.design
         self.stand_ins = StandIns(sample.law, 2 * self.design.degree, None, sample.variations)
         self._sums, self._error_sums, self._v_covariance = self._sum_features()
-        self.naive, self.excess = self._matrices(self.stand_ins.at_zero.T)
+        self.naive, self.excess = self._matrices(self.stand_ins.at_zero)
 
     def uncorrected(self) -> Array:
         """Return the moments of the readings themselves, as least squares uses them."""
@@ -49,7 +116,7 @@ class MomentEquations:
         for k, variation in enumerate(self.sample.variations):
             own = theta[k] if theta.ndim > 1 else theta
             factors = variation.covariance_factors(self.design.n_noisy)
-            naive, excess = self._matrices(self.stand_ins.moved[k, 0].real, *factors)
+            naive, excess = self._matrices(self.stand_ins.moved[k, 0].real.T, *factors)
             changes[:, k] = np.array([naive - self.naive, excess - self.excess]) @ own
             changes[:, k] *= variation.gain
         return changes[0], changes[1]
@@ -127,72 +194,30 @@ class MomentEquations:
         self, table: Array, of_u: Values = 1.0, of_v: Values = 1.0
     ) -> tuple[Array, Array]:
         """Return G and V for the stand-ins of this table, with factors on the covariances."""
-        design, sums = self.design, self._error_sums
-        curve, noisy, width = slice(design.n_curve), design.noisy, len(table)
-        terms = self._combination(table)
-        naive, excess = terms.T @ self._sums @ terms, np.zeros((len(design) + 1,) * 2)
+        design, sums, raw = self.design, self._error_sums, self.sample.raw
+        corrections, curve, noisy = (
+            Corrections.of(table, design.degree),
+            slice(design.n_curve),
+            design.noisy,
+        )
+        naive, excess = moment_matrices(design, corrections, self._sums, sums)
         if self.sample.is_exact:
-            return naive, excess
-
-        # Equation (3): b[l, m, k] estimates E c_l c_m X^k. The first feature is the constant.
-        count = 1 + design.n_multipliers
-        b = sums[: count * width : width, : count * width].reshape(count, count, width) @ table
-        power, multiplier = design.function, design.multiplier
-        unbiased = b[multiplier[:, None], multiplier, power[:, None] + power]
-        excess[curve, curve] = terms[:, curve].T @ sums @ terms[:, curve] - unbiased
-
-        if self.sample.raw.u_covariance is not None:
-            # For jointly normal errors, E e h(W) = cov(e, U) E h'(W).
-            derivatives = np.roll(table, 1, axis=1) * np.arange(table.shape[1])
-            with_u = sums[-design.n_noisy - 1 :] @ self._combination(derivatives)[:, curve]
-            excess[curve, noisy] = with_u.T * of_u
+            return naive, np.zeros_like(excess)
+        if raw.u_covariance is not None:
+            slopes = _into_terms(design, corrections.slopes, sums)[:, curve]
+            excess[curve, noisy] = (sums[-design.n_noisy - 1 :] @ slopes).T * of_u
             excess[noisy, curve] = excess[curve, noisy].T
-        if self.sample.raw.v_covariance is not None:
+        if raw.v_covariance is not None:
             excess[noisy.start : -1, noisy] = self._v_covariance * of_v
             excess[-1, noisy] = excess[noisy, -1]
         return naive, excess
 
-    def _combination(self, table: Array) -> Array:
-        """Return how the features combine into each term, and into Y."""
-        design, width = self.design, len(table)
-        combination = np.zeros((len(self._sums), len(design) + 1))
-        features = design.multiplier * width + np.arange(width)[:, None]
-        combination[features, np.arange(design.n_curve)] = table[:, design.function]
-        np.fill_diagonal(combination[(1 + design.n_multipliers) * width :, design.n_curve :], 1)
-        return combination
 
-
-def row_moments(rows: Rows, design: Design, stand_ins: StandIns, coef: Array) -> RowMoments:
-    """Return each row's terms, residual and V θ, from stand-ins up to twice the degree."""
-    features, table = stand_ins.features(rows.w, rows.law), stand_ins.at_zero
-    curve, count = design.curve(coef, rows), design.degree + 1
-    # The j-th of `excess` starts as the stand-in for X^j g(X); a product of two stand-ins is not.
-    t, excess = _powers_and_products(table, features, curve.coef, count)
-    terms = design.terms(t, rows)
-    excess[1:] -= t[1:] * excess[0]
-    excess[0] = 0
-    noisy_excess = None
-    if rows.u_covariance is not None:
-        theta = design.noisy_theta(coef)
-        excess[1:] += np.arange(1, count)[:, None] * t[: count - 1] * (theta @ rows.u_covariance)
-        noisy_excess = (
-            -rows.u_covariance
-            * _powers_and_products(table, features, curve.derivative().coef, 1)[1]
-        )
-    if rows.v_covariance is not None:
-        theta = design.noisy_theta(coef)
-        own = np.vstack([theta @ rows.v_covariance, theta[:-1] @ rows.v_covariance[:, -1]])
-        noisy_excess = own if noisy_excess is None else noisy_excess + own
-    return RowMoments(terms, rows.y - coef @ terms, design.curve_terms(excess, rows), noisy_excess)
-
-
-def _powers_and_products(
-    table: Array, features: Array, curve: Array, count: int
-) -> tuple[Array, Array]:
-    """Return the stand-ins for X^j, and for X^j times a polynomial, for each j below `count`."""
-    bands = [table[j : j + len(curve)] for j in range(count)]
-    if curve.ndim > 1:
-        products = [np.einsum("ki,ki->i", curve, band @ features) for band in bands]
-        return table[:count] @ features, np.array(products)
-    both = np.array([*table[:count], *(curve @ band for band in bands)]) @ features
-    return both[:count], both[count:]
+def _into_terms(design: Design, table: Array, sums: Array) -> Array:
+    """Return how the features of `sums` combine into each term, and into Y."""
+    width = table.shape[1]
+    combination = np.zeros((sums.shape[-1], len(design) + 1))
+    features = design.multiplier * width + np.arange(width)[:, None]
+    combination[features, np.arange(design.n_curve)] = table[design.function].T
+    np.fill_diagonal(combination[(1 + design.n_multipliers) * width :, design.n_curve :], 1)
+    return combination

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._errors.stand_ins import StandIns
 from ..._estimation.fourier.amplitudes import Amplitudes
+from ..._estimation.moments.equations import Corrections, moment_matrices
 from ..._inference.estimate import Solution
 from ..._kernels.algebra import products, residual_direction, weighted
 from ..._kernels.binning import bin_rows, transform_bins
@@ -54,7 +55,7 @@ class _Quadrature:
 
 
 class _Refit:
-    """Equation (4) for a block of resamples, from only the sums that it needs."""
+    """Sums the features of a block of resamples, and solves equation (4) for each."""
 
     def __init__(self, sample: Sample) -> None:
         self._design = sample.design
@@ -73,15 +74,14 @@ class _Refit:
 
     def theta(self, sums: Array) -> Array:
         """Return (-β, 1) for each resample."""
-        design, width = self._design, len(self._stand_ins)
-        by_power = sums[..., :width] @ self._stand_ins.table[0].real
-        m = by_power[:, 0, design.function[:, None] + design.function]
-        cross = by_power[:, 1:, : design.n_curve]
-        system = np.block([[m, cross.swapaxes(1, 2)], [cross, sums[:, 1:, width:]]])
-        return (
-            residual_direction(design.constraint.T @ system @ design.constraint)
-            @ design.constraint.T
-        )
+        design, size = self._design, sums.shape[-1]
+        # Products of two functions of W would enter G and V alike, so they are left at zero.
+        summed, whole = np.r_[0, len(self._stand_ins) : size], np.zeros((len(sums), size, size))
+        whole[:, summed], whole[:, :, summed] = sums, sums.swapaxes(1, 2)
+        corrections = Corrections.of(self._stand_ins.at_zero, design.degree)
+        naive, excess = moment_matrices(design, corrections, whole, whole)
+        constraint = design.constraint
+        return residual_direction(constraint.T @ (naive - excess) @ constraint) @ constraint.T
 
 
 class PaperStatistic:
