@@ -9,12 +9,12 @@ from scipy import special
 
 from .._estimation.fit import Fit
 from .._estimation.fourier.frequencies import choose_frequencies
-from .._estimation.odr.distance import Distances
+from .._estimation.odr.search import ChiSquare
 from .._estimation.weighting import inverse_variance
-from .._kernels.algebra import residual_direction, squares, whitening
+from .._kernels.algebra import squares, whitening
 from .._kernels.workspace import Workspace
 from .._model.design import Design
-from .._model.rows import Points, Rows
+from .._model.rows import Rows
 from .._typing import Array
 from .adaptive.null_model import fit_null_model
 from .adaptive.resampled import ResampledConditions
@@ -25,9 +25,9 @@ from .resamplers import Bootstrap, resample_template
 # Of the level: for the adaptive statistic, which sees a bend; for χ², which sees excess scatter;
 # and for its largest summand, which sees one bad row among many. None wins throughout.
 _LEVEL_WEIGHTS = np.array([*0.4 * LEVEL_WEIGHTS, 0.4, 0.2])
-# Gauss-Newton rounds towards a resample's least χ². The data get the same, so whatever is left
-# undone is calibrated with the rest.
-_ROUNDS = 4
+# Steps towards a resample's least χ². The data get the same, so whatever is left undone is
+# calibrated with the rest.
+_MOST_STEPS = 2
 
 
 class ChiSquareTest:
@@ -102,20 +102,11 @@ class _LeastDistance:
 
     def of(self, rows: Rows) -> tuple[Array, Array]:
         """Return each resample's summands of χ², and the variance of each of its residuals."""
-        design, x = self.design, rows.w
-        coef = np.tile(self.coef[:, None, None], (1, len(x), 1))
-        for _ in range(_ROUNDS):
-            distances = Distances.of(rows, design, coef, self.scatter)
-            x = x + distances.step(distances.tangent(x))
-            tangent = distances.tangent(x)
-            terms = np.tensordot(
-                design.constraint[:-1, :-1], design.row(Points(x, rows.z, rows.v, rows.c)), (0, 0)
-            )
-            columns = np.concatenate([terms, tangent.residual[None]]) / np.sqrt(tangent.variance)
-            theta = residual_direction(squares(columns))
-            coef = coef - (design.constraint[:-1, :-1] @ theta[:, :-1].T)[..., None]
-        left = np.einsum("bk,kbi->bi", theta, columns)
-        return left**2, tangent.variance
+        rows = replace(rows, weights=None)  # χ² has its own.
+        chi_square = ChiSquare(self.design, lambda: [(slice(None), rows)], len(rows))
+        start = chi_square.evaluate(np.tile(self.coef, (len(rows.w), 1)), self.scatter, rows.w)
+        ((_, _, tangent),) = chi_square.tangents(chi_square.minimise(start, most_steps=_MOST_STEPS))
+        return tangent.residual * tangent.multiplier, tangent.variance
 
 
 @dataclass(frozen=True)

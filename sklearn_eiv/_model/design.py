@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._kernels.algebra import whitening
 from .._storage import stored_as
 from .._typing import Array
 from .basis import Curve, Powers
@@ -82,6 +83,14 @@ class Design:
         pivot = self._pivot(self.origin)
         constraint[pivot] = -self.origin / self.origin[pivot]
         return constraint[:, self.free]
+
+    def whitening(self, moments: Array) -> tuple[Array, float]:
+        """Return the `whitening` of the terms' moments, in the directions that are free."""
+        if self.origin is None:
+            return whitening(moments)
+        free = self.constraint[:-1, :-1]
+        whitener, condition = whitening(free.T @ moments @ free)
+        return free @ whitener, condition
 
     def terms(self, values: Array, points: Points) -> Array:
         """Return every term, given values for the basis: shape (terms, ..., rows)."""

@@ -76,7 +76,9 @@ def row_moments(rows: Rows, design: Design, stand_ins: StandIns, coef: Array) ->
     if g.ndim == 1:
         excess = g @ corrections.products @ features
     else:
-        excess = np.array([np.vecdot(g, band @ features, axis=0) for band in corrections.products])
+        excess = np.array(
+            [np.einsum("ki,ki->i", g, band @ features) for band in corrections.products]
+        )
     excess[1:] -= t[1:] * excess[0]
     excess[0] = 0
 

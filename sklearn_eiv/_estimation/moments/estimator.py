@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._inference.estimate import Influence, Scatter, Solution
 from ..._inference.leverage import Leverage, sandwich_falls_short, tail_degrees_of_freedom
-from ..._kernels.algebra import inverse_within, solve, total, weighted, whitening
+from ..._kernels.algebra import inverse_within, solve, total, weighted
 from ..._model.design import Design
 from ..._model.rows import BLOCK, product
 from ..._model.sample import Sample
@@ -58,7 +58,7 @@ def fit_moments(sample: Sample, stabilize: bool) -> MomentFit:
     if stabilize and sample.has_many_covariates:
         sample = sample.allowing_for_covariates()
     equations, design = MomentEquations(sample), sample.design
-    whitener, condition = free_whitening(equations.naive[:-1, :-1], design)
+    whitener, condition = design.whitening(equations.naive[:-1, :-1])
     correction, conflict, reliability = stabilise(equations, whitener, design.constraint[:, -1])
     correction = correction if stabilize else 1.0
 
@@ -104,15 +104,6 @@ def fit_moments(sample: Sample, stabilize: bool) -> MomentFit:
         whitener.shape[1],
         condition,
     )
-
-
-def free_whitening(moments: Array, design: Design) -> tuple[Array, float]:
-    """Return a whitening of the directions in which the coefficients may move."""
-    if design.origin is None:
-        return whitening(moments)
-    free = design.constraint[:-1, :-1]
-    whitener, condition = whitening(free.T @ moments @ free)
-    return free @ whitener, condition
 
 
 def _solve(system: Array, inverse: Array, design: Design) -> Array:

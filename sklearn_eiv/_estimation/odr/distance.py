@@ -1,6 +1,6 @@
 """The nearest point of a curve to each row, with distance measured in the row's own errors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,12 +46,11 @@ class Distances(NamedTuple):
 
     @classmethod
     def of(cls, rows: Rows, design: Design, coef: Array, scatter: float) -> "Distances":
-        """Set the rows against `coef`, which may have axes (terms, resamples, 1)."""
-        flat = coef.reshape(coef.shape[:2])
-        theta = design.noisy_theta(coef)
-        y = rows.y - design.offset(flat, rows) if len(design) > design.n_curve else rows.y
-        errors = rows.error_moments(theta, scatter)
-        return cls(rows.w, y, rows.law.variance_at(rows.w), *errors, design.curve(coef, rows))
+        """Set the rows against `coef`, which may have a leading axis of resamples."""
+        by_term = coef if coef.ndim == 1 else coef.T[..., None]
+        y = rows.y - design.offset(coef.T, rows) if len(design) > design.n_curve else rows.y
+        errors = rows.error_moments(design.noisy_theta(by_term), scatter)
+        return cls(rows.w, y, rows.law.variance_at(rows.w), *errors, design.curve(by_term, rows))
 
     def tangent(self, x: Array) -> Tangent:
         """Return the tangent at these true values."""
@@ -81,26 +80,27 @@ class Distances(NamedTuple):
 
     def nearest(self, start: Array) -> tuple[Tangent, bool]:
         """Return the tangent at each row's nearest point, and whether all were found."""
-        x, unsettled, index = start.copy(), self, np.arange(len(start))
+        x = here = start.copy()
+        unsettled, index = self, np.arange(x.size).reshape(x.shape)
         for _ in range(_MOST_STEPS):
-            here = x if unsettled is self else x[index]
             step = unsettled.step(unsettled.tangent(here))
-            x[slice(None) if unsettled is self else index] = here + step
+            here += step
+            if unsettled is not self:
+                x.put(index, here)
             moved = step * step / (_TOLERANCE**2 * unsettled.u_variance + 1e-28)
             moving = moved > 1
             if self.curve.is_straight or not moving.any():
                 return self.tangent(x), True
-            if np.count_nonzero(moving) < len(moving) / 2:
-                index, unsettled = index[moving], unsettled._take(moving)
+            if np.count_nonzero(moving) < moving.size / 2:
+                here, index, unsettled = here[moving], index[moving], unsettled._take(moving)
         return self.tangent(x), bool((moved < 100**2).all())
 
     def _take(self, kept: Array) -> "Distances":
-        errors = (
-            part[kept] if isinstance(part, np.ndarray) and part.ndim else part for part in self[2:5]
-        )
-        u_variance, y_variance, covariance = errors
-        curve = self.curve.take(kept)
-        return Distances(self.w[kept], self.y[kept], u_variance, y_variance, covariance, curve)
+        def taken(part: Any) -> Any:
+            return np.broadcast_to(part, kept.shape)[kept] if np.ndim(part) else part
+
+        errors = taken(self.u_variance), taken(self.y_variance), taken(self.covariance)
+        return Distances(taken(self.w), taken(self.y), *errors, self.curve.take(kept))
 
 
 def with_v(rows: Rows, design: Design, coef: Array, tangent: Tangent) -> Array:

@@ -10,9 +10,11 @@ from ..._kernels.algebra import total, weighted
 from ..._model.sample import Sample
 from ..._typing import Array
 from .linearisation import Linearisation
-from .search import State, evaluate, minimise, thinned
+from .search import State, chi_square_of
 
 _MOST_SCATTERS = 40
+# A much larger sample starts from the fit to about this many of its rows.
+_ROWS_TO_START = 20_000
 # Of χ² over its degrees of freedom, about 1.
 _TOLERANCE = 1e-6
 # A scatter that came out too small gives precise rows too much weight and too little variance,
@@ -33,7 +35,7 @@ class OdrFit(NamedTuple):
 def fit_odr(sample: Sample, start: Array, start_scatter: float) -> OdrFit:
     """Minimise χ². With no stated scatter, add the one that makes it n - q, as Paule and Mandel."""
     if sample.scatter is not None:
-        best = minimise(sample, start, sample.scatter)
+        best = _minimise(sample, start, sample.scatter)
         scatter, chi_square = Scatter(sample.scatter), best.chi_square
     else:
         bare = _without_scatter(sample, start)
@@ -44,11 +46,28 @@ def fit_odr(sample: Sample, start: Array, start_scatter: float) -> OdrFit:
             else _with_excess(sample, start, start_scatter)
         )
         scatter = _estimated_scatter(sample, best)
-    if best.converged and thinned(sample) is None:  # The search's last step is not yet evaluated.
-        best = evaluate(sample, best.coef, best.scatter, best.x)
+    if best.converged and _thinned(sample) is None:  # The search's last step is not yet evaluated.
+        best = chi_square_of(sample).evaluate(best.coef, best.scatter, best.x)
     linear = Linearisation(sample, best)
     solution = linear.solution(best.scatter + _CAUTION * scatter.std_error)
     return OdrFit(solution, linear, scatter, chi_square, best.converged)
+
+
+def _minimise(sample: Sample, coef: Array, scatter: float, near: State | None = None) -> State:
+    """Return the least χ². `near` is the minimum at a nearby scatter."""
+    x, secants = (near.x, near.secants) if near else (sample.units.standard_w(sample.raw.w), ())
+    if near is None and (some := _thinned(sample)):
+        rough = _minimise(some, coef, scatter)
+        coef, secants = rough.coef, rough.secants
+    chi_square = chi_square_of(sample)
+    return chi_square.minimise(chi_square.evaluate(coef, scatter, x), secants)
+
+
+def _thinned(sample: Sample) -> Sample | None:
+    """Return enough rows to start from, if the sample has many more."""
+    if len(sample) < 4 * _ROWS_TO_START or sample.design.n_exact:  # A rare dummy could vanish.
+        return None
+    return sample.subset(np.arange(0, len(sample), len(sample) // _ROWS_TO_START))
 
 
 def _residual_degrees(sample: Sample) -> float:
@@ -60,25 +79,25 @@ def _without_scatter(sample: Sample, start: Array) -> State | None:
 
     That is so for a row that is exact in y, and lies past a turning point.
     """
-    some = thinned(sample) or sample
-    if not evaluate(some, start, 0.0, some.units.standard_w(some.raw.w)).converged:
+    some = _thinned(sample) or sample
+    if not chi_square_of(some).evaluate(start, 0.0, some.units.standard_w(some.raw.w)).converged:
         return None
-    bare = minimise(sample, start, 0.0)
+    bare = _minimise(sample, start, 0.0)
     return bare if bare.converged else None
 
 
 def _with_excess(sample: Sample, coef: Array, scatter: float) -> State:
     """Solve χ² = n - q for the scatter, by Newton's method on 1 / χ², which is nearly linear."""
-    if some := thinned(sample):
+    if some := _thinned(sample):
         rough = _with_excess(some, coef, scatter)
         coef, scatter = rough.coef, rough.scatter
-    state = minimise(sample, coef, scatter)
+    state = _minimise(sample, coef, scatter)
     for _ in range(_MOST_SCATTERS):
         excess = state.chi_square / _residual_degrees(sample) - 1
         if abs(excess) < _TOLERANCE or state.scatter < 1e-12 * scatter:
             return state
         better = max(state.scatter + excess * _typical_variance(state), state.scatter / 10)
-        state = minimise(sample, state.coef, better, state)
+        state = _minimise(sample, state.coef, better, state)
     return replace(state, converged=False)
 
 
@@ -89,7 +108,9 @@ def _typical_variance(state: State) -> float:
 
 def _estimated_scatter(sample: Sample, state: State) -> Scatter:
     degrees, unit = _residual_degrees(sample), _typical_variance(state)
-    summands = np.concatenate([t.residual * t.multiplier for _, _, t in state.tangents(sample)])
+    summands = np.concatenate(
+        [t.residual * t.multiplier for _, _, t in chi_square_of(sample).tangents(state)]
+    )
     deviations = weighted(summands - summands.mean(), sample.raw.weights)
     spread = float(np.sqrt(total(deviations**2, sample.raw.counts))) / sample.size
     mean_square = unit * state.chi_square / degrees

@@ -12,9 +12,8 @@ from ..._kernels.algebra import inverse_within, squares, total, weighted
 from ..._model.rows import Rows, product
 from ..._model.sample import Sample
 from ..._typing import Array
-from ..moments.estimator import free_whitening
 from .distance import Distances, Tangent, nearest_points, with_v
-from .search import State
+from .search import State, chi_square_of
 
 
 class Linearisation:
@@ -27,14 +26,14 @@ class Linearisation:
 
     def __init__(self, sample: Sample, state: State) -> None:
         self._sample, self._state = sample, state
-        self._whitener, _ = free_whitening(state.information, sample.design)
+        self._whitener, _ = sample.design.whitening(state.information)
 
     @cached_property
     def bias(self) -> float:
         """The bias from the curvature, in standard errors of the contrast that it moves most."""
         design, coef, sums = self._sample.design, self._state.coef, np.zeros(len(self._whitener))
         for rows, distances, tangent in (
-            self._state.tangents(self._sample) if design.degree > 1 else ()
+            chi_square_of(self._sample).tangents(self._state) if design.degree > 1 else ()
         ):
             # Off the tangent, a residual has mean -g″ var(x) / 2.
             offset = -distances.curvature(tangent.x) * distances.left_in_x(tangent) / 2
@@ -57,7 +56,7 @@ class Linearisation:
         """The inverse Jacobian of the mean score, and how an estimated scatter enters the score."""
         sample, state = self._sample, self._state
         jacobian, by_scatter = state.information.copy(), np.zeros(())
-        for rows, _, tangent in state.tangents(sample):
+        for rows, _, tangent in chi_square_of(sample).tangents(state):
             derivatives, with_residual = self._with_residual(rows, tangent)
             weights = np.asarray(product(rows.mass, 1 / tangent.variance))
             jacobian += squares(with_residual, weights / tangent.variance) - self._errors(
@@ -75,7 +74,7 @@ class Linearisation:
 
     def _blocks(self) -> Iterator[Influence]:
         design, (gain, by_scatter) = self._sample.design, self._derivatives
-        for rows, _, tangent in self._state.tangents(self._sample):
+        for rows, _, tangent in chi_square_of(self._sample).tangents(self._state):
             terms = design.row(nearest_points(rows, design, self._state.coef, tangent))
             sensitivity = weighted(gain @ terms / tangent.variance, rows.weights)
             excess = weighted(tangent.residual * tangent.multiplier - 1, rows.weights)
@@ -108,7 +107,7 @@ class Linearisation:
         sample, state = self._sample, self._state
         changes = np.zeros((len(sample.variations), len(sample.design)))
         growths = [sample.error.growth(variation) for variation in sample.error.variations]
-        for rows, _, tangent in state.tangents(sample):
+        for rows, _, tangent in chi_square_of(sample).tangents(state):
             with_residual = self._with_residual(rows, tangent)[1]
             by_variance = with_residual / tangent.variance - self._derivatives[1][:, None]
             weights = product(rows.mass, 1 / tangent.variance)

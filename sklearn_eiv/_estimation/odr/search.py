@@ -1,25 +1,33 @@
-"""The search for the least χ², with each row's true x eliminated on its own."""
+"""The search for the least χ², with each row's true x eliminated on its own.
 
-from collections.abc import Iterator
+It serves one sample, or a block of resamples at once: every array then has a leading axis.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._kernels.algebra import squares, weighted
+from ..._kernels.algebra import solve, squares, weighted
+from ..._model.design import Design
 from ..._model.rows import BLOCK, Rows, product
 from ..._model.sample import Sample
 from ..._typing import Array
-from ..moments.estimator import free_whitening
 from .distance import Distances, Tangent, nearest_points
 
 _MOST_STEPS, _MOST_HALVINGS, _MOST_SECANTS = 100, 10, 10
 # The search ends with a step that lowers χ² by less than this fraction.
 _TOLERANCE = 1e-10
-# A much larger sample starts from the fit to about this many of its rows.
-_ROWS_TO_START = 20_000
 
-# A step in the coefficients, and the change in the score per row that it made.
-Secant = tuple[Array, Array]
+
+class Secant(NamedTuple):
+    """A step in the coefficients, and the change in the score per row that it made."""
+
+    step: Array
+    change: Array
+    weight: Array  # one over their product, or 0 once the pair is forgotten
 
 
 @dataclass(frozen=True)
@@ -29,94 +37,99 @@ class State:
     coef: Array
     scatter: float
     x: Array
-    chi_square: float
+    chi_square: Any
     score: Array  # minus half the gradient
     information: Array  # Gauss and Newton's half of the Hessian
-    scatter_score: float  # minus the derivative in `scatter`
+    scatter_score: Any  # minus the derivative in `scatter`
     converged: bool
     secants: tuple[Secant, ...] = ()  # what the search has learnt of the rest of the Hessian
 
-    def tangents(self, sample: Sample) -> Iterator[tuple[Rows, Distances, Tangent]]:
+
+@dataclass(frozen=True)
+class ChiSquare:
+    """χ² as a function of the coefficients and of the scatter."""
+
+    design: Design
+    blocks: Callable[[], Iterable[tuple[slice, Rows]]]
+    size: float
+
+    def tangents(self, state: State) -> Iterator[tuple[Rows, Distances, Tangent]]:
         """Yield the rows in blocks, with the tangents at their nearest points."""
-        for these, rows in sample.numbered_blocks():
-            distances = Distances.of(rows, sample.design, self.coef, self.scatter)
-            yield rows, distances, distances.tangent(self.x[these])
+        for these, rows in self.blocks():
+            distances = Distances.of(rows, self.design, state.coef, state.scatter)
+            yield rows, distances, distances.tangent(state.x[..., these])
 
+    def evaluate(self, coef: Array, scatter: float, start: Array) -> State:
+        """Return χ² and its derivatives, seeking each row's nearest point from `start`."""
+        chi_square = scatter_score = score = information = np.zeros(())
+        design, x, found = self.design, np.empty_like(start), True
+        for these, rows in self.blocks():
+            tangent, settled = Distances.of(rows, design, coef, scatter).nearest(start[..., these])
+            x[..., these], found = tangent.x, found and settled
+            terms = design.row(nearest_points(rows, design, coef, tangent))
+            multiplier = tangent.multiplier
+            counted = weighted(multiplier, rows.mass)
+            chi_square = chi_square + np.vecdot(counted, tangent.residual)
+            scatter_score = scatter_score + np.vecdot(counted, multiplier)
+            score = score + np.vecdot(terms, counted).T
+            information = information + squares(terms, product(rows.mass, 1 / tangent.variance))
+        return State(coef, scatter, x, chi_square, score, information, scatter_score, found)
 
-def thinned(sample: Sample) -> Sample | None:
-    """Return enough rows to start from, if the sample has many more."""
-    if len(sample) < 4 * _ROWS_TO_START or sample.design.n_exact:  # A rare dummy could vanish.
-        return None
-    return sample.subset(np.arange(0, len(sample), len(sample) // _ROWS_TO_START))
+    def minimise(
+        self, state: State, secants: tuple[Secant, ...] = (), most_steps: int = _MOST_STEPS
+    ) -> State:
+        """Take Gauss-Newton steps, with BFGS updates for the curvature that they leave out."""
+        for _ in range(most_steps):
+            step = self._step(state, secants)
+            gain = np.vecdot(step, state.score)
+            # Rounding in the residuals bounds what any step can gain.
+            rounding = 1e-14 + 1e-29 * np.trace(state.information, axis1=-2, axis2=-1)
+            slack = _TOLERANCE * state.chi_square + rounding
+            if np.all(gain <= slack):
+                least = np.maximum(state.chi_square - gain, 0)
+                return replace(state, coef=state.coef + step, chi_square=least, secants=secants)
+            trial = self._downhill(state, step, slack)
+            if np.array_equal(trial.coef, state.coef) and not secants:
+                break
+            state, secants = trial, self._learnt(secants, state, trial)
+        return replace(state, converged=False)
 
+    def _step(self, state: State, secants: tuple[Secant, ...]) -> Array:
+        """Return the inverse Hessian times the score, by the two loops of limited-memory BFGS."""
+        score, multiples = state.score / self.size, []
+        for step, change, weight in reversed(secants):
+            multiples.append((weight * np.vecdot(step, score))[..., None])
+            score = score - multiples[-1] * change
+        information = state.information / self.size
+        whitener, _ = self.design.whitening(
+            np.mean(information.reshape(-1, *[len(self.design)] * 2), axis=0)
+        )
+        result = solve(whitener.T @ information @ whitener, (score @ whitener)[..., None])[..., 0]
+        result = result @ whitener.T
+        for (step, change, weight), multiple in zip(secants, reversed(multiples), strict=True):
+            result = result + (multiple - (weight * np.vecdot(change, result))[..., None]) * step
+        return result
 
-def minimise(sample: Sample, coef: Array, scatter: float, near: State | None = None) -> State:
-    """Take Gauss-Newton steps, with the updates of BFGS for the curvature that they leave out.
+    def _downhill(self, state: State, step: Array, slack: Array) -> State:
+        """Take the first of a step's halves that does not raise χ², or else none of it."""
+        for factor in (*[0.5] * (_MOST_HALVINGS - 1), 0, 0):
+            trial = self.evaluate(state.coef + step, state.scatter, state.x)
+            is_worse = ~(trial.chi_square <= state.chi_square + slack)
+            if not is_worse.any():
+                break
+            step = np.where(is_worse[..., None], factor * step, step)
+        return trial
 
-    `near` is the minimum at a nearby scatter.
-    """
-    x, secants = (near.x, near.secants) if near else (sample.units.standard_w(sample.raw.w), ())
-    if near is None and (some := thinned(sample)):
-        rough = minimise(some, coef, scatter)
-        coef, secants = rough.coef, rough.secants
-    state = evaluate(sample, coef, scatter, x)
-    for _ in range(_MOST_STEPS):
-        step = _inverse_hessian(sample, state.information, secants) @ state.score
-        gain = step @ state.score
-        # Rounding in the residuals bounds what any step can gain.
-        slack = _TOLERANCE * state.chi_square + 1e-14 + 1e-29 * np.trace(state.information)
-        if gain <= slack:
-            return replace(
-                state,
-                coef=state.coef + step,
-                chi_square=max(state.chi_square - gain, 0),
-                secants=secants,
-            )
-        trial = _downhill(sample, state, step, slack)
-        if trial is None and not secants:
-            break
-        if trial is None:
-            secants = ()
-            continue
-        secant = trial.coef - state.coef, (state.score - trial.score) / sample.size
+    def _learnt(self, secants: tuple[Secant, ...], old: State, new: State) -> tuple[Secant, ...]:
+        step, change = new.coef - old.coef, (old.score - new.score) / self.size
+        curvature = np.vecdot(step, change)
         # Far from the minimum the weights change, and so old curvature misleads.
-        is_near = trial.chi_square > 0.8 * state.chi_square and secant[0] @ secant[1] > 0
-        state, secants = trial, (*secants, secant)[-_MOST_SECANTS:] if is_near else ()
-    return replace(state, converged=False)
+        is_near = (new.chi_square > 0.8 * old.chi_square) & (curvature > 0)
+        newest = Secant(step, change, 1 / np.where(is_near, curvature, 1))
+        kept = (*secants, newest)[-_MOST_SECANTS:] if is_near.any() else ()
+        return tuple(secant._replace(weight=secant.weight * is_near) for secant in kept)
 
 
-def evaluate(sample: Sample, coef: Array, scatter: float, start: Array) -> State:
-    """Return χ² and its derivatives, seeking each row's nearest point from `start`."""
-    chi_square = scatter_score = 0.0
-    score = information = np.zeros(())
-    x, found = np.empty_like(start), True
-    # Long blocks, since a few slow rows in each take many short steps.
-    for these, rows in sample.numbered_blocks(4 * BLOCK):
-        tangent, settled = Distances.of(rows, sample.design, coef, scatter).nearest(start[these])
-        x[these], found = tangent.x, found and settled
-        terms = sample.design.row(nearest_points(rows, sample.design, coef, tangent))
-        multiplier = tangent.multiplier
-        counted = weighted(multiplier, rows.mass)
-        chi_square += float(counted @ tangent.residual)
-        scatter_score += float(counted @ multiplier)
-        score = score + terms @ counted
-        information = information + squares(terms, product(rows.mass, 1 / tangent.variance))
-    return State(coef, scatter, x, chi_square, score, information, scatter_score, found)
-
-
-def _inverse_hessian(sample: Sample, information: Array, secants: tuple[Secant, ...]) -> Array:
-    whitener, _ = free_whitening(information / sample.size, sample.design)
-    inverse = whitener @ whitener.T
-    for step, change in secants:
-        undo = np.eye(len(step)) - np.outer(step, change) / (step @ change)
-        inverse = undo @ inverse @ undo.T + np.outer(step, step) / (step @ change)
-    return inverse / sample.size
-
-
-def _downhill(sample: Sample, state: State, step: Array, slack: float) -> State | None:
-    """Return the first of a step's halves that does not raise χ²."""
-    for halvings in range(_MOST_HALVINGS):
-        trial = evaluate(sample, state.coef + step / 2**halvings, state.scatter, state.x)
-        if trial.chi_square <= state.chi_square + slack:
-            return trial
-    return None
+def chi_square_of(sample: Sample) -> ChiSquare:
+    """Return the χ² of a sample, in long blocks: a few slow rows in each take many short steps."""
+    return ChiSquare(sample.design, partial(sample.numbered_blocks, 4 * BLOCK), sample.size)
