@@ -9,12 +9,16 @@ from .._inference.estimate import Estimate, Solution
 from .._inference.small_sample import small_sample
 from .._model.sample import Sample
 from .._typing import Array
+from .fourier import estimator as fourier
 from .fourier.estimator import fit_fourier
+from .moments import estimator as moments
 from .moments.estimator import MomentFit, fit_moments
+from .odr import estimator as odr
 from .odr.estimator import OdrFit, fit_odr
 from .weighting import inverse_variance
 
-METHODS = ("moments", "fourier", "odr")
+SUPPORT = {"moments": moments.SUPPORT, "fourier": fourier.SUPPORT, "odr": odr.SUPPORT}
+METHODS = tuple(SUPPORT)
 COV_TYPES = ("auto", "sandwich", "small-sample")
 WEIGHTINGS = ("uniform", "inverse-variance")
 

@@ -22,10 +22,20 @@ from .._intake.reading.training import read_sample
 from .._intake.statements.base import ErrorStatement
 from .._law_of_x.deconvolution import LawOfX
 from .._law_of_x.density import estimate_law_of_x
+from .._model.support import Support, Trait
 from .._model.units import Units
 from .._typing import Array, Seed
 from .._warnings import warn_of
 from .base import Estimator
+
+SUPPORT = Support(
+    "DeconvolutionDensity",
+    {
+        Trait.UNSURE_SIZE: "It has no intervals for that to enter. Leave se out.",
+        Trait.UNSURE_SHAPE: "It needs the error's shape. Compare NormalError with LaplaceError.",
+        Trait.DEPENDS_ON_X: "Work in logs or square roots, where the error has one size.",
+    },
+)
 
 
 class DeconvolutionDensity(Estimator):
@@ -105,7 +115,7 @@ class DeconvolutionDensity(Estimator):
         inputs, support = check_bandwidth(self.bandwidth), check_support(self.support)
         model, data = Model(0, self.error, self.noisy_feature), Data(X, None, RowArguments(x_sd))
         intake = read_sample(model, data, x_alone=True)
-        require_support("density", intake)
+        require_support(SUPPORT, intake)
         rows, units = intake.sample.take(), intake.sample.units
         law, bandwidth, doubts = estimate_law_of_x(
             rows.w,

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from .._estimation.fit import WEIGHTINGS, Fit, Options, fit_curve
+from .._estimation.fit import SUPPORT, WEIGHTINGS, Fit, Options, fit_curve
 from .._goodness_of_fit.choice import METHODS, choose_method
 from .._goodness_of_fit.protocol import Method, Untestable
 from .._goodness_of_fit.pvalue import null_distribution, pvalue
@@ -231,7 +231,7 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
     with one_blas_thread():
         intake = read_sample(Model.of(test), data, variance_factor)
         method = choose_method(named, intake.sample)
-        require_support(method.name, intake)
+        require_support(method.support, intake)
         fit = _fit_null_model(intake, method, test.weighting)
         verdict = judge_fit(intake, fit, tested=True)
         regressor = clone(EIVPolynomialRegressor(**vars(Model.of(test)), **fit.options._asdict()))
@@ -264,7 +264,7 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
 def _fit_null_model(intake: Intake, method: Method, weighting: str) -> Fit:
     """Fit by least distance where the bars tell all and it is sound, and else by moments."""
     sample = intake.sample
-    if sample.scatter is not None and refusal("odr", intake) is None:
+    if sample.scatter is not None and refusal(SUPPORT["odr"], intake) is None:
         fit = fit_curve(sample, Options("odr", weighting=weighting))
         if method.name == "chi-square" or not is_biased(fit):
             return fit

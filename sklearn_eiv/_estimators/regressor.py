@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin, clone
 
-from .._estimation.fit import COV_TYPES, METHODS, WEIGHTINGS, Fit, Options, fit_curve
+from .._estimation.fit import COV_TYPES, METHODS, SUPPORT, WEIGHTINGS, Fit, Options, fit_curve
 from .._estimation.moments.scoring import corrected_r2
 from .._intake.judges.fit_checks import Verdict, judge_fit
 from .._intake.judges.support import require_support
@@ -294,7 +294,7 @@ def _fit(
         check_option("cov_type", regressor.cov_type, COV_TYPES),
     )
     intake = read_sample(Model.of(regressor), data, variance_factor)
-    require_support(options.method, intake)
+    require_support(SUPPORT[options.method], intake)
     fit = fit_curve(intake.sample, options)
     return intake, fit, judge_fit(intake, fit)
 

@@ -6,11 +6,11 @@ from .hall_ma.method import PaperTest
 from .known_scatter import ChiSquareTest, CombinedTest
 from .protocol import Method
 
-_BY_NAME: dict[str, Method] = {
+BY_NAME: dict[str, Method] = {
     method.name: method
     for method in (AdaptiveTest(), MultiplierTest(), PaperTest(), ChiSquareTest())
 }
-METHODS = ("auto", *_BY_NAME)
+METHODS = ("auto", *BY_NAME)
 
 
 def multiplier_threshold(degree: int) -> int:
@@ -28,7 +28,7 @@ def choose_method(method: str | Method, sample: Sample) -> Method:
     if not isinstance(method, str):
         return method
     if method != "auto":
-        return _BY_NAME[method]
+        return BY_NAME[method]
     if sample.scatter is not None:
         return CombinedTest()
     large = len(sample) >= multiplier_threshold(sample.design.degree)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from .._estimation.fit import Fit
+from .._estimation.fourier.conditions import MOST_INTERACTIONS
 from .._estimation.fourier.frequencies import choose_frequencies
 from .._estimation.odr.search import ChiSquare
 from .._estimation.weighting import inverse_variance
@@ -15,11 +16,12 @@ from .._kernels.algebra import squares, whitening
 from .._kernels.workspace import Workspace
 from .._model.design import Design
 from .._model.rows import Rows
+from .._model.support import STUDY_DESIGN, Feature, Support, Trait
 from .._typing import Array
 from .adaptive.null_model import fit_null_model
 from .adaptive.resampled import ResampledConditions
 from .adaptive.statistic import LEVEL_WEIGHTS, ScaledStatistic, combined_evidence, rough_log_pvalues
-from .protocol import Calibration, Untestable
+from .protocol import USE_AUTO, Calibration, Untestable
 from .resamplers import Bootstrap, resample_template
 
 # Of the level: for the adaptive statistic, which sees a bend; for χ², which sees excess scatter;
@@ -28,12 +30,23 @@ _LEVEL_WEIGHTS = np.array([*0.4 * LEVEL_WEIGHTS, 0.4, 0.2])
 # Steps towards a resample's least χ². The data get the same, so whatever is left undone is
 # calibrated with the rest.
 _MOST_STEPS = 2
+# χ² has its law only for independent rows, whose errors are known for sure.
+_NOT_SURE: dict[Feature | Trait, str] = dict.fromkeys(
+    (Trait.UNSURE_SHAPE, Trait.ESTIMATED, Trait.UNSURE_SIZE, *STUDY_DESIGN),
+    "Leave scatter at None, with method='auto'.",
+)
 
 
 class ChiSquareTest:
     """The least χ² against its classical law."""
 
     name = "chi-square"
+    support = Support(
+        "method='chi-square'",
+        {**_NOT_SURE, Trait.DEPENDS_ON_X: USE_AUTO, Trait.NOT_NORMAL: USE_AUTO},
+        needs_scatter=True,
+        needs_distances=True,
+    )
 
     def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
         if fit.odr is None or not fit.odr.converged:
@@ -51,6 +64,15 @@ class CombinedTest:
     """χ² and the adaptive statistic as one, simulated from the bars."""
 
     name = "combined"
+    support = Support(
+        "The test with a stated scatter",
+        {
+            **_NOT_SURE,
+            Feature.NOISY_COVARIATES: "Use method='chi-square', or leave scatter at None.",
+        },
+        MOST_INTERACTIONS,
+        needs_distances=True,
+    )
 
     def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
         # Known variances are the best weights, whatever the fit used.

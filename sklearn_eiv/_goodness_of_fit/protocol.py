@@ -7,9 +7,11 @@ import numpy as np
 
 from .._estimation.fit import Fit
 from .._kernels.workspace import Workspace
+from .._model.support import Support
 from .._typing import Array
 from .._warnings import Doubt
 
+USE_AUTO = "Use method='auto'."
 EXACT_FIT = "the polynomial fits Y exactly, so there is no noise to judge a misfit by"
 
 
@@ -53,6 +55,10 @@ class Method(Protocol):
     @property
     def name(self) -> str:
         """What the result calls it."""
+
+    @property
+    def support(self) -> Support:
+        """What it refuses, and what it needs."""
 
     def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
         """Take the statistic of the fitted sample, and arrange its null distribution."""

@@ -24,6 +24,8 @@ from .frequencies import Frequencies
 
 # In units of 1 / sd X: the sd of the weight under which the pilot estimate is made.
 _PILOT_SCALE = 1.5
+# Each interaction repeats every condition of the waves.
+MOST_INTERACTIONS = 30
 
 
 class Observed(NamedTuple):

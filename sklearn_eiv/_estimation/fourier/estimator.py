@@ -11,9 +11,10 @@ from scipy import special
 from ..._inference.estimate import Influence, Solution, sandwich_of
 from ..._kernels.algebra import weighted
 from ..._model.sample import Sample
+from ..._model.support import Support, Trait
 from ..._typing import Array
 from ..moments.equations import MomentEquations
-from .conditions import WaveConditions
+from .conditions import MOST_INTERACTIONS, WaveConditions
 from .frequencies import choose_frequencies
 
 # The sd of the weight w, in units of 1 / sd X.
@@ -21,6 +22,12 @@ _SCALE = 1.3
 # Conditions are weighted by their inverse covariance, plus a ridge of this many over n times
 # its trace: in a small sample that is the paper's fixed w, and in a large one the best weight.
 _RIDGE = 10
+
+SUPPORT = Support(
+    "method='fourier'",
+    {Trait.UNSURE_SHAPE: "It relies on the error's shape. Use method='moments'."},
+    MOST_INTERACTIONS,
+)
 
 
 class FourierFit(NamedTuple):

@@ -14,6 +14,7 @@ from ..._model.design import Design
 from ..._model.rows import BLOCK, product
 from ..._model.sample import Sample
 from ..._model.sampling import Totals
+from ..._model.support import Support
 from ..._typing import Array
 from .equations import MomentEquations
 from .stabiliser import Conflict, stabilise
@@ -23,6 +24,8 @@ _ILL_CONDITIONED = 1e6
 # Residuals have more kurtosis than this if up to a tenth of the rows hold nearly all the squares.
 # A large sample must show more, a hundredth's worth, before it is searched for them.
 _HEAVY, _VERY_HEAVY = 7.5, 50
+
+SUPPORT = Support("method='moments'")
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 from ..._inference.estimate import Scatter, Solution
 from ..._kernels.algebra import total, weighted
 from ..._model.sample import Sample
+from ..._model.support import Support, Trait
 from ..._typing import Array
 from .linearisation import Linearisation
 from .search import State, chi_square_of
@@ -20,6 +21,15 @@ _TOLERANCE = 1e-6
 # A scatter that came out too small gives precise rows too much weight and too little variance,
 # both at once. So the small-sample covariance adds this many of its standard errors.
 _CAUTION = 0.35
+
+SUPPORT = Support(
+    "method='odr'",
+    dict.fromkeys(
+        (Trait.DEPENDS_ON_X, Trait.UNSURE_SHAPE, Trait.NOT_NORMAL),
+        "It is for normal errors of stated sizes. Use method='moments'.",
+    ),
+    needs_distances=True,
+)
 
 
 class OdrFit(NamedTuple):

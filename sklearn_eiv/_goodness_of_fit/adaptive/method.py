@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..._estimation.fit import Fit
+from ..._estimation.fourier.conditions import MOST_INTERACTIONS
 from ..._kernels.algebra import covariance_root
 from ..._kernels.workspace import Workspace
 from ..._model.rows import Rows
+from ..._model.support import STUDY_DESIGN, Feature, Support
 from ..._typing import Array
-from ..protocol import Calibration
+from ..protocol import USE_AUTO, Calibration
 from ..resamplers import Bootstrap, Multiplier, resample_template
 from .evidence import Evidence, ShrunkenStatistic
 from .null_model import fit_null_model
@@ -28,6 +30,11 @@ class AdaptiveTest:
     """A bootstrap about the fitted curve."""
 
     name = "adaptive"
+    support = Support(
+        "method='adaptive'",
+        dict.fromkeys((Feature.NOISY_COVARIATES, *STUDY_DESIGN), USE_AUTO),
+        MOST_INTERACTIONS,
+    )
 
     def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
         sample = some = fit.sample
@@ -55,6 +62,7 @@ class MultiplierTest:
     """Random multipliers on the scores: signs on clusters, and else their normal limit."""
 
     name = "multiplier"
+    support = Support("method='multiplier'", {Feature.SCATTER: USE_AUTO}, MOST_INTERACTIONS)
 
     def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
         sample = fit.sample

@@ -9,8 +9,9 @@ from ..._errors.base import AdditiveLaw
 from ..._estimation.fit import Fit
 from ..._model.rows import Rows
 from ..._model.sample import Sample
+from ..._model.support import Feature, Support, Trait
 from ..._warnings import Doubt
-from ..protocol import EXACT_FIT, Calibration, Untestable
+from ..protocol import EXACT_FIT, USE_AUTO, Calibration, Untestable
 from ..resamplers import Bootstrap, resample_template
 from .null_model import PaperModel, Remainder, deconvolved, moment_matched, without_trend
 from .statistic import PaperStatistic
@@ -30,12 +31,19 @@ class PaperTest:
     """The bootstrap about equation (4), with the options of `HallMaBootstrap`."""
 
     bandwidth: float | None = None
-    support: tuple[float, float] | None = None
+    x_range: tuple[float, float] | None = None
     residuals: str = "auto"
     weight_scale: float = 1.0
     x_law: str = "deconvolved"
 
     name = "hall-ma"
+    support = Support(
+        "method='hall-ma'",
+        dict.fromkeys(
+            (Trait.UNSURE_SIZE, Trait.UNSURE_SHAPE, Trait.DEPENDS_ON_X, *Feature), USE_AUTO
+        ),
+        most_covariates=1000,  # Each is binned in every resample.
+    )
 
     def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
         sample, coef, rows = fit.sample, fit.estimate.coef, fit.sample.take()
@@ -55,7 +63,7 @@ class PaperTest:
         detrended, trend = without_trend(rows)
         remainder = self._remainder(sample, detrended)
         low, high = remainder.support[0] + trend.min(), remainder.support[1] + trend.max()
-        support = units.standard_interval(self.support) if self.support else (low, high)
+        support = units.standard_interval(self.x_range) if self.x_range else (low, high)
         curve, offset = design.curve(coef, rows), design.offset(coef, rows)
         model = PaperModel(
             remainder.draw, trend if len(rows.z) else None, support, curve, offset, noise_sd
@@ -70,7 +78,7 @@ class PaperTest:
         settings = dict(remainder.settings)
         if "bandwidth" in settings:
             settings["bandwidth"] = self.bandwidth or settings["bandwidth"] * units.w_scale
-        settings["support"] = self.support or tuple(units.user_w(np.array(support)).tolist())
+        settings["support"] = self.x_range or tuple(units.user_w(np.array(support)).tolist())
         settings["residuals"] = wild
         doubts = [*remainder.doubts, *([] if settled else [_COARSE])]
         unit = units.y_scale * units.y_scale
@@ -78,7 +86,7 @@ class PaperTest:
 
     def _remainder(self, sample: Sample, rows: Rows) -> Remainder:
         matched = moment_matched(rows, sample.design.degree) if self.x_law == "moments" else None
-        support = self.support and sample.units.standard_interval(self.support)
+        support = self.x_range and sample.units.standard_interval(self.x_range)
         return matched or deconvolved(
             rows.w,
             cast(AdditiveLaw, rows.law),

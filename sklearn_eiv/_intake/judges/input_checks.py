@@ -5,11 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse, special
 
+from ..._model.support import Trait
 from ..._typing import Array
 from ..._warnings import Doubt
 from ..reading.scaling import Spread
 from ..reading.training import Intake
-from ..statements.base import Readings, Trait
+from ..statements.base import Readings
 from . import patterns
 
 # Topics of doubts that others overrule or ask after.

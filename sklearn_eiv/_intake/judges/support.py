@@ -1,85 +1,33 @@
-"""What combines with what. A combination that is not supported is refused here, by name."""
-
-from enum import Enum
+"""Refuses by name what a method has declared that it cannot honour."""
 
 import numpy as np
 
+from ..._model.support import Feature, Support, Trait
 from ..reading.training import Intake
-from ..statements.base import Trait
 
 
-class Feature(Enum):
-    """Something about a model or its data that not every method can honour."""
-
-    ROW_BARS = "per-row error bars"
-    SCATTER = "`scatter`"
-    INTERACTIONS = "`interactions`"
-    NOISY_COVARIATES = "`noisy_covariates`"
-    CLUSTERS = "`clusters`"
-    STRATA = "`strata`"
-    SURVEY_WEIGHT = "`survey_weight`"
-
-
-_STUDY = (Feature.CLUSTERS, Feature.STRATA, Feature.SURVEY_WEIGHT)
-_UNSURE = (Trait.ESTIMATED, Trait.UNSURE_SIZE)
-_AUTO, _NO_SCATTER = "Use method='auto'.", "Leave scatter at None, with method='auto'."
-
-# For each method, what it refuses and the nearest thing that works.
-REFUSALS: dict[str, dict[Feature | Trait, str]] = {
-    "moments": {},
-    "fourier": {Trait.UNSURE_SHAPE: "It relies on the error's shape. Use method='moments'."},
-    "odr": dict.fromkeys(
-        (Trait.DEPENDS_ON_X, Trait.UNSURE_SHAPE, Trait.NOT_NORMAL),
-        "It is for normal errors of stated sizes. Use method='moments'.",
-    ),
-    "adaptive": dict.fromkeys((Feature.NOISY_COVARIATES, *_STUDY), _AUTO),
-    "multiplier": {Feature.SCATTER: _AUTO},
-    "combined": {
-        **dict.fromkeys((Trait.UNSURE_SHAPE, *_UNSURE, *_STUDY), _NO_SCATTER),
-        Feature.NOISY_COVARIATES: "Use method='chi-square', or leave scatter at None.",
-    },
-    "chi-square": {
-        **dict.fromkeys((Trait.UNSURE_SHAPE, *_UNSURE, *_STUDY), _NO_SCATTER),
-        **dict.fromkeys((Trait.DEPENDS_ON_X, Trait.NOT_NORMAL), _AUTO),
-    },
-    "hall-ma": dict.fromkeys(
-        (Trait.UNSURE_SIZE, Trait.UNSURE_SHAPE, Trait.DEPENDS_ON_X, *Feature), _AUTO
-    ),
-    "density": {
-        Trait.UNSURE_SIZE: "It has no intervals for that to enter. Leave se out.",
-        Trait.UNSURE_SHAPE: "It needs the error's shape. Compare NormalError with LaplaceError.",
-        Trait.DEPENDS_ON_X: "Work in logs or square roots, where the error has one size.",
-    },
-}
-_CALLED = {"combined": "The test with a stated scatter", "density": "DeconvolutionDensity"}
-# Each interaction repeats every condition of the waves; and the paper's test bins each covariate.
-_MOST_INTERACTIONS, _MOST_BINNED = 30, 1000
-
-
-def refusal(method: str, intake: Intake) -> str | None:
-    """Return why `method` cannot serve these data, or None if it can."""
-    called, design = _CALLED.get(method, f"method={method!r}"), intake.sample.design
-    present = _features(intake) if REFUSALS[method] else {}
-    for feature, remedy in REFUSALS[method].items():
+def refusal(support: Support, intake: Intake) -> str | None:
+    """Return why a method cannot serve these data, or None if it can."""
+    called, design = support.called, intake.sample.design
+    present = _features(intake) if support.refuses else {}
+    for feature, remedy in support.refuses.items():
         if feature in present:
             return f"{called} refuses {present[feature]}, which it cannot honour. {remedy}"
-    if method not in ("moments", "odr", "chi-square") and design.n_multipliers > _MOST_INTERACTIONS:
-        return f"{called} takes at most {_MOST_INTERACTIONS} interactions. Work group by group."
-    if method == "hall-ma" and design.n_exact > _MOST_BINNED:
-        return f"{called} takes at most {_MOST_BINNED:,} covariates. {_AUTO}"
-    if method == "chi-square" and intake.sample.scatter is None:
+    if design.n_multipliers > (most := support.most_interactions):
+        return f"{called} takes at most {most} interactions. Work group by group."
+    if design.n_exact > (most := support.most_covariates):
+        return f"{called} takes at most {most:,} covariates. Use method='auto'."
+    if support.needs_scatter and intake.sample.scatter is None:
         return (
             f"{called} needs scatter: 0 if the error bars tell the whole story. If the scatter is "
             "unknown, use method='auto'."
         )
-    if method in ("odr", "chi-square", "combined"):
-        return _without_distances(called, intake)
-    return None
+    return _without_distances(called, intake) if support.needs_distances else None
 
 
-def require_support(method: str, intake: Intake) -> None:
+def require_support(support: Support, intake: Intake) -> None:
     """Raise the `refusal`, if there is one."""
-    if message := refusal(method, intake):
+    if message := refusal(support, intake):
         raise ValueError(message)
 
 

@@ -1,9 +1,9 @@
 """Whether a sample leaves anything to test, and what else a rejection could mean."""
 
 from ..._model.sample import Sample
+from ..._model.support import Trait
 from ..._warnings import Doubt
 from ..reading.training import Intake
-from ..statements.base import Trait
 from ..statements.measured import ReplicateError
 from ..statements.sized import LaplaceError, NormalError
 from . import patterns

@@ -2,26 +2,16 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import fields, replace
-from enum import Enum
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ..._errors.model import ErrorModel
+from ..._model.support import Trait
 from ..._storage import Stored
 from ..._typing import Array
 from ..._warnings import Doubt
-
-
-class Trait(Enum):
-    """Something about an error that not every method can honour."""
-
-    NOT_NORMAL = "an error that is not normal"
-    ESTIMATED = "an error estimated from data"
-    UNSURE_SIZE = "`se=`"
-    UNSURE_SHAPE = "`SymmetricError`"
-    DEPENDS_ON_X = "an error that depends on x"
 
 
 class Readings(NamedTuple):

@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 from ..._errors.estimated import from_differences, from_pairs, from_sample, with_estimated_variance
 from ..._errors.model import ErrorModel, known
 from ..._errors.parametric import LaplaceLaw, NormalLaw
+from ..._model.support import Trait
 from ..._typing import Array
 from ..._warnings import Doubt
 from ..reading.arrays import misalignments, read_vector, require_finite, shape_of
 from ..reading.quantities import unit_of
-from .base import ErrorStatement, Readings, Trait
+from .base import ErrorStatement, Readings
 
 # With fewer draws than this the test was too liberal in simulation. A calibration line takes up
 # part of what is unknown, and its users have fewer, so its limit is where the level passed 8%.

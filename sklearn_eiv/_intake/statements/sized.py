@@ -10,9 +10,10 @@ from ..._errors.estimated import with_estimated_variance
 from ..._errors.model import ErrorModel, known
 from ..._errors.parametric import LaplaceBars, LaplaceLaw, NormalBars, NormalLaw
 from ..._errors.rivals import SIZE_STEP, with_rival_shapes, with_rival_sizes
+from ..._model.support import Trait
 from ..._typing import Array
 from ..reading.scaling import spread_of
-from .base import ErrorStatement, Readings, Trait, check_size
+from .base import ErrorStatement, Readings, check_size
 
 
 class _KeywordOnly:

@@ -11,8 +11,9 @@ import numpy as np
 from ..._errors.dependent import DependentLaw, NormalResponse, PoissonResponse, Response
 from ..._errors.model import ErrorModel, known
 from ..._errors.parametric import NormalLaw
+from ..._model.support import Trait
 from ..._typing import Array
-from .base import ErrorStatement, Readings, Trait, check_size
+from .base import ErrorStatement, Readings, check_size
 
 _N_QUANTILES = 200
 # Readings stray past the true values. So a function need only hold between these quantiles of
