@@ -254,7 +254,7 @@ def inverse_variance(data, degree):
         beta = moment_estimate(data, degree)
         g = Polynomial(beta[: degree + 1])
         scatter = residual_variance(data, degree, beta)
-        from_x = sum(v**j * mean(g.deriv(j) ** 2) / factorial(j) for j in range(1, degree + 1))
+        from_x = sum(v**j * mean(g.deriv(j) ** 2) / factorial(j) for j in (1, 2))
         variance = scatter + data.y_sd**2 + from_x - 2 * mean(g.deriv()) * data.xy_covariance
         weights = 1 / (variance * (1 + v / data.x_sd**2) ** degree)
         data = replace(data, weights=weights / weights.mean())

@@ -7,9 +7,9 @@ import numpy as np
 from .._errors.stand_ins import StandIns
 from .._inference.bands import pointwise_multiple, tube_multiple
 from .._inference.estimate import Estimate
-from .._inference.row_variances import residual_variances
 from .._kernels.algebra import covariance_root, squares
 from .._kernels.waves import pack
+from .._model.row_variance import variance_given_reading
 from .._model.rows import product
 from .._model.sample import Sample
 from .._model.sampling import Totals
@@ -58,7 +58,7 @@ def residuals(sample: Sample, estimate: Estimate) -> tuple[Array, Array]:
             blocks.append([tangent.residual, tangent.variance])
         else:
             fitted = coef @ design.terms(stand_ins.powers(rows.w, rows.law), rows)
-            blocks.append([rows.y - fitted, residual_variances(rows, design, coef, scatter)])
+            blocks.append([rows.y - fitted, variance_given_reading(rows, design, coef, scatter)])
     residual, variance = np.hstack(blocks)
     return residual, np.sqrt(variance)
 

@@ -1,11 +1,9 @@
 """Weights that let rows with large error bars count for less."""
 
-from math import factorial
-
 import numpy as np
-from numpy.polynomial.polynomial import polyder, polyval
 
 from .._kernels.algebra import total
+from .._model.row_variance import variance_before_reading
 from .._model.sample import Sample
 from .._typing import Array
 from .moments.estimator import fit_moments
@@ -56,20 +54,11 @@ def _has_bars(sample: Sample) -> bool:
 
 def _row_variances(sample: Sample, coef: Array, scatter: float) -> Array:
     """Return var(residual) times E t_p(W)², both as if X and U were normal."""
-    design = sample.design
-    curve, theta = coef[: design.degree + 1], design.noisy_theta(coef)
-    nodes, probabilities = np.polynomial.hermite_e.hermegauss(len(curve))
-    nodes, probabilities = nodes * sample.x_sd, probabilities / probabilities.sum()
-    # With error variance v, the stand-in for g(X) has variance Σ_j v^j E g⁽ʲ⁾(X)² / j!.
-    series = [0.0] + [
-        probabilities @ polyval(nodes, polyder(curve, j)) ** 2 / factorial(j)
-        for j in range(1, len(curve))
-    ]
-    slope = probabilities @ polyval(nodes, polyder(curve))
-    variances = []
-    for rows in sample.blocks():
-        error_variance = np.broadcast_to(rows.law.variance, len(rows))
-        own, with_u = rows.error_moments(theta, scatter)
-        variance = np.maximum(own - 2 * slope * with_u + polyval(error_variance, series), scatter)
-        variances.append(variance * (1 + error_variance / sample.x_sd**2) ** design.degree)
-    return np.concatenate(variances)
+    design, x_sd = sample.design, sample.x_sd
+    return np.concatenate(
+        [
+            variance_before_reading(rows, design, coef, scatter, x_sd)
+            * (1 + rows.law.variance / x_sd**2) ** design.degree
+            for rows in sample.blocks()
+        ]
+    )

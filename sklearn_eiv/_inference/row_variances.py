@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from .._kernels.algebra import squares, total
-from .._model.design import Design
-from .._model.rows import Rows, product
+from .._model.row_variance import variance_given_reading
+from .._model.rows import product
 from .._model.sample import Sample
 from .._typing import Array
 from .estimate import Influence, Solution
@@ -17,13 +17,6 @@ _CLEARLY_CONSTANT = 4.0
 # Residuals that say little of the factor count as showing no excess, up to this many rows' worth.
 _MOST_DISCOUNTED = 2
 _ROUNDS = 4
-
-
-def residual_variances(rows: Rows, design: Design, coef: Array, scatter: float) -> Array:
-    """Return the variance of each row's residual, to first order in the errors."""
-    slope = design.curve(coef, rows).derivative()(rows.w)
-    own, with_u = rows.error_moments(design.noisy_theta(coef), scatter)
-    return np.maximum(own - 2 * slope * with_u + slope**2 * rows.law.variance_at(rows.w), 0)
 
 
 class RowModel:
@@ -45,7 +38,7 @@ class RowModel:
         from_stated = from_unit = np.zeros(())  # Covariances of the estimate.
         columns = []
         for rows, _, sensitivity, terms, residual in blocks():
-            stated = residual_variances(rows, sample.design, solution.coef, sample.scatter or 0)
+            stated = variance_given_reading(rows, sample.design, solution.coef, sample.scatter or 0)
             sensitivity = sensitivity / sample.size
             from_stated = from_stated + squares(sensitivity, product(rows.counts, stated))
             from_unit = from_unit + squares(sensitivity, rows.counts)

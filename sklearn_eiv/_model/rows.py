@@ -1,13 +1,13 @@
 """Rows of data, with all that the user stated about each."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
 from .._errors.base import ErrorLaw
-from .._typing import Array, Index, Values
+from .._typing import Array, Index
 
 # Rows in a block: enough to hide Python's overhead, few enough to stay in cache.
 BLOCK = 8192
@@ -50,6 +50,9 @@ class Rows(Points):
     y_sd: Array | None = None
     u_covariance: Array | None = None  # of U with the errors of (v, Y)
     v_covariance: Array | None = None  # of the errors of v with those of (v, Y)
+    # The laws of the errors of v that depend on the true value. For those, `v_covariance` holds
+    # an unbiased estimate from the reading.
+    v_laws: dict[int, ErrorLaw] = field(default_factory=dict)
     counts: Array | None = None  # how many times each row occurs
     survey: Array | None = None  # how much of the population each occurrence stands for
     weights: Array | None = None  # `survey` times any weight for precision
@@ -72,17 +75,6 @@ class Rows(Points):
         """Each row's multiplier in a mean that describes the population."""
         return product(self.counts, self.survey)
 
-    def error_moments(self, theta: Array, scatter: float) -> tuple[Values, Values]:
-        """Return the variance of ε - δ·(the errors of v), and its covariance with U.
-
-        `theta` is (-δ, 1), and `scatter` is the variance of ε beyond `y_sd`.
-        """
-        variance: Values = scatter if self.y_sd is None else scatter + self.y_sd**2
-        if self.v_covariance is not None:
-            doubled_y = np.append(theta[:-1], 2)
-            variance = variance + theta[:-1] @ (doubled_y @ self.v_covariance)
-        return variance, 0.0 if self.u_covariance is None else theta @ self.u_covariance
-
 
 def product(first: Array | None, second: Array | None) -> Array | None:
     """Multiply two weights, where None stands for ones."""
@@ -94,4 +86,6 @@ def product(first: Array | None, second: Array | None) -> Array | None:
 def _take(value: Any, index: Index) -> Any:
     if isinstance(value, np.ndarray):
         return value[..., index]
+    if isinstance(value, dict):
+        return value
     return value.take(index) if isinstance(value, ErrorLaw) else value[:, index]

@@ -72,6 +72,10 @@ class Units:
         if rows.v_covariance is not None:
             scales = self.v_scale[:, None, None] * self._noisy_scales
             fields["v_covariance"] = rows.v_covariance / scales
+            fields["v_laws"] = {
+                k: law.standardised(self.v_centre[k], self.v_scale[k])
+                for k, law in rows.v_laws.items()
+            }
         return Rows(**fields)
 
     def standard_origin(self) -> Points:

@@ -6,8 +6,9 @@ import numpy as np
 
 from ..._model.basis import Curve
 from ..._model.design import Design
+from ..._model.row_variance import RowErrors
 from ..._model.rows import Points, Rows
-from ..._typing import Array, Values
+from ..._typing import Array
 
 _MOST_STEPS = 40
 # In sds of W: the longest step, which keeps a row on its own branch of the curve.
@@ -39,9 +40,7 @@ class Distances(NamedTuple):
 
     w: Array
     y: Array
-    u_variance: Values
-    y_variance: Values
-    covariance: Values
+    errors: RowErrors
     curve: Curve
 
     @classmethod
@@ -49,16 +48,15 @@ class Distances(NamedTuple):
         """Set the rows against `coef`, which may have a leading axis of resamples."""
         by_term = coef if coef.ndim == 1 else coef.T[..., None]
         y = rows.y - design.offset(coef.T, rows) if len(design) > design.n_curve else rows.y
-        errors = rows.error_moments(design.noisy_theta(by_term), scatter)
-        return cls(rows.w, y, rows.law.variance_at(rows.w), *errors, design.curve(by_term, rows))
+        errors = RowErrors.of(rows, design.noisy_theta(by_term), scatter)
+        return cls(rows.w, y, errors, design.curve(by_term, rows))
 
     def tangent(self, x: Array) -> Tangent:
         """Return the tangent at these true values."""
         slope = self.curve.derivative()(x)
         residual = self.y - self.curve(x) - slope * (self.w - x)
-        with_u = self.covariance - slope * self.u_variance
-        variance = self.y_variance - slope * (self.covariance + with_u)
-        return Tangent(x, slope, residual, np.maximum(variance, 1e-30), with_u)
+        variance, with_u = self.errors.about_a_line(slope)
+        return Tangent(x, slope, residual, variance, with_u)
 
     def step(self, tangent: Tangent) -> Array:
         """Return Newton's step towards each row's nearest point."""
@@ -76,7 +74,7 @@ class Distances(NamedTuple):
 
     def left_in_x(self, tangent: Tangent) -> Array:
         """Return the variance of the nearest point's x about the true one."""
-        return self.u_variance - tangent.with_u**2 / tangent.variance
+        return self.errors.u_variance - tangent.with_u**2 / tangent.variance
 
     def nearest(self, start: Array) -> tuple[Tangent, bool]:
         """Return the tangent at each row's nearest point, and whether all were found."""
@@ -87,7 +85,7 @@ class Distances(NamedTuple):
             here += step
             if unsettled is not self:
                 x.put(index, here)
-            moved = step * step / (_TOLERANCE**2 * unsettled.u_variance + 1e-28)
+            moved = step * step / (_TOLERANCE**2 * unsettled.errors.u_variance + 1e-28)
             moving = moved > 1
             if self.curve.is_straight or not moving.any():
                 return self.tangent(x), True
@@ -99,8 +97,8 @@ class Distances(NamedTuple):
         def taken(part: Any) -> Any:
             return np.broadcast_to(part, kept.shape)[kept] if np.ndim(part) else part
 
-        errors = taken(self.u_variance), taken(self.y_variance), taken(self.covariance)
-        return Distances(taken(self.w), taken(self.y), *errors, self.curve.take(kept))
+        errors = RowErrors(*map(taken, self.errors))
+        return Distances(taken(self.w), taken(self.y), errors, self.curve.take(kept))
 
 
 def with_v(rows: Rows, design: Design, coef: Array, tangent: Tangent) -> Array:

@@ -9,6 +9,7 @@ from scipy.optimize import nnls
 from ..._kernels.draws import draw_from_table, standard_normal
 from ..._law_of_x.posterior import LatentLaw, Posterior
 from ..._model.design import Design
+from ..._model.row_variance import RowErrors
 from ..._model.rows import Points, Rows
 from ..._typing import Array, Values
 from ..resamplers import NoiseLaw, error_coupling
@@ -123,6 +124,4 @@ def _fit_noise(
 
 def _stated_variance(rows: Rows) -> Values:
     """Return the variance of ε that `y_sd` states, less the part that follows U."""
-    if rows.y_sd is None:
-        return 0.0
-    return np.maximum(rows.y_sd**2 - error_coupling(rows) ** 2 * rows.law.variance, 0)
+    return RowErrors.of(rows, np.ones(1), 0.0).about_a_line(error_coupling(rows))[0]

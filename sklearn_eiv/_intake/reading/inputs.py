@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._errors.base import AdditiveLaw
 from ..._errors.model import ErrorModel
 from ..._model.rows import Rows, product
 from ..._typing import Array
@@ -55,6 +56,7 @@ class Inputs:
         influence = error.influence if error.from_rows else None
         w, *others = (variable.w for variable in self.variables)
         u_covariance, v_covariance = error_covariances(models, self.variables, self.bars)
+        laws = enumerate(model.law for model in models[1:])
         rows = Rows(
             w,
             self.z,
@@ -65,6 +67,7 @@ class Inputs:
             y_sd=self.bars.y_sd,
             u_covariance=u_covariance,
             v_covariance=v_covariance,
+            v_laws={k: law for k, law in laws if not isinstance(law, AdditiveLaw)},
             counts=study.counts,
             survey=study.survey,
             weights=study.survey,
