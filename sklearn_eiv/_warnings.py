@@ -5,6 +5,11 @@ import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
+# Topics of doubts that others overrule or ask after.
+TOO_LARGE = "error too large"
+MISFIT = "misfit"  # what a test of fit says itself, and so does not warn of
+METHOD = "method"  # advice to change the method, which would not cure a fault in the data
+
 
 class EIVWarning(UserWarning):
     """The class of every statistical warning from this package.

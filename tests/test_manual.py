@@ -8,15 +8,14 @@ from pathlib import Path
 import pytest
 
 import sklearn_eiv as eiv
-from sklearn_eiv._estimation.fit import SUPPORT
+from sklearn_eiv._estimation.fit import ESTIMATORS
 from sklearn_eiv._estimators.density import SUPPORT as DENSITY
 from sklearn_eiv._goodness_of_fit.choice import BY_NAME
 from sklearn_eiv._goodness_of_fit.known_scatter import CombinedTest
 from sklearn_eiv._model.support import Feature, Trait
 
-METHODS = {**BY_NAME, "combined": CombinedTest}
+METHODS = {**ESTIMATORS, **BY_NAME, "combined": CombinedTest}
 REFUSALS = {name: method.support.refuses for name, method in METHODS.items()}
-REFUSALS |= {name: support.refuses for name, support in SUPPORT.items()}
 REFUSALS["density"] = DENSITY.refuses
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"

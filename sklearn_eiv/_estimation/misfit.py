@@ -4,20 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors.stand_ins import StandIns
-from .._inference.bands import pointwise_multiple, tube_multiple
+from .._inference.bands import tube_multiple
 from .._inference.estimate import Estimate
 from .._kernels.algebra import covariance_root, squares
 from .._kernels.waves import pack
-from .._model.row_variance import variance_given_reading
 from .._model.rows import product
 from .._model.sample import Sample
 from .._model.sampling import Totals
 from .._typing import Array
-from .fit import Fit
+from .fit import ESTIMATORS, Fit
 from .fourier.conditions import WaveConditions
 from .fourier.frequencies import Frequencies, highest_frequency, trusted_up_to
-from .odr.distance import Distances
+from .protocol import residuals_in_y
 from .weighting import inverse_variance
 
 _N_POINTS = 101
@@ -33,7 +31,7 @@ _MOST_FREQUENCIES = 64
 # As a fraction of a well-filled window's. Dividing by less would make the misfit swing in a gap.
 _LEAST_MASS = 0.1
 _ROUNDING = 1e-12
-# To first order, a fit to a few rows leaves no misfit at all at some x. This share of the
+# To first order, a fit to a few rows leaves no misfit at all at some x. This fraction of the
 # variance before fitting stands for the higher orders, so that the band never pinches shut.
 _SECOND_ORDER = 0.03
 # With this many rows for each coefficient, their own residuals and the model count alike.
@@ -48,18 +46,10 @@ class LocalMisfit(NamedTuple):
     half_width: Array
 
 
-def residuals(sample: Sample, estimate: Estimate) -> tuple[Array, Array]:
-    """Return each row's residual, corrected for the curvature, and its sd."""
-    design, coef, scatter = sample.design, estimate.coef, estimate.scatter.unbiased
-    stand_ins, blocks = StandIns(sample.law, design.degree), []
-    for rows in sample.blocks():
-        if estimate.method == "odr":
-            tangent, _ = Distances.of(rows, design, coef, scatter).nearest(rows.w)
-            blocks.append([tangent.residual, tangent.variance])
-        else:
-            fitted = coef @ design.terms(stand_ins.powers(rows.w, rows.law), rows)
-            blocks.append([rows.y - fitted, variance_given_reading(rows, design, coef, scatter)])
-    residual, variance = np.hstack(blocks)
+def residuals(sample: Sample, estimate: Estimate, in_y: bool = False) -> tuple[Array, Array]:
+    """Return each row's residual and its sd, as its estimator measures them, or else `in_y`."""
+    measure = residuals_in_y if in_y else ESTIMATORS[estimate.method].residuals
+    residual, variance = np.hstack(list(measure(sample, estimate.coef, estimate.scatter.unbiased)))
     return residual, np.sqrt(variance)
 
 
@@ -72,7 +62,7 @@ def local_misfit(
     whose mean is zero under a true curve, as each wave's has. The plain residual's is not.
     """
     sample = fit.sample if fit else sample
-    if estimate.method == "odr":  # Its precise rows decide, so they should here too.
+    if ESTIMATORS[estimate.method].weights_by_bars:  # Its precise rows decide, as they should here.
         sample = inverse_variance(sample)
     x, width, frequencies = _windows(sample)
     conditions = WaveConditions(sample, frequencies)
@@ -89,12 +79,11 @@ def local_misfit(
         totals = conditions.totals(observed.theta)
         covariance = sample.covariance(totals, observed.changes)
         covariance += jacobian @ estimate.covariance @ jacobian.T
-        degrees = min(estimate.degrees_of_freedom, sample.sampling.degrees_of_freedom(1))
+        degrees = min(estimate.joint().degrees, sample.sampling.degrees_of_freedom(1))
     else:
         covariance, degrees = _after_fitting(sample, fit, conditions, jacobian, observed.changes)
     path = windows @ covariance_root(covariance)
     multiple = tube_multiple(confidence_level, max(degrees, 1), path, closed=False)
-    multiple = max(multiple, pointwise_multiple(confidence_level, max(degrees, 1)))
     misfit = windows @ observed.moments @ observed.theta
     return LocalMisfit(x, misfit, multiple * np.linalg.norm(path, axis=1) + _ROUNDING)
 
@@ -130,14 +119,10 @@ def _after_fitting(
     sample: Sample, fit: Fit, conditions: WaveConditions, jacobian: Array, changes: Array
 ) -> tuple[Array, float]:
     """Return the covariance of the mean scores less what the fit took, and degrees of freedom."""
-    estimate, free = fit.estimate, conditions.free
-    changes = changes - fit.solution.shifts @ jacobian.T
-    influence, sensitivity = (
-        np.hstack(parts)
-        for parts in zip(
-            *((b.influence[free], b.sensitivity[free]) for b in fit.solution.blocks()), strict=True
-        )
-    )
+    estimate, linear, free = fit.estimate, fit.solution.linearisation, conditions.free
+    changes, gain = changes - linear.shifts @ jacobian.T, linear.gain[free]
+    blocks = [[gain @ scores.values, gain @ scores.instruments] for scores in linear.scores()]
+    influence, sensitivity = np.concatenate(blocks, axis=-1)
     totals, start = Totals(sample.sampling), 0
     for rows, scores in conditions.scores(conditions.theta_of(estimate.coef)):
         these = slice(start, start := start + len(rows))
@@ -146,8 +131,6 @@ def _after_fitting(
     if sample.sampling.n_clusters:
         by_row = sample.covariance(totals, changes, by_design=False)
         return covariance + _SECOND_ORDER * by_row, estimate.degrees_of_freedom
-    if not fit.moments.sandwich_falls_short:
-        return covariance, estimate.degrees_of_freedom
 
     # A few residuals cannot tell their own variance, so the model's is used as well.
     variance, modelled, start = residuals(sample, estimate)[1] ** 2, np.zeros(()), 0
@@ -159,7 +142,5 @@ def _after_fitting(
         modelled += _SECOND_ORDER * squares(instruments / sample.size, weights)
     noise = sample.law_noise(changes)
     modelled += noise.T @ noise
-    if sample.scatter is not None:
-        return modelled, np.inf
-    own = min(sample.size / (_HALF_TRUSTED * len(free)), 1) / 2
-    return own * covariance + (1 - own) * modelled, estimate.degrees_of_freedom
+    own = sample.size / (sample.size + _HALF_TRUSTED * len(free))
+    return own * covariance + (1 - own) * modelled, estimate.joint().degrees

@@ -6,7 +6,8 @@ from .._kernels.algebra import total
 from .._model.row_variance import variance_before_reading
 from .._model.sample import Sample
 from .._typing import Array
-from .moments.estimator import fit_moments
+from .moments.estimator import CorrectedMoments
+from .protocol import Options
 
 # Weighting is suggested once the variances scatter by this fraction of their mean.
 _WIDELY = 0.7
@@ -24,12 +25,12 @@ def inverse_variance(sample: Sample) -> Sample:
     if not _has_bars(sample):
         return sample
     for _ in range(2):
-        fit = fit_moments(sample, stabilize=True)
+        fit = CorrectedMoments().solve(sample, Options())
         scatter = sample.scatter
         if scatter is None:
             # An estimate of zero would hand all the weight to the rows with no error bar.
             scatter = max(fit.scatter.variance, fit.scatter.std_error, 1e-12)
-        variances = _row_variances(sample, fit.solution.coef, scatter)
+        variances = _row_variances(sample, fit.linearisation.coef, scatter)
         weights = 1 / np.maximum(variances, max(variances.mean(), 1e-200) / _MOST_PRECISE)
         sample = sample.with_precision(
             weights * sample.size / total(weights, sample.raw.population)

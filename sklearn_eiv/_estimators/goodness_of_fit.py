@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from .._estimation.fit import SUPPORT, WEIGHTINGS, Fit, Options, fit_curve
+from .._estimation.fit import ESTIMATORS, WEIGHTINGS, Fit, fit_curve
+from .._estimation.protocol import Options
 from .._goodness_of_fit.choice import METHODS, choose_method
 from .._goodness_of_fit.protocol import Method, Untestable
 from .._goodness_of_fit.pvalue import null_distribution, pvalue
-from .._intake.judges.fit_checks import is_biased, judge_fit
+from .._intake.judges.fit_checks import judge_fit
 from .._intake.judges.support import refusal, require_support
 from .._intake.judges.testability import judge_method, other_causes_of_rejection, why_untestable
 from .._intake.reading.arguments import ROUTED, Data, Model, RowArguments
@@ -264,8 +265,8 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
 def _fit_null_model(intake: Intake, method: Method, weighting: str) -> Fit:
     """Fit by least distance where the bars tell all and it is sound, and else by moments."""
     sample = intake.sample
-    if sample.scatter is not None and refusal(SUPPORT["odr"], intake) is None:
+    if sample.scatter is not None and refusal(ESTIMATORS["odr"].support, intake) is None:
         fit = fit_curve(sample, Options("odr", weighting=weighting))
-        if method.name == "chi-square" or not is_biased(fit):
+        if method.name == "chi-square" or not any(fit.solution.doubts(tested=True)):
             return fit
     return fit_curve(sample, Options(stabilize=method.name != "hall-ma", weighting=weighting))

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
+from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimation.misfit import residuals
+from .._inference.estimate import t_multiple
 from .._intake.reading.arguments import Data, RowArguments
 from .._intake.reading.arrays import require_finite
 from .._intake.reading.error_bars import read_sd
@@ -298,12 +299,13 @@ class CurveQuestions:
         """
         curve, schema = fitted_parts(self)
         level, fit = check_probability("confidence_level", confidence_level), curve.estimate
-        order, std_error = schema.layout.term_order(curve.degree), curve.user_covariance()[1]
+        order, (contrasts, scales) = schema.layout.term_order(curve.degree), curve.user_contrasts
+        std_error, degrees = scales * fit.std_errors(contrasts), fit.degrees(contrasts)[order]
         std_error[list(curve.confounded)] = np.nan
         estimate, std_error = curve.user_coefficients(fit.coef)[order] + 0.0, std_error[order]
-        margin = curve.multiple(level) * std_error
+        margin = t_multiple(level, degrees) * std_error
         with np.errstate(divide="ignore", invalid="ignore"):
-            pvalue = 2 * stats.t.sf(np.abs(estimate / std_error), fit.degrees_of_freedom)
+            pvalue = 2 * special.stdtr(degrees, -np.abs(estimate / std_error))
         facts = dict(curve.facts)
         if others := facts.get("reliabilities"):
             facts["reliabilities"] = {schema.layout.variable_names[0]: self.reliability_, **others}
@@ -327,6 +329,7 @@ class CurveQuestions:
             notes=curve.notes,
             cov_type=fit.cov_type,
             scatter_interval=questions.scatter_interval(curve, level),
+            term_degrees_of_freedom=read_only(np.where(np.isnan(std_error), np.nan, degrees)),
             _has_intercept=curve.units.constant is None,
             **facts,
         )

@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin, clone
 
-from .._estimation.fit import COV_TYPES, METHODS, SUPPORT, WEIGHTINGS, Fit, Options, fit_curve
+from .._estimation.fit import ESTIMATORS, WEIGHTINGS, Fit, fit_curve
 from .._estimation.moments.scoring import corrected_r2
+from .._estimation.protocol import Options
+from .._inference.covariance import COV_TYPES
 from .._intake.judges.fit_checks import Verdict, judge_fit
 from .._intake.judges.support import require_support
 from .._intake.reading.arguments import ROUTED, Data, Model, RowArguments
@@ -269,17 +271,14 @@ def store_fit(
         "intercept_": float(coefficients[0]) + 0.0,
         "coef_": coefficients[1:],
         "term_names_": np.array(layout.term_names(curve.degree)[1:], dtype=object),
-        "covariance_": curve.user_covariance()[0][order[:, None], order],
+        "covariance_": curve.user_covariance()[order[:, None], order],
         "polynomial_": curve.polynomial(),
         "error_variance_": intake.reading_variance,
         "reliability_": intake.reliabilities[0],
         "residual_variance_": variance * curve.units.y_scale**2,
-        "correction_": fit.correction if intake.corrected else 0.0,
+        "correction_": fit.solution.correction if intake.corrected else 0.0,
     }
-    if fit.options.method == "odr":
-        attributes |= {
-            f"{k}_": curve.facts.get(k, np.nan) for k in ("chi_square", "reduced_chi_square")
-        }
+    attributes |= {f"{k}_": v for k, v in curve.facts.items() if k.endswith("chi_square")}
     regressor._replace_fit(intake.schema, attributes)
     return regressor
 
@@ -288,13 +287,16 @@ def _fit(
     regressor: EIVPolynomialRegressor, data: Data, variance_factor: float
 ) -> tuple[Intake, Fit, Verdict]:
     options = Options(
-        check_option("method", regressor.method, METHODS),
+        check_option("method", regressor.method, tuple(ESTIMATORS)),
         check_flag("stabilize", regressor.stabilize),
         check_option("weighting", regressor.weighting, WEIGHTINGS),
         check_option("cov_type", regressor.cov_type, COV_TYPES),
     )
-    intake = read_sample(Model.of(regressor), data, variance_factor)
-    require_support(SUPPORT[options.method], intake)
+    estimator = ESTIMATORS[options.method]
+    intake = read_sample(
+        Model.of(regressor), data, variance_factor, largest_error=estimator.largest_error
+    )
+    require_support(estimator.support, intake)
     fit = fit_curve(intake.sample, options)
     return intake, fit, judge_fit(intake, fit)
 
@@ -303,10 +305,10 @@ def _curve_of(intake: Intake, fit: Fit, verdict: Verdict) -> FittedCurve:
     sample, w = fit.sample, intake.spreads[0]
     design, sampling = sample.design, sample.sampling
     facts: dict[str, Any] = {}
-    if fit.odr:
+    if (chi_square := fit.solution.chi_square) is not None:
         degrees = sample.size - design.n_free
-        reduced = fit.odr.chi_square / degrees if degrees > 0 else np.nan
-        facts |= {"chi_square": fit.odr.chi_square, "reduced_chi_square": reduced}
+        reduced = chi_square / degrees if degrees > 0 else np.nan
+        facts |= {"chi_square": chi_square, "reduced_chi_square": reduced}
     if sampling.strata is not None:
         facts |= {
             "n_clusters": sampling.n_clusters or None,

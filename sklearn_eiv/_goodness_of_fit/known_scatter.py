@@ -10,9 +10,10 @@ from scipy import special
 from .._estimation.fit import Fit
 from .._estimation.fourier.conditions import MOST_INTERACTIONS
 from .._estimation.fourier.frequencies import choose_frequencies
+from .._estimation.least_squares import LeastSquares
 from .._estimation.odr.search import ChiSquare
 from .._estimation.weighting import inverse_variance
-from .._kernels.algebra import squares, whitening
+from .._kernels.algebra import squares
 from .._kernels.workspace import Workspace
 from .._model.design import Design
 from .._model.rows import Rows
@@ -49,11 +50,11 @@ class ChiSquareTest:
     )
 
     def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
-        if fit.odr is None or not fit.odr.converged:
+        if fit.solution.chi_square is None or not fit.solution.converged:
             raise Untestable("the least χ² was not found")
         degrees = fit.sample.size - fit.sample.design.n_free
         return Calibration(
-            fit.odr.chi_square,
+            fit.solution.chi_square,
             _ChiSquareDraws(degrees),
             {"degrees_of_freedom": degrees},
             tail=partial(special.chdtrc, degrees),
@@ -91,10 +92,8 @@ class CombinedTest:
         instruments = np.hstack([block for _, block in conditions.instruments()])
         covariance = squares(instruments, variances) / sample.size**2
         scaled = ScaledStatistic(conditions, conditions.observe(coef).jacobian, covariance)
-        terms = (
-            sample.design.constraint[:-1, :-1].T @ sample.design.row(template) / np.sqrt(variances)
-        )
-        leverage = np.sum((whitening(squares(terms))[0].T @ terms) ** 2, axis=0)
+        by_variance = sample.with_precision(1 / variances)
+        leverage = LeastSquares.of(by_variance).hat.leverage(by_variance.take())
         statistic = _CombinedStatistic(
             conditions, scaled, least, variances, np.maximum(1 - leverage, 1e-3)
         )

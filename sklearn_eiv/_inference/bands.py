@@ -1,4 +1,4 @@
-"""The multiples of a standard error that make an interval or a band."""
+"""The multiples of a standard error that make a band, and the p-value of a joint test."""
 
 import numpy as np
 from scipy import optimize, special, stats
@@ -6,12 +6,8 @@ from scipy import optimize, special, stats
 from .._kernels.algebra import covariance_root
 from .._model.design import Design
 from .._typing import Array
-from .estimate import Estimate
-
-
-def pointwise_multiple(confidence_level: float, degrees_of_freedom: float) -> float:
-    """Return the two-sided quantile of Student's t."""
-    return -float(special.stdtrit(degrees_of_freedom, (1 - confidence_level) / 2))
+from .degrees import Joint
+from .estimate import Estimate, t_multiple
 
 
 def simultaneous_multiple(confidence_level: float, estimate: Estimate, design: Design) -> float:
@@ -20,12 +16,12 @@ def simultaneous_multiple(confidence_level: float, estimate: Estimate, design: D
     With covariates this is Scheffé's. Without, the standardised error of the curve traces a
     closed path on a sphere, and the tube formula turns its length into a smaller bound.
     """
-    rank, degrees = max(design.n_free, 1), _finite(estimate.degrees_of_freedom)
-    scheffe = float(np.sqrt(rank * stats.f.ppf(confidence_level, rank, degrees)))
-    if len(design) > len(design.basis) or rank < 3 or design.origin is not None:
-        return scheffe
-    path = design.basis.directions().T @ covariance_root(estimate.covariance)
-    return min(tube_multiple(confidence_level, degrees, path, closed=True), scheffe)
+    rank, (factor, degrees) = max(design.n_free, 1), estimate.joint()
+    multiple = float(np.sqrt(rank * stats.f.ppf(confidence_level, rank, _finite(degrees))))
+    if len(design) == len(design.basis) and rank > 2 and design.origin is None:
+        path = design.basis.directions().T @ covariance_root(estimate.covariance)
+        multiple = min(tube_multiple(confidence_level, degrees, path, closed=True), multiple)
+    return float(multiple / np.sqrt(factor))
 
 
 def tube_multiple(
@@ -44,15 +40,15 @@ def tube_multiple(
         at_the_start = 0 if closed else 2 * special.stdtr(degrees, -multiple)
         return float(crossings + at_the_start - (1 - confidence_level))
 
-    lowest = pointwise_multiple(confidence_level, degrees)
+    lowest = float(t_multiple(confidence_level, degrees))
     if excess(lowest) <= 0:
         return np.inf if closed else lowest
     return float(optimize.brentq(excess, lowest, 1e9))
 
 
-def wald_pvalue(statistic: float, rank: int, degrees_of_freedom: float) -> float:
-    """Return the p-value of a Wald statistic, by the F law that matches Student's t."""
-    return float(stats.f.sf(statistic / rank, rank, _finite(degrees_of_freedom)))
+def wald_pvalue(statistic: float, rank: int, law: Joint) -> float:
+    """Return the p-value of a Wald statistic on `rank` contrasts."""
+    return float(stats.f.sf(law.factor * statistic / rank, rank, _finite(law.degrees)))
 
 
 def _finite(degrees_of_freedom: float) -> float:

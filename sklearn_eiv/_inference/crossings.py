@@ -28,12 +28,12 @@ def crossings(
     derivative: int,
     level: tuple[float, float],
     x_range: tuple[float, float],
-    multiple: float,
+    confidence_level: float,
 ) -> list[Crossing]:
     """Return each x in range where a derivative of the curve at `point` equals a level.
 
     `level` is that value and its sd. The interval is Fieller's: the stretch about x on which
-    the level lies within `multiple` standard errors of the curve.
+    the level lies within the curve's interval.
     """
     value, sd = level
     coef, found = estimate.coef, []
@@ -46,7 +46,10 @@ def crossings(
         local, covariance = coef @ rows, rows.T @ estimate.covariance @ rows
         local[0], covariance[0, 0] = 0, max(covariance[0, 0], 0) + sd**2
         slope, below, above = local[1] or 1e-300, 0.0, 0.0
-        if covariance[0, 0] > 0:
+        if estimate.are_unseen(rows[:, :1])[0]:
+            below = above = np.nan
+        elif covariance[0, 0] > 0:
+            (multiple,) = estimate.multiples(confidence_level, rows[:, :1], sd**2)
             below, above = design.basis.nearest_edges(local, covariance, multiple)
         found.append(Crossing(x, -rows[:, 0] / slope, abs(sd / slope), x + below, x + above))
     return found

@@ -1,107 +1,70 @@
-"""What an estimator returns, in standard units."""
+"""Coefficients with their covariance, in standard units. Every interval is a contrast of these."""
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from .._model.rows import Rows
-from .._model.sample import Sample
-from .._model.sampling import Totals
 from .._storage import stored_as
-from .._typing import Array
-
-
-class Influence(NamedTuple):
-    """How a block of rows moves an estimate. Each array but the last is (terms, rows)."""
-
-    rows: Rows
-    influence: Array  # the estimate's error is the mean of this over all rows
-    sensitivity: Array  # the derivative of that mean's summand in the row's Y
-    terms: Array
-    residual: Array
-
-
-@dataclass(frozen=True)
-class Solution:
-    """The root of some estimating equations, with all that a covariance is made from."""
-
-    coef: Array
-    sandwich: Callable[[], Array]
-    shifts: Array  # how far one unit of each of the sample's variations moves `coef`
-    blocks: Callable[[], Iterable[Influence]]
-    scatter: float | None = None  # to allow each row, where the weights rest on an estimate of it
-    unmodelled: float = 0.0  # the fraction of its variance that the rows' variances may not show
-
-
-def sandwich_of(sample: Sample, blocks: Callable[[], Iterable[Influence]], shifts: Array) -> Array:
-    """Return the plain covariance of the rows' influence."""
-    totals = Totals(sample.sampling)
-    for block in blocks():
-        totals.add(block.rows, block.influence)
-    return sample.covariance(totals, shifts)
-
-
-@stored_as("scatter")
-@dataclass(frozen=True)
-class Scatter:
-    """The variance of Y about the curve at the true x, beyond `y_sd`.
-
-    It is the mean squared residual less what the errors explain, so it may be negative.
-    """
-
-    variance: float
-    std_error: float = 0.0  # 0 if the variance was stated
-    mean_square: float = 0.0
-    absorbed: float = 0.0  # how much of `variance` the fitted coefficients took, on average
-    most_degrees_of_freedom: float = np.inf
-
-    @property
-    def unbiased(self) -> float:
-        """The variance with what the fit absorbed put back, and at least 0."""
-        return max(self.variance + self.absorbed, 0.0)
-
-    @property
-    def for_prediction(self) -> float:
-        """The variance to allow a new Y. A noisy difference, it often comes out near zero."""
-        return max(max(self.variance, 0.0) + self.std_error, self.unbiased)
-
-    def interval(self, confidence_level: float, degrees_of_freedom: float) -> tuple[float, float]:
-        """Return limits for the variance, taking the mean square as a scaled chi-square.
-
-        Its standard error is itself an estimate, with the fit's `degrees_of_freedom`.
-        """
-        if not self.std_error or not self.mean_square:
-            return max(self.variance, 0.0), max(self.variance, 0.0)
-        whole = self.mean_square + self.absorbed
-        explained = self.mean_square - self.variance
-        tail, most = (1 - confidence_level) / 2, self.most_degrees_of_freedom
-        widening = special.stdtrit(min(degrees_of_freedom, most), tail) / special.stdtrit(
-            most, tail
-        )
-        degrees = np.clip(2 * (self.mean_square / (widening * self.std_error)) ** 2, 1, most)
-        low, high = whole * degrees / special.chdtri(degrees, [tail, 1 - tail])
-        # Where chance has left less than the errors explain, the limit is that of no excess.
-        high = max(high, explained * high / whole) if whole < explained else high
-        return float(max(min(low - explained, self.variance), 0)), float(high - explained)
+from .._typing import Array, Values
+from .degrees import Joint, Shares
+from .scatter import Scatter
 
 
 @stored_as("estimate")
 @dataclass(frozen=True)
 class Estimate:
-    """Coefficients with their covariance. Every interval is a contrast of these."""
+    """What a fit leaves. A contrast is a column of weights on the coefficients."""
 
     method: str
     coef: Array
     covariance: Array
     cov_type: str
-    degrees_of_freedom: float  # of Student's t
+    degrees_of_freedom: float  # the most that any contrast has
     least_squares: Array
     scatter: Scatter
+    shares: Shares | None = None  # None where every contrast has that many
 
-    def contrast(self, rows: Array) -> tuple[Array, Array]:
-        """Return the value and the variance of each column of `rows` times the coefficients."""
-        variance = np.einsum("ij,ij->j", self.covariance @ rows, rows)
-        return self.coef @ rows, np.maximum(variance, 0)
+    def variances(self, contrasts: Array) -> Array:
+        """Return the variance of each contrast, as far as the residuals show it."""
+        return np.maximum(np.einsum("ij,ij->j", self.covariance @ contrasts, contrasts), 0)
+
+    def are_unseen(self, contrasts: Array) -> Array:
+        """Return whether each contrast rests on one cluster alone, and has no standard error."""
+        if self.shares is None:
+            return np.zeros(contrasts.shape[1], dtype=bool)
+        return self.shares.are_unseen(contrasts)
+
+    def std_errors(self, contrasts: Array, added: Values = 0.0) -> Array:
+        """Return that of each contrast plus an independent error of variance `added`, or NaN."""
+        variances = self.variances(contrasts) + added
+        return np.sqrt(np.where(self.are_unseen(contrasts), np.nan, variances))
+
+    def degrees(self, contrasts: Array, added: Values = 0.0) -> Array:
+        """Return the degrees of freedom of the same. What is added has the design's."""
+        most = self.degrees_of_freedom
+        if self.shares is None:
+            return np.full(contrasts.shape[1], most)
+        degrees = self.shares.degrees(contrasts, most)
+        if not np.any(added):
+            return degrees
+        variances = self.variances(contrasts)
+        own = (variances / np.maximum(variances + added, 1e-300)) ** 2
+        return 1 / np.maximum(own / degrees + (1 - own) / most, 1e-300)
+
+    def multiples(self, confidence_level: float, contrasts: Array, added: Values = 0.0) -> Array:
+        """Return how many standard errors lie on each side of each one's interval."""
+        degrees = self.degrees(contrasts, added) if self.shares else self.degrees_of_freedom
+        return np.broadcast_to(t_multiple(confidence_level, degrees), contrasts.shape[1])
+
+    def joint(self, contrasts: Array | None = None) -> Joint:
+        """Return the law of the contrasts' Wald statistic; by default, of all coefficients'."""
+        if self.shares is None:
+            return Joint(1.0, self.degrees_of_freedom)
+        contrasts = np.eye(len(self.coef)) if contrasts is None else contrasts
+        return self.shares.joint(contrasts, self.degrees_of_freedom)
+
+
+def t_multiple(confidence_level: float, degrees_of_freedom: Values) -> Array:
+    """Return the two-sided quantile of Student's t."""
+    return -special.stdtrit(degrees_of_freedom, (1 - confidence_level) / 2)

@@ -84,9 +84,14 @@ class Sample:
         return self.error_variance == 0 and self.raw.v_covariance is None
 
     @property
+    def is_random_sample(self) -> bool:
+        """Whether the rows were drawn one by one, with equal chances."""
+        return self.sampling.strata is None and self.raw.survey is None
+
+    @property
     def is_simple(self) -> bool:
-        """Whether x alone is noisy and the rows are a simple random sample, as resamples are."""
-        return self.sampling.strata is None and self.raw.survey is None and not self.design.n_noisy
+        """Whether that is so and x alone is noisy, as in resamples."""
+        return self.is_random_sample and not self.design.n_noisy
 
     @property
     def x_sd(self) -> float:
@@ -102,10 +107,14 @@ class Sample:
         return lattice_step(readings) / self.units.w_scale
 
     @property
+    def has_costly_covariates(self) -> bool:
+        """Whether the exact covariates use up enough rows to bias a plain correction."""
+        return self.design.n_exact > max(_MANY_FRACTION * self.size, _ALWAYS_FEW)
+
+    @property
     def has_many_covariates(self) -> bool:
-        """Whether the exact covariates use up enough rows to matter."""
-        limit = min(max(_MANY_FRACTION * self.size, _ALWAYS_FEW), _MANY_NUMBER)
-        return self.design.n_exact > limit
+        """Whether they do, or are too many to be carried as terms."""
+        return self.has_costly_covariates or self.design.n_exact > _MANY_NUMBER
 
     @cached_property
     def projection(self) -> Projection:
@@ -135,7 +144,7 @@ class Sample:
         for rows in self.blocks(length):
             yield slice(start, start := start + len(rows)), rows
 
-    def with_precision(self, weights: Array) -> "Sample":
+    def with_precision(self, weights: Array | None) -> "Sample":
         """Return the sample with a weight on each row for its precision."""
         return replace(self, raw=replace(self.raw, weights=product(self.raw.survey, weights)))
 

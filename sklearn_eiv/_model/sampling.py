@@ -43,6 +43,11 @@ class Sampling:
         return 0 if self.strata is None or self.repeats is not None else len(self.strata)
 
     @property
+    def n_occupied(self) -> int:
+        """The number of those that hold a row with some weight."""
+        return self.n_clusters
+
+    @property
     def n_units(self) -> float:
         """The number of independent draws: clusters, or else rows."""
         return self.n_clusters or self.size
@@ -67,11 +72,11 @@ class Totals:
         self._units: list[Array] = []
         self._n_scores = 0
 
-    def add(self, rows: Rows, *stacks: Array) -> None:
-        """Add a block's scores, in stacks of shape (scores, rows), with their weights in them."""
-        self._n_scores, strata = sum(map(len, stacks)), self._sampling.strata
-        stacks = stacks if rows.influence is None else (*stacks, rows.influence)
-        scores = stacks[0] if len(stacks) == 1 else np.concatenate(stacks)
+    def add(self, rows: Rows, scores: Array) -> None:
+        """Add a block's scores, of shape (scores, rows), with their weights in them."""
+        self._n_scores, strata = len(scores), self._sampling.strata
+        if rows.influence is not None:
+            scores = np.concatenate([scores, rows.influence])
         self._total = self._total + total(scores, rows.counts)
         self._squares = self._squares + squares(scores, rows.counts)
         if strata is not None and rows.cluster is not None:

@@ -53,18 +53,14 @@ class FittedCurve:
 
     def half_width(self, points: Points, kind: str, confidence_level: float) -> Array:
         """Return the half-width of an interval in the units of Y."""
-        estimate, blocks = self.estimate, self.standard_blocks(points)
-        variance = np.concatenate([estimate.contrast(self.design.row(b))[1] for b in blocks])
-        multiple = self.multiple(confidence_level)
+        estimate, widths, least = self.estimate, [], 0.0
+        added = estimate.scatter.for_prediction if kind == "prediction" else 0.0
         if kind == "simultaneous":
-            multiple = bands.simultaneous_multiple(confidence_level, estimate, self.design)
-        if kind == "prediction":
-            variance += estimate.scatter.for_prediction
-        return multiple * self.units.y_scale * np.sqrt(variance)
-
-    def multiple(self, confidence_level: float) -> float:
-        """Return the standard errors on each side of a pointwise interval."""
-        return bands.pointwise_multiple(confidence_level, self.estimate.degrees_of_freedom)
+            least = bands.simultaneous_multiple(confidence_level, estimate, self.design)
+        for rows in map(self.design.row, self.standard_blocks(points)):
+            multiples = np.maximum(estimate.multiples(confidence_level, rows, added), least)
+            widths.append(multiples * estimate.std_errors(rows, added))
+        return self.units.y_scale * np.concatenate(widths)
 
     def standard_blocks(self, points: Points) -> Iterator[Points]:
         """Yield points in standard units, few enough at a time for many covariates to fit."""
@@ -81,16 +77,21 @@ class FittedCurve:
         matrix, scales = self.coefficient_map
         return scales * (matrix[:, :-1] @ coef + matrix[:, -1])
 
-    def user_covariance(self) -> tuple[Array, Array]:
-        """Return the covariance and the standard errors of `user_coefficients`."""
+    @cached_property
+    def user_contrasts(self) -> tuple[Array, Array]:
+        """The contrasts behind `user_coefficients`, each of a size near 1, and their scales."""
         matrix, scales = self.coefficient_map
         norms = np.maximum(np.abs(matrix[:, :-1]).max(axis=1), 1e-300)
-        matrix = matrix[:, :-1] / norms[:, None]
-        inner = matrix @ self.estimate.covariance @ matrix.T
+        with np.errstate(over="ignore"):
+            return matrix[:, :-1].T / norms, scales * norms
+
+    def user_covariance(self) -> Array:
+        """Return the covariance of `user_coefficients`; NaN for one that has no standard error."""
+        contrasts, scales = self.user_contrasts
+        scales = np.where(self.estimate.are_unseen(contrasts), np.nan, scales)
+        inner = contrasts.T @ self.estimate.covariance @ contrasts
         with np.errstate(over="ignore", invalid="ignore"):
-            scales = scales * norms
-            covariance = (inner + inner.T) / 2 * (scales[:, None] * scales)
-            return covariance, scales * np.sqrt(np.maximum(inner.diagonal(), 0))
+            return (inner + inner.T) / 2 * (scales[:, None] * scales)
 
     def polynomial(self) -> Polynomial:
         """Return the curve where every covariate is 0, on a domain that keeps it accurate."""

@@ -49,9 +49,11 @@ def read_back(
     curve: FittedCurve, y: Array, y_sd: Array, points: Points, confidence_level: float
 ) -> tuple[Estimates, list[Doubt]]:
     """Return the x at which the curve is each y; NaN where there is not exactly one."""
-    units, multiple = curve.units, curve.multiple(confidence_level)
+    units = curve.units
     levels = zip((y - units.y_centre) / units.y_scale, y_sd / units.y_scale, strict=True)
-    found = [_crossings(curve, points, k, 0, level, multiple) for k, level in enumerate(levels)]
+    found = [
+        _crossings(curve, points, k, 0, level, confidence_level) for k, level in enumerate(levels)
+    ]
     ends = units.user_w(np.array(curve.x_range))
     low, high = ends.round(4 - int(np.log10(np.ptp(ends) or 1))) + 0.0
     counts, doubts = np.array([len(roots) for roots in found]), []
@@ -86,7 +88,7 @@ def read_back(
 
 def turning_points(curve: FittedCurve, point: Points, confidence_level: float) -> Estimates:
     """Return each x at which the slope is zero."""
-    found = _crossings(curve, point, 0, 1, (0.0, 0.0), curve.multiple(confidence_level))
+    found = _crossings(curve, point, 0, 1, (0.0, 0.0), confidence_level)
     return _of_crossings(curve, "The true x at which the slope is zero", found, confidence_level)
 
 
@@ -101,6 +103,11 @@ def wald_test(curve: FittedCurve, places: Sequence[int], names: Sequence[str]) -
         contrast /= contrast[pivot]
         contrasts[k + 1 :] -= np.outer(contrasts[k + 1 :, pivot], contrast)
     estimate, rows = curve.estimate, contrasts[:, :-1]
+    if estimate.are_unseen(rows.T).any():
+        raise ValueError(
+            f"The terms {list(names)} cannot be tested: one cluster alone decides some of them, "
+            "so the clusters cannot show their variance. Leave those terms out of the test."
+        )
     whitener, _ = whitening(rows @ estimate.covariance @ rows.T)
     clusters = curve.facts.get("n_clusters")
     if whitener.shape[1] < len(places) or (clusters and len(places) > estimate.degrees_of_freedom):
@@ -109,14 +116,14 @@ def wald_test(curve: FittedCurve, places: Sequence[int], names: Sequence[str]) -
             "too few clusters. Test fewer terms, or fit a smaller model."
         )
     statistic = float(np.sum((whitener.T @ (rows @ estimate.coef + contrasts[:, -1])) ** 2))
-    pvalue = wald_pvalue(statistic, len(places), estimate.degrees_of_freedom)
+    pvalue = wald_pvalue(statistic, len(places), estimate.joint(rows.T))
     return WaldTestResult(statistic, pvalue, tuple(names))
 
 
 def scatter_interval(curve: FittedCurve, confidence_level: float) -> tuple[float, float]:
     """Return limits for the sd of Y about the curve."""
     lower, upper = curve.units.y_scale * np.sqrt(
-        curve.estimate.scatter.interval(confidence_level, curve.estimate.degrees_of_freedom)
+        curve.estimate.scatter.interval(confidence_level, curve.estimate.joint().degrees)
     )
     return float(lower), float(upper)
 
@@ -133,12 +140,14 @@ def _crossings(
     row: int,
     derivative: int,
     level: tuple[float, float],
-    multiple: float,
+    confidence_level: float,
 ) -> list[Crossing]:
     low, high = curve.x_range
     wider = (low - _MARGIN * (high - low), high + _MARGIN * (high - low))
     point = curve.units.standard_points(points.take(slice(row, row + 1)))
-    return crossings(curve.estimate, curve.design, point, derivative, level, wider, multiple)
+    return crossings(
+        curve.estimate, curve.design, point, derivative, level, wider, confidence_level
+    )
 
 
 def _of_crossings(
@@ -171,9 +180,11 @@ def _estimates(
     ends: tuple[Array, Array] | None = None,
 ) -> Estimates:
     """Return quantities whose errors are `scale` times contrasts, plus errors of their own."""
-    std_error = np.hypot(scale * np.sqrt(curve.estimate.contrast(rows)[1]), own)
-    margin = curve.multiple(confidence_level) * std_error
+    fit = curve.estimate
+    std_error = np.hypot(scale * fit.std_errors(rows), own)
+    margin = fit.multiples(confidence_level, rows, (own / scale) ** 2) * std_error
     lower, upper = ends or (estimate - margin, estimate + margin)
-    shared = scale * rows.T @ covariance_root(curve.estimate.covariance)
+    shared = scale * rows.T @ covariance_root(fit.covariance)
+    shared[np.isnan(std_error)] = np.nan
     estimate, std_error, lower, upper = map(read_only, (estimate, std_error, lower, upper))
     return Estimates(estimate, std_error, lower, upper, confidence_level, title, shared, own)

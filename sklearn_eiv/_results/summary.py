@@ -23,15 +23,17 @@ class Summary(Reported):
         The intercept, then the entries of `coef_`.
     estimate, std_error, lower, upper, pvalue : ndarray
         For each term. The interval and the two-sided p-value use Student's t. All but
-        the estimate are NaN for a term that the data cannot tell from others.
+        the estimate are NaN for a term that the data cannot tell from others, or that one cluster
+        alone decides.
     least_squares : ndarray
         The coefficients that ignore the error.
     confidence_level : float
         Of the intervals.
     degrees_of_freedom : float
-        Of Student's t. It is lower where a few rows dominate the covariance. With clusters it is
-        at most their number less that of the strata, and where the covariance comes from the
-        error bars it is infinite.
+        Of the design: the rows less the coefficients, or the clusters less the strata. With a
+        stated scatter and no clusters it is infinite, unless the covariance is the sandwich.
+    term_degrees_of_freedom : ndarray
+        Of each term's t. It is under the design's where a few rows or clusters decide the term.
     degree : int
         Of the polynomial.
     method : str
@@ -82,6 +84,7 @@ class Summary(Reported):
     effective_rows: float | None = None
     reliabilities: dict[str, float] | None = None
     _has_intercept: bool = True
+    term_degrees_of_freedom: Array | None = None  # Releases up to 0.2.0 stored none.
 
     def to_frame(self) -> Any:
         """Return the table as a pandas DataFrame, with a row for each term."""
@@ -127,12 +130,24 @@ class Summary(Reported):
         facts = [("Rows", f"{self.n_samples:,.10g}"), *design_facts(self)]
         if self.cov_type == "error bars":
             return [*facts, ("Covariance", "from the error bars, taken as known")]
-        degrees, kind = self.degrees_of_freedom, "effective"
-        if self.n_clusters and degrees == self.n_clusters - (self.n_strata or 1):
-            kind = "clusters less strata" if self.n_strata else "clusters less one"
         by = ", by cluster" if self.n_clusters else ""
-        shown = f"{degrees:,.0f} ({kind})" if np.isfinite(degrees) else "infinite"
-        return [*facts, ("Covariance", self.cov_type + by), ("Degrees of freedom", shown)]
+        return [*facts, ("Covariance", self.cov_type + by), ("Degrees of freedom", self._degrees())]
+
+    def _degrees(self) -> str:
+        def shown(degrees: float) -> str:
+            return f"{degrees:,.0f}" if degrees < 1e15 else "infinite"
+
+        whole = shown(self.degrees_of_freedom)
+        if self.n_clusters and self.degrees_of_freedom == self.n_clusters - (self.n_strata or 1):
+            whole += " (clusters less strata)" if self.n_strata else " (clusters less one)"
+        by_term = (
+            np.empty(0) if self.term_degrees_of_freedom is None else self.term_degrees_of_freedom
+        )
+        by_term = by_term[int(not self._has_intercept) :]
+        by_term = np.sort(by_term[~np.isnan(by_term)])
+        if not len(by_term) or shown(by_term[0]) == shown(self.degrees_of_freedom):
+            return whole
+        return f"{whole}; by term, {' to '.join(dict.fromkeys(map(shown, by_term[[0, -1]])))}"
 
     def _of_the_errors(self) -> list[tuple[str, str]]:
         reliability = f"{self.reliability:.3f}"

@@ -10,13 +10,12 @@ from sklearn.base import clone
 from .._estimation.moments.stabiliser import exceeds_unexplained_spread
 from .._estimators.goodness_of_fit import PolynomialFitTest, run_test
 from .._estimators.regressor import EIVPolynomialRegressor, fit_regressor
-from .._intake.judges.input_checks import TOO_LARGE
 from .._intake.reading.arguments import Data, RowArguments
 from .._intake.reading.parameters import check_factors, check_instance, seed_sequence
 from .._results.report import read_only
 from .._results.sensitivity import SensitivityAnalysis
 from .._results.summary import Summary
-from .._warnings import Doubt, warn_of
+from .._warnings import TOO_LARGE, Doubt, warn_of
 
 
 class _Outcome(NamedTuple):
@@ -115,6 +114,6 @@ def _outcome(
     return _Outcome(
         model.summary(),
         pvalue,
-        too_large or exceeds_unexplained_spread(fit.moments.equations),
+        too_large or exceeds_unexplained_spread(fit.sample),
         doubts,
     )

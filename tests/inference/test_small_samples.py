@@ -7,12 +7,12 @@ from numpy.polynomial.polynomial import polyfit, polyval
 from numpy.testing import assert_allclose
 from ordinary import assert_rate, jackknife, make_study, sd_ratios
 from scipy import linalg, stats
+from sklearn_eiv._inference.small_sample import _BORROWED_DEGREES, _KNOWN_MULTIPLE
 
 from sklearn_eiv import EIVPolynomialRegressor, EIVWarning, NormalError
 from sklearn_eiv._estimation.moments.stabiliser import _ALWAYS_SAFE, exceeds_unexplained_spread
 from sklearn_eiv._estimators.regressor import fit_regressor
 from sklearn_eiv._inference.leverage import _ENOUGH_CLUSTERS, _ENOUGH_ROWS
-from sklearn_eiv._inference.small_sample import _BORROWED_DEGREES, _KNOWN_MULTIPLE
 from sklearn_eiv._intake.reading.arguments import Data, RowArguments
 
 EXACT = NormalError(sd=0)

@@ -9,11 +9,13 @@ the leading entries of (G - V) θ vanish.
 the data and for resamples, and `row_moments` applies it to each row.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..._errors.stand_ins import StandIns
+from ..._inference.linearisation import Scores
 from ..._kernels.algebra import some_squares, total, weighted
 from ..._model.design import Design
 from ..._model.rows import BLOCK, Rows, product
@@ -123,24 +125,22 @@ class MomentEquations:
             changes[:, k] *= variation.gain
         return changes[0], changes[1]
 
-    def scores(self, rows: Rows, coef: Array, correction: float) -> tuple[Array, RowMoments]:
-        """Return each row's (G - aV) θ, where a is `correction`, with its parts.
+    def scores(self, coef: Array, correction: float) -> Iterator[Scores]:
+        """Yield each row's (G - aV) θ, where a is `correction`.
 
         Forming it row by row, and not from the sums, keeps its digits when the noise is tiny.
         """
         design = self.design
-        row = row_moments(rows, design, self.stand_ins, coef)
-        applied = (
-            rows.annihilator
-            if correction == 1
-            else weighted(np.array(correction), rows.annihilator)
-        )
-        scores = row.terms * row.residual
-        if not self.sample.is_exact:
-            scores[: design.n_curve] -= weighted(row.curve_excess, applied)
-        if row.noisy_excess is not None:
-            scores[design.noisy] -= weighted(row.noisy_excess[:-1], applied)
-        return weighted(scores, rows.weights), row
+        for rows in self.sample.blocks(3 * BLOCK):
+            row = row_moments(rows, design, self.stand_ins, coef)
+            applied = product(None if correction == 1 else np.array(correction), rows.annihilator)
+            values = row.terms * row.residual
+            if not self.sample.is_exact:
+                values[: design.n_curve] -= weighted(row.curve_excess, applied)
+            if row.noisy_excess is not None:
+                values[design.noisy] -= weighted(row.noisy_excess[:-1], applied)
+            values, instruments = weighted(values, rows.weights), weighted(row.terms, rows.weights)
+            yield Scores(rows, values, instruments, row.residual)
 
     def _sum_features(self) -> tuple[Array, Array, Array]:
         """Return the mean products of the features; the same for V; and the errors' covariance."""

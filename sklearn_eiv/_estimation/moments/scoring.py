@@ -20,7 +20,7 @@ def corrected_r2(sample: Sample, estimate: Estimate) -> float:
     The unbiased estimate alone rewards wild curves, whose corrected error swings far below
     zero. So it is floored at zero and two charges are added, which both vanish with the error:
     for the standard error of the correction, and for the curve's own sampling variance, in the
-    share that the error has of the squared residual.
+    fraction that the error has of the squared residual.
     """
     design, coef = sample.design, estimate.coef
     stand_ins, totals = StandIns(sample.law, 2 * design.degree), Totals(sample.sampling)
@@ -28,7 +28,8 @@ def corrected_r2(sample: Sample, estimate: Estimate) -> float:
     centre = (centre - sample.units.y_centre) / sample.units.y_scale
     sums = np.zeros(3)
     for rows in sample.blocks():
-        fitted, variance = estimate.contrast(design.row(rows))
+        terms = design.row(rows)
+        fitted, variance = coef @ terms, estimate.variances(terms)
         plain, correction = (rows.y - fitted) ** 2, np.zeros(len(rows))
         if not sample.is_exact:
             row = row_moments(rows, design, stand_ins, coef)

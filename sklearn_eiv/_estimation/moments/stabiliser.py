@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._kernels.algebra import whitening
+from ..._model.sample import Sample
 from ..._typing import Array
+from ..protocol import Conflict
 from .equations import MomentEquations
 
 # Equation (4) is tame while the correction takes no more than this fraction of the terms' moments
@@ -27,19 +29,12 @@ _ALARM, _ALARM_GROWTH = 7, 2.1
 _LARGEST_ALARMING = 0.9
 
 
-class Conflict(NamedTuple):
-    """The data cannot hold the stated error."""
-
-    largest: float  # the multiple of its variance that they can
-    degree: int  # the lowest at which that shows
-
-
 class Stabiliser(NamedTuple):
     """The fraction a of the correction to apply, and what was found on the way."""
 
     correction: float
     conflict: Conflict | None
-    reliability: float  # the least share of the terms' moments, in any direction, that is true
+    reliability: float  # the least fraction of the terms' moments, in any direction, that is true
 
 
 def stabilise(equations: MomentEquations, whitener: Array, origin: Array) -> Stabiliser:
@@ -68,18 +63,18 @@ def stabilise(equations: MomentEquations, whitener: Array, origin: Array) -> Sta
     return Stabiliser(correction, conflict, max(1 - 1 / rho_terms, 0))
 
 
-def exceeds_unexplained_spread(equations: MomentEquations) -> bool:
+def exceeds_unexplained_spread(sample: Sample) -> bool:
     """Return whether var U clearly passes the variance of W about its regression on Y and z.
 
     U is independent of both, so that bounds it whatever the curve. The log of a residual
     variance has standard error √(2/n), and "clearly" is 2.6 of those: one sample in 200.
     """
-    sample = equations.sample
     if sample.is_exact or not sample.design.degree:
         return False
+    sample = sample.allowing_for_covariates() if sample.has_many_covariates else sample
     used = 2 + len(sample.design) - sample.design.n_curve
     n = max(sample.sampling.n_readings - used, 1)
-    rho = _up_to(equations, 1) * (1 if sample.raw.annihilator is not None else 1 + used / n)
+    rho = _up_to(MomentEquations(sample), 1) * (1 if sample.has_many_covariates else 1 + used / n)
     return bool(rho < sample.error.least_multiple * np.exp(-2.6 * np.sqrt(2 / n) - 3 / n))
 
 

@@ -1,16 +1,22 @@
 """The least-distance fit, with a stated or an estimated scatter."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
-from ..._inference.estimate import Scatter, Solution
+from ..._inference.scatter import Scatter
 from ..._kernels.algebra import total, weighted
+from ..._model.row_variance import RowErrors
 from ..._model.sample import Sample
 from ..._model.support import Support, Trait
 from ..._typing import Array
-from .linearisation import Linearisation
+from ..._warnings import METHOD, TOO_LARGE, Doubt
+from ..least_squares import LeastSquares
+from ..protocol import Estimator, Options, Residuals, Solution
+from .distance import Distances
+from .minimum import Minimum
 from .search import State, chi_square_of
 
 _MOST_SCATTERS = 40
@@ -18,49 +24,103 @@ _MOST_SCATTERS = 40
 _ROWS_TO_START = 20_000
 # Of χ² over its degrees of freedom, about 1.
 _TOLERANCE = 1e-6
-# A scatter that came out too small gives precise rows too much weight and too little variance,
-# both at once. So the small-sample covariance adds this many of its standard errors.
-_CAUTION = 0.35
-
-SUPPORT = Support(
-    "method='odr'",
-    dict.fromkeys(
-        (Trait.DEPENDS_ON_X, Trait.UNSURE_SHAPE, Trait.NOT_NORMAL),
-        "It is for normal errors of stated sizes. Use method='moments'.",
-    ),
-    needs_distances=True,
-)
+# Added to the variances that weight a start, so that its moments keep some digits.
+_LEAST_VARIANCE = 1e-12
+# In standard errors: the bias from curvature that is warned of.
+_LARGEST_BIAS = 0.5
+# Tail chances under which χ² is too large or too small; together, 0.6% of clean samples.
+CHI_SQUARE_TAILS = (0.005, 0.001)
 
 
-class OdrFit(NamedTuple):
-    """The least χ², and how far it can be trusted."""
+@dataclass(frozen=True, kw_only=True)
+class DistanceSolution(Solution):
+    """A solution, with the minimum that gave it."""
 
-    solution: Solution
-    linearisation: Linearisation
-    scatter: Scatter
-    chi_square: float  # with the stated scatter, or with none
-    converged: bool
+    minimum: Minimum
+
+    def doubts(self, tested: bool) -> Iterator[Doubt]:
+        called, other = ("The least χ²", "auto") if tested else ("method='odr'", "moments")
+        sample, least = self.linearisation.sample, self.minimum.state.chi_square
+        degrees = _residual_degrees(sample)
+        if not self.converged:
+            yield Doubt(
+                f"{called} did not converge, so χ² may be overstated. Look for outliers and for "
+                f"rows that are exact in y near a turning point, or use method={other!r}."
+            )
+        elif self.minimum.bias > _LARGEST_BIAS:
+            yield Doubt(
+                f"{called} is biased here by about {self.minimum.bias:.1f} standard errors, "
+                "because the curve bends within the error bars in x, and more rows will not cure "
+                f"that. Use method={other!r}.",
+                METHOD,
+            )
+        is_too_small = least > 1e-12 and special.chdtr(degrees, least) < CHI_SQUARE_TAILS[1]
+        if sample.scatter is None and is_too_small:
+            yield Doubt(
+                "The stated errors are too large for these data: with no scatter at all, χ² is "
+                f"{least:.4g} on {degrees:.0f} degrees of freedom. The bars may be variances "
+                "given as sds, or hold only up to a common factor.",
+                TOO_LARGE,
+            )
 
 
-def fit_odr(sample: Sample, start: Array, start_scatter: float) -> OdrFit:
-    """Minimise χ². With no stated scatter, add the one that makes it n - q, as Paule and Mandel."""
-    if sample.scatter is not None:
-        best = _minimise(sample, start, sample.scatter)
-        scatter, chi_square = Scatter(sample.scatter), best.chi_square
-    else:
-        bare = _without_scatter(sample, start)
-        chi_square = bare.chi_square if bare else np.inf
-        best = (
-            bare
-            if bare and chi_square <= _residual_degrees(sample)
-            else _with_excess(sample, start, start_scatter)
+class LeastDistance(Estimator):
+    """The least χ². With no stated scatter, it adds Paule and Mandel's, which makes χ² n - q."""
+
+    support = Support(
+        "method='odr'",
+        dict.fromkeys(
+            (Trait.DEPENDS_ON_X, Trait.UNSURE_SHAPE, Trait.NOT_NORMAL),
+            "It is for normal errors of stated sizes. Use method='moments'.",
+        ),
+        needs_distances=True,
+    )
+    weights_by_bars = True
+    largest_error = 1e100  # Only the ratios of the bars decide the curve.
+
+    def solve(self, sample: Sample, options: Options) -> DistanceSolution:
+        plain, sample = LeastSquares.of(sample), sample.with_precision(None)
+        if sample.scatter is not None:
+            best = _minimise(sample, _start(sample, sample.scatter), sample.scatter)
+            scatter, chi_square = Scatter(sample.scatter), best.chi_square
+        else:
+            bare = _without_scatter(sample)
+            chi_square = bare.chi_square if bare else np.inf
+            if bare and chi_square <= _residual_degrees(sample):
+                best = bare
+            else:
+                guess = max(plain.mean_square, _LEAST_VARIANCE)
+                best = _with_excess(sample, _start(sample, guess), guess)
+            scatter = _estimated_scatter(sample, best)
+        if best.converged and _thinned(sample) is None:  # The last step is not yet evaluated.
+            best = chi_square_of(sample).evaluate(best.coef, best.scatter, best.x)
+        minimum = Minimum(sample, best)
+        return DistanceSolution(
+            linearisation=minimum.linearisation(),
+            scatter=scatter,
+            least_squares=plain.coef,
+            is_singular=plain.is_singular,
+            chi_square=chi_square,
+            converged=best.converged,
+            minimum=minimum,
         )
-        scatter = _estimated_scatter(sample, best)
-    if best.converged and _thinned(sample) is None:  # The search's last step is not yet evaluated.
-        best = chi_square_of(sample).evaluate(best.coef, best.scatter, best.x)
-    linear = Linearisation(sample, best)
-    solution = linear.solution(best.scatter + _CAUTION * scatter.std_error)
-    return OdrFit(solution, linear, scatter, chi_square, best.converged)
+
+    def residuals(self, sample: Sample, coef: Array, scatter: float) -> Iterator[Residuals]:
+        for rows in sample.blocks():
+            tangent, _ = Distances.of(rows, sample.design, coef, scatter).nearest(rows.w)
+            yield tangent.residual, tangent.variance
+
+
+def _start(sample: Sample, scatter: float) -> Array:
+    """Return least squares weighted by the bars, as if every slope were 1 in standard units.
+
+    An unweighted start can lie so far from the precise rows that they settle on a wrong branch.
+    """
+    some, variances = _thinned(sample) or sample, []
+    for rows in some.blocks():
+        errors = RowErrors.of(rows, np.ones(sample.design.n_noisy + 1), scatter + _LEAST_VARIANCE)
+        variances.append(np.broadcast_to(errors.u_variance + np.abs(errors.e_variance), len(rows)))
+    return LeastSquares.of(some.with_precision(1 / np.concatenate(variances))).coef
 
 
 def _minimise(sample: Sample, coef: Array, scatter: float, near: State | None = None) -> State:
@@ -81,15 +141,15 @@ def _thinned(sample: Sample) -> Sample | None:
 
 
 def _residual_degrees(sample: Sample) -> float:
-    return sample.size - sample.design.n_free
+    return max(sample.size - sample.design.n_free, 1)
 
 
-def _without_scatter(sample: Sample, start: Array) -> State | None:
+def _without_scatter(sample: Sample) -> State | None:
     """Return the fit to the bars alone, unless some row has no distance from the curve then.
 
     That is so for a row that is exact in y, and lies past a turning point.
     """
-    some = _thinned(sample) or sample
+    some, start = _thinned(sample) or sample, _start(sample, 0.0)
     if not chi_square_of(some).evaluate(start, 0.0, some.units.standard_w(some.raw.w)).converged:
         return None
     bare = _minimise(sample, start, 0.0)

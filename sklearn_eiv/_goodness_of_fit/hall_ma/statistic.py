@@ -7,7 +7,7 @@ import numpy as np
 from ..._errors.stand_ins import StandIns
 from ..._estimation.fourier.amplitudes import Amplitudes
 from ..._estimation.moments.equations import Corrections, moment_matrices
-from ..._inference.estimate import Solution
+from ..._inference.linearisation import Linearisation
 from ..._kernels.algebra import products, residual_direction, weighted
 from ..._kernels.binning import bin_rows, transform_bins
 from ..._kernels.waves import unpack, waves
@@ -92,8 +92,10 @@ class PaperStatistic:
 
     dtype = np.float64
 
-    def __init__(self, sample: Sample, solution: Solution, weight_sd: float, span: float) -> None:
-        degree, theta = sample.design.degree, np.append(-solution.coef, 1)
+    def __init__(
+        self, sample: Sample, linear: Linearisation, weight_sd: float, span: float
+    ) -> None:
+        degree, theta = sample.design.degree, np.append(-linear.coef, 1)
         # A higher power of x has wider derivatives, and so needs a longer reach. The resamples
         # need only three digits, so theirs is shorter.
         exact = _Quadrature(sample, weight_sd, span, 7 + np.sqrt(2 * degree))
@@ -103,7 +105,7 @@ class PaperStatistic:
         self.observed = float(exact.integrate(misfit))
         self._grid = _Quadrature(sample, weight_sd, span, 4 + np.sqrt(2 * degree + 1), True)
         self._refit = _Refit(sample)
-        self._law_noise = _law_noise(sample, solution, self._grid)
+        self._law_noise = _law_noise(sample, linear, self._grid)
         self._n_bins = 2 ** int(np.ceil(np.log2(6 * self._grid.count)))
 
     @property
@@ -151,17 +153,17 @@ def _misfit(transform: Array, mix: Array) -> Array:
     return np.einsum("tf,tf->t", transform, mix)
 
 
-def _law_noise(sample: Sample, solution: Solution, grid: _Quadrature) -> Array:
+def _law_noise(sample: Sample, linear: Linearisation, grid: _Quadrature) -> Array:
     """Return a root of the variance that an estimated law adds to the misfit, through β too."""
     if not sample.variations:
         return np.empty((0, grid.count))
     stand_ins, theta = (
         Amplitudes(sample, grid.step * np.arange(grid.count)),
-        np.append(-solution.coef, 1),
+        np.append(-linear.coef, 1),
     )
     transform = grid.exact_transform(sample, stand_ins)
     changes = [
         _misfit(transform, change @ theta - stand_ins.table[..., :-1] @ shift)
-        for change, shift in zip(stand_ins.changes, solution.shifts, strict=True)
+        for change, shift in zip(stand_ins.changes, linear.shifts, strict=True)
     ]
     return sample.law_noise(np.array(changes))

@@ -1,36 +1,25 @@
 """The one place that judges fits: what only the moments and the residuals reveal."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..._estimation.fit import Fit
+from ..._estimation.fit import ESTIMATORS, Fit, is_weighted
 from ..._estimation.misfit import residuals
+from ..._estimation.odr.estimator import CHI_SQUARE_TAILS
 from ..._estimation.weighting import bars_differ_widely
 from ..._kernels.algebra import total
 from ..._typing import Array
-from ..._warnings import Doubt, standing
+from ..._warnings import METHOD, MISFIT, TOO_LARGE, Doubt, standing
 from ..reading.training import Intake
 from . import patterns
-from .input_checks import TOO_LARGE, W_OUTLIERS, WEIGHTING, judge_input, too_large
+from .input_checks import W_OUTLIERS, WEIGHTING, judge_input, too_large
 
-# Topics: what a test of fit says itself, and so does not warn of.
-MISFIT = "misfit"
-# Advice to change the method, which would not cure a fault in the data.
-METHOD = "method"
-
-# Tail chances under which χ² is too large or too small; together, 0.6% of clean samples.
-_CHI_SQUARE_TAILS = (0.005, 0.001)
-# In standard errors: the bias from curvature that "odr" warns of.
-_LARGEST_BIAS = 0.5
-# The rough p-value of the Fourier conditions is too small when their scores have heavy tails.
-_DISAGREEMENT = 1e-6
-# With fewer rows for each of a curve's coefficients, and terms less reliable than this, the
-# Fourier estimate is biased enough for its intervals to cover under 90% on a cubic.
-_FOURIER_ROWS, _FOURIER_RELIABILITY = 15, 0.4
+# Residuals have more kurtosis than this if up to a tenth of the rows hold nearly all the squares.
+# A large sample must show more, a hundredth's worth, before it is searched for them.
+_HEAVY, _VERY_HEAVY = 7.5, 50
 # Among so few rows, an outlier at one end drags the curve too far to stand out from it.
 _FEW_ROWS = 100
 # In steps of the rounding: an error with an sd in this range is mostly the rounding itself.
@@ -51,8 +40,8 @@ class Verdict(NamedTuple):
 
 def judge_fit(intake: Intake, fit: Fit, tested: bool = False) -> Verdict:
     """Judge the input and its fit together, so that no advice contradicts other advice."""
-    weighted = fit.options.weighting != "uniform" or fit.options.method == "odr"
-    degenerate = _why_degenerate(intake, fit) if fit.degenerate else None
+    weighted = is_weighted(fit.options)
+    degenerate = _why_degenerate(intake, fit) if fit.is_degenerate else None
     doubts = [*judge_input(intake, weighted), *_about_the_error(intake, fit, weighted)]
     notes = list(_notes(intake, fit, weighted))
     if degenerate:
@@ -66,23 +55,16 @@ def judge_fit(intake: Intake, fit: Fit, tested: bool = False) -> Verdict:
         )
         notes.append(Doubt(f"The standard errors mean little. {degenerate}."))
     else:
-        doubts += _about_the_method(fit, tested)
+        doubts += fit.solution.doubts(tested)
         if not any(doubt.topic == W_OUTLIERS for doubt in doubts):
             doubts += _about_residuals(intake, fit)
-        if tested or fit.estimate.method == "fourier":
+        if tested or ESTIMATORS[fit.options.method].uses_waves:
             doubts += _about_rounding(intake, fit)
     kept = [doubt for doubt in standing([*doubts, *notes]) if doubt.message]
     return Verdict(
         [doubt for doubt in kept if doubt in doubts and not (tested and doubt.topic == MISFIT)],
         [doubt.message for doubt in kept if doubt in notes],
         degenerate,
-    )
-
-
-def is_biased(fit: Fit) -> bool:
-    """Return whether a least-distance fit failed, or is biased by the curvature."""
-    return fit.odr is not None and (
-        not fit.odr.converged or fit.odr.linearisation.bias > _LARGEST_BIAS
     )
 
 
@@ -134,9 +116,9 @@ def _why_degenerate(intake: Intake, fit: Fit) -> str:
 
 
 def _about_the_error(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt]:
-    sample, conflict = fit.sample, fit.moments.conflict
+    sample, conflict = fit.sample, fit.solution.conflict
     degree, w_variance = sample.design.degree, sample.units.w_scale**2
-    if fit.odr and sample.scatter is not None:
+    if fit.solution.chi_square is not None:
         return  # χ² judges the bars, row by row.
     if sample.has_bars and not weighted and degree:
         widest = float(np.max(sample.raw.law.variance))
@@ -164,70 +146,21 @@ def _about_the_error(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt
         yield too_large(stated, w_variance, min(largest * stated, w_variance), where)
 
 
-def _about_the_method(fit: Fit, tested: bool) -> Iterator[Doubt]:
-    sample, odr = fit.sample, fit.odr
-    # A test's user never chose the fit, and has other arguments to change.
-    called, other = ("The least χ²", "auto") if tested else ("method='odr'", "moments")
-    if fit.agreement < _DISAGREEMENT:
-        yield Doubt(
-            "The conditions of method='fourier' clearly disagree, so the curve is no polynomial of "
-            "this degree, or the error has another shape. Its estimate then depends on its "
-            "weights. Raise the degree, or use method='moments', which estimates the best "
-            "approximation.",
-            METHOD,
-        )
-    elif (
-        fit.estimate.method == "fourier"
-        and sample.design.degree > 1
-        and sample.size < _FOURIER_ROWS * sample.design.n_curve
-        and fit.moments.reliability < _FOURIER_RELIABILITY
-    ):
-        yield Doubt(
-            "With so few rows and so large an error, the intervals of method='fourier' are too "
-            "short. Use method='moments'.",
-            METHOD,
-        )
-    if odr and not odr.converged:
-        yield Doubt(
-            f"{called} did not converge, so χ² may be overstated. Look for outliers and for rows "
-            f"that are exact in y near a turning point, or use method={other!r}."
-        )
-    elif odr and odr.linearisation.bias > _LARGEST_BIAS:
-        yield Doubt(
-            f"{called} is biased here by about {odr.linearisation.bias:.1f} standard errors, "
-            "because the curve bends within the error bars in x, and more rows will not cure "
-            f"that. Use method={other!r}.",
-            METHOD,
-        )
-    if (
-        not fit.options.stabilize
-        and fit.estimate.method == "moments"
-        and sample.has_many_covariates
-    ):
-        used = sample.design.n_exact / sample.size
-        if used > 0.04 and not sample.is_exact:
-            yield Doubt(
-                f"The covariates use up {used:.0%} of the rows, and with them that fraction of the "
-                "error, so equation (4) corrects too much. Use "
-                + ("method='auto'" if tested else "stabilize=True")
-                + ", which allows for it."
-            )
-
-
 def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
     sample = fit.sample
     degrees = sample.size - sample.design.n_free
     if sample.scatter is not None and degrees > 0:
         yield from _about_chi_square(fit, degrees)
-    if degrees < 10 or not fit.moments.has_heavy_residuals:
+    heavy = min(max(sample.size / 1000, min(_HEAVY, sample.size / 3)), _VERY_HEAVY)
+    if degrees < 10 or not fit.solution.linearisation.tally.kurtosis > heavy:
         return
     # Measured in y alone: least distance would move an outlier's x to excuse it.
-    residual, sd = residuals(sample, replace(fit.estimate, method="moments"))
+    residual, sd = residuals(sample, fit.estimate, in_y=True)
     if len(sample) <= _FEW_ROWS:
         residual = patterns.without_the_worst(residual, sample.design.row(sample.take()))
     rows = patterns.outlying_residuals(residual)
     # A wide bar excuses a row; and rare events among zeros are no mistake.
-    rows = rows[np.isin(rows, patterns.outlying_residuals(residual / np.maximum(sd, 1e-150)))]
+    rows = rows[np.isin(rows, patterns.outlying_residuals(residual / sd))]
     if len(rows) and abs(residual[rows[0]]) > 1e-9 and np.ptp(np.delete(sample.raw.y, rows)):
         more = f", and {len(rows) - 1} more like it" if len(rows) > 1 else ""
         yield Doubt(
@@ -239,16 +172,13 @@ def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
 
 
 def _about_chi_square(fit: Fit, degrees: float) -> Iterator[Doubt]:
-    if fit.odr:
-        chi_square, tails, leeway = fit.odr.chi_square, _CHI_SQUARE_TAILS, 1.0
-    else:  # Another fit does not minimise it, so it follows its law only roughly.
+    chi_square, tails, leeway = fit.solution.chi_square, CHI_SQUARE_TAILS, 1.0
+    if chi_square is None:  # A fit that does not minimise it follows its law only roughly.
+        if not is_weighted(fit.options) and bars_differ_widely(fit.sample):
+            return
         residual, sd = residuals(fit.sample, fit.estimate)
-        chi_square = float(
-            total((residual / np.maximum(sd, 1e-100)) ** 2, fit.sample.raw.population)
-        )
+        chi_square = float(total((residual / sd) ** 2, fit.sample.raw.population))
         tails, leeway = (1e-4, 1e-4), 2.0
-    if not fit.odr and fit.options.weighting == "uniform" and bars_differ_widely(fit.sample):
-        return
     found = f"χ² is {chi_square:.4g} on {degrees:.0f} degrees of freedom"
     if special.chdtrc(degrees, chi_square / leeway) < tails[0]:
         yield Doubt(
@@ -300,6 +230,12 @@ def _is_a_rating(intake: Intake, values: Array, counts: Array, step: float) -> b
 
 
 def _notes(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt]:
+    if fit.estimate.shares is not None and fit.estimate.shares.unseen is not None:
+        yield Doubt(
+            "One cluster alone decides some of the terms, as with a dummy for a cluster. Clusters "
+            "cannot show the variance of those terms, or of an answer that rests on them, so it "
+            "has no standard error. The others keep theirs."
+        )
     if not weighted and bars_differ_widely(fit.sample):
         yield Doubt(
             "The error bars differ widely, so weighting='inverse-variance' should be more "

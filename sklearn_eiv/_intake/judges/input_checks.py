@@ -7,14 +7,14 @@ from scipy import sparse, special
 
 from ..._model.support import Trait
 from ..._typing import Array
-from ..._warnings import Doubt
+from ..._warnings import TOO_LARGE, Doubt
 from ..reading.scaling import Spread
 from ..reading.training import Intake
 from ..statements.base import Readings
 from . import patterns
 
 # Topics of doubts that others overrule or ask after.
-TOO_LARGE, WEIGHTING, Y_BARS = "error too large", "weighting", "y_sd from its readings"
+WEIGHTING, Y_BARS = "weighting", "y_sd from its readings"
 W_OUTLIERS = "outliers in W"
 
 

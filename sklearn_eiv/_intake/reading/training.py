@@ -8,6 +8,7 @@ from sklearn.base import clone
 
 from ..._errors.model import ErrorModel, known
 from ..._errors.parametric import NormalLaw
+from ..._estimation.protocol import Estimator
 from ..._model.sample import Sample
 from ..._model.units import Units
 from ..._typing import Array
@@ -22,10 +23,6 @@ from .parameters import MAX_DEGREE, check_error, check_flag, check_integer, chec
 from .quantities import unit_name, unit_of
 from .scaling import Spread, spread_of, whiten_covariates
 from .schema import Schema
-
-# An error with this many times the variance of W is set aside: its powers would overflow, and
-# no part of its correction means anything.
-_IMPOSSIBLE = 100
 
 
 @dataclass(frozen=True)
@@ -56,11 +53,17 @@ class Intake:
 
 
 def read_sample(
-    model: Model, data: Data, variance_factor: float = 1.0, *, x_alone: bool = False
+    model: Model,
+    data: Data,
+    variance_factor: float = 1.0,
+    *,
+    x_alone: bool = False,
+    largest_error: float = Estimator.largest_error,
 ) -> Intake:
     """Read the data for a model, with the variance of x's error times `variance_factor`.
 
-    With `x_alone`, there is no y and the other columns are left unread.
+    With `x_alone`, there is no y and the other columns are left unread. An error with
+    `largest_error` times the variance of W is set aside.
     """
     degree, error = check_integer("degree", model.degree, 0, MAX_DEGREE), check_error(model.error)
     intercept, scatter = (
@@ -108,7 +111,7 @@ def read_sample(
     spreads = [spread_of(variable.w, inputs.population) for variable in inputs.variables]
     variances = [error.law.mean_variance(inputs.population) for error in models]
     schema = _schema(data, table.labels, layout, statements, models, inputs)
-    corrected = variances[0] == 0 or variances[0] < _IMPOSSIBLE * spreads[0].sd * spreads[0].sd
+    corrected = variances[0] == 0 or variances[0] < largest_error * spreads[0].sd * spreads[0].sd
     if not corrected:
         models[0] = known(NormalLaw(0.0))
 

@@ -1,22 +1,23 @@
-"""The covariances of the least-distance fit, and its bias."""
+"""The estimating equations at the least χ², and the bias that they leave out."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from ..._errors.model import Variation
-from ..._inference.estimate import Influence, Solution, sandwich_of
+from ..._inference.leverage import Hat
+from ..._inference.linearisation import Linearisation, Scores, Tally
 from ..._kernels.algebra import inverse_within, squares, total, weighted
 from ..._model.rows import Rows, product
 from ..._model.sample import Sample
-from ..._typing import Array
+from ..._typing import Array, Index
 from .distance import Distances, Tangent, nearest_points, with_v
 from .search import State, chi_square_of
 
 
-class Linearisation:
+class Minimum:
     """The estimating equations at the minimum, to first order in the errors.
 
     The score is the design row at the nearest point times the multiplier. Its Jacobian is the
@@ -25,15 +26,15 @@ class Linearisation:
     """
 
     def __init__(self, sample: Sample, state: State) -> None:
-        self._sample, self._state = sample, state
+        self._sample, self.state = sample, state
         self._whitener, _ = sample.design.whitening(state.information)
 
     @cached_property
     def bias(self) -> float:
         """The bias from the curvature, in standard errors of the contrast that it moves most."""
-        design, coef, sums = self._sample.design, self._state.coef, np.zeros(len(self._whitener))
+        design, coef, sums = self._sample.design, self.state.coef, np.zeros(len(self._whitener))
         for rows, distances, tangent in (
-            chi_square_of(self._sample).tangents(self._state) if design.degree > 1 else ()
+            chi_square_of(self._sample).tangents(self.state) if design.degree > 1 else ()
         ):
             # Off the tangent, a residual has mean -g″ var(x) / 2.
             offset = -distances.curvature(tangent.x) * distances.left_in_x(tangent) / 2
@@ -41,20 +42,24 @@ class Linearisation:
             sums += terms @ weighted(offset / tangent.variance, rows.mass)
         return float(np.linalg.norm(self._whitener.T @ sums))
 
-    def from_bars(self) -> Array:
-        """Return the covariance if the stated errors and the scatter are all there is."""
-        noise = self._sample.law_noise(self._shifts)
-        return self._whitener @ self._whitener.T + noise.T @ noise
-
-    def solution(self, scatter: float) -> Solution:
-        """Return the coefficients, with the `scatter` that a small-sample covariance should use."""
-        sandwich = partial(sandwich_of, self._sample, self._blocks, self._shifts)
-        return Solution(self._state.coef, sandwich, self._shifts, self._blocks, scatter)
+    def linearisation(self) -> Linearisation:
+        """Return the estimate with its scores."""
+        sample = self._sample
+        return Linearisation(
+            sample,
+            self.state.coef,
+            self._derivatives[0],
+            self._changes(),
+            self._scores,
+            self._take,
+            Tally.of(sample, Hat(sample.design, self._whitener), self._scores()),
+            has_known_weights=sample.scatter is not None,
+        )
 
     @cached_property
     def _derivatives(self) -> tuple[Array, Array]:
         """The inverse Jacobian of the mean score, and how an estimated scatter enters the score."""
-        sample, state = self._sample, self._state
+        sample, state = self._sample, self.state
         jacobian, by_scatter = state.information.copy(), np.zeros(())
         for rows, _, tangent in chi_square_of(sample).tangents(state):
             derivatives, with_residual = self._with_residual(rows, tangent)
@@ -66,24 +71,28 @@ class Linearisation:
         estimated = sample.scatter is None and state.scatter > 0
         return sample.size * inverse_within(jacobian, self._whitener), by_scatter * estimated
 
-    @cached_property
-    def _shifts(self) -> Array:
-        if not self._sample.variations:
-            return np.empty((0, len(self._whitener)))
-        return self._changes() @ self._derivatives[0]
-
-    def _blocks(self) -> Iterator[Influence]:
-        design, (gain, by_scatter) = self._sample.design, self._derivatives
-        for rows, _, tangent in chi_square_of(self._sample).tangents(self._state):
-            terms = design.row(nearest_points(rows, design, self._state.coef, tangent))
-            sensitivity = weighted(gain @ terms / tangent.variance, rows.weights)
+    def _scores(self) -> Iterator[Scores]:
+        for rows, _, tangent in chi_square_of(self._sample).tangents(self.state):
+            adjusted = self._adjusted(rows, tangent)
+            instruments = weighted(self._sample.design.row(adjusted), adjusted.weights)
             excess = weighted(tangent.residual * tangent.multiplier - 1, rows.weights)
-            influence = sensitivity * tangent.residual + np.outer(gain @ by_scatter, excess)
-            yield Influence(rows, influence, sensitivity, terms, tangent.residual)
+            values = instruments * tangent.residual + np.outer(self._derivatives[1], excess)
+            yield Scores(adjusted, values, instruments, tangent.residual)
+
+    def _take(self, index: Index) -> Rows:
+        rows, state = self._sample.take(index), self.state
+        distances = Distances.of(rows, self._sample.design, state.coef, state.scatter)
+        return self._adjusted(rows, distances.tangent(state.x[index]))
+
+    def _adjusted(self, rows: Rows, tangent: Tangent) -> Rows:
+        """Return the rows at their nearest points, with the weights that χ² gives them."""
+        points = nearest_points(rows, self._sample.design, self.state.coef, tangent)
+        weights = product(rows.weights, 1 / tangent.variance)
+        return replace(rows, w=points.w, v=points.v, weights=weights)
 
     def _with_residual(self, rows: Rows, tangent: Tangent) -> tuple[Array, Array]:
         """Return the design row's derivative in x, and the row's covariance with the residual."""
-        design, coef = self._sample.design, self._state.coef
+        design, coef = self._sample.design, self.state.coef
         points = nearest_points(rows, design, coef, tangent)
         derivatives = design.row(points, 1)
         with_residual = derivatives * tangent.with_u
@@ -104,10 +113,10 @@ class Linearisation:
 
     def _changes(self) -> Array:
         """Return how far one unit of each variation moves the mean score."""
-        sample, state = self._sample, self._state
+        sample, state = self._sample, self.state
         changes = np.zeros((len(sample.variations), len(sample.design)))
         growths = [sample.error.growth(variation) for variation in sample.error.variations]
-        for rows, _, tangent in chi_square_of(sample).tangents(state):
+        for rows, _, tangent in chi_square_of(sample).tangents(state) if growths else ():
             with_residual = self._with_residual(rows, tangent)[1]
             by_variance = with_residual / tangent.variance - self._derivatives[1][:, None]
             weights = product(rows.mass, 1 / tangent.variance)

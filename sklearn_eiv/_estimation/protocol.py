@@ -1,0 +1,78 @@
+"""What every estimator provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._errors.stand_ins import StandIns
+from .._inference.linearisation import Linearisation
+from .._inference.scatter import Scatter
+from .._model.row_variance import variance_given_reading
+from .._model.sample import Sample
+from .._model.support import Support
+from .._typing import Array
+from .._warnings import Doubt
+
+Residuals = tuple[Array, Array]
+
+
+class Options(NamedTuple):
+    """How to estimate, as the regressor's arguments of these names say."""
+
+    method: str = "moments"
+    stabilize: bool = True
+    weighting: str = "uniform"
+    cov_type: str = "auto"
+
+
+class Conflict(NamedTuple):
+    """The data cannot hold the stated error."""
+
+    largest: float  # the multiple of its variance that they can
+    degree: int  # the lowest at which that shows
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solution:
+    """The root of an estimator's equations, with what it found on the way."""
+
+    linearisation: Linearisation
+    scatter: Scatter
+    least_squares: Array  # the coefficients that ignore the error
+    is_singular: bool  # whether the terms fail to determine the coefficients
+    correction: float = 1.0  # the fraction of the correction that was applied
+    conflict: Conflict | None = None
+    chi_square: float | None = None  # the least, with the stated scatter or with none
+    converged: bool = True
+
+    def doubts(self, tested: bool) -> Iterable[Doubt]:
+        """Return the estimator's own doubts. A test's user has other arguments to change."""
+        return ()
+
+
+class Estimator(ABC):
+    """One way to estimate the coefficients."""
+
+    support: Support
+    weights_by_bars = False  # whatever `weighting` says
+    uses_waves = False  # and so relies on the error's shape, which rounding can spoil
+    # An error with this many times the variance of W is set aside. Its powers would overflow, and
+    # no part of a correction for it means anything.
+    largest_error = 100.0
+
+    @abstractmethod
+    def solve(self, sample: Sample, options: Options) -> Solution:
+        """Return the estimate from rows that carry their weights."""
+
+    def residuals(self, sample: Sample, coef: Array, scatter: float) -> Iterator[Residuals]:
+        """Yield each row's residual and its variance, in blocks."""
+        return residuals_in_y(sample, coef, scatter)
+
+
+def residuals_in_y(sample: Sample, coef: Array, scatter: float) -> Iterator[Residuals]:
+    """Yield Y less the stand-in for its mean, and the variance of that."""
+    design, stand_ins = sample.design, StandIns(sample.law, sample.design.degree)
+    for rows in sample.blocks():
+        fitted = coef @ design.terms(stand_ins.powers(rows.w, rows.law), rows)
+        yield rows.y - fitted, variance_given_reading(rows, design, coef, scatter)

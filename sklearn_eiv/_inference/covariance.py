@@ -1,0 +1,86 @@
+"""Every covariance, as a function of a `Linearisation`. None asks which estimator made it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.algebra import squares, weighted
+from .._model.row_variance import variance_given_reading
+from .._typing import Array
+from .degrees import Parts, Shares
+from .jackknife import jackknife
+from .leverage import NEGLIGIBLE
+from .linearisation import Linearisation
+
+COV_TYPES = ("auto", "sandwich", "small-sample")
+
+# The plain sandwich is for comparison with other software, so its intervals stay near the usual.
+_LEAST_FOR_SANDWICH = 8
+
+
+class Covariance(NamedTuple):
+    """A covariance, and what its intervals need."""
+
+    matrix: Array
+    name: str
+    degrees_of_freedom: float  # the most that any contrast has
+    shares: Shares | None = None  # None where every contrast has that many
+
+
+def covariance_of(linear: Linearisation, scatter: float, cov_type: str) -> Covariance:
+    """Return the covariance of this type. `scatter` is the variance of Y beyond its errors."""
+    sample = linear.sample
+    degrees = float(max(sample.sampling.degrees_of_freedom(sample.design.n_free), 1))
+    if sample.sampling.n_clusters:
+        if cov_type == "sandwich":
+            return Covariance(linear.sandwich, cov_type, degrees)
+        matrix, of_clusters = jackknife(linear, degrees)
+        return Covariance(matrix, "small-sample", degrees, of_clusters)
+    if cov_type == "auto" and linear.has_known_weights and sample.is_random_sample:
+        return Covariance(_inverse_information(linear), "error bars", np.inf)
+
+    is_plain = cov_type == "sandwich"
+    absorbed, shares = _absorbed_by_the_fit(linear, scatter, is_added=not is_plain)
+    if is_plain:
+        shares = shares and replace(shares, least=_LEAST_FOR_SANDWICH, least_joint=np.inf)
+        return Covariance(linear.sandwich, cov_type, degrees, shares)
+    degrees = degrees if sample.scatter is None else np.inf
+    return Covariance(linear.sandwich + absorbed, "small-sample", degrees, shares)
+
+
+def _inverse_information(linear: Linearisation) -> Array:
+    """Return the covariance if the stated errors and scatter are all the noise there is."""
+    root = np.vstack([linear.tally.hat.whitener.T, linear.sample.law_noise(linear.shifts)])
+    return root.T @ root
+
+
+def _absorbed_by_the_fit(
+    linear: Linearisation, scatter: float, is_added: bool
+) -> tuple[Array | float, Shares | None]:
+    """Return what the sandwich lacks, and the rows' shares in it, with or without that added.
+
+    The sandwich takes r² for a row's squared error. If its variance is v and its leverage h, the
+    expectation of that given the residuals is r² + h v. With equal variances this is unbiased, as
+    HC2 is, and it needs no division by 1 - h.
+    """
+    sample, tally = linear.sample, linear.tally
+    if tally.largest_leverage < NEGLIGIBLE:
+        return 0.0, None
+    absorbed = whole = np.zeros(())
+    parts, gain = Parts(), linear.gain / sample.size
+    for scores, leverage in linear.with_leverages():
+        rows = scores.rows
+        variance = variance_given_reading(rows, sample.design, linear.coef, scatter)
+        roots = gain @ scores.instruments
+        roots *= np.sqrt(variance)
+        whole = whole + squares(roots, rows.counts)
+        absorbed = absorbed + squares(roots, weighted(leverage, rows.counts))
+        # A row matters through its leverage, and the more if it is noisier than most.
+        noisiness = weighted(variance, rows.weights) / max(tally.mean_square, 1e-30)
+        (large,) = (leverage * np.maximum(noisiness, 1) > NEGLIGIBLE).nonzero()
+        roots, leverage = roots[:, large], leverage[large]
+        if is_added:  # Only the fraction 1 - h of its variance then rests on its own residual.
+            roots *= np.sqrt(np.maximum(1 - leverage, 0))
+        parts.add(roots, leverage, repeats=None if rows.counts is None else rows.counts[large])
+    return absorbed, parts.shares(whole)

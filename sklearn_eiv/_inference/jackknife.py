@@ -1,0 +1,86 @@
+"""The jackknife by cluster, linearised so that nothing is refitted. Without strata it is CR3."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._kernels.algebra import weighted
+from .._model.rows import BLOCK
+from .._typing import Array
+from .degrees import Parts, Shares
+from .leverage import NEGLIGIBLE
+from .linearisation import Linearisation
+
+# An eigenvalue of a cluster's leverage that is this near to 0 or to 1 is that, but for rounding.
+_ROUNDING = 1e-7
+
+
+def jackknife(linear: Linearisation, degrees_of_freedom: float) -> tuple[Array, Shares]:
+    """Return the covariance from leaving out one cluster at a time, and the clusters' shares.
+
+    A cluster's leverage P is its rows' part of the whitened sum of squares. Leaving it out, and
+    raising the weights of the others in its stratum to make up for it, moves the estimate by
+    (I - P̄) (I - P)⁻¹ times its part in the sandwich, where P̄ is the mean over the stratum.
+    """
+    sample, whitener = linear.sample, linear.tally.hat.whitener
+    strata, n_own = np.asarray(sample.sampling.strata), len(sample.error.from_rows)
+    influence = linear.gain @ linear.tally.totals.units(linear.changes[:n_own])
+    plain = np.linalg.lstsq(whitener, influence)[0]
+    cluster, vectors, values = _eigenvectors(linear)
+
+    # Where a cluster alone decides a direction, it leaves no residual there to be scaled up.
+    is_alone = values > 1 - _ROUNDING
+    growth = values / np.where(is_alone, np.inf, 1 - values)
+    moves, roots = plain.copy(), vectors * np.sqrt(values)
+    np.add.at(moves.T, cluster, (vectors * growth * np.vecdot(vectors.T, plain.T[cluster])).T)
+    by_stratum = _groups(strata)
+    for own in _groups(strata[cluster]):
+        members = by_stratum[strata[cluster[own[0]]]]
+        factors = [roots[:, own] / len(members), roots[:, own].T, moves[:, members]]
+        moves[:, members] -= np.linalg.multi_dot(factors)
+    root = np.hstack([influence + whitener @ (moves - plain), linear.shifts[n_own:].T])
+
+    parts, large = Parts(), values > NEGLIGIBLE
+    parts.add(whitener @ roots[:, large], values[large], units=cluster[large])
+    return root @ root.T, replace(
+        parts.shares(whitener @ whitener.T),
+        per_unit=degrees_of_freedom / max(sample.sampling.n_occupied - 1, 1),
+        least_joint=degrees_of_freedom,
+        unseen=whitener @ vectors[:, is_alone] if is_alone.any() else None,
+    )
+
+
+def _eigenvectors(linear: Linearisation) -> tuple[Array, Array, Array]:
+    """Return the eigenvectors of all the leverages in columns, with their clusters and values."""
+    hat = linear.tally.hat
+    width = hat.whitener.shape[1]
+    found = [(np.empty(0, np.intp), np.empty((0, width)), np.empty(0))]
+    for clusters, index in _clusters_by_size(linear):
+        rows = linear.take(index.ravel())
+        terms = weighted(hat.whitened(rows), None if rows.mass is None else np.sqrt(rows.mass))
+        stack = terms.reshape(width, *index.shape).transpose(1, 2, 0)
+        _, singular, vectors = np.linalg.svd(stack, full_matrices=False)
+        kept = singular**2 > _ROUNDING**2
+        found.append((clusters[kept.nonzero()[0]], vectors[kept], singular[kept] ** 2))
+    cluster, vectors, values = map(np.concatenate, zip(*found, strict=True))
+    return cluster, vectors.T, values
+
+
+def _clusters_by_size(linear: Linearisation) -> Iterator[tuple[Array, Array]]:
+    """Yield batches of equally large clusters, and their rows. Negligible ones are left out."""
+    matters, cluster = linear.tally.cluster_leverage > NEGLIGIBLE, linear.sample.raw.cluster
+    (rows,) = matters[cluster].nonzero()
+    labels = np.asarray(cluster)[rows]
+    sizes = np.bincount(labels, minlength=len(matters))
+    rows, starts = rows[np.argsort(labels, kind="stable")], np.cumsum(sizes) - sizes
+    for size in np.unique(sizes[matters]):
+        alike = np.flatnonzero(sizes == size)
+        for batch in np.array_split(alike, min(len(alike) * size // BLOCK + 1, len(alike))):
+            yield batch, rows[starts[batch, None] + np.arange(size)]
+
+
+def _groups(labels: Array) -> list[Array]:
+    """Return the places of each distinct label, in the labels' order."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []

@@ -1,0 +1,107 @@
+"""All that inference sees of an estimator: its scores, their Jacobian, and the sampling."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from .._kernels.algebra import total, weighted
+from .._model.rows import BLOCK, Rows
+from .._model.sample import Sample
+from .._model.sampling import Totals, add_by_cluster
+from .._typing import Array, Index
+from .leverage import Hat
+
+
+class Scores(NamedTuple):
+    """A block of rows' summands in the estimating equations, with their weights in them."""
+
+    rows: Rows  # as the estimator sees them: their design rows and weights make the hat matrix
+    values: Array  # (equations, rows)
+    instruments: Array  # the derivatives of `values` in the row's Y
+    residual: Array
+
+
+class Tally:
+    """What one pass over the scores leaves.
+
+    Attributes
+    ----------
+    totals
+        Of the scores.
+    largest_leverage, cluster_leverage
+        That of any one row, and the sum over each cluster.
+    kept
+        The scores and their leverages, if the sample is small enough to keep them.
+    """
+
+    def __init__(self, sample: Sample, hat: Hat) -> None:
+        self.hat, self.totals, self._size = hat, Totals(sample.sampling), sample.size
+        self.largest_leverage, self.cluster_leverage = 0.0, np.zeros(sample.sampling.n_clusters)
+        self.kept: list[tuple[Scores, Array]] = []
+        self._keeps = len(sample) * len(sample.design) <= 16 * BLOCK
+        self._second = self._fourth = 0.0
+
+    @classmethod
+    def of(cls, sample: Sample, hat: Hat, blocks: Iterable[Scores]) -> Self:
+        """Make the pass, for an estimator that has none of its own to share."""
+        tally = cls(sample, hat)
+        for scores in blocks:
+            tally.add(scores)
+        return tally
+
+    def add(self, scores: Scores) -> None:
+        """Take in a block."""
+        rows, leverage = scores.rows, self.hat.leverage(scores.rows)
+        self.totals.add(rows, scores.values)
+        self.largest_leverage = max(self.largest_leverage, leverage.max())
+        if len(self.cluster_leverage):
+            add_by_cluster(self.cluster_leverage[None], rows, weighted(leverage, rows.counts)[None])
+        if self._keeps:
+            self.kept.append((scores, leverage))
+        squared = weighted(scores.residual**2, rows.weights)
+        self._second += float(total(squared, rows.counts))
+        self._fourth += squared @ weighted(squared, rows.counts)
+
+    @property
+    def mean_square(self) -> float:
+        """The weighted mean of the squared residuals."""
+        return self._second / self._size
+
+    @property
+    def kurtosis(self) -> float:
+        """That of the weighted residuals."""
+        return self._size * self._fourth / max(self._second**2, 1e-300)
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """An estimate whose error is, to first order, `gain` times the mean score."""
+
+    sample: Sample
+    coef: Array
+    gain: Array  # the inverse of the Jacobian
+    changes: Array  # how far one unit of each of the sample's variations moves the mean score
+    scores: Callable[[], Iterable[Scores]]
+    take: Callable[[Index], Rows]  # any of the rows, as `scores` has them
+    tally: Tally
+    # Whether the weights are the inverse variances of the residuals, with nothing estimated.
+    has_known_weights: bool = False
+
+    @property
+    def shifts(self) -> Array:
+        """How far one unit of each variation moves `coef`."""
+        return self.changes @ self.gain.T
+
+    @cached_property
+    def sandwich(self) -> Array:
+        """Huber and White's covariance, by cluster and stratum where there are any."""
+        of_scores = self.sample.covariance(self.tally.totals, self.changes, centred=False)
+        return self.gain @ of_scores @ self.gain.T
+
+    def with_leverages(self) -> Iterable[tuple[Scores, Array]]:
+        """Return the scores again, each block with its leverages."""
+        leverage = self.tally.hat.leverage
+        return self.tally.kept or ((scores, leverage(scores.rows)) for scores in self.scores())

@@ -1,0 +1,52 @@
+"""The scatter about the curve, and its interval."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .._storage import stored_as
+
+
+@stored_as("scatter")
+@dataclass(frozen=True)
+class Scatter:
+    """The variance of Y about the curve at the true x, beyond `y_sd`.
+
+    It is the mean squared residual less what the errors explain, so it may be negative.
+    """
+
+    variance: float
+    std_error: float = 0.0  # 0 if the variance was stated
+    mean_square: float = 0.0
+    absorbed: float = 0.0  # how much of `variance` the fitted coefficients took, on average
+    most_degrees_of_freedom: float = np.inf
+
+    @property
+    def unbiased(self) -> float:
+        """The variance with what the fit absorbed put back, and at least 0."""
+        return max(self.variance + self.absorbed, 0.0)
+
+    @property
+    def for_prediction(self) -> float:
+        """The variance to allow a new Y. A noisy difference, it often comes out near zero."""
+        return max(max(self.variance, 0.0) + self.std_error, self.unbiased)
+
+    def interval(self, confidence_level: float, degrees_of_freedom: float) -> tuple[float, float]:
+        """Return limits for the variance, taking the mean square as a scaled chi-square.
+
+        Its standard error is itself an estimate, with the fit's `degrees_of_freedom`.
+        """
+        if not self.std_error or not self.mean_square:
+            return max(self.variance, 0.0), max(self.variance, 0.0)
+        whole = self.mean_square + self.absorbed
+        explained = self.mean_square - self.variance
+        tail, most = (1 - confidence_level) / 2, self.most_degrees_of_freedom
+        widening = special.stdtrit(min(degrees_of_freedom, most), tail) / special.stdtrit(
+            most, tail
+        )
+        degrees = np.clip(2 * (self.mean_square / (widening * self.std_error)) ** 2, 1, most)
+        low, high = whole * degrees / special.chdtri(degrees, [tail, 1 - tail])
+        # Where chance has left less than the errors explain, the limit is that of no excess.
+        high = max(high, explained * high / whole) if whole < explained else high
+        return float(max(min(low - explained, self.variance), 0)), float(high - explained)
