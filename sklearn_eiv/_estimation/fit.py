@@ -41,8 +41,8 @@ def fit_curve(sample: Sample, options: Options) -> Fit:
     if options.weighting == "inverse-variance":
         sample = inverse_variance(sample)
     solution = ESTIMATORS[options.method].solve(sample, options)
-    linear, scatter = solution.linearisation, solution.scatter
-    matrix, cov_type, degrees, shares = covariance_of(linear, scatter.unbiased, options.cov_type)
+    linear, scatter = solution.linearisation, solution.working_scatter
+    matrix, cov_type, degrees, shares = covariance_of(linear, scatter, options.cov_type)
     estimate = Estimate(
         method=options.method,
         coef=linear.coef,
@@ -50,7 +50,7 @@ def fit_curve(sample: Sample, options: Options) -> Fit:
         cov_type=cov_type,
         degrees_of_freedom=degrees,
         least_squares=solution.least_squares,
-        scatter=scatter,
+        scatter=solution.scatter,
         shares=shares,
     )
     return Fit(sample, options, solution, estimate)

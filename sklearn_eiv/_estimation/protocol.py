@@ -46,6 +46,11 @@ class Solution:
     chi_square: float | None = None  # the least, with the stated scatter or with none
     converged: bool = True
 
+    @property
+    def working_scatter(self) -> float:
+        """The scatter that the covariance allows each row."""
+        return self.scatter.unbiased
+
     def doubts(self, tested: bool) -> Iterable[Doubt]:
         """Return the estimator's own doubts. A test's user has other arguments to change."""
         return ()

@@ -32,21 +32,28 @@ def covariance_of(linear: Linearisation, scatter: float, cov_type: str) -> Covar
     """Return the covariance of this type. `scatter` is the variance of Y beyond its errors."""
     sample = linear.sample
     degrees = float(max(sample.sampling.degrees_of_freedom(sample.design.n_free), 1))
-    if sample.sampling.n_clusters:
-        if cov_type == "sandwich":
-            return Covariance(linear.sandwich, cov_type, degrees)
-        matrix, of_clusters = jackknife(linear, degrees)
-        return Covariance(matrix, "small-sample", degrees, of_clusters)
+    if cov_type == "sandwich":
+        return Covariance(linear.sandwich, cov_type, degrees, _shares_in_sandwich(linear, scatter))
     if cov_type == "auto" and linear.has_known_weights and sample.is_random_sample:
         return Covariance(_inverse_information(linear), "error bars", np.inf)
 
-    is_plain = cov_type == "sandwich"
-    absorbed, shares = _absorbed_by_the_fit(linear, scatter, is_added=not is_plain)
-    if is_plain:
-        shares = shares and replace(shares, least=_LEAST_FOR_SANDWICH, least_joint=np.inf)
-        return Covariance(linear.sandwich, cov_type, degrees, shares)
-    degrees = degrees if sample.scatter is None else np.inf
-    return Covariance(linear.sandwich + absorbed, "small-sample", degrees, shares)
+    shares: Shares | None
+    if sample.sampling.n_clusters:
+        matrix, shares = jackknife(linear, degrees)
+    else:
+        absorbed, shares = _absorbed_by_the_fit(linear, scatter, is_added=True)
+        matrix, degrees = linear.sandwich + absorbed, degrees if sample.scatter is None else np.inf
+    if linear.bias is not None:  # So it is a mean squared error, which an interval must cover.
+        matrix = matrix + np.outer(linear.bias, linear.bias)
+    return Covariance(matrix, "small-sample", degrees, shares)
+
+
+def _shares_in_sandwich(linear: Linearisation, scatter: float) -> Shares | None:
+    """Return the rows' shares. Clusters have the design's degrees of freedom, as is usual."""
+    if linear.sample.sampling.n_clusters:
+        return None
+    _, shares = _absorbed_by_the_fit(linear, scatter, is_added=False)
+    return shares and replace(shares, least=_LEAST_FOR_SANDWICH, least_joint=np.inf)
 
 
 def _inverse_information(linear: Linearisation) -> Array:

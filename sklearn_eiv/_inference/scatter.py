@@ -28,6 +28,14 @@ class Scatter:
         return max(self.variance + self.absorbed, 0.0)
 
     @property
+    def expected(self) -> float:
+        """The mean of its normal law, cut off at zero. It is positive wherever there is doubt."""
+        if not self.std_error:
+            return self.unbiased
+        z = (self.variance + self.absorbed) / self.std_error
+        return float(self.std_error * (z + (2 / np.pi) ** 0.5 / special.erfcx(-z / 2**0.5)))
+
+    @property
     def for_prediction(self) -> float:
         """The variance to allow a new Y. A noisy difference, it often comes out near zero."""
         return max(max(self.variance, 0.0) + self.std_error, self.unbiased)

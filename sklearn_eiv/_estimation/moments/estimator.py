@@ -68,7 +68,10 @@ class CorrectedMoments(Estimator):
         theta = np.append(-coef, 1)
         changes = _changes(equations, theta, correction, inverse)
         scores = partial(equations.scores, coef, correction)
-        linear = Linearisation(sample, coef, inverse, changes[:, :-1], scores, sample.take, tally)
+        bias = (1 - correction) * inverse @ equations.excess[:-1] @ theta
+        linear = Linearisation(
+            sample, coef, inverse, changes[:, :-1], scores, sample.take, tally, bias
+        )
         from_error = float(theta @ equations.excess @ theta)
         own_variance = sample.covariance(of_scatter, changes @ theta[:, None])[0, 0]
         return MomentSolution(

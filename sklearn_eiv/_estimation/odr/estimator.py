@@ -38,6 +38,11 @@ class DistanceSolution(Solution):
 
     minimum: Minimum
 
+    @property
+    def working_scatter(self) -> float:
+        # The weights rest on the estimate, so one of zero trusts the precise rows too much.
+        return self.scatter.expected
+
     def doubts(self, tested: bool) -> Iterator[Doubt]:
         called, other = ("The least χ²", "auto") if tested else ("method='odr'", "moments")
         sample, least = self.linearisation.sample, self.minimum.state.chi_square
