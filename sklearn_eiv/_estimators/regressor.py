@@ -311,7 +311,7 @@ def _curve_of(intake: Intake, fit: Fit, verdict: Verdict) -> FittedCurve:
         facts |= {"chi_square": chi_square, "reduced_chi_square": reduced}
     if sampling.strata is not None:
         facts |= {
-            "n_clusters": sampling.n_clusters or None,
+            "n_clusters": sampling.n_occupied or None,
             "n_strata": int(sampling.strata.max()) + 1 if sampling.strata.any() else None,
         }
     if sample.raw.survey is not None:

@@ -28,6 +28,8 @@ class Sampling:
         With survey weights: Kish's number of equally weighted rows.
     shares_readings
         Whether the rows of each cluster have one reading, and so one error.
+    n_occupied
+        The number of clusters that hold a row with some weight.
     """
 
     size: float
@@ -36,6 +38,7 @@ class Sampling:
     repeats: Array | None = None
     effective_size: float | None = None
     shares_readings: bool = False
+    n_occupied: int = 0
 
     @property
     def n_clusters(self) -> int:
@@ -43,19 +46,14 @@ class Sampling:
         return 0 if self.strata is None or self.repeats is not None else len(self.strata)
 
     @property
-    def n_occupied(self) -> int:
-        """The number of those that hold a row with some weight."""
-        return self.n_clusters
-
-    @property
     def n_units(self) -> float:
         """The number of independent draws: clusters, or else rows."""
         return self.n_clusters or self.size
 
     def degrees_of_freedom(self, n_coefficients: int) -> float:
-        """Return the rows less the coefficients, or the clusters less the strata if fewer."""
+        """Return the rows less the coefficients, or the occupied clusters less their strata."""
         n_strata = 0 if self.strata is None else int(self.strata.max()) + 1
-        return min(self.size - n_coefficients, self.n_units - n_strata)
+        return min(self.size - n_coefficients, (self.n_occupied or self.size) - n_strata)
 
 
 class Totals:

@@ -26,7 +26,7 @@ def why_untestable(intake: Intake, degenerate: str | None) -> str | None:
         )
     # A few independent signs cannot give a small p-value.
     if sample.sampling.n_clusters and sample.sampling.degrees_of_freedom(n_free) < 5:
-        return f"{sample.sampling.n_clusters} clusters are too few"
+        return f"{sample.sampling.n_occupied} clusters are too few"
     needed = degree + 1 + (sample.design.origin is None)
     if not known and patterns.count_distinct(sample.raw.w, needed) < needed:
         return f"W has so few distinct values that degree {degree} fits any curve through them"

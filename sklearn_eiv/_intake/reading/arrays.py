@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Number
 from typing import Any
 
@@ -53,6 +53,16 @@ class Table:
             target[:] = self.column(k, allow_missing=allow_missing)
         return columns
 
+    def ignoring(self, unused: Array | None) -> "Table":
+        """Return the table with zeros in the rows of no weight."""
+        if unused is None:
+            return self
+        if not sparse.issparse(self.values):
+            return replace(self, values=[zeroed(column, unused) for column in self.values])
+        values = self.values.copy()
+        values.data[unused[values.indices]] = 0
+        return replace(self, values=values)
+
     def _describe(self, column: int) -> str:
         if self.labels is None and len(self) == 1:
             return self.argument
@@ -95,10 +105,15 @@ def read_table(values: Any, argument: str, *, vector_is_column: bool = False) ->
     return Table(argument, columns, labels, units)
 
 
-def read_array(values: Any, argument: str) -> Array:
+def zeroed(values: Array, unused: Array | None) -> Array:
+    """Return the values with zeros, which pass every check, in the rows of no weight."""
+    return values if unused is None else np.where(unused, 0, values.T).T
+
+
+def read_array(values: Any, argument: str, unused: Array | None = None) -> Array:
     """Return finite floats, in any shape."""
     array = _bare(values, argument)
-    floats = _floats(array.ravel(), argument).reshape(array.shape)
+    floats = zeroed(_floats(array.ravel(), argument).reshape(array.shape), unused)
     with np.errstate(invalid="ignore"):
         require_finite(floats.sum(axis=tuple(range(1, floats.ndim))) * np.ones(1), argument)
     return floats
@@ -159,12 +174,14 @@ def warn_if_column(y: Any) -> None:
         )
 
 
-def read_scalar_or_vector(values: Any, argument: str, n_rows: int) -> Array:
+def read_scalar_or_vector(
+    values: Any, argument: str, n_rows: int, unused: Array | None = None
+) -> Array:
     """Return finite values, one for each row; a scalar stands for every row."""
     if np.ndim(_bare(values, argument)) == 0:
         vector = np.broadcast_to(_floats(_bare(values, argument)[None], argument), n_rows)
     else:
-        vector = read_vector(values, argument, n_rows)
+        vector = zeroed(read_vector(values, argument, n_rows), unused)
     require_finite(vector, argument)
     return vector
 

@@ -47,11 +47,12 @@ class BarReader(NamedTuple):
     units: Sequence[Any]  # of each, and last of Y
     names: Sequence[str]  # of each
     n_columns: int
+    unused: Array | None  # the rows of no weight
 
     def read(self, x_sd: Any, y_sd: Any, xy_corr: Any, error_cov: Any) -> ErrorBars:
         """Return the bars as arrays."""
         count = len(self.order)
-        y_sd = None if y_sd is None else read_sd(y_sd, "y_sd", self.n_rows, self.units[-1])
+        y_sd = None if y_sd is None else self._sd(y_sd, "y_sd", self.units[-1])
         if error_cov is None:
             bars = ErrorBars(self._x_sd(x_sd), y_sd, self._xy_corr(xy_corr))
             if bars.correlations and y_sd is None:
@@ -70,6 +71,9 @@ class BarReader(NamedTuple):
                 )
         return bars
 
+    def _sd(self, values: Any, argument: str, unit: Any = None) -> Array:
+        return read_sd(values, argument, self.n_rows, unit, self.unused)
+
     def _x_sd(self, x_sd: Any) -> list[Array | None]:
         sds: list[Array | None] = [None] * len(self.order)
         if x_sd is None:
@@ -83,14 +87,14 @@ class BarReader(NamedTuple):
                 "fit the logs if the bars are symmetric there."
             )
         if len(self.order) == 1 or (len(open_ones) == 1 and shape[1:] in ((), (1,))):
-            sds[open_ones[0]] = read_sd(x_sd, "x_sd", self.n_rows, self.units[open_ones[0]])
+            sds[open_ones[0]] = self._sd(x_sd, "x_sd", self.units[open_ones[0]])
             return sds
         columns = self._by_variable(x_sd, "x_sd", (len(open_ones), len(self.order)))
         for k, (values, unit) in zip(
             open_ones if len(columns) == len(open_ones) else self.order, columns, strict=True
         ):
             require_unit_of_difference("x_sd", unit, self.units[k])
-            sds[k] = read_sd(values, "x_sd", self.n_rows)
+            sds[k] = self._sd(values, "x_sd")
         return sds
 
     def _xy_corr(self, xy_corr: Any) -> dict[tuple[int, int], Array]:
@@ -103,7 +107,8 @@ class BarReader(NamedTuple):
             columns = self._by_variable(xy_corr, "xy_corr", (count,))
             given = {k: values for k, (values, _) in zip(self.order, columns, strict=True)}
         correlations = {
-            k: read_scalar_or_vector(r, "xy_corr", self.n_rows) for k, r in given.items()
+            k: read_scalar_or_vector(r, "xy_corr", self.n_rows, self.unused)
+            for k, r in given.items()
         }
         for r in correlations.values():
             require(np.abs(r) <= 1, r, "xy_corr is a correlation and must be in [-1, 1]")
@@ -127,7 +132,7 @@ class BarReader(NamedTuple):
                 f"{argument} must have shape ({self.n_rows}, {widths[0]}), with a column for each "
                 f"noisy variable in X's order, but has shape {shape}."
             )
-        table = read_table(values, argument)
+        table = read_table(values, argument).ignoring(self.unused)
         return [(table.column(k), table.units[k]) for k in range(len(table))]
 
     def _require_order(self, values: Any, argument: str) -> None:
@@ -148,7 +153,9 @@ class BarReader(NamedTuple):
         self._require_order(error_cov, "error_cov")
         if unit_of(error_cov) is not None:
             raise TypeError("error_cov carries a unit. Pass bare numbers, in the readings' units.")
-        matrices, count = read_array(error_cov, "error_cov"), len(self.order)
+        shape, count = shape_of(error_cov, "error_cov"), len(self.order)
+        by_row = len(shape) == 3 and shape[0] == self.n_rows
+        matrices = read_array(error_cov, "error_cov", self.unused if by_row else None)
         width = matrices.shape[-1] if matrices.ndim else 0
         if width not in (count, count + 1) or matrices.shape not in (
             (width,) * 2,
@@ -159,9 +166,7 @@ class BarReader(NamedTuple):
                 f"{count}) for {count} noisy variable(s), or one more row and column for y; it "
                 f"has shape {matrices.shape}. Name further noisy variables in noisy_covariates."
             )
-        sd, correlation = _checked_covariances(
-            matrices.reshape(-1, width, width), matrices.ndim == 3
-        )
+        sd, correlation = _checked_covariances(matrices.reshape(-1, width, width), by_row)
         place = [*np.argsort(self.order), count][:width]
         sds: list[Array | None] = [np.broadcast_to(sd[:, k], self.n_rows) for k in place]
         pairs = {(i, j): correlation[:, place[i], place[j]] for j in range(width) for i in range(j)}
@@ -195,7 +200,9 @@ def error_covariances(
     return u_covariance, v_covariance if count > 1 else None
 
 
-def read_sd(values: Any, argument: str, n_rows: int, unit: Any = None) -> Array:
+def read_sd(
+    values: Any, argument: str, n_rows: int, unit: Any = None, unused: Array | None = None
+) -> Array:
     """Return a standard deviation for each row, which must be in the readings' `unit`."""
     if shape_of(values, argument) in ((2, n_rows), (n_rows, 2)):
         raise ValueError(
@@ -203,7 +210,7 @@ def read_sd(values: Any, argument: str, n_rows: int, unit: Any = None) -> Array:
             "bars are symmetric in logs, fit the logs; if they are nearly equal, pass their mean."
         )
     require_unit_of_difference(argument, unit_of(values), unit)
-    sd = read_scalar_or_vector(values, argument, n_rows)
+    sd = read_scalar_or_vector(values, argument, n_rows, unused)
     if sd.min() < 0:
         require(sd >= 0, sd, f"{argument} is a standard deviation and must be non-negative")
     return sd

@@ -13,11 +13,11 @@ from ..._typing import Array
 from ..._warnings import Doubt
 from ..statements.base import ErrorStatement, Readings
 from .arguments import Data
-from .arrays import Table, misalignments, read_table, read_vector, require_finite, shape_of
+from .arrays import Table, misalignments, read_table, read_vector, require_finite, shape_of, zeroed
 from .columns import Layout, row_means
 from .error_bars import BarReader, ErrorBars, error_covariances
 from .quantities import unit_of
-from .study import Study, read_study
+from .study import Study, Weights, read_study
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,9 @@ def read_inputs(
 ) -> Inputs:
     """Read everything that comes with X. If `strict`, the design must allow a variance."""
     arguments, (x_name, y_name) = data.rows, data.names
-    variables, z, c = layout.split(table)
+    weights = Weights.read(arguments.sample_weight, arguments.survey_weight, table.n_rows)
+    unused = weights.unused
+    variables, z, c = layout.split(table.ignoring(unused))
     variables = [
         variable._replace(w=statement._calibrated(variable.w))
         for variable, statement in zip(variables, statements, strict=True)
@@ -90,27 +92,30 @@ def read_inputs(
     doubts = misalignments(**{x_name: data.X, y_name: data.y}, **arguments._asdict())
     units = [*(table.units[columns[0]] for columns in layout.variables), unit_of(data.y)]
     reader = BarReader(
-        table.n_rows, statements, layout.in_order_of_x, units, layout.variable_names, len(table)
+        table.n_rows,
+        statements,
+        layout.in_order_of_x,
+        units,
+        layout.variable_names,
+        len(table),
+        unused,
     )
     bars = reader.read(arguments.x_sd, arguments.y_sd, arguments.xy_corr, arguments.error_cov)
-    y = _read_response(data.y, y_name, table.n_rows)
-    weights = (arguments.sample_weight, arguments.survey_weight)
-    study = read_study(
-        variables[0].w, *weights, arguments.clusters, arguments.strata, strict=strict
-    )
+    y = _read_response(data.y, y_name, table.n_rows, unused)
+    study = read_study(variables[0].w, weights, arguments.clusters, arguments.strata, strict=strict)
     if (kept := study.kept) is not None:
         variables = [variable.take(kept) for variable in variables]
         z, c, y, bars = z[:, kept], c[:, kept], y.take(kept), bars.take(kept)
     return Inputs(variables, z, c, y, bars, study, doubts, table.n_rows)
 
 
-def _read_response(y: Any, argument: str, n_rows: int) -> Readings:
+def _read_response(y: Any, argument: str, n_rows: int, unused: Array | None) -> Readings:
     """Return Y. Several columns are its replicates."""
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     shape = shape_of(y, argument)
     if len(shape) == 2 and shape[0] == n_rows and shape[1] > 1:
-        return row_means(read_table(y, argument), range(shape[1]))
-    values = read_vector(y, argument, n_rows)
+        return row_means(read_table(y, argument).ignoring(unused), range(shape[1]))
+    values = zeroed(read_vector(y, argument, n_rows), unused)
     require_finite(values, argument)
     return Readings(values)

@@ -1,6 +1,6 @@
 """The arguments that say how the rows were sampled: counts, weights, clusters and strata."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -20,46 +20,81 @@ class Study(NamedTuple):
     sampling: Sampling
 
 
-def read_study(
-    w: Array, sample_weight: Any, survey_weight: Any, clusters: Any, strata: Any, *, strict: bool
-) -> Study:
+class Weights(NamedTuple):
+    """Each row's count and survey weight, as the user gave them."""
+
+    counts: Array | None
+    survey: Array | None
+
+    @classmethod
+    def read(cls, sample_weight: Any, survey_weight: Any, n_rows: int) -> Self:
+        """Read both arguments."""
+        return cls(
+            _read_weights(sample_weight, "sample_weight", "counts rows and ", n_rows),
+            _read_weights(survey_weight, "survey_weight", "", n_rows),
+        )
+
+    @property
+    def unused(self) -> Array | None:
+        """Whether each row has no weight, if any has none. Such a row may hold anything."""
+        zeros = [values == 0 for values in self if values is not None and not values.all()]
+        return np.logical_or.reduce(zeros) if zeros else None
+
+
+def read_study(w: Array, weights: Weights, clusters: Any, strata: Any, *, strict: bool) -> Study:
     """Read the design. If `strict`, it must allow a variance to be estimated."""
-    counts = _read_weights(sample_weight, "sample_weight", "counts rows and ", len(w))
-    survey = _read_weights(survey_weight, "survey_weight", "", len(w))
+    counts, unused = weights.counts, weights.unused
     occurs: Any = slice(None) if counts is None or counts.all() else counts > 0
-    labels = {
-        name: None if values is None else read_labels(values, name, len(w))[occurs]
+    counts = _take(counts, occurs)
+    labels = (
+        None if values is None else read_labels(values, name, len(w))[occurs]
         for name, values in {"clusters": clusters, "strata": strata}.items()
-    }
-    kept = None if isinstance(occurs, slice) else np.flatnonzero(occurs)
-    counts, survey = (None if values is None else values[occurs] for values in (counts, survey))
-    cluster, stratum_of = _nested(labels["clusters"], labels["strata"], counts, strict)
+    )
+    cluster, stratum_of = _nested(next(labels), next(labels), counts, strict)
     repeats = None
     if cluster is not None and clusters is None:
         repeats = np.ones(len(cluster)) if counts is None else counts
 
-    # A row of no survey weight is outside the domain, but its cluster was still drawn.
-    if survey is not None and not survey.all():
-        inside = np.flatnonzero(survey)
-        if not len(inside):
+    kept, survey = None, weights.survey
+    if unused is not None:
+        kept = np.flatnonzero(~unused)
+        if not len(kept):
             raise ValueError("survey_weight is zero in every row that sample_weight keeps.")
-        kept, survey = inside if kept is None else kept[inside], survey[inside]
-        counts, cluster = (
-            None if values is None else values[inside] for values in (counts, cluster)
-        )
-    w = w if kept is None else w[kept]
+        w, counts, survey = w[kept], _take(weights.counts, kept), _take(survey, kept)
+        if cluster is not None and stratum_of is not None:
+            cluster, stratum_of, repeats = _domain(cluster[~unused[occurs]], stratum_of, repeats)
+
     size = n_readings = len(w) if counts is None else float(counts.sum())
-    kish = None
+    kish, n_occupied, shared = None, 0, False
     if survey is not None:
         survey = survey / survey.max()
         survey *= size / total(survey, counts)
         n_readings = kish = size**2 / float(total(survey**2, counts))
-    shared = cluster is not None and clusters is not None and _share_readings(w, cluster)
-    if cluster is not None and shared:
-        n_readings = min(n_readings, int(np.count_nonzero(np.bincount(cluster))))
-    return Study(
-        kept, counts, survey, cluster, Sampling(size, n_readings, stratum_of, repeats, kish, shared)
-    )
+    if cluster is not None and clusters is not None:
+        n_occupied = int(np.count_nonzero(np.bincount(cluster)))
+        if strict and n_occupied == 1:
+            raise ValueError(
+                "survey_weight is zero outside one cluster. A variance needs two clusters or more."
+            )
+        if shared := _share_readings(w, cluster):
+            n_readings = min(n_readings, n_occupied)
+    sampling = Sampling(size, n_readings, stratum_of, repeats, kish, shared, n_occupied)
+    return Study(kept, counts, survey, cluster, sampling)
+
+
+def _take(values: Array | None, index: Any) -> Array | None:
+    return None if values is None else values[index]
+
+
+def _domain(
+    cluster: Array, stratum_of: Array, repeats: Array | None
+) -> tuple[Array, Array, Array | None]:
+    """Return the design less the strata that hold none of the subpopulation's rows.
+
+    In any other stratum an empty cluster stays: that it came up empty is part of the variance.
+    """
+    stays = np.isin(stratum_of, stratum_of[cluster])
+    return (np.cumsum(stays) - 1)[cluster], _numbered(stratum_of[stays]), _take(repeats, stays)
 
 
 def _read_weights(values: Any, argument: str, meaning: str, n_rows: int) -> Array | None:
