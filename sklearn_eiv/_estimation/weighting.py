@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._kernels.algebra import total
-from .._model.row_variance import variance_before_reading
+from .._model.row_variance import RowErrors, variance_before_reading
 from .._model.sample import Sample
 from .._typing import Array
 from .moments.estimator import CorrectedMoments
@@ -20,10 +20,12 @@ def inverse_variance(sample: Sample) -> Sample:
 
     A weight depends on the row's error bars and on averages over the sample, never on the
     row's own reading, which would bias the fit. The averages come from a first fit, and then
-    from a second that already has weights.
+    from a second that has weights like these.
     """
     if not _has_bars(sample):
         return sample
+    first = first_weights(error_variances(sample), sample.design.degree)
+    sample = with_weights(sample, first)
     for _ in range(2):
         fit = CorrectedMoments().solve(sample, Options())
         scatter = sample.scatter
@@ -31,10 +33,8 @@ def inverse_variance(sample: Sample) -> Sample:
             # An estimate of zero would hand all the weight to the rows with no error bar.
             scatter = max(fit.scatter.variance, fit.scatter.std_error, 1e-12)
         variances = _row_variances(sample, fit.linearisation.coef, scatter)
-        weights = 1 / np.maximum(variances, max(variances.mean(), 1e-200) / _MOST_PRECISE)
-        sample = sample.with_precision(
-            weights * sample.size / total(weights, sample.raw.population)
-        )
+        least = max(np.average(variances, weights=first), 1e-200) / _MOST_PRECISE
+        sample = with_weights(sample, 1 / np.maximum(variances, least))
     return sample
 
 
@@ -51,6 +51,25 @@ def bars_differ_widely(sample: Sample) -> bool:
 def _has_bars(sample: Sample) -> bool:
     raw = sample.raw
     return sample.has_bars or raw.y_sd is not None or raw.v_covariance is not None
+
+
+def first_weights(variances: Array, degree: int) -> Array:
+    """Return ones, but less for a variance over 1, whose powers would swamp a first fit."""
+    variances = np.maximum(variances, 1)
+    return (variances.min() / variances) ** (degree + 2)
+
+
+def error_variances(sample: Sample) -> Array:
+    """Return the variance of each row's residual, with no scatter and every slope 1."""
+    theta, variances = np.ones(sample.design.n_noisy + 1), []
+    for rows in sample.blocks():
+        errors = RowErrors.of(rows, theta, 0.0)
+        variances.append(np.broadcast_to(errors.u_variance + np.abs(errors.e_variance), len(rows)))
+    return np.concatenate(variances)
+
+
+def with_weights(sample: Sample, weights: Array) -> Sample:
+    return sample.with_precision(weights * sample.size / total(weights, sample.raw.population))
 
 
 def _row_variances(sample: Sample, coef: Array, scatter: float) -> Array:

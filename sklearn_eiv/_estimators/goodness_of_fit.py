@@ -13,7 +13,7 @@ from .._goodness_of_fit.choice import METHODS, choose_method
 from .._goodness_of_fit.protocol import Method, Untestable
 from .._goodness_of_fit.pvalue import null_distribution, pvalue
 from .._intake.judges.fit_checks import judge_fit
-from .._intake.judges.support import refusal, require_support
+from .._intake.judges.support import refusal, require_support, require_weights
 from .._intake.judges.testability import judge_method, other_causes_of_rejection, why_untestable
 from .._intake.reading.arguments import ROUTED, Data, Model, RowArguments
 from .._intake.reading.parameters import (
@@ -230,9 +230,11 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
     )
     for_the_model, for_resamples = seed_sequence(test.random_state).spawn(2)
     with one_blas_thread():
-        intake = read_sample(Model.of(test), data, variance_factor)
+        weighted = test.weighting != "uniform" or test.scatter is not None
+        intake = read_sample(Model.of(test), data, variance_factor, weighted=weighted)
         method = choose_method(named, intake.sample)
         require_support(method.support, intake)
+        require_weights(test.weighting, intake)
         fit = _fit_null_model(intake, method, test.weighting)
         verdict = judge_fit(intake, fit, tested=True)
         regressor = clone(EIVPolynomialRegressor(**vars(Model.of(test)), **fit.options._asdict()))
@@ -269,4 +271,5 @@ def _fit_null_model(intake: Intake, method: Method, weighting: str) -> Fit:
         fit = fit_curve(sample, Options("odr", weighting=weighting))
         if method.name == "chi-square" or not any(fit.solution.doubts(tested=True)):
             return fit
+        weighting = "inverse-variance"  # The bars still decide, as they did in χ².
     return fit_curve(sample, Options(stabilize=method.name != "hall-ma", weighting=weighting))

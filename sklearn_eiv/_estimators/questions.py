@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
+from .._estimation.fit import is_weighted
 from .._estimation.misfit import residuals
+from .._estimation.protocol import Options
 from .._inference.estimate import t_multiple
 from .._intake.reading.arguments import Data, RowArguments
 from .._intake.reading.arrays import require_finite
@@ -38,6 +40,7 @@ class CurveQuestions:
 
     _curve: FittedCurve
     _schema: Schema
+    weighting: str
     error_variance_: float
     reliability_: float
     residual_variance_: float
@@ -350,4 +353,7 @@ def fitted_parts(regressor: CurveQuestions) -> tuple[FittedCurve, Schema]:
 def read_rows(regressor: CurveQuestions, data: Data, *, needs: str) -> tuple[Sample, Inputs]:
     """Read rows against a fitted regressor, as `read_later` does."""
     curve, schema = fitted_parts(regressor)
-    return read_later(regressor, data, schema, curve.units, curve.design, needs=needs)
+    weighted = is_weighted(Options(curve.estimate.method, weighting=regressor.weighting))
+    return read_later(
+        regressor, data, schema, curve.units, curve.design, needs=needs, weighted=weighted
+    )

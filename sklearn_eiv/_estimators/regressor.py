@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin, clone
 
-from .._estimation.fit import ESTIMATORS, WEIGHTINGS, Fit, fit_curve
+from .._estimation.fit import ESTIMATORS, WEIGHTINGS, Fit, fit_curve, is_weighted
 from .._estimation.moments.scoring import corrected_r2
 from .._estimation.protocol import Options
 from .._inference.covariance import COV_TYPES
 from .._intake.judges.fit_checks import Verdict, judge_fit
-from .._intake.judges.support import require_support
+from .._intake.judges.support import require_support, require_weights
 from .._intake.reading.arguments import ROUTED, Data, Model, RowArguments
 from .._intake.reading.arrays import warn_if_column
 from .._intake.reading.parameters import check_flag, check_option
@@ -294,9 +294,14 @@ def _fit(
     )
     estimator = ESTIMATORS[options.method]
     intake = read_sample(
-        Model.of(regressor), data, variance_factor, largest_error=estimator.largest_error
+        Model.of(regressor),
+        data,
+        variance_factor,
+        weighted=is_weighted(options),
+        largest_error=estimator.largest_error,
     )
     require_support(estimator.support, intake)
+    require_weights(options.weighting, intake)
     fit = fit_curve(intake.sample, options)
     return intake, fit, judge_fit(intake, fit)
 

@@ -56,6 +56,7 @@ class Rows(Points):
     counts: Array | None = None  # how many times each row occurs
     survey: Array | None = None  # how much of the population each occurrence stands for
     weights: Array | None = None  # `survey` times any weight for precision
+    relevance: Array | None = None  # under 1 where x's bar is too wide to describe the sample
     cluster: Array | None = None
     influence: Array | None = None  # on the parameters of an estimated law
     annihilator: Array | None = None  # 1 - h, the diagonal of the covariates' annihilator matrix

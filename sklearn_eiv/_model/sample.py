@@ -187,8 +187,10 @@ class Sample:
     def _mean_over_laws(self, value: Callable[[ErrorLaw], Values]) -> float:
         if not self.has_bars:
             return float(value(self.law))
-        sums = (
-            total(np.asarray(value(rows.law.rescaled(1 / self.units.w_scale))), rows.population)
-            for rows in self.raw.blocks(8 * BLOCK)
-        )
-        return float(sum(sums)) / self.size
+        sums = size = 0.0
+        for rows in self.raw.blocks(8 * BLOCK):
+            weights = product(rows.population, rows.relevance)
+            values = np.asarray(value(rows.law.rescaled(1 / self.units.w_scale)))
+            sums += float(total(values, weights))
+            size += len(rows) if weights is None else weights.sum()
+        return float(sums / size)

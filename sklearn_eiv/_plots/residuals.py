@@ -247,13 +247,14 @@ def _require_design(facts: dict[str, Any], rows: RowArguments) -> None:
 def _own_fit(model: EIVPolynomialRegressor, data: Data, sample: Sample) -> Fit | None:
     """Return the fit again if these are its own rows, whose residuals it has shrunk."""
     curve, schema = fitted_parts(model)
-    rows = sample.raw
-    means = [np.average(values, weights=rows.population) for values in (rows.w, rows.y)]
-    shifts = np.subtract(means, [curve.units.w_centre, curve.units.y_centre]) / [
-        curve.units.w_scale,
-        curve.units.y_scale,
-    ]
-    if sample.size != curve.size or np.abs(shifts).max() > 1e-6:
+    x_range = curve.units.standard_interval((sample.raw.w.min(), sample.raw.w.max()))
+    if sample.size != curve.size or not np.allclose(x_range, curve.x_range):
         return None
     fit = fit_regressor(model, data._replace(rows=schema.with_remembered_bars(data.rows)))[1]
-    return fit if len(fit.estimate.coef) == len(curve.estimate.coef) else None
+    units, own = fit.sample.units, curve.units
+    shifts = (
+        (units.w_centre - own.w_centre) / own.w_scale,
+        (units.y_centre - own.y_centre) / own.y_scale,
+    )
+    is_own = np.abs(shifts).max() < 1e-6 and len(fit.estimate.coef) == len(curve.estimate.coef)
+    return fit if is_own else None

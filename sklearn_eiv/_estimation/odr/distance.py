@@ -11,7 +11,7 @@ from ..._model.rows import Points, Rows
 from ..._typing import Array
 
 _MOST_STEPS = 40
-# In sds of W: the longest step, which keeps a row on its own branch of the curve.
+# In sds of W, or of a wider bar: the longest step, which keeps a row on its branch of the curve.
 _LONGEST_STEP = 0.5
 # Newton's step is at most this multiple of Gauss's, for where the distance is not convex.
 _MOST_BOLD = 10
@@ -66,7 +66,8 @@ class Distances(NamedTuple):
             return step
         convexity = 1 - self.curvature(tangent.x) * multiplier * self.left_in_x(tangent)
         step /= np.maximum(convexity, 1 / _MOST_BOLD)
-        return step.clip(-_LONGEST_STEP, _LONGEST_STEP, out=step)
+        longest = _LONGEST_STEP * np.sqrt(np.maximum(self.errors.u_variance, 1))
+        return step.clip(-longest, longest, out=step)
 
     def curvature(self, x: Array) -> Array:
         """Return the curve's second derivative."""

@@ -8,13 +8,13 @@ from scipy import special
 
 from ..._inference.scatter import Scatter
 from ..._kernels.algebra import total, weighted
-from ..._model.row_variance import RowErrors
 from ..._model.sample import Sample
 from ..._model.support import Support, Trait
 from ..._typing import Array
 from ..._warnings import METHOD, TOO_LARGE, Doubt
 from ..least_squares import LeastSquares
 from ..protocol import Estimator, Options, Residuals, Solution
+from ..weighting import error_variances, first_weights, with_weights
 from .distance import Distances
 from .minimum import Minimum
 from .search import State, chi_square_of
@@ -85,8 +85,9 @@ class LeastDistance(Estimator):
 
     def solve(self, sample: Sample, options: Options) -> DistanceSolution:
         plain, sample = LeastSquares.of(sample), sample.with_precision(None)
+        rough = _start(sample, 1.0)  # As if Y were all scatter, so only wide bars count for less.
         if sample.scatter is not None:
-            best = _minimise(sample, _start(sample, sample.scatter), sample.scatter)
+            best = _minimise(sample, _start(sample, sample.scatter).coef, sample.scatter)
             scatter, chi_square = Scatter(sample.scatter), best.chi_square
         else:
             bare = _without_scatter(sample)
@@ -94,8 +95,8 @@ class LeastDistance(Estimator):
             if bare and chi_square <= _residual_degrees(sample):
                 best = bare
             else:
-                guess = max(plain.mean_square, _LEAST_VARIANCE)
-                best = _with_excess(sample, _start(sample, guess), guess)
+                guess = max(rough.mean_square, _LEAST_VARIANCE)
+                best = _with_excess(sample, _start(sample, guess).coef, guess)
             scatter = _estimated_scatter(sample, best)
         if best.converged and _thinned(sample) is None:  # The last step is not yet evaluated.
             best = chi_square_of(sample).evaluate(best.coef, best.scatter, best.x)
@@ -104,7 +105,7 @@ class LeastDistance(Estimator):
             linearisation=minimum.linearisation(),
             scatter=scatter,
             least_squares=plain.coef,
-            is_singular=plain.is_singular,
+            is_singular=plain.is_singular and rough.is_singular,
             chi_square=chi_square,
             converged=best.converged,
             minimum=minimum,
@@ -116,16 +117,15 @@ class LeastDistance(Estimator):
             yield tangent.residual, tangent.variance
 
 
-def _start(sample: Sample, scatter: float) -> Array:
+def _start(sample: Sample, scatter: float) -> LeastSquares:
     """Return least squares weighted by the bars, as if every slope were 1 in standard units.
 
     An unweighted start can lie so far from the precise rows that they settle on a wrong branch.
     """
-    some, variances = _thinned(sample) or sample, []
-    for rows in some.blocks():
-        errors = RowErrors.of(rows, np.ones(sample.design.n_noisy + 1), scatter + _LEAST_VARIANCE)
-        variances.append(np.broadcast_to(errors.u_variance + np.abs(errors.e_variance), len(rows)))
-    return LeastSquares.of(some.with_precision(1 / np.concatenate(variances))).coef
+    some = _thinned(sample) or sample
+    variances = error_variances(some)
+    weights = first_weights(variances, sample.design.degree)
+    return LeastSquares.of(with_weights(some, weights / (variances + scatter + _LEAST_VARIANCE)))
 
 
 def _minimise(sample: Sample, coef: Array, scatter: float, near: State | None = None) -> State:
@@ -154,7 +154,7 @@ def _without_scatter(sample: Sample) -> State | None:
 
     That is so for a row that is exact in y, and lies past a turning point.
     """
-    some, start = _thinned(sample) or sample, _start(sample, 0.0)
+    some, start = _thinned(sample) or sample, _start(sample, 0.0).coef
     if not chi_square_of(some).evaluate(start, 0.0, some.units.standard_w(some.raw.w)).converged:
         return None
     bare = _minimise(sample, start, 0.0)

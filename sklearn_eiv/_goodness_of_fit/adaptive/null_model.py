@@ -52,8 +52,10 @@ def fit_null_model(
 ) -> tuple[PosteriorModel, NoiseLaw]:
     """Fit a law of X about the curve `coef`, and the noise too unless `scatter` states it."""
     some = rows
-    if len(rows) > _MAX_FITTED_ROWS:
-        some = rows.take(rng.choice(len(rows), _MAX_FITTED_ROWS, replace=False))
+    if rows.relevance is not None:  # A reading with a wide bar would only blur the law of X.
+        some = rows.take(np.flatnonzero(rng.random(len(rows)) < rows.relevance))
+    if len(some) > _MAX_FITTED_ROWS:
+        some = some.take(rng.choice(len(some), _MAX_FITTED_ROWS, replace=False))
     latent = LatentLaw(some, rng)
     posterior = latent.posterior(some)
     noise: NoiseLaw = standard_normal
@@ -101,7 +103,7 @@ def _fit_noise(
     expected = posterior.mean(curve)
     known = posterior.mean((curve - expected[:, None]) ** 2) + _stated_variance(rows)
     residuals = rows.y - expected - design.offset(coef, rows)
-    unit = max(np.mean(residuals**2), 1e-300)
+    unit = max(np.average(residuals**2, weights=rows.weights), 1e-300)
     known, excess = known / unit, (residuals**2 - known) / unit
 
     knots = np.unique(np.quantile(posterior.mean(posterior.values), _KNOT_QUANTILES))
@@ -109,7 +111,7 @@ def _fit_noise(
     hats = np.column_stack(
         [posterior.mean(np.interp(posterior.values, knots, e)) for e in identity]
     )
-    heights = np.full(len(knots), max(excess.mean(), _LEAST_GUESS))
+    heights = np.full(len(knots), max(np.average(excess, weights=rows.weights), _LEAST_GUESS))
     for _ in range(2):
         weights = 1 / (known + hats @ heights + _WEIGHT_FLOOR)
         constant = max(np.average(excess, weights=weights**2), 0)

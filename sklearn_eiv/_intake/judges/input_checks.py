@@ -8,7 +8,6 @@ from scipy import sparse, special
 from ..._model.support import Trait
 from ..._typing import Array
 from ..._warnings import TOO_LARGE, Doubt
-from ..reading.scaling import Spread
 from ..reading.training import Intake
 from ..statements.base import Readings
 from . import patterns
@@ -105,7 +104,7 @@ def _are_too_many(counts: Array) -> bool:
 def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
     inputs, spread, layout = intake.inputs, intake.spreads[k], intake.schema.layout
     w, bars, error_variance = inputs.variables[k].w, inputs.bars.x_sd[k], intake.error_variances[k]
-    yield from _about_outliers(w, spread, name, intake)
+    yield from _about_outliers(intake, k, name)
     if not error_variance:
         return
     if spread.sd and not intake.reliabilities[k] and (k or not intake.corrected):
@@ -145,9 +144,14 @@ def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
         )
 
 
-def _about_outliers(w: Array, spread: Spread, name: str, intake: Intake) -> Iterator[Doubt]:
-    if bulk := patterns.bulk_beside_outliers(w, spread):
-        row = int(np.argmax(np.abs(w - spread.mean)))
+def _about_outliers(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
+    w = excused = intake.inputs.variables[k].w
+    spread, relevance = intake.spreads[k], intake.inputs.relevance[k]
+    if relevance is not None:  # A reading is no outlier if its bar is as wide as it is far out.
+        excused = spread.mean + (w - spread.mean) * relevance**0.25
+        spread = spread._replace(low=excused.min(), high=excused.max())
+    if bulk := patterns.bulk_beside_outliers(excused, spread):
+        row = int(np.argmax(np.abs(excused - spread.mean)))
         yield Doubt(
             f"{name} has outlying values, such as {w[row]:.4g} at row "
             f"{intake.inputs.row_number(row)}, counting from 0: its sd is {spread.sd:.4g}, but "

@@ -31,6 +31,19 @@ def require_support(support: Support, intake: Intake) -> None:
         raise ValueError(message)
 
 
+def require_weights(weighting: str, intake: Intake) -> None:
+    """Refuse weights where the rows differ only in an error that depends on the true value."""
+    if weighting == "uniform" or Trait.DEPENDS_ON_X not in intake.schema.errors[0]._traits:
+        return
+    present = _features(intake)
+    if Feature.ROW_BARS not in present:
+        raise ValueError(
+            f"weighting={weighting!r} refuses {present[Trait.DEPENDS_ON_X]}, which it cannot "
+            "honour: a weight taken from the reading would bias the fit. Work in logs, or use "
+            "weighting='uniform'."
+        )
+
+
 def _features(intake: Intake) -> dict[Feature | Trait, str]:
     """Return what the call holds, each with the words that name it to the user."""
     sample, (own, *others) = intake.sample, intake.schema.errors

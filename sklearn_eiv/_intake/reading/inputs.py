@@ -17,6 +17,7 @@ from .arrays import Table, misalignments, read_table, read_vector, require_finit
 from .columns import Layout, row_means
 from .error_bars import BarReader, ErrorBars, error_covariances
 from .quantities import unit_of
+from .scaling import relevance
 from .study import Study, Weights, read_study
 
 
@@ -32,11 +33,16 @@ class Inputs:
     study: Study
     doubts: list[Doubt]
     n_rows: int
+    relevance: list[Array | None]  # of each row to the spread of each variable, and last of Y
 
     @property
     def population(self) -> Array | None:
         """Each row's weight in a mean that describes the population."""
         return product(self.study.counts, self.study.survey)
+
+    def describing(self, variable: int) -> Array | None:
+        """Return each row's weight in the mean, the spread and the mean error of a variable."""
+        return product(self.population, self.relevance[variable])
 
     def row_number(self, row: int) -> int:
         """Return the place of a row among all that the user gave."""
@@ -71,6 +77,7 @@ class Inputs:
             counts=study.counts,
             survey=study.survey,
             weights=study.survey,
+            relevance=self.relevance[0],
             cluster=study.cluster,
             influence=None if influence is None else product(influence, study.survey),
         )
@@ -78,9 +85,18 @@ class Inputs:
 
 
 def read_inputs(
-    data: Data, table: Table, layout: Layout, statements: Sequence[ErrorStatement], *, strict: bool
+    data: Data,
+    table: Table,
+    layout: Layout,
+    statements: Sequence[ErrorStatement],
+    *,
+    strict: bool,
+    weighted: bool,
 ) -> Inputs:
-    """Read everything that comes with X. If `strict`, the design must allow a variance."""
+    """Read everything that comes with X. If `strict`, the design must allow a variance.
+
+    If the fit is `weighted` by the bars, a row with a wide one counts for little in the spreads.
+    """
     arguments, (x_name, y_name) = data.rows, data.names
     weights = Weights.read(arguments.sample_weight, arguments.survey_weight, table.n_rows)
     unused = weights.unused
@@ -106,7 +122,12 @@ def read_inputs(
     if (kept := study.kept) is not None:
         variables = [variable.take(kept) for variable in variables]
         z, c, y, bars = z[:, kept], c[:, kept], y.take(kept), bars.take(kept)
-    return Inputs(variables, z, c, y, bars, study, doubts, table.n_rows)
+    population = product(study.counts, study.survey)
+    relevances = [
+        relevance(readings.w, sd, population) if weighted else None
+        for readings, sd in zip([*variables, y], [*bars.x_sd, bars.y_sd], strict=True)
+    ]
+    return Inputs(variables, z, c, y, bars, study, doubts, table.n_rows, relevances)
 
 
 def _read_response(y: Any, argument: str, n_rows: int, unused: Array | None) -> Readings:

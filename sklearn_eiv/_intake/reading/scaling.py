@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..._kernels.algebra import squares, total
+from ..._kernels.algebra import squares, total, weighted
 from ..._typing import Array
 
 _BLOCK = 2**15
+_MOST_ROUNDS = 50
 
 
 class Spread(NamedTuple):
@@ -41,6 +42,26 @@ def spread_of(values: Array, counts: Array | None) -> Spread:
         second += np.einsum("i,i", counted, block) / size
     sd = (high - low) * np.sqrt(max(second - first**2, 0))
     return Spread(float(centre + (high - low) * first), float(sd), low, high)
+
+
+def relevance(values: Array, sd: Array | None, counts: Array | None) -> Array | None:
+    """Return each row's weight in a spread that a few wide bars must not decide; None for ones.
+
+    It is 1 up to a bar as wide as that spread, and falls as the bar's fourth power beyond, so
+    that a reading adds the less to the variance the wider its bar. The two are found in turn.
+    """
+    if sd is None or sd.min() == sd.max():
+        return None
+    spread, weights = float(np.quantile(sd[sd > 0], 0.25)), None
+    for _ in range(_MOST_ROUNDS):
+        if spread >= sd.max():
+            return None
+        weights = (spread / np.maximum(sd, spread)) ** 4
+        wider = spread_of(values, weighted(weights, counts)).sd
+        if wider <= spread * (1 + 1e-9):
+            break
+        spread = wider
+    return weights
 
 
 class Whitening(NamedTuple):

@@ -152,7 +152,14 @@ def read_covariates(covariates: Any, schema: Schema, n_rows: int, for_slope: boo
 
 
 def read_later(
-    estimator: Any, data: Data, schema: Schema, units: Units, design: Design, *, needs: str
+    estimator: Any,
+    data: Data,
+    schema: Schema,
+    units: Units,
+    design: Design,
+    *,
+    needs: str,
+    weighted: bool,
 ) -> tuple[Sample, Inputs]:
     """Read new data, whose errors are the fitted ones or are given by their own bars.
 
@@ -162,7 +169,9 @@ def read_later(
     table, rows = read_features(estimator, data.X, schema), schema.with_remembered_bars(data.rows)
     require_unit("y", unit_of(data.y), schema.y_unit)
     statements = schema.errors
-    inputs = read_inputs(data._replace(rows=rows), table, schema.layout, statements, strict=False)
+    inputs = read_inputs(
+        data._replace(rows=rows), table, schema.layout, statements, strict=False, weighted=weighted
+    )
     if needs != "nothing" and schema.correlated and rows.xy_corr is None and rows.error_cov is None:
         raise _missing("xy_corr" if len(statements) == 1 else "error_cov")
     if needs == "all" and inputs.bars.y_sd is None and schema.y_sd is not None:

@@ -58,12 +58,14 @@ def read_sample(
     variance_factor: float = 1.0,
     *,
     x_alone: bool = False,
+    weighted: bool = False,
     largest_error: float = Estimator.largest_error,
 ) -> Intake:
     """Read the data for a model, with the variance of x's error times `variance_factor`.
 
-    With `x_alone`, there is no y and the other columns are left unread. An error with
-    `largest_error` times the variance of W is set aside.
+    With `x_alone`, there is no y and the other columns are left unread. `weighted` says whether
+    the bars will weight the fit. An error with `largest_error` times the variance of W is set
+    aside.
     """
     degree, error = check_integer("degree", model.degree, 0, MAX_DEGREE), check_error(model.error)
     intercept, scatter = (
@@ -92,15 +94,8 @@ def read_sample(
         )
     statements = [own, *(statement for _, statement in covariates)]
     _check_terms(layout, statements, degree, intercept)
-    inputs = read_inputs(data, table, layout, statements, strict=True)
-
-    for k, statement in enumerate(statements):
-        if k and statement._takes_bars and inputs.bars.x_sd[k] is None:
-            name = layout.variable_names[k]
-            raise ValueError(
-                f"noisy_covariates gives no size for the error of {name!r}. Pass x_sd= or "
-                f"error_cov= with the data, or write {{{name!r}: NormalError(sd=...)}}."
-            )
+    inputs = read_inputs(data, table, layout, statements, strict=True, weighted=weighted)
+    _check_bars(inputs, layout, statements, degree)
     models = [_error_model(inputs, statement, k) for k, statement in enumerate(statements)]
     if variance_factor != 1:
         models[0] = (
@@ -108,14 +103,14 @@ def read_sample(
             if variance_factor
             else known(NormalLaw(0.0))
         )
-    spreads = [spread_of(variable.w, inputs.population) for variable in inputs.variables]
-    variances = [error.law.mean_variance(inputs.population) for error in models]
+    spreads = [spread_of(one.w, inputs.describing(k)) for k, one in enumerate(inputs.variables)]
+    variances = [error.law.mean_variance(inputs.describing(k)) for k, error in enumerate(models)]
     schema = _schema(data, table.labels, layout, statements, models, inputs)
     corrected = variances[0] == 0 or variances[0] < largest_error * spreads[0].sd * spreads[0].sd
     if not corrected:
         models[0] = known(NormalLaw(0.0))
 
-    y = spread_of(inputs.y.w, inputs.population)
+    y = spread_of(inputs.y.w, inputs.describing(-1))
     units, confounded = _units(inputs, layout, spreads, y, intercept)
     rows, joint = inputs.rows(models)
     sample = Sample(
@@ -143,6 +138,24 @@ def _check_terms(
         )
     if not degree and not intercept and len(layout.names) == len(layout.variables[0]):
         raise ValueError("degree=0 with fit_intercept=False leaves no term to fit. Change one.")
+
+
+def _check_bars(
+    inputs: Inputs, layout: Layout, statements: list[ErrorStatement], degree: int
+) -> None:
+    for k, statement in enumerate(statements):
+        if k and statement._takes_bars and inputs.bars.x_sd[k] is None:
+            name = layout.variable_names[k]
+            raise ValueError(
+                f"noisy_covariates gives no size for the error of {name!r}. Pass x_sd= or "
+                f"error_cov= with the data, or write {{{name!r}: NormalError(sd=...)}}."
+            )
+    for weights in inputs.relevance:
+        if weights is not None and weights.min() ** (degree + 1) < 1e-280:
+            raise ValueError(
+                f"An error bar at row {inputs.row_number(int(weights.argmin()))}, counting from 0, "
+                "is so wide that its powers overflow. That row says nothing, so drop it."
+            )
 
 
 def _error_model(inputs: Inputs, statement: ErrorStatement, k: int) -> ErrorModel:
