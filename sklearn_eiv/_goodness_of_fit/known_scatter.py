@@ -14,7 +14,6 @@ from .._estimation.least_squares import LeastSquares
 from .._estimation.odr.search import ChiSquare
 from .._estimation.weighting import inverse_variance
 from .._kernels.algebra import squares
-from .._kernels.workspace import Workspace
 from .._model.design import Design
 from .._model.rows import Rows
 from .._model.support import STUDY_DESIGN, Feature, Support, Trait
@@ -99,7 +98,7 @@ class CombinedTest:
         )
 
         null_model, noise = fit_null_model(template, sample.design, coef, scatter, rng)
-        value = float(statistic.of_resamples([observed], rng, Workspace())[0])
+        value = float(statistic.of_resamples([observed], rng)[0])
         return Calibration(value, Bootstrap(template, null_model, noise, statistic), {})
 
 
@@ -107,9 +106,9 @@ class CombinedTest:
 class _ChiSquareDraws:
     degrees_of_freedom: float
 
-    block_size, cost, dtype = 4096, 1, np.float64
+    block_size, cost = 4096, 1
 
-    def simulate(self, rng: np.random.Generator, size: int, work: Workspace) -> Array:
+    def simulate(self, rng: np.random.Generator, size: int) -> Array:
         return rng.chisquare(self.degrees_of_freedom, size)
 
 
@@ -138,13 +137,11 @@ class _CombinedStatistic:
     variances: Array  # of the observed residuals
     unfitted: Array  # the mean of each summand of χ²
 
-    overhead, dtype = 16, np.float64
+    overhead = 16
 
-    def of_resamples(
-        self, chunks: Sequence[Rows], rng: np.random.Generator, work: Workspace
-    ) -> Array:
+    def of_resamples(self, chunks: Sequence[Rows], rng: np.random.Generator) -> Array:
         summands, variances = map(np.concatenate, zip(*map(self.least.of, chunks), strict=True))
-        moments = self.conditions.moments(chunks, work)
+        moments = self.conditions.moments(chunks)
         means = moments @ self.conditions.theta_of(self.least.coef)
         # A steeper refit has noisier residuals, as it would have had in the data.
         noise = np.mean(variances / self.variances, axis=1, keepdims=True)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .._estimation.fit import Fit
-from .._kernels.workspace import Workspace
 from .._model.support import Support
 from .._typing import Array
 from .._warnings import Doubt
@@ -30,11 +29,7 @@ class Resampler(Protocol):
     def cost(self) -> int:
         """Roughly how many rows' worth of work one resample takes."""
 
-    @property
-    def dtype(self) -> Any:
-        """The precision that the scratch arrays need."""
-
-    def simulate(self, rng: np.random.Generator, size: int, work: Workspace) -> Array:
+    def simulate(self, rng: np.random.Generator, size: int) -> Array:
         """Return the statistic of `size` resamples."""
 
 

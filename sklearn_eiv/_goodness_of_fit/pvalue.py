@@ -12,8 +12,8 @@ from joblib import effective_n_jobs
 from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 
+from .._kernels.memory import keep_freed_memory
 from .._kernels.threads import one_blas_thread
-from .._kernels.workspace import Workspace, keep_freed_memory
 from .._typing import Array
 from .protocol import Calibration, Resampler
 
@@ -87,12 +87,12 @@ def _simulate(
     resampler: Resampler, seed: np.random.SeedSequence, blocks: range, n_resamples: int
 ) -> Array:
     keep_freed_memory()
-    work, size, parts = Workspace(resampler.dtype), resampler.block_size, []
+    size, parts = resampler.block_size, []
     with one_blas_thread():
         for block in blocks:
             stream = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, block))
             rng = np.random.Generator(np.random.SFC64(stream))
-            parts.append(resampler.simulate(rng, min(size, n_resamples - block * size), work))
+            parts.append(resampler.simulate(rng, min(size, n_resamples - block * size)))
     return np.concatenate(parts)
 
 

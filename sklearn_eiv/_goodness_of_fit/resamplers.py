@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from .._kernels.draws import random_signs
-from .._kernels.workspace import Workspace
 from .._model.rows import Rows
 from .._typing import Array, Values
 
@@ -31,16 +30,10 @@ class Statistic(Protocol):
     """A measure of misfit that can be taken of a block of resamples."""
 
     @property
-    def dtype(self) -> Any:
-        """The precision that the scratch arrays need."""
-
-    @property
     def overhead(self) -> int:
         """How many rows' worth of work and space a resample takes, however few rows it has."""
 
-    def of_resamples(
-        self, chunks: Sequence[Rows], rng: np.random.Generator, work: Workspace
-    ) -> Array:
+    def of_resamples(self, chunks: Sequence[Rows], rng: np.random.Generator) -> Array:
         """Refit each resample and return its statistic."""
 
 
@@ -64,10 +57,6 @@ class Bootstrap:
     def cost(self) -> int:
         return max(len(self.template), self.statistic.overhead)
 
-    @property
-    def dtype(self) -> Any:
-        return self.statistic.dtype
-
     def draw(self, rng: np.random.Generator, size: int) -> list[Rows]:
         """Return `size` resamples, in chunks."""
         step = max(1, _CHUNK_VALUES // self.cost)
@@ -83,8 +72,8 @@ class Bootstrap:
             y += error_coupling(self.template) * (w - x)
         return replace(self.template, w=w, y=y)
 
-    def simulate(self, rng: np.random.Generator, size: int, work: Workspace) -> Array:
-        return self.statistic.of_resamples(self.draw(rng, size), rng, work)
+    def simulate(self, rng: np.random.Generator, size: int) -> Array:
+        return self.statistic.of_resamples(self.draw(rng, size), rng)
 
 
 @dataclass(frozen=True)
@@ -99,8 +88,6 @@ class Multiplier:
     normal: Array
     statistic: Callable[[Array], Array]
 
-    dtype = np.float64
-
     @property
     def block_size(self) -> int:
         return int(np.clip(_BLOCK_VALUES // max(len(self.flipped), 1), 1, 1024))
@@ -109,7 +96,7 @@ class Multiplier:
     def cost(self) -> int:
         return 8 + len(self.flipped) // 10
 
-    def simulate(self, rng: np.random.Generator, size: int, work: Workspace) -> Array:
+    def simulate(self, rng: np.random.Generator, size: int) -> Array:
         means = rng.standard_normal((size, len(self.normal))) @ self.normal
         if len(self.flipped):
             means += random_signs(rng, (size, len(self.flipped))) @ self.flipped

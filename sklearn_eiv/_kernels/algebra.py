@@ -1,15 +1,11 @@
 """Small linear algebra, for stacks of arrays whose last axis is rows."""
 
-from itertools import compress
-
 import numpy as np
 
 from .._typing import Array
 
 # Directions with a smaller fraction of the largest eigenvalue are rounding noise.
 _RANK_TOLERANCE = 1e-14
-# Dot products, one pair at a time, pay for so many rows and so few pairs.
-_LONG, _FEW_PAIRS = 4000, 100
 
 
 def products(left: Array, right: Array) -> Array:
@@ -31,19 +27,6 @@ def squares(stack: Array, weights: Array | None = None) -> Array:
     return result if stack.ndim == 2 else result.transpose(2, 0, 1)
 
 
-def some_squares(stack: Array, weights: Array | None, wanted: Array) -> Array:
-    """Return `squares` of a 2-D stack where the symmetric mask is true; the rest is arbitrary."""
-    if stack.shape[-1] < _LONG or np.count_nonzero(wanted) > _FEW_PAIRS:
-        return squares(stack, weights)
-    result = np.zeros(wanted.shape)
-    for j, partners in enumerate(wanted.tolist()):
-        if any(partners[j:]):
-            left = weighted(stack[j], weights)
-            for k in compress(range(j, len(stack)), partners[j:]):
-                result[j, k] = result[k, j] = left.dot(stack[k])
-    return result
-
-
 def weighted(values: Array, weights: Array | None) -> Array:
     """Return the values times a weight for each row, where None stands for ones."""
     return values if weights is None else values * weights
@@ -51,9 +34,7 @@ def weighted(values: Array, weights: Array | None) -> Array:
 
 def total(values: Array, weights: Array | None) -> Array:
     """Return the weighted sum over rows."""
-    if weights is not None:
-        return values @ weights
-    return np.einsum("...i->...", values) if values.shape[-1] >= _LONG else values.sum(axis=-1)
+    return values.sum(axis=-1) if weights is None else values @ weights
 
 
 def solve(matrices: Array, right: Array) -> Array:

@@ -6,10 +6,9 @@ import numpy as np
 from scipy import fft
 
 from .._typing import Array
-from .workspace import Workspace
 
 
-def bin_rows(w: Array, values: Array, step: float, bins: Array, work: Workspace) -> None:
+def bin_rows(w: Array, values: Array, step: float, bins: Array) -> None:
     """Add `values` to `bins`, sharing each row between the two grid points nearest its w.
 
     `w` has shape (batch, rows), `values` (channels, batch, rows) and `bins` (channels, batch,
@@ -17,9 +16,9 @@ def bin_rows(w: Array, values: Array, step: float, bins: Array, work: Workspace)
     """
     _, batch, n_bins = bins.shape
     fraction = w * (n_bins * step / (2 * np.pi))
-    parts = work.get("parts", 2, *w.shape)
+    parts = np.empty((2, *w.shape))
     fraction -= np.floor(fraction, out=parts[0])
-    index = work.get("index", 2, *w.shape).view(np.int64)
+    index = np.empty((2, *w.shape), np.int64)
     index[0] = parts[0]
     np.add(index[0], 1, out=index[1])
     index &= n_bins - 1

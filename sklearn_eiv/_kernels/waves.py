@@ -5,24 +5,24 @@ which is real, and then the real and the imaginary part of each later one.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from .._typing import Array
-from .workspace import Workspace
 
 
-def waves(w: Array, step: float, multiples: Sequence[int], work: Workspace) -> Array:
+def waves(w: Array, step: float, multiples: Sequence[int], dtype: Any = np.float64) -> Array:
     """Return exp(i step w) to each of the `multiples`, packed: 1, cos, sin, cos, sin, ...
 
     `multiples` starts 0, 1, and each later one must follow from earlier ones by the
     recurrence f(a + d) = 2 cos(d) f(a) - f(a - d), which is far cheaper than a sine.
     """
-    result = work.get("waves", len(multiples), 2, *w.shape)
+    result = np.empty((len(multiples), 2, *w.shape), dtype)
     result[0, 0], result[0, 1] = 1, 0
     cosine, sine = result[1]
     np.multiply(w, step, out=sine, casting="same_kind")
-    if work.dtype == np.float32:
+    if dtype == np.float32:
         np.cos(sine, out=cosine)
         np.sin(sine, out=sine)
     else:  # Double-precision sines are slow, and one tangent gives both.
@@ -32,30 +32,26 @@ def waves(w: Array, step: float, multiples: Sequence[int], work: Workspace) -> A
         cosine -= 1
 
     place = {multiple: k for k, multiple in enumerate(multiples)}
-    doubled, last_gap = work.get("doubled", *w.shape), 0
     for k in range(2, len(multiples)):
         gap = multiples[k] - multiples[k - 1]
-        if gap != last_gap:
-            np.multiply(result[place[gap], 0], 2, out=doubled)
-            last_gap = gap
-        np.multiply(result[k - 1], doubled, out=result[k])
+        np.multiply(result[k - 1], 2 * result[place[gap], 0], out=result[k])
         result[k] -= result[place[multiples[k - 1] - gap]]
     packed = result.reshape(-1, *w.shape)[1:]
     packed[0] = 1
     return packed
 
 
-def multiply_packed(amplitudes: Array, packed_waves: Array, work: Workspace) -> Array:
+def multiply_packed(amplitudes: Array, packed_waves: Array) -> Array:
     """Return the complex product of packed amplitudes and as many packed waves."""
     count = len(amplitudes)
     real, imaginary = amplitudes[1::2], amplitudes[2::2]
     cosine, sine = packed_waves[1:count:2], packed_waves[2:count:2]
-    result, scratch = work.get("product", *amplitudes.shape), work.get("scratch", *real.shape)
+    result = np.empty_like(amplitudes)
     result[0] = amplitudes[0]
     np.multiply(real, cosine, out=result[1::2])
     np.multiply(real, sine, out=result[2::2])
-    result[1::2] -= np.multiply(imaginary, sine, out=scratch)
-    result[2::2] += np.multiply(imaginary, cosine, out=scratch)
+    result[1::2] -= imaginary * sine
+    result[2::2] += imaginary * cosine
     return result
 
 

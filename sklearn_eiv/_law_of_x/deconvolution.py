@@ -8,7 +8,6 @@ from scipy import fft
 from .._errors.base import AdditiveLaw
 from .._kernels.binning import bin_rows, transform_bins
 from .._kernels.waves import unpack, waves
-from .._kernels.workspace import Workspace
 from .._storage import stored_as
 from .._typing import Array
 from .._warnings import Doubt
@@ -119,18 +118,18 @@ def _weighted_transform(
     Their ratio estimates the characteristic function of X. With one law it is the paper's
     estimate; with several it gives the more precise rows more weight.
     """
-    step, count, work = frequencies[1], len(frequencies), Workspace()
+    step, count = frequencies[1], len(frequencies)
     if np.ndim(law.variance) == 0:
         characteristic, bins = law.characteristic(frequencies), np.zeros((1, 1, n_bins))
         for block in np.array_split(w, len(w) // max(2**16, n_bins) + 1):
-            bin_rows(block[None], np.ones((1, 1, len(block))), step, bins, work)
+            bin_rows(block[None], np.ones((1, 1, len(block))), step, bins)
         transform = transform_bins(bins, count)[0, 0]
         return transform * characteristic.conj() / len(w), np.abs(characteristic) ** 2
     transform, power = np.zeros(count, dtype=complex), np.zeros(count)
     length = max(128, 2**17 // count)
     for rows in (slice(start, start + length) for start in range(0, len(w), length)):
         characteristic = law.take(rows).characteristic(frequencies).T
-        transform += np.vecdot(characteristic, unpack(waves(w[rows], step, range(count), work)))
+        transform += np.vecdot(characteristic, unpack(waves(w[rows], step, range(count))))
         power += np.sum(np.abs(characteristic) ** 2, axis=1)
     return transform / len(w), power / len(w)
 

@@ -9,7 +9,6 @@ from sklearn_eiv._kernels import algebra, draws
 from sklearn_eiv._kernels.binning import bin_rows, transform_bins
 from sklearn_eiv._kernels.projection import Projection
 from sklearn_eiv._kernels.waves import multiply_packed, pack, unpack, waves
-from sklearn_eiv._kernels.workspace import Workspace
 
 
 def complex_values(rng, *shape):
@@ -31,20 +30,20 @@ def test_waves(multiples, dtype, tolerance, rng):
     w = rng.normal(0, 3, (2, 50))
     w[0, :3] = 0, np.pi / 0.7, -np.pi / 0.7  # The half angle's tangent has its poles here.
     expected = np.exp(0.7j * np.multiply.outer(multiples, w))
-    assert_allclose(unpack(waves(w, 0.7, multiples, Workspace(dtype))), expected, atol=tolerance)
+    assert_allclose(unpack(waves(w, 0.7, multiples, dtype)), expected, atol=tolerance)
 
 
 @pytest.mark.parametrize("count", [1, 3, 5])
 def test_packed_product(count, rng):
     a, w = complex_values(rng, count, 2, 9), rng.normal(size=(2, 9))
     b = np.exp(1j * np.multiply.outer(range(5), w))
-    assert_allclose(unpack(multiply_packed(pack(a), pack(b), Workspace())), a * b[:count])
+    assert_allclose(unpack(multiply_packed(pack(a), pack(b))), a * b[:count])
 
 
 def test_binning_shares_each_row_between_its_neighbours():
     bins = np.zeros((1, 2, 8))
     w = np.array([[2.25, -0.5], [17.0, 7.75]])  # The grid has step 1, and wraps round at 8.
-    bin_rows(w, np.array([[[4.0, 2], [1, 8]]]), 2 * np.pi / 8, bins, Workspace())
+    bin_rows(w, np.array([[[4.0, 2], [1, 8]]]), 2 * np.pi / 8, bins)
     assert_allclose(bins[0], [[1, 0, 3, 1, 0, 0, 0, 1], [6, 1, 0, 0, 0, 0, 0, 2]], atol=1e-12)
 
 
@@ -53,7 +52,7 @@ def test_binned_transform_is_right_on_average_over_a_cell(rng):
     w, values, step, n_bins = rng.normal(0, 4, 20), rng.normal(size=(2, 1, 20)), 0.5, 32
     t, slides = step * np.arange(9), (np.arange(200) + 0.5) / 200 * 2 * np.pi / (step * n_bins)
     bins = np.zeros((2, len(slides), n_bins))
-    bin_rows(w + slides[:, None], np.repeat(values, len(slides), 1), step, bins, Workspace())
+    bin_rows(w + slides[:, None], np.repeat(values, len(slides), 1), step, bins)
     mean = np.mean(transform_bins(bins, len(t)) * np.exp(-1j * np.outer(slides, t)), axis=1)
     assert_allclose(mean, values[:, 0] @ np.exp(1j * np.outer(w, t)), atol=2e-4)
 
@@ -84,16 +83,6 @@ def test_sums_of_products(width, n, batch, rng):
     assert_allclose(algebra.squares(a), np.einsum(rule, a, a), atol=1e-11)
     assert_allclose(algebra.squares(a, weights), np.einsum(rule, a * weights, a), atol=1e-11)
     assert_allclose(algebra.total(a, weights), (a * weights).sum(axis=-1), atol=1e-11)
-
-
-@pytest.mark.parametrize("n", [30, algebra._LONG])
-def test_some_of_the_squares(n, rng):
-    a, weights, wanted = (
-        rng.normal(size=(5, n)),
-        rng.random(n),
-        np.add.outer(range(5), range(5)) < 5,
-    )
-    assert_allclose(algebra.some_squares(a, weights, wanted)[wanted], (a * weights @ a.T)[wanted])
 
 
 def test_small_linear_algebra(rng):

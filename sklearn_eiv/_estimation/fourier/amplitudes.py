@@ -1,11 +1,11 @@
 """Stand-ins for every term and for Y at each frequency, as features times a table."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..._errors.stand_ins import StandIns
-from ..._kernels.workspace import Workspace
 from ..._model.rows import Rows
 from ..._model.sample import Sample
 from ..._typing import Array, Values
@@ -43,12 +43,12 @@ class Amplitudes:
             for variation, moved in zip(variations, self._powers.moved, strict=True)
         ]
 
-    def features(self, rows: Rows, work: Workspace) -> Array:
+    def features(self, rows: Rows, dtype: Any = np.float64) -> Array:
         """Return the features times the rows' weights, of shape (features, ..., rows)."""
-        features = work.get("features", self.table.shape[1], *rows.w.shape)
+        features = np.empty((self.table.shape[1], *rows.w.shape), dtype)
         self._fill(features, rows)
         if rows.weights is not None:
-            features *= rows.weights.astype(work.dtype, copy=False)
+            features *= rows.weights.astype(dtype, copy=False)
         return features
 
     def explained(self, instruments: Array) -> Array | None:

@@ -7,13 +7,12 @@ the local misfit all work from the mean, the Jacobian and the covariance of thes
 
 from collections.abc import Iterable, Iterator
 from copy import copy
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ..._kernels.algebra import products, residual_direction, smallest_eigenvalue, squares, weighted
 from ..._kernels.waves import multiply_packed, pack, unpack, waves
-from ..._kernels.workspace import Workspace
 from ..._model.rows import Rows, product
 from ..._model.sample import Sample
 from ..._model.sampling import Totals
@@ -88,7 +87,7 @@ class WaveConditions:
     def observe(self, coef: Array | None = None) -> Observed:
         """Return the conditions at `coef`, or at the pilot estimate, from one pass."""
         design, size = self._design, self._sample.size
-        sums, feature_squares = self._sums(self._blocks(Workspace()))
+        sums, feature_squares = self._sums(self._blocks())
         moments = self._moments(sums / size, self._table)
         if self._equations:
             excess = self._equations.excess[design.noisy.start : -1]
@@ -127,10 +126,10 @@ class WaveConditions:
 
     def scores(self, theta: Array) -> Iterator[tuple[Rows, Array]]:
         """Yield the sample's rows with their scores, of shape (conditions, rows)."""
-        work, design = Workspace(), self._design
-        for block in self._blocks(work):
-            rows, amplitudes = block.rows, self._amplitudes(block, self._packed_table @ theta, work)
-            scores = self._scores(block, amplitudes, work)
+        design = self._design
+        for block in self._blocks():
+            rows, amplitudes = block.rows, self._amplitudes(block, self._packed_table @ theta)
+            scores = self._scores(block, amplitudes)
             if self._equations:
                 coef = -(design.constraint @ theta)[:-1]
                 excess = row_moments(rows, design, self._equations.stand_ins, coef).noisy_excess
@@ -148,20 +147,20 @@ class WaveConditions:
 
     def instruments(self) -> Iterator[tuple[Rows, Array]]:
         """Yield the sample's rows with the derivatives of their scores in Y."""
-        for rows, _, packed in self._blocks(Workspace()):
+        for rows, _, packed in self._blocks():
             instruments = self._conditions(rows, packed[0], packed)
             explained = self._stand_ins.explained(instruments)
             left = instruments if explained is None else instruments - explained
             yield rows, weighted(left, rows.weights)
 
-    def _blocks(self, work: Workspace) -> Iterator[Block]:
+    def _blocks(self) -> Iterator[Block]:
         # A projection needs all the rows at once.
         for rows in [self._sample.take()] if self.projects else self._sample.blocks():
-            yield self._block(rows, work)
+            yield self._block(rows)
 
-    def _block(self, rows: Rows, work: Workspace) -> Block:
-        packed = waves(rows.w, self.frequencies.step, self.frequencies.multiples, work)
-        return Block(rows, self._stand_ins.features(rows, work), packed)
+    def _block(self, rows: Rows, dtype: Any = np.float64) -> Block:
+        packed = waves(rows.w, self.frequencies.step, self.frequencies.multiples, dtype)
+        return Block(rows, self._stand_ins.features(rows, dtype), packed)
 
     def _covariates(self, rows: Rows) -> Array:
         return rows.v if self.projects else np.concatenate([rows.z, rows.v])
@@ -221,15 +220,15 @@ class WaveConditions:
         )
 
     @staticmethod
-    def _amplitudes(block: Block, mix: Array, work: Workspace) -> Array:
+    def _amplitudes(block: Block, mix: Array) -> Array:
         """Return each row's amplitudes, packed, from their `mix` of the features."""
-        amplitudes = work.get("amplitudes", mix.shape[-2], *block.rows.w.shape)
+        amplitudes = np.empty((mix.shape[-2], *block.rows.w.shape), mix.dtype)
         np.matmul(mix, block.features.swapaxes(0, -2), out=amplitudes.swapaxes(0, -2))
         return amplitudes
 
-    def _scores(self, block: Block, amplitudes: Array, work: Workspace) -> Array:
+    def _scores(self, block: Block, amplitudes: Array) -> Array:
         rows, _, packed = block
-        scores = self._conditions(rows, amplitudes[0], multiply_packed(amplitudes, packed, work))
+        scores = self._conditions(rows, amplitudes[0], multiply_packed(amplitudes, packed))
         if self.projects:
             # This part sums to zero, and would only overstate the variance.
             explained = self._stand_ins.explained(self._conditions(rows, packed[0], packed))

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._errors.stand_ins import StandIns
 from ..._inference.linearisation import Scores
-from ..._kernels.algebra import some_squares, total, weighted
+from ..._kernels.algebra import squares, total, weighted
 from ..._model.design import Design
 from ..._model.rows import BLOCK, Rows, product
 from ..._model.sample import Sample
@@ -145,35 +145,17 @@ class MomentEquations:
     def _sum_features(self) -> tuple[Array, Array, Array]:
         """Return the mean products of the features; the same for V; and the errors' covariance."""
         sums = error_sums = v_covariance = np.zeros(())
-        wanted = self._wanted_pairs()
         for rows in self.sample.blocks(3 * BLOCK):
             features, annihilator = self._features(rows), product(rows.mass, rows.annihilator)
-            block = some_squares(features, rows.mass, wanted)
+            block = squares(features, rows.mass)
             sums = sums + block
             error_sums = error_sums + (
-                block if rows.annihilator is None else some_squares(features, annihilator, wanted)
+                block if rows.annihilator is None else squares(features, annihilator)
             )
             if rows.v_covariance is not None:
                 v_covariance = v_covariance + total(rows.v_covariance, annihilator)
         size = self.sample.size
         return sums / size, error_sums / size, v_covariance / size
-
-    def _wanted_pairs(self) -> Array:
-        """Return which products enter G or V. The high powers meet only the constants."""
-        design, stand_ins, raw = self.design, self.stand_ins, self.sample.raw
-        width, count = len(stand_ins), 1 + design.n_multipliers
-        n_linear = (
-            len(design)
-            + 1
-            - design.n_curve
-            + (0 if raw.u_covariance is None else design.n_noisy + 1)
-        )
-        wanted = np.ones((count * width + n_linear,) * 2, dtype=bool)
-        if len(raw) > BLOCK and count == 1:
-            tables = np.concatenate([stand_ins.table[None], stand_ins.moved])
-            high = np.flatnonzero(~tables[..., : design.degree + 1].any(axis=(0, 1, 3)))
-            wanted[high, 1:] = wanted[1:, high] = False
-        return wanted
 
     def _features(self, rows: Rows) -> Array:
         """Return the features of W, alone and times each multiplier; z, v, Y; any covariances."""

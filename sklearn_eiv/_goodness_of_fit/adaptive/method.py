@@ -9,7 +9,6 @@ import numpy as np
 from ..._estimation.fit import Fit
 from ..._estimation.fourier.conditions import MOST_INTERACTIONS
 from ..._kernels.algebra import covariance_root
-from ..._kernels.workspace import Workspace
 from ..._model.rows import Rows
 from ..._model.support import STUDY_DESIGN, Feature, Support
 from ..._typing import Array
@@ -96,12 +95,10 @@ class _ResampledStatistic:
 
     overhead = 64
 
-    def of_resamples(
-        self, chunks: Sequence[Rows], rng: np.random.Generator, work: Workspace
-    ) -> Array:
+    def of_resamples(self, chunks: Sequence[Rows], rng: np.random.Generator) -> Array:
         noise, shrinkage = self.law_noise, self.observed.shrinkage
         mean, jacobian, covariance, variance = self.conditions.at_pilots(
-            chunks, work, shrinkage is not None
+            chunks, self.dtype, shrinkage is not None
         )
         mean, covariance = mean * np.sqrt(self.fraction), covariance * self.fraction
         variance = variance * self.fraction

@@ -1,13 +1,12 @@
 """The wave conditions of many resamples at once."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._estimation.fourier.conditions import Block, WaveConditions
 from ..._kernels.algebra import squares
-from ..._kernels.workspace import Workspace
 from ..._model.rows import Rows
 from ..._typing import Array
 
@@ -30,27 +29,25 @@ class ResampledConditions(WaveConditions):
 
     _is_resampled = True
 
-    def moments(self, chunks: Sequence[Rows], work: Workspace) -> Array:
+    def moments(self, chunks: Sequence[Rows]) -> Array:
         """Return `Observed.moments` for each resample."""
-        sums = [self._sums(self._blocks_of(chunk, work))[0] for chunk in chunks]
+        sums = [self._sums(self._blocks_of(chunk))[0] for chunk in chunks]
         return self._moments(np.concatenate(sums) / len(chunks[0]), self._table)
 
-    def at_pilots(
-        self, chunks: Sequence[Rows], work: Workspace, all_covariances: bool
-    ) -> Resampled:
+    def at_pilots(self, chunks: Sequence[Rows], dtype: Any, all_covariances: bool) -> Resampled:
         """Return each resample's conditions at its own pilot estimate.
 
         Unless `all_covariances` are wanted, the high frequencies only get their variances,
         which need no product with a wave.
         """
         size, kept, firsts = len(chunks[0]), [], []
-        for k, chunk in enumerate(chunks):
-            kept.append(self._blocks_of(chunk, work.part(k)))
-            firsts.append(self._sums(kept[k]))
+        for chunk in chunks:
+            kept.append(self._blocks_of(chunk, dtype))
+            firsts.append(self._sums(kept[-1]))
         sums, feature_squares = map(np.concatenate, zip(*firsts, strict=True))
         moments = self._moments(sums / size, self._table)
         theta = self._pilot(moments, feature_squares)
-        mixes = np.tensordot(theta, self._packed_table, (1, 2)).astype(work.dtype)
+        mixes = np.tensordot(theta, self._packed_table, (1, 2)).astype(dtype)
 
         n_leading, n_waves = self.n_low, 2 * self.frequencies.n_low - 1
         if all_covariances or self.projects or self.n_copies > 1:
@@ -60,14 +57,14 @@ class ResampledConditions(WaveConditions):
         for chunk, blocks in zip(chunks, kept, strict=True):
             these = slice(start, start := start + len(chunk.w))
             for block in blocks:
-                amplitudes = self._amplitudes(block, mixes[these], work)
+                amplitudes = self._amplitudes(block, mixes[these])
                 low, high = amplitudes[:n_waves], amplitudes[n_waves:]
-                covariance[these] += squares(self._scores(block, low, work))
+                covariance[these] += squares(self._scores(block, low))
                 variance[these, n_leading:] += np.vecdot(high, high).T
         variance[:, :n_leading] = covariance.diagonal(axis1=1, axis2=2)
         mean = (moments @ theta[..., None])[..., 0]
         return Resampled(mean, moments[..., :-1], covariance / size**2, variance / size**2)
 
-    def _blocks_of(self, chunk: Rows, work: Workspace) -> list[Block]:
+    def _blocks_of(self, chunk: Rows, dtype: Any = np.float64) -> list[Block]:
         parts = [chunk] if self.projects else chunk.blocks()
-        return [self._block(rows, work.part(k)) for k, rows in enumerate(parts)]
+        return [self._block(rows, dtype) for rows in parts]

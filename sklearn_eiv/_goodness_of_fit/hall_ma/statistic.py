@@ -11,7 +11,6 @@ from ..._inference.linearisation import Linearisation
 from ..._kernels.algebra import products, residual_direction, weighted
 from ..._kernels.binning import bin_rows, transform_bins
 from ..._kernels.waves import unpack, waves
-from ..._kernels.workspace import Workspace
 from ..._model.rows import Rows
 from ..._model.sample import Sample
 from ..._typing import Array
@@ -47,10 +46,10 @@ class _Quadrature:
 
     def exact_transform(self, sample: Sample, stand_ins: Amplitudes) -> Array:
         """Return the mean of each feature times exp(itW): (frequencies, features)."""
-        work, sums = Workspace(), np.zeros(())
+        sums = np.zeros(())
         for rows in sample.blocks(max(256, 2**17 // self.count)):
-            packed = waves(rows.w, self.step, range(self.count), work)
-            sums = sums + products(packed, stand_ins.features(rows, work))
+            packed = waves(rows.w, self.step, range(self.count))
+            sums = sums + products(packed, stand_ins.features(rows))
         return unpack(sums) / len(sample)
 
 
@@ -61,11 +60,11 @@ class _Refit:
         self._design = sample.design
         self._stand_ins = StandIns(sample.law.simulated(), 2 * sample.design.degree)
 
-    def sums(self, chunk: Rows, work: Workspace) -> Array:
+    def sums(self, chunk: Rows) -> Array:
         """Return the sums of (1, Z, Y) times the features, Z and Y."""
         sums, width = np.zeros(()), len(self._stand_ins)
         for rows in chunk.blocks():
-            stack = work.get("refit", width + len(rows.z) + 1, *rows.w.shape)
+            stack = np.empty((width + len(rows.z) + 1, *rows.w.shape))
             self._stand_ins.features(rows.w, rows.law, stack[:width])
             stack[width:-1], stack[-1] = rows.z[:, None], rows.y
             parts = (weighted(part, rows.weights) for part in (stack[:1], stack[width:]))
@@ -90,8 +89,6 @@ class PaperStatistic:
     The observed value is exact. Resamples are binned, as finely as `refine` finds they need.
     """
 
-    dtype = np.float64
-
     def __init__(
         self, sample: Sample, linear: Linearisation, weight_sd: float, span: float
     ) -> None:
@@ -112,35 +109,31 @@ class PaperStatistic:
     def overhead(self) -> int:
         return max(self._n_bins // 4, 64)
 
-    def of_resamples(
-        self, chunks: Sequence[Rows], rng: np.random.Generator, work: Workspace
-    ) -> Array:
+    def of_resamples(self, chunks: Sequence[Rows], rng: np.random.Generator) -> Array:
         """Refit each resample and return its statistic."""
-        misfit = self._binned_misfit(chunks, self._n_bins, work)
+        misfit = self._binned_misfit(chunks, self._n_bins)
         if len(self._law_noise):
             misfit += rng.standard_normal((len(misfit), len(self._law_noise))) @ self._law_noise
         return self._grid.integrate(misfit)
 
     def refine(self, pilot: Sequence[Rows]) -> bool:
         """Double the bins until the statistics of some resamples settle. Return if they do."""
-        work = Workspace()
-        coarse = self._grid.integrate(self._binned_misfit(pilot, self._n_bins, work))
+        coarse = self._grid.integrate(self._binned_misfit(pilot, self._n_bins))
         while True:
-            fine = self._grid.integrate(self._binned_misfit(pilot, 2 * self._n_bins, work))
+            fine = self._grid.integrate(self._binned_misfit(pilot, 2 * self._n_bins))
             if np.mean(np.abs(coarse - fine) / np.maximum(fine, 1e-300)) < _BINNING_TOLERANCE:
                 return True
             if self._n_bins >= _MAX_BINS:
                 return False
             self._n_bins, coarse = 2 * self._n_bins, fine
 
-    def _binned_misfit(self, chunks: Sequence[Rows], n_bins: int, work: Workspace) -> Array:
+    def _binned_misfit(self, chunks: Sequence[Rows], n_bins: int) -> Array:
         grid, sums, transforms = self._grid, [], []
         for chunk in chunks:
-            sums.append(self._refit.sums(chunk, work))
-            bins = work.get("bins", grid.stand_ins.table.shape[1], len(chunk.w), n_bins)
-            bins[...] = 0
+            sums.append(self._refit.sums(chunk))
+            bins = np.zeros((grid.stand_ins.table.shape[1], len(chunk.w), n_bins))
             for rows in chunk.blocks(max(8192, n_bins)):
-                bin_rows(rows.w, grid.stand_ins.features(rows, work), grid.step, bins, work)
+                bin_rows(rows.w, grid.stand_ins.features(rows), grid.step, bins)
             transforms.append(transform_bins(bins, grid.count))
         theta = self._refit.theta(np.concatenate(sums))
         table = grid.stand_ins.table
