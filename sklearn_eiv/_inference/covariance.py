@@ -72,7 +72,7 @@ def _absorbed_by_the_fit(
     HC2 is, and it needs no division by 1 - h.
     """
     sample, tally = linear.sample, linear.tally
-    if tally.largest_leverage < NEGLIGIBLE:
+    if tally.concentration < NEGLIGIBLE:
         return 0.0, None
     absorbed = whole = np.zeros(())
     parts, gain = Parts(), linear.gain / sample.size

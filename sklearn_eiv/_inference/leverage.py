@@ -9,9 +9,9 @@ from .._model.design import Design
 from .._model.rows import Rows
 from .._typing import Array
 
-# A smaller leverage is taken as zero, which moves a standard error by 0.2% at most. So a large
-# sample is not visited again, and a stored fit need not hold every row.
-NEGLIGIBLE = 0.002
+# A smaller leverage is taken as zero, which moves an interval by under 1%. So a large sample is
+# not visited again, and a stored fit need not hold every row.
+NEGLIGIBLE = 0.005
 
 
 @dataclass(frozen=True)
@@ -29,3 +29,8 @@ class Hat:
         """Return the diagonal: each row's part in its own fitted value, from 0 to 1."""
         whitened = self.whitened(rows)
         return weighted(np.einsum("ij,ij->j", whitened, whitened), rows.weights)
+
+    def bound(self, rows: Rows) -> float:
+        """Return a bound on these rows' leverages, which is cheaper than they are."""
+        whitened = np.abs(self.whitener.T) @ self.design.largest_row(rows)
+        return float(whitened @ whitened * (1 if rows.weights is None else rows.weights.max()))

@@ -12,7 +12,7 @@ from .._model.rows import BLOCK, Rows
 from .._model.sample import Sample
 from .._model.sampling import Totals, add_by_cluster
 from .._typing import Array, Index
-from .leverage import Hat
+from .leverage import NEGLIGIBLE, Hat
 
 
 class Scores(NamedTuple):
@@ -31,18 +31,19 @@ class Tally:
     ----------
     totals
         Of the scores.
-    largest_leverage, cluster_leverage
-        That of any one row, and the sum over each cluster.
+    cluster_leverage
+        The sum of the leverages in each cluster.
     kept
         The scores and their leverages, if the sample is small enough to keep them.
     """
 
     def __init__(self, sample: Sample, hat: Hat) -> None:
         self.hat, self.totals, self._size = hat, Totals(sample.sampling), sample.size
-        self.largest_leverage, self.cluster_leverage = 0.0, np.zeros(sample.sampling.n_clusters)
+        self.cluster_leverage = np.zeros(sample.sampling.n_clusters)
         self.kept: list[tuple[Scores, Array]] = []
         self._keeps = len(sample) * len(sample.design) <= 16 * BLOCK
-        self._second = self._fourth = 0.0
+        self._second = self._fourth = 0.0  # Sums of powers of the residuals.
+        self._squared = self._bounded = 0.0  # Parts of the sum of the squared leverages.
 
     @classmethod
     def of(cls, sample: Sample, hat: Hat, blocks: Iterable[Scores]) -> Self:
@@ -54,16 +55,29 @@ class Tally:
 
     def add(self, scores: Scores) -> None:
         """Take in a block."""
-        rows, leverage = scores.rows, self.hat.leverage(scores.rows)
+        rows, n_terms = scores.rows, len(self.hat.whitener)
         self.totals.add(rows, scores.values)
-        self.largest_leverage = max(self.largest_leverage, leverage.max())
-        if len(self.cluster_leverage):
-            add_by_cluster(self.cluster_leverage[None], rows, weighted(leverage, rows.counts)[None])
-        if self._keeps:
-            self.kept.append((scores, leverage))
+        bound = np.inf if self._keeps or len(self.cluster_leverage) else self.hat.bound(rows)
+        if bound * n_terms < NEGLIGIBLE:  # The leverages sum to the number of terms.
+            self._bounded = max(self._bounded, bound * n_terms)
+        else:
+            self._add_leverages(scores, self.hat.leverage(rows))
         squared = weighted(scores.residual**2, rows.weights)
         self._second += float(total(squared, rows.counts))
         self._fourth += squared @ weighted(squared, rows.counts)
+
+    def _add_leverages(self, scores: Scores, leverage: Array) -> None:
+        counted = weighted(leverage, scores.rows.counts)
+        self._squared += counted @ leverage
+        if len(self.cluster_leverage):
+            add_by_cluster(self.cluster_leverage[None], scores.rows, counted[None])
+        if self._keeps:
+            self.kept.append((scores, leverage))
+
+    @property
+    def concentration(self) -> float:
+        """Roughly the most leverage that a contrast's rows have, on average over its variance."""
+        return (self._squared + self._bounded) * max(self.kurtosis / 3, 1)
 
     @property
     def mean_square(self) -> float:

@@ -26,6 +26,10 @@ class Curve:
         result += self.coef[0]
         return result
 
+    def at(self, x: Array) -> Array:
+        """Return the same, but a constant as it is, for NumPy to broadcast."""
+        return self.coef[0] if len(self.coef) < 2 else self(x)
+
     @property
     def is_straight(self) -> bool:
         """Whether its slope is the same at every x."""
@@ -36,7 +40,7 @@ class Curve:
         if order >= len(self.coef):
             return Curve(np.zeros_like(self.coef[:1]))
         factors = [perm(k, order) for k in range(order, len(self.coef))]
-        return Curve((self.coef[order:].T * factors).T)
+        return Curve((self.coef[order:].T * np.array(factors)).T)
 
     def take(self, kept: Array) -> "Curve":
         """Return the curves of the rows that a mask keeps."""
@@ -75,6 +79,10 @@ class Powers:
             if derivative:
                 values[k] *= k / (k - derivative)
         return values
+
+    def largest(self, x: Array) -> Array:
+        """Return a bound on the size of each function, from -x to x."""
+        return self.values(x)
 
     def curve(self, coef: Array) -> Curve:
         """Return the sum of the functions times these coefficients."""

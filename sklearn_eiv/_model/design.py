@@ -65,7 +65,9 @@ class Design:
     @cached_property
     def multiplier(self) -> Array:
         """The multiplier of each of the curve's terms, counting from 1; 0 is none."""
-        return (np.arange(self.n_curve) - 1).clip(0) // max(len(self.basis) - 1, 1)
+        return np.array(
+            [0, *(k for k in range(1 + self.n_multipliers) for _ in range(len(self.basis) - 1))]
+        )
 
     @cached_property
     def free(self) -> Array:
@@ -117,6 +119,11 @@ class Design:
             row[self.n_curve :] = 0
         return row
 
+    def largest_row(self, points: Points) -> Array:
+        """Return a bound on the size of each term, over these points."""
+        w, z, v, c = (_largest(values) for values in (points.w, points.z, points.v, points.c))
+        return self.terms(self.basis.largest(w), Points(w, z, v, c))[:, 0]
+
     def curve(self, coef: Array, points: Points) -> Curve:
         """Return the part of the mean of Y that holds x. With multipliers it differs by row."""
         own = coef[: len(self.basis)]
@@ -141,3 +148,7 @@ class Design:
     @staticmethod
     def _pivot(origin: Array) -> int:
         return int(np.argmax(np.abs(origin[:-1])))
+
+
+def _largest(values: Array) -> Array:
+    return np.maximum(values.max(axis=-1, keepdims=True), -values.min(axis=-1, keepdims=True))

@@ -58,8 +58,10 @@ class RowErrors(NamedTuple):
 
     def about_a_curve(self, curve: Curve, x: Array) -> Array:
         """Return the variance of the residual, if the true value is x."""
-        curvature = curve.derivative(2)(x)
-        return self.about_a_line(curve.derivative()(x))[0] + (curvature * self.u_variance) ** 2 / 2
+        slope, curvature = curve.derivative()(x), curve.derivative(2).at(x)
+        variance = slope * (slope * self.u_variance - 2 * self.covariance)
+        variance = variance + (self.e_variance + (curvature * self.u_variance) ** 2 / 2)
+        return np.maximum(variance, _LEAST, out=variance)
 
 
 def variance_given_reading(rows: Rows, design: Design, coef: Array, scatter: float) -> Array:

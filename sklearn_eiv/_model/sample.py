@@ -9,8 +9,8 @@ import numpy as np
 from .._errors.base import AdditiveLaw, ErrorLaw
 from .._errors.model import ErrorModel, Variation
 from .._kernels.algebra import covariance_root, squares, total
+from .._kernels.memory import keep_freed_memory
 from .._kernels.projection import Projection
-from .._kernels.workspace import keep_freed_memory
 from .._typing import Array, Index, Values
 from .design import Design
 from .lattice import lattice_step
@@ -127,15 +127,16 @@ class Sample:
         weights = 1 if self.raw.weights is None else self.raw.weights
         return np.clip(1 - weights * self.projection.leverage, 0, 1)
 
-    def take(self, index: Index = slice(None)) -> Rows:
+    def take(self, index: Index | None = None) -> Rows:
         """Return standardised rows; by default, all."""
-        return self.units.standard_rows(self.raw.take(index))
+        return self.units.standard_rows(self.raw if index is None else self.raw.take(index))
 
     def blocks(self, length: int = BLOCK) -> Iterator[Rows]:
         """Yield the standardised rows in blocks."""
-        if len(self) > length:
-            keep_freed_memory()
         length = min(length, max(_BLOCK_VALUES // (len(self.design) + 1), 256))
+        if len(self) <= length:
+            return iter([self._only_block])
+        keep_freed_memory()
         return map(self.units.standard_rows, self.raw.blocks(length))
 
     def numbered_blocks(self, length: int = BLOCK) -> Iterator[tuple[slice, Rows]]:
@@ -183,6 +184,10 @@ class Sample:
             return changes
         root = covariance_root(squares(influence, self.raw.counts)) / self.size
         return np.vstack([root @ changes[:n_own], changes[n_own:]])
+
+    @cached_property
+    def _only_block(self) -> Rows:
+        return self.take()
 
     def _mean_over_laws(self, value: Callable[[ErrorLaw], Values]) -> float:
         if not self.has_bars:

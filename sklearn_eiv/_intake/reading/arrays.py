@@ -33,13 +33,12 @@ class Table:
     @property
     def n_rows(self) -> int:
         """The length of each column."""
-        return int(self.values.shape[0] if sparse.issparse(self.values) else len(self.values[0]))
+        return int(len(self.values[0]) if isinstance(self.values, list) else self.values.shape[0])
 
     def column(self, k: int, *, allow_missing: bool = False) -> Array:
         """Return one column, which must be finite."""
-        values = (
-            self.values[:, [k]].toarray()[:, 0] if sparse.issparse(self.values) else self.values[k]
-        )
+        is_dense = isinstance(self.values, list)
+        values = self.values[k] if is_dense else self.values[:, [k]].toarray()[:, 0]
         require_finite(values, self._describe(k), allow_missing=allow_missing)
         return values
 
