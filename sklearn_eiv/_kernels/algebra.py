@@ -61,11 +61,12 @@ def covariance_root(covariance: Array) -> Array:
 def whitening(gram: Array) -> tuple[Array, float]:
     """Return A with A' gram A = I on the directions that `gram` spans, and their condition."""
     diagonal = gram.diagonal()
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
-    first = values.searchsorted(_RANK_TOLERANCE * values.max(initial=0), side="right")
-    condition = values[-1] / values[first] if first < len(values) else 1.0
-    return scale[:, None] * vectors[:, first:] / np.sqrt(values[first:]), float(condition)
+    scale = np.where(diagonal > 0, diagonal, 1)[:, None] ** -0.5
+    values, vectors = np.linalg.eigh(scale * gram * scale.T)
+    largest = values[-1] if len(values) else 0
+    first = values.searchsorted(_RANK_TOLERANCE * max(largest, 0), side="right")
+    condition = largest / values[first] if first < len(values) else 1.0
+    return scale * vectors[:, first:] / np.sqrt(values[first:]), float(condition)
 
 
 def inverse_within(matrix: Array, whitener: Array) -> Array:

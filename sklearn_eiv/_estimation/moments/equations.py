@@ -10,6 +10,7 @@ the data and for resamples, and `row_moments` applies it to each row.
 """
 
 from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -33,8 +34,14 @@ class Corrections(NamedTuple):
     @classmethod
     def of(cls, table: Array, degree: int) -> Self:
         """Arrange a table whose k-th row is the stand-in for X^k, up to twice the degree."""
-        j = np.arange(degree + 1)
-        return cls(table[j], table[j[:, None] + j], j[:, None] * table[j - 1])
+        j, j_plus_k = _orders(degree)
+        return cls(table[: degree + 1], table[j_plus_k], j[:, None] * table[j - 1])
+
+
+@cache
+def _orders(degree: int) -> tuple[Array, Array]:
+    j = np.arange(degree + 1)
+    return j, j[:, None] + j
 
 
 class RowMoments(NamedTuple):
