@@ -12,6 +12,23 @@ def coefficients(model):
     return np.r_[model.intercept_, model.coef_]
 
 
+def fit(degree, error, X, y, rows=None, **options):
+    model = EIVPolynomialRegressor(degree, error, **options)
+    return model.fit(np.reshape(X, (len(y), -1)), y, **rows or {})
+
+
+def covers(model, value, term=-1):
+    summary = model.summary()
+    return summary.lower[term] <= value <= summary.upper[term]
+
+
+def degrees_of(model, contrasts, added=0.0):
+    """The degrees of freedom of each row of weights on `coefficients`, plus a known variance."""
+    matrix, scales = model._curve.coefficient_map
+    standard = (scales[:, None] * matrix[:, :-1])[model._schema.layout.term_order(model.degree)]
+    return model._curve.estimate.degrees((np.atleast_2d(contrasts) @ standard).T, added)
+
+
 def peak_memory(call, *arguments):
     tracemalloc.start()
     try:

@@ -231,18 +231,6 @@ def residual_variance(data, degree, beta):
     return np.mean(squared_errors(data, degree, beta) - data.weights * data.y_sd**2)
 
 
-def degrees_of_freedom(data, degree):
-    data = replace(data, w=data.w - data.w.mean())
-    beta = moment_estimate(data, degree)
-    u = moment_terms(data, degree, beta)[:, degree]
-    plain = replace(data, weights=1.0)
-    residuals = stand_ins(plain, degree, 0.0).real @ np.r_[-beta, 1]
-    share = 1 - squared_errors(data, degree, beta).mean() / np.mean(data.weights * residuals**2)
-    kurtosis = data.law.kurtosis * np.mean(data.law.variance**2) / np.mean(data.law.variance) ** 2
-    freedom = 3 * np.sum(u**2) ** 2 / np.sum(u**4) / (kurtosis / 3) ** (degree * max(share, 0))
-    return np.clip(freedom, 8, data.n - len(beta))
-
-
 def inverse_variance(data, degree):
     """The data with weights 1 / (var(residual) E t_p(W)²), as if X and U were normal."""
     v, x = data.law.variance, stats.norm(data.w.mean(), data.x_sd)

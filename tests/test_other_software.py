@@ -24,7 +24,7 @@ def test_line_is_bces_y_on_x(words, rng):
         # rows have the same.
         bars = case.bars | {"xy_corr": -0.07 / (case.bars["x_sd"] * case.bars["y_sd"])}
         case = replace(case, bars=bars, data=replace(case.data, xy_covariance=-0.07))
-    data, model, ones = case.data, case.fit(), np.ones(case.data.n)
+    data, model, ones = case.data, case.fit(cov_type="sandwich"), np.ones(case.data.n)
     x_sd, y_sd = np.sqrt(data.law.variance) * ones, data.y_sd * ones
     slope, intercept, slope_sd, intercept_sd, covariance = (
         values[0] for values in bces.bces(data.w, x_sd, data.y, y_sd, data.xy_covariance * ones)
@@ -39,7 +39,7 @@ def test_line_is_bces_y_on_x(words, rng):
 def test_no_error_is_least_squares_with_hc0(degree, words, rng):
     linear_model = pytest.importorskip("statsmodels.regression.linear_model")
     case = make_case(words, degree, rng, sd=0)
-    model, design = case.fit(), design_of(case)
+    model, design = case.fit(cov_type="sandwich"), design_of(case)
     expected = linear_model.OLS(case.y, design).fit(cov_type="HC0")
     assert_allclose(coefficients(model), expected.params, rtol=1e-9)
     assert_allclose(model.covariance_, expected.cov_params(), rtol=1e-8)
@@ -58,7 +58,8 @@ def test_counts_are_repeated_rows(rng):
     linear_model = pytest.importorskip("statsmodels.regression.linear_model")
     case = make_case("normal", 2, rng, sd=0)
     counts = rng.integers(1, 4, case.data.n)
-    model = EIVPolynomialRegressor(2, NormalError(sd=0)).fit(case.X, case.y, sample_weight=counts)
+    model = EIVPolynomialRegressor(2, NormalError(sd=0), cov_type="sandwich")
+    model.fit(case.X, case.y, sample_weight=counts)
     repeated = linear_model.OLS(case.y.repeat(counts), design_of(case).repeat(counts, axis=0))
     expected = repeated.fit(cov_type="HC0")
     assert_allclose(coefficients(model), expected.params, rtol=1e-9)
@@ -68,7 +69,7 @@ def test_counts_are_repeated_rows(rng):
 def test_bars_in_y_alone_give_weighted_least_squares(rng):
     linear_model = pytest.importorskip("statsmodels.regression.linear_model")
     case = make_case("weighted bars", 2, rng, sd=0)
-    model = case.fit()
+    model = case.fit(cov_type="sandwich")
     expected = linear_model.WLS(case.y, design_of(case), case.data.weights).fit(cov_type="HC0")
     assert_allclose(coefficients(model), expected.params, rtol=1e-9)
     assert_allclose(model.covariance_, expected.cov_params(), rtol=1e-8)

@@ -78,7 +78,9 @@ def test_nist_certified_coefficients(read_csv, name):
 @pytest.mark.parametrize("case", ["simple", "covariates"])
 def test_r_eivreg(read_csv, reference, case):
     data, expected = read_csv("test_scores"), reference["eivreg"][case]
-    model = EIVPolynomialRegressor(error=NormalError(var=expected["error_variance"]))
+    model = EIVPolynomialRegressor(
+        error=NormalError(var=expected["error_variance"]), cov_type="sandwich"
+    )
     model.fit(data[expected["names"][1:]], data["math"])
     assert_allclose(coefficients(model), expected["coef"], rtol=1e-8)
     assert_allclose(np.sqrt(np.diag(model.covariance_)), expected["se"], rtol=1e-6)
@@ -98,7 +100,7 @@ def test_r_decon(read_csv, reference):
 
 def test_bces(read_csv, reference):
     data, expected = read_csv("jets"), reference["bces"]
-    model = EIVPolynomialRegressor().fit(
+    model = EIVPolynomialRegressor(cov_type="sandwich").fit(
         data[["x"]], data["y"], x_sd=data["errx"], y_sd=data["erry"]
     )
     assert_allclose(coefficients(model), [expected["intercept"], expected["slope"]], rtol=1e-7)

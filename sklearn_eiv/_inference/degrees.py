@@ -55,7 +55,7 @@ class Shares:
         sums = []
         n_blocks = scaled.shape[1] * len(self.units) // _MOST_VALUES + 1
         for block in np.array_split(scaled, n_blocks, axis=1):
-            shares = (self.roots.T @ block) ** 2
+            shares = (self.roots.T @ block).clip(-1, 1) ** 2  # Only rounding passes 1.
             if len(starts) < len(shares):
                 shares = np.add.reduceat(shares, starts)
             sums.append([self.repeats[starts] @ shares, self.repeats[starts] @ shares**2])

@@ -138,7 +138,7 @@ def test_an_unknown_shape_adds_the_shift_under_each_rival(bars, rng):
     shifts = np.transpose(
         [gain * shift(k, beta + shift(k, beta)) for k, (_, gain) in enumerate(_panel())]
     )
-    model = case.fit(error=SymmetricError())
+    model = case.fit(error=SymmetricError(), cov_type="sandwich")
     assert_allclose(coefficients(model), beta, rtol=1e-7)
     assert_allclose(sd_ratios(model.covariance_, covariance + shifts @ shifts.T), 1, rtol=1e-6)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import literal_conditions as literal
 import numpy as np
 import pytest
-from answers import coefficients
+from answers import coefficients, degrees_of
 from numpy.testing import assert_allclose
 from ordinary import KNOWN, make_case
 from scipy import integrate, optimize, stats
@@ -25,15 +25,19 @@ def half_widths(model, X, kind, level):
     return (upper - lower) / 2
 
 
+def design_of(model, X):
+    return np.column_stack([np.vander(X[:, 0], model.degree + 1, increasing=True), X[:, 1:]])
+
+
 def curve_sd(model, X):
-    design = np.column_stack([np.vander(X[:, 0], model.degree + 1, increasing=True), X[:, 1:]])
+    design = design_of(model, X)
     return np.sqrt(np.sum(design @ model.covariance_ * design, axis=1))
 
 
 @pytest.mark.parametrize("words", ["normal", "laplace bars", "correlated bars"])
 def test_slope_of_a_line_and_its_variance(words, rng):
     case = make_case(words, 1, rng)
-    data, model = case.data, case.fit()
+    data, model = case.data, case.fit(cov_type="sandwich")
     w, y = data.w - data.w.mean(), data.y - data.y.mean()
     x_variance = np.mean(w**2 - data.law.variance)
     slope = np.mean(w * y - data.xy_covariance) / x_variance
@@ -70,23 +74,16 @@ def test_residual_variance(words, rng):
     assert case.fit().residual_variance_ == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("words", KNOWN)
-@pytest.mark.parametrize("degree", [1, 2, 3])
-def test_degrees_of_freedom(degree, words, rng):
-    case = make_case(words, degree, rng, sd=0.5 if degree < 3 else 0.3)
-    expected = literal.degrees_of_freedom(case.data, degree)
-    assert case.fit().summary().degrees_of_freedom == pytest.approx(expected)
-
-
 @pytest.mark.parametrize("method", ["moments", "fourier"])
 @pytest.mark.parametrize("level", [0.8, 0.95])
 def test_pointwise_intervals_and_the_summary(level, method, rng):
     case = make_case("laplace covariates", 2, rng)
     model, X = case.fit(method), case.X[:20]
     summary = model.summary(confidence_level=level)
-    student = stats.t(summary.degrees_of_freedom)
+    student = stats.t(degrees_of(model, np.eye(5)))
     multiple, errors = student.ppf((1 + level) / 2), np.sqrt(model.covariance_.diagonal())
-    assert_allclose(half_widths(model, X, "pointwise", level), multiple * curve_sd(model, X))
+    at_points = stats.t.ppf((1 + level) / 2, degrees_of(model, design_of(model, X)))
+    assert_allclose(half_widths(model, X, "pointwise", level), at_points * curve_sd(model, X))
     assert_allclose(summary.lower, coefficients(model) - multiple * errors)
     assert_allclose(summary.upper, coefficients(model) + multiple * errors)
     assert_allclose(summary.pvalue, 2 * student.sf(np.abs(coefficients(model)) / errors))
@@ -99,8 +96,8 @@ def test_pointwise_intervals_and_the_summary(level, method, rng):
 def test_scheffes_multiple(level, words, degree, rng):
     case = make_case(words, degree, rng)
     model, X = case.fit(), case.X[:20]
-    q = len(model.covariance_)
-    multiple = np.sqrt(q * stats.f.ppf(level, q, model.summary().degrees_of_freedom))
+    q, (factor, freedom) = len(model.covariance_), model._curve.estimate.joint()
+    multiple = np.sqrt(q * stats.f.ppf(level, q, freedom) / factor)
     assert_allclose(half_widths(model, X, "simultaneous", level), multiple * curve_sd(model, X))
 
 
@@ -108,15 +105,15 @@ def test_scheffes_multiple(level, words, degree, rng):
 def test_tube_formula(degree, rng):
     case = make_case("laplace", degree, rng, sd=0.3)
     model, X = case.fit(), case.X[:20]
-    freedom = model.summary().degrees_of_freedom
+    factor, freedom = model._curve.estimate.joint()
     tail = 0.05 * np.pi / literal.tube_length(model.covariance_)
-    multiple = np.sqrt(freedom * (tail ** (-2 / freedom) - 1))
+    multiple = np.sqrt(freedom * (tail ** (-2 / freedom) - 1) / factor)
     widths = half_widths(model, X, "simultaneous", 0.95)
     assert_allclose(widths, multiple * curve_sd(model, X), rtol=1e-5)
 
     # The formula bounds the chance that the curve leaves the band anywhere, and closely.
     x = np.tan(np.linspace(-1.57, 1.57, 200))[:, None]
-    errors = stats.multivariate_t(shape=model.covariance_, df=freedom).rvs(20_000, rng)
+    errors = stats.multivariate_t(shape=model.covariance_ / factor, df=freedom).rvs(20_000, rng)
     curves = errors @ np.vander(x[:, 0], degree + 1, increasing=True).T
     missed = np.any(np.abs(curves) > half_widths(model, x, "simultaneous", 0.95), axis=1)
     assert 0.04 < missed.mean() < 0.056
@@ -128,8 +125,12 @@ def test_prediction_interval(words, degree, rng):
     model, X = case.fit(), case.X[:20]
     squares = literal.squared_errors(case.data, degree, coefficients(model))
     scatter = squares.mean() + squares.std() / np.sqrt(len(squares))
-    multiple = stats.t.ppf(0.95, model.summary().degrees_of_freedom)
-    expected = multiple * np.sqrt(curve_sd(model, X) ** 2 + scatter)
+    variance, of_curve = curve_sd(model, X) ** 2, degrees_of(model, design_of(model, X))
+    of_scatter = model.summary().degrees_of_freedom
+    freedom = (variance + scatter) ** 2 / (
+        variance**2 / of_curve + (scatter**2 + 2 * variance * scatter) / of_scatter
+    )
+    expected = stats.t.ppf(0.95, freedom) * np.sqrt(variance + scatter)
     assert_allclose(half_widths(model, X, "prediction", 0.9), expected)
 
 

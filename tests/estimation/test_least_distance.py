@@ -59,7 +59,7 @@ def test_excess_scatter_makes_chi_square_its_degrees_of_freedom(words, rng):
     assert model.reduced_chi_square_ == pytest.approx(chi_square / spare)
 
 
-@pytest.mark.filterwarnings("ignore:χ² is")
+@pytest.mark.filterwarnings("ignore:.*χ² is")
 def test_bars_that_explain_everything_leave_no_scatter(rng):
     x = np.linspace(1, 10, 12)
     w, y, bars = rng.normal(x, 0.05)[:, None], rng.normal(x, 0.05), {"x_sd": 0.1, "y_sd": 0.1}
@@ -132,6 +132,6 @@ def test_bias_from_the_curvature(correlation):
         Data((x + errors[:, 0])[:, None], y, rows),
     )
     miss = coefficients(model) - [0, 1, 0.5]
-    assert fit.odr.linearisation.bias == pytest.approx(
+    assert fit.solution.minimum.bias == pytest.approx(
         np.sqrt(miss @ np.linalg.solve(model.covariance_, miss)), 0.02
     )

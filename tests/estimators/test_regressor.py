@@ -220,5 +220,5 @@ def test_agreement_of_the_fourier_conditions_is_uniform_under_a_true_curve(rng):
     model, pvalues = EIVPolynomialRegressor(1, NormalError(sd=0.5), method="fourier"), []
     for x in rng.normal(size=(100, 500)):
         data = Data(rng.normal(x, 0.5)[:, None], rng.normal(x), RowArguments())
-        pvalues.append(fit_regressor(model, data)[1].agreement)
+        pvalues.append(fit_regressor(model, data)[1].solution.agreement)
     assert stats.kstest(pvalues, "uniform").pvalue > 1e-3

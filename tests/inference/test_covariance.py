@@ -17,7 +17,10 @@ FITS = {"moments": literal.moment_fit, "fourier": literal.fourier_fit}
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_estimate_and_sandwich(degree, words, method, rng):
     case = make_case(words, degree, rng, sd=0.5 if degree < 3 else 0.3)
-    model, (beta, covariance) = case.fit(method), FITS[method](case.data, degree)
+    model, (beta, covariance) = (
+        case.fit(method, cov_type="sandwich"),
+        FITS[method](case.data, degree),
+    )
     assert_allclose(coefficients(model), beta, rtol=1e-7)
     assert_allclose(sd_ratios(model.covariance_, covariance), 1, rtol=1e-7)
     assert_allclose(model.summary().std_error, np.sqrt(covariance.diagonal()), rtol=1e-7)
@@ -27,7 +30,7 @@ def test_estimate_and_sandwich(degree, words, method, rng):
 @pytest.mark.parametrize("words", ESTIMATED)
 def test_estimate_and_sandwich_under_an_estimated_law(words, method, rng):
     case = make_case(words, 2, rng, sd=0.4)
-    model, (beta, covariance) = case.fit(method), FITS[method](case.data, 2)
+    model, (beta, covariance) = case.fit(method, cov_type="sandwich"), FITS[method](case.data, 2)
     # The package differentiates numerically, and an empirical law in a few directions only.
     assert_allclose(coefficients(model), beta, rtol=1e-4)
     assert_allclose(sd_ratios(model.covariance_, covariance), 1, rtol=1e-4)

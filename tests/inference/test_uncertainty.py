@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from answers import coefficients
+from answers import coefficients, degrees_of
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -73,8 +73,7 @@ def test_intervals_follow_the_covariance():
         kind: np.diff(model.predict_interval(grid, kind=kind, confidence_level=0.9))[:, 0] / 2
         for kind in ("pointwise", "simultaneous", "prediction")
     }
-    freedom = model.summary().degrees_of_freedom
-    multiple = stats.t.ppf(0.95, freedom)
+    multiple = stats.t.ppf(0.95, degrees_of(model, design))
     assert_allclose(half["pointwise"], multiple * np.sqrt(variance))
     assert_allclose(model.predict_interval(grid).mean(axis=1), model.predict(grid))
     scatter = (half["prediction"] / multiple) ** 2 - variance
@@ -86,14 +85,15 @@ def test_intervals_follow_the_covariance():
         @ wide.T
     )
     largest = np.abs(errors / np.sqrt(np.diag(wide @ model.covariance_ @ wide.T))).max(axis=1)
-    largest /= np.sqrt(np.random.default_rng(1).chisquare(freedom, 10_000) / freedom)
+    factor, freedom = model._curve.estimate.joint()
+    largest /= np.sqrt(factor * np.random.default_rng(1).chisquare(freedom, 10_000) / freedom)
     assert 0.89 < np.mean(largest < (half["simultaneous"] / np.sqrt(variance))[0]) < 0.92
 
 
 def test_summary_table():
     X, y = make_eiv_regression(500, random_state=0)
     model = EIVPolynomialRegressor(2, NormalError(sd=0.5)).fit(X, y)
-    freedom = model.summary().degrees_of_freedom
+    freedom = model.summary().term_degrees_of_freedom
     table, errors = (
         model.summary(confidence_level=0.8).to_frame(),
         np.sqrt(np.diag(model.covariance_)),
@@ -108,7 +108,7 @@ def test_summary_table():
 def test_heavy_tailed_terms_lower_the_degrees_of_freedom():
     X, y = make_eiv_regression(1000, x_sd=1, random_state=0)
     mean, cubic = (EIVPolynomialRegressor(p, NormalError(sd=1)).fit(X, y).summary() for p in (0, 3))
-    assert 8 <= cubic.degrees_of_freedom < 200 < mean.degrees_of_freedom <= 999
+    assert 8 <= cubic.term_degrees_of_freedom[3] < 200 < mean.term_degrees_of_freedom[0] <= 999
 
 
 def test_prediction_intervals_allow_for_an_uncertain_law(rng):

@@ -55,7 +55,7 @@ def test_moments(degree, words, rng):
 @pytest.mark.parametrize("words", ["", "noisy correlated clusters survey", "interaction"])
 def test_moments_over_several_blocks(words, rng):
     study, X, options, rows = make_study(words, 1, rng, n=5 * BLOCK)
-    model = EIVPolynomialRegressor(1, **options).fit(X, study.y, **rows)
+    model = EIVPolynomialRegressor(1, cov_type="sandwich", **options).fit(X, study.y, **rows)
     beta, parts = study.moment_fit()
     assert_allclose(coefficients(model), beta, rtol=1e-8)
     assert_allclose(sd_ratios(model.covariance_, study.covariance(parts)), 1, rtol=1e-8)

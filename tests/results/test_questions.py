@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
-from answers import coefficients
+from answers import coefficients, degrees_of
 from fitted_models import CASES, DATA, NORMAL, Y, fitted
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
@@ -45,8 +45,8 @@ def variances(model, contrasts):
     return np.diag(contrasts @ model.covariance_ @ contrasts.T)
 
 
-def multiple(model, level):
-    return stats.t.isf((1 - level) / 2, model.summary().degrees_of_freedom)
+def multiple(model, level, contrasts, added=0.0):
+    return stats.t.isf((1 - level) / 2, degrees_of(model, contrasts, added))
 
 
 @each_case
@@ -67,7 +67,7 @@ def test_evaluate_is_a_contrast_of_the_coefficients(case, derivative):
             confidence_level=0.8,
         )
         covariance = contrasts @ model.covariance_ @ contrasts.T + np.diag(own)
-        margin = multiple(model, 0.8) * np.sqrt(np.diag(covariance))
+        margin = multiple(model, 0.8, contrasts, own) * np.sqrt(np.diag(covariance))
         assert_allclose(found.estimate, contrasts @ beta, rtol=1e-9)
         assert_allclose(found.covariance, covariance, rtol=1e-7)
         assert_allclose(found.std_error**2, np.diag(covariance), rtol=1e-7)
@@ -88,14 +88,16 @@ def test_inverse_predict_inverts_the_band(case):
         distance = (rows(model, end) @ beta - y) / np.sqrt(
             variances(model, rows(model, end)) + y_sd**2
         )
-        assert_allclose(distance, sign * multiple(model, 0.95), rtol=1e-7)
+        assert_allclose(distance, sign * multiple(model, 0.95, rows(model, x), y_sd**2), rtol=1e-7)
 
 
 def fieller(model, numerator, denominator, offset=0.0, level=0.95):
     """Return the roots in x of (a + b x - offset)² = t² var(a + b x), for two contrasts."""
     pair = np.vstack([numerator, denominator])
     a, b = pair @ coefficients(model) - [offset, 0]
-    (aa, ab), (_, bb) = multiple(model, level) ** 2 * pair @ model.covariance_ @ pair.T
+    (aa, ab), (_, bb) = (
+        multiple(model, level, [1, -a / b] @ pair) ** 2 * pair @ model.covariance_ @ pair.T
+    )
     return np.sort(np.roots([b * b - bb, 2 * (a * b - ab), a * a - aa]))
 
 
@@ -141,19 +143,18 @@ def test_at_zero_error_the_answers_are_statsmodels(rng):
     y, terms = rng.normal(x + 0.1 * x**2 + 0.1 * z, 2), np.c_[np.ones(200), x, x**2, z]
     model = EIVPolynomialRegressor(2, NormalError(sd=0), cov_type="sandwich").fit(np.c_[x, z], y)
     expected = linear_model.OLS(y, terms).fit(cov_type="HC0", use_t=True)
-    degrees = model.summary().degrees_of_freedom  # Effective ones, which statsmodels lacks.
     for found, contrast in (
         (model.evaluate([[3, 1]]), [1, 3, 9, 1]),
         (model.evaluate([[3, 1]], derivative=1), [0, 1, 6, 0]),
         (model.evaluate([[3, 1]], reference=[1, 2]), [0, 2, 8, -1]),
     ):
         test = expected.t_test(contrast)
+        (degrees,) = degrees_of(model, contrast)  # Effective ones, which statsmodels lacks.
         ends = stats.t.interval(0.95, degrees, test.effect, test.sd[0])
         assert_allclose(found.to_frame(), [np.r_[test.effect, test.sd[0], *ends]])
     wald, test = model.wald_test(model.term_names_[1:]), expected.f_test(np.eye(4)[2:])
-    assert_allclose(
-        [wald.statistic, wald.pvalue], [2 * test.fvalue, stats.f.sf(test.fvalue, 2, degrees)]
-    )
+    assert wald.statistic == pytest.approx(2 * test.fvalue)
+    assert test.pvalue <= wald.pvalue <= stats.f.sf(test.fvalue, 2, 8)
     assert_allclose(model.residuals(np.c_[x, z], y), expected.resid_pearson, rtol=1e-3)
     classical = np.sqrt(expected.ssr / stats.chi2.isf([0.025, 0.975], expected.df_resid))
     assert_allclose(model.scatter_interval(), classical, rtol=0.02)

@@ -98,8 +98,8 @@ class LeastDistance(Estimator):
                 guess = max(rough.mean_square, _LEAST_VARIANCE)
                 best = _with_excess(sample, _start(sample, guess).coef, guess)
             scatter = _estimated_scatter(sample, best)
-        if best.converged and _thinned(sample) is None:  # The last step is not yet evaluated.
-            best = chi_square_of(sample).evaluate(best.coef, best.scatter, best.x)
+        if best.converged and _thinned(sample) is None:  # One more step gives the last digits.
+            best = replace(_minimise(sample, best.coef, best.scatter, best), converged=True)
         minimum = Minimum(sample, best)
         return DistanceSolution(
             linearisation=minimum.linearisation(),

@@ -19,7 +19,7 @@ from .distance import Distances, Tangent, nearest_points
 
 _MOST_STEPS, _MOST_HALVINGS, _MOST_SECANTS = 100, 10, 10
 # The search ends with a step that lowers χ² by less than this fraction.
-_TOLERANCE = 1e-10
+_TOLERANCE = 1e-12
 
 
 class Secant(NamedTuple):

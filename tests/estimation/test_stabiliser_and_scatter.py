@@ -1,0 +1,175 @@
+"""The stabiliser and the scatter, in few rows or clusters."""
+
+import numpy as np
+import pytest
+from answers import coefficients, fit
+from numpy.polynomial.polynomial import polyfit, polyval
+from numpy.testing import assert_allclose
+from ordinary import assert_rate
+from scipy import stats
+
+from sklearn_eiv import EIVPolynomialRegressor, EIVWarning, NormalError
+from sklearn_eiv._estimation.moments.stabiliser import _ALWAYS_SAFE, exceeds_unexplained_spread
+from sklearn_eiv._estimators.regressor import fit_regressor
+from sklearn_eiv._intake.reading.arguments import Data, RowArguments
+
+EXACT = NormalError(sd=0)
+# Among hundreds of samples a few earn a warning, and those count like the rest.
+simulation = pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+
+
+@pytest.mark.parametrize("n", [4, 5, 8, 12])
+def test_the_stabiliser_leaves_precise_rows_alone(n, rng):
+    for _ in range(10):
+        x = np.linspace(1, 10, n)
+        w, y = rng.normal(x, 0.05), rng.normal(x, 0.005)
+        model = fit(1, NormalError(sd=0.05), w, y)
+        assert model.correction_ == 1
+        assert model.coef_[0] == pytest.approx(np.cov(w, y, ddof=0)[0, 1] / (w.var() - 0.05**2))
+
+
+@simulation
+@pytest.mark.parametrize("n", [5, 9, 30])
+def test_share_of_the_correction_for_a_line(n, rng):
+    """W may hold 1 / ρ as much error as it has variance: in all, and about its regression on Y."""
+    x = np.linspace(-1, 1, n)
+    w, y = rng.normal(x, 0.1), rng.normal(x, 0.3)
+    unexplained = w.var() * (1 - np.corrcoef(w, y)[0, 1] ** 2)
+    for variance in (0.15 * w.var(), 0.5 * w.var()):
+        share = max(unexplained * (n - 5) / (n + 1), _ALWAYS_SAFE * w.var()) / variance
+        model = fit(1, NormalError(var=variance), w, y)
+        assert model.correction_ == pytest.approx(min(share, 1))
+        slope = np.cov(w, y, ddof=0)[0, 1] / (w.var() - model.correction_ * variance)
+        assert model.coef_[0] == pytest.approx(slope)
+
+
+@simulation
+def test_the_stabiliser_counts_kishs_number_of_rows(rng):
+    x, weights = np.linspace(-1, 1, 40), rng.lognormal(size=40)
+    w, y = rng.normal(x, 0.1), rng.normal(x, 0.3)
+    n, ((ww, wy), (_, yy)) = (
+        weights.sum() ** 2 / np.sum(weights**2),
+        np.cov(w, y, ddof=0, aweights=weights),
+    )
+    model = fit(1, NormalError(var=0.5 * ww), w, y, {"survey_weight": weights})
+    assert model.correction_ == pytest.approx((ww - wy**2 / yy) / (0.5 * ww) * (n - 5) / (n + 1))
+
+
+def test_an_overstated_error_cannot_inflate_the_scatter(rng):
+    x = np.linspace(1, 10, 12)
+    for _ in range(10):
+        w, y = rng.normal(x, 0.02), rng.normal(1 + x + 0.03 * x**2, 0.005)
+        raw = np.mean((y - polyval(w, polyfit(w, y, 2))) ** 2)
+        assert fit(2, NormalError(sd=0.05), w, y).residual_variance_ <= raw
+
+
+def test_stated_bars_in_y_give_weighted_least_squares(rng):
+    x, y_sd = np.arange(6.0), np.array([1e-6, 0.3] * 3)
+    y, options = rng.normal(x, y_sd), {"weighting": "inverse-variance", "scatter": 0}
+    model = fit(1, None, x, y, {"x_sd": 0, "y_sd": y_sd}, **options)
+    assert_allclose(coefficients(model), polyfit(x, y, 1, w=1 / y_sd), atol=1e-9)
+
+
+@pytest.mark.parametrize("method", ["moments", "odr"])
+@pytest.mark.parametrize("y_sd", [0, 0.6])
+def test_scatter_interval_of_normal_residuals_is_the_chi_square_one(y_sd, method, rng):
+    x = rng.uniform(size=400)
+    terms = np.c_[x**0, x]
+    r = rng.permutation(stats.norm.ppf((np.arange(400) + 0.5) / 400))
+    r -= terms @ np.linalg.lstsq(terms, r)[0]
+    model = fit(1, EXACT, x, 3 * x + r, {"y_sd": y_sd}, method=method)
+    expected = r @ r / stats.chi2.ppf([0.95, 0.05], 398) - y_sd**2
+    found = np.square(model.scatter_interval(confidence_level=0.9))
+    centre = r @ r / 398 - y_sd**2
+    assert_allclose(found - centre, expected - centre, rtol=0.03)
+
+
+@simulation
+@pytest.mark.parametrize(("n", "scatter"), [(10, 0.5), (150, 0.5), (150, 0.0)])
+def test_coverage_of_the_scatter(n, scatter, rng):
+    x, ends = np.linspace(-3, 3, n), []
+    for _ in range(200):
+        w, y = rng.normal(x, 0.2), rng.normal(1.5 * x, np.hypot(scatter, 0.3))
+        ends.append(fit(1, NormalError(sd=0.2), w, y, {"y_sd": 0.3}).scatter_interval())
+    assert_rate([low <= scatter <= high for low, high in ends], 0.92, 0.99)
+
+
+@pytest.mark.parametrize("method", ["moments", "odr"])
+def test_scatter_interval_of_heavy_tailed_residuals_follows_their_squares(method, rng):
+    x = rng.uniform(size=20_000)
+    y = x + rng.laplace(size=len(x))
+    squares = (y - polyval(x, polyfit(x, y, 1))) ** 2
+    ends = np.square(fit(1, EXACT, x, y, method=method).scatter_interval())
+    assert np.ptp(ends) / 3.92 == pytest.approx(stats.sem(squares), rel=0.02)
+
+
+def test_standard_error_of_the_scatter_counts_an_uncertain_error(rng):
+    """Here the stated size is all that matters, and the rows add next to nothing."""
+    x = rng.normal(size=50_000)
+    w, y = rng.normal(x, 0.5), rng.normal(2 * x)
+    known, unsure = (fit(1, NormalError(var=0.25, se=se), w, y) for se in (None, 0.01))
+    moved = [fit(1, NormalError(var=var), w, y).residual_variance_ for var in (0.24, 0.26)]
+    widths = [np.ptp(np.square(one.scatter_interval())) / 3.92 for one in (known, unsure)]
+    assert widths[1] == pytest.approx(np.hypot(widths[0], np.ptp(moved) / 2), rel=0.02)
+
+
+def test_scatter_allows_for_many_covariates(rng):
+    x, z = rng.normal(size=(30, 150)), np.repeat(np.eye(50)[:, 1:], 3, axis=0)
+    models = [fit(1, NormalError(sd=0.3), np.c_[rng.normal(x, 0.3), z], rng.normal(x)) for x in x]
+    assert np.mean([model.residual_variance_ for model in models]) == pytest.approx(1, abs=0.1)
+
+
+@simulation
+def test_the_bound_on_the_error_is_a_chi_square_test(rng):
+    """W's residuals about Y and the covariates must fall short by as much as one sample in 200."""
+
+    def exceeds(sd):
+        x, z = rng.normal(size=160), rng.normal(size=(160, 6))
+        data = Data(np.c_[rng.normal(x, 0.2), z], rng.normal(x, 0.001), RowArguments())
+        _, found, _ = fit_regressor(EIVPolynomialRegressor(1, NormalError(sd=sd)), data)
+        residuals = np.linalg.lstsq(np.c_[x**0, z, data.y], data.X[:, 0])[1][0]
+        return exceeds_unexplained_spread(found.sample), residuals / sd**2
+
+    for sd in np.linspace(0.2, 0.27, 60):
+        found, chi_square = exceeds(sd)
+        tail = stats.chi2.cdf(chi_square, 152)
+        assert found == (tail < 0.005) or 0.003 < tail < 0.007
+
+
+@pytest.mark.parametrize(("n", "row"), [(12, 6), (16, 8), (200, 199)])
+def test_an_outlying_y_is_named(n, row, rng):
+    x = np.linspace(1, 10, n)
+    y = rng.normal(x, 0.05)
+    y[row] = 999
+    with pytest.warns(EIVWarning, match=f"outlying value, 999 at row {row}"):
+        fit(1, NormalError(sd=0.05), rng.normal(x, 0.05), y)
+
+
+def test_shared_readings_have_their_first_order_bias_removed(rng):
+    x, cluster = np.linspace(-3, 4, 100), np.arange(100).repeat(20)
+    w, y = rng.normal(x, 0.8)[cluster], rng.normal(x[cluster], 2)
+    model = EIVPolynomialRegressor(1, NormalError(sd=0.8)).fit(w[:, None], y, clusters=cluster)
+    assert model.correction_ == pytest.approx(1 - 4 / 100)
+    slope = np.cov(w, y, bias=True)[0, 1] / (w.var() - model.correction_ * 0.64)
+    assert model.coef_[0] == pytest.approx(slope)
+    assert model.summary().degrees_of_freedom <= 99
+
+
+def test_an_error_that_is_too_large_only_within_its_se_is_no_conflict(rng):
+    x = rng.uniform(-3, 4, 50_000)
+    X, y = rng.normal(x, 0.7)[:, None], rng.normal(3 * x)
+    with pytest.warns(EIVWarning, match="too large"):
+        EIVPolynomialRegressor(1, NormalError(sd=0.85)).fit(X, y)
+    with pytest.warns(EIVWarning, match="too large"):
+        EIVPolynomialRegressor(1, NormalError(sd=1.2, se=0.085)).fit(X, y)
+    table = EIVPolynomialRegressor(1, NormalError(sd=0.85, se=0.085)).fit(X, y).summary()
+    assert table.lower[1] < 3 < table.upper[1]
+
+
+def test_fourier_warns_where_its_intervals_are_too_short(rng):
+    x = rng.uniform(-3, 4, 40)
+    y = rng.normal(1 + x + 0.3 * x**2 - 0.15 * x**3)
+    model = EIVPolynomialRegressor(3, NormalError(sd=0.05), method="fourier")
+    model.fit(rng.normal(x, 0.05)[:, None], y)
+    with pytest.warns(EIVWarning, match="too short. Use method='moments'"):
+        model.set_params(error=NormalError(sd=1)).fit(rng.normal(x)[:, None], y)

@@ -1,0 +1,93 @@
+"""Bars that differ by orders of magnitude, in the fits and tests that they weight."""
+
+import numpy as np
+import pytest
+from answers import coefficients, fit
+from numpy.polynomial import Polynomial
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+from sklearn_eiv import EIVWarning, PoissonError, PolynomialFitTest, ProportionalError
+
+WEIGHTED = [
+    {"method": "odr", "scatter": 0},
+    {"method": "odr"},
+    {"weighting": "inverse-variance"},
+    {"weighting": "inverse-variance", "method": "fourier"},
+]
+# The bar of row 7, and how far its reading lies from the truth.
+WIDE = [("x_sd", 14, 0), ("x_sd", 14, 20), ("x_sd", 1000, -1500), ("y_sd", 1e7, 2e7)]
+
+
+def with_a_wide_bar(rng, degree, name, sd, offset, n=40):
+    """Return W, Y and the bars, and then the same without that row."""
+    x, bars = np.linspace(0, 10, n), {"x_sd": np.full(n, 0.05), "y_sd": np.full(n, 0.1)}
+    w, y = rng.normal(x, 0.05), rng.normal(Polynomial([1, 2, 0.1]).cutdeg(degree)(x), 0.1)
+    bars[name][7] = sd
+    (w if name == "x_sd" else y)[7] += offset
+    others = np.arange(n) != 7
+    return (w, y, bars), (w[others], y[others], {k: v[others] for k, v in bars.items()})
+
+
+@pytest.mark.parametrize("options", WEIGHTED, ids=str)
+@pytest.mark.parametrize("wide", WIDE, ids=str)
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_fit_is_that_without_the_row(degree, wide, options, rng):
+    found, expected = (
+        fit(degree, None, *data, **options).summary()
+        for data in with_a_wide_bar(rng, degree, *wide)
+    )
+    assert_allclose((found.estimate - expected.estimate) / expected.std_error, 0, atol=0.1)
+    assert_allclose(found.std_error, expected.std_error, rtol=0.05)
+    assert found.reliability > 0.98
+
+
+@pytest.mark.parametrize("options", [{"scatter": 0}, {"weighting": "inverse-variance"}], ids=str)
+@pytest.mark.parametrize("wide", WIDE, ids=str)
+def test_a_test_keeps_its_power(wide, options, rng):
+    (w, y, bars), _ = with_a_wide_bar(rng, 2, *wide, n=100)
+    test = PolynomialFitTest(2, n_resamples=99, random_state=0, **options)
+    assert test.test(w, y, **bars).pvalue > 0.01
+    assert test.test(w, y + 0.5 * np.sin(np.linspace(0, 10, 100)), **bars).pvalue == 0.01
+
+
+def test_a_bar_that_would_overflow_is_refused(rng):
+    data, _ = with_a_wide_bar(rng, 1, "x_sd", 1e99, 0)
+    with pytest.raises(ValueError, match=r"row 7.*so wide"):
+        fit(1, None, *data, method="odr")
+
+
+def test_bars_wider_than_the_data_still_give_the_orthogonal_line(rng):
+    x = rng.normal(0, 0.5, 40)
+    w, y = rng.normal(x, 0.05), rng.normal(2 * x, 0.05)
+    with pytest.warns(EIVWarning, match="closer to the curve"):
+        model = fit(1, None, w, y, {"x_sd": 1, "y_sd": 1}, method="odr", scatter=0)
+    values, vectors = np.linalg.eigh(np.cov(w, y))
+    assert model.coef_[0] == pytest.approx(vectors[1, 1] / vectors[0, 1])
+    assert model.chi_square_ == pytest.approx(39 * values[0])
+
+
+def test_log_spaced_standards_reach_the_least_chi_square(rng):
+    x, curve = np.geomspace(0.1, 100, 30), Polynomial([0, 1, 0.2])
+    bars = {"x_sd": 0.03 * x, "y_sd": 0.005 * curve(x)}
+    for _ in range(20):
+        w, y = rng.normal(x, bars["x_sd"]), rng.normal(curve(x), bars["y_sd"])
+
+        def distances(p, w=w, y=y):
+            return np.r_[(w - p[3:]) / bars["x_sd"], (y - Polynomial(p[:3])(p[3:])) / bars["y_sd"]]
+
+        best = optimize.least_squares(distances, np.r_[curve.coef, x], x_scale="jac", method="lm")
+        if 0.01 < stats.chi2.sf(2 * best.cost, 27) < 0.99:  # Or it rightly warns.
+            model = fit(2, None, w, y, bars, method="odr", scatter=0)
+            assert model.chi_square_ == pytest.approx(2 * best.cost, rel=1e-6)
+            assert_allclose(coefficients(model), best.x[:3], atol=1e-5)
+
+
+@pytest.mark.parametrize("error", [ProportionalError(cv=0.1), PoissonError()])
+def test_weights_are_refused_where_only_the_true_x_could_give_them(error, rng):
+    x = np.geomspace(1, 1000, 50)
+    w, y, options = rng.poisson(x), rng.normal(x), {"weighting": "inverse-variance"}
+    with pytest.raises(ValueError, match="'inverse-variance' refuses an error that depends on x"):
+        fit(1, error, w, y, **options)
+    with pytest.raises(ValueError, match="'inverse-variance' refuses"):
+        PolynomialFitTest(1, error, **options).test(w, y, y_sd=1)

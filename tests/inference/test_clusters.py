@@ -1,0 +1,161 @@
+"""Clusters, strata and subpopulations: the jackknife, its degrees of freedom and its limits."""
+
+import literal_inference as literal
+import numpy as np
+import pytest
+from answers import coefficients, covers, fit
+from numpy.testing import assert_allclose
+from ordinary import assert_rate, jackknife, make_study, sd_ratios
+from scipy import sparse, stats
+
+from sklearn_eiv import EIVWarning, NormalError, PolynomialFitTest
+
+EXACT, ERROR = NormalError(sd=0), NormalError(sd=0.3)
+
+
+def clustered(rng, n_clusters, size=20):
+    """Return labels, W and Y, for a slope of 1 and cluster effects of sd 1 in X and in Y."""
+    labels = np.arange(n_clusters).repeat(size)
+    x = rng.normal(rng.normal(size=n_clusters)[labels])
+    return labels, rng.normal(x, 0.3), rng.normal(x + rng.normal(size=n_clusters)[labels])
+
+
+@pytest.mark.parametrize(
+    ("words", "method"), [("", "moments"), ("noisy survey", "moments"), ("survey", "odr")]
+)
+def test_the_jackknife_is_close_to_refits(words, method, rng):
+    study, X, options, rows = make_study(words, 1, rng, n=240, sd=0.15)
+    rows["clusters"] = rng.integers(12, size=study.n)
+    y = study.y + rng.normal(size=12)[rows["clusters"]]
+    if method == "odr":  # The linearisation holds the weights fixed, so the refits must too.
+        options["scatter"] = np.sqrt(2)
+
+    def refit(kept):
+        some = {name: values[kept] for name, values in rows.items()}
+        return fit(1, None, X[kept], y[kept], some, method=method, **options)
+
+    estimates = [coefficients(refit(rows["clusters"] != k)) for k in range(12)]
+    model = refit(slice(None))
+    assert_allclose(sd_ratios(model.covariance_, jackknife(estimates)), 1, atol=0.02)
+    assert model.summary().degrees_of_freedom == 11
+
+
+def test_without_error_it_is_cr3(rng):
+    labels = rng.choice(8, 90, p=np.arange(1, 9) / 36)
+    X, y = rng.lognormal(size=(90, 2)), rng.normal(size=90)
+    terms = np.c_[np.ones(90), X]
+    beta = np.linalg.lstsq(terms, y)[0]
+    moves = [np.linalg.lstsq(terms[labels != k], y[labels != k])[0] - beta for k in set(labels)]
+    expected = (1 - 1 / len(moves)) * np.transpose(moves) @ moves
+    model = fit(1, EXACT, X, y, {"clusters": labels})
+    assert_allclose(model.covariance_, expected, rtol=1e-8)
+
+
+def test_within_strata_it_is_close_to_the_jackknife_of_surveys(rng):
+    labels, w, y = clustered(rng, 60, 5)
+    strata, terms = labels // 3, np.c_[np.ones(300), w]
+    beta, expected = np.linalg.lstsq(terms, y)[0], 0
+    for k in range(60):
+        root = np.sqrt(np.where(strata == k // 3, 1.5 * (labels != k), 1))
+        move = np.linalg.lstsq(terms * root[:, None], y * root)[0] - beta
+        expected += 2 / 3 * np.outer(move, move)
+    model = fit(1, EXACT, w, y, {"clusters": labels, "strata": strata})
+    assert_allclose(sd_ratios(model.covariance_, expected), 1, atol=0.02)
+
+
+@pytest.mark.parametrize("n_strata", [1, 3])
+def test_degrees_of_freedom_follow_the_clusters_leverages(n_strata, rng):
+    labels = np.arange(12).repeat(np.arange(3, 15))
+    X, y = rng.normal(rng.normal(size=(12, 2))[labels]), rng.normal(size=len(labels))
+    model = fit(1, EXACT, X, y, {"clusters": labels, "strata": labels % n_strata})
+    shares = literal.by_cluster(np.c_[np.ones(len(y)), X], labels, n_strata)
+    degrees = [shares.law(row)[1] for row in np.eye(3)]
+    # Directions of negligible leverage are left out.
+    assert_allclose(model.summary().term_degrees_of_freedom, degrees, rtol=0.02)
+    (factor, joint), found = shares.law(np.eye(3)[1:]), model.wald_test(["x0", "x1"])
+    assert found.pvalue == pytest.approx(stats.f.sf(factor * found.statistic / 2, 2, joint), 0.02)
+
+
+def test_like_clusters_give_korn_and_graubards_test(rng):
+    X, labels = np.tile(rng.normal(size=(8, 3)), (10, 1)), np.arange(10).repeat(8)
+    model = fit(1, EXACT, X, rng.normal(size=80), {"clusters": labels})
+    found = model.wald_test(["x0", "x1", "x2"])
+    assert_allclose(model.summary().term_degrees_of_freedom, 9)
+    assert found.pvalue == pytest.approx(stats.f.sf(7 / 9 * found.statistic / 3, 3, 7))
+
+
+def test_two_clusters_a_stratum_with_a_dummy_for_each_stratum(rng):
+    models = [
+        fit(1, ERROR, np.c_[w, np.eye(15)[k // 2, 1:]], y, {"clusters": k, "strata": k // 2})
+        for k, w, y in (clustered(rng, 30) for _ in range(200))
+    ]
+    assert_rate([covers(model, 1, 1) for model in models], 0.92, 0.97)
+    errors = np.array([model.summary().std_error[1] for model in models])
+    spread = np.std([model.coef_[0] for model in models])
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(spread, rel=0.2)
+
+
+@pytest.mark.parametrize(("n_clusters", "k"), [(10, 5), (50, 20)])
+def test_many_true_zeros_in_few_clusters(n_clusters, k, rng):
+    pvalues = []
+    for labels, w, y in (clustered(rng, n_clusters, 10) for _ in range(200)):
+        model = fit(1, ERROR, np.c_[w, rng.normal(size=(len(y), k))], y, {"clusters": labels})
+        pvalues.append(model.wald_test(model.term_names_[1:]).pvalue)
+    assert_rate(np.less(pvalues, 0.05), 0.02, 0.06)
+    assert_rate(np.less(pvalues, 0.5), 0.3, 0.55)
+
+
+@pytest.mark.parametrize("n_marked", [1, 49])
+def test_a_term_that_one_cluster_decides_has_no_standard_error(n_marked, rng):
+    labels, w, y = clustered(rng, 50)
+    X = np.c_[w, np.eye(50)[labels, :n_marked]]
+    model = fit(1, ERROR, X, y, {"clusters": labels})
+    table = model.summary()
+    assert np.isnan([table.std_error[2:], table.pvalue[2:], table.lower[2:]]).all()
+    assert np.isnan(model.covariance_[2:, 2:]).all()
+    assert np.isnan(model.predict_interval(X[:1])).all()
+    assert "One cluster alone" in str(table)
+    with pytest.raises(ValueError, match="one cluster alone"):
+        model.wald_test("x1")
+
+    moves = [
+        np.linalg.lstsq(np.c_[np.ones(980), X[labels != k]], y[labels != k])[0][1]
+        for k in range(50)
+    ]
+    attenuation = model.coef_[0] / table.least_squares[1]
+    assert table.std_error[1] == pytest.approx(attenuation * 7 * np.std(moves), rel=0.15)
+
+
+def test_a_subpopulation_counts_only_the_clusters_and_strata_it_occupies(rng):
+    labels, w, y = clustered(rng, 80)
+    design, inside = {"clusters": labels, "strata": labels // 2}, labels < 4
+    table = fit(1, ERROR, w, y, design | {"survey_weight": inside}).summary()
+    alone = fit(1, ERROR, w[inside], y[inside], {k: v[inside] for k, v in design.items()}).summary()
+    assert (table.degrees_of_freedom, table.n_clusters, table.n_strata) == (2, 4, 2)
+    assert_allclose([table.lower, table.upper], [alone.lower, alone.upper])
+    with pytest.warns(EIVWarning, match="4 clusters are too few"):
+        PolynomialFitTest(1, ERROR).test(w, y, survey_weight=inside, **design)
+    with pytest.raises(ValueError, match="zero outside one cluster"):
+        fit(1, ERROR, w, y, design | {"survey_weight": labels == 7})
+
+
+@pytest.mark.parametrize("weight", ["survey_weight", "sample_weight"])
+@pytest.mark.parametrize("bars", ["sds", "matrices"])
+@pytest.mark.parametrize("container", [np.array, sparse.csr_array])
+def test_a_row_of_no_weight_may_hold_nan(container, bars, weight, rng):
+    labels, w, y = clustered(rng, 12, 5)
+    X, sd, inside = np.c_[w, rng.normal(size=60)], np.full(60, 0.3), rng.random(60) < 0.8
+
+    def fitted(blank):
+        rows = {"x_sd": blank(sd), "y_sd": blank(sd), "xy_corr": blank(sd)}
+        if bars == "matrices":
+            rows = {"error_cov": blank(np.tile(0.1 * np.eye(2), (60, 1, 1)))}
+        rows |= {"clusters": labels, weight: inside}
+        model = fit(1, None, X, y, rows).fit(container(blank(X)), blank(y), **rows)
+        return model.covariance_, model.residuals(container(blank(X)), blank(y), **rows)
+
+    found = fitted(lambda values: np.where(inside, values.T, np.nan).T)
+    for value, expected in zip(found, fitted(np.array), strict=True):
+        assert_allclose(value, expected)
+    with pytest.raises(ValueError, match=f"missing value.*row {inside.argmax()},"):
+        fitted(lambda values: values * np.nan if values is y else values)

@@ -1,0 +1,67 @@
+"""The default covariance and its degrees of freedom as docs/method.md states them, with no care
+for speed or for digits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+
+def leverages(terms, weights):
+    return np.diag(terms @ np.linalg.solve(terms.T * weights @ terms, terms.T * weights))
+
+
+def row_variances(slope, curvature, w, centre, w_variance, u_variance, e_variance, covariance=0):
+    """The variance of Y - g(W), at one sd on each side of the expected midpoint of X and W."""
+    shrinkage = w_variance / (w_variance + u_variance)
+    middle = centre + (1 + shrinkage) / 2 * (w - centre)
+    sd = np.sqrt(shrinkage * u_variance) / 2
+    return np.mean(
+        [
+            e_variance
+            - 2 * slope(x) * covariance
+            + slope(x) ** 2 * u_variance
+            + (curvature(x) * u_variance) ** 2 / 2
+            for x in (middle - sd, middle + sd)
+        ],
+        axis=0,
+    )
+
+
+@dataclass(frozen=True)
+class Shares:
+    """`whole` is the covariance under the working model, and `own` each unit's part of it."""
+
+    whole: np.ndarray
+    own: np.ndarray
+    most: float
+    per_unit: float = 1.0
+    least_joint: float = 0.0
+
+    def law(self, contrasts):
+        """The factor on W / k, and the degrees of freedom of its F. Contrasts are rows."""
+        contrasts = np.atleast_2d(contrasts)
+        k = len(contrasts)
+        root = np.linalg.inv(linalg.sqrtm(contrasts @ self.whole @ contrasts.T)) @ contrasts
+        shares = [root @ part @ root.T for part in self.own]
+        squared = sum(np.trace(s) ** 2 + np.trace(s @ s) for s in shares) / (k * (k + 1))
+        of_units = (1 / squared - 1) * self.per_unit
+        own = sum(map(np.trace, shares)) / k
+        degrees = np.clip(1 / (1 / of_units + (1 - own**2) / self.most), 1, self.most)
+        factor = 1 - (k - 1) / max(of_units, self.least_joint, k)
+        return factor, max(factor * degrees, 1)
+
+
+def by_row(sandwich, gain, h, v, most):
+    """The covariance and the shares. Column i of `gain` is the derivative of β in row i's Y."""
+    parts = np.einsum("ai,bi,i->iab", gain, gain, v)
+    shares = Shares(parts.sum(axis=0), parts * (1 - h)[:, None, None], most)
+    return sandwich + np.tensordot(h, parts, 1), shares
+
+
+def by_cluster(terms, clusters, n_strata=1):
+    """The shares of the clusters, where all rows are alike."""
+    inverse, labels = np.linalg.inv(terms.T @ terms), np.unique(clusters)
+    own = [inverse @ terms[clusters == k].T @ terms[clusters == k] @ inverse for k in labels]
+    most = len(labels) - n_strata
+    return Shares(inverse, own, most, most / (len(labels) - 1), most)
