@@ -35,7 +35,7 @@ class Shares:
     whole: np.ndarray
     own: np.ndarray
     most: float
-    per_unit: float = 1.0
+    strata: np.ndarray
     least_joint: float = 0.0
 
     def law(self, contrasts):
@@ -43,25 +43,31 @@ class Shares:
         contrasts = np.atleast_2d(contrasts)
         k = len(contrasts)
         root = np.linalg.inv(linalg.sqrtm(contrasts @ self.whole @ contrasts.T)) @ contrasts
-        shares = [root @ part @ root.T for part in self.own]
-        squared = sum(np.trace(s) ** 2 + np.trace(s @ s) for s in shares) / (k * (k + 1))
-        of_units = (1 / squared - 1) * self.per_unit
-        own = sum(map(np.trace, shares)) / k
-        degrees = np.clip(1 / (1 / of_units + (1 - own**2) / self.most), 1, self.most)
-        factor = 1 - (k - 1) / max(of_units, self.least_joint, k)
+        shares = root @ self.own @ root.T
+
+        def square(s):
+            return (np.trace(s) ** 2 + np.trace(s @ s)) / (k * (k + 1))
+
+        noise = 0
+        for stratum in np.unique(self.strata):
+            inside = shares[self.strata == stratum]
+            units = square(inside.sum(axis=0)) / sum(map(square, inside))
+            noise += square(inside.sum(axis=0)) / max(units - 1, 1)
+        own = np.trace(shares.sum(axis=0)) / k
+        degrees = np.clip(1 / (noise + (1 - own**2) / self.most), 1, self.most)
+        factor = 1 - (k - 1) / max(1 / noise, self.least_joint, k)
         return factor, max(factor * degrees, 1)
 
 
 def by_row(sandwich, gain, h, v, most):
     """The covariance and the shares. Column i of `gain` is the derivative of β in row i's Y."""
     parts = np.einsum("ai,bi,i->iab", gain, gain, v)
-    shares = Shares(parts.sum(axis=0), parts * (1 - h)[:, None, None], most)
+    shares = Shares(parts.sum(axis=0), parts * (1 - h)[:, None, None], most, 0 * h)
     return sandwich + np.tensordot(h, parts, 1), shares
 
 
-def by_cluster(terms, clusters, n_strata=1):
-    """The shares of the clusters, where all rows are alike."""
-    inverse, labels = np.linalg.inv(terms.T @ terms), np.unique(clusters)
-    own = [inverse @ terms[clusters == k].T @ terms[clusters == k] @ inverse for k in labels]
-    most = len(labels) - n_strata
-    return Shares(inverse, own, most, most / (len(labels) - 1), most)
+def by_cluster(terms, clusters, strata):
+    """The shares of the clusters, where all rows are alike. `strata` are the clusters'."""
+    inverse, most = np.linalg.inv(terms.T @ terms), len(strata) - len(set(strata))
+    grams = np.array([terms[clusters == k].T @ terms[clusters == k] for k in range(len(strata))])
+    return Shares(inverse, inverse @ grams @ inverse, most, strata, most)

@@ -35,8 +35,8 @@ class Shares:
     whole: Array
     roots: Array  # a unit's part is the sum of the outer products of its columns
     units: Array  # of each column; a unit's columns stand together
+    strata: Array  # of each column; a stratum's columns stand together too
     repeats: Array  # how many times the unit of each column occurs
-    per_unit: float = 1.0  # the degrees of freedom that one more unit brings
     least: float = 1.0  # for one contrast
     least_joint: float = 0.0  # for Hotelling's factor
     unseen: Array | None = None  # a root of the part that some cluster alone decides
@@ -50,17 +50,16 @@ class Shares:
 
     def degrees(self, contrasts: Array, most: float) -> Array:
         """Return the degrees of freedom of each column of `contrasts`."""
-        starts = np.flatnonzero(np.diff(self.units, prepend=-1))
+        units = _starts(self.units)
+        strata, repeats = _starts(self.strata[units]), self.repeats[units, None]
         scaled = contrasts / np.sqrt(np.maximum(self._variances(contrasts), 1e-300))
-        sums = []
-        n_blocks = scaled.shape[1] * len(self.units) // _MOST_VALUES + 1
+        n_blocks, degrees = scaled.shape[1] * len(self.units) // _MOST_VALUES + 1, []
         for block in np.array_split(scaled, n_blocks, axis=1):
-            shares = (self.roots.T @ block).clip(-1, 1) ** 2  # Only rounding passes 1.
-            if len(starts) < len(shares):
-                shares = np.add.reduceat(shares, starts)
-            sums.append([self.repeats[starts] @ shares, self.repeats[starts] @ shares**2])
-        own, squared = np.hstack(sums)
-        return self._with_the_pooled(own, self._of_the_units(squared), most)
+            # Only rounding passes 1.
+            shares = _sums((self.roots.T @ block).clip(-1, 1) ** 2, units)
+            own, squared = (_sums(repeats * shares**power, strata) for power in (1, 2))
+            degrees.append(self._degrees(own.sum(axis=0), _noise(own**2, squared), most))
+        return np.concatenate(degrees)
 
     def joint(self, contrasts: Array, most: float) -> Joint:
         """Return Hotelling's law, matched to the total variance of the contrasts' covariance.
@@ -69,27 +68,44 @@ class Shares:
         """
         whitener, _ = whitening(contrasts.T @ self.whole @ contrasts)
         roots, k = self.roots.T @ (contrasts @ whitener), max(whitener.shape[1], 1)
+        # Of a share S, tr(S)² + tr(S²) stands where one contrast has twice its square.
         traces = np.vecdot(roots, roots)
-        # The sum over units of tr(S)² + tr(S²), where S is a unit's share, pair by pair of columns.
-        squared = 2 * self.repeats @ traces**2
-        for lag in range(1, np.bincount(self.units).max(initial=0)):
+        squared = self.repeats * 2 * traces**2
+        for lag in range(1, np.bincount(self.units).max(initial=0)):  # Pairs of a unit's columns.
             pairs = traces[lag:] * traces[:-lag] + np.vecdot(roots[lag:], roots[:-lag]) ** 2
-            squared += 2 * pairs @ (self.units[lag:] == self.units[:-lag])
-        of_units = self._of_the_units(squared / (k * (k + 1)))
-        factor = 1 - (k - 1) / max(float(of_units), self.least_joint, k)
-        degrees = self._with_the_pooled(self.repeats @ traces / k, of_units, most)
+            squared[lag:] += 2 * pairs * (self.units[lag:] == self.units[:-lag])
+        strata = _starts(self.strata)
+        parts = np.split(roots * np.sqrt(self.repeats)[:, None], strata)[1:]
+        together = np.array([np.sum(part**2) ** 2 + np.sum((part.T @ part) ** 2) for part in parts])
+        noise = float(_noise(together, _sums(squared, strata))) / (k * (k + 1))
+        factor = 1 - (k - 1) / max(1 / max(noise, 1e-300), self.least_joint, k)
+        degrees = self._degrees(self.repeats @ traces / k, noise, most)
         return Joint(factor, max(factor * float(degrees), 1))
 
     def _variances(self, contrasts: Array) -> Array:
         return np.einsum("ij,ij->j", self.whole @ contrasts, contrasts)
 
-    def _of_the_units(self, squared_shares: Values) -> Array:
-        """Return the degrees of freedom of the own parts: the effective units, less one."""
-        return np.maximum(1 / np.maximum(squared_shares, 1e-300) - 1, 1e-300) * self.per_unit
-
-    def _with_the_pooled(self, own: Values, of_units: Array, most: float) -> Array:
-        degrees = 1 / (1 / of_units + np.maximum(1 - own**2, 0) / most)
+    def _degrees(self, own: Values, noise: Values, most: float) -> Array:
+        """Return those of own parts with this sum and `_noise`, together with the pooled rest."""
+        degrees = 1 / np.maximum(noise + np.maximum(1 - own**2, 0) / most, 1e-300)
         return np.minimum(np.maximum(degrees, self.least), most)
+
+
+def _noise(square_of_sum: Array, sum_of_squares: Array) -> Array:
+    """Return half the variance of the own parts, from their shares in each stratum.
+
+    A stratum has as many degrees of freedom as effective units, less one for their mean.
+    """
+    units = square_of_sum / np.maximum(sum_of_squares, 1e-300)
+    return np.sum(square_of_sum / np.maximum(units - 1, 1), axis=0)
+
+
+def _starts(labels: Array) -> Array:
+    return np.flatnonzero(np.diff(labels, prepend=-1))
+
+
+def _sums(values: Array, starts: Array) -> Array:
+    return np.add.reduceat(values, starts) if len(starts) < len(values) else values
 
 
 class Parts:
@@ -118,7 +134,12 @@ class Parts:
             arrays = [values[..., kept] for values in arrays]
         self._arrays = arrays
 
-    def shares(self, whole: Array) -> Shares:
-        """Return them as shares of this covariance."""
+    def shares(self, whole: Array, stratum_of: Array | None = None) -> Shares:
+        """Return them as shares of this covariance, given each unit's stratum if there are any."""
         roots, units, repeats, _ = self._arrays
-        return Shares(whole, roots, units, repeats)
+        if stratum_of is None:
+            return Shares(whole, roots, units, np.zeros_like(units), repeats)
+        order = np.lexsort([units, stratum_of[units]])
+        return Shares(
+            whole, roots[:, order], units[order], stratum_of[units[order]], repeats[order]
+        )

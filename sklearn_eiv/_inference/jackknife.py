@@ -44,8 +44,7 @@ def jackknife(linear: Linearisation, degrees_of_freedom: float) -> tuple[Array, 
     parts, large = Parts(), values > NEGLIGIBLE
     parts.add(whitener @ roots[:, large], values[large], units=cluster[large])
     return root @ root.T, replace(
-        parts.shares(whitener @ whitener.T),
-        per_unit=degrees_of_freedom / max(sample.sampling.n_occupied - 1, 1),
+        parts.shares(whitener @ whitener.T, strata),
         least_joint=degrees_of_freedom,
         unseen=whitener @ vectors[:, is_alone] if is_alone.any() else None,
     )

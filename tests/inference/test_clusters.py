@@ -68,12 +68,19 @@ def test_degrees_of_freedom_follow_the_clusters_leverages(n_strata, rng):
     labels = np.arange(12).repeat(np.arange(3, 15))
     X, y = rng.normal(rng.normal(size=(12, 2))[labels]), rng.normal(size=len(labels))
     model = fit(1, EXACT, X, y, {"clusters": labels, "strata": labels % n_strata})
-    shares = literal.by_cluster(np.c_[np.ones(len(y)), X], labels, n_strata)
+    shares = literal.by_cluster(np.c_[np.ones(len(y)), X], labels, np.arange(12) % n_strata)
     degrees = [shares.law(row)[1] for row in np.eye(3)]
     # Directions of negligible leverage are left out.
     assert_allclose(model.summary().term_degrees_of_freedom, degrees, rtol=0.02)
     (factor, joint), found = shares.law(np.eye(3)[1:]), model.wald_test(["x0", "x1"])
     assert found.pvalue == pytest.approx(stats.f.sf(factor * found.statistic / 2, 2, joint), 0.02)
+
+
+def test_a_difference_of_two_strata_of_two_clusters_has_two_degrees_of_freedom(rng):
+    labels = np.arange(10).repeat(6)
+    X, design = np.c_[rng.normal(size=60), np.eye(5)[labels // 2, 1:]], {"strata": labels // 2}
+    table = fit(0, EXACT, X, rng.normal(size=60), design | {"clusters": labels}).summary()
+    assert_allclose(table.term_degrees_of_freedom, [1, 2, 2, 2, 2])
 
 
 def test_like_clusters_give_korn_and_graubards_test(rng):

@@ -55,8 +55,7 @@ def test_a_mean_has_students_interval(rng):
     y = rng.normal(size=7)
     table = fit(0, EXACT, rng.normal(size=7), y).summary()
     assert table.std_error[0] == pytest.approx(stats.sem(y))
-    # The pooled part and the rows' own are counted apart, which errs on the safe side.
-    assert 4.5 < table.term_degrees_of_freedom[0] <= table.degrees_of_freedom == 6
+    assert table.term_degrees_of_freedom[0] == pytest.approx(6)
 
 
 @pytest.mark.parametrize("words", ["correlated", "noisy correlated interaction survey"])
