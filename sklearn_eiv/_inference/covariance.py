@@ -43,8 +43,8 @@ def covariance_of(linear: Linearisation, scatter: float, cov_type: str) -> Covar
     else:
         absorbed, shares = _absorbed_by_the_fit(linear, scatter, is_added=True)
         matrix, degrees = linear.sandwich + absorbed, degrees if sample.scatter is None else np.inf
-    if linear.bias is not None:  # So it is a mean squared error, which an interval must cover.
-        matrix = matrix + np.outer(linear.bias, linear.bias)
+    if linear.bias is not None:  # The mean square of a bias that is uniform up to this size.
+        matrix = matrix + np.outer(linear.bias, linear.bias) / 3
     return Covariance(matrix, "small-sample", degrees, shares)
 
 

@@ -87,7 +87,8 @@ class Shares:
 
     def _degrees(self, own: Values, noise: Values, most: float) -> Array:
         """Return those of own parts with this sum and `_noise`, together with the pooled rest."""
-        degrees = 1 / np.maximum(noise + np.maximum(1 - own**2, 0) / most, 1e-300)
+        with np.errstate(divide="ignore", over="ignore"):
+            degrees = 1 / (noise + np.maximum(1 - own**2, 0) / most)
         return np.minimum(np.maximum(degrees, self.least), most)
 
 

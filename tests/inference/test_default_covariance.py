@@ -102,7 +102,9 @@ def test_the_correction_that_was_left_out_counts_as_bias(rng):
     absorbed = np.sum(h * v * (centred / spread / 12) ** 2)
     bias = (1 - a) * variance * slope / spread
     assert a < 0.8
-    assert default.covariance_[1, 1] == pytest.approx(plain.covariance_[1, 1] + absorbed + bias**2)
+    assert default.covariance_[1, 1] == pytest.approx(
+        plain.covariance_[1, 1] + absorbed + bias**2 / 3
+    )
 
 
 @simulation
