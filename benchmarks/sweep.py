@@ -8,7 +8,7 @@ import zlib
 from pathlib import Path
 
 import numpy as np
-from harness import Study, inside, percent, rejections, span
+from harness import Study, inside, percent, rejections, span, warnings_of
 from joblib import Parallel, delayed
 
 from sklearn_eiv import PolynomialFitTest
@@ -20,7 +20,7 @@ N_BIAS, LARGE = 300, 100_000
 N_COVERAGE, SMALL = 40, 200
 # With this many, a p-value can be exactly 5%.
 RESAMPLES = 39
-N_WORST = 3
+N_WORST = 2
 
 
 def label(table, index, combination):
@@ -66,66 +66,67 @@ def sweep_bias(study):
     ]
 
 
-def pvalue(rng, data):
-    """Return the default test's p-value, or None where it does not take the combination."""
+def tested(rng, data):
+    """Return the default test's p-value and whether it warned; NaN if it refuses the data."""
     if "sample_weight" in data.keywords:
-        return None
+        return np.nan, np.nan
     options = {name: value for name, value in data.options.items() if name != "method"}
     test = PolynomialFitTest(**options, n_resamples=RESAMPLES, random_state=rng)
     try:
-        return test.test(data.X, data.y, **data.keywords).pvalue
+        warned = bool(warnings_of(test.fit, data.X, data.y, **data.keywords))
     except ValueError as error:
         if is_refusal(error):
-            return None
+            return np.nan, np.nan
         raise
+    return test.result_.pvalue, warned
 
 
 def coverage_trial(rng, combination):
     data = simulate(combination, rng, SMALL)
-    outcome, chance = fit(data), pvalue(rng, data)
-    tested = chance is not None
-    return [bool(outcome.warnings), tested, chance if tested else np.nan, *outcome.covered]
+    outcome = fit(data)
+    return [bool(outcome.warnings), *tested(rng, data), *outcome.covered]
 
 
 def coverage_cell(study, index):
     combination = draw(study.seed, index)
     results = study.repeat(label("sweep coverage", index, combination), coverage_trial, combination)
-    warned, tested, pvalues = results[:, :3].T
+    warned, pvalues, test_warned = results[:, :3].T
     coverage = results[:, 3:].mean(axis=0)
-    # A stratum's level rests on its own two clusters, and would hide how the other terms fare.
-    levels = fit(simulate(combination, np.random.default_rng(0), SMALL)).levels
-    level = rejections(pvalues) if tested.all() else np.nan
-    figures = coverage.min(), coverage[~levels].min(), coverage.max(), level, warned.mean()
+    level = unwarned = np.nan
+    if not np.isnan(test_warned).any():
+        level, unwarned = rejections(pvalues), rejections(np.where(test_warned, 1, pvalues))
+    figures = coverage.min(), coverage.mean(), coverage.max(), level, unwarned, warned.mean()
     print(f"{index:3}", *(f"{percent(share):>7}" for share in figures), combination, flush=True)
     return f"no. {index}: {combination}", figures
 
 
 def sweep_coverage(study):
-    print("\nCoverage (lowest, lowest but for strata's levels, highest), level, share that warned")
+    print("\nCoverage (lowest, mean, highest), level (in all, with no warning), fits that warned")
     names, figures = zip(*(coverage_cell(study, k) for k in range(N_COVERAGE)), strict=True)
-    low, low_of_terms, high, level, warned = np.array(figures).T
-    tested = np.flatnonzero(~np.isnan(level))
+    low, mean, high, level, unwarned, warned = np.array(figures).T
 
-    def within(lower, upper):
-        return f"{(inside(low, lower, upper) & inside(high, lower, upper)).sum()} of {len(low)}"
+    def within(lower, upper, *measures):
+        found = np.all([inside(shares, lower, upper) for shares in measures], axis=0)
+        return f"{found.sum()} of {np.isfinite(measures[0]).sum()}"
 
     def spread(shares):
+        shares = shares[np.isfinite(shares)]
         return f"{span(shares)}, median {percent(np.median(shares))}"
 
     return ["Measure", "Result"], [
         ["Coverage of a combination's worst coefficient", spread(low)],
-        ["The same, without the levels of strata", spread(low_of_terms)],
+        ["Its mean over the coefficients", spread(mean)],
         ["Coverage of its most cautious coefficient", spread(high)],
-        ["Combinations with all coverages in 90 to 99", within(0.90, 0.99)],
-        ["Combinations with all coverages in 93 to 97", within(0.93, 0.97)],
-        ["Level at 5%", spread(level[tested])],
-        ["Combinations with a level over 9", f"{(level[tested] > 0.09).sum()} of {len(tested)}"],
+        ["Combinations whose mean coverage is 90 to 99", within(0.90, 0.99, mean)],
+        ["Combinations with every coverage in 90 to 99", within(0.90, 0.99, low, high)],
+        ["Combinations with every coverage in 93 to 97", within(0.93, 0.97, low, high)],
+        ["Level at 5%", spread(level)],
+        ["The same, counting only rejections that came with no warning", spread(unwarned)],
+        ["Combinations with a level of 4 to 6", within(0.04, 0.06, level)],
         ["Samples whose fit warned", spread(warned)],
-        *([f"Coverage of {names[k]}", percent(low[k])] for k in np.argsort(low)[:N_WORST]),
-        *(
-            [f"Level of {names[k]}", percent(level[k])]
-            for k in tested[np.argsort(-level[tested])[:N_WORST]]
-        ),
+        *([f"Lowest coverage: {names[k]}", percent(low[k])] for k in np.argsort(low)[:N_WORST]),
+        *([f"Highest mean: {names[k]}", percent(mean[k])] for k in np.argsort(-mean)[:N_WORST]),
+        *([f"Highest level: {names[k]}", percent(level[k])] for k in np.argsort(-level)[:N_WORST]),
     ]
 
 

@@ -339,7 +339,6 @@ class Data(NamedTuple):
     y: np.ndarray
     keywords: dict
     truth: np.ndarray  # in the order of summary().estimate
-    levels: np.ndarray  # marks the coefficients that are the levels of strata
 
 
 def simulate(combination, rng, n):
@@ -366,7 +365,6 @@ def simulate(combination, rng, n):
     options["noisy_feature"] = list(places) if len(places) > 1 else places[0]
     for axis in PARTS:
         entry[axis](draft)
-    first_dummy = len(draft.coefficients)
     for k, dummy in enumerate(plan.dummies):
         draft.add([dummy], [np.cos(k)], np.cos(k) * dummy)
 
@@ -374,9 +372,7 @@ def simulate(combination, rng, n):
     if plan.selected:
         X, y, keywords = select_on_y(rng, X, y, keywords)
     truth = np.array([*draft.coefficients, *draft.products])
-    levels = np.zeros(len(truth), bool)
-    levels[[0, *range(first_dummy, len(draft.coefficients))]] = bool(plan.dummies)
-    return Data(options, X, y, keywords, truth, levels)
+    return Data(options, X, y, keywords, truth)
 
 
 def select_on_y(rng, X, y, keywords):
@@ -396,7 +392,6 @@ class Outcome(NamedTuple):
     terms: np.ndarray
     z: np.ndarray
     covered: np.ndarray
-    levels: np.ndarray
     warnings: list
 
 
@@ -411,7 +406,6 @@ def fit(data):
         np.array(table.terms)[free],
         (table.estimate[free] - truth) / table.std_error[free],
         (table.lower[free] <= truth) & (truth <= table.upper[free]),
-        data.levels[free],
         [str(warning.message) for warning in caught],
     )
 

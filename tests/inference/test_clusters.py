@@ -133,6 +133,16 @@ def test_a_term_that_one_cluster_decides_has_no_standard_error(n_marked, rng):
     assert table.std_error[1] == pytest.approx(attenuation * 7 * np.std(moves), rel=0.15)
 
 
+def test_the_test_warns_where_a_missing_intercept_rests_on_one_stratum(rng):
+    labels, w, y = clustered(rng, 24)
+    test = PolynomialFitTest(1, ERROR, fit_intercept=False, n_resamples=19)
+    design, dummies = {"clusters": labels, "strata": labels // 2}, np.eye(12)[labels // 2]
+    for columns in (dummies, dummies[:, 6:]):
+        test.test(np.c_[w, columns], y, **design)
+    with pytest.warns(EIVWarning, match="only a few clusters can tell"):
+        test.test(np.c_[w, dummies[:, 1:]], y, **design)
+
+
 def test_a_subpopulation_counts_only_the_clusters_and_strata_it_occupies(rng):
     labels, w, y = clustered(rng, 80)
     design, inside = {"clusters": labels, "strata": labels // 2}, labels < 4
