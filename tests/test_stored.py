@@ -25,7 +25,9 @@ def test_stored_objects_give_the_same_answers(path):
     assert_allclose(numbers(stored), expected, rtol=1e-9)
     assert all(str(result) and result._repr_html_() for result in stored["results"])
     for model, X, y, bars in stored["regressors"]:
-        assert_allclose(clone(model).fit(X, y, **bars).coef_, model.coef_)
+        # The stored searches for the least χ² stopped within 1e-5 of a standard error.
+        slack = 1e-5 * np.sqrt(model.covariance_.diagonal()[1:].min()) * (model.method == "odr")
+        assert_allclose(clone(model).fit(X, y, **bars).coef_, model.coef_, atol=slack)
 
 
 def test_this_version_has_stored_objects():
@@ -63,7 +65,7 @@ def test_every_object_holds_its_format_and_plain_data(objects):
     def check(value):
         if type(value).__module__ == "sklearn_eiv":
             state = value.__getstate__()
-            assert state["format"] == 2
+            assert state["format"] == 3
             check(state["fields"])
         elif type(value) in (dict, list, tuple):
             for part in value.values() if type(value) is dict else value:
@@ -97,7 +99,7 @@ def test_a_newer_format_is_refused(objects, monkeypatch):
     model = objects["regressors"][0][0]
     for value in (model, model.error, objects["wald"], objects["density"]):
         with monkeypatch.context() as patch:
-            patch.setattr("sklearn_eiv._storage.FORMAT", 3)
+            patch.setattr("sklearn_eiv._storage.FORMAT", 4)
             data = pickle.dumps(value)
-        with pytest.raises(ValueError, match=r"format 3, by a newer sklearn_eiv.*upgrade"):
+        with pytest.raises(ValueError, match=r"format 4, by a newer sklearn_eiv.*upgrade"):
             pickle.loads(data)

@@ -15,7 +15,7 @@ from sklearn_eiv import (
     SampledError,
     make_eiv_regression,
 )
-from sklearn_eiv._goodness_of_fit.resamplers import Bootstrap
+from sklearn_eiv._goodness_of_fit.adaptive.resampled import ResampledConditions
 
 METHODS = ["adaptive", "multiplier", "hall-ma"]
 ERROR = NormalError(sd=0.5)
@@ -100,7 +100,12 @@ def test_single_precision_does_not_move_the_pvalue(degree, tails, rng, monkeypat
     w, y = x + rng.normal(0, 0.5, 2000), x + rng.normal(size=2000)
     test = PolynomialFitTest(degree, ERROR, n_resamples=199, random_state=0)
     fast = test.test(w, y)
-    monkeypatch.setattr(Bootstrap, "dtype", np.float64)
+    at_pilots = ResampledConditions.at_pilots
+    monkeypatch.setattr(
+        ResampledConditions,
+        "at_pilots",
+        lambda self, chunks, dtype, wanted: at_pilots(self, chunks, np.float64, wanted),
+    )
     exact = test.test(w, y)
     assert_allclose(fast.null_distribution, exact.null_distribution, atol=0.02, rtol=0.01)
     assert abs(fast.pvalue - exact.pvalue) <= 0.01

@@ -155,7 +155,9 @@ def faults_of(method, chosen):
     else:
         for name in chosen:
             without = outcome(method, tuple(other for other in chosen if other != name), prepared)
-            if is_same(result, without) and (method, name) not in ALREADY_SO:
+            # A test with a stated scatter always weights its rows by their variances.
+            is_implied = (method, name) == ("auto", "weighting") and "scatter" in chosen
+            if is_same(result, without) and (method, name) not in ALREADY_SO and not is_implied:
                 yield f"{name} has no effect in {chosen}"
 
 
