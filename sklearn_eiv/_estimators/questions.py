@@ -260,9 +260,10 @@ class CurveQuestions:
     def residuals(self, X: ArrayLike, y: ArrayLike, **error_bars: Any) -> Array:
         """Return each row's residual over its sd.
 
-        The sd counts the error in x times the slope, `y_sd` and the scatter, but not the
-        uncertainty of the fit. Under "odr" with a stated scatter, the squares sum to χ². Even for
-        a true curve, residuals lean with the readings: to look for a bend, use `ResidualDisplay`.
+        The sd counts the error in x, through the slope and the curvature, and `y_sd` and the
+        scatter, but not the uncertainty of the fit. Under "odr" with a stated scatter, the squares
+        sum to χ². Even for a true curve, residuals lean with the readings: to look for a misfit,
+        use `ResidualDisplay`.
 
         Parameters
         ----------

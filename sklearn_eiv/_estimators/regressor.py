@@ -51,11 +51,12 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         allow for the rows that many covariates use up. Equation (4) alone has no finite variance.
     weighting : {"uniform", "inverse-variance"}, default="uniform"
         "inverse-variance" lets rows with larger error bars count for less. It is biased if
-        the bars were computed from the readings. "odr" always weights by the bars.
+        the bars were computed from the readings, and refused if the rows differ only in an error
+        that depends on x. "odr" always weights by the bars.
     cov_type : {"auto", "sandwich", "small-sample"}, default="auto"
-        "small-sample" allows for leverage and for few rows or clusters. "auto" takes it only
-        where the plain sandwich falls short; under "odr" with a stated `scatter`, it takes the
-        covariance from the error bars.
+        "small-sample" allows for leverage and for few rows or clusters, and fades into the plain
+        "sandwich" as they grow. "auto" is the same, except that under "odr" with a stated
+        `scatter` it takes the covariance from the error bars.
     scatter : float, optional
         The sd of Y about the curve beyond `y_sd`. By default it is estimated. A number is taken
         as known, and 0 says that the bars tell the whole story.
@@ -79,11 +80,13 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         The names of the entries of `coef_`.
     covariance_ : ndarray of shape (n_terms + 1, n_terms + 1)
         The covariance of ``(intercept_, *coef_)``, from which every interval comes. It includes
-        the uncertainty of the error itself. The summary names its type.
+        the uncertainty of the error itself. The summary names its type. It is NaN for a term that
+        one cluster alone decides.
     polynomial_ : numpy.polynomial.Polynomial
         g, where every covariate is 0, on a domain that keeps its evaluation accurate.
     error_variance_ : float
-        The variance of one reading's error; the mean, for per-row error bars.
+        The variance of one reading's error; the mean, for per-row error bars. In a weighted fit,
+        a bar wider than the spread of W counts for little, here and in `reliability_`.
     reliability_ : float
         var X / var W, for W as it was used.
     residual_variance_ : float
@@ -179,7 +182,8 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         clusters, strata : array-like of shape (n_samples,), optional
             Labels of any type. Clusters are nested in strata, and may reuse their labels in each.
         survey_weight : array-like of shape (n_samples,), optional
-            Sampling weights, whose scale does not matter.
+            Sampling weights, whose scale does not matter. Zeros mark the rows outside a
+            subpopulation, which may hold NaN.
 
         Returns
         -------

@@ -82,7 +82,8 @@ class WaldTestResult(Reported):
     statistic : float
         b' C⁻¹ b, for the terms' coefficients b and their block C of `covariance_`.
     pvalue : float
-        Of the statistic over the number of terms, by the F law that matches the fit's t.
+        By an F law that allows for how few rows or clusters stand behind C. For one term it is
+        the summary's p-value.
     terms : tuple of str
         The terms that were tested.
     """
