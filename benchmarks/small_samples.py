@@ -9,6 +9,7 @@ from scipy import stats
 from sklearn_eiv import EIVPolynomialRegressor, NormalError, PolynomialFitTest
 
 METHODS = ("moments", "fourier")
+GROWING = range(30, 161)
 ERROR = NormalError(sd=0.5)
 LAWS_OF_X = {
     "lognormal": lambda rng, n: rng.lognormal(size=n),
@@ -77,6 +78,28 @@ def width(study):
         for d, ratio in zip(GENTLE, ratios, strict=True)
     ]
     return ["Degree", '`"moments"`', '`"fourier"`'], rows
+
+
+def one_more_row_trial(rng, name):
+    """Return the log of the top coefficient's width at each size, under each method."""
+    design = NULLS[name]
+    X, y = design.simulate(rng, GROWING[-1])
+    models = [EIVPolynomialRegressor(design.degree, design.error, method=m) for m in METHODS]
+    tables = [[model.fit(X[:n], y[:n]).summary() for n in GROWING] for model in models]
+    return np.log([[table.upper[-1] - table.lower[-1] for table in row] for row in tables])
+
+
+def one_more_row(study):
+    rows = []
+    for name in ("paper-normal", "quadratic", "cubic"):
+        widths = study.repeat(("one more", name), one_more_row_trial, name, sets=100)
+        changes = np.expm1(np.diff(widths))
+        steps, sizes = np.abs(np.median(changes, axis=0)), np.median(np.abs(changes), axis=0)
+        cells = (
+            f"{percent(a.max())} ({percent(b.max())})" for a, b in zip(steps, sizes, strict=True)
+        )
+        rows.append([f"`{name}`", *cells])
+    return ["Design", '`"moments"`', '`"fourier"`'], rows
 
 
 def long_tails_trial(rng, law, degree, n):
@@ -234,6 +257,7 @@ if __name__ == "__main__":
     Study(__doc__, sets=1000).run(
         few_rows=few_rows,
         width=width,
+        one_more_row=one_more_row,
         long_tails=long_tails,
         rare_dummy=rare_dummy,
         many_covariates=many_covariates,

@@ -4,7 +4,7 @@ import numpy as np
 from designs import LINE, QUADRATIC, uniform_x
 from harness import Study, inside, percent, rejections, span
 
-from sklearn_eiv import NormalError, PolynomialFitTest, ReplicateError
+from sklearn_eiv import EIVPolynomialRegressor, NormalError, PolynomialFitTest, ReplicateError
 
 N, ERROR_SD = 800, 0.5
 CELLS = {
@@ -97,6 +97,41 @@ def studies(study):
     return ["Study", "Bias / sd", "Coverage", "Level"], rows
 
 
+def few_clusters_trial(rng, n_clusters, kind):
+    """Return whether the slope is covered, and whether the other terms are found significant."""
+    cluster = np.arange(n_clusters).repeat(20)
+    x = rng.normal(rng.normal(size=n_clusters)[cluster])
+    w, y = rng.normal(x, 0.3), rng.normal(x + rng.normal(size=n_clusters)[cluster])
+    design, z = {"clusters": cluster}, np.empty((len(x), 0))
+    if kind == "strata":
+        design["strata"], z = cluster // 2, np.eye(n_clusters // 2)[cluster // 2, 1:]
+    elif kind == "domain":
+        design |= {"strata": cluster // 2, "survey_weight": cluster < 4}
+    elif kind == "dummy":
+        z = cluster < 2
+    else:
+        z = rng.normal(size=(len(x), kind))
+    model = EIVPolynomialRegressor(1, NormalError(sd=0.3)).fit(np.c_[w, z], y, **design)
+    table, tested = model.summary(), model.term_names_[1:][: 1 if kind == "strata" else None]
+    pvalue = model.wald_test(tested).pvalue if len(tested) else np.nan
+    return inside(1, table.lower[1], table.upper[1]), pvalue
+
+
+def few_clusters(study):
+    rows = []
+    for label, *cell in (
+        ("15 strata of two clusters, a dummy for each stratum; one is tested", 30, "strata"),
+        ("A subpopulation in 4 of 80 clusters, in 2 of 40 strata", 80, "domain"),
+        ("A dummy that marks 2 of 50 clusters", 50, "dummy"),
+        ("5 covariates, 10 clusters", 10, 5),
+        ("20 covariates, 50 clusters", 50, 20),
+    ):
+        covered, pvalues = study.repeat(("few clusters", *cell), few_clusters_trial, *cell).T
+        level = np.nan if np.isnan(pvalues).all() else rejections(pvalues)
+        rows.append([label, percent(covered.mean()), percent(level)])
+    return ["Design", "Coverage of the slope", "Level of `wald_test`"], rows
+
+
 def power_trial(rng):
     x, cluster = uniform_x(rng, 600), np.arange(50).repeat(12)
     y = rng.normal(LINE(x) + 0.6 * np.cos(x) + rng.normal(0, 0.5, 50)[cluster])
@@ -114,4 +149,6 @@ def cluster_power(study):
 
 
 if __name__ == "__main__":
-    Study(__doc__, sets=500).run(studies=studies, cluster_power=cluster_power)
+    Study(__doc__, sets=500).run(
+        studies=studies, few_clusters=few_clusters, cluster_power=cluster_power
+    )
