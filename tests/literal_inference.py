@@ -36,7 +36,6 @@ class Shares:
     own: np.ndarray
     most: float
     strata: np.ndarray
-    least_joint: float = 0.0
 
     def law(self, contrasts):
         """The factor on W / k, and the degrees of freedom of its F. Contrasts are rows."""
@@ -55,7 +54,7 @@ class Shares:
             noise += square(inside.sum(axis=0)) / max(units - 1, 1)
         own = np.trace(shares.sum(axis=0)) / k
         degrees = np.clip(1 / (noise + (1 - own**2) / self.most), 1, self.most)
-        factor = 1 - (k - 1) / max(1 / noise, self.least_joint, k)
+        factor = 1 - (k - 1) / max(1 / noise, k)
         return factor, max(factor * degrees, 1)
 
 
@@ -70,4 +69,4 @@ def by_cluster(terms, clusters, strata):
     """The shares of the clusters, where all rows are alike. `strata` are the clusters'."""
     inverse, most = np.linalg.inv(terms.T @ terms), len(strata) - len(set(strata))
     grams = np.array([terms[clusters == k].T @ terms[clusters == k] for k in range(len(strata))])
-    return Shares(inverse, inverse @ grams @ inverse, most, strata, most)
+    return Shares(inverse, inverse @ grams @ inverse, most, strata)

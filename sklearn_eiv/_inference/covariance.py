@@ -15,9 +15,6 @@ from .linearisation import Linearisation
 
 COV_TYPES = ("auto", "sandwich", "small-sample")
 
-# The plain sandwich is for comparison with other software, so its intervals stay near the usual.
-_LEAST_FOR_SANDWICH = 8
-
 
 class Covariance(NamedTuple):
     """A covariance, and what its intervals need."""
@@ -38,8 +35,8 @@ def covariance_of(linear: Linearisation, scatter: float, cov_type: str) -> Covar
         return Covariance(_inverse_information(linear), "error bars", np.inf)
 
     shares: Shares | None
-    if sample.sampling.n_clusters:
-        matrix, shares = jackknife(linear, degrees)
+    if sample.sampling.strata is not None:
+        matrix, shares = jackknife(linear)
     else:
         absorbed, shares = _absorbed_by_the_fit(linear, scatter, is_added=True)
         matrix, degrees = linear.sandwich + absorbed, degrees if sample.scatter is None else np.inf
@@ -53,7 +50,7 @@ def _shares_in_sandwich(linear: Linearisation, scatter: float) -> Shares | None:
     if linear.sample.sampling.n_clusters:
         return None
     _, shares = _absorbed_by_the_fit(linear, scatter, is_added=False)
-    return shares and replace(shares, least=_LEAST_FOR_SANDWICH, least_joint=np.inf)
+    return shares and replace(shares, is_plain=True)
 
 
 def _inverse_information(linear: Linearisation) -> Array:

@@ -1,6 +1,6 @@
 """Degrees of freedom for each contrast, from how few rows or clusters its variance rests on.
 
-This is Satterthwaite's approximation under a working model, as Bell and McCaffrey proposed. A
+This is Satterthwaite's approximation under a working model, after Bell and McCaffrey. A
 *unit* is a row or a cluster, and its *share* is the part of a contrast's variance that rests on
 its own residuals. The rest of the variance is pooled, and has the design's degrees of freedom.
 """
@@ -16,8 +16,10 @@ from .._typing import Array, Values
 
 # The most numbers that a stored fit holds for this, and that are worked on at once.
 _MOST_VALUES = 2**20
-# A contrast has no standard error if this fraction of its variance leaves no residual behind.
-_MOST_UNSEEN = 0.05
+# A contrast has no standard error if more of its variance than rounding leaves no residual.
+_MOST_UNSEEN = 1e-5
+# The plain sandwich is for comparison with other software, so its intervals stay near the usual.
+_LEAST_IF_PLAIN = 8
 
 
 class Joint(NamedTuple):
@@ -37,8 +39,7 @@ class Shares:
     units: Array  # of each column; a unit's columns stand together
     strata: Array  # of each column; a stratum's columns stand together too
     repeats: Array  # how many times the unit of each column occurs
-    least: float = 1.0  # for one contrast
-    least_joint: float = 0.0  # for Hotelling's factor
+    is_plain: bool = False  # whether it is the sandwich, which gets no factor in a joint test
     unseen: Array | None = None  # a root of the part that some cluster alone decides
 
     def are_unseen(self, contrasts: Array) -> Array:
@@ -64,7 +65,7 @@ class Shares:
     def joint(self, contrasts: Array, most: float) -> Joint:
         """Return Hotelling's law, matched to the total variance of the contrasts' covariance.
 
-        That is Pustejovsky and Tipton's test. With clusters the factor is Korn and Graubard's.
+        The idea is Pustejovsky and Tipton's. With like clusters it is Korn and Graubard's test.
         """
         whitener, _ = whitening(contrasts.T @ self.whole @ contrasts)
         roots, k = self.roots.T @ (contrasts @ whitener), max(whitener.shape[1], 1)
@@ -78,7 +79,7 @@ class Shares:
         parts = np.split(roots * np.sqrt(self.repeats)[:, None], strata)[1:]
         together = np.array([np.sum(part**2) ** 2 + np.sum((part.T @ part) ** 2) for part in parts])
         noise = float(_noise(together, _sums(squared, strata))) / (k * (k + 1))
-        factor = 1 - (k - 1) / max(1 / max(noise, 1e-300), self.least_joint, k)
+        factor = 1.0 if self.is_plain else 1 - (k - 1) * min(noise, 1 / k)
         degrees = self._degrees(self.repeats @ traces / k, noise, most)
         return Joint(factor, max(factor * float(degrees), 1))
 
@@ -89,7 +90,7 @@ class Shares:
         """Return those of own parts with this sum and `_noise`, together with the pooled rest."""
         with np.errstate(divide="ignore", over="ignore"):
             degrees = 1 / (noise + np.maximum(1 - own**2, 0) / most)
-        return np.minimum(np.maximum(degrees, self.least), most)
+        return np.minimum(np.maximum(degrees, _LEAST_IF_PLAIN if self.is_plain else 1), most)
 
 
 def _noise(square_of_sum: Array, sum_of_squares: Array) -> Array:

@@ -1,11 +1,14 @@
-"""The jackknife by cluster, linearised so that nothing is refitted. Without strata it is CR3."""
+"""The jackknife by cluster, linearised so that nothing is refitted. Without strata it is CR3.
+
+In strata without clusters, each occurrence of a row is a cluster.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from .._kernels.algebra import weighted
+from .._kernels.algebra import squares, weighted
 from .._model.rows import BLOCK
 from .._typing import Array
 from .degrees import Parts, Shares
@@ -16,7 +19,7 @@ from .linearisation import Linearisation
 _ROUNDING = 1e-7
 
 
-def jackknife(linear: Linearisation, degrees_of_freedom: float) -> tuple[Array, Shares]:
+def jackknife(linear: Linearisation) -> tuple[Array, Shares]:
     """Return the covariance from leaving out one cluster at a time, and the clusters' shares.
 
     A cluster's leverage P is its rows' part of the whitened sum of squares. Leaving it out, and
@@ -25,6 +28,7 @@ def jackknife(linear: Linearisation, degrees_of_freedom: float) -> tuple[Array, 
     """
     sample, whitener = linear.sample, linear.tally.hat.whitener
     strata, n_own = np.asarray(sample.sampling.strata), len(sample.error.from_rows)
+    repeats = np.ones(len(strata)) if sample.sampling.repeats is None else sample.sampling.repeats
     influence = linear.gain @ linear.tally.totals.units(linear.changes[:n_own])
     plain = np.linalg.lstsq(whitener, influence)[0]
     cluster, vectors, values = _eigenvectors(linear)
@@ -37,17 +41,35 @@ def jackknife(linear: Linearisation, degrees_of_freedom: float) -> tuple[Array, 
     by_stratum = _groups(strata)
     for own in _groups(strata[cluster]):
         members = by_stratum[strata[cluster[own[0]]]]
-        factors = [roots[:, own] / len(members), roots[:, own].T, moves[:, members]]
+        fractions = repeats[cluster[own]] / repeats[members].sum()
+        factors = [roots[:, own] * fractions, roots[:, own].T, moves[:, members]]
         moves[:, members] -= np.linalg.multi_dot(factors)
-    root = np.hstack([influence + whitener @ (moves - plain), linear.shifts[n_own:].T])
+    matrix = squares(influence + whitener @ (moves - plain), repeats) + _of_the_law(linear)
 
     parts, large = Parts(), values > NEGLIGIBLE
-    parts.add(whitener @ roots[:, large], values[large], units=cluster[large])
-    return root @ root.T, replace(
-        parts.shares(whitener @ whitener.T, strata),
-        least_joint=degrees_of_freedom,
-        unseen=whitener @ vectors[:, is_alone] if is_alone.any() else None,
+    parts.add(whitener @ roots[:, large], values[large], cluster[large], repeats[cluster[large]])
+    shares = parts.shares(whitener @ whitener.T, strata)
+    return matrix, replace(
+        shares, unseen=whitener @ vectors[:, is_alone] if is_alone.any() else None
     )
+
+
+def _of_the_law(linear: Linearisation) -> Array:
+    """Return the part of the error's own uncertainty that the clusters' totals do not show.
+
+    A cluster with the fraction f of the evidence on the error absorbs that fraction of its own
+    variance. So if one cluster has all the replicates, its total shows none.
+    """
+    raw, shifts, n_own = linear.sample.raw, linear.shifts, len(linear.sample.error.from_rows)
+    matrix = shifts[n_own:].T @ shifts[n_own:]
+    if raw.influence is None or not linear.sample.sampling.n_clusters:
+        return matrix
+    evidence = np.bincount(
+        np.asarray(raw.cluster), weighted(np.sum(raw.influence**2, axis=0), raw.counts)
+    )
+    fractions = evidence / max(evidence.sum(), 1e-300)
+    by_row = squares(shifts[:n_own].T @ raw.influence, raw.counts) / linear.sample.size**2
+    return matrix + fractions @ fractions * by_row
 
 
 def _eigenvectors(linear: Linearisation) -> tuple[Array, Array, Array]:
@@ -57,7 +79,8 @@ def _eigenvectors(linear: Linearisation) -> tuple[Array, Array, Array]:
     found = [(np.empty(0, np.intp), np.empty((0, width)), np.empty(0))]
     for clusters, index in _clusters_by_size(linear):
         rows = linear.take(index.ravel())
-        terms = weighted(hat.whitened(rows), None if rows.mass is None else np.sqrt(rows.mass))
+        mass = rows.mass if linear.sample.sampling.n_clusters else rows.weights
+        terms = weighted(hat.whitened(rows), None if mass is None else np.sqrt(mass))
         stack = terms.reshape(width, *index.shape).transpose(1, 2, 0)
         _, singular, vectors = np.linalg.svd(stack, full_matrices=False)
         kept = singular**2 > _ROUNDING**2

@@ -39,7 +39,8 @@ class Tally:
 
     def __init__(self, sample: Sample, hat: Hat) -> None:
         self.hat, self.totals, self._size = hat, Totals(sample.sampling), sample.size
-        self.cluster_leverage = np.zeros(sample.sampling.n_clusters)
+        strata = sample.sampling.strata
+        self.cluster_leverage = np.zeros(0 if strata is None else len(strata))
         self.kept: list[tuple[Scores, Array]] = []
         self._keeps = len(sample) * len(sample.design) <= 16 * BLOCK
         self._second = self._fourth = 0.0  # Sums of powers of the residuals.

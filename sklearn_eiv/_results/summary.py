@@ -31,7 +31,7 @@ class Summary(Reported):
         Of the intervals.
     degrees_of_freedom : float
         Of the design: the rows less the coefficients, or the clusters less the strata. With a
-        stated scatter and no clusters it is infinite, unless the covariance is the sandwich.
+        stated scatter and independent rows it is infinite, unless the covariance is the sandwich.
     term_degrees_of_freedom : ndarray
         Of each term's t. It is under the design's where a few rows or clusters decide the term.
     degree : int

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from ordinary import assert_rate, jackknife, make_study, sd_ratios
 from scipy import sparse, stats
 
-from sklearn_eiv import EIVWarning, NormalError, PolynomialFitTest
+from sklearn_eiv import EIVWarning, NormalError, PolynomialFitTest, ReplicateError
 
 EXACT, ERROR = NormalError(sd=0), NormalError(sd=0.3)
 
@@ -131,6 +131,41 @@ def test_a_term_that_one_cluster_decides_has_no_standard_error(n_marked, rng):
     ]
     attenuation = model.coef_[0] / table.least_squares[1]
     assert table.std_error[1] == pytest.approx(attenuation * 7 * np.std(moves), rel=0.15)
+
+
+def test_one_cluster_decides_its_dummy_however_large_it_is(rng):
+    labels = np.r_[np.zeros(5000, int), 1 + np.arange(100) // 5]
+    X = np.c_[rng.normal(size=5100), labels == 0]
+    errors = fit(1, EXACT, X, rng.normal(size=5100), {"clusters": labels}).summary().std_error
+    assert np.isnan(errors).tolist() == [False, False, True]
+
+
+def test_many_dummies_of_two_clusters_each(rng):
+    pvalues = []
+    for labels, w, y in (clustered(rng, 40, 5) for _ in range(150)):
+        model = fit(1, ERROR, np.c_[w, labels[:, None] // 2 == range(8)], y, {"clusters": labels})
+        pvalues.append(model.wald_test(model.term_names_[1:]).pvalue)
+    assert_rate(np.less(pvalues, 0.05), 0.01, 0.05)
+
+
+def test_replicates_in_one_cluster_keep_their_uncertainty(rng):
+    x = rng.normal(size=2000)
+    X, y = rng.normal(x, 0.7, (2, 2000)).T, rng.normal(x, 0.3)
+    X[50:, 1] = np.nan
+    by_row, by_cluster = (
+        fit(1, ReplicateError(), X, y, rows).summary().std_error[1]
+        for rows in ({}, {"clusters": np.arange(2000) // 50})
+    )
+    assert by_cluster == pytest.approx(by_row, rel=0.1)
+
+
+def test_rows_in_strata_are_clusters_of_one_row(rng):
+    strata, counts = np.arange(40) // 4, rng.integers(1, 3, 40)
+    X, y = np.c_[rng.normal(size=40), np.eye(10)[strata, 1:4]], rng.normal(strata)
+    counted = fit(1, EXACT, X, y, {"strata": strata, "sample_weight": counts}).summary()
+    design = {"strata": strata.repeat(counts), "clusters": np.arange(counts.sum())}
+    repeated = fit(1, EXACT, X.repeat(counts, axis=0), y.repeat(counts), design).summary()
+    assert_allclose([counted.lower, counted.upper], [repeated.lower, repeated.upper])
 
 
 def test_the_test_warns_where_a_missing_intercept_rests_on_one_stratum(rng):

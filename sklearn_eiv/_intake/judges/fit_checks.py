@@ -231,10 +231,11 @@ def _is_a_rating(intake: Intake, values: Array, counts: Array, step: float) -> b
 
 def _notes(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt]:
     if fit.estimate.shares is not None and fit.estimate.shares.unseen is not None:
+        unit = "cluster" if fit.sample.sampling.n_clusters else "row"
         yield Doubt(
-            "One cluster alone decides some of the terms, as with a dummy for a cluster. Clusters "
-            "cannot show the variance of those terms, or of an answer that rests on them, so it "
-            "has no standard error. The others keep theirs."
+            f"One {unit} alone decides some of the terms, as with a dummy for a {unit}. No "
+            "residual shows the variance of those terms, or of an answer that rests on them, so "
+            "it has no standard error. The others keep theirs."
         )
     if not weighted and bars_differ_widely(fit.sample):
         yield Doubt(
