@@ -50,11 +50,11 @@ def residuals(sample: Sample, estimate: Estimate, in_y: bool = False) -> tuple[A
     """Return each row's residual and its sd, as its estimator measures them, or else `in_y`."""
     measure = residuals_in_y if in_y else ESTIMATORS[estimate.method].residuals
     residual, variance = np.hstack(list(measure(sample, estimate.coef, estimate.scatter.unbiased)))
-    return residual, np.sqrt(variance)
+    return residual, np.sqrt(np.maximum(variance, 1e-30))  # An exact row still has rounding.
 
 
 def local_misfit(
-    sample: Sample, estimate: Estimate, fit: Fit | None, confidence_level: float
+    sample: Sample, estimate: Estimate, fit: Fit | None, is_weighted: bool, confidence_level: float
 ) -> LocalMisfit:
     """Return the local mean residual of `estimate`. `fit` is its fit, if it was to these rows.
 
@@ -62,7 +62,7 @@ def local_misfit(
     whose mean is zero under a true curve, as each wave's has. The plain residual's is not.
     """
     sample = fit.sample if fit else sample
-    if ESTIMATORS[estimate.method].weights_by_bars:  # Its precise rows decide, as they should here.
+    if is_weighted:  # The precise rows decide, as they did in the fit.
         sample = inverse_variance(sample)
     x, width, frequencies = _windows(sample)
     conditions = WaveConditions(sample, frequencies)

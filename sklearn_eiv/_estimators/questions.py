@@ -354,7 +354,12 @@ def fitted_parts(regressor: CurveQuestions) -> tuple[FittedCurve, Schema]:
 def read_rows(regressor: CurveQuestions, data: Data, *, needs: str) -> tuple[Sample, Inputs]:
     """Read rows against a fitted regressor, as `read_later` does."""
     curve, schema = fitted_parts(regressor)
-    weighted = is_weighted(Options(curve.estimate.method, weighting=regressor.weighting))
+    weighted = was_weighted(regressor)
     return read_later(
         regressor, data, schema, curve.units, curve.design, needs=needs, weighted=weighted
     )
+
+
+def was_weighted(regressor: CurveQuestions) -> bool:
+    """Return whether the bars weighted the rows in a regressor's fit."""
+    return is_weighted(Options(regressor._curve.estimate.method, weighting=regressor.weighting))

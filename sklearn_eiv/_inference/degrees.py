@@ -16,8 +16,8 @@ from .._typing import Array, Values
 
 # The most numbers that a stored fit holds for this, and that are worked on at once.
 _MOST_VALUES = 2**20
-# A contrast has no standard error if more of its variance than rounding leaves no residual.
-_MOST_UNSEEN = 1e-5
+# A contrast has no standard error if this fraction of its variance leaves no residual behind.
+_MOST_UNSEEN = 0.05
 # The plain sandwich is for comparison with other software, so its intervals stay near the usual.
 _LEAST_IF_PLAIN = 8
 

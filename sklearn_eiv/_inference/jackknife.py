@@ -49,9 +49,11 @@ def jackknife(linear: Linearisation) -> tuple[Array, Shares]:
     parts, large = Parts(), values > NEGLIGIBLE
     parts.add(whitener @ roots[:, large], values[large], cluster[large], repeats[cluster[large]])
     shares = parts.shares(whitener @ whitener.T, strata)
-    return matrix, replace(
-        shares, unseen=whitener @ vectors[:, is_alone] if is_alone.any() else None
-    )
+    if is_alone.any():  # A cluster's own effect weighs the more, the more rows share it.
+        sizes = np.bincount(np.asarray(sample.raw.cluster), sample.raw.mass)
+        excess = np.maximum(sizes[cluster[is_alone]] / np.median(sizes[sizes > 0]), 1)
+        shares = replace(shares, unseen=whitener @ vectors[:, is_alone] * np.sqrt(excess))
+    return matrix, shares
 
 
 def _of_the_law(linear: Linearisation) -> Array:

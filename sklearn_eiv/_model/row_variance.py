@@ -16,7 +16,7 @@ from .basis import Curve
 from .design import Design
 from .rows import Rows
 
-# A row with no error at all still has the variance of rounding, and can be divided by.
+# A row with no error at all still has the variance of rounding, and χ² can divide by it.
 _LEAST = 1e-30
 
 _ErrorSize = Callable[[ErrorLaw, Array], Values]
@@ -61,14 +61,14 @@ class RowErrors(NamedTuple):
         slope, curvature = curve.derivative()(x), curve.derivative(2).at(x)
         variance = slope * (slope * self.u_variance - 2 * self.covariance)
         variance = variance + (self.e_variance + (curvature * self.u_variance) ** 2 / 2)
-        return np.maximum(variance, _LEAST, out=variance)
+        return np.maximum(variance, 0, out=variance)
 
 
 def variance_given_reading(rows: Rows, design: Design, coef: Array, scatter: float) -> Array:
     """Return each row's variance, averaged over the true values that its reading allows."""
     errors, curve = RowErrors.of(rows, design.noisy_theta(coef), scatter), design.curve(coef, rows)
     if curve.is_straight:
-        return errors.about_a_line(curve.derivative()(rows.w))[0]
+        return errors.about_a_curve(curve, rows.w)
     # The error acts through the secant from X to W, whose slope is that at their midpoint. This
     # is its mean and sd given W, if X were standard normal. Two points match both.
     shrinkage = 1 / (1 + errors.u_variance)

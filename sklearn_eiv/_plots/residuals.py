@@ -8,7 +8,7 @@ from scipy import special
 
 from .._estimation.fit import Fit
 from .._estimation.misfit import local_misfit, residuals
-from .._estimators.questions import fitted_parts, read_rows
+from .._estimators.questions import fitted_parts, read_rows, was_weighted
 from .._estimators.regressor import EIVPolynomialRegressor, fit_regressor
 from .._intake.reading.arguments import Data, RowArguments
 from .._intake.reading.parameters import check_probability
@@ -124,7 +124,7 @@ class ResidualDisplay(Stored):
         _require_design(curve.facts, data.rows)
         sample, inputs = read_rows(model, data, needs="all")
         x, misfit, half_width = local_misfit(
-            sample, curve.estimate, _own_fit(model, data, sample), level
+            sample, curve.estimate, _own_fit(model, data, sample), was_weighted(model), level
         )
         residual, sd = residuals(sample, curve.estimate)
         scale, (x_label, y_label) = curve.units.y_scale, axis_labels(schema, y)
@@ -250,7 +250,10 @@ def _own_fit(model: EIVPolynomialRegressor, data: Data, sample: Sample) -> Fit |
     x_range = curve.units.standard_interval((sample.raw.w.min(), sample.raw.w.max()))
     if sample.size != curve.size or not np.allclose(x_range, curve.x_range):
         return None
-    fit = fit_regressor(model, data._replace(rows=schema.with_remembered_bars(data.rows)))[1]
+    try:
+        fit = fit_regressor(model, data._replace(rows=schema.with_remembered_bars(data.rows)))[1]
+    except ValueError:  # An earlier release may have stored options that this one refuses.
+        return None
     units, own = fit.sample.units, curve.units
     shifts = (
         (units.w_centre - own.w_centre) / own.w_scale,

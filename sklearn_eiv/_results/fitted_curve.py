@@ -16,6 +16,7 @@ from .._model.rows import BLOCK, Points
 from .._model.units import Units
 from .._storage import stored_as
 from .._typing import Array
+from .._warnings import warn
 
 
 @stored_as("fitted curve")
@@ -60,7 +61,7 @@ class FittedCurve:
         for rows in map(self.design.row, self.standard_blocks(points)):
             multiples = np.maximum(estimate.multiples(confidence_level, rows, added), least)
             widths.append(multiples * estimate.std_errors(rows, added))
-        return self.units.y_scale * np.concatenate(widths)
+        return self.units.y_scale * warn_if_unseen(np.concatenate(widths))
 
     def standard_blocks(self, points: Points) -> Iterator[Points]:
         """Yield points in standard units, few enough at a time for many covariates to fit."""
@@ -110,3 +111,14 @@ class FittedCurve:
         if units.constant is not None and units.constant.any():  # The covariates hold the level.
             curve[0] -= Polynomial(curve)(-units.w_centre / half_width)
         return Polynomial(curve, domain=[units.w_centre - half_width, units.w_centre + half_width])
+
+
+def warn_if_unseen(errors: Array) -> Array:
+    """Return standard errors or widths, with a warning if the clusters could not give them all."""
+    if np.isnan(errors).any():
+        warn(
+            "Some intervals are NaN. They rest on a term that one cluster alone decides, such as "
+            "its dummy, so no residual shows their variance. Slopes and differences within a "
+            "cluster keep theirs."
+        )
+    return errors

@@ -11,7 +11,7 @@ from .._model.rows import Points
 from .._typing import Array
 from .._warnings import Doubt
 from .estimates import Estimates, WaldTestResult
-from .fitted_curve import FittedCurve
+from .fitted_curve import FittedCurve, warn_if_unseen
 from .report import read_only
 
 # The data's range is taken this much wider on each side, so that the end standards of a
@@ -182,6 +182,7 @@ def _estimates(
     """Return quantities whose errors are `scale` times contrasts, plus errors of their own."""
     fit = curve.estimate
     std_error = np.hypot(scale * fit.std_errors(rows), own)
+    warn_if_unseen(std_error[~np.isnan(estimate)])
     margin = fit.multiples(confidence_level, rows, (own / scale) ** 2) * std_error
     lower, upper = ends or (estimate - margin, estimate + margin)
     shared = scale * rows.T @ covariance_root(fit.covariance)

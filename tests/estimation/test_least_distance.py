@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from ordinary import make_study, sd_ratios
 from scipy import optimize
 
-from sklearn_eiv import EIVPolynomialRegressor, NormalError, ReplicateError
+from sklearn_eiv import EIVPolynomialRegressor, EIVWarning, NormalError, ReplicateError
 from sklearn_eiv._estimators.regressor import fit_regressor
 from sklearn_eiv._intake.reading.arguments import Data, RowArguments
 
@@ -135,3 +135,11 @@ def test_bias_from_the_curvature(correlation):
     assert fit.solution.minimum.bias == pytest.approx(
         np.sqrt(miss @ np.linalg.solve(model.covariance_, miss)), 0.02
     )
+
+
+def test_too_few_distinct_readings_keep_a_tame_curve(rng):
+    x = np.repeat([1.0, 2, 3], 5)
+    with pytest.warns(EIVWarning, match="only 3 distinct values"):
+        model = EIVPolynomialRegressor(3, method="odr").fit(x[:, None], rng.normal(x), x_sd=0.05)
+    assert np.abs(model.coef_).max() < 100
+    assert np.isnan(model.chi_square_)

@@ -9,6 +9,7 @@ from ordinary import assert_rate, make_case
 from scipy import optimize, stats
 
 from sklearn_eiv import EIVPolynomialRegressor
+from sklearn_eiv._estimation.fit import is_weighted
 from sklearn_eiv._estimation.misfit import _SECOND_ORDER, _WIDTH, local_misfit
 from sklearn_eiv._estimators.regressor import fit_regressor
 from sklearn_eiv._inference.bands import tube_multiple
@@ -18,7 +19,9 @@ from sklearn_eiv._intake.reading.arguments import Data, RowArguments
 def misfit_of(model, X, y, level=0.95, fitted_here=True, **rows):
     """The grid, the misfit and the half-width of its band, in the user's units."""
     model, fit, _ = fit_regressor(model, Data(X, y, RowArguments(**rows)))
-    x, *rest = local_misfit(fit.sample, fit.estimate, fit if fitted_here else None, level)
+    x, *rest = local_misfit(
+        fit.sample, fit.estimate, fit if fitted_here else None, is_weighted(fit.options), level
+    )
     return model, fit.sample.units.user_w(x), *(fit.sample.units.y_scale * part for part in rest)
 
 

@@ -7,7 +7,13 @@ from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from sklearn_eiv import EIVWarning, PoissonError, PolynomialFitTest, ProportionalError
+from sklearn_eiv import (
+    EIVWarning,
+    PoissonError,
+    PolynomialFitTest,
+    ProportionalError,
+    ResidualDisplay,
+)
 
 WEIGHTED = [
     {"method": "odr", "scatter": 0},
@@ -67,20 +73,42 @@ def test_bars_wider_than_the_data_still_give_the_orthogonal_line(rng):
     assert model.chi_square_ == pytest.approx(39 * values[0])
 
 
-def test_log_spaced_standards_reach_the_least_chi_square(rng):
-    x, curve = np.geomspace(0.1, 100, 30), Polynomial([0, 1, 0.2])
-    bars = {"x_sd": 0.03 * x, "y_sd": 0.005 * curve(x)}
+@pytest.mark.parametrize(
+    ("degree", "top", "x_cv", "y_cv"), [(2, 100, 0.03, 0.005), (3, 1000, 0.05, 0.001)]
+)
+def test_log_spaced_standards_reach_the_least_chi_square(degree, top, x_cv, y_cv, rng):
+    x, curve, q = (
+        np.geomspace(0.1, top, 30),
+        Polynomial([0, 1, 0.2, 0.01]).cutdeg(degree),
+        degree + 1,
+    )
+    bars = {"x_sd": x_cv * x, "y_sd": y_cv * curve(x)}
     for _ in range(20):
         w, y = rng.normal(x, bars["x_sd"]), rng.normal(curve(x), bars["y_sd"])
 
         def distances(p, w=w, y=y):
-            return np.r_[(w - p[3:]) / bars["x_sd"], (y - Polynomial(p[:3])(p[3:])) / bars["y_sd"]]
+            return np.r_[(w - p[q:]) / bars["x_sd"], (y - Polynomial(p[:q])(p[q:])) / bars["y_sd"]]
 
         best = optimize.least_squares(distances, np.r_[curve.coef, x], x_scale="jac", method="lm")
-        if 0.01 < stats.chi2.sf(2 * best.cost, 27) < 0.99:  # Or it rightly warns.
-            model = fit(2, None, w, y, bars, method="odr", scatter=0)
+        if 0.01 < stats.chi2.sf(2 * best.cost, 30 - q) < 0.99:  # Or it rightly warns.
+            model = fit(degree, None, w, y, bars, method="odr", scatter=0)
             assert model.chi_square_ == pytest.approx(2 * best.cost, rel=1e-6)
-            assert_allclose(coefficients(model), best.x[:3], atol=1e-5)
+            assert_allclose(coefficients(model), best.x[:q], atol=1e-5)
+
+
+def test_the_misfit_of_new_rows_is_weighted_like_the_fit(rng):
+    pytest.importorskip("matplotlib")
+    (data, _), ((w, y, bars), _) = (with_a_wide_bar(rng, 1, "y_sd", 300, 400) for _ in range(2))
+    model = fit(1, None, *data, weighting="inverse-variance")
+    display = ResidualDisplay.from_estimator(model, w[:, None], y, **bars)
+    assert np.abs([display.lower, display.upper]).max() < 1
+
+
+def test_fourier_says_when_wide_bars_leave_it_no_scale(rng):
+    data, _ = with_a_wide_bar(rng, 1, "x_sd", 25, 0)
+    with pytest.warns(EIVWarning) as caught:
+        fit(1, None, *data, method="fourier")
+    assert any("mean nothing" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("error", [ProportionalError(cv=0.1), PoissonError()])

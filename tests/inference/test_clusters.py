@@ -120,7 +120,11 @@ def test_a_term_that_one_cluster_decides_has_no_standard_error(n_marked, rng):
     table = model.summary()
     assert np.isnan([table.std_error[2:], table.pvalue[2:], table.lower[2:]]).all()
     assert np.isnan(model.covariance_[2:, 2:]).all()
-    assert np.isnan(model.predict_interval(X[:1])).all()
+    with pytest.warns(EIVWarning, match="intervals are NaN"):
+        assert np.isnan(model.predict_interval(X[:1])).all()
+    with pytest.warns(EIVWarning, match="intervals are NaN"):
+        assert np.isnan(model.evaluate(X[:1]).std_error).all()
+    assert model.evaluate(X[:1], derivative=1).std_error == pytest.approx(table.std_error[1])
     assert "One cluster alone" in str(table)
     with pytest.raises(ValueError, match="one cluster alone"):
         model.wald_test("x1")

@@ -41,7 +41,13 @@ class FourierSolution(Solution):
     def doubts(self, tested: bool) -> Iterator[Doubt]:
         sample = self.linearisation.sample
         is_small = sample.design.degree > 1 and sample.size < _FEWEST_ROWS * sample.design.n_curve
-        if self.agreement < _DISAGREEMENT:
+        if sample.error_variance >= 1:
+            yield Doubt(
+                "The stated error leaves x no variance to set the frequencies of method='fourier' "
+                "by, so its estimate and intervals mean nothing. Use method='moments'; or, if a "
+                "few wide bars are the cause, weighting='inverse-variance'."
+            )
+        elif self.agreement < _DISAGREEMENT:
             yield Doubt(
                 "The conditions of method='fourier' clearly disagree, so the curve is no "
                 "polynomial of this degree, or the error has another shape. Its estimate then "

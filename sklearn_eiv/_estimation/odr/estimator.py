@@ -8,6 +8,7 @@ from scipy import special
 
 from ..._inference.scatter import Scatter
 from ..._kernels.algebra import total, weighted
+from ..._model.row_variance import variance_given_reading
 from ..._model.sample import Sample
 from ..._model.support import Support, Trait
 from ..._typing import Array
@@ -60,7 +61,8 @@ class DistanceSolution(Solution):
                 METHOD,
             )
         is_too_small = least > 1e-12 and special.chdtr(degrees, least) < CHI_SQUARE_TAILS[1]
-        if sample.scatter is None and is_too_small:
+        has_errors = not sample.is_exact or sample.raw.y_sd is not None
+        if sample.scatter is None and has_errors and is_too_small:
             yield Doubt(
                 "The stated errors are too large for these data: with no scatter at all, χ² is "
                 f"{least:.4g} on {degrees:.0f} degrees of freedom. The bars may be variances "
@@ -85,27 +87,38 @@ class LeastDistance(Estimator):
 
     def solve(self, sample: Sample, options: Options) -> DistanceSolution:
         plain, sample = LeastSquares.of(sample), sample.with_precision(None)
-        rough = _start(sample, 1.0)  # As if Y were all scatter, so only wide bars count for less.
-        if sample.scatter is not None:
-            best = _minimise(sample, _start(sample, sample.scatter).coef, sample.scatter)
-            scatter, chi_square = Scatter(sample.scatter), best.chi_square
+        rough = _by_variances(_thinned(sample) or sample, 1.0)
+        guess, is_singular = (
+            max(rough.mean_square, _LEAST_VARIANCE),
+            plain.is_singular and rough.is_singular,
+        )
+        if is_singular:  # The search would part equal readings to suit a wild curve.
+            x, stated = sample.units.standard_w(sample.raw.w), sample.scatter
+            best = chi_square_of(sample).evaluate(
+                plain.coef, guess if stated is None else stated, x
+            )
+            best, chi_square = replace(best, converged=False), np.nan
+        elif sample.scatter is not None:
+            best = _minimise(sample, _start(sample, sample.scatter), sample.scatter)
+            chi_square = best.chi_square
         else:
             bare = _without_scatter(sample)
             chi_square = bare.chi_square if bare else np.inf
-            if bare and chi_square <= _residual_degrees(sample):
-                best = bare
-            else:
-                guess = max(rough.mean_square, _LEAST_VARIANCE)
-                best = _with_excess(sample, _start(sample, guess).coef, guess)
-            scatter = _estimated_scatter(sample, best)
+            is_enough = chi_square <= _residual_degrees(sample)
+            best = (
+                bare if bare and is_enough else _with_excess(sample, _start(sample, guess), guess)
+            )
         if best.converged and _thinned(sample) is None:  # One more step gives the last digits.
             best = replace(_minimise(sample, best.coef, best.scatter, best), converged=True)
         minimum = Minimum(sample, best)
+        scatter = (
+            _estimated_scatter(sample, best) if sample.scatter is None else Scatter(sample.scatter)
+        )
         return DistanceSolution(
             linearisation=minimum.linearisation(),
             scatter=scatter,
             least_squares=plain.coef,
-            is_singular=plain.is_singular and rough.is_singular,
+            is_singular=is_singular,
             chi_square=chi_square,
             converged=best.converged,
             minimum=minimum,
@@ -117,15 +130,22 @@ class LeastDistance(Estimator):
             yield tangent.residual, tangent.variance
 
 
-def _start(sample: Sample, scatter: float) -> LeastSquares:
-    """Return least squares weighted by the bars, as if every slope were 1 in standard units.
+def _start(sample: Sample, scatter: float) -> Array:
+    """Return the fit by effective variances: least squares, weighted under the last round's curve.
 
     An unweighted start can lie so far from the precise rows that they settle on a wrong branch.
     """
-    some = _thinned(sample) or sample
-    variances = error_variances(some)
-    weights = first_weights(variances, sample.design.degree)
-    return LeastSquares.of(with_weights(some, weights / (variances + scatter + _LEAST_VARIANCE)))
+    some, design = _thinned(sample) or sample, sample.design
+    coef = _by_variances(some, error_variances(some) + scatter).coef
+    for _ in range(2):
+        variances = [variance_given_reading(rows, design, coef, scatter) for rows in some.blocks()]
+        coef = _by_variances(some, np.concatenate(variances)).coef
+    return coef
+
+
+def _by_variances(sample: Sample, variances: Array | float) -> LeastSquares:
+    weights = first_weights(error_variances(sample), sample.design.degree)
+    return LeastSquares.of(with_weights(sample, weights / (variances + _LEAST_VARIANCE)))
 
 
 def _minimise(sample: Sample, coef: Array, scatter: float, near: State | None = None) -> State:
@@ -154,7 +174,7 @@ def _without_scatter(sample: Sample) -> State | None:
 
     That is so for a row that is exact in y, and lies past a turning point.
     """
-    some, start = _thinned(sample) or sample, _start(sample, 0.0).coef
+    some, start = _thinned(sample) or sample, _start(sample, 0.0)
     if not chi_square_of(some).evaluate(start, 0.0, some.units.standard_w(some.raw.w)).converged:
         return None
     bare = _minimise(sample, start, 0.0)

@@ -47,7 +47,7 @@ def judge_fit(intake: Intake, fit: Fit, tested: bool = False) -> Verdict:
     if degenerate:
         doubts.append(
             Doubt(
-                f"{degenerate}. The fit is the smallest that matches, and its standard errors "
+                f"{degenerate}. The fit is one of many that match, and its standard errors "
                 "mean little.",
                 # So few readings say nothing of how large an error they could hold.
                 overrules=(TOO_LARGE,) * (len(fit.sample) <= fit.sample.design.n_free),
