@@ -22,7 +22,7 @@ from .units import Units
 _BLOCK_VALUES = 2**20
 # Covariates are many once they use up this fraction of the rows, or pass this number; but never
 # the first three, whose effect on the correction is lost in the noise of so small a sample.
-_MANY_FRACTION, _MANY_NUMBER, _ALWAYS_FEW = 1 / 25, 20, 3
+_MANY_FRACTION, _MANY_NUMBER, ALWAYS_FEW = 1 / 25, 20, 3
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,11 @@ class Sample:
     def size(self) -> float:
         """The number of rows, counting repeats."""
         return self.sampling.size
+
+    @property
+    def residual_degrees(self) -> float:
+        """The rows less the coefficients."""
+        return self.size - self.design.n_free
 
     @property
     def scatter(self) -> float | None:
@@ -109,7 +114,7 @@ class Sample:
     @property
     def has_costly_covariates(self) -> bool:
         """Whether the exact covariates use up enough rows to bias a plain correction."""
-        return self.design.n_exact > max(_MANY_FRACTION * self.size, _ALWAYS_FEW)
+        return self.design.n_exact > max(_MANY_FRACTION * self.size, ALWAYS_FEW)
 
     @property
     def has_many_covariates(self) -> bool:

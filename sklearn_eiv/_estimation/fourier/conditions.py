@@ -63,8 +63,8 @@ class WaveConditions:
 
     _is_resampled = False
 
-    def __init__(self, sample: Sample, frequencies: Frequencies) -> None:
-        self.frequencies, self.projects = frequencies, sample.has_many_covariates
+    def __init__(self, sample: Sample, frequencies: Frequencies, projects: bool = False) -> None:
+        self.frequencies, self.projects = frequencies, projects or sample.has_many_covariates
         stand_ins = ProjectedAmplitudes if self.projects else Amplitudes
         self._stand_ins = stand_ins(sample, frequencies.values, self._is_resampled)
         self._sample = self._stand_ins.sample

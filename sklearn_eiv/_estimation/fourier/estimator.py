@@ -9,7 +9,7 @@ from scipy import special
 
 from ..._inference.leverage import Hat
 from ..._inference.linearisation import Linearisation, Scores, Tally
-from ..._model.sample import Sample
+from ..._model.sample import ALWAYS_FEW, Sample
 from ..._model.support import Support, Trait
 from ..._typing import Array
 from ..._warnings import METHOD, Doubt
@@ -24,6 +24,8 @@ _SCALE = 1.3
 # Conditions are weighted by their inverse covariance, plus a ridge of this many over n times
 # its trace: in a small sample that is the paper's fixed w, and in a large one the best weight.
 _RIDGE = 10
+# Projecting covariates out needs all the rows at once, and from so many it gains under 1%.
+_ROWS_TO_PROJECT = 30_000
 # The rough p-value of the conditions is too small when their scores have heavy tails.
 _DISAGREEMENT = 1e-6
 # With fewer rows for each of a curve's coefficients, and terms less reliable than this, the
@@ -78,7 +80,8 @@ class Fourier(Estimator):
     uses_waves = True
 
     def solve(self, sample: Sample, options: Options) -> FourierSolution:
-        conditions = WaveConditions(sample, choose_frequencies(sample))
+        projects = sample.design.n_exact > ALWAYS_FEW and sample.size < _ROWS_TO_PROJECT
+        conditions = WaveConditions(sample, choose_frequencies(sample), projects)
         pilot = conditions.observe()
         totals = conditions.totals(pilot.theta)
         covariance = sample.covariance(totals, pilot.changes, centred=False)

@@ -46,11 +46,11 @@ def stabilise(equations: MomentEquations, whitener: Array, origin: Array) -> Sta
     if sample.is_exact:
         return Stabiliser(1.0, None, 1.0)
     rho_terms, rho = _largest_multiples(equations.naive, equations.excess, whitener, origin)
-    conflict = None
+    conflict, shortfall = None, 1.0
     if rho <= _LARGEST_ALARMING and rho_terms * _NEGLIGIBLE < 1:
-        conflict = _conflict(equations)
-    if conflict is not None and sample.design.degree > 1:
-        rho /= 2  # At the edge of the possible moments, a curve is wild.
+        conflict, shortfall = _conflict(equations)
+    if sample.design.degree > 1:
+        rho *= max(shortfall, 0.5)  # At the edge of the possible moments, a curve is wild.
     used = sample.design.n_exact if sample.raw.annihilator is not None else 0
     n, q = max(sample.sampling.n_readings - used, 0), whitener.shape[1] - used
     room = max(n - q - 3, 0) / (n + 1)
@@ -103,19 +103,21 @@ def _up_to(equations: MomentEquations, degree: int) -> float:
     ]
 
 
-def _conflict(equations: MomentEquations) -> Conflict | None:
-    """Return the lowest degree at which chance cannot explain how far ρ falls short of 1."""
+def _conflict(equations: MomentEquations) -> tuple[Conflict | None, float]:
+    """Return the lowest degree whose ρ is under what chance explains, and the least such ratio."""
     sample = equations.sample
     n = sample.sampling.n_readings
     if sample.raw.annihilator is not None:
         n = max(n - sample.design.n_exact, 1)
     if len(sample) <= len(sample.design) + 1:  # Y has no scatter left to show.
-        return None
+        return None, 1.0
+    conflict, shortfall = None, 1.0
     for degree in range(1, sample.design.degree + 1):
         rho = _up_to(equations, degree)
         # Tails heavier than the normal's let a few rows decide the moments.
         tails = max(equations.naive[degree, degree] / prod(range(1, 2 * degree, 2)), 1)
         chance = _ALARM * _ALARM_GROWTH ** (degree - 1) * tails / np.sqrt(n)
-        if rho < sample.error.least_multiple * min(_LARGEST_ALARMING, np.exp(-chance)):
-            return Conflict(rho, degree)
-    return None
+        bound = sample.error.least_multiple * min(_LARGEST_ALARMING, np.exp(-chance))
+        if rho < bound:
+            conflict, shortfall = conflict or Conflict(rho, degree), min(shortfall, rho / bound)
+    return conflict, shortfall
