@@ -14,7 +14,7 @@ from .._goodness_of_fit.protocol import Method, Untestable
 from .._goodness_of_fit.pvalue import null_distribution, pvalue
 from .._intake.judges.fit_checks import judge_fit
 from .._intake.judges.support import refusal, require_support, require_weights
-from .._intake.judges.testability import judge_method, other_causes_of_rejection, why_untestable
+from .._intake.judges.testability import other_causes_of_rejection, why_untestable
 from .._intake.reading.arguments import ROUTED, Data, Model, RowArguments
 from .._intake.reading.parameters import (
     MAX_RESAMPLES,
@@ -260,16 +260,18 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
     null.flags.writeable = False
     causes = other_causes_of_rejection(intake)
     result = FitTestResult(statistic, chance, null, *common, calibration.settings, None, causes)
-    doubts = [*verdict.doubts, *judge_method(method.name, fit.sample), *calibration.doubts]
+    doubts = [*verdict.doubts, *calibration.doubts]
     return Outcome(result, fit, doubts)
 
 
 def _fit_null_model(intake: Intake, method: Method, weighting: str) -> Fit:
-    """Fit by least distance where the bars tell all and it is sound, and else by moments."""
+    """Fit as the method says; or by least distance if the bars tell all, and else by moments."""
     sample = intake.sample
+    if method.null_fit:
+        return fit_curve(sample, method.null_fit._replace(weighting=weighting))
     if sample.scatter is not None and refusal(ESTIMATORS["odr"].support, intake) is None:
         fit = fit_curve(sample, Options("odr", weighting=weighting))
-        if method.name == "chi-square" or not any(fit.solution.doubts(tested=True)):
+        if not any(fit.solution.doubts(tested=True)):
             return fit
         weighting = "inverse-variance"  # The bars still decide, as they did in χ².
-    return fit_curve(sample, Options(stabilize=method.name != "hall-ma", weighting=weighting))
+    return fit_curve(sample, Options(weighting=weighting))

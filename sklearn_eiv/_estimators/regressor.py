@@ -315,7 +315,7 @@ def _curve_of(intake: Intake, fit: Fit, verdict: Verdict) -> FittedCurve:
     design, sampling = sample.design, sample.sampling
     facts: dict[str, Any] = {}
     if (chi_square := fit.solution.chi_square) is not None:
-        degrees = sample.size - design.n_free
+        degrees = sample.residual_degrees
         reduced = chi_square / degrees if degrees > 0 else np.nan
         facts |= {"chi_square": chi_square, "reduced_chi_square": reduced}
     if sampling.strata is not None:

@@ -12,6 +12,7 @@ from .._estimation.fourier.conditions import MOST_INTERACTIONS
 from .._estimation.fourier.frequencies import choose_frequencies
 from .._estimation.least_squares import LeastSquares
 from .._estimation.odr.search import ChiSquare
+from .._estimation.protocol import Options
 from .._estimation.weighting import inverse_variance
 from .._kernels.algebra import squares
 from .._model.design import Design
@@ -40,7 +41,7 @@ _NOT_SURE: dict[Feature | Trait, str] = dict.fromkeys(
 class ChiSquareTest:
     """The least χ² against its classical law."""
 
-    name = "chi-square"
+    name, null_fit = "chi-square", Options("odr")
     support = Support(
         "method='chi-square'",
         {**_NOT_SURE, Trait.DEPENDS_ON_X: USE_AUTO, Trait.NOT_NORMAL: USE_AUTO},
@@ -51,7 +52,7 @@ class ChiSquareTest:
     def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
         if fit.solution.chi_square is None or not fit.solution.converged:
             raise Untestable("the least χ² was not found")
-        degrees = fit.sample.size - fit.sample.design.n_free
+        degrees = fit.sample.residual_degrees
         return Calibration(
             fit.solution.chi_square,
             _ChiSquareDraws(degrees),
@@ -63,7 +64,7 @@ class ChiSquareTest:
 class CombinedTest:
     """χ² and the adaptive statistic as one, simulated from the bars."""
 
-    name = "combined"
+    name, null_fit = "combined", None
     support = Support(
         "The test with a stated scatter",
         {

@@ -6,10 +6,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .._estimation.fit import Fit
+from .._estimation.protocol import Options
 from .._model.support import Support
 from .._typing import Array
 from .._warnings import Doubt
 
+# The signs of fewer clusters cannot give a small p-value.
+FEWEST_DEGREES = 5
 USE_AUTO = "Use method='auto'."
 EXACT_FIT = "the polynomial fits Y exactly, so there is no noise to judge a misfit by"
 
@@ -54,6 +57,10 @@ class Method(Protocol):
     @property
     def support(self) -> Support:
         """What it refuses, and what it needs."""
+
+    @property
+    def null_fit(self) -> Options | None:
+        """The fit that defines it, or None for the best that the data allow."""
 
     def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
         """Take the statistic of the fitted sample, and arrange its null distribution."""

@@ -1,4 +1,4 @@
-"""The one leverage: that of weighted least squares on the design rows."""
+"""The leverage that all inference uses: that of weighted least squares on the design rows."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""The functions of x that the curve is made of. Only this file knows that they are powers."""
+"""The functions of x that the curve is made of. Terms and inference reach them only from here."""
 
 from dataclasses import dataclass
 from math import factorial, perm

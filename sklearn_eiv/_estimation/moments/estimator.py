@@ -123,7 +123,7 @@ def _scatter(
     if raw.y_sd is not None:
         y_variance = (raw.y_sd / sample.units.y_scale) ** 2
         explained += float(total(y_variance, product(raw.mass, raw.annihilator))) / sample.size
-    degrees = max(sample.size - sample.design.n_free, 1)
+    degrees = max(sample.residual_degrees, 1)
     # On average the fit absorbs trace(M cov β), which for plain rows is q / (n - q) of the rest.
     if raw.annihilator is None:
         left, by_trace = 1.0, float(np.vdot(system[:-1, :-1], linear.sandwich))

@@ -14,7 +14,7 @@ from ..._model.support import Support, Trait
 from ..._typing import Array
 from ..._warnings import METHOD, TOO_LARGE, Doubt
 from ..least_squares import LeastSquares
-from ..protocol import Estimator, Options, Residuals, Solution
+from ..protocol import CHI_SQUARE_TAILS, Estimator, Options, Residuals, Solution
 from ..weighting import error_variances, first_weights, with_weights
 from .distance import Distances
 from .minimum import Minimum
@@ -29,8 +29,6 @@ _TOLERANCE = 1e-6
 _LEAST_VARIANCE = 1e-12
 # In standard errors: the bias from curvature that is warned of.
 _LARGEST_BIAS = 0.5
-# Tail chances under which χ² is too large or too small; together, 0.6% of clean samples.
-CHI_SQUARE_TAILS = (0.005, 0.001)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +45,7 @@ class DistanceSolution(Solution):
     def doubts(self, tested: bool) -> Iterator[Doubt]:
         called, other = ("The least χ²", "auto") if tested else ("method='odr'", "moments")
         sample, least = self.linearisation.sample, self.minimum.state.chi_square
-        degrees = _residual_degrees(sample)
+        degrees = max(sample.residual_degrees, 1)
         if not self.converged:
             yield Doubt(
                 f"{called} did not converge, so χ² may be overstated. Look for outliers and for "
@@ -104,7 +102,7 @@ class LeastDistance(Estimator):
         else:
             bare = _without_scatter(sample)
             chi_square = bare.chi_square if bare else np.inf
-            is_enough = chi_square <= _residual_degrees(sample)
+            is_enough = chi_square <= max(sample.residual_degrees, 1)
             best = (
                 bare if bare and is_enough else _with_excess(sample, _start(sample, guess), guess)
             )
@@ -165,10 +163,6 @@ def _thinned(sample: Sample) -> Sample | None:
     return sample.subset(np.arange(0, len(sample), len(sample) // _ROWS_TO_START))
 
 
-def _residual_degrees(sample: Sample) -> float:
-    return max(sample.size - sample.design.n_free, 1)
-
-
 def _without_scatter(sample: Sample) -> State | None:
     """Return the fit to the bars alone, unless some row has no distance from the curve then.
 
@@ -188,7 +182,7 @@ def _with_excess(sample: Sample, coef: Array, scatter: float) -> State:
         coef, scatter = rough.coef, rough.scatter
     state = _minimise(sample, coef, scatter)
     for _ in range(_MOST_SCATTERS):
-        excess = state.chi_square / _residual_degrees(sample) - 1
+        excess = state.chi_square / max(sample.residual_degrees, 1) - 1
         if abs(excess) < _TOLERANCE or state.scatter < 1e-12 * scatter:
             return state
         better = max(state.scatter + excess * _typical_variance(state), state.scatter / 10)
@@ -202,7 +196,7 @@ def _typical_variance(state: State) -> float:
 
 
 def _estimated_scatter(sample: Sample, state: State) -> Scatter:
-    degrees, unit = _residual_degrees(sample), _typical_variance(state)
+    degrees, unit = max(sample.residual_degrees, 1), _typical_variance(state)
     summands = np.concatenate(
         [t.residual * t.multiplier for _, _, t in chi_square_of(sample).tangents(state)]
     )

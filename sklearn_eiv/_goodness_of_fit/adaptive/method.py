@@ -14,6 +14,7 @@ from ..._model.support import STUDY_DESIGN, Feature, Support
 from ..._typing import Array
 from ..protocol import USE_AUTO, Calibration
 from ..resamplers import Bootstrap, Multiplier, resample_template
+from .doubts import multiplier_doubts
 from .evidence import Evidence, ShrunkenStatistic
 from .null_model import fit_null_model
 from .resampled import Resampled, ResampledConditions
@@ -28,7 +29,7 @@ _MOST_FLIPPED = 20_000
 class AdaptiveTest:
     """A bootstrap about the fitted curve."""
 
-    name = "adaptive"
+    name, null_fit = "adaptive", None
     support = Support(
         "method='adaptive'",
         dict.fromkeys((Feature.NOISY_COVARIATES, *STUDY_DESIGN), USE_AUTO),
@@ -60,7 +61,7 @@ class AdaptiveTest:
 class MultiplierTest:
     """Random multipliers on the scores: signs on clusters, and else their normal limit."""
 
-    name = "multiplier"
+    name, null_fit = "multiplier", None
     support = Support("method='multiplier'", {Feature.SCATTER: USE_AUTO}, MOST_INTERACTIONS)
 
     def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
@@ -79,7 +80,8 @@ class MultiplierTest:
                 evidence.covariance - np.outer(mean, mean) / sample.sampling.n_units
             )
             flipped = normal[:0]
-        return Calibration(evidence.observed, Multiplier(flipped, normal, evidence.of_means), {})
+        resampler = Multiplier(flipped, normal, evidence.of_means)
+        return Calibration(evidence.observed, resampler, {}, doubts=[*multiplier_doubts(sample)])
 
 
 @dataclass(frozen=True)

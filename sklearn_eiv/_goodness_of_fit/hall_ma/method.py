@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._errors.base import AdditiveLaw
 from ..._estimation.fit import Fit
+from ..._estimation.protocol import Options
 from ..._model.rows import Rows
 from ..._model.sample import Sample
 from ..._model.support import Feature, Support, Trait
@@ -37,6 +38,7 @@ class PaperTest:
     x_law: str = "deconvolved"
 
     name = "hall-ma"
+    null_fit = Options(stabilize=False)
     support = Support(
         "method='hall-ma'",
         dict.fromkeys(

@@ -1,4 +1,4 @@
-"""The one place that judges fits: what only the moments and the residuals reveal."""
+"""Judges fits by what their moments and residuals reveal, whichever estimator made them."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from scipy import special
 
 from ..._estimation.fit import ESTIMATORS, Fit, is_weighted
 from ..._estimation.misfit import residuals
-from ..._estimation.odr.estimator import CHI_SQUARE_TAILS
+from ..._estimation.protocol import CHI_SQUARE_TAILS
 from ..._estimation.weighting import bars_differ_widely
 from ..._kernels.algebra import total
 from ..._typing import Array
@@ -148,7 +148,7 @@ def _about_the_error(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt
 
 def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
     sample = fit.sample
-    degrees = sample.size - sample.design.n_free
+    degrees = sample.residual_degrees
     if sample.scatter is not None and degrees > 0:
         yield from _about_chi_square(fit, degrees)
     heavy = min(max(sample.size / 1000, min(_HEAVY, sample.size / 3)), _VERY_HEAVY)
@@ -173,12 +173,14 @@ def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
 
 def _about_chi_square(fit: Fit, degrees: float) -> Iterator[Doubt]:
     chi_square, tails, leeway = fit.solution.chi_square, CHI_SQUARE_TAILS, 1.0
-    if chi_square is None:  # A fit that does not minimise it follows its law only roughly.
+    # Its law is only rough unless it was minimised, over independent rows with known errors.
+    if chi_square is None or not fit.sample.is_random_sample or fit.sample.variations:
+        tails, leeway = (1e-4, 1e-4), 2.0
+    if chi_square is None:
         if not is_weighted(fit.options) and bars_differ_widely(fit.sample):
             return
         residual, sd = residuals(fit.sample, fit.estimate)
         chi_square = float(total((residual / sd) ** 2, fit.sample.raw.population))
-        tails, leeway = (1e-4, 1e-4), 2.0
     found = f"χ² is {chi_square:.4g} on {degrees:.0f} degrees of freedom"
     if special.chdtrc(degrees, chi_square / leeway) < tails[0]:
         yield Doubt(

@@ -1,4 +1,4 @@
-"""The one place that judges input: data that are valid, but probably not what the user means."""
+"""Judges input: data that are valid, but probably not what the user means."""
 
 from collections.abc import Iterator
 
