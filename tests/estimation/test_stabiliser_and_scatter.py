@@ -11,6 +11,7 @@ from scipy import stats
 from sklearn_eiv import EIVPolynomialRegressor, EIVWarning, NormalError
 from sklearn_eiv._estimation.moments.stabiliser import _ALWAYS_SAFE, exceeds_unexplained_spread
 from sklearn_eiv._estimators.regressor import fit_regressor
+from sklearn_eiv._inference.scatter import Scatter
 from sklearn_eiv._intake.reading.arguments import Data, RowArguments
 
 EXACT = NormalError(sd=0)
@@ -53,6 +54,21 @@ def test_the_stabiliser_counts_kishs_number_of_rows(rng):
     )
     model = fit(1, NormalError(var=0.5 * ww), w, y, {"survey_weight": weights})
     assert model.correction_ == pytest.approx((ww - wy**2 / yy) / (0.5 * ww) * (n - 5) / (n + 1))
+
+
+@simulation
+def test_the_correction_falls_smoothly_as_the_error_becomes_too_large(rng):
+    x = rng.uniform(-3, 4, 2000)
+    w, y = rng.normal(x, 0.5), rng.normal(x + 0.5 * x**2)
+    found = [fit(2, NormalError(sd=sd), w, y).correction_ for sd in np.linspace(0.5, 1.2, 141)]
+    assert found[-1] < 0.2
+    assert np.abs(np.diff(np.log(found))).max() < 0.05
+
+
+def test_few_clusters_widen_the_interval_of_the_scatter():
+    scatter = Scatter(1.0, 0.01, 1.0)
+    widths = [np.ptp(scatter.interval(0.95, degrees)) for degrees in (4, np.inf)]
+    assert_allclose(widths, 0.02 * stats.t.isf(0.025, [4, np.inf]), rtol=2e-3)
 
 
 def test_an_overstated_error_cannot_inflate_the_scatter(rng):

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 from sklearn_eiv import (
     EIVWarning,
+    NormalError,
     PoissonError,
     PolynomialFitTest,
     ProportionalError,
@@ -55,6 +56,28 @@ def test_a_test_keeps_its_power(wide, options, rng):
     test = PolynomialFitTest(2, n_resamples=99, random_state=0, **options)
     assert test.test(w, y, **bars).pvalue > 0.01
     assert test.test(w, y + 0.5 * np.sin(np.linspace(0, 10, 100)), **bars).pvalue == 0.01
+
+
+def test_bars_on_a_covariate_alone_give_weights(rng):
+    x, v, sd = rng.normal(size=200), rng.normal(0, 3, 200), np.resize([0.01, 1], 200)
+    X, y = np.c_[x, rng.normal(v, sd)], rng.normal(x + v, 0.01)
+    options = {"noisy_covariates": [1], "scatter": 0.01, "weighting": "inverse-variance"}
+    model = fit(1, NormalError(sd=0), X, y, {"x_sd": sd}, **options)
+    assert model.summary().std_error[1] == pytest.approx(0.01 * 2**0.5 / 10, rel=0.25)
+
+
+def test_weights_are_suggested_for_bars_in_y(rng):
+    x, y_sd = rng.normal(size=100), np.resize([0.1, 2], 100)
+    table = fit(1, NormalError(sd=0.1), x, rng.normal(x, y_sd), {"y_sd": y_sd}).summary()
+    assert "inverse-variance" in " ".join(table.notes)
+
+
+def test_a_scatter_estimated_as_zero_does_not_hand_one_row_all_the_weight(rng):
+    x, y_sd = np.linspace(0, 1, 30), np.r_[0, np.full(29, 0.3)]
+    y = rng.normal(x, 0.1)
+    model = fit(1, NormalError(sd=0), x, y, {"y_sd": y_sd}, weighting="inverse-variance")
+    assert model.residual_variance_ == 0
+    assert abs(model.intercept_ - y[0]) > 1e-6
 
 
 def test_a_bar_that_would_overflow_is_refused(rng):

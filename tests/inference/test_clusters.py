@@ -1,5 +1,7 @@
 """Clusters, strata and subpopulations: the jackknife, its degrees of freedom and its limits."""
 
+from contextlib import nullcontext
+
 import literal_inference as literal
 import numpy as np
 import pytest
@@ -161,6 +163,32 @@ def test_replicates_in_one_cluster_keep_their_uncertainty(rng):
         for rows in ({}, {"clusters": np.arange(2000) // 50})
     )
     assert by_cluster == pytest.approx(by_row, rel=0.1)
+
+
+@pytest.mark.parametrize("kind", ["replicates", "se"])
+def test_the_jackknife_carries_the_errors_own_uncertainty(kind, rng):
+    x, labels = rng.normal(size=4000), np.arange(4000) % 50
+    X, y = rng.normal(x, 0.7, (2, 4000)).T, rng.normal(x, 0.3)
+    X[200:, 1] = np.nan
+    error, X = (
+        (ReplicateError(), X) if kind == "replicates" else (NormalError(sd=0.7, se=0.03), X[:, :1])
+    )
+    default, plain = (
+        fit(1, error, X, y, {"clusters": labels}, cov_type=name).covariance_
+        for name in ("auto", "sandwich")
+    )
+    assert_allclose(sd_ratios(default, plain), 1, atol=0.04)
+
+
+@pytest.mark.parametrize(("part", "is_seen"), [(0.02, True), (0.05, False)])
+def test_how_much_of_an_answer_one_cluster_may_decide(part, is_seen, rng):
+    """The dummy's part is p² against (1 - p)² / 49 for the other clusters: 2%, and 12%."""
+    labels, w, y = clustered(rng, 50)
+    model = fit(1, EXACT, np.c_[w, labels == 0], y, {"clusters": labels})
+    level = model.predict([[w[20:].mean(), part]])
+    with nullcontext() if is_seen else pytest.warns(EIVWarning, match="intervals are NaN"):
+        found = model.inverse_predict(level, covariates=[part])
+    assert np.isfinite([found.lower, found.std_error]).ravel().tolist() == [is_seen] * 2
 
 
 def test_rows_in_strata_are_clusters_of_one_row(rng):

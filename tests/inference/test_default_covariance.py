@@ -51,6 +51,31 @@ def test_a_joint_test_has_hotellings_law(rng):
     assert found.pvalue == pytest.approx(stats.f.sf(factor * found.statistic / 2, 2, degrees))
 
 
+def test_the_sandwich_keeps_eight_degrees_of_freedom(rng):
+    X = np.c_[rng.normal(size=50), np.arange(50) < 2]
+    table = fit(1, EXACT, X, rng.normal(size=50), cov_type="sandwich").summary()
+    assert table.term_degrees_of_freedom[2] == 8
+
+
+def test_a_fit_too_large_to_store_keeps_the_rows_of_most_leverage(rng, monkeypatch):
+    X, y = np.c_[rng.normal(size=100), np.arange(100) < 3], rng.normal(size=100)
+    whole = fit(1, EXACT, X, y).summary().term_degrees_of_freedom
+    monkeypatch.setattr("sklearn_eiv._inference.degrees._MOST_VALUES", 30)
+    assert fit(1, EXACT, X, y).summary().term_degrees_of_freedom[2] == pytest.approx(whole[2], 0.1)
+
+
+@pytest.mark.parametrize("n", [99, 199])
+@simulation
+def test_no_row_changes_how_fourier_treats_its_covariates(n, rng):
+    ratios = []
+    for x in rng.normal(size=(20, n + 1)):
+        X = np.c_[rng.normal(x, 0.6), rng.normal(size=(n + 1, (n + 1) // 25))]
+        y, error = rng.normal(x + 0.5 * x**2), NormalError(sd=0.6)
+        a, b = (fit(2, error, X[:k], y[:k], method="fourier").summary() for k in (n, n + 1))
+        ratios.append(b.std_error[2] / a.std_error[2])
+    assert np.median(ratios) == pytest.approx(1, abs=0.05)
+
+
 def test_a_mean_has_students_interval(rng):
     y = rng.normal(size=7)
     table = fit(0, EXACT, rng.normal(size=7), y).summary()
