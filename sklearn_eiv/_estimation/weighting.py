@@ -69,6 +69,7 @@ def error_variances(sample: Sample) -> Array:
 
 
 def with_weights(sample: Sample, weights: Array) -> Sample:
+    """Return the sample with these weights for precision, scaled to a mean of 1."""
     return sample.with_precision(weights * sample.size / total(weights, sample.raw.population))
 
 

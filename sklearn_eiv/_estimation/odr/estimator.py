@@ -86,39 +86,21 @@ class LeastDistance(Estimator):
     def solve(self, sample: Sample, options: Options) -> DistanceSolution:
         plain, sample = LeastSquares.of(sample), sample.with_precision(None)
         rough = _by_variances(_thinned(sample) or sample, 1.0)
-        guess, is_singular = (
-            max(rough.mean_square, _LEAST_VARIANCE),
-            plain.is_singular and rough.is_singular,
-        )
+        is_singular = plain.is_singular and rough.is_singular
+        stated, guess = sample.scatter, max(rough.mean_square, _LEAST_VARIANCE)
         if is_singular:  # The search would part equal readings to suit a wild curve.
-            x, stated = sample.units.standard_w(sample.raw.w), sample.scatter
-            best = chi_square_of(sample).evaluate(
-                plain.coef, guess if stated is None else stated, x
-            )
-            best, chi_square = replace(best, converged=False), np.nan
-        elif sample.scatter is not None:
-            best = _minimise(sample, _start(sample, sample.scatter), sample.scatter)
-            chi_square = best.chi_square
+            x, variance = sample.units.standard_w(sample.raw.w), guess if stated is None else stated
+            best, chi_square = chi_square_of(sample).evaluate(plain.coef, variance, x), np.nan
         else:
-            bare = _without_scatter(sample)
-            chi_square = bare.chi_square if bare else np.inf
-            is_enough = chi_square <= max(sample.residual_degrees, 1)
-            best = (
-                bare if bare and is_enough else _with_excess(sample, _start(sample, guess), guess)
-            )
-        if best.converged and _thinned(sample) is None:  # One more step gives the last digits.
-            best = replace(_minimise(sample, best.coef, best.scatter, best), converged=True)
+            best, chi_square = _search(sample, guess)
         minimum = Minimum(sample, best)
-        scatter = (
-            _estimated_scatter(sample, best) if sample.scatter is None else Scatter(sample.scatter)
-        )
         return DistanceSolution(
             linearisation=minimum.linearisation(),
-            scatter=scatter,
+            scatter=_estimated_scatter(sample, best) if stated is None else Scatter(stated),
             least_squares=plain.coef,
             is_singular=is_singular,
             chi_square=chi_square,
-            converged=best.converged,
+            converged=best.converged and not is_singular,
             minimum=minimum,
         )
 
@@ -126,6 +108,23 @@ class LeastDistance(Estimator):
         for rows in sample.blocks():
             tangent, _ = Distances.of(rows, sample.design, coef, scatter).nearest(rows.w)
             yield tangent.residual, tangent.variance
+
+
+def _search(sample: Sample, guess: float) -> tuple[State, float]:
+    """Return the fit, and the least χ² with the stated scatter or none. `guess` is a scatter."""
+    if sample.scatter is not None:
+        best = _minimise(sample, _start(sample, sample.scatter), sample.scatter)
+        chi_square = best.chi_square
+    else:
+        bare = _without_scatter(sample)
+        chi_square = bare.chi_square if bare else np.inf
+        if bare and chi_square <= max(sample.residual_degrees, 1):
+            best = bare
+        else:
+            best = _with_excess(sample, _start(sample, guess), guess)
+    if best.converged and _thinned(sample) is None:  # One more step gives the last digits.
+        best = replace(_minimise(sample, best.coef, best.scatter, best), converged=True)
+    return best, chi_square
 
 
 def _start(sample: Sample, scatter: float) -> Array:
