@@ -112,7 +112,7 @@ class DeconvolutionDensity(Estimator):
         self
             The fitted estimator.
         """
-        inputs, support = check_bandwidth(self.bandwidth), check_support(self.support)
+        stated, support = check_bandwidth(self.bandwidth), check_support(self.support)
         model, data = Model(0, self.error, self.noisy_feature), Data(X, None, RowArguments(x_sd))
         intake = read_sample(model, data, x_alone=True)
         require_support(SUPPORT, intake)
@@ -121,13 +121,13 @@ class DeconvolutionDensity(Estimator):
             rows.w,
             cast(AdditiveLaw, rows.law),
             intake.sample.x_sd,
-            inputs and inputs / units.w_scale,
+            stated and stated / units.w_scale,
             support and units.standard_interval(support),
         )
         warn_of([*judge_density(intake), *doubts])
         fitted = {"_law": law, "_units": units, "_x_unit": intake.schema.layout.x_unit}
         self._replace_fit(
-            intake.schema, fitted | {"bandwidth_": inputs or bandwidth * units.w_scale}
+            intake.schema, fitted | {"bandwidth_": stated or bandwidth * units.w_scale}
         )
         return self
 

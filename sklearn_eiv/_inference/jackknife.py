@@ -62,16 +62,14 @@ def _of_the_law(linear: Linearisation) -> Array:
     A cluster with the fraction f of the evidence on the error absorbs that fraction of its own
     variance. So if one cluster has all the replicates, its total shows none.
     """
-    raw, shifts, n_own = linear.sample.raw, linear.shifts, len(linear.sample.error.from_rows)
-    matrix = shifts[n_own:].T @ shifts[n_own:]
-    if raw.influence is None or not linear.sample.sampling.n_clusters:
-        return matrix
-    evidence = np.bincount(
-        np.asarray(raw.cluster), weighted(np.sum(raw.influence**2, axis=0), raw.counts)
-    )
+    sample, raw = linear.sample, linear.sample.raw
+    by_row, outside = np.split(sample.law_noise(linear.shifts), [len(sample.error.from_rows)])
+    if raw.influence is None or not sample.sampling.n_clusters:
+        return outside.T @ outside
+    squared = weighted(np.sum(raw.influence**2, axis=0), raw.counts)
+    evidence = np.bincount(np.asarray(raw.cluster), squared)
     fractions = evidence / max(evidence.sum(), 1e-300)
-    by_row = squares(shifts[:n_own].T @ raw.influence, raw.counts) / linear.sample.size**2
-    return matrix + fractions @ fractions * by_row
+    return outside.T @ outside + (fractions @ fractions) * (by_row.T @ by_row)
 
 
 def _eigenvectors(linear: Linearisation) -> tuple[Array, Array, Array]:

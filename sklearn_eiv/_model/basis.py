@@ -26,10 +26,6 @@ class Curve:
         result += self.coef[0]
         return result
 
-    def at(self, x: Array) -> Array:
-        """Return the same, but a constant as it is, for NumPy to broadcast."""
-        return self.coef[0] if len(self.coef) < 2 else self(x)
-
     @property
     def is_straight(self) -> bool:
         """Whether its slope is the same at every x."""

@@ -58,10 +58,8 @@ class RowErrors(NamedTuple):
 
     def about_a_curve(self, curve: Curve, x: Array) -> Array:
         """Return the variance of the residual, if the true value is x."""
-        slope, curvature = curve.derivative()(x), curve.derivative(2).at(x)
-        variance = slope * (slope * self.u_variance - 2 * self.covariance)
-        variance = variance + (self.e_variance + (curvature * self.u_variance) ** 2 / 2)
-        return np.maximum(variance, 0, out=variance)
+        (u, e, covariance), slope, curvature = self, curve.derivative()(x), curve.derivative(2)(x)
+        return np.maximum(e - 2 * slope * covariance + slope**2 * u + (curvature * u) ** 2 / 2, 0)
 
 
 def variance_given_reading(rows: Rows, design: Design, coef: Array, scatter: float) -> Array:

@@ -85,7 +85,8 @@ class LeastDistance(Estimator):
 
     def solve(self, sample: Sample, options: Options) -> DistanceSolution:
         plain, sample = LeastSquares.of(sample), sample.with_precision(None)
-        rough = _by_variances(_thinned(sample) or sample, 1.0)
+        some = _thinned(sample) or sample
+        rough = _weighted_fit(some, first_weights(error_variances(some), sample.design.degree))
         is_singular = plain.is_singular and rough.is_singular
         stated, guess = sample.scatter, max(rough.mean_square, _LEAST_VARIANCE)
         if is_singular:  # The search would part equal readings to suit a wild curve.
@@ -133,16 +134,17 @@ def _start(sample: Sample, scatter: float) -> Array:
     An unweighted start can lie so far from the precise rows that they settle on a wrong branch.
     """
     some, design = _thinned(sample) or sample, sample.design
-    coef = _by_variances(some, error_variances(some) + scatter).coef
+    from_bars = error_variances(some)
+    first, variances = first_weights(from_bars, design.degree), from_bars + scatter
+    coef = _weighted_fit(some, first / (variances + _LEAST_VARIANCE)).coef
     for _ in range(2):
-        variances = [variance_given_reading(rows, design, coef, scatter) for rows in some.blocks()]
-        coef = _by_variances(some, np.concatenate(variances)).coef
+        blocks = [variance_given_reading(rows, design, coef, scatter) for rows in some.blocks()]
+        coef = _weighted_fit(some, first / (np.concatenate(blocks) + _LEAST_VARIANCE)).coef
     return coef
 
 
-def _by_variances(sample: Sample, variances: Array | float) -> LeastSquares:
-    weights = first_weights(error_variances(sample), sample.design.degree)
-    return LeastSquares.of(with_weights(sample, weights / (variances + _LEAST_VARIANCE)))
+def _weighted_fit(sample: Sample, weights: Array) -> LeastSquares:
+    return LeastSquares.of(with_weights(sample, weights))
 
 
 def _minimise(sample: Sample, coef: Array, scatter: float, near: State | None = None) -> State:

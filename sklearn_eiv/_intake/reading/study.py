@@ -46,11 +46,11 @@ def read_study(w: Array, weights: Weights, clusters: Any, strata: Any, *, strict
     counts, unused = weights.counts, weights.unused
     occurs: Any = slice(None) if counts is None or counts.all() else counts > 0
     counts = _take(counts, occurs)
-    labels = (
+    cluster_labels, stratum_labels = (
         None if values is None else read_labels(values, name, len(w))[occurs]
         for name, values in {"clusters": clusters, "strata": strata}.items()
     )
-    cluster, stratum_of = _nested(next(labels), next(labels), counts, strict)
+    cluster, stratum_of = _nested(cluster_labels, stratum_labels, counts, strict)
     repeats = None
     if cluster is not None and clusters is None:
         repeats = np.ones(len(cluster)) if counts is None else counts
