@@ -24,7 +24,7 @@ _SCALE = 1.3
 # Conditions are weighted by their inverse covariance, plus a ridge of this many over n times
 # its trace: in a small sample that is the paper's fixed w, and in a large one the best weight.
 _RIDGE = 10
-# Projecting covariates out needs all the rows at once, and from so many it gains under 1%.
+# Projecting covariates out needs all the rows at once, and from so many it gains about 1%.
 _ROWS_TO_PROJECT = 30_000
 # The rough p-value of the conditions is too small when their scores have heavy tails.
 _DISAGREEMENT = 1e-6
