@@ -36,6 +36,7 @@ class Shares:
     own: np.ndarray
     most: float
     strata: np.ndarray
+    excess_kurtosis: float = 0
 
     def law(self, contrasts):
         """The factor on W / k, and the degrees of freedom of its F. Contrasts are rows."""
@@ -52,16 +53,18 @@ class Shares:
             inside = shares[self.strata == stratum]
             units = square(inside.sum(axis=0)) / sum(map(square, inside))
             noise += square(inside.sum(axis=0)) / max(units - 1, 1)
+        if noise < 1 / 3:
+            noise = 1 / (3 + (1 / noise - 3) / (1 + self.excess_kurtosis / 2))
         own = np.trace(shares.sum(axis=0)) / k
         degrees = np.clip(1 / (noise + (1 - own**2) / self.most), 1, self.most)
         factor = 1 - (k - 1) / max(1 / noise, k)
         return factor, max(factor * degrees, 1)
 
 
-def by_row(sandwich, gain, h, v, most):
+def by_row(sandwich, gain, h, v, most, excess_kurtosis=0):
     """The covariance and the shares. Column i of `gain` is the derivative of β in row i's Y."""
     parts = np.einsum("ai,bi,i->iab", gain, gain, v)
-    shares = Shares(parts.sum(axis=0), parts * (1 - h)[:, None, None], most, 0 * h)
+    shares = Shares(parts.sum(axis=0), parts * (1 - h)[:, None, None], most, 0 * h, excess_kurtosis)
     return sandwich + np.tensordot(h, parts, 1), shares
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.algebra import squares, weighted
-from .._model.row_variance import variance_given_reading
+from .._model.row_variance import excess_kurtosis, variance_given_reading
 from .._typing import Array
 from .degrees import Parts, Shares
 from .jackknife import jackknife
@@ -73,6 +73,7 @@ def _absorbed_by_the_fit(
         return 0.0, None
     absorbed = whole = np.zeros(())
     parts, gain = Parts(), linear.gain / sample.size
+    tails = size = 0.0
     for scores, leverage in linear.with_leverages():
         rows = scores.rows
         variance = variance_given_reading(rows, sample.design, linear.coef, scatter)
@@ -82,9 +83,13 @@ def _absorbed_by_the_fit(
         absorbed = absorbed + squares(roots, weighted(leverage, rows.counts))
         # A row matters through its leverage, and the more if it is noisier than most.
         noisiness = weighted(variance, rows.weights) / max(tally.mean_square, 1e-30)
+        kurtosis = excess_kurtosis(rows, sample.design, linear.coef, scatter, variance)
+        if kurtosis is not None:
+            squared = weighted((leverage * noisiness) ** 2, rows.counts)
+            tails, size = tails + squared @ kurtosis, size + squared.sum()
         (large,) = (leverage * np.maximum(noisiness, 1) > NEGLIGIBLE).nonzero()
         roots, leverage = roots[:, large], leverage[large]
         if is_added:  # Only the fraction 1 - h of its variance then rests on its own residual.
             roots *= np.sqrt(np.maximum(1 - leverage, 0))
         parts.add(roots, leverage, repeats=None if rows.counts is None else rows.counts[large])
-    return absorbed, parts.shares(whole)
+    return absorbed, parts.shares(whole, excess_kurtosis=tails / size if tails > 0 else 0.0)

@@ -20,6 +20,8 @@ _MOST_VALUES = 2**20
 _MOST_UNSEEN = 0.05
 # The plain sandwich is for comparison with other software, so its intervals stay near the usual.
 _LEAST_IF_PLAIN = 8
+# Heavy tails hurt samples that lack the rare large errors. One that rests on so few rows has them.
+_SPARED_BY_TAILS = 3
 
 
 class Joint(NamedTuple):
@@ -41,6 +43,7 @@ class Shares:
     repeats: Array  # how many times the unit of each column occurs
     is_plain: bool = False  # whether it is the sandwich, which gets no factor in a joint test
     unseen: Array | None = None  # a root of the part that some cluster alone decides
+    excess_kurtosis: float = 0.0  # of the residuals that matter, from the tails of the error in x
 
     def are_unseen(self, contrasts: Array) -> Array:
         """Return whether the residuals say too little of each column's variance."""
@@ -59,7 +62,7 @@ class Shares:
             # Only rounding passes 1.
             shares = _sums((self.roots.T @ block).clip(-1, 1) ** 2, units)
             own, squared = (_sums(repeats * shares**power, strata) for power in (1, 2))
-            degrees.append(self._degrees(own.sum(axis=0), _noise(own**2, squared), most))
+            degrees.append(self._degrees(own.sum(axis=0), self._noise(own**2, squared), most))
         return np.concatenate(degrees)
 
     def joint(self, contrasts: Array, most: float) -> Joint:
@@ -78,7 +81,7 @@ class Shares:
         strata = _starts(self.strata)
         parts = np.split(roots * np.sqrt(self.repeats)[:, None], strata)[1:]
         together = np.array([np.sum(part**2) ** 2 + np.sum((part.T @ part) ** 2) for part in parts])
-        noise = float(_noise(together, _sums(squared, strata))) / (k * (k + 1))
+        noise = float(self._noise(*np.array([together, _sums(squared, strata)]) / (k * (k + 1))))
         factor = 1.0 if self.is_plain else 1 - (k - 1) * min(noise, 1 / k)
         degrees = self._degrees(self.repeats @ traces / k, noise, most)
         return Joint(factor, max(factor * float(degrees), 1))
@@ -92,14 +95,16 @@ class Shares:
             degrees = 1 / (noise + np.maximum(1 - own**2, 0) / most)
         return np.minimum(np.maximum(degrees, _LEAST_IF_PLAIN if self.is_plain else 1), most)
 
+    def _noise(self, square_of_sum: Array, sum_of_squares: Array) -> Array:
+        """Return half the variance of the own parts, from their shares in each stratum.
 
-def _noise(square_of_sum: Array, sum_of_squares: Array) -> Array:
-    """Return half the variance of the own parts, from their shares in each stratum.
-
-    A stratum has as many degrees of freedom as effective units, less one for their mean.
-    """
-    units = square_of_sum / np.maximum(sum_of_squares, 1e-300)
-    return np.sum(square_of_sum / np.maximum(units - 1, 1), axis=0)
+        A stratum has as many degrees of freedom as effective units, less one for their mean.
+        The variance of a square grows with the kurtosis, which takes some of those away.
+        """
+        units = square_of_sum / np.maximum(sum_of_squares, 1e-300)
+        normal = np.sum(square_of_sum / np.maximum(units - 1, 1), axis=0)
+        growth = self.excess_kurtosis / 2
+        return normal * (1 + growth) / (1 + growth * np.minimum(_SPARED_BY_TAILS * normal, 1))
 
 
 def _starts(labels: Array) -> Array:
@@ -136,12 +141,14 @@ class Parts:
             arrays = [values[..., kept] for values in arrays]
         self._arrays = arrays
 
-    def shares(self, whole: Array, stratum_of: Array | None = None) -> Shares:
+    def shares(
+        self, whole: Array, stratum_of: Array | None = None, excess_kurtosis: float = 0.0
+    ) -> Shares:
         """Return them as shares of this covariance, given each unit's stratum if there are any."""
         roots, units, repeats, _ = self._arrays
-        if stratum_of is None:
-            return Shares(whole, roots, units, np.zeros_like(units), repeats)
-        order = np.lexsort([units, stratum_of[units]])
-        return Shares(
-            whole, roots[:, order], units[order], stratum_of[units[order]], repeats[order]
-        )
+        strata = np.zeros_like(units)
+        if stratum_of is not None:
+            order = np.lexsort([units, stratum_of[units]])
+            roots, units, repeats = roots[:, order], units[order], repeats[order]
+            strata = stratum_of[units]
+        return Shares(whole, roots, units, strata, repeats, excess_kurtosis=excess_kurtosis)

@@ -75,6 +75,19 @@ def variance_given_reading(rows: Rows, design: Design, coef: Array, scatter: flo
     return (below + above) / 2
 
 
+def excess_kurtosis(
+    rows: Rows, design: Design, coef: Array, scatter: float, variance: Array
+) -> Array | None:
+    """Return what the tails of U give to residuals of this variance, or None if nothing."""
+    squared = rows.law.variance**2
+    cumulant = rows.law.fourth_moment() - 3 * squared
+    if not np.count_nonzero(cumulant):
+        return None
+    errors = RowErrors.of(rows, design.noisy_theta(coef), scatter)
+    due_to_u = np.maximum(1 - errors.e_variance / np.maximum(variance, _LEAST), 0)
+    return cumulant / np.maximum(squared, 1e-300) * due_to_u**2
+
+
 def variance_before_reading(
     rows: Rows, design: Design, coef: Array, scatter: float, x_sd: float
 ) -> Array:

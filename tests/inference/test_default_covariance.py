@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from ordinary import assert_rate, make_study, sd_ratios
 from scipy import stats
 
-from sklearn_eiv import NormalError
+from sklearn_eiv import LaplaceError, NormalError
 from sklearn_eiv._inference.leverage import NEGLIGIBLE
 
 EXACT = NormalError(sd=0)
@@ -110,6 +110,21 @@ def test_a_curve_with_a_stated_scatter(words, rng):
     covariance, shares = literal.by_row(parts.T @ parts, gain, h, v, np.inf)
     assert_allclose(sd_ratios(model.covariance_, covariance), 1, rtol=1e-7)
     degrees = [shares.law(row)[1] for row in np.eye(len(beta))]
+    assert_allclose(model.summary().term_degrees_of_freedom, degrees, rtol=1e-6)
+
+
+def test_a_heavy_tailed_error_costs_degrees_of_freedom(rng):
+    x, sd = rng.uniform(-2, 2, (2, 40))
+    sd = 0.3 + sd / 10
+    w, y = rng.laplace(x, sd / 2**0.5), rng.normal(3 * x, 0.9)
+    model = fit(1, LaplaceError(), w, y, {"x_sd": sd}, scatter=0.9, stabilize=False)
+    terms, due_to_u = np.c_[w**0, w], (model.coef_[0] * sd) ** 2
+    gain = np.linalg.solve(terms.T @ terms - np.diag([0, sd @ sd]), terms.T)
+    h, v = literal.leverages(terms, 1), 0.9**2 + due_to_u
+    excess = np.average(3 * (due_to_u / v) ** 2, weights=(h * v) ** 2)
+    _, shares = literal.by_row(0, gain, h, v, np.inf, excess)
+    degrees = [shares.law(row)[1] for row in np.eye(2)]
+    assert excess > 0.5
     assert_allclose(model.summary().term_degrees_of_freedom, degrees, rtol=1e-6)
 
 
