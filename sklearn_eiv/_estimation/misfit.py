@@ -8,7 +8,6 @@ from .._inference.bands import tube_multiple
 from .._inference.estimate import Estimate
 from .._kernels.algebra import covariance_root, squares
 from .._kernels.waves import pack
-from .._model.rows import product
 from .._model.sample import Sample
 from .._model.sampling import Totals
 from .._typing import Array
@@ -122,25 +121,26 @@ def _after_fitting(
     estimate, linear, free = fit.estimate, fit.solution.linearisation, conditions.free
     changes, gain = changes - linear.shifts @ jacobian.T, linear.gain[free]
     blocks = [[gain @ scores.values, gain @ scores.instruments] for scores in linear.scores()]
-    influence, sensitivity = np.concatenate(blocks, axis=-1)
-    totals, start = Totals(sample.sampling), 0
-    for rows, scores in conditions.scores(conditions.theta_of(estimate.coef)):
+    of_the_fit = np.concatenate(blocks, axis=-1)
+    residual, sd = residuals(sample, estimate, in_y=True)
+    totals, modelled, start = Totals(sample.sampling), np.zeros(()), 0
+    waves = conditions.scores(conditions.theta_of(estimate.coef))
+    for (rows, scores), (_, instruments) in zip(waves, conditions.instruments(), strict=True):
         these = slice(start, start := start + len(rows))
-        totals.add(rows, scores - jacobian[:, free] @ influence[:, these])
+        left, by_y = np.array([scores, instruments]) - jacobian[:, free] @ of_the_fit[..., these]
+        totals.add(rows, left)
+        # A score is its instrument times the residual, plus a correction that is free of Y. By
+        # Stein's identity, their squares add.
+        modelled = modelled + squares(by_y * sd[these], rows.counts)
+        modelled += squares(left - by_y * residual[these], rows.counts)
+        modelled += _SECOND_ORDER * squares(instruments * sd[these], rows.counts)
     covariance = sample.covariance(totals, changes)
     if sample.sampling.n_clusters:
         by_row = sample.covariance(totals, changes, by_design=False)
         return covariance + _SECOND_ORDER * by_row, estimate.degrees_of_freedom
 
     # A few residuals cannot tell their own variance, so the model's is used as well.
-    variance, modelled, start = residuals(sample, estimate)[1] ** 2, np.zeros(()), 0
-    for rows, instruments in conditions.instruments():
-        these = slice(start, start := start + len(rows))
-        left = (instruments - jacobian[:, free] @ sensitivity[:, these]) / sample.size
-        weights = product(rows.counts, variance[these])
-        modelled = modelled + squares(left, weights)
-        modelled += _SECOND_ORDER * squares(instruments / sample.size, weights)
     noise = sample.law_noise(changes)
-    modelled += noise.T @ noise
+    modelled = modelled / sample.size**2 + noise.T @ noise
     own = sample.size / (sample.size + _HALF_TRUSTED * len(free))
     return own * covariance + (1 - own) * modelled, estimate.joint().degrees

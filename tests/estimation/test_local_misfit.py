@@ -66,6 +66,16 @@ def test_misfit_of_a_line(rows, rng):
     assert_allclose(half_width, multiple * np.sqrt(covariance.diagonal()), rtol=0.03)
 
 
+@pytest.mark.parametrize("sd", [0.1, 0.6])
+def test_the_model_gives_the_band_that_many_residuals_give(sd, rng, monkeypatch):
+    x = rng.normal(size=30_000)
+    w, y, widths = rng.normal(x, sd)[:, None], rng.normal(2 * x, 0.3), []
+    for rows in (0, 1e12):
+        monkeypatch.setattr("sklearn_eiv._estimation.misfit._HALF_TRUSTED", rows)
+        widths.append(misfit_of(EIVPolynomialRegressor(1), w, y, x_sd=sd)[-1])
+    assert np.median(widths[1] / widths[0]) == pytest.approx(1, abs=0.04)
+
+
 @pytest.mark.parametrize(
     ("n", "sd", "options"),
     [(200, 0.5, {}), (25, 0.1, {}), (12, 0.05, {"method": "odr", "scatter": 0.3})],
