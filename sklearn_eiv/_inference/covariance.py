@@ -40,8 +40,10 @@ def covariance_of(linear: Linearisation, scatter: float, cov_type: str) -> Covar
     else:
         absorbed, shares = _absorbed_by_the_fit(linear, scatter, is_added=True)
         matrix, degrees = linear.sandwich + absorbed, degrees if sample.scatter is None else np.inf
-    if linear.bias is not None:  # The mean square of a bias that is uniform up to this size.
-        matrix = matrix + np.outer(linear.bias, linear.bias) / 3
+    if linear.bias is not None:
+        # A cut that a few far rows forced leaves the rest biased. One by chance only undoes excess.
+        far = linear.tally.squared_leverage
+        matrix = matrix + np.outer(linear.bias, linear.bias) * far**2 / (1 + far**2)
     return Covariance(matrix, "small-sample", degrees, shares)
 
 

@@ -76,9 +76,14 @@ class Tally:
             self.kept.append((scores, leverage))
 
     @property
+    def squared_leverage(self) -> float:
+        """The sum of the squared leverages, which is about the number of rows that stand alone."""
+        return self._squared + self._bounded
+
+    @property
     def concentration(self) -> float:
         """Roughly the most leverage that a contrast's rows have, on average over its variance."""
-        return (self._squared + self._bounded) * max(self.kurtosis / 3, 1)
+        return self.squared_leverage * max(self.kurtosis / 3, 1)
 
     @property
     def mean_square(self) -> float:
