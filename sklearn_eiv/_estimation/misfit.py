@@ -129,6 +129,8 @@ def _after_fitting(
         these = slice(start, start := start + len(rows))
         left, by_y = np.array([scores, instruments]) - jacobian[:, free] @ of_the_fit[..., these]
         totals.add(rows, left)
+        if sample.sampling.n_clusters:  # The model is one of independent rows.
+            continue
         # A score is its instrument times the residual, plus a correction that is free of Y. By
         # Stein's identity, their squares add.
         modelled = modelled + squares(by_y * sd[these], rows.counts)

@@ -81,7 +81,8 @@ class Shares:
         strata = _starts(self.strata)
         parts = np.split(roots * np.sqrt(self.repeats)[:, None], strata)[1:]
         together = np.array([np.sum(part**2) ** 2 + np.sum((part.T @ part) ** 2) for part in parts])
-        noise = float(self._noise(*np.array([together, _sums(squared, strata)]) / (k * (k + 1))))
+        scale = k * (k + 1)
+        noise = float(self._noise(together / scale, _sums(squared, strata) / scale))
         factor = 1.0 if self.is_plain else 1 - (k - 1) * min(noise, 1 / k)
         degrees = self._degrees(self.repeats @ traces / k, noise, most)
         return Joint(factor, max(factor * float(degrees), 1))
