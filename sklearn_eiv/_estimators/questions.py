@@ -1,6 +1,6 @@
 """What a fitted regressor can be asked."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,13 @@ from .._intake.reading.arguments import Data, RowArguments
 from .._intake.reading.arrays import require_finite
 from .._intake.reading.error_bars import read_sd
 from .._intake.reading.inputs import Inputs
-from .._intake.reading.parameters import MAX_DEGREE, check_integer, check_option, check_probability
+from .._intake.reading.parameters import (
+    MAX_DEGREE,
+    check_integer,
+    check_option,
+    check_probability,
+    read_null_values,
+)
 from .._intake.reading.schema import (
     Schema,
     read_covariates,
@@ -207,13 +213,14 @@ class CurveQuestions:
         point = read_covariates(covariates, self._schema, 1, for_slope=True)
         return questions.turning_points(curve, point, level)
 
-    def wald_test(self, terms: str | Sequence[str]) -> WaldTestResult:
-        """Test that some coefficients are all zero.
+    def wald_test(self, terms: str | Sequence[str] | Mapping[str, float]) -> WaldTestResult:
+        """Test that some coefficients are all zero, or all have stated values.
 
         Parameters
         ----------
-        terms : str or list of str
-            Among "intercept" and `term_names_`.
+        terms : str, list of str or dict of str to float
+            Among "intercept" and `term_names_`. A dict gives each one's value under the null
+            hypothesis: ``{"intercept": 0, "x0": 1}`` is the line y = x.
 
         Returns
         -------
@@ -221,25 +228,16 @@ class CurveQuestions:
             Has `statistic` and `pvalue`.
         """
         (curve, _), layout = self._for_intervals(0.95), self._schema.layout
-        names: list[Any] = (
-            [terms] if isinstance(terms, str) or not hasattr(terms, "__iter__") else list(terms)
-        )
-        places = dict(
-            zip(layout.term_names(curve.degree), layout.term_order(curve.degree), strict=True)
-        )
-        if curve.units.constant is not None:
-            del places["intercept"]
-        for name in names:
-            if not isinstance(name, str) or name not in places:
-                raise ValueError(f"The model has no term {name!r}. Its terms are {list(places)}.")
-            if places[name] in curve.confounded:
+        null = read_null_values(terms)
+        has_intercept = curve.units.constant is None
+        places = [layout.place_of(name, curve.degree, has_intercept) for name in null]
+        for name, place in zip(null, places, strict=True):
+            if place in curve.confounded:
                 raise ValueError(
                     f"The term {name!r} is constant or collinear with others, so it cannot be "
                     "tested. Drop the redundant columns."
                 )
-        if not names or len(set(names)) < len(names):
-            raise ValueError(f"terms must name one term or more, each once; got {terms!r}.")
-        return questions.wald_test(curve, [places[name] for name in names], list(map(str, names)))
+        return questions.wald_test(curve, places, null)
 
     def scatter_interval(self, *, confidence_level: float = 0.95) -> tuple[float, float]:
         """Return an interval for the sd of Y about the curve, beyond `y_sd`.

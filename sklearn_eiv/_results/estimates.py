@@ -80,7 +80,8 @@ class WaldTestResult(Reported):
     Attributes
     ----------
     statistic : float
-        b' C⁻¹ b, for the terms' coefficients b and their block C of `covariance_`.
+        b' C⁻¹ b, where b is the terms' coefficients less their null values, and C is their
+        block of `covariance_`.
     pvalue : float
         By an F law that allows for how few rows or clusters stand behind C. For one term it is
         the summary's p-value.
@@ -91,10 +92,15 @@ class WaldTestResult(Reported):
     statistic: float
     pvalue: float
     terms: tuple[str, ...]
+    _null_values: tuple[float, ...] = ()  # Releases up to 0.2.0 tested only zeros.
 
     def _report(self) -> Report:
+        null = f"every one of these is zero: {', '.join(self.terms)}"
+        if any(self._null_values):
+            pairs = zip(self.terms, self._null_values, strict=True)
+            null = ", ".join(f"{term} = {value:.10g}" for term, value in pairs)
         facts = [
-            ("Null hypothesis", f"every one of these is zero: {', '.join(self.terms)}"),
+            ("Null hypothesis", null),
             ("Statistic", format_number(self.statistic)),
             ("p-value", format_pvalue(self.pvalue)),
         ]

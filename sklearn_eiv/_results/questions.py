@@ -1,6 +1,6 @@
 """Contrasts of a fitted curve, turned into answers in the user's units."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -92,12 +92,18 @@ def turning_points(curve: FittedCurve, point: Points, confidence_level: float) -
     return _of_crossings(curve, "The true x at which the slope is zero", found, confidence_level)
 
 
-def wald_test(curve: FittedCurve, places: Sequence[int], names: Sequence[str]) -> WaldTestResult:
-    """Test that the user's coefficients at these places in the design's order are all zero."""
+def wald_test(
+    curve: FittedCurve, places: Sequence[int], null: Mapping[str, float]
+) -> WaldTestResult:
+    """Test that the user's coefficients, at these places in the design's order, are `null`."""
+    (matrix, scales), names, values = curve.coefficient_map, tuple(null), tuple(null.values())
+    contrasts = matrix[list(places)]
+    contrasts[:, -1] -= [
+        value and value / scales[k] for k, value in zip(places, values, strict=True)
+    ]
     # Far from zero the contrasts are all but parallel. Eliminating with the sparsest first, the
     # highest power's, separates them without cancellation.
-    contrasts = curve.coefficient_map[0][list(places)]
-    contrasts = contrasts[np.argsort(np.count_nonzero(contrasts, axis=1), kind="stable")]
+    contrasts = contrasts[np.argsort(np.count_nonzero(contrasts[:, :-1], axis=1), kind="stable")]
     for k, contrast in enumerate(contrasts):
         pivot = np.argmax(np.abs(contrast[:-1]))
         contrast /= contrast[pivot]
@@ -117,7 +123,7 @@ def wald_test(curve: FittedCurve, places: Sequence[int], names: Sequence[str]) -
         )
     statistic = float(np.sum((whitener.T @ (rows @ estimate.coef + contrasts[:, -1])) ** 2))
     pvalue = wald_pvalue(statistic, len(places), estimate.joint(rows.T))
-    return WaldTestResult(statistic, pvalue, tuple(names))
+    return WaldTestResult(statistic, pvalue, names, values)
 
 
 def scatter_interval(curve: FittedCurve, confidence_level: float) -> tuple[float, float]:

@@ -276,3 +276,36 @@ def test_models_stored_by_the_first_release_answer_too():
         if model.n_features_in_ == 1 and model.degree == 1:
             x = np.asarray(X)[:, 0]
             assert_allclose(model.inverse_predict(found.estimate).estimate, x, err_msg=name)
+
+
+@pytest.mark.parametrize("container", [dict, pd.Series])
+@pytest.mark.parametrize("case", ["normal", "everything"])
+def test_wald_test_of_stated_values(case, container):
+    model, null = fitted(case), {"x^2": -0.0011, "x": 0.52}
+    places = [1 + list(model.term_names_).index(name) for name in null]
+    gap = coefficients(model)[places] - list(null.values())
+    result = model.wald_test(container(null))
+    assert result.statistic == pytest.approx(
+        gap @ np.linalg.solve(model.covariance_[np.ix_(places, places)], gap)
+    )
+    assert "x^2 = -0.0011, x = 0.52" in str(pickle.loads(pickle.dumps(result)))
+    upper = model.summary().upper[places[1]]
+    assert model.wald_test({"x": upper}).pvalue == pytest.approx(0.05)
+    with pytest.raises(ValueError, match="null value of 'x' must be a finite number"):
+        model.wald_test({"x": np.nan})
+
+
+def test_wald_test_of_a_stated_intercept():
+    model = fitted("normal")
+    assert model.wald_test({"intercept": model.summary().lower[0]}).pvalue == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize("name", ["x^2", "intercept"])
+def test_wald_test_refuses_a_name_that_two_terms_share(name):
+    X = DATA[["x", "z"]].rename(columns={"z": name})
+    model = EIVPolynomialRegressor(2, NORMAL).fit(X, Y)
+    with pytest.raises(ValueError, match=r"2 terms named.*Rename"):
+        model.wald_test(name)
+    assert model.wald_test("x").pvalue == pytest.approx(model.summary().pvalue[1])
+    alone = EIVPolynomialRegressor(1, NORMAL, fit_intercept=False).fit(X, Y)
+    assert alone.wald_test(name).pvalue == pytest.approx(alone.summary().pvalue[2])

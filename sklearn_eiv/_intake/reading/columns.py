@@ -91,6 +91,19 @@ class Layout:
         names = ["intercept", *powers, *products, *self.exact_names, *noisy]
         return [names[place] for place in self._places(degree)]
 
+    def place_of(self, name: str, degree: int, has_intercept: bool) -> int:
+        """Return the place, in the design's order, of the one term that has this name."""
+        terms = list(zip(self.term_names(degree), self._places(degree), strict=True))
+        terms = terms[not has_intercept :]
+        places = [place for term, place in terms if term == name]
+        if not places:
+            raise ValueError(f"The model has no term {name!r}. Its terms are {list(dict(terms))}.")
+        if len(places) > 1:
+            raise ValueError(
+                f"The model has {len(places)} terms named {name!r}. Rename that column of X."
+            )
+        return places[0]
+
 
 def read_noisy_covariates(value: Any) -> list[tuple[Any, ErrorStatement]]:
     """Return each further noisy variable's column or columns, with its statement."""

@@ -1,6 +1,6 @@
 """Checks of the estimators' arguments, other than the data."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -9,6 +9,7 @@ from sklearn.utils import check_random_state
 
 from ..._typing import Seed
 from ..statements.base import ErrorStatement
+from .arrays import is_pandas
 
 MAX_DEGREE = 20
 MAX_RESAMPLES = 10_000_000
@@ -90,6 +91,25 @@ def check_scatter(value: Any) -> float | None:
             f"got {value!r}. For an sd on each row, pass y_sd= with the data."
         )
     return None if value is None else float(value)
+
+
+def read_null_values(terms: Any) -> dict[str, float]:
+    """Return the value that each named term has under a null hypothesis; by default, zero."""
+    pairs: list[tuple[Any, Any]]
+    if isinstance(terms, Mapping) or (is_pandas(terms) and all(map(_is_number, terms))):
+        pairs = list(terms.items())
+    elif isinstance(terms, str) or not hasattr(terms, "__iter__"):
+        pairs = [(terms, 0)]
+    else:
+        pairs = [(name, 0) for name in terms]
+    for name, value in pairs:
+        if not isinstance(name, str):
+            raise ValueError(f"The model has no term {name!r}. Name each as term_names_ does.")
+        if not _is_number(value) or not np.isfinite(value):
+            raise ValueError(f"The null value of {name!r} must be a finite number, not {value!r}.")
+    if not pairs or len(dict(pairs)) < len(pairs):
+        raise ValueError(f"terms must name one term or more, each once; got {terms!r}.")
+    return {str(name): float(value) for name, value in pairs}
 
 
 def check_instance(name: str, value: Any, *kinds: type) -> None:
