@@ -45,8 +45,8 @@ class BarReader(NamedTuple):
     statements: Sequence[ErrorStatement]
     order: Sequence[int]  # the noisy variables, as they stand in X
     units: Sequence[Any]  # of each, and last of Y
-    names: Sequence[str]  # of each
-    n_columns: int
+    names: Sequence[str]  # of each, and last of Y
+    columns: Sequence[str]  # the name of every column of X
     unused: Array | None  # the rows of no weight
 
     def read(self, x_sd: Any, y_sd: Any, xy_corr: Any, error_cov: Any) -> ErrorBars:
@@ -80,7 +80,7 @@ class BarReader(NamedTuple):
             return sds
         open_ones = [k for k in self.order if self.statements[k]._takes_bars] or [0]
         shape = shape_of(x_sd, "x_sd")
-        if len(self.order) == 1 and shape == (self.n_rows, 2) and self.n_columns > 1:
+        if len(self.order) == 1 and shape == (self.n_rows, 2) and len(self.columns) > 1:
             raise ValueError(
                 "x_sd has two columns. If they are for two noisy variables, name the second in "
                 "noisy_covariates. If they are (lower, upper) pairs: errors must be symmetric, so "
@@ -89,10 +89,7 @@ class BarReader(NamedTuple):
         if len(self.order) == 1 or (len(open_ones) == 1 and shape[1:] in ((), (1,))):
             sds[open_ones[0]] = self._sd(x_sd, "x_sd", self.units[open_ones[0]])
             return sds
-        columns = self._by_variable(x_sd, "x_sd", (len(open_ones), len(self.order)))
-        for k, (values, unit) in zip(
-            open_ones if len(columns) == len(open_ones) else self.order, columns, strict=True
-        ):
+        for k, (values, unit) in self._by_variable(x_sd, "x_sd", open_ones, self.order).items():
             require_unit_of_difference("x_sd", unit, self.units[k])
             sds[k] = self._sd(values, "x_sd")
         return sds
@@ -104,8 +101,8 @@ class BarReader(NamedTuple):
         given = {0: xy_corr}
         of_x_alone = ((), (self.n_rows,), (self.n_rows, 1))
         if count > 1 and shape_of(xy_corr, "xy_corr") not in of_x_alone:
-            columns = self._by_variable(xy_corr, "xy_corr", (count,))
-            given = {k: values for k, (values, _) in zip(self.order, columns, strict=True)}
+            columns = self._by_variable(xy_corr, "xy_corr", self.order)
+            given = {k: values for k, (values, _) in columns.items()}
         correlations = {
             k: read_scalar_or_vector(r, "xy_corr", self.n_rows, self.unused)
             for k, r in given.items()
@@ -119,38 +116,44 @@ class BarReader(NamedTuple):
         return {(k, count): r for k, r in correlations.items() if r.any()}
 
     def _by_variable(
-        self, values: Any, argument: str, widths: Sequence[int]
-    ) -> list[tuple[Any, Any]]:
-        """Return the column of each noisy variable, with its unit."""
+        self, values: Any, argument: str, *choices: Sequence[int]
+    ) -> dict[int, tuple[Any, Any]]:
+        """Return each variable's column and its unit, for the choice of variables that fits."""
         shape = shape_of(values, argument)
-        self._require_order(values, argument)
-        # One value for each variable serves all rows.
-        if shape != (self.n_rows,) and any(shape in ((k,), (1, k)) for k in widths):
-            return [(value, unit_of(values)) for value in read_array(values, argument).ravel()]
-        if len(shape) != 2 or shape[0] != self.n_rows or shape[1] not in widths:
-            raise ValueError(
-                f"{argument} must have shape ({self.n_rows}, {widths[0]}), with a column for each "
-                f"noisy variable in X's order, but has shape {shape}."
-            )
-        table = read_table(values, argument).ignoring(self.unused)
-        return [(table.column(k), table.units[k]) for k in range(len(table))]
+        for variables in choices:
+            if shape == (self.n_rows, len(variables)):
+                table = read_table(values, argument).ignoring(self.unused)
+                columns = [(table.column(k), table.units[k]) for k in range(len(table))]
+            elif shape != (self.n_rows,) and shape in ((len(variables),), (1, len(variables))):
+                # One value for each variable serves all rows.
+                columns = [(one, unit_of(values)) for one in read_array(values, argument).ravel()]
+            else:
+                continue
+            labels = values.index if is_pandas(values) and values.ndim == 1 else None
+            self._require_order(labels_of(values, argument) or labels, argument, variables)
+            return dict(zip(variables, columns, strict=True))
+        raise ValueError(
+            f"{argument} must have shape ({self.n_rows}, {len(choices[0])}), with a column for "
+            f"each noisy variable in X's order, but has shape {shape}."
+        )
 
-    def _require_order(self, values: Any, argument: str) -> None:
-        """Refuse columns whose labels, such as "b_err" and "a_err", say that they are swapped."""
-        is_series = is_pandas(values) and values.ndim == 1
-        labels = values.index[: len(self.order)] if is_series else labels_of(values, argument) or []
-        names, places = [self.names[k] for k in self.order], []
-        for label in map(str, labels):
-            found = [name for name in names if f"_{_words(name)}_" in f"_{_words(label)}_"]
-            places += [names.index(max(found, key=len))] if found else []
-        if places != sorted(places):
-            raise ValueError(
-                f"{argument} has the labels {list(labels)}, but is read in the order of X's noisy "
-                f"variables, {names}. Put it in that order; or, if it is, pass it as an array."
-            )
+    def _require_order(self, labels: Any, argument: str, variables: Sequence[int]) -> None:
+        """Refuse a label, such as "b_err", that names another variable than the one it is for."""
+        if labels is None:
+            return
+        expected = [self.names[k] for k in variables]
+        meanings = {name: name for name in (*self.columns, *expected)}
+        if len(self.order) in variables:
+            meanings.setdefault("y", self.names[-1])
+        for label, name in zip(labels, expected, strict=True):
+            named = {meant for word, meant in meanings.items() if _words(word) in _words(label)}
+            if named and name not in named:
+                raise ValueError(
+                    f"{argument} has the labels {list(labels)}, but is read in the order of "
+                    f"{expected}. Put it in that order; or, if it is, pass it as an array."
+                )
 
     def _error_cov(self, error_cov: Any) -> ErrorBars:
-        self._require_order(error_cov, "error_cov")
         if unit_of(error_cov) is not None:
             raise TypeError("error_cov carries a unit. Pass bare numbers, in the readings' units.")
         shape, count = shape_of(error_cov, "error_cov"), len(self.order)
@@ -166,6 +169,11 @@ class BarReader(NamedTuple):
                 f"{count}) for {count} noisy variable(s), or one more row and column for y; it "
                 f"has shape {matrices.shape}. Name further noisy variables in noisy_covariates."
             )
+        for labels in (
+            error_cov.index if is_pandas(error_cov) else None,
+            labels_of(error_cov, "error_cov"),
+        ):
+            self._require_order(labels, "error_cov", [*self.order, count][:width])
         sd, correlation = _checked_covariances(matrices.reshape(-1, width, width), by_row)
         place = [*np.argsort(self.order), count][:width]
         sds: list[Array | None] = [np.broadcast_to(sd[:, k], self.n_rows) for k in place]
@@ -216,8 +224,8 @@ def read_sd(
     return sd
 
 
-def _words(label: str) -> str:
-    return re.sub(r"\W", "_", label)
+def _words(label: Any) -> str:
+    return re.sub(r"\W", "_", f"_{label}_").casefold()
 
 
 def _checked_covariances(matrices: Array, by_row: bool) -> tuple[Array, Array]:

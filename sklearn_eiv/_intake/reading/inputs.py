@@ -112,8 +112,8 @@ def read_inputs(
         statements,
         layout.in_order_of_x,
         units,
-        layout.variable_names,
-        len(table),
+        [*layout.variable_names, layout.y_name],
+        layout.names,
         unused,
     )
     bars = reader.read(arguments.x_sd, arguments.y_sd, arguments.xy_corr, arguments.error_cov)
