@@ -248,3 +248,47 @@ def test_nested_parameters(value, change):
     assert clone(test).get_params()[name] == type(value)(**value.get_params() | change)
     assert value == before
     assert {f"{name}__{key}" for key in change} <= test.get_params().keys()
+
+
+@pytest.mark.parametrize(
+    "labels", [("y", "w"), ("Y_err", "x_err"), ("dose", "w"), ("height", "dose"), ("w", "group")]
+)
+def test_a_covariance_labelled_in_another_order_is_refused(labels):
+    X, y, model = FRAME[["w", "group"]], pd.Series(Y, name="height"), EIVPolynomialRegressor()
+    for axes in ({"columns": labels}, {"index": labels}):
+        with pytest.raises(ValueError, match=r"order of \['w', 'height'\]"):
+            model.fit(X, y, error_cov=pd.DataFrame(COV, **axes))
+    right = pd.DataFrame(COV, index=["w", "y"], columns=["w_err", "height_err"])
+    assert_equal(model.fit(X, y, error_cov=right).coef_, model.fit(X, y, error_cov=COV).coef_)
+
+
+WITH_A_NULL = {
+    "dictionary": lambda labels: pa.array(labels).dictionary_encode(),
+    "null in the dictionary": lambda labels: pa.array(labels).dictionary_encode("encode"),
+    "chunked": lambda labels: pa.chunked_array([labels[:50], labels[50:]]).dictionary_encode(),
+    "table": lambda labels: pa.table({"site": pa.array(labels).dictionary_encode()}),
+    "pandas by Arrow": lambda labels: pd.Series(
+        pd.arrays.ArrowExtensionArray(pa.array(labels).dictionary_encode())
+    ),
+    "pandas": lambda labels: pd.Series(labels, dtype="category"),
+    "polars": lambda labels: pl.Series(labels),
+}
+
+
+@pytest.mark.parametrize("container", WITH_A_NULL)
+@pytest.mark.parametrize("kind", [str, int])
+@pytest.mark.parametrize("argument", ["clusters", "strata"])
+def test_a_null_label_is_refused_however_it_is_encoded(argument, kind, container):
+    labels, model = list(map(kind, LABELS)), EIVPolynomialRegressor(1, ERROR)
+    encoded = model.fit(FRAME, Y, **{argument: WITH_A_NULL[container](labels)}).covariance_
+    assert_allclose(encoded, model.fit(FRAME, Y, **{argument: labels}).covariance_)
+    labels[7] = None
+    with pytest.raises(ValueError, match="missing label at row 7"):
+        model.fit(FRAME, Y, **{argument: WITH_A_NULL[container](labels)})
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_names_of_a_polars_frame_are_seen_later():
+    X = pl.DataFrame({"w": W, "v": V})
+    model = EIVPolynomialRegressor(1, ERROR).fit(X, Y)
+    assert_equal(model.predict(X), model.predict(FRAME[["w", "v"]]))

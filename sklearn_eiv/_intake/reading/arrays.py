@@ -296,6 +296,8 @@ def _bare(values: Any, argument: str) -> Array:
     _refuse_lazy(values, argument)
     if sparse.issparse(values):
         raise TypeError(f"{argument} is sparse, which is not supported. Use {argument}.toarray().")
+    if hasattr(type(values), "to_pylist") and str(values.type).startswith("dictionary"):
+        values = values.cast(values.type.value_type)  # Arrow would give a null some other label.
     if hasattr(type(values), "magnitude"):
         values = values.magnitude
     if hasattr(type(values), "unmasked"):  # astropy's own masked arrays

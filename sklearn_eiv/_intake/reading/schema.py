@@ -76,13 +76,14 @@ class Schema:
 def read_features(estimator: Any, X: Any, schema: Schema) -> Table:
     """Return the columns of X, which must be those of the fit."""
     table = read_table(X, "X")
+    if table.labels is not None and tuple(table.labels) == schema.labels:
+        return table  # scikit-learn 1.8 cannot read the names of a recent Polars frame.
     if table.labels is None or is_frame(X):
         # scikit-learn needs only the number and the names of the columns.
         stand_in = X if is_frame(X) else np.empty((1, len(table)))
         validate_data(estimator, stand_in, reset=False, skip_check_array=True)
         if table.labels is None or not all(isinstance(label, str) for label in table.labels):
             return table
-    # Named frames too, since scikit-learn 1.8 cannot read the names of a recent Polars frame.
     if len(table) != len(schema.layout.names) or schema.labels not in (None, tuple(table.labels)):
         raise ValueError(
             f"X has the columns {table.labels}, but the feature names in fit were "
