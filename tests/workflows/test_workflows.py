@@ -204,3 +204,11 @@ def test_simulated_data():
     )
     assert_allclose([x.min(), x.max()], [0, 1], atol=1e-3)
     assert_array_equal(make_eiv_regression(50_000, random_state=0, **options)[0], readings)
+
+
+def test_the_scorer_takes_weights_in_a_dict_of_scorers():
+    model, counts = EIVPolynomialRegressor(2, NormalError(sd=0.5)), 1 + np.arange(500) % 3
+    scorers = {"corrected": corrected_r2_scorer, "plain": "r2"}
+    both = GridSearchCV(model, {}, scoring=scorers, refit=False).fit(X, Y, sample_weight=counts)
+    alone = GridSearchCV(model, {}).fit(X, Y, sample_weight=counts)
+    assert_allclose(both.cv_results_["mean_test_corrected"], alone.best_score_)
