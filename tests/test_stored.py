@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn import config_context
 from sklearn.base import clone
 from stored.write import everything, numbers
 
@@ -103,3 +104,21 @@ def test_a_newer_format_is_refused(objects, monkeypatch):
             data = pickle.dumps(value)
         with pytest.raises(ValueError, match=r"format 4, by a newer sklearn_eiv.*upgrade"):
             pickle.loads(data)
+
+
+@pytest.mark.parametrize("is_old", [False, True])
+def test_metadata_requests_are_plain_data(objects, is_old, monkeypatch):
+    with config_context(enable_metadata_routing=True):
+        model = clone(objects["regressors"][0][0]).set_fit_request(x_sd="bars")
+        model.set_score_request(sample_weight=False)
+    with monkeypatch.context() as patch:
+        if is_old:  # Release 0.2.0 stored scikit-learn's own object.
+            patch.delattr("sklearn_eiv._estimators.base.Estimator.__getstate__")
+        data = pickle.dumps(model)
+    assert (b"sklearn.utils" in data) == is_old
+    routing = clone(pickle.loads(data)).get_metadata_routing()
+    assert routing.fit.requests == model.get_metadata_routing().fit.requests
+    assert (routing.fit.requests["x_sd"], routing.score.requests["sample_weight"]) == (
+        "bars",
+        False,
+    )

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
+from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._intake.reading.schema import Schema
 from .._intake.statements.base import Parameters
@@ -45,6 +46,20 @@ class Estimator(Stored, BaseEstimator):
         super().set_params(**params)
         return self
 
+    def __getstate__(self) -> dict[str, Any]:
+        return _with_plain_requests(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = _with_plain_requests(state)  # Releases up to 0.2.0 stored the object itself.
+        requests = state.pop("requests", {})
+        super().__setstate__(state)
+        if requests:  # The setters would copy this estimator, and so come back here.
+            routing = self.get_metadata_routing()
+            for method, aliases in requests.items():
+                for param, alias in aliases.items():
+                    getattr(routing, method).add_request(param=param, alias=alias)
+            self._metadata_request = routing
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -62,3 +77,17 @@ class Estimator(Stored, BaseEstimator):
             setattr(self, name, value)
         for name in stale:
             delattr(self, name)
+
+
+def _with_plain_requests(state: dict[str, Any]) -> dict[str, Any]:
+    """Return a state less what `set_fit_request` left, which changes with scikit-learn."""
+    state = dict(state)
+    if "fields" in state:
+        state["fields"] = dict(state["fields"])
+    fields = state.get("fields", state)  # Format 1 had nothing but the fields.
+    for name in [name for name, value in fields.items() if isinstance(value, MetadataRequest)]:
+        # The request of a copy that only another request refers to is not yet unpickled.
+        methods = vars(fields.pop(name))
+        aliases = {k: dict(methods[k].requests) for k in ("fit", "score") if k in methods}
+        state["requests"] = {method: found for method, found in aliases.items() if found}
+    return state
