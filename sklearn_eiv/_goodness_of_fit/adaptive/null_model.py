@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear
 
 from ..._kernels.draws import draw_from_table, standard_normal
 from ..._law_of_x.posterior import LatentLaw, Posterior
@@ -117,7 +117,9 @@ def _fit_noise(
         constant = max(np.average(excess, weights=weights**2), 0)
         prior = np.sqrt(_PRIOR_ROWS * np.mean(weights**2))
         system = np.vstack([hats * weights[:, None], prior * identity])
-        heights = nnls(system, np.r_[excess * weights, np.full(len(knots), prior * constant)])[0]
+        target = np.r_[excess * weights, np.full(len(knots), prior * constant)]
+        # In SciPy 1.13, nnls swaps the warning filters, which all threads share.
+        heights = np.maximum(lsq_linear(system, target, (0, np.inf), method="bvls").x, 0)
 
     shape = residuals / np.sqrt(unit * (known + hats @ heights + _VARIANCE_FLOOR))
     shape = shape[np.arange(_MAX_FITTED_ROWS) * len(shape) // _MAX_FITTED_ROWS]
