@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from sklearn.exceptions import UndefinedMetricWarning
+
 # Topics of doubts that others overrule or ask after.
 TOO_LARGE = "error too large"
 MISFIT = "misfit"  # what a test of fit says itself, and so does not warn of
@@ -17,6 +19,10 @@ class EIVWarning(UserWarning):
     The result that comes with it is defined, but may not mean what you expect.
     The message gives the cause and the remedy.
     """
+
+
+class UndefinedScoreWarning(EIVWarning, UndefinedMetricWarning):
+    """A score is NaN. Filters for scikit-learn's own warning of that catch it too."""
 
 
 class Doubt(NamedTuple):
@@ -41,9 +47,9 @@ def warn_of(doubts: Iterable[Doubt]) -> None:
             warn(doubt.message)
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[EIVWarning] = EIVWarning) -> None:
     """Raise an `EIVWarning` that points at the first caller outside the package."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, EIVWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -19,7 +19,7 @@ from .._intake.reading.parameters import check_flag, check_option
 from .._intake.reading.training import Intake, read_sample
 from .._intake.statements.base import ErrorStatement
 from .._results.fitted_curve import FittedCurve
-from .._warnings import Doubt, warn, warn_of
+from .._warnings import Doubt, UndefinedScoreWarning, warn, warn_of
 from .base import Estimator
 from .questions import CurveQuestions, fitted_parts, read_rows
 
@@ -235,13 +235,20 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         Returns
         -------
         float
-            At most 1.
+            At most 1. NaN, with a warning, for a single row.
         """
         rows = RowArguments(
             x_sd, y_sd, xy_corr, error_cov, clusters, strata, survey_weight, sample_weight
         )
         sample, _ = read_rows(self, Data(X, y, rows), needs="x")
         curve = fitted_parts(self)[0]
+        if len(sample) < 2:
+            warn(
+                "R² is not defined for a single row, so the score is NaN, and a search then takes "
+                "its first candidate. In place of LeaveOneOut, use KFold or select_degree.",
+                UndefinedScoreWarning,
+            )
+            return np.nan
         if survey_weight is None and "effective_rows" in curve.facts:
             warn(
                 "fit was given survey_weight, but score was not, so it describes the sample and "

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import sklearn
 from numpy.testing import assert_allclose
+from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.model_selection import GridSearchCV, KFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
@@ -124,3 +125,12 @@ def test_without_routing_a_study_is_not_dropped_in_silence(name):
 def test_bars_that_all_rows_share_need_no_routing():
     search = study_search("error_cov")
     assert np.isfinite(search.fit(TWO, Y[:300], error_cov=np.diag([0.5, 0.1])).best_score_)
+
+
+@pytest.mark.parametrize("category", [EIVWarning, UndefinedMetricWarning])
+@pytest.mark.parametrize(("n_rows", "counts"), [(1, None), (1, [3]), (3, [0, 1, 0])])
+def test_one_row_has_no_score(n_rows, counts, category):
+    model = EIVPolynomialRegressor(2, NormalError(sd=0.7)).fit(X, Y)
+    with pytest.warns(category, match="single row"):
+        assert np.isnan(model.score(X[:n_rows], Y[:n_rows], counts))
+    assert np.isfinite(model.score(X[:2], Y[:2]))
