@@ -188,3 +188,27 @@ def test_score_needs_the_bars_that_fit_had():
         model.score(X, Y)
     with pytest.raises(ValueError, match="pass xy_corr="):
         model.fit(X, Y, x_sd=SD, y_sd=1, xy_corr=0.2).score(X, Y, x_sd=SD)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+@pytest.mark.parametrize("estimator", SUPERVISED)
+@pytest.mark.parametrize("name", ["scatter", "sd", "x_sd", "y_sd"])
+def test_a_size_that_would_overflow(estimator, name):
+    def fit(size):
+        sizes = {"scatter": None, "sd": None, "x_sd": None, "y_sd": None}
+        sizes |= {"x_sd" if name == "x_sd" else "sd": 0.5, name: size}
+        model = estimator(2, NormalError(sd=sizes.pop("sd")), scatter=sizes.pop("scatter"))
+        return model.fit(X, Y, **sizes)
+
+    for size in (1e20, 1e50):
+        model = fit(size)
+        assert np.isfinite(
+            (model.result_.estimator if hasattr(model, "test") else model).coef_
+        ).all()
+    with pytest.raises(ValueError, match=f"{name} .*overflow"):
+        fit(1e200)
+
+
+def test_an_unknown_size_is_answered_in_public_names():
+    with pytest.raises(TypeError, match=r"^LaplaceError got .*'ratio'.*sd, var and reliability"):
+        LaplaceError(ratio=1)

@@ -24,6 +24,8 @@ from .resampled import Resampled, ResampledConditions
 _MOST_ROWS = 10_000
 # Past this many independent parts, their sum is normal whatever their signs.
 _MOST_FLIPPED = 20_000
+# In sds of Y: noise whose summed squares still fit in single precision.
+_SINGLE_RANGE = 1e10
 
 
 class AdaptiveTest:
@@ -41,19 +43,18 @@ class AdaptiveTest:
         evidence = Evidence(sample)
         if len(sample) > _MOST_ROWS:
             some = sample.subset(np.sort(rng.choice(len(sample), _MOST_ROWS, replace=False)))
+        template = resample_template(some.take())
+        null_model, noise = fit_null_model(
+            template, sample.design, fit.estimate.coef, sample.scatter, rng
+        )
+        loses_digits = evidence.needs_double_precision or evidence.shrinkage is not None
         statistic = _ResampledStatistic(
             ResampledConditions(some, evidence.conditions.frequencies),
             evidence.of_means,
             sample.law_noise(evidence.changes),
             len(some) / len(sample),
             sample.design.degree,
-            np.float64
-            if evidence.needs_double_precision or evidence.shrinkage is not None
-            else np.float32,
-        )
-        template = resample_template(some.take())
-        null_model, noise = fit_null_model(
-            template, sample.design, fit.estimate.coef, sample.scatter, rng
+            np.float64 if loses_digits or null_model.sd.max() > _SINGLE_RANGE else np.float32,
         )
         return Calibration(evidence.observed, Bootstrap(template, null_model, noise, statistic), {})
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._errors.model import ErrorModel
 from ..._typing import Array
-from ..statements.base import ErrorStatement, Readings
+from ..statements.base import LARGEST_SIZE, OVERFLOWS, ErrorStatement, Readings
 from ..statements.sized import NormalError
 from .arrays import (
     is_pandas,
@@ -221,6 +221,8 @@ def read_sd(
     sd = read_scalar_or_vector(values, argument, n_rows, unused)
     if sd.min() < 0:
         require(sd >= 0, sd, f"{argument} is a standard deviation and must be non-negative")
+    if sd.max() > LARGEST_SIZE:
+        require(sd <= LARGEST_SIZE, sd, f"{argument} {OVERFLOWS}")
     return sd
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from ..._typing import Seed
-from ..statements.base import ErrorStatement
+from ..statements.base import ErrorStatement, check_size
 from .arrays import is_pandas
 
 MAX_DEGREE = 20
@@ -90,7 +90,7 @@ def check_scatter(value: Any) -> float | None:
             "scatter must be None, to estimate it, or one non-negative number in the units of y; "
             f"got {value!r}. For an sd on each row, pass y_sd= with the data."
         )
-    return None if value is None else float(value)
+    return None if value is None else check_size("scatter", value)
 
 
 def read_null_values(terms: Any) -> dict[str, float]:

@@ -24,6 +24,9 @@ from .quantities import unit_name, unit_of
 from .scaling import Spread, spread_of, whiten_covariates
 from .schema import Schema
 
+# In sds of y. The degrees of freedom take the fourth power of a row's noise.
+_WIDEST_NOISE = 1e60
+
 
 @dataclass(frozen=True)
 class Intake:
@@ -111,6 +114,7 @@ def read_sample(
         models[0] = known(NormalLaw(0.0))
 
     y = spread_of(inputs.y.w, inputs.describing(-1))
+    _check_noise(y, y_sd=inputs.bars.y_sd, scatter=scatter)
     units, confounded = _units(inputs, layout, spreads, y, intercept)
     rows, joint = inputs.rows(models)
     sample = Sample(
@@ -155,6 +159,15 @@ def _check_bars(
             raise ValueError(
                 f"An error bar at row {inputs.row_number(int(weights.argmin()))}, counting from 0, "
                 "is so wide that its powers overflow. That row says nothing, so drop it."
+            )
+
+
+def _check_noise(y: Spread, **sizes: Any) -> None:
+    for name, size in sizes.items():
+        if size is not None and np.max(size) > _WIDEST_NOISE * y.scale:
+            raise ValueError(
+                f"{name} reaches {np.max(size):g}, which is so far beyond the spread of y that its "
+                "powers overflow. Check its units, and drop any row that says nothing."
             )
 
 

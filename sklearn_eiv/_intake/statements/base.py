@@ -13,6 +13,9 @@ from ..._storage import Stored
 from ..._typing import Array
 from ..._warnings import Doubt
 
+LARGEST_SIZE = 1e150
+OVERFLOWS = f"must be under {LARGEST_SIZE:g}, or its square would overflow"
+
 
 class Readings(NamedTuple):
     """One noisy variable, in the user's units."""
@@ -147,4 +150,6 @@ def check_size(name: str, value: Any) -> float:
         raise ValueError(f"reliability is var X / var W and must be in (0, 1], not {size}.")
     if not 0 <= size < np.inf:
         raise ValueError(f"{name} must be finite and non-negative, not {size}.")
+    if size > LARGEST_SIZE and name != "var":
+        raise ValueError(f"{name} {OVERFLOWS}, but is {size:g}. Check its units.")
     return size

@@ -17,12 +17,17 @@ from .base import ErrorStatement, Readings, check_size
 
 
 class _KeywordOnly:
-    """Answers a bare size with its two spellings, which Python's own message would not."""
+    """Answers a bare or misnamed size with its spellings, which Python's own message would not."""
 
     def __new__(cls, *bare: Any, **sizes: Any) -> Self:
         if bare:
             name, size = cls.__name__, bare[0] if np.ndim(bare[0]) == 0 else "..."
             raise TypeError(f"Name the size: write {name}(sd={size}) or {name}(var={size}).")
+        for unknown in sorted(sizes.keys() - {"sd", "var", "reliability", "se"}):
+            raise TypeError(
+                f"{cls.__name__} got an unexpected keyword argument {unknown!r}. It takes one of "
+                "sd, var and reliability, and the se of that."
+            )
         return super().__new__(cls)
 
 
