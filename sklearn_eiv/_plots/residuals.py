@@ -31,6 +31,9 @@ class ResidualDisplay(Stored):
 
     Plain residuals lean with the readings even when the curve is true. The local mean here is
     corrected for that, so its band holds zero at every x at once unless the curve is wrong.
+    It is a smoothed mean, and the band is for that mean: at a sharp bend, and at the ends of the
+    data, the misfit itself is larger.
+
     Rows that lie further out than normal errors would put any of them are ringed, three at most,
     and the legend numbers them from 0. Past 1,000 rows, the view closes in on the band and the
     central 90% of the residuals. Build one with `from_estimator`.
@@ -188,7 +191,7 @@ class ResidualDisplay(Stored):
 
     def _draw_misfit(self, ax: Any) -> None:
         ax.axhline(0, color="black", linewidth=0.8, zorder=3)
-        (self.line_,) = ax.plot(self.x, self.misfit, color=BLUE, label="Local misfit", zorder=5)
+        (self.line_,) = ax.plot(self.x, self.misfit, color=BLUE, label="Smoothed mean", zorder=5)
         self.band_ = ax.fill_between(
             self.x,
             self.lower,
@@ -196,7 +199,7 @@ class ResidualDisplay(Stored):
             color=BLUE,
             alpha=0.3,
             linewidth=0,
-            label=f"{100 * self.confidence_level:g}% simultaneous band",
+            label=f"Its {100 * self.confidence_level:g}% simultaneous band",
             zorder=3,
         )
         clear = np.r_[False, (self.lower > 0) | (self.upper < 0), False]

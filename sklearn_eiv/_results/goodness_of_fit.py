@@ -187,9 +187,9 @@ class FitTestResult(Reported):
         if not np.isfinite(self.critical_value(0.05)):
             return "There are too few resamples to reject at the 5% level."
         if self.pvalue > 0.05:
-            verdict = (
-                f"Degree {self.degree} is not rejected at the 5% level; that does not prove it."
+            return (
+                f"Degree {self.degree} is not rejected at the 5% level; that does not prove it. "
+                "Few rows, or a large error, can hide a misfit."
             )
-            return f"{verdict} {self.other_causes.partition('. ')[0].rstrip('.')}."
         verdict = f"Degree {self.degree} is rejected at the 5% level."
         return f"{verdict} ResidualDisplay shows where it misfits. {self.other_causes}"

@@ -190,9 +190,11 @@ class Summary(Reported):
     def _notes(self) -> list[str]:
         notes = list(self.notes)
         if self.residual_variance == 0 and not self._scatter_is_known:
+            limit = self.scatter_interval and format_number(self.scatter_interval[1])
             notes.append(
-                "The residual variance was cut off at zero: the stated errors account for all "
-                "the scatter, or more. That can be chance, or errors that are stated too large."
+                "The scatter cannot be told from zero, since the residuals are no larger than the "
+                "stated errors explain."
+                + (f" It may still be as large as {limit}." if limit else "")
             )
         if self.correction < _NEARLY_ALL:
             remedy = "A lower degree, or method='fourier'," if self.degree > 1 else "More rows"

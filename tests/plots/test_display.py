@@ -246,7 +246,7 @@ def test_sensitivity_plot():
         ),
         (
             lambda: TEST.test(FRAME, Y, x_sd=SD),
-            ["degree 2", "Monte Carlo error", "adaptive", "not rejected", "wrong size or shape"],
+            ["degree 2", "Monte Carlo error", "adaptive", "not rejected", "can hide a misfit"],
         ),
         (lambda: select_degree(TEST, FRAME, Y, x_sd=SD), ["Degree 2 is the lowest"]),
         (
@@ -325,3 +325,23 @@ def test_matplotlib_is_optional(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         TEST.test(W, Y, x_sd=SD).plot()
+
+
+def test_only_a_rejection_is_explained():
+    assert "rejection" not in str(TEST.test(W, Y, x_sd=SD))
+    line = PolynomialFitTest(1, n_resamples=199, random_state=0).test(W, Y, x_sd=SD)
+    assert "wrong size or shape" in " ".join(str(line).split())
+
+
+def test_a_scatter_of_zero_comes_with_its_upper_limit():
+    model = EIVPolynomialRegressor(2).fit(W, Y, x_sd=SD, y_sd=1.2)
+    text = " ".join(str(model.summary()).split())
+    assert model.residual_variance_ == 0 < model.scatter_interval()[1]
+    assert "cannot be told from zero" in text
+    assert f"as large as {model.scatter_interval()[1]:#.4g}" in text
+
+
+def test_the_misfit_is_called_a_smoothed_mean():
+    model = EIVPolynomialRegressor(1).fit(W, Y, x_sd=SD)
+    legend = ResidualDisplay.from_estimator(model, W, Y, x_sd=SD).ax_.get_legend()
+    assert "Smoothed mean" in [text.get_text() for text in legend.get_texts()]
