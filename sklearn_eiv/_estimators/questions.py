@@ -360,4 +360,6 @@ def read_rows(regressor: CurveQuestions, data: Data, *, needs: str) -> tuple[Sam
 
 def was_weighted(regressor: CurveQuestions) -> bool:
     """Return whether the bars weighted the rows in a regressor's fit."""
-    return is_weighted(Options(regressor._curve.estimate.method, weighting=regressor.weighting))
+    curve = regressor._curve
+    weighting = curve.options.get("weighting", regressor.weighting)
+    return is_weighted(Options(curve.estimate.method, weighting=weighting))

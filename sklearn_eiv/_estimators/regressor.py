@@ -260,6 +260,20 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_curve")
 
+    def _as_fitted(self) -> Self:
+        """Return an unfitted copy with the fit's arguments, whatever `set_params` did since."""
+        curve, schema = fitted_parts(self)
+        own, *others = (places if places[1:] else places[0] for places in schema.layout.variables)
+        return type(self)(**self.get_params(deep=False)).set_params(
+            degree=curve.degree,
+            error=schema.errors[0],
+            noisy_feature=own,
+            noisy_covariates=dict(zip(others, schema.errors[1:], strict=True)),
+            interactions=schema.layout.multipliers,
+            fit_intercept=curve.units.constant is None,
+            **{"method": curve.estimate.method, **curve.options},
+        )
+
 
 def fit_regressor(
     regressor: EIVPolynomialRegressor, data: Data, variance_factor: float = 1.0
@@ -346,4 +360,5 @@ def _curve_of(intake: Intake, fit: Fit, verdict: Verdict) -> FittedCurve:
         verdict.degenerate,
         tuple(confounded),
         facts,
+        {**fit.options._asdict(), "scatter": sample.scatter_sd},
     )

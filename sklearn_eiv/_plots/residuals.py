@@ -254,7 +254,8 @@ def _own_fit(model: EIVPolynomialRegressor, data: Data, sample: Sample) -> Fit |
     if sample.size != curve.size or not np.allclose(x_range, curve.x_range):
         return None
     try:
-        fit = fit_regressor(model, data._replace(rows=schema.with_remembered_bars(data.rows)))[1]
+        data = data._replace(rows=schema.with_remembered_bars(data.rows))
+        fit = fit_regressor(model._as_fitted(), data)[1]
     except ValueError:  # An earlier release may have stored options that this one refuses.
         return None
     units, own = fit.sample.units, curve.units

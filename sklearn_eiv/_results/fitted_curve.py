@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -37,6 +37,8 @@ class FittedCurve:
     degenerate: str | None  # why the standard errors mean little, if they do
     confounded: tuple[int, ...]  # the user's coefficients that the data cannot tell apart
     facts: dict[str, Any]  # further fields of the summary
+    # The regressor's arguments that nothing else records. Releases up to 0.2.0 stored none.
+    options: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
     def design(self) -> Design:

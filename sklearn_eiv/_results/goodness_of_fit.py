@@ -143,13 +143,13 @@ class FitTestResult(Reported):
 
     def _of_the_null_model(self) -> list[tuple[str, str]]:
         """Return the lines that go on from the null hypothesis."""
-        model, clauses = self.estimator, []
+        model, clauses = self.estimator._as_fitted(), []
         if not model.fit_intercept:
             clauses.append("with no constant term")
-        if model.interactions is not None and len(model.interactions):
+        if model.interactions:
             clauses.append("with coefficients that depend on the columns in interactions")
         if model.scatter is not None:
-            clauses.append(f"with a scatter of {model.scatter} beyond the error bars")
+            clauses.append(f"with a scatter of {model.scatter:.10g} beyond the error bars")
         return [("", clause) for clause in clauses]
 
     def _of_chi_square(self) -> list[tuple[str, str]]:

@@ -1,5 +1,6 @@
 """What the plots draw, and what the reports say."""
 
+import copy
 import subprocess
 import sys
 from xml.etree import ElementTree
@@ -345,3 +346,18 @@ def test_the_misfit_is_called_a_smoothed_mean():
     model = EIVPolynomialRegressor(1).fit(W, Y, x_sd=SD)
     legend = ResidualDisplay.from_estimator(model, W, Y, x_sd=SD).ax_.get_legend()
     assert "Smoothed mean" in [text.get_text() for text in legend.get_texts()]
+
+
+@pytest.mark.parametrize("case", ["bars", "fourier", "stated scatter", "everything"])
+def test_set_params_after_fit_changes_no_answer(case):
+    def answers():
+        band = ResidualDisplay.from_estimator(model, X, RESPONSE, **rows)
+        curve = CurveDisplay.from_estimator(model, X, RESPONSE, **rows)
+        return band.upper, curve.band, model.score(X, RESPONSE, **rows), str(model.summary())
+
+    model, (columns, _, rows) = copy.deepcopy(fitted(case)), CASES[case]
+    X = DATA[columns.split()]
+    before = answers()
+    model.set_params(**EIVPolynomialRegressor(5, NormalError(sd=30)).get_params(deep=False))
+    model.set_params(weighting="inverse-variance", cov_type="sandwich", scatter=9, stabilize=False)
+    np.testing.assert_equal(answers(), before)
