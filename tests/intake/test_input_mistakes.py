@@ -223,3 +223,14 @@ def test_surveys_are_silent(read_csv):
     assert_only(advice(model, data[["sbp1", "sbp2"]], data.bmi, **design), "differ in mean")
     scores, error = read_csv("test_scores"), NormalError(var=445)
     assert not advice(short_test(error), scores[["math_lag1", "lang_lag1", "frl"]], scores.math)
+
+
+@pytest.mark.parametrize(("n_labels", "n_strata"), [(60, 5), (15, 20), (150, 2)])
+def test_subjects_that_are_seen_in_several_strata(n_labels, n_strata):
+    subject, stratum = np.divmod(np.arange(300), n_strata)
+    for estimator in (LINE, short_test(ERROR)):
+        messages = advice(estimator, W, Y, clusters=subject, strata=stratum)
+        assert_only(messages, f"{n_labels} labels", "several strata", "leave out strata")
+    assert not advice(LINE, W, Y, clusters=subject)
+    assert not advice(LINE, W, Y, clusters=list(zip(stratum, subject, strict=True)), strata=stratum)
+    assert not advice(LINE, W, Y, clusters=1 + subject % 3, strata=stratum)

@@ -15,6 +15,8 @@ from . import patterns
 # Topics of doubts that others overrule or ask after.
 WEIGHTING, Y_BARS = "weighting", "y_sd from its readings"
 W_OUTLIERS = "outliers in W"
+# Clusters that are numbered afresh in each stratum seldom need more labels than this.
+_MOST_REUSED = 10
 
 
 def judge_input(intake: Intake, weighted: bool = False) -> list[Doubt]:
@@ -79,6 +81,13 @@ def _about_the_call(intake: Intake) -> Iterator[Doubt]:
             f"sample_weight counts rows, so these {len(counts)} rows stand for {counts.sum():.4g} "
             "separate measurements, and the standard errors are that small. If they are sampling "
             "weights, pass them as survey_weight=."
+        )
+    if (n_labels := intake.inputs.study.reused_labels) > _MOST_REUSED:
+        yield Doubt(
+            f"Some of the {n_labels:,} labels in clusters occur in several strata, and count as a "
+            "separate cluster in each. If a label is one subject throughout, the standard errors "
+            "are too small: leave out strata. If the numbering restarts in each stratum, silence "
+            "this with clusters=list(zip(strata, clusters))."
         )
     if intake.confounded.any():
         names = [

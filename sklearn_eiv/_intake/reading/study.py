@@ -18,6 +18,7 @@ class Study(NamedTuple):
     survey: Array | None  # with a mean of 1
     cluster: Array | None
     sampling: Sampling
+    reused_labels: int  # the number of distinct cluster labels, if any occurs in two strata
 
 
 class Weights(NamedTuple):
@@ -50,7 +51,7 @@ def read_study(w: Array, weights: Weights, clusters: Any, strata: Any, *, strict
         None if values is None else read_labels(values, name, len(w))[occurs]
         for name, values in {"clusters": clusters, "strata": strata}.items()
     )
-    cluster, stratum_of = _nested(cluster_labels, stratum_labels, counts, strict)
+    cluster, stratum_of, reused_labels = _nested(cluster_labels, stratum_labels, counts, strict)
     repeats = None
     if cluster is not None and clusters is None:
         repeats = np.ones(len(cluster)) if counts is None else counts
@@ -79,7 +80,7 @@ def read_study(w: Array, weights: Weights, clusters: Any, strata: Any, *, strict
         if shared := _share_readings(w, cluster):
             n_readings = min(n_readings, n_occupied)
     sampling = Sampling(size, n_readings, stratum_of, repeats, kish, shared, n_occupied)
-    return Study(kept, counts, survey, cluster, sampling)
+    return Study(kept, counts, survey, cluster, sampling, reused_labels)
 
 
 def _take(values: Array | None, index: Any) -> Array | None:
@@ -109,22 +110,23 @@ def _read_weights(values: Any, argument: str, meaning: str, n_rows: int) -> Arra
 
 def _nested(
     clusters: Array | None, strata: Array | None, counts: Array | None, strict: bool
-) -> tuple[Array | None, Array | None]:
-    """Return each row's cluster and each cluster's stratum. A label may recur in other strata."""
+) -> tuple[Array | None, Array | None, int]:
+    """Return each row's cluster, each cluster's stratum, and `Study.reused_labels`."""
     if strata is None:
         if clusters is None:
-            return None, None
+            return None, None, 0
         cluster = _numbered(clusters)
         if strict and not cluster.any():
             raise ValueError(
                 f"clusters holds only the label {_shown(clusters[0])}. A variance needs two "
                 "clusters or more."
             )
-        return cluster, np.zeros(cluster.max() + 1, dtype=np.intp)
+        return cluster, np.zeros(cluster.max() + 1, dtype=np.intp), 0
     stratum = _numbered(strata)
-    cluster = np.arange(len(strata))
+    cluster = label = np.arange(len(strata))
     if clusters is not None:
-        cluster = _numbered(_numbered(clusters) * (stratum.max() + 1) + stratum)
+        label = _numbered(clusters)
+        cluster = _numbered(label * (stratum.max() + 1) + stratum)
     stratum_of = np.empty(cluster.max() + 1, dtype=np.intp)
     stratum_of[cluster] = stratum
     lonely = np.bincount(stratum_of, counts if clusters is None else None) <= 1
@@ -134,7 +136,8 @@ def _nested(
             f"{'row' if clusters is None else 'cluster'}, so its variance cannot be estimated. "
             "Merge it with a similar stratum."
         )
-    return cluster, stratum_of
+    n_labels = int(label.max()) + 1
+    return cluster, stratum_of, n_labels if n_labels < len(stratum_of) else 0
 
 
 def _numbered(labels: Array) -> Array:
