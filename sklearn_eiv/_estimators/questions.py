@@ -333,6 +333,7 @@ class CurveQuestions:
             scatter_interval=questions.scatter_interval(curve, level),
             term_degrees_of_freedom=read_only(np.where(np.isnan(std_error), np.nan, degrees)),
             _has_intercept=curve.units.constant is None,
+            _x_columns=tuple(schema.layout.names[k] for k in schema.layout.variables[0]),
             **facts,
         )
 

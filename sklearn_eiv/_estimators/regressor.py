@@ -343,7 +343,11 @@ def _curve_of(intake: Intake, fit: Fit, verdict: Verdict) -> FittedCurve:
         facts |= {
             "n_clusters": sampling.n_occupied or None,
             "n_strata": int(sampling.strata.max()) + 1 if sampling.strata.any() else None,
+            "_reuses_labels": bool(intake.inputs.study.reused_labels),
+            "_shares_readings": sampling.shares_readings,
         }
+    if design.n_exact and sample.error_variance:
+        facts["_partial_reliability"] = intake.partial_reliability
     if sample.raw.survey is not None:
         facts["effective_rows"] = sampling.effective_size
     if design.n_noisy:

@@ -10,7 +10,7 @@ from .._intake.reading.parameters import check_probability
 from .._typing import Array
 from .axes import BLUE, GREY, VERMILION, axes_or_new, label_axes
 from .report import Report, Reported, format_degrees, format_number
-from .summary import design_facts
+from .summary import data_facts
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -130,8 +130,7 @@ class FitTestResult(Reported):
                 f"the mean of Y is a polynomial of degree {self.degree} in the true x",
             ),
             *self._of_the_null_model(),
-            ("Rows", f"{self.n_samples:,}"),
-            *design_facts(self.estimator.summary()),
+            *data_facts(self.estimator.summary()),
         ]
         if self.untestable:
             facts += [("Method", self.method), ("p-value", "nan")]

@@ -84,7 +84,11 @@ class Summary(Reported):
     effective_rows: float | None = None
     reliabilities: dict[str, float] | None = None
     _has_intercept: bool = True
-    term_degrees_of_freedom: Array | None = None  # Releases up to 0.2.0 stored none.
+    term_degrees_of_freedom: Array | None = None  # Releases up to 0.2.0 stored none of these.
+    _x_columns: tuple[str, ...] = ()
+    _partial_reliability: float | None = None
+    _reuses_labels: bool = False
+    _shares_readings: bool = False
 
     def to_frame(self) -> Any:
         """Return the table as a pandas DataFrame, with a row for each term."""
@@ -127,7 +131,7 @@ class Summary(Reported):
         )
 
     def _of_the_design(self) -> list[tuple[str, str]]:
-        facts = [("Rows", f"{self.n_samples:,.10g}"), *design_facts(self)]
+        facts = data_facts(self)
         if self.cov_type == "error bars":
             return [*facts, ("Covariance", "from the error bars, taken as known")]
         by = ", by cluster" if self.n_clusters else ""
@@ -153,6 +157,9 @@ class Summary(Reported):
         reliability = f"{self.reliability:.3f}"
         if self.reliabilities:
             reliability = ", ".join(f"{v:.3f} for {k}" for k, v in self.reliabilities.items())
+        if self._partial_reliability is not None:
+            of_x = f" for {next(iter(self.reliabilities))}" if self.reliabilities else ""
+            reliability += f"; {self._partial_reliability:.3f}{of_x} given the exact covariates"
         facts = [("Error variance", _with_sd(self.error_variance)), ("Reliability", reliability)]
         if self.correction < 1:
             facts.append(("Correction applied", f"{self.correction:.1%}"))
@@ -205,16 +212,29 @@ class Summary(Reported):
         return notes
 
 
-def design_facts(summary: Summary) -> list[tuple[str, str]]:
-    """Return the lines that state any survey weights, clusters and strata."""
-    counts = {"Clusters": summary.n_clusters, "Strata": summary.n_strata}
-    facts = [(label, f"{count:,}") for label, count in counts.items() if count]
-    if summary.effective_rows is None:
-        return facts
-    return [
-        ("Survey weights", f"worth {summary.effective_rows:,.0f} equally weighted rows"),
-        *facts,
-    ]
+def data_facts(summary: Summary) -> list[tuple[str, str]]:
+    """Return the lines that say how the data were read: which column is x, and the design."""
+    facts, columns = [], ", ".join(map(repr, summary._x_columns))
+    if columns:
+        of = "the mean of the replicates" if len(summary._x_columns) > 1 else "column"
+        facts.append(("Noisy x", f"{of} {columns}"))
+    facts.append(("Rows", f"{summary.n_samples:,.10g}"))
+    if summary.effective_rows is not None:
+        facts.append(
+            ("Survey weights", f"worth {summary.effective_rows:,.0f} equally weighted rows")
+        )
+    if summary.n_clusters:
+        clauses = {
+            ", nested in the strata": summary.n_strata,
+            "; a label counts anew in each stratum": summary._reuses_labels,
+            "; the rows of each share one reading": summary._shares_readings,
+        }
+        how = "".join(clause for clause, holds in clauses.items() if holds)
+        facts.append(("Clusters", f"{summary.n_clusters:,}{how}"))
+    if summary.n_strata:
+        how = "" if summary.n_clusters else ", with rows drawn one by one in each"
+        facts.append(("Strata", f"{summary.n_strata:,}{how}"))
+    return facts
 
 
 def _with_sd(variance: float) -> str:

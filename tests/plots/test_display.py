@@ -28,6 +28,7 @@ from sklearn_eiv import (
     sensitivity_analysis,
 )
 
+ROW = np.arange(len(DATA))
 HOSTILE = r"<b>$\frac{$ & cost"
 SD = np.linspace(0.3, 0.7, 200)
 W, Y = make_eiv_regression(200, x_sd=SD, random_state=0)
@@ -203,7 +204,11 @@ def test_the_row_to_blame_is_named_by_its_place_in_the_input(rng):
 
 @pytest.mark.parametrize("missing", ["clusters", "strata", "survey_weight"])
 def test_the_misfits_band_needs_the_design_of_the_fit(missing):
-    design = {"clusters": np.arange(200) % 20, "strata": np.arange(200) // 100, "survey_weight": SD}
+    design = {
+        "clusters": np.arange(200) // 10,
+        "strata": np.arange(200) // 100,
+        "survey_weight": SD,
+    }
     model = EIVPolynomialRegressor(2, NormalError(sd=0.5)).fit(W, Y, **design)
     with pytest.raises(ValueError, match=f"pass {missing}="):
         ResidualDisplay.from_estimator(model, W, Y, **design | {missing: None})
@@ -361,3 +366,35 @@ def test_set_params_after_fit_changes_no_answer(case):
     model.set_params(**EIVPolynomialRegressor(5, NormalError(sd=30)).get_params(deep=False))
     model.set_params(weighting="inverse-variance", cov_type="sandwich", scatter=9, stabilize=False)
     np.testing.assert_equal(answers(), before)
+
+
+@pytest.mark.parametrize(
+    ("design", "phrase"),
+    [
+        ({}, "Noisy x column 'z' Rows 600"),
+        ({"strata": ROW % 5}, "Strata 5, with rows drawn one by one in each"),
+        ({"clusters": ROW % 30, "strata": ROW % 5}, "Clusters 30, nested in the strata Strata 5"),
+        ({"clusters": ROW % 3, "strata": ROW % 5}, "15, nested in the strata; a label counts anew"),
+    ],
+)
+def test_reports_say_how_the_data_were_read(design, phrase):
+    X = pd.DataFrame({"z": DATA.v, "x": DATA.x})
+    test = PolynomialFitTest(2, NormalError(reliability=0.9), n_resamples=19)
+    result = test.test(X, RESPONSE, **design)
+    assert phrase in words_of(result)
+    assert phrase in words_of(result.estimator.summary())
+    assert "mean of the replicates 'x', 'again'" in words_of(fitted("replicates").summary())
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("counts", [None, 1 + ROW % 3])
+def test_the_reliability_given_the_covariates(intercept, counts, rng):
+    group = ROW % 100
+    x = rng.normal(3 * rng.normal(size=100)[group], 1)
+    X = np.c_[rng.normal(x, 0.5), group[:, None] == np.arange(1, 100)]
+    model = EIVPolynomialRegressor(1, NormalError(sd=0.5), fit_intercept=intercept)
+    text = words_of(model.fit(X, rng.normal(x), counts).summary())
+    w = pd.Series(np.repeat(X[:, 0], 1 if counts is None else counts))
+    within = w - w.groupby(np.repeat(group, 1 if counts is None else counts)).transform("mean")
+    variance = np.mean(within**2) * (len(w) - 1) / (len(w) - 100)
+    assert f"{model.reliability_:.3f}; {1 - 0.25 / variance:.3f} given the exact" in text

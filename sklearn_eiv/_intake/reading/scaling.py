@@ -103,6 +103,16 @@ def whiten_covariates(z: Any, counts: Array | None, intercept: bool) -> Whitenin
     return Whitening(centre, matrix, constant, np.r_[intercept and makes_constant, involved])
 
 
+def r_squared(w: Array, z: Any, centre: Array, whitening: Array, weights: Array | None) -> float:
+    """Return the R² of a standardised `w` on covariates that have this `Whitening`."""
+    chances = np.full(len(w), 1 / len(w)) if weights is None else weights / weights.sum()
+    covariances, means = whitening @ (z @ (chances * w)), whitening @ (z @ chances - centre)
+    # With no intercept they are white about zero, so that their covariance is I - means means'.
+    return float(
+        covariances @ covariances + (covariances @ means) ** 2 / max(1 - means @ means, 1e-12)
+    )
+
+
 def _moments(z: Array, counts: Array | None) -> tuple[Array, Array, Array]:
     """Return the covariates' means, scales and correlations."""
     spreads = [spread_of(column, counts) for column in z]
