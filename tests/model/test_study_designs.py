@@ -239,3 +239,14 @@ def test_covariates_that_use_up_rows_leave_the_slope_alone(kind, method, rng):
         errors.append(model.covariance_[1, 1] ** 0.5)
     assert np.mean(slopes) == pytest.approx(1, abs=0.05)
     assert stats.kstest((np.array(slopes) - 1) / errors, "norm").pvalue > 1e-3
+
+
+def test_counted_rows_that_are_clusters_are_the_repeated_rows(rng):
+    x, counts = rng.normal(size=80), rng.integers(1, 4, 80)
+    w, y, rows = rng.normal(x, 0.5)[:, None], rng.normal(x**2), np.repeat(np.arange(80), counts)
+    counted, repeated = (EIVPolynomialRegressor(2, NormalError(sd=0.5)) for _ in range(2))
+    counted.fit(w, y, counts, clusters=np.arange(80))
+    repeated.fit(w[rows] * (1 + 1e-12 * rng.normal(size=(len(rows), 1))), y[rows], clusters=rows)
+    assert counted.correction_ == pytest.approx(repeated.correction_)
+    assert_allclose(counted.covariance_, repeated.covariance_, rtol=1e-6)
+    assert "share one reading" in str(counted.summary())

@@ -9,6 +9,9 @@ from ..._model.sampling import Sampling
 from ..._typing import Array
 from .arrays import read_labels, read_scalar_or_vector, require
 
+# As a fraction of their range: copies of a reading differ by less, after any change of units.
+_ROUNDING = 1e-8
+
 
 class Study(NamedTuple):
     """How the rows that count were sampled."""
@@ -77,7 +80,7 @@ def read_study(w: Array, weights: Weights, clusters: Any, strata: Any, *, strict
             raise ValueError(
                 "survey_weight is zero outside one cluster. A variance needs two clusters or more."
             )
-        if shared := _share_readings(w, cluster):
+        if shared := size > n_occupied and _share_readings(w, cluster):
             n_readings = min(n_readings, n_occupied)
     sampling = Sampling(size, n_readings, stratum_of, repeats, kish, shared, n_occupied)
     return Study(kept, counts, survey, cluster, sampling, reused_labels)
@@ -154,7 +157,7 @@ def _numbered(labels: Array) -> Array:
 def _share_readings(w: Array, cluster: Array) -> bool:
     one = np.empty(cluster.max() + 1)
     one[cluster] = w
-    return len(one) < len(w) and np.array_equal(one[cluster], w)
+    return bool(np.abs(one[cluster] - w).max() <= _ROUNDING * np.ptp(w))
 
 
 def _shown(label: Any) -> str:
