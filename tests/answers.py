@@ -1,11 +1,12 @@
 """Ways to read what the estimators answer, shared by the tests."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
 from numpy.testing import assert_allclose
 
-from sklearn_eiv import DeconvolutionDensity, EIVPolynomialRegressor, PolynomialFitTest
+from sklearn_eiv import DeconvolutionDensity, EIVPolynomialRegressor, EIVWarning, PolynomialFitTest
 
 
 def coefficients(model):
@@ -66,3 +67,17 @@ def assert_same(answers, expected, tolerance=1e-9, skip=()):
     for name, value in answers.items():
         if not name.endswith(skip):
             assert_allclose(value, expected[name], rtol=tolerance, atol=tolerance, err_msg=name)
+
+
+def advice(estimator, X, y, **rows):
+    """Return the text of each warning that a fit raises."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        estimator.fit(np.asarray(X)[:, None] if np.ndim(X) == 1 else X, y, **rows)
+    assert all(warning.category is EIVWarning for warning in caught)
+    return [str(warning.message) for warning in caught]
+
+
+def assert_only(messages, *words):
+    assert len(messages) == 1, messages
+    assert all(word in messages[0] for word in words), messages

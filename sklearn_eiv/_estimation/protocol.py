@@ -15,8 +15,6 @@ from .._typing import Array
 from .._warnings import Doubt
 
 Residuals = tuple[Array, Array]
-# Tail chances under which a least χ² is too large or too small; together, 0.6% of clean samples.
-CHI_SQUARE_TAILS = (0.005, 0.001)
 
 
 class Options(NamedTuple):

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from answers import coefficients, fit
+from answers import advice, assert_only, coefficients, fit
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from sklearn_eiv import (
+    EIVPolynomialRegressor,
     EIVWarning,
     NormalError,
     PoissonError,
@@ -142,3 +143,37 @@ def test_weights_are_refused_where_only_the_true_x_could_give_them(error, rng):
         fit(1, error, w, y, **options)
     with pytest.raises(ValueError, match="'inverse-variance' refuses"):
         PolynomialFitTest(1, error, **options).test(w, y, y_sd=1)
+
+
+@pytest.mark.parametrize("weighting", ["uniform", "inverse-variance"])
+@pytest.mark.parametrize("method", ["moments", "fourier", "odr"])
+@pytest.mark.parametrize(("n", "factor"), [(14, 50), (200, 3)])
+def test_bars_in_y_that_are_far_too_wide(n, factor, method, weighting, rng):
+    x = np.linspace(1, 40, n)
+    y_sd = 0.02 * np.sqrt(x[::-1])
+    w, y = rng.normal(x, 0.01), rng.normal(np.cos(3) * x, y_sd)
+    model = EIVPolynomialRegressor(1, NormalError(sd=0.01), method=method, weighting=weighting)
+    y_sd *= rng.uniform(0.9, 1.1, n)
+    assert not advice(model, w, y, y_sd=y_sd)
+    assert_only(advice(model, w, y, y_sd=factor * y_sd), "far too wide")
+
+
+@pytest.mark.parametrize("scatter", [0, None])
+@pytest.mark.parametrize(("se", "spread"), [(0.1, 0), (0.25, 0), (None, 1.5)])
+def test_chi_square_allows_for_an_unsure_size_and_for_survey_weights(se, spread, scatter, rng):
+    model, alarms = EIVPolynomialRegressor(1, NormalError(se=se), method="odr", scatter=scatter), 0
+    for x in rng.normal(size=(100, 200)):
+        w, y = rng.normal(x, 0.2 * rng.normal(1, se or 0)), rng.normal(x, 0.02)
+        weights = {"survey_weight": rng.lognormal(0, spread, 200)} if spread else {}
+        alarms += any("χ²" in text for text in advice(model, w, y, x_sd=0.2, y_sd=0.02, **weights))
+    assert alarms <= 2
+
+
+def test_the_advice_to_weight_works_on_black_holes(read_csv):
+    data = read_csv("m_sigma")
+    data = data[data.is_limit == 0]
+    w, bars = data.log_sigma - np.log10(200), {"x_sd": data.e_log_sigma, "y_sd": data.e_log_mass}
+    model = EIVPolynomialRegressor()
+    assert_only(advice(model, w, data.log_mass, **bars), "Use weighting='inverse-variance'")
+    assert not advice(model.set_params(weighting="inverse-variance"), w, data.log_mass, **bars)
+    assert model.coef_[0] == pytest.approx(5.13, abs=0.25)  # linmix's slope and its sd

@@ -1,16 +1,14 @@
 """Common mistakes get one piece of advice that works, and clean data get none."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
+from answers import advice, assert_only
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, StandardScaler
 
 from sklearn_eiv import (
     EIVPolynomialRegressor,
-    EIVWarning,
     NormalError,
     PolynomialFitTest,
     ReplicateError,
@@ -21,19 +19,6 @@ TRUE_X, Z, NOISE = RNG.normal(size=(3, 300))
 W, Y = TRUE_X + 0.5 * RNG.normal(size=300), TRUE_X + NOISE
 GROUP, ERROR = RNG.integers(2, size=300), NormalError(sd=0.5)
 LINE = EIVPolynomialRegressor(1, ERROR)
-
-
-def advice(estimator, X, y, **rows):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        estimator.fit(np.asarray(X)[:, None] if np.ndim(X) == 1 else X, y, **rows)
-    assert all(warning.category is EIVWarning for warning in caught)
-    return [str(warning.message) for warning in caught]
-
-
-def assert_only(messages, *words):
-    assert len(messages) == 1, messages
-    assert all(word in messages[0] for word in words), messages
 
 
 def short_test(error, **options):

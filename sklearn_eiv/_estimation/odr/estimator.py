@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from ..._inference.scatter import Scatter
 from ..._kernels.algebra import total, weighted
@@ -12,9 +11,9 @@ from ..._model.row_variance import variance_given_reading
 from ..._model.sample import Sample
 from ..._model.support import Support, Trait
 from ..._typing import Array
-from ..._warnings import METHOD, TOO_LARGE, Doubt
+from ..._warnings import METHOD, Doubt
 from ..least_squares import LeastSquares
-from ..protocol import CHI_SQUARE_TAILS, Estimator, Options, Residuals, Solution
+from ..protocol import Estimator, Options, Residuals, Solution
 from ..weighting import error_variances, first_weights, with_weights
 from .distance import Distances
 from .minimum import Minimum
@@ -44,8 +43,6 @@ class DistanceSolution(Solution):
 
     def doubts(self, tested: bool) -> Iterator[Doubt]:
         called, other = ("The least χ²", "auto") if tested else ("method='odr'", "moments")
-        sample, least = self.linearisation.sample, self.minimum.state.chi_square
-        degrees = max(sample.residual_degrees, 1)
         if not self.converged:
             yield Doubt(
                 f"{called} did not converge, so χ² may be overstated. Look for outliers and for "
@@ -57,15 +54,6 @@ class DistanceSolution(Solution):
                 "because the curve bends within the error bars in x, and more rows will not cure "
                 f"that. Use method={other!r}.",
                 METHOD,
-            )
-        is_too_small = least > 1e-12 and special.chdtr(degrees, least) < CHI_SQUARE_TAILS[1]
-        has_errors = not sample.is_exact or sample.raw.y_sd is not None
-        if sample.scatter is None and has_errors and is_too_small:
-            yield Doubt(
-                "The stated errors are too large for these data: with no scatter at all, χ² is "
-                f"{least:.4g} on {degrees:.0f} degrees of freedom. The bars may be variances "
-                "given as sds, or hold only up to a common factor.",
-                TOO_LARGE,
             )
 
 

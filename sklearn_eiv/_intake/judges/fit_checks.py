@@ -4,18 +4,17 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ..._estimation.fit import ESTIMATORS, Fit, is_weighted
 from ..._estimation.misfit import residuals
-from ..._estimation.protocol import CHI_SQUARE_TAILS
 from ..._estimation.weighting import bars_differ_widely
-from ..._kernels.algebra import total
 from ..._typing import Array
 from ..._warnings import METHOD, MISFIT, TOO_LARGE, Doubt, standing
 from ..reading.training import Intake
 from . import patterns
+from .chi_square import about_chi_square
 from .input_checks import W_OUTLIERS, WEIGHTING, judge_input, too_large
+from .replicates import spread_by_level
 
 # Residuals have more kurtosis than this if up to a tenth of the rows hold nearly all the squares.
 # A large sample must show more, a hundredth's worth, before it is searched for them.
@@ -149,8 +148,7 @@ def _about_the_error(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt
 def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
     sample = fit.sample
     degrees = sample.residual_degrees
-    if sample.scatter is not None and degrees > 0:
-        yield from _about_chi_square(fit, degrees)
+    yield from about_chi_square(fit)
     heavy = min(max(sample.size / 1000, min(_HEAVY, sample.size / 3)), _VERY_HEAVY)
     if degrees < 10 or not fit.solution.linearisation.tally.kurtosis > heavy:
         return
@@ -168,32 +166,6 @@ def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
             f"{intake.inputs.row_number(int(rows[0]))}, counting from 0{more}. That makes up most "
             "of the squared residuals, so it decides the result and can hide a misfit. Check it.",
             overrules=(MISFIT, METHOD),
-        )
-
-
-def _about_chi_square(fit: Fit, degrees: float) -> Iterator[Doubt]:
-    chi_square, tails, leeway = fit.solution.chi_square, CHI_SQUARE_TAILS, 1.0
-    # Its law is only rough unless it was minimised, over independent rows with known errors.
-    if chi_square is None or not fit.sample.is_random_sample or fit.sample.variations:
-        tails, leeway = (1e-4, 1e-4), 2.0
-    if chi_square is None:
-        if not is_weighted(fit.options) and bars_differ_widely(fit.sample):
-            return
-        residual, sd = residuals(fit.sample, fit.estimate)
-        chi_square = float(total((residual / sd) ** 2, fit.sample.raw.population))
-    found = f"χ² is {chi_square:.4g} on {degrees:.0f} degrees of freedom"
-    if special.chdtrc(degrees, chi_square / leeway) < tails[0]:
-        yield Doubt(
-            f"{found}, which contradicts the stated scatter: the points lie further from the curve "
-            "than their errors allow, so the intervals are too narrow. Look at ResidualDisplay for "
-            "an outlier or a bend, or leave scatter at None to estimate it.",
-            MISFIT,
-        )
-    elif special.chdtr(degrees, chi_square * leeway) < tails[1] and chi_square > 1e-12:
-        yield Doubt(
-            f"{found}, which contradicts the stated scatter: the points lie closer to the curve "
-            "than their errors allow. The bars may be too wide, or share a part that is common to "
-            "all rows."
         )
 
 
@@ -248,7 +220,7 @@ def _notes(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt]:
     for name, readings in zip(
         intake.schema.layout.variable_names, intake.inputs.variables, strict=True
     ):
-        if sds := patterns.spread_by_level(readings):
+        if sds := spread_by_level(readings):
             yield Doubt(
                 f"The replicates of {name!r} spread differently with the level: sd {sds[0]:.3g} in "
                 f"the lowest third of the rows, and {sds[1]:.3g} in the highest. ReplicateError "

@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from ..._model.support import Trait
 from ..._typing import Array
 from ..._warnings import TOO_LARGE, Doubt
 from ..reading.training import Intake
-from ..statements.base import Readings
 from . import patterns
+from .replicates import about_replicates
 
 # Topics of doubts that others overrule or ask after.
 WEIGHTING, Y_BARS = "weighting", "y_sd from its readings"
@@ -26,16 +26,16 @@ def judge_input(intake: Intake, weighted: bool = False) -> list[Doubt]:
     for k, (statement, readings) in enumerate(
         zip(intake.schema.errors, inputs.variables, strict=True)
     ):
-        names = [layout.names[column] for column in layout.variables[k]]
+        names = [repr(layout.names[column]) for column in layout.variables[k]]
+        argument = "noisy_covariates" if k else "noisy_feature"
+        remedy = f"If a column is no reading of this variable, list the others in {argument}."
         doubts += statement._doubts(readings, inputs.study.counts)
-        doubts += _about_replicates(readings, names)
+        doubts += about_replicates(readings, names, inputs.y.w, "y", remedy)
         doubts += _about_readings(intake, k, repr(layout.variable_names[k]) if k else "W")
     if inputs.y.columns is not None:
         names = [f"column {k} of y" for k in range(inputs.y.columns.shape[1])]
-        for doubt in _about_replicates(inputs.y, names):
-            doubts.append(
-                Doubt(f"{doubt.message} If they are different responses, fit each alone.")
-            )
+        remedy = "If they are different responses, fit each alone."
+        doubts += about_replicates(inputs.y, names, inputs.variables[0].w, "x", remedy)
     y_sd = inputs.bars.y_sd
     if y_sd is not None and patterns.bars_follow_readings(y_sd, inputs.y.w):
         message = (
@@ -188,21 +188,4 @@ def _about_exact_columns(
             f"Column {names[column]!r} is {name} times another column, so it is not exact: it "
             f"shares that error, uncorrected. {remedy if is_curve else 'Drop it.'}",
             overrules=(TOO_LARGE,),
-        )
-
-
-def _about_replicates(readings: Readings, names: list[str]) -> Iterator[Doubt]:
-    """Doubt two columns that differ in mean, by paired t tests at 1% in all."""
-    if readings.columns is None:
-        return
-    shifts, errors, sizes = patterns.paired_differences(readings)
-    first, second = np.nonzero(np.triu(sizes >= 3, 1))
-    n_pairs = len(names) * (len(names) - 1) / 2
-    multiples = -special.stdtrit(sizes[first, second] - 1, 0.005 / n_pairs)
-    for k in np.flatnonzero(np.abs(shifts[first, second]) > multiples * errors[first, second])[:1]:
-        pair = first[k], second[k]
-        yield Doubt(
-            f"Replicate columns differ in mean: {names[pair[1]]!r} minus {names[pair[0]]!r} "
-            f"averages {shifts[pair]:.4g} (standard error {errors[pair]:.2g}). The shift is "
-            "counted as error, never removed. If it is a known bias, subtract it first."
         )

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..._typing import Array
 from ..reading.scaling import Spread
-from ..statements.base import Readings
 
 # Patterns that hold in every row show in this many; ties, which thinning would break, in more.
 _ENOUGH_ROWS, _ENOUGH_FOR_TIES = 1000, 20_000
@@ -214,42 +213,6 @@ def rows_per_reading(w: Array) -> float | None:
     irregular = np.median(np.abs(np.diff(np.log(gaps)))) > 0.5 and gaps.max() > 4.5 * gaps.min()
     lone = np.count_nonzero(counts == 1) / len(counts)
     return float(shared) if irregular and lone < 0.25 else None
-
-
-def paired_differences(readings: Readings) -> tuple[Array, Array, Array]:
-    """Return the mean, its standard error and the count of each column less each other."""
-    columns = np.asarray(readings.columns)
-    width = columns.shape[1]
-    sizes, sums, squares, products = np.zeros((4, width, width))
-    length = max(2**16 // width, 256)
-    for start in range(0, len(columns), length):
-        block = columns[start : start + length].T - readings.w[start : start + length]
-        missing = np.isnan(block)
-        block[missing], present = 0, 1.0 - missing
-        sizes += present @ present.T
-        sums += present @ block.T
-        squares += present @ (block * block).T
-        products += block @ block.T
-    means = (sums - sums.T) / np.maximum(sizes, 1)
-    spread = np.maximum(squares + squares.T - 2 * products - sizes * means**2, 0)
-    return means, np.sqrt(spread / np.maximum(sizes * (sizes - 1), 1)), sizes
-
-
-def spread_by_level(readings: Readings) -> tuple[float, float] | None:
-    """Return one reading's error sd in the lowest and the highest third, if they clearly differ."""
-    if readings.columns is None or readings.n_readings is None:
-        return None
-    repeated = np.flatnonzero(readings.n_readings > 1)
-    w, columns, counts = readings.take(repeated[:: len(repeated) // (5 * _ENOUGH_ROWS) + 1])
-    if len(w) < 30 or columns is None or counts is None:
-        return None
-    variances = (np.nansum((columns - w[:, None]) ** 2, axis=1) / (counts - 1))[np.argsort(w)]
-    low, high = variances[: len(w) // 3], variances[-(len(w) // 3) :]
-    # Compared as sds, which one wild row moves less.
-    error = np.sqrt((np.sqrt(low).var() + np.sqrt(high).var()) / len(low))
-    sds = float(np.sqrt(low.mean())), float(np.sqrt(high.mean()))
-    clear = abs(np.sqrt(high).mean() - np.sqrt(low).mean()) > 3.3 * error
-    return sds if clear and max(sds) > 1.15 * min(sds) else None
 
 
 def _unit_range(values: Array) -> Array:

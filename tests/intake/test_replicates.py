@@ -1,0 +1,88 @@
+"""Replicates must differ by their errors alone, and the column that does not is named."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from answers import advice, assert_only
+from fitted_models import fitted
+from scipy import stats
+from sklearn.impute import SimpleImputer
+from sklearn.pipeline import make_pipeline
+from statsmodels.api import OLS, add_constant
+
+from sklearn_eiv import EIVPolynomialRegressor, EIVWarning, NormalError, ReplicateError
+from sklearn_eiv._intake.judges.replicates import _slope_statistics
+
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=500)
+READINGS = pd.DataFrame(RNG.normal(X[:, None], 0.3, (500, 3)), columns=["a", "b", "c"])
+LINE, PARABOLA = RNG.normal([X, X**2])
+MODEL = EIVPolynomialRegressor(2, ReplicateError())
+WRONG = {
+    "half the scale": RNG.normal(0.5 * X, 0.3),
+    "a larger scale": RNG.normal(1.5 * X, 0.3),
+    "unrelated": RNG.normal(size=500),
+    "an age": RNG.uniform(20, 80, 500),
+    "with gaps": np.where(RNG.random(500) < 0.5, np.nan, RNG.normal(0.4 * X, 0.3)),
+}
+
+
+@pytest.mark.parametrize("y", [LINE, PARABOLA])
+@pytest.mark.parametrize("kind", WRONG)
+def test_the_column_that_disagrees_is_named(kind, y):
+    assert not advice(MODEL, READINGS, y)
+    assert_only(advice(MODEL, READINGS.assign(b=WRONG[kind]), y), "'b' minus the others")
+    assert_only(advice(MODEL, READINGS[["a"]].assign(b=WRONG[kind]), y), "'b' minus 'a'")
+
+
+def test_a_noisy_covariate_s_replicates_are_judged_too():
+    covariates = {("a", "b"): ReplicateError()}
+    model = EIVPolynomialRegressor(1, NormalError(sd=0), noisy_covariates=covariates)
+    columns = READINGS.assign(b=WRONG["half the scale"], c=np.sin(np.arange(500)))
+    assert_only(advice(model, columns, LINE), "'b' minus 'a' changes with y", "noisy_covariates")
+
+
+@pytest.mark.parametrize(("curves", "n"), [((2 * X, -X), 14), ((X**2 - 1, 4 * (X**2 - 1)), 100)])
+def test_columns_of_y_that_are_different_responses(curves, n, rng):
+    y, model = rng.normal(np.transpose(curves), 0.2)[:n], EIVPolynomialRegressor(2)
+    assert_only(advice(model, X[:n], y, x_sd=0), "column 1 of y", "fit each alone")
+
+
+@pytest.mark.parametrize("strategy", ["mean", "median"])
+def test_imputed_replicates(strategy):
+    gaps = READINGS[["a", "b"]].mask(np.outer(np.arange(500) % 3 == 0, [False, True]))
+    assert not advice(MODEL, gaps, LINE)
+    assert_only(
+        advice(make_pipeline(SimpleImputer(strategy=strategy), MODEL), gaps, LINE), "imputed"
+    )
+
+
+@pytest.mark.parametrize("n", [8, 300])
+def test_sound_replicates_are_seldom_doubted(n, rng):
+    """Their errors may differ in size, grow with the level, and have heavy tails."""
+    alarms = 0
+    for x in rng.gamma(2, size=(300, n)):
+        readings = x[:, None] + 0.1 * np.sqrt(x)[:, None] * [1, 2] * rng.laplace(size=(n, 2))
+        alarms += any("Replicate" in text for text in advice(MODEL, readings, rng.normal(x**2)))
+    assert alarms <= stats.binom.isf(1e-3, 300, 0.001)
+
+
+def test_the_slopes_statistics_are_the_textbook_ones(rng):
+    witnesses = rng.normal(size=(6, 15))
+    values = witnesses[0] * rng.normal(0.5, 1, 15)
+    models = [OLS(values, add_constant(witness)) for witness in witnesses]
+    expected = [min(m.fit().tvalues[1], m.fit("pinv", "HC3").tvalues[1], key=abs) for m in models]
+    assert _slope_statistics(values - values.mean(), witnesses) == pytest.approx(expected)
+
+
+def test_true_values_must_agree():
+    model = fitted("replicates")
+    same, moved = (
+        pd.DataFrame({"x": [230, 240], "again": again}) for again in ([230, np.nan], 230)
+    )
+    assert model.evaluate(same).estimate == pytest.approx(model.polynomial_(same.x))
+    assert model.predict(moved) == pytest.approx(model.polynomial_([230, 235]))
+    with pytest.warns(EIVWarning, match=r"\['x', 'again'\] of X differ at row 1.*must agree"):
+        model.evaluate(moved)
+    with pytest.warns(EIVWarning, match="of reference differ at row 0"):
+        model.evaluate(same, reference=[200, 210])
