@@ -69,7 +69,7 @@ class CurveQuestions:
             The mean of Y.
         """
         curve, schema = fitted_parts(self)
-        return curve.predict(read_points(self, X, schema))
+        return curve.predict(read_points(self, X, schema, averaging=True))
 
     def predict_interval(
         self, X: ArrayLike, *, kind: str = "pointwise", confidence_level: float = 0.95
@@ -79,7 +79,7 @@ class CurveQuestions:
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            True values of x, and any covariates.
+            As for `predict`.
         kind : {"pointwise", "simultaneous", "prediction"}, default="pointwise"
             "pointwise" covers the curve at each x in turn, and "simultaneous" at every x at
             once. "prediction" covers a new Y at a true x, with the stated scatter or with
@@ -95,7 +95,7 @@ class CurveQuestions:
         """
         curve, level = self._for_intervals(confidence_level)
         check_option("kind", kind, ("pointwise", "simultaneous", "prediction"))
-        points = read_points(self, X, self._schema)
+        points = read_points(self, X, self._schema, averaging=True)
         return curve.predict(points)[:, None] + np.outer(
             curve.half_width(points, kind, level), [-1, 1]
         )
@@ -114,7 +114,7 @@ class CurveQuestions:
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            True values of x, and any covariates.
+            True values of x, and any covariates. Replicate columns must agree, or hold NaN.
         derivative : int, default=0
             1 for the slope in x, 2 for its second derivative, and so on.
         reference : array-like of shape (n_features,) or (n_samples, n_features), optional

@@ -17,7 +17,7 @@ from ..._model.sample import Sample
 from ..._model.units import Units
 from ..._storage import stored_as
 from ..._typing import Array
-from ..._warnings import warn_of
+from ..._warnings import warn, warn_of
 from ..statements.base import ErrorStatement
 from ..statements.sized import NormalError
 from .arguments import Data, RowArguments
@@ -35,6 +35,9 @@ from .arrays import (
 from .columns import Layout
 from .inputs import Inputs, read_inputs
 from .quantities import require_unit, unit_of
+
+# As a fraction: copies of a value differ by less, even if one is in single precision.
+_ROUNDING = 1e-7
 
 
 @stored_as("schema")
@@ -92,9 +95,12 @@ def read_features(estimator: Any, X: Any, schema: Schema) -> Table:
     return table
 
 
-def read_points(estimator: Any, X: Any, schema: Schema) -> Points:
-    """Return true values of x and the covariates, in the user's units."""
-    return _points(schema.layout, read_features(estimator, X, schema))
+def read_points(estimator: Any, X: Any, schema: Schema, *, averaging: bool = False) -> Points:
+    """Return true values of x and the covariates, in the user's units.
+
+    A true value is the same in each replicate column, unless the caller is `averaging` them.
+    """
+    return _points(schema.layout, read_features(estimator, X, schema), averaging)
 
 
 def read_reference(estimator: Any, reference: Any, schema: Schema, n_rows: int) -> Points:
@@ -200,8 +206,20 @@ def read_values(values: Any, argument: str, unit: str | None) -> Array:
     return vector.reshape(shape)
 
 
-def _points(layout: Layout, table: Table) -> Points:
-    (x, *others), z, c = layout.split(table)
+def _points(layout: Layout, table: Table, averaging: bool = False) -> Points:
+    variables, z, c = layout.split(table)
+    for (w, columns, _), places in zip(variables, layout.variables, strict=True):
+        if columns is None or averaging:
+            continue
+        differs = (np.abs(columns - w[:, None]) > _ROUNDING * np.abs(w[:, None])).any(axis=1)
+        if differs.any():
+            warn(
+                f"The replicate columns {[layout.names[k] for k in places]} of {table.argument} "
+                f"differ at row {np.argmax(differs)}, counting from 0, so their mean is used. They "
+                "stand for one true value and must agree: repeat it in each, or leave NaN in all "
+                "but one."
+            )
+    x, *others = variables
     return Points(x.w, z, np.reshape([other.w for other in others], (len(others), len(x.w))), c)
 
 
