@@ -39,19 +39,15 @@ def about_replicates(
     if worst is None or max(worst.shift_excess, worst.trend_excess) <= 1:
         return
     difference = f"{names[worst.column]} minus {'the others' if names[2:] else names[0]}"
-    averages = f"averages {worst.shift:.4g} (standard error {worst.std_error:.2g})"
+    findings, causes = [], []
+    if worst.shift_excess > 1:
+        findings.append(f"averages {worst.shift:.4g} (standard error {worst.std_error:.2g})")
+        causes.append("A shift is counted as error, never removed: subtract any known bias first.")
     if worst.trend_excess > 1:
-        also = f" and {averages}" if worst.shift_excess > 1 else ""
-        message = (
-            f"Replicate columns disagree: {difference} changes with {other_name}{also}, which an "
-            "error would not. One may be on another scale, or hold imputed values in place "
-            "of NaN."
-        )
-    else:
-        message = (
-            f"Replicate columns differ in mean: {difference} {averages}. The shift is counted as "
-            "error, never removed. If it is a known bias, subtract it first."
-        )
+        findings.append(f"changes with {other_name}")
+        causes.append("A column may be on another scale, or hold imputed values in place of NaN.")
+    how = "differ in mean" if worst.shift_excess > worst.trend_excess else "disagree"
+    message = f"Replicate columns {how}: {difference} {' and '.join(findings)}. {' '.join(causes)}"
     yield Doubt(f"{message} {remedy}", overrules=(TOO_LARGE,))
 
 
