@@ -109,7 +109,7 @@ class Sample:
         if not self.error_variance or not isinstance(self.law, AdditiveLaw):
             return 0.0
         readings = self.raw.w[:, None] if self.readings is None else self.readings
-        return lattice_step(readings) / self.units.w_scale
+        return lattice_step(readings, self.raw.law.variance) / self.units.w_scale
 
     @property
     def has_costly_covariates(self) -> bool:

@@ -3,11 +3,17 @@
 import literal_study as literal
 import numpy as np
 import pytest
-from answers import coefficients
+from answers import advice, assert_only, coefficients
 from numpy.testing import assert_allclose
 from ordinary import assert_rate
 
-from sklearn_eiv import EIVPolynomialRegressor, NormalError, PolynomialFitTest, ReplicateError
+from sklearn_eiv import (
+    EIVPolynomialRegressor,
+    NormalError,
+    PoissonError,
+    PolynomialFitTest,
+    ReplicateError,
+)
 from sklearn_eiv._estimation.fourier.frequencies import _LATTICE_LIMIT
 from sklearn_eiv._model.lattice import lattice_step
 
@@ -19,16 +25,16 @@ ROUNDED = NormalError(var=0.25 + 1 / 12)
 def test_the_step_is_found(n, step, rng):
     w = rng.normal(0, 1.1, (n, 2))
     rounded = 7.13 + step * np.rint(w / step)
-    assert lattice_step(rounded[:, :1]) == pytest.approx(step)
-    assert lattice_step(rounded) == pytest.approx(step / 2)  # That of the rows' means.
-    assert lattice_step(w) == 0
-    rounded[: n // 5] = w[: n // 5]  # As if imputed.
-    assert lattice_step(rounded[:, :1]) == pytest.approx(step)
+    assert lattice_step(rounded[:, :1], 0.25) == pytest.approx(step)
+    assert lattice_step(rounded, 0.125) == pytest.approx(step / 2)  # That of the rows' means.
+    assert lattice_step(w, 0.125) == 0
+    rounded[: n // 5] = 7.13 + w[: n // 5]  # As if imputed. Those rows blur the peak a little.
+    assert lattice_step(rounded[:, :1], 0.25) == pytest.approx(step, rel=0.02)
 
 
 def test_ties_are_no_lattice(rng):
-    assert lattice_step(np.repeat(rng.normal(size=(60, 1)), 5, axis=0)) == 0
-    assert lattice_step(rng.normal(size=(2000, 1)).round(2)) == 0
+    assert lattice_step(np.repeat(rng.normal(size=(60, 1)), 5, axis=0), 0.25) == 0
+    assert lattice_step(rng.normal(size=(2000, 1)).round(2), 0.25) == 0
 
 
 @pytest.mark.parametrize("step", [0.3, 1])
@@ -59,3 +65,41 @@ def test_level_on_whole_numbers(rng):
     test = PolynomialFitTest(1, ROUNDED, n_resamples=39, random_state=rng)
     samples = [(np.rint(rng.normal(x, 0.5)), rng.normal(x)) for x in rng.normal(size=(60, 200))]
     assert_rate([test.test(*sample).pvalue <= 0.25 for sample in samples], 0.2, 0.3)
+
+
+CONVERSIONS = {
+    "last digits": lambda w, rng: w + 1e-9 * rng.normal(size=w.shape),
+    "single precision": lambda w, rng: (w + 1e-3 * rng.normal(size=w.shape)).astype(np.float32),
+    "jitter": lambda w, rng: w + rng.uniform(-0.1, 0.1, w.shape),
+    "rounded again": lambda w, rng: (0.4536 * w).round(2) / 0.4536,
+}
+
+
+@pytest.mark.parametrize("conversion", CONVERSIONS)
+@pytest.mark.parametrize("n", [300, 20_000])
+def test_ties_need_not_be_exact(n, conversion, rng):
+    x = rng.normal(0, 1.5, n)
+    w, y = np.rint(rng.normal(x, 0.5))[:, None], rng.normal(x)
+    converted, test = CONVERSIONS[conversion](w, rng), PolynomialFitTest(1, ROUNDED, random_state=0)
+    assert lattice_step(converted.astype(float), ROUNDED.var) == pytest.approx(1, abs=0.02)
+    slack = 1e-6 if conversion == "last digits" else 1
+    assert test.test(converted, y).statistic == pytest.approx(test.test(w, y).statistic, abs=slack)
+
+
+@pytest.mark.parametrize("sd", [0.002, 0.05, 0.2])
+@pytest.mark.parametrize("repeats", [1, 3, 300])
+def test_true_values_on_a_lattice_are_not_rounded_readings(repeats, sd, rng):
+    x = np.repeat(np.arange(10.0), repeats)[:, None]
+    assert not any(lattice_step(rng.normal(x, sd), sd**2) for _ in range(50))
+
+
+def test_other_checks_of_ties_allow_for_the_last_digits(rng):
+    def blurred(w):
+        return w + 1e-9 * rng.normal(size=len(w))
+
+    x, y = rng.normal(size=(2, 300))
+    rating, test = np.clip(np.rint(3 + x), 1, 5), PolynomialFitTest(1, n_resamples=3)
+    assert_only(advice(test, blurred(rating), y, x_sd=0.5), "only 5 values")
+    assert_only(advice(test, blurred(np.repeat(x[:60], 5)), y, x_sd=0.3), "recurs in about 5 rows")
+    counts, model = rng.poisson(np.exp(x))[:, None], EIVPolynomialRegressor(1, PoissonError())
+    assert model.fit(blurred(counts[:, 0])[:, None], y).coef_ == model.fit(counts, y).coef_

@@ -174,7 +174,10 @@ def _about_rounding(intake: Intake, fit: Fit) -> Iterator[Doubt]:
     if not sample.lattice or sample.lattice < 0.2 * sample.x_sd:
         return
     step, error_sd = sample.lattice * sample.units.w_scale, np.sqrt(sample.error_variance)
-    values, counts = np.unique(patterns.thinned(sample.raw.w), return_counts=True)
+    w = np.sort(patterns.thinned(sample.raw.w))
+    # Readings in one heap may differ in their last digits.
+    firsts = np.flatnonzero(np.diff(w, prepend=-np.inf) > step / 100)
+    values, counts = w[firsts].round(2), np.diff(firsts, append=len(w))
     if len(values) > 2 and _is_a_rating(intake, values, counts, step):
         yield Doubt(
             f"W takes only {len(values)} values, as a rating does. At the ends of such a scale the "
@@ -198,7 +201,7 @@ def _is_a_rating(intake: Intake, values: Array, counts: Array, step: float) -> b
         return True
     # A small heap may be chance, so it counts only where the numbers look like a rating's.
     heaped = ends > _HEAPED_END * counts.sum()
-    is_numbered = np.isclose(step, 1) and (values[0] == 1 or (values[0] == 0 and heaped[-1]))
+    is_numbered = abs(step - 1) < 0.01 and (values[0] == 1 or (values[0] == 0 and heaped[-1]))
     by_reliability = getattr(intake.schema.errors[0], "reliability", None) is not None
     return bool(len(values) <= _MOST_RATINGS and heaped.any() and (is_numbered or by_reliability))
 

@@ -9,6 +9,8 @@ from ..reading.scaling import Spread
 
 # Patterns that hold in every row show in this many; ties, which thinning would break, in more.
 _ENOUGH_ROWS, _ENOUGH_FOR_TIES = 1000, 20_000
+# As a fraction of the quartiles' distance: copies of a reading differ by less, in any units.
+_TIED = 1e-7
 # Round numbers meet a round quartile or maximum by chance, but this many seldom do so about 0.
 _MANY_VALUES = 25
 # The quartiles' distance after RobustScaler, without and with unit_variance.
@@ -201,7 +203,8 @@ def bars_follow_readings(sd: Array, readings: Array) -> bool:
 def rows_per_reading(w: Array) -> float | None:
     """Return how many rows share a typical row's reading, if rounding does not explain it."""
     ordered = np.sort(w[:_ENOUGH_FOR_TIES])
-    (ends,) = np.nonzero(ordered[1:] != ordered[:-1])
+    middle = ordered[len(ordered) * 3 // 4] - ordered[len(ordered) // 4]
+    (ends,) = np.nonzero(ordered[1:] - ordered[:-1] > _TIED * middle)
     if len(ends) < 3 or len(ends) > 0.6 * len(ordered) or len(ordered) < 10:
         return None
     counts = np.diff(ends, prepend=-1, append=len(ordered) - 1)

@@ -19,6 +19,8 @@ _N_QUANTILES = 200
 # Readings stray past the true values. So a function need only hold between these quantiles of
 # the readings, and true values are taken to end where it stops holding.
 _STRAY = 0.05
+# A count that was divided and multiplied again misses a whole number by less.
+_ROUNDING = 1e-6
 
 
 class _DependentError(ErrorStatement):
@@ -81,14 +83,15 @@ class PoissonError(_DependentError):
     """
 
     def _calibrated(self, w: Array) -> Array:
-        wrong = (w < 0) | (w != np.rint(w))
+        counts = np.rint(w)
+        wrong = (counts < 0) | (np.abs(w - counts) > _ROUNDING)
         if wrong.any():
             row = int(np.argmax(wrong))
             raise ValueError(
-                f"PoissonError needs counts, but the reading is {w[row]:g} at row {row}, counting "
-                "from 0. Pass the raw counts, unscaled; for a rate, use VaryingError."
+                f"PoissonError needs counts, but the reading is {w[row]:.9g} at row {row}, "
+                "counting from 0. Pass the raw counts, unscaled; for a rate, use VaryingError."
             )
-        return w
+        return np.abs(counts)
 
     def _response(self, grid: Array) -> tuple[Response, Array]:
         # Small counts tie, and their true means lie between them.
