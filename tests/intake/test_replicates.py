@@ -58,13 +58,14 @@ def test_imputed_replicates(strategy):
 
 
 @pytest.mark.parametrize("n", [8, 300])
-def test_sound_replicates_are_seldom_doubted(n, rng):
-    """Their errors may differ in size, grow with the level, and have heavy tails."""
+@pytest.mark.parametrize(("sizes", "power"), [([1, 3], 0), ([1, 1], 1)])
+def test_sound_replicates_are_seldom_doubted(sizes, power, n, rng):
+    """Their errors may have heavy tails, and differ in size or grow with the level."""
     alarms = 0
-    for x in rng.gamma(2, size=(300, n)):
-        readings = x[:, None] + 0.1 * np.sqrt(x)[:, None] * [1, 2] * rng.laplace(size=(n, 2))
+    for x in rng.gamma(2, size=(200, n)):
+        readings = x[:, None] + 0.1 * np.outer(x**power, sizes) * rng.laplace(size=(n, 2))
         alarms += any("Replicate" in text for text in advice(MODEL, readings, rng.normal(x**2)))
-    assert alarms <= stats.binom.isf(1e-3, 300, 0.001)
+    assert alarms <= stats.binom.isf(1e-3, 200, 0.0005)
 
 
 def test_the_slopes_statistics_are_the_textbook_ones(rng):

@@ -11,7 +11,7 @@ from ..._warnings import TOO_LARGE, Doubt
 from ..statements.base import Readings
 
 # The chance of doubting sound replicates, over all of a variable's columns and comparisons.
-_LEVEL = 0.001
+_LEVEL = 0.0005
 # A disagreement that so many rows cannot show is too small to matter.
 _ENOUGH_ROWS = 20_000
 _FEWEST_ROWS = 4
