@@ -22,6 +22,8 @@ _REACH = 2.5
 # The price of a squared coefficient of a bounded function, against the mean squared bias.
 # Undoing an error is ill-posed, so with no price the stand-ins would be wild.
 _RIDGE = 1e-7
+# Rows whose functions of W are held at once.
+_BLOCK = 8192
 
 
 class Response(ABC):
@@ -109,15 +111,31 @@ class DependentLaw(ErrorLaw):
 
     response: Response
     grid: Array  # quantiles of the readings, in the user's units
+    sd: float = 0.0  # the root of the mean variance over the rows, in the user's units
+    kurtosis: float = 3.0  # of all rows' errors taken together
     centre: float = 0.0
     scale: float = 1.0
 
-    @cached_property
+    @classmethod
+    def of_rows(cls, response: Response, grid: Array, w: Array, weights: Array | None) -> Self:
+        """Return the law, with its variance and kurtosis in the population of these readings."""
+        law = cls(response, grid)
+        chances = np.full(len(w), 1 / len(w)) if weights is None else weights / weights.sum()
+        sizes = response.sd(grid) ** 2  # The mean lies among these, whatever the rounding.
+        variance = float(np.clip(chances @ law.unbiased_variance(w), sizes.min(), sizes.max()))
+        # Shrunk thus, the readings have the mean and the variance of the true values.
+        mean = chances @ w
+        reliability = 1 - variance / max(chances @ (w - mean) ** 2, variance, 1e-300)
+        sizes = response.sd(law._true(mean + np.sqrt(reliability) * (w - mean))) ** 2
+        sizes /= max(chances @ sizes, 1e-300)
+        return cls(response, grid, variance**0.5, float(3 * max(chances @ sizes**2, 1)))
+
+    @property
     def variance(self) -> float:
-        return float(np.mean(self._variances))
+        return (self.sd / self.scale) ** 2
 
     def fourth_moment(self) -> float:
-        return float(3 * np.mean(self._variances**2))
+        return self.kurtosis * self.variance**2
 
     def variance_at(self, w: Array) -> Array:
         # At a reading of zero the sd may vanish, though the true x need not be zero.
@@ -126,11 +144,14 @@ class DependentLaw(ErrorLaw):
 
     def unbiased_variance(self, w: Array) -> Array:
         law = self.standardised(float(w.mean()), float(w.std()) or 1.0)
-        w = (w - law.centre) / law.scale
-        return (w**2 - StandIns(law, 2).powers(w, law)[2]) * law.scale**2
+        w, stand_ins = (w - law.centre) / law.scale, StandIns(law, 2)
+        squares = [
+            stand_ins.powers(some, law)[2] for some in np.array_split(w, len(w) // _BLOCK + 1)
+        ]
+        return (w**2 - np.concatenate(squares)) * law.scale**2
 
     def rescaled(self, factor: float) -> Self:
-        return replace(self, response=self.response.rescaled(factor))
+        return replace(self, response=self.response.rescaled(factor), sd=self.sd * factor)
 
     def standardised(self, centre: float, scale: float) -> Self:
         return replace(self, centre=centre, scale=scale)

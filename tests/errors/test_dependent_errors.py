@@ -143,3 +143,45 @@ def test_a_large_sample_keeps_a_true_curve_and_rejects_a_wrong_one(kind, rng):
     test = partial(PolynomialFitTest, 2, method="multiplier", random_state=0)
     assert test(ERRORS[kind][0]).test(w, y).pvalue > 0.005
     assert test(ERRORS[kind][0]).test(w, y + 3 * np.sin(x / 4)).pvalue == 0.001
+
+
+@pytest.mark.parametrize("kind", ["proportional", "poisson", "varying"])
+def test_the_variance_is_that_of_the_rows(kind, rng):
+    """The largest readings of a skewed x must count for no more than their share."""
+    x = rng.lognormal(0, 1, 50_000) / 3
+    if kind == "poisson":
+        error, variances, w = PoissonError(), x, rng.poisson(x)
+    elif kind == "proportional":
+        error, variances, w = ProportionalError(cv=0.1), (0.1 * x) ** 2, rng.normal(x, 0.1 * x)
+    else:
+        error = VaryingError(lambda x: 0.2 + 0.05 * x)
+        variances, w = error.sd(x) ** 2, rng.normal(x, error.sd(x))
+    result = PolynomialFitTest(1, error, random_state=0).test(w, rng.normal(x))
+    assert result.estimator.error_variance_ == pytest.approx(variances.mean(), rel=0.03)
+    assert result.estimator.reliability_ == pytest.approx(x.var() / w.var(), abs=0.02)
+    assert result.pvalue > 0.001
+
+
+def test_the_variance_and_the_kurtosis_in_closed_form(rng):
+    x = rng.uniform(1, 9, 100_000)
+    w, weights = rng.normal(x, CV * x), rng.uniform(0, x)
+    law = ProportionalError(cv=CV)._model(Readings(w), weights).law
+    assert law.variance == pytest.approx(CV**2 / (1 + CV**2) * np.average(w**2, weights=weights))
+    fourth = 3 * CV**4 * np.average(x**4, weights=weights)
+    assert law.fourth_moment() == pytest.approx(fourth, rel=0.1)  # Only two moments of X match.
+    assert law.standardised(3, 2).rescaled(5).variance == pytest.approx(6.25 * law.variance)
+
+
+@pytest.mark.parametrize("method", ["moments", "fourier"])
+def test_a_table_of_frequencies_is_its_rows(method, rng):
+    x = rng.gamma(1, 1, 3000)
+    rows = np.c_[rng.poisson(x), rng.poisson(1 + x)]
+    cells, counts = np.unique(rows, axis=0, return_counts=True)
+    whole, table, survey = (EIVPolynomialRegressor(1, PoissonError(), method=method) for _ in "abc")
+    whole.fit(rows[:, :1], rows[:, 1])
+    table.fit(cells[:, :1], cells[:, 1], counts)
+    assert_allclose(table.covariance_, whole.covariance_, rtol=1e-6)
+    survey.set_params(method="moments").fit(cells[:, :1], cells[:, 1], survey_weight=counts / 7)
+    for model in (whole, table, survey):
+        assert model.error_variance_ == pytest.approx(rows[:, 0].mean())
+        assert model.reliability_ == pytest.approx(1 - rows[:, 0].mean() / rows[:, 0].var())

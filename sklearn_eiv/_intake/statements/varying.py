@@ -33,12 +33,10 @@ class _DependentError(ErrorStatement):
         """Return the law of a reading, and the part of `grid` on which it holds."""
 
     def _model(self, readings: Readings, weights: Array | None) -> ErrorModel:
-        ordered = np.sort(readings.w)
-        ranks = np.linspace(0, len(ordered) - 1, _N_QUANTILES)
-        below = ordered[ranks.astype(int)]
-        grid = below + (ordered[np.ceil(ranks).astype(int)] - below) * (ranks % 1)
-        response, grid = self._response(grid)
-        return known(DependentLaw(response, grid) if response.sd(grid).any() else NormalLaw(0.0))
+        response, grid = self._response(_quantiles(readings.w, weights))
+        if not response.sd(grid).any():
+            return known(NormalLaw(0.0))
+        return known(DependentLaw.of_rows(response, grid, readings.w, weights))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,6 +126,20 @@ class VaryingError(_DependentError):
         response = NormalResponse(partial(_checked_sd, self.sd))
         response.sd(kept)
         return response, kept
+
+
+def _quantiles(w: Array, weights: Array | None) -> Array:
+    """Return evenly spaced quantiles, ends included, as if each row were repeated by its weight."""
+    if weights is None:
+        ordered, last_ranks = np.sort(w), np.arange(len(w))
+    else:
+        order = np.argsort(w)
+        ordered, last_ranks = w[order], np.cumsum(weights[order] / min(weights.min(), 1)) - 1
+    ranks = np.linspace(0, last_ranks[-1], _N_QUANTILES)
+    below, above = (
+        ordered[np.searchsorted(last_ranks[:-1], whole(ranks))] for whole in (np.floor, np.ceil)
+    )
+    return below + (above - below) * (ranks % 1)
 
 
 def _proportional_sd(cv: float, sd: float, x: Array) -> Array:
