@@ -357,16 +357,43 @@ class Conditions:
         return beta, means @ np.r_[-beta, 1], means[:, :-1], covariance
 
 
+def fourier_weight(conditions, covariance, n):
+    root = np.diag(np.sqrt(conditions.weights(1.3)))
+    scaled = root @ covariance @ root
+    return root @ np.linalg.inv(scaled + 10 * np.trace(scaled) / n * np.eye(len(root))) @ root
+
+
 def fourier_fit(data, degree):
     """Generalised least squares on the conditions, with a ridge; and its sandwich."""
     conditions = Conditions(data, degree)
     pilot, mean, slope, covariance = conditions.at_pilot(data)
-    root = np.diag(np.sqrt(conditions.weights(1.3)))
-    scaled = root @ covariance @ root
-    ridge = 10 * np.trace(scaled) / data.n * np.eye(len(mean))
-    weight = root @ np.linalg.inv(scaled + ridge) @ root
+    weight = fourier_weight(conditions, covariance, data.n)
     gain = np.linalg.solve(slope.T @ weight @ slope, slope.T @ weight)
     return pilot + gain @ mean, gain @ covariance @ gain.T
+
+
+def fourier_allowance(data, degree):
+    """What the default adds to that sandwich: for the gap to (4), and for weak conditions."""
+    conditions = Conditions(data, degree)
+    _, _, slope, covariance = conditions.at_pilot(data)
+    weight, rows = (
+        fourier_weight(conditions, covariance, data.n),
+        conditions.columns(data)[..., :-1],
+    )
+    own = sum(row.T @ weight @ row for row in rows) / data.n**2
+    fractions, directions = linalg.eigh(own, slope.T @ weight @ slope)
+    lost = directions @ np.diag(np.minimum(fractions, 1) ** 3) @ np.linalg.inv(directions)
+
+    (beta, sandwich), terms = moment_fit(data, degree), stand_ins(data, degree, 0.0).real[:, :-1]
+    true = moment_products(data, degree).mean(axis=0)[:-1, :-1]
+    unreliability = 1 - linalg.eigh(true, terms.T @ terms / data.n, eigvals_only=True)[0]
+    readings = np.column_stack([np.vander(data.w, degree + 1, increasing=True), data.z])
+    gap, correction = (
+        beta - fourier_fit(data, degree)[0],
+        beta - np.linalg.lstsq(readings, data.y)[0],
+    )
+    unknown = np.outer(correction, correction) + unreliability**2 * sandwich
+    return np.outer(gap, gap), lost @ unknown @ lost.T
 
 
 class AdaptiveStatistic:

@@ -41,9 +41,7 @@ def covariance_of(linear: Linearisation, scatter: float, cov_type: str) -> Covar
         absorbed, shares = _absorbed_by_the_fit(linear, scatter, is_added=True)
         matrix, degrees = linear.sandwich + absorbed, degrees if sample.scatter is None else np.inf
     if linear.bias is not None:
-        # A cut that a few far rows forced leaves the rest biased. One by chance only undoes excess.
-        far = linear.tally.squared_leverage
-        matrix = matrix + np.outer(linear.bias, linear.bias) * far**2 / (1 + far**2)
+        matrix = matrix + linear.bias @ linear.bias.T
     return Covariance(matrix, "small-sample", degrees, shares)
 
 

@@ -107,7 +107,7 @@ class Linearisation:
     scores: Callable[[], Iterable[Scores]]
     take: Callable[[Index], Rows]  # any of the rows, as `scores` has them
     tally: Tally
-    bias: Array | None = None  # the most that the estimator chose to leave uncorrected
+    bias: Array | None = None  # its columns are biases that the estimate may hold
     # Whether the weights are the inverse variances of the residuals, with nothing estimated.
     has_known_weights: bool = False
 

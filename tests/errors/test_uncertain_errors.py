@@ -50,7 +50,10 @@ def test_an_uncertain_size_adds_the_change_of_a_refit(
 ):
     case = make_case("laplace" if statement is LaplaceError else "normal", 2, rng, n=3000)
     below, above = (case.fit(method, error=statement(**{name: size + k})) for k in (-1e-3, 1e-3))
-    without, model = (case.fit(method, error=statement(**{name: size}, se=se)) for se in (0, 1e-3))
+    without, model = (
+        case.fit(method, error=statement(**{name: size}, se=se), cov_type="sandwich")
+        for se in (0, 1e-3)
+    )
     shift = (coefficients(above) - coefficients(below)) / 2
     assert_adds(model.covariance_, without.covariance_, shift, tolerance)
 
@@ -90,6 +93,7 @@ def test_an_uncertain_factor_moves_the_covariances_too(uncertain, method, tolera
         errors = [NormalError(se=se if k == uncertain else None) for k in (0, 1)]
         scale = np.where(np.arange(3) == uncertain, factor, 1)
         model = EIVPolynomialRegressor(1, errors[0], method=method, noisy_covariates={3: errors[1]})
+        model.set_params(cov_type="sandwich")
         return model.fit(X, study.y, error_cov=study.errors * np.outer(scale, scale))
 
     shift = (coefficients(fit(1.01)) - coefficients(fit(0.99))) / 2

@@ -180,12 +180,3 @@ def test_an_error_that_is_too_large_only_within_its_se_is_no_conflict(rng):
         EIVPolynomialRegressor(1, NormalError(sd=1.2, se=0.085)).fit(X, y)
     table = EIVPolynomialRegressor(1, NormalError(sd=0.85, se=0.085)).fit(X, y).summary()
     assert table.lower[1] < 3 < table.upper[1]
-
-
-def test_fourier_warns_where_its_intervals_are_too_short(rng):
-    x = rng.uniform(-3, 4, 40)
-    y = rng.normal(1 + x + 0.3 * x**2 - 0.15 * x**3)
-    model = EIVPolynomialRegressor(3, NormalError(sd=0.05), method="fourier")
-    model.fit(rng.normal(x, 0.05)[:, None], y)
-    with pytest.warns(EIVWarning, match="too short. Use method='moments'"):
-        model.set_params(error=NormalError(sd=1)).fit(rng.normal(x)[:, None], y)

@@ -4,7 +4,6 @@ import pandas as pd
 import pytest
 from answers import coefficients
 from numpy.testing import assert_allclose
-from scipy import stats
 from sklearn.metrics import r2_score
 
 from sklearn_eiv import (
@@ -16,8 +15,6 @@ from sklearn_eiv import (
     SampledError,
     make_eiv_regression,
 )
-from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._intake.reading.arguments import Data, RowArguments
 
 TRUTH = np.array([1, 1, 0.5])
 
@@ -214,11 +211,3 @@ def test_only_moments_estimate_the_best_approximation(rng):
     assert model.fit(w, y).coef_[1] == pytest.approx(np.polyfit(x, y, 2)[0], abs=0.08)
     with pytest.warns(EIVWarning, match="clearly disagree"):
         model.set_params(method="fourier").fit(w, y)
-
-
-def test_agreement_of_the_fourier_conditions_is_uniform_under_a_true_curve(rng):
-    model, pvalues = EIVPolynomialRegressor(1, NormalError(sd=0.5), method="fourier"), []
-    for x in rng.normal(size=(100, 500)):
-        data = Data(rng.normal(x, 0.5)[:, None], rng.normal(x), RowArguments())
-        pvalues.append(fit_regressor(model, data)[1].solution.agreement)
-    assert stats.kstest(pvalues, "uniform").pvalue > 1e-3

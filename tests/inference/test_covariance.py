@@ -51,11 +51,13 @@ def test_estimate_and_sandwich_under_an_estimated_law(words, method, rng):
         ("differences", 1),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The conditions of")  # One of so many fits may, by chance.
 def test_jackknife(words, degree, method, tolerance, rng):
     case = make_case(words, degree, rng, **({"n": 500, "sd": 0.3} if degree > 1 else {"sd": 0.8}))
     rows = np.arange(case.data.n)
     estimates = [coefficients(case.fit(method, rows != row)) for row in rows]
-    ratios = sd_ratios(case.fit(method).covariance_, jackknife(estimates))
+    cov_type = "sandwich" if method == "fourier" else "auto"  # Its default also holds biases.
+    ratios = sd_ratios(case.fit(method, cov_type=cov_type).covariance_, jackknife(estimates))
     assert_allclose(ratios, 1, atol=tolerance)
 
 

@@ -167,7 +167,7 @@ def test_counts_have_the_covariance_of_repeated_rows(rng):
     assert_allclose([counted.lower, counted.upper], [repeated.lower, repeated.upper])
 
 
-@pytest.mark.parametrize("method", ["moments", "fourier", "odr"])
+@pytest.mark.parametrize("method", ["moments", "odr"])
 @pytest.mark.parametrize("degree", [1, 2])
 def test_it_fades_into_the_sandwich(degree, method, rng):
     x = rng.uniform(-2, 2, 100 * (degree + 1))

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._kernels.algebra import products, residual_direction, smallest_eigenvalue, squares, weighted
 from ..._kernels.waves import multiply_packed, pack, unpack, waves
-from ..._model.rows import Rows, product
+from ..._model.rows import BLOCK, Rows, product
 from ..._model.sample import Sample
 from ..._model.sampling import Totals
 from ..._typing import Array
@@ -25,6 +25,8 @@ from .frequencies import Frequencies
 _PILOT_SCALE = 1.5
 # Each interaction repeats every condition of the waves.
 MOST_INTERACTIONS = 30
+# So many rows tell the mean of their own squares.
+_ENOUGH = 20_000
 
 
 class Observed(NamedTuple):
@@ -137,6 +139,26 @@ class WaveConditions:
                     weights = product(rows.weights, rows.annihilator)
                     scores[design.n_exact : self.n_covariates] -= weighted(excess[:-1], weights)
             yield rows, scores
+
+    def own_squares(self, whitener: Array) -> Array:
+        """Return the part of J'J that is each row's own square, for J = whitener × the Jacobian."""
+        design, sample, sums, size = self._design, self._sample, np.zeros(()), 0.0
+        # A term is a power of x times a factor, so the powers' scores give every column of J.
+        powers = np.r_[design.function, np.zeros(len(design) - design.n_curve, dtype=int)]
+        mixes = np.moveaxis(pack(self._stand_ins.table)[..., : len(design.basis)], -1, 0)
+        some = sample.take(slice(None, None, 1 if self.projects else len(sample) // _ENOUGH + 1))
+        for rows in [some] if self.projects else some.blocks(BLOCK // self.n_copies):
+            block, factors = self._block(rows), design.terms(np.ones((len(mixes), len(rows))), rows)
+            columns = [whitener @ self._scores(block, self._amplitudes(block, m)) for m in mixes]
+            part = np.empty((len(design), len(design)))
+            for k, column in enumerate(columns):
+                inner = np.array([np.einsum("ij,ij->j", column, other) for other in columns])
+                part[powers == k] = (
+                    weighted(factors[powers == k], rows.counts) @ (factors * inner[powers]).T
+                )
+            sums, size = sums + part, size + rows.size
+        free = design.constraint[:-1, :-1]
+        return free.T @ sums @ free / (size * sample.size)
 
     def totals(self, theta: Array, keep_rows: bool = False) -> Totals:
         """Return the totals of the sample's scores."""

@@ -1,20 +1,20 @@
 """The estimator that minimises T(β) (paper, section 2.2)."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import special
 
 from ..._inference.leverage import Hat
 from ..._inference.linearisation import Linearisation, Scores, Tally
+from ..._kernels.algebra import covariance_root, whitening
 from ..._model.sample import ALWAYS_FEW, Sample
 from ..._model.support import Support, Trait
 from ..._typing import Array
-from ..._warnings import METHOD, Doubt
+from ..._warnings import Doubt
 from ..moments.equations import MomentEquations
-from ..moments.estimator import CorrectedMoments
+from ..moments.estimator import CorrectedMoments, MomentSolution
 from ..protocol import Estimator, Options, Solution
 from .conditions import MOST_INTERACTIONS, WaveConditions
 from .frequencies import choose_frequencies
@@ -26,42 +26,21 @@ _SCALE = 1.3
 _RIDGE = 10
 # Projecting covariates out needs all the rows at once, and from so many it gains about 1%.
 _ROWS_TO_PROJECT = 30_000
-# The rough p-value of the conditions is too small when their scores have heavy tails.
-_DISAGREEMENT = 1e-6
-# With fewer rows for each of a curve's coefficients, and terms less reliable than this, the
-# estimate is biased enough for its intervals to cover under 90% on a cubic.
-_FEWEST_ROWS, _LEAST_RELIABILITY = 15, 0.4
+# A direction in which this power of T's noise fraction is near 1 counts as lost. By simulation, a
+# lower power widens intervals that were sound.
+_LOST = 3
 
 
 @dataclass(frozen=True, kw_only=True)
 class FourierSolution(Solution):
-    """A solution, with the evidence against it."""
-
-    agreement: float  # of the conditions, as a rough p-value
-    reliability: float  # the least of any combination of the terms
+    """A solution that knows when it had no scale to work by."""
 
     def doubts(self, tested: bool) -> Iterator[Doubt]:
-        sample = self.linearisation.sample
-        is_small = sample.design.degree > 1 and sample.size < _FEWEST_ROWS * sample.design.n_curve
-        if sample.error_variance >= 1:
+        if self.linearisation.sample.error_variance >= 1:
             yield Doubt(
                 "The stated error leaves x no variance to set the frequencies of method='fourier' "
                 "by, so its estimate and intervals mean nothing. Use method='moments'; or, if a "
                 "few wide bars are the cause, weighting='inverse-variance'."
-            )
-        elif self.agreement < _DISAGREEMENT:
-            yield Doubt(
-                "The conditions of method='fourier' clearly disagree, so the curve is no "
-                "polynomial of this degree, or the error has another shape. Its estimate then "
-                "depends on its weights. Raise the degree, or use method='moments', which "
-                "estimates the best approximation.",
-                METHOD,
-            )
-        elif is_small and self.reliability < _LEAST_RELIABILITY:
-            yield Doubt(
-                "With so few rows and so large an error, the intervals of method='fourier' are too "
-                "short. Use method='moments'.",
-                METHOD,
             )
 
 
@@ -84,7 +63,6 @@ class Fourier(Estimator):
         conditions = WaveConditions(sample, choose_frequencies(sample), projects)
         pilot = conditions.observe()
         totals = conditions.totals(pilot.theta)
-        covariance = sample.covariance(totals, pilot.changes, centred=False)
         # Too few clusters would make wild weights, so these take the rows as independent.
         by_row = sample.covariance(totals, pilot.changes, centred=False, by_design=False)
         whitener = _whitener(by_row, conditions.weights(_SCALE), sample.size)
@@ -93,23 +71,29 @@ class Fourier(Estimator):
         gain = np.linalg.pinv(jacobian / norms) / norms[:, None] @ whitener
         # The conditions are linear in β, so one step from the pilot reaches the minimum.
         theta = pilot.theta - np.append(gain @ totals.mean, 0)
-        left = whitener - jacobian @ gain
 
-        design, moments = sample.design, CorrectedMoments().solve(sample, Options())
+        design = sample.design
+        allowing = sample.allowing_for_covariates() if conditions.projects else sample
+        moments = CorrectedMoments().solve(allowing, Options())
         free = np.searchsorted(design.free, [*conditions.free, len(design)])
         constraint = design.constraint[:-1, free]
         influence = _Influence(
             conditions, moments.equations, constraint[:, :-1] @ gain, -constraint @ theta
         )
-        hat = moments.linearisation.tally.hat
+        linear = influence.linearisation(
+            pilot.theta, pilot.changes, moments.linearisation.tally.hat
+        )
+        own = conditions.own_squares(whitener)
+        if sample.sampling.shares_readings:  # A reading's own square is that of all its rows.
+            own *= sample.size / sample.sampling.n_readings
+        lost = np.zeros((len(design), len(design)))
+        lost[:, conditions.free] = influence.completed(constraint[:, :-1]) @ _lost(jacobian, own)
         return FourierSolution(
-            linearisation=influence.linearisation(pilot.theta, pilot.changes, hat),
+            linearisation=replace(linear, bias=_biases(linear.coef, lost, moments)),
             scatter=moments.scatter,
             least_squares=moments.least_squares,
             is_singular=moments.is_singular,
             conflict=moments.conflict,
-            agreement=_agreement(left @ totals.mean, left @ covariance @ left.T),
-            reliability=moments.reliability,
         )
 
 
@@ -120,13 +104,28 @@ def _whitener(covariance: Array, weights: Array, size: float) -> Array:
     return (vectors / np.sqrt(values / values[-1])).T * root
 
 
-def _agreement(misfit: Array, covariance: Array) -> float:
-    """Return the tail of the squared misfit, by Satterthwaite's chi-square."""
-    mean = np.trace(covariance)
-    if not mean > 1e-28:
-        return 1.0
-    degrees = 1 / np.sum((covariance / mean) ** 2)
-    return float(special.chdtrc(degrees, degrees * (misfit @ misfit) / mean))
+def _lost(jacobian: Array, own_squares: Array) -> Array:
+    """Return the matrix that keeps those directions of β in which the conditions are weak.
+
+    T's curvature J'J holds each row's own square, which is noise. Where it holds little else, the
+    minimum leans towards least squares, as with any weak instruments.
+    """
+    whitener, _ = whitening(jacobian.T @ jacobian)
+    noise_fractions, vectors = np.linalg.eigh(whitener.T @ own_squares @ whitener)
+    directions = whitener @ vectors
+    return directions * noise_fractions.clip(0, 1) ** _LOST @ (jacobian @ directions).T @ jacobian
+
+
+def _biases(coef: Array, lost: Array, moments: MomentSolution) -> Array:
+    """Return the biases that the conditions cannot rule out, as columns.
+
+    On a curve that is no polynomial, only the moments estimate the best one, so the gap to them
+    may be bias. In a `lost` direction, so may be the whole of their correction, and its noise.
+    """
+    other = moments.linearisation
+    correction = (other.coef - moments.least_squares) / max(moments.correction, 0.1)
+    noise = (1 - moments.reliability) * covariance_root(other.sandwich)
+    return np.column_stack([other.coef - coef, lost @ correction, lost @ noise])
 
 
 @dataclass(frozen=True)
@@ -145,8 +144,8 @@ class _Influence:
         """Return the estimate with each row's influence as its score."""
         sample, shifts = self.equations.sample, self.gain @ changes.T
         if self.conditions.projects:
-            coef = self._completed(self.coef, self.equations.naive[:-1, -1])
-            shifts = self._completed(shifts, self.equations.changes(np.append(-coef, 1))[0].T)
+            coef = self.completed(self.coef, self.equations.naive[:-1, -1])
+            shifts = self.completed(shifts, self.equations.changes(np.append(-coef, 1))[0].T)
             scores = partial(self._with_covariates, coef)
         else:  # The minimum prefers a flat curve, whose scores understate the noise.
             coef, scores = self.coef, partial(self._scores, pilot)
@@ -166,13 +165,15 @@ class _Influence:
         for own in self.equations.scores(coef, 0.0):
             these = slice(start, start := start + len(own.rows))
             yield own._replace(
-                values=self._completed(self.gain @ values[:, these], own.values),
-                instruments=self._completed(self.gain @ instruments[:, these], own.instruments),
+                values=self.completed(self.gain @ values[:, these], own.values),
+                instruments=self.completed(self.gain @ instruments[:, these], own.instruments),
             )
 
-    def _completed(self, values: Array, right: Array) -> Array:
+    def completed(self, values: Array, right: Array | None = None) -> Array:
         """Fill in the covariates' entries from their own equations, given the other entries."""
+        if not self.conditions.projects:
+            return values
         exact, values = self.equations.design.exact, values.copy()
-        moments = self.equations.naive[exact, :-1]
-        values[exact] = np.linalg.solve(moments[:, exact], right[exact] - moments @ values)
+        moments, own = self.equations.naive[exact, :-1], 0 if right is None else right[exact]
+        values[exact] = np.linalg.solve(moments[:, exact], own - moments @ values)
         return values

@@ -68,7 +68,9 @@ class CorrectedMoments(Estimator):
         theta = np.append(-coef, 1)
         changes = _changes(equations, theta, correction, inverse)
         scores = partial(equations.scores, coef, correction)
-        bias = (1 - correction) * inverse @ equations.excess[:-1] @ theta
+        # A cut that a few far rows forced leaves the rest biased. One by chance only undoes excess.
+        forced = tally.squared_leverage / np.hypot(1, tally.squared_leverage)
+        bias = forced * (1 - correction) * inverse @ equations.excess[:-1] @ theta[:, None]
         linear = Linearisation(
             sample, coef, inverse, changes[:, :-1], scores, sample.take, tally, bias
         )

@@ -8,6 +8,8 @@ import numpy as np
 from ..._estimation.fit import ESTIMATORS, Fit, is_weighted
 from ..._estimation.misfit import residuals
 from ..._estimation.weighting import bars_differ_widely
+from ..._goodness_of_fit.adaptive.evidence import Evidence
+from ..._goodness_of_fit.protocol import Untestable
 from ..._typing import Array
 from ..._warnings import METHOD, MISFIT, TOO_LARGE, Doubt, standing
 from ..reading.training import Intake
@@ -27,6 +29,8 @@ _MOSTLY_ROUNDING = (0.2, 0.39)
 _MOST_RATINGS, _HEAPED_END = 11, 0.04
 # So many rows, due just beyond the last value, are absent by chance once in 1,000 samples.
 _MISSED_BEYOND = 7
+# The rough p-value under which the test of fit would clearly reject.
+_CLEAR_MISFIT = 0.002
 
 
 class Verdict(NamedTuple):
@@ -59,6 +63,8 @@ def judge_fit(intake: Intake, fit: Fit, tested: bool = False) -> Verdict:
             doubts += _about_residuals(intake, fit)
         if tested or ESTIMATORS[fit.options.method].uses_waves:
             doubts += _about_rounding(intake, fit)
+        if not tested and ESTIMATORS[fit.options.method].uses_waves:
+            doubts += _about_the_degree(fit)
     kept = [doubt for doubt in standing([*doubts, *notes]) if doubt.message]
     return Verdict(
         [doubt for doubt in kept if doubt in doubts and not (tested and doubt.topic == MISFIT)],
@@ -166,6 +172,22 @@ def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
             f"{intake.inputs.row_number(int(rows[0]))}, counting from 0{more}. That makes up most "
             "of the squared residuals, so it decides the result and can hide a misfit. Check it.",
             overrules=(MISFIT, METHOD),
+        )
+
+
+def _about_the_degree(fit: Fit) -> Iterator[Doubt]:
+    """Doubt an estimator that needs a true polynomial, by the default test's own statistic."""
+    try:
+        rough_pvalue = np.exp(-Evidence(fit.sample).observed)
+    except Untestable:
+        return
+    if rough_pvalue < _CLEAR_MISFIT and fit.sample.error_variance < 1:
+        yield Doubt(
+            f"The conditions of method={fit.options.method!r} clearly disagree, so the curve is no "
+            "polynomial of this degree, or the error has another shape. Its estimate then "
+            "depends on its weights. Raise the degree, or use method='moments', which "
+            "estimates the best approximation.",
+            METHOD,
         )
 
 

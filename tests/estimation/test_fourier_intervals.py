@@ -1,0 +1,75 @@
+"""The Fourier estimator's intervals, under weak conditions and on other curves."""
+
+import literal_conditions as literal
+import numpy as np
+import pytest
+from answers import advice, covers, fit
+from numpy.testing import assert_allclose
+from ordinary import assert_rate, make_case, sd_ratios
+
+from sklearn_eiv import EIVPolynomialRegressor, NormalError, PolynomialFitTest
+from sklearn_eiv._estimation.fourier.conditions import WaveConditions
+from sklearn_eiv._estimation.fourier.frequencies import choose_frequencies
+from sklearn_eiv._intake.reading.arguments import Data, Model, RowArguments
+from sklearn_eiv._intake.reading.training import read_sample
+
+simulation = pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+
+
+@pytest.mark.parametrize(("words", "degree", "sd"), [("normal", 3, 1.2), ("covariates", 2, 2.2)])
+def test_the_default_covariance_is_as_the_manual_states(words, degree, sd, rng):
+    case = make_case(words, degree, rng, n=3000, sd=sd, noise=6)
+    assert case.fit().correction_ == 1
+    plain = literal.fourier_fit(case.data, degree)[1]
+    gap, weak = literal.fourier_allowance(case.data, degree)
+    found = case.fit("fourier").covariance_
+    assert_allclose(sd_ratios(found, plain + gap + weak), 1, atol=0.01)  # Leverage adds the rest.
+    assert max(sd_ratios(found, plain + gap)) > 1.05
+    assert max(sd_ratios(found, plain + weak)) > 1.05
+
+
+@pytest.mark.parametrize("options", [{"interactions": [1]}, {"fit_intercept": False}])
+def test_own_squares_are_those_of_the_scores_derivatives(options, rng):
+    X, counts = rng.normal(1, 1, (50, 3)), rng.integers(1, 4, 50)
+    data = Data(X, rng.normal(size=50), RowArguments(sample_weight=counts))
+    sample = read_sample(Model(2, NormalError(sd=0.5), **options), data).sample
+    conditions = WaveConditions(sample, choose_frequencies(sample))
+    thetas = np.eye(len(conditions.free) + 1)
+    thetas[:, -1] = 1
+    *stepped, at_zero = (next(conditions.scores(theta))[1] for theta in thetas)
+    whitener = rng.normal(size=(len(at_zero),) * 2)
+    columns = whitener @ (np.array(stepped) - at_zero)
+    expected = np.einsum("aki,bki,i", columns, columns, counts) / counts.sum() ** 2
+    assert_allclose(conditions.own_squares(whitener), expected, rtol=1e-9)
+
+
+@simulation
+@pytest.mark.parametrize(("degree", "n"), [(2, 400), (3, 2000)])
+def test_coverage_at_a_reliability_of_one_half(degree, n, rng):
+    covered = []
+    for x in rng.normal(size=(100, n)):
+        w, y = rng.normal(x), rng.normal(1 + x + 0.5 * x**degree, 0.5)
+        covered.append(covers(fit(degree, NormalError(sd=1), w, y, method="fourier"), 0.5))
+    assert_rate(covered, 0.92, 0.98)
+
+
+@simulation
+def test_coverage_of_the_best_parabola(rng):
+    """For |x| and a standard normal x, that is (1 + x²) / √(2π)."""
+    covered = []
+    for x in rng.normal(size=(60, 3000)):
+        model = fit(2, NormalError(sd=0.5), rng.normal(x, 0.5), np.abs(x), method="fourier")
+        covered.append(covers(model, (2 * np.pi) ** -0.5))
+    assert_rate(covered, 0.9, 0.99)
+
+
+def test_it_warns_where_the_test_clearly_rejects(rng):
+    error, outcomes = NormalError(sd=0.5), []
+    model = EIVPolynomialRegressor(2, error, method="fourier")
+    test = PolynomialFitTest(2, error, method="multiplier", n_resamples=9999, random_state=0)
+    for bend in np.linspace(0, 0.25, 40):
+        x = rng.normal(size=1000)
+        w, y = rng.normal(x, 0.5), rng.normal(x + bend * x**3)
+        outcomes.append((test.test(w, y).pvalue, bool(advice(model, w, y))))
+    assert {warned for pvalue, warned in outcomes if pvalue < 0.0005} == {True}
+    assert {warned for pvalue, warned in outcomes if pvalue > 0.01} == {False}
