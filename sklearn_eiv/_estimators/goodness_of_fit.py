@@ -35,6 +35,9 @@ from .hall_ma import HallMaBootstrap, paper_test
 from .questions import fitted_parts
 from .regressor import EIVPolynomialRegressor, store_fit
 
+# The highest level at which a p-value is commonly taken as a rejection.
+_HIGHEST_LEVEL = 0.1
+
 
 class PolynomialFitTest(Estimator):
     """Test whether a polynomial of a given degree fits, when x is measured with error.
@@ -261,6 +264,8 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
     causes = other_causes_of_rejection(intake)
     result = FitTestResult(statistic, chance, null, *common, calibration.settings, None, causes)
     doubts = [*verdict.doubts, *calibration.doubts]
+    if chance <= _HIGHEST_LEVEL:
+        doubts += calibration.if_rejected
     return Outcome(result, fit, doubts)
 
 

@@ -45,6 +45,7 @@ class Calibration(NamedTuple):
     unit: float = 1.0  # of the statistic, for the user
     tail: Callable[[float], float] | None = None  # the p-value, where it has a closed form
     doubts: Sequence[Doubt] = ()
+    if_rejected: Sequence[Doubt] = ()  # A test that rejects too often may still be trusted not to.
 
 
 class Method(Protocol):

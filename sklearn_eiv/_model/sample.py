@@ -78,10 +78,11 @@ class Sample:
 
     @property
     def error_kurtosis(self) -> float:
-        """The kurtosis of all rows' errors taken together; 3 if there is next to no error."""
-        if self.error_variance < 1e-100:
+        """The mean kurtosis of a row's own error; 3 if it is next to none, or depends on x."""
+        if self.error_variance < 1e-50 or not isinstance(self.law, AdditiveLaw):
             return 3.0
-        return self._mean_over_laws(lambda law: law.fourth_moment()) / self.error_variance**2
+        fourth = self._mean_over_laws(lambda law: law.fourth_moment())
+        return fourth / self._mean_over_laws(lambda law: law.variance**2)
 
     @cached_property
     def is_exact(self) -> bool:

@@ -200,14 +200,17 @@ def test_rows_in_strata_are_clusters_of_one_row(rng):
     assert_allclose([counted.lower, counted.upper], [repeated.lower, repeated.upper])
 
 
-def test_the_test_warns_where_a_missing_intercept_rests_on_one_stratum(rng):
-    labels, w, y = clustered(rng, 24)
-    test = PolynomialFitTest(1, ERROR, fit_intercept=False, n_resamples=19)
-    design, dummies = {"clusters": labels, "strata": labels // 2}, np.eye(12)[labels // 2]
-    for columns in (dummies, dummies[:, 6:]):
-        test.test(np.c_[w, columns], y, **design)
-    with pytest.warns(EIVWarning, match="only a few clusters can tell"):
-        test.test(np.c_[w, dummies[:, 1:]], y, **design)
+@pytest.mark.parametrize("first_dummy", [1, 6])
+def test_the_level_where_a_missing_intercept_rests_on_few_strata(first_dummy, rng):
+    test = PolynomialFitTest(1, ERROR, fit_intercept=False, n_resamples=99, random_state=rng)
+
+    def rejects(bend):
+        labels, w, y = clustered(rng, 24)
+        X, design = np.c_[w, np.eye(12)[labels // 2, first_dummy:]], {"clusters": labels}
+        return test.test(X, y + bend * w**2, strata=labels // 2, **design).pvalue <= 0.05
+
+    assert_rate([rejects(0) for _ in range(150)], 0.01, 0.05)
+    assert_rate([rejects(0.5) for _ in range(20)], 0.8, 1)
 
 
 def test_a_subpopulation_counts_only_the_clusters_and_strata_it_occupies(rng):

@@ -265,9 +265,13 @@ def test_an_outlier_at_the_end_of_a_short_line(n, rng):
         model.fit(w, np.r_[y[:-1], 999])
 
 
-def test_a_clustered_cubic_with_heavy_tailed_error():
-    clusters = np.arange(300) % 50
+def test_a_clustered_cubic_with_heavy_tailed_error_doubts_only_a_rejection():
+    def test(error, y, **rows):
+        return PolynomialFitTest(3, error, random_state=0).test(X, y, **rows).pvalue
+
+    clusters, wavy = np.arange(300) % 50, Y + 3 * np.cos(2 * TRUE_X)
     with pytest.warns(EIVWarning, match="rejects true models several times too often"):
-        PolynomialFitTest(3, LaplaceError(sd=0.5)).test(X, Y, clusters=clusters)
-    assert_silent(PolynomialFitTest(3, ERROR).test, X, Y, clusters=clusters)
-    assert_silent(PolynomialFitTest(3, LaplaceError(sd=0.5), n_resamples=9).test, X, Y)
+        assert test(LaplaceError(sd=0.5), wavy, clusters=clusters) < 0.05
+    assert_silent(test, LaplaceError(sd=0.5), Y, clusters=clusters)
+    assert_silent(test, LaplaceError(sd=0.5), wavy)
+    assert_silent(test, None, wavy, clusters=clusters, x_sd=np.resize([0.1, 0.6, 0.3], 300))

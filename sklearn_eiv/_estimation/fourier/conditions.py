@@ -22,7 +22,7 @@ from .amplitudes import Amplitudes, ProjectedAmplitudes
 from .frequencies import Frequencies
 
 # In units of 1 / sd X: the sd of the weight under which the pilot estimate is made.
-_PILOT_SCALE = 1.5
+PILOT_SCALE = 1.5
 # Each interaction repeats every condition of the waves.
 MOST_INTERACTIONS = 30
 # So many rows tell the mean of their own squares.
@@ -97,7 +97,7 @@ class WaveConditions:
         theta = self._pilot(moments, feature_squares) if coef is None else self.theta_of(coef)
         changes = self._changes(sums / size, np.tile(theta, (len(self._stand_ins.changes), 1)))
         if self._sample.error.rivals:
-            root = np.sqrt(self.weights(_PILOT_SCALE))[:, None]
+            root = np.sqrt(self.weights(PILOT_SCALE))[:, None]
             shifts = np.linalg.lstsq(root * moments[:, :-1], root * changes.T)[0].T
             changes = self._changes(sums / size, self._sample.error.under_rivals(theta, shifts))
         return Observed(theta, moments, changes)
@@ -230,7 +230,7 @@ class WaveConditions:
         This is the idea of limited-information estimators. The plain minimiser shrinks the
         curve, because a flatter curve makes less noise, and so understates the scores' variance.
         """
-        weights, width = self.weights(_PILOT_SCALE), moments.shape[-1]
+        weights, width = self.weights(PILOT_SCALE), moments.shape[-1]
         signal = moments.swapaxes(-1, -2) @ (weights[:, None] * moments)
         by_wave = self.n_copies * weights[self.n_covariates :: self.n_copies]
         by_wave[0] += self.n_covariates

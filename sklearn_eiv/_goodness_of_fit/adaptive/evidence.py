@@ -30,6 +30,7 @@ class Evidence:
         self.conditions = WaveConditions(sample, choose_frequencies(sample))
         observed = self.conditions.observe()
         self.changes, jacobian = observed.changes, observed.jacobian
+        self.jacobian = jacobian
         self.totals = self.conditions.totals(observed.theta, keep_rows)
         mean = self.totals.mean
 

@@ -14,10 +14,10 @@ from ..._model.support import STUDY_DESIGN, Feature, Support
 from ..._typing import Array
 from ..protocol import USE_AUTO, Calibration
 from ..resamplers import Bootstrap, Multiplier, resample_template
-from .doubts import multiplier_doubts
 from .evidence import Evidence, ShrunkenStatistic
 from .null_model import fit_null_model
 from .resampled import Resampled, ResampledConditions
+from .signs import doubts_of_rejection, missing_intercept
 
 # A resample has at most this many rows. The statistic is studentised, so its law changes little
 # beyond them, and towards the cautious side: the scores' tails matter less in a larger sample.
@@ -75,6 +75,7 @@ class MultiplierTest:
                 evidence.totals.units(evidence.changes[:n_own]).T,
                 evidence.changes[n_own:],
             )
+            flipped = np.vstack([flipped, missing_intercept(sample, evidence)])
         else:
             mean = evidence.totals.mean
             normal = covariance_root(
@@ -82,7 +83,9 @@ class MultiplierTest:
             )
             flipped = normal[:0]
         resampler = Multiplier(flipped, normal, evidence.of_means)
-        return Calibration(evidence.observed, resampler, {}, doubts=[*multiplier_doubts(sample)])
+        return Calibration(
+            evidence.observed, resampler, {}, if_rejected=[*doubts_of_rejection(sample)]
+        )
 
 
 @dataclass(frozen=True)
