@@ -1,8 +1,8 @@
-"""Coverage where few rows stand behind a coefficient; rounded readings; and false alarms."""
+"""Coverage where few rows stand behind a coefficient, and the level on rounded readings."""
 
 import numpy as np
-from designs import FURTHER_NULLS, GENTLE, NULLS, QUADRATIC, calibration
-from harness import Study, inside, percent, rejections, span, warnings_of
+from designs import GENTLE, NULLS, QUADRATIC, calibration
+from harness import Study, inside, percent, rejections, span
 from rivals import orthogonal_fit
 from scipy import stats
 
@@ -227,32 +227,6 @@ def rounded(study):
     return ["Degree", "n", *(f"Step {h}" for h in steps)], rows
 
 
-def alarm_trial(rng, name, n):
-    design = (NULLS | FURTHER_NULLS)[name]
-    data = design.simulate(rng, n)
-    models = [EIVPolynomialRegressor(design.degree, design.error, method=m) for m in METHODS]
-    models.append(
-        PolynomialFitTest(design.degree, design.error, method="multiplier", n_resamples=1)
-    )
-    return [bool(warnings_of(model.fit, *data)) for model in models]
-
-
-def alarms(study):
-    names, rows = list(NULLS | FURTHER_NULLS), []
-    for n in (200, 1000):
-        rates = np.array(
-            [
-                study.repeat(("alarm", name, n), alarm_trial, name, n, sets=300).mean(axis=0)
-                for name in names
-            ]
-        )
-        cells = (
-            f"{percent(r.mean())} ({percent(r.max())}, `{names[r.argmax()]}`)" for r in rates.T
-        )
-        rows.append([f"{n:,}", *cells])
-    return ["n", '`"moments"`', '`"fourier"`', "The test"], rows
-
-
 if __name__ == "__main__":
     Study(__doc__, sets=1000).run(
         few_rows=few_rows,
@@ -262,5 +236,4 @@ if __name__ == "__main__":
         rare_dummy=rare_dummy,
         many_covariates=many_covariates,
         rounded=rounded,
-        alarms=alarms,
     )
