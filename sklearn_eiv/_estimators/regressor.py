@@ -44,8 +44,9 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
     method : {"moments", "fourier", "odr"}, default="moments"
         "moments" is equation (4) of Hall and Ma (2007), which is least squares at zero error.
         "fourier" minimises their T(β), with weights taken from the data. It is more precise
-        on curves, and relies more on the shape of U's law. "odr" is the least standardised
-        distance of York and of ISO 6143, for precise points with normal error bars.
+        on a true polynomial, is biased on any other curve, and relies more on the shape of U's
+        law. "odr" is the least standardised distance of York and of ISO 6143, for precise points
+        with normal error bars.
     stabilize : bool, default=True
         For "moments": reduce the correction where the data do not support all of it, and
         allow for the rows that many covariates use up. Equation (4) alone has no finite variance.
@@ -56,7 +57,8 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
     cov_type : {"auto", "sandwich", "small-sample"}, default="auto"
         "small-sample" allows for leverage and for few rows or clusters, and fades into the plain
         "sandwich" as they grow. "auto" is the same, except that under "odr" with a stated
-        `scatter` it takes the covariance from the error bars.
+        `scatter` it takes the covariance from the error bars. Under "fourier" both also allow for
+        that method's biases, which do not fade.
     scatter : float, optional
         The sd of Y about the curve beyond `y_sd`. By default it is estimated. A number is taken
         as known, and 0 says that the bars tell the whole story.
