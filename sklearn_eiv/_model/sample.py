@@ -13,7 +13,7 @@ from .._kernels.memory import keep_freed_memory
 from .._kernels.projection import Projection
 from .._typing import Array, Index, Values
 from .design import Design
-from .lattice import lattice_step
+from .lattice import evened, lattice_step
 from .rows import BLOCK, Rows, product
 from .sampling import Sampling, Totals
 from .units import Units
@@ -111,6 +111,15 @@ class Sample:
             return 0.0
         readings = self.raw.w[:, None] if self.readings is None else self.readings
         return lattice_step(readings, self.raw.law.variance) / self.units.w_scale
+
+    @cached_property
+    def on_lattice(self) -> "Sample":
+        """The sample with any second rounding of W undone."""
+        if not self.lattice:
+            return self
+        readings = self.raw.w[:, None] if self.readings is None else self.readings
+        even = evened(readings, self.error_variance * self.units.w_scale**2 * readings.shape[1])
+        return self if even is None else replace(self, raw=replace(self.raw, w=np.nanmean(even, 1)))
 
     @property
     def has_costly_covariates(self) -> bool:

@@ -15,7 +15,7 @@ from sklearn_eiv import (
     ReplicateError,
 )
 from sklearn_eiv._estimation.fourier.frequencies import _LATTICE_LIMIT
-from sklearn_eiv._model.lattice import lattice_step
+from sklearn_eiv._model.lattice import evened, lattice_step
 
 ROUNDED = NormalError(var=0.25 + 1 / 12)
 
@@ -28,8 +28,8 @@ def test_the_step_is_found(n, step, rng):
     assert lattice_step(rounded[:, :1], 0.25) == pytest.approx(step)
     assert lattice_step(rounded, 0.125) == pytest.approx(step / 2)  # That of the rows' means.
     assert lattice_step(w, 0.125) == 0
-    rounded[: n // 5] = 7.13 + w[: n // 5]  # As if imputed. Those rows blur the peak a little.
-    assert lattice_step(rounded[:, :1], 0.25) == pytest.approx(step, rel=0.02)
+    rounded[: n // 5] = w[: n // 5]  # As if imputed.
+    assert lattice_step(rounded[:, :1], 0.25) == pytest.approx(step)
 
 
 def test_ties_are_no_lattice(rng):
@@ -103,3 +103,37 @@ def test_other_checks_of_ties_allow_for_the_last_digits(rng):
     assert_only(advice(test, blurred(np.repeat(x[:60], 5)), y, x_sd=0.3), "recurs in about 5 rows")
     counts, model = rng.poisson(np.exp(x))[:, None], EIVPolynomialRegressor(1, PoissonError())
     assert model.fit(blurred(counts[:, 0])[:, None], y).coef_ == model.fit(counts, y).coef_
+
+
+@pytest.mark.parametrize(
+    "convert", [lambda w: ((w + 28) / 1.8).round(1), lambda w: (2.54 * w).round()]
+)
+def test_a_second_rounding_is_undone(convert, rng):
+    x = rng.normal(0, 1.2, 4000)
+    w, y = np.rint(rng.normal(x, 0.5)), rng.normal(x, 0.5)
+    error = NormalError(var=ROUNDED.var * np.polyfit(w, convert(w), 1)[0] ** 2)
+    once, twice = (
+        PolynomialFitTest(1, stated, random_state=0).test(readings, y)
+        for stated, readings in ((ROUNDED, w), (error, convert(w)))
+    )
+    assert twice.pvalue == pytest.approx(once.pvalue, abs=0.1)
+
+
+def test_precise_readings_near_a_lattice_stay_as_they_are():
+    readings = np.repeat([1.02, 2.1, 2.95, 4, 5.05], 4)
+    assert evened(readings, 0.02**2) is None
+    assert np.diff(np.unique(evened(readings, 0.5**2)), 2) == pytest.approx(0)
+
+
+@pytest.mark.parametrize("blur", [0, 1e-9])
+def test_half_the_readings_rounded(blur, rng):
+    w = rng.normal(size=(4000, 1))
+    w[:2000] = np.rint(w[:2000])
+    assert lattice_step(rng.normal(w, blur), 0.01 + 0.5 / 12) == pytest.approx(1)
+
+
+def test_doses_with_an_overstated_error_and_repeated_readings_are_no_lattice(rng):
+    doses = np.repeat(np.arange(5.0), 40)[:, None]
+    assert not any(lattice_step(rng.normal(doses, 0.1), 0.2**2) for _ in range(20))
+    repeated = [np.repeat(rng.normal(size=(10, 1)), 20, axis=0) for _ in range(100)]
+    assert_rate([lattice_step(readings, 0.1) > 0 for readings in repeated], 0, 0.12)

@@ -68,7 +68,7 @@ class WaveConditions:
     def __init__(self, sample: Sample, frequencies: Frequencies, projects: bool = False) -> None:
         self.frequencies, self.projects = frequencies, projects or sample.has_many_covariates
         stand_ins = ProjectedAmplitudes if self.projects else Amplitudes
-        self._stand_ins = stand_ins(sample, frequencies.values, self._is_resampled)
+        self._stand_ins = stand_ins(sample.on_lattice, frequencies.values, self._is_resampled)
         self._sample = self._stand_ins.sample
         design = self._design = self._sample.design
         kept = np.arange(len(sample.design) + 1)
