@@ -256,10 +256,27 @@ def test_nested_parameters(value, change):
 def test_a_covariance_labelled_in_another_order_is_refused(labels):
     X, y, model = FRAME[["w", "group"]], pd.Series(Y, name="height"), EIVPolynomialRegressor()
     for axes in ({"columns": labels}, {"index": labels}):
-        with pytest.raises(ValueError, match=r"order of \['w', 'height'\]"):
+        with pytest.raises(ValueError, match=r"order of X's noisy variables, \['w'\], and then y"):
             model.fit(X, y, error_cov=pd.DataFrame(COV, **axes))
     right = pd.DataFrame(COV, index=["w", "y"], columns=["w_err", "height_err"])
     assert_equal(model.fit(X, y, error_cov=right).coef_, model.fit(X, y, error_cov=COV).coef_)
+
+
+@pytest.mark.parametrize(
+    ("columns", "labels"),
+    [
+        (None, ["x1", "x2"]),
+        (["log_mass", "log_lum", "sigma"], ["sigma_mass", "sigma_lum"]),
+        (["a", "b", "y"], ["x", "y"]),
+        (["R", "r", "z"], ["R_err", "r_err"]),
+    ],
+)
+def test_labels_that_name_no_other_variable_are_accepted(columns, labels):
+    X = FRAME.to_numpy() if columns is None else FRAME.set_axis(columns, axis=1)
+    for others, name, bars in (([1], "x_sd", SD[:, :2]), ([1], "error_cov", COV)):
+        model = EIVPolynomialRegressor(noisy_covariates=others)
+        labelled = model.fit(X, Y, **{name: pd.DataFrame(bars, columns=labels)}).coef_
+        assert_equal(labelled, model.fit(X, Y, **{name: bars}).coef_)
 
 
 WITH_A_NULL = {
@@ -272,6 +289,7 @@ WITH_A_NULL = {
     ),
     "pandas": lambda labels: pd.Series(labels, dtype="category"),
     "polars": lambda labels: pl.Series(labels),
+    "pairs": lambda labels: [(0, label) for label in labels],
 }
 
 

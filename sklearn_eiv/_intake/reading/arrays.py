@@ -280,6 +280,8 @@ def misalignments(**arguments: Any) -> list[Doubt]:
 
 
 def _is_missing(label: Any) -> bool:
+    if isinstance(label, tuple):
+        return any(map(_is_missing, label))
     return label is None or type(label).__name__ in ("NAType", "NaTType") or label != label
 
 

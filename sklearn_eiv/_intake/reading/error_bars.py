@@ -46,7 +46,8 @@ class BarReader(NamedTuple):
     order: Sequence[int]  # the noisy variables, as they stand in X
     units: Sequence[Any]  # of each, and last of Y
     names: Sequence[str]  # of each, and last of Y
-    columns: Sequence[str]  # the name of every column of X
+    n_columns: int
+    labels: Sequence[Any]  # of X's columns, if it has any
     unused: Array | None  # the rows of no weight
 
     def read(self, x_sd: Any, y_sd: Any, xy_corr: Any, error_cov: Any) -> ErrorBars:
@@ -80,7 +81,7 @@ class BarReader(NamedTuple):
             return sds
         open_ones = [k for k in self.order if self.statements[k]._takes_bars] or [0]
         shape = shape_of(x_sd, "x_sd")
-        if len(self.order) == 1 and shape == (self.n_rows, 2) and len(self.columns) > 1:
+        if len(self.order) == 1 and shape == (self.n_rows, 2) and self.n_columns > 1:
             raise ValueError(
                 "x_sd has two columns. If they are for two noisy variables, name the second in "
                 "noisy_covariates. If they are (lower, upper) pairs: errors must be symmetric, so "
@@ -129,29 +130,37 @@ class BarReader(NamedTuple):
                 columns = [(one, unit_of(values)) for one in read_array(values, argument).ravel()]
             else:
                 continue
-            labels = values.index if is_pandas(values) and values.ndim == 1 else None
-            self._require_order(labels_of(values, argument) or labels, argument, variables)
+            self._require_order(values, argument)
             return dict(zip(variables, columns, strict=True))
         raise ValueError(
             f"{argument} must have shape ({self.n_rows}, {len(choices[0])}), with a column for "
             f"each noisy variable in X's order, but has shape {shape}."
         )
 
-    def _require_order(self, labels: Any, argument: str, variables: Sequence[int]) -> None:
-        """Refuse a label, such as "b_err", that names another variable than the one it is for."""
-        if labels is None:
-            return
-        expected = [self.names[k] for k in variables]
-        meanings = {name: name for name in (*self.columns, *expected)}
-        if len(self.order) in variables:
-            meanings.setdefault("y", self.names[-1])
-        for label, name in zip(labels, expected, strict=True):
-            named = {meant for word, meant in meanings.items() if _words(word) in _words(label)}
-            if named and name not in named:
+    def _require_order(self, values: Any, argument: str, has_y: bool = False) -> None:
+        """Refuse labels, such as "b_err" and "a_err", that say that the variables are swapped."""
+        names = [self.names[k] for k in self.order]
+        axes = [labels_of(values, argument) or []]
+        if is_pandas(values) and len(values) <= len(names) + has_y:
+            axes.append(list(values.index))
+        for labels in filter(None, axes):
+            named = [_named_by(label, names) for label in labels]
+            places = [names.index(name) for name in named if name]
+            if places != sorted(places) or (has_y and self._misplaces_y(labels, named)):
                 raise ValueError(
-                    f"{argument} has the labels {list(labels)}, but is read in the order of "
-                    f"{expected}. Put it in that order; or, if it is, pass it as an array."
+                    f"{argument} has the labels {labels}, but is read in the order of X's noisy "
+                    f"variables, {names}{', and then y' * has_y}. Put it in that order; or, if it "
+                    "is, pass it as an array."
                 )
+
+    def _misplaces_y(self, labels: list[Any], named: list[str | None]) -> bool:
+        """Return whether the last label is another column's, or else another label is y's."""
+        *others, last = labels
+        if _named_by(last, [self.names[-1], "y", "Y"]):
+            return False
+        for_y = [_named_by(label, [self.names[-1], "y", "Y"]) for label in others]
+        is_y = any(y and not x for y, x in zip(for_y, named, strict=False))
+        return is_y or bool(named[-1]) or last in self.labels
 
     def _error_cov(self, error_cov: Any) -> ErrorBars:
         if unit_of(error_cov) is not None:
@@ -169,11 +178,7 @@ class BarReader(NamedTuple):
                 f"{count}) for {count} noisy variable(s), or one more row and column for y; it "
                 f"has shape {matrices.shape}. Name further noisy variables in noisy_covariates."
             )
-        for labels in (
-            error_cov.index if is_pandas(error_cov) else None,
-            labels_of(error_cov, "error_cov"),
-        ):
-            self._require_order(labels, "error_cov", [*self.order, count][:width])
+        self._require_order(error_cov, "error_cov", has_y=width > count)
         sd, correlation = _checked_covariances(matrices.reshape(-1, width, width), by_row)
         place = [*np.argsort(self.order), count][:width]
         sds: list[Array | None] = [np.broadcast_to(sd[:, k], self.n_rows) for k in place]
@@ -226,8 +231,14 @@ def read_sd(
     return sd
 
 
+def _named_by(label: Any, names: Sequence[str]) -> str | None:
+    """Return the longest of the names whose words stand in the label."""
+    found = [name for name in names if _words(name) in _words(label)]
+    return max(found, key=len, default=None)
+
+
 def _words(label: Any) -> str:
-    return re.sub(r"\W", "_", f"_{label}_").casefold()
+    return re.sub(r"\W", "_", f"_{label}_")
 
 
 def _checked_covariances(matrices: Array, by_row: bool) -> tuple[Array, Array]:

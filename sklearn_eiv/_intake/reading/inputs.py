@@ -113,7 +113,8 @@ def read_inputs(
         layout.in_order_of_x,
         units,
         [*layout.variable_names, layout.y_name],
-        layout.names,
+        len(table),
+        table.labels or [],
         unused,
     )
     bars = reader.read(arguments.x_sd, arguments.y_sd, arguments.xy_corr, arguments.error_cov)
