@@ -177,3 +177,14 @@ def test_the_advice_to_weight_works_on_black_holes(read_csv):
     assert_only(advice(model, w, data.log_mass, **bars), "Use weighting='inverse-variance'")
     assert not advice(model.set_params(weighting="inverse-variance"), w, data.log_mass, **bars)
     assert model.coef_[0] == pytest.approx(5.13, abs=0.25)  # linmix's slope and its sd
+
+
+@pytest.mark.parametrize(
+    ("se", "design"),
+    [(0.01, {}), (None, {"survey_weight": 1}), (None, {"clusters": np.arange(1000) // 2})],
+)
+def test_a_mild_design_or_doubt_does_not_excuse_wrong_bars(se, design, rng):
+    x, model = rng.uniform(0, 10, 1000), EIVPolynomialRegressor(1, NormalError(se=se), method="odr")
+    w, y, model.scatter = rng.normal(x, 0.3), rng.normal(x, 0.45), 0
+    assert_only(advice(model, w, y, x_sd=0.3, y_sd=0.3, **design), "further from the curve")
+    assert not advice(model, w, y, x_sd=0.3, y_sd=0.45, **design)

@@ -2,18 +2,22 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 from scipy import special
 
 from ..._estimation.fit import Fit, is_weighted
 from ..._estimation.misfit import residuals
 from ..._estimation.weighting import bars_differ_widely
 from ..._kernels.algebra import total
+from ..._model.sample import Sample
 from ..._warnings import MISFIT, TOO_LARGE, Doubt
 
 # Tail chances under which a least χ² is too large or too small; together, 0.6% of clean samples.
 _TAILS = (0.005, 0.001)
-# Any other χ² has that law only roughly, so it must be further out, and by this factor.
-_ROUGH_TAILS, _LEEWAY = (1e-4, 1e-4), 2.0
+# Under a design or an unsure error its law is only rough, so it must be further out.
+_ROUGH_TAILS = (1e-4, 1e-4)
+# A χ² that was not minimised rests on second-order variances, and may be out by this factor.
+_LEEWAY = 2.0
 
 
 def about_chi_square(fit: Fit) -> Iterator[Doubt]:
@@ -21,12 +25,11 @@ def about_chi_square(fit: Fit) -> Iterator[Doubt]:
     sample, chi_square = fit.sample, _chi_square(fit)
     if chi_square is None:
         return
-    tails, leeway = _TAILS, 1.0
-    if fit.solution.chi_square is None or not sample.is_random_sample or sample.variations:
-        tails, leeway = _ROUGH_TAILS, max(_LEEWAY, 1 / max(sample.error.least_multiple, 1e-6))
-    # Rows of unequal weight, or with one reading, are worth fewer.
-    worth = sample.sampling.n_readings / sample.size
-    degrees, effective = max(worth * sample.residual_degrees, 1), worth * chi_square
+    is_least = fit.solution.chi_square is not None
+    is_plain = is_least and sample.is_random_sample and not sample.variations
+    tails, leeway = _TAILS if is_plain else _ROUGH_TAILS, 1.0 if is_least else _LEEWAY
+    degrees = _effective_degrees(sample)
+    effective = degrees * chi_square / sample.residual_degrees
     is_large = special.chdtrc(degrees, effective / leeway) < tails[0]
     is_small = special.chdtr(degrees, effective * leeway) < tails[1] and chi_square > 1e-12
     found = f"χ² is {chi_square:.4g} on {sample.residual_degrees:.0f} degrees of freedom"
@@ -70,3 +73,17 @@ def _chi_square(fit: Fit) -> float | None:
         return solution.chi_square
     residual, sd = residuals(sample, fit.estimate)
     return float(total((residual / sd) ** 2, sample.raw.population))
+
+
+def _effective_degrees(sample: Sample) -> float:
+    """Return the degrees of freedom of the chi-square law that has χ²'s relative variance.
+
+    At worst a cluster's rows are one, and all of χ² is due to an error whose size is unsure.
+    """
+    raw, units, error = sample.raw, sample.sampling.n_readings, sample.error
+    if sample.sampling.n_clusters:
+        sizes = np.bincount(np.asarray(raw.cluster), raw.population)
+        units = min(units, sizes.sum() ** 2 / (sizes @ sizes))
+    growths = [one.gain * (one.growth or error.growth(one)) for one in error.variations]
+    unsure = np.sum(sample.law_noise(np.reshape(growths, (-1, 1))) ** 2)
+    return float(1 / (sample.size / (units * sample.residual_degrees) + unsure / 2))

@@ -133,8 +133,7 @@ def _about_the_error(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt
         ):
             yield Doubt(
                 f"The largest x_sd, {np.sqrt(widest):.4g}, exceeds the sd of W, so a few rows "
-                "swamp the fit and its standard errors. Use weighting='inverse-variance', or "
-                "drop those rows.",
+                "swamp the fit and its standard errors. Use weighting='inverse-variance'.",
                 WEIGHTING,
             )
             return
