@@ -23,7 +23,8 @@ def missing_intercept(sample: Sample, evidence: Evidence) -> Array:
     that, and centring them in their stratum spreads their evidence over all. This gives it back.
     """
     conditions, mean = evidence.conditions, evidence.totals.mean
-    if sample.design.origin is None or not sample.design.n_exact or not sample.sampling.n_clusters:
+    is_centred = sample.sampling.n_clusters and np.any(np.asarray(sample.sampling.strata))
+    if sample.design.origin is None or not sample.design.n_exact or not is_centred:
         return np.empty((0, len(mean)))
     constant = sum(total(by_y, rows.counts) for rows, by_y in conditions.instruments())
     root = np.sqrt(conditions.weights(PILOT_SCALE))
