@@ -108,7 +108,8 @@ def test_tables_of_every_library(table):
     )
     matrix = table({"w": COV[0], "v": COV[1]})
     assert_allclose(two_noisy(X, error_cov=matrix), two_noisy(X, error_cov=COV))
-    model = EIVPolynomialRegressor(1, ERROR).fit(X, table({"y1": Y + V, "y2": Y - V + 16}))
+    noise = SD[:, 0] - SD[:, 1]
+    model = EIVPolynomialRegressor(1, ERROR).fit(X, table({"y1": Y + noise, "y2": Y - noise}))
     assert list(model.feature_names_in_) == ["w", "v"]
     assert_allclose(model.coef_, clone(model).fit(X, Y).coef_)
     with pytest.raises(ValueError, match="feature names"):

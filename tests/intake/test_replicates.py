@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from statsmodels.api import OLS, add_constant
 
 from sklearn_eiv import EIVPolynomialRegressor, EIVWarning, NormalError, ReplicateError
-from sklearn_eiv._intake.judges.replicates import _slope_statistics
+from sklearn_eiv._intake.judges.replicates import _mean_and_slopes
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=500)
@@ -65,7 +65,7 @@ def test_sound_replicates_are_seldom_doubted(sizes, power, n, rng):
     for x in rng.gamma(2, size=(200, n)):
         readings = x[:, None] + 0.1 * np.outer(x**power, sizes) * rng.laplace(size=(n, 2))
         alarms += any("Replicate" in text for text in advice(MODEL, readings, rng.normal(x**2)))
-    assert alarms <= stats.binom.isf(1e-3, 200, 0.0005)
+    assert alarms <= stats.binom.isf(1e-3, 200, 0.0025)
 
 
 def test_the_slopes_statistics_are_the_textbook_ones(rng):
@@ -73,7 +73,15 @@ def test_the_slopes_statistics_are_the_textbook_ones(rng):
     values = witnesses[0] * rng.normal(0.5, 1, 15)
     models = [OLS(values, add_constant(witness)) for witness in witnesses]
     expected = [min(m.fit().tvalues[1], m.fit("pinv", "HC3").tvalues[1], key=abs) for m in models]
-    assert _slope_statistics(values - values.mean(), witnesses) == pytest.approx(expected)
+    mean, std_error, slopes = _mean_and_slopes(values, witnesses, np.ones(15), None)
+    assert (mean, std_error) == pytest.approx((values.mean(), stats.sem(values)))
+    assert slopes == pytest.approx(expected)
+    counts = rng.integers(1, 4, 15)
+    rows = np.repeat(np.arange(15), counts)
+    repeated = _mean_and_slopes(values[rows], witnesses[:, rows], np.ones(len(rows)), None)
+    assert np.r_[_mean_and_slopes(values, witnesses, counts, None)] == pytest.approx(
+        np.r_[repeated]
+    )
 
 
 def test_true_values_must_agree():
@@ -87,3 +95,28 @@ def test_true_values_must_agree():
         model.evaluate(moved)
     with pytest.warns(EIVWarning, match="of reference differ at row 0"):
         model.evaluate(same, reference=[200, 210])
+
+
+def test_rows_that_share_their_replicates_count_once(rng):
+    subject, alarms = np.repeat(np.arange(60), 10), []
+    for x in rng.normal(size=(40, 60)):
+        readings, y = rng.normal(x[:, None], 0.3, (60, 2))[subject], rng.normal(x[subject])
+        alarms += advice(MODEL, readings, y, clusters=subject)
+    assert len(alarms) <= stats.binom.isf(1e-3, 40, 0.0025)
+    assert_only(advice(MODEL, readings + np.array([0, 0.5]), y, clusters=subject), "differ in mean")
+
+
+def test_columns_of_y_that_differ_in_a_covariate(rng):
+    z = rng.normal(size=500)
+    y, model = rng.normal(np.c_[X + 2 * z, X - z]), EIVPolynomialRegressor(1, NormalError(sd=0.3))
+    assert_only(advice(model, READINGS[["a"]].assign(z=z), y), "changes with 'z'")
+
+
+def test_a_copied_column():
+    assert_only(advice(MODEL, READINGS[["a"]].assign(b=READINGS.a), LINE), "copy of another")
+
+
+def test_rounded_replicates_with_gaps_are_no_shared_readings(rng):
+    readings = 2 * np.rint(rng.normal(rng.normal(0, 8, (5000, 1)), 2, (5000, 3)))
+    readings[:, 1:][rng.random((5000, 2)) < 0.1] = np.nan
+    assert not advice(MODEL, readings, rng.normal(size=5000))

@@ -17,6 +17,8 @@ WEIGHTING, Y_BARS = "weighting", "y_sd from its readings"
 W_OUTLIERS = "outliers in W"
 # Clusters that are numbered afresh in each stratum seldom need more labels than this.
 _MOST_REUSED = 10
+# Replicates of y are compared along at most so many exact covariates.
+_MOST_PREDICTORS = 10
 
 
 def judge_input(intake: Intake, weighted: bool = False) -> list[Doubt]:
@@ -30,12 +32,12 @@ def judge_input(intake: Intake, weighted: bool = False) -> list[Doubt]:
         argument = "noisy_covariates" if k else "noisy_feature"
         remedy = f"If a column is no reading of this variable, list the others in {argument}."
         doubts += statement._doubts(readings, inputs.study.counts)
-        doubts += about_replicates(readings, names, inputs.y.w, "y", remedy)
+        doubts += about_replicates(readings, names, {"y": inputs.y.w}, inputs.study, remedy)
         doubts += _about_readings(intake, k, repr(layout.variable_names[k]) if k else "W")
     if inputs.y.columns is not None:
         names = [f"column {k} of y" for k in range(inputs.y.columns.shape[1])]
         remedy = "If they are different responses, fit each alone."
-        doubts += about_replicates(inputs.y, names, inputs.variables[0].w, "x", remedy)
+        doubts += about_replicates(inputs.y, names, _predictors(intake), inputs.study, remedy)
     y_sd = inputs.bars.y_sd
     if y_sd is not None and patterns.bars_follow_readings(y_sd, inputs.y.w):
         message = (
@@ -59,6 +61,15 @@ def too_large(
         + (f" The conflict begins at degree {degree}; a lower one may do." if degree > 1 else ""),
         TOO_LARGE,
     )
+
+
+def _predictors(intake: Intake) -> dict[str, Array]:
+    """Return the noisy variables and the first few exact ones, by name."""
+    inputs, layout = intake.inputs, intake.schema.layout
+    z = inputs.z[:_MOST_PREDICTORS]
+    columns = [*(one.w for one in inputs.variables), *(z.toarray() if sparse.issparse(z) else z)]
+    names = map(repr, [*layout.variable_names, *layout.exact_names])
+    return dict(zip(names, columns, strict=False))
 
 
 def _about_the_call(intake: Intake) -> Iterator[Doubt]:
@@ -145,6 +156,8 @@ def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
         one_size &= Trait.DEPENDS_ON_X not in intake.schema.errors[k]._traits
         error_sd = np.sqrt(error_variance) if one_size else 0.0
         yield from _about_exact_columns(w, inputs.z, error_sd, layout.exact_names, name, not k)
+    if (columns := inputs.variables[k].columns) is not None:
+        w = np.fmax.reduce(columns, axis=1)  # Means of rounded readings have uneven steps.
     if not k and inputs.study.cluster is None and (shared := patterns.rows_per_reading(w)):
         yield Doubt(
             f"Each reading of W recurs in about {shared:.0f} rows. If those rows share one "

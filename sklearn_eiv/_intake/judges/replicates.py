@@ -1,6 +1,6 @@
 """Judges repeated readings, which must differ by their errors alone."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +8,13 @@ from scipy import special
 
 from ..._typing import Array
 from ..._warnings import TOO_LARGE, Doubt
+from ..reading.study import Study
 from ..statements.base import Readings
 
-# The chance of doubting sound replicates, over all of a variable's columns and comparisons.
-_LEVEL = 0.0005
+# The chances of doubting a variable's sound replicates, for a shift and for a trend.
+_SHIFT_LEVEL, _TREND_LEVEL = 0.002, 0.0005
 # A disagreement that so many rows cannot show is too small to matter.
 _ENOUGH_ROWS = 20_000
-_FEWEST_ROWS = 4
 
 
 class _Disagreement(NamedTuple):
@@ -25,16 +25,17 @@ class _Disagreement(NamedTuple):
     std_error: float
     shift_excess: float  # its t statistic over the critical one
     trend_excess: float  # the same for the clearest of its trends
+    along: str  # the variable of that trend
 
 
 def about_replicates(
-    readings: Readings, names: Sequence[str], other: Array, other_name: str, remedy: str
+    readings: Readings, names: Sequence[str], others: Mapping[str, Array], study: Study, remedy: str
 ) -> Iterator[Doubt]:
-    """Doubt the column that most clearly differs from its fellows, in mean or along `other`."""
+    """Doubt the column that most clearly differs from its fellows, in mean or along `others`."""
     if readings.columns is None:
         return
-    tried = range(len(names))[len(names) == 2 :]  # Of two, each is the other's negative.
-    found = [one for k in tried if (one := _disagreement(readings, k, other, len(tried)))]
+    tried = [1] if len(names) == 2 else range(len(names))  # Of two, each is the other's negative.
+    found = [one for k in tried if (one := _disagreement(readings, k, others, study, len(tried)))]
     worst = max(found, key=lambda one: max(one.shift_excess, one.trend_excess), default=None)
     if worst is None or max(worst.shift_excess, worst.trend_excess) <= 1:
         return
@@ -44,35 +45,43 @@ def about_replicates(
         findings.append(f"averages {worst.shift:.4g} (standard error {worst.std_error:.2g})")
         causes.append("A shift is counted as error, never removed: subtract any known bias first.")
     if worst.trend_excess > 1:
-        findings.append(f"changes with {other_name}")
+        findings.append(f"changes with {worst.along}")
         causes.append("A column may be on another scale, or hold imputed values in place of NaN.")
     how = "differ in mean" if worst.shift_excess > worst.trend_excess else "disagree"
     message = f"Replicate columns {how}: {difference} {' and '.join(findings)}. {' '.join(causes)}"
     yield Doubt(f"{message} {remedy}", overrules=(TOO_LARGE,))
 
 
-def _disagreement(readings: Readings, k: int, other: Array, n_tried: int) -> _Disagreement | None:
-    column, counts = np.asarray(readings.columns)[:, k], np.asarray(readings.n_readings)
-    rows = np.flatnonzero(~np.isnan(column) & (counts > 1))
+def _disagreement(
+    readings: Readings, k: int, others: Mapping[str, Array], study: Study, n_tried: int
+) -> _Disagreement | None:
+    columns, n_readings = np.asarray(readings.columns), np.asarray(readings.n_readings)
+    rows = np.flatnonzero(~np.isnan(columns[:, k]) & (n_readings > 1))
     rows = rows[:: len(rows) // _ENOUGH_ROWS + 1]
-    if len(rows) < _FEWEST_ROWS:
+    if len(rows) < 3:
         return None
-    w, size = readings.w[rows], len(rows)
-    difference = (column[rows] - w) * counts[rows] / (counts[rows] - 1)
+    w, counts = readings.w[rows], np.ones(len(rows)) if study.counts is None else study.counts[rows]
+    difference = (columns[rows, k] - w) * n_readings[rows] / (n_readings[rows] - 1)
     unit = np.abs(difference).max()
     if unit <= 1e-12 * np.abs(w).max():
         return None
-    shift = difference.mean()
-    centred = (difference - shift) / unit
-    std_error = unit * max(np.sqrt(centred @ centred / (size * (size - 1))), 1e-15)
 
     # The square and the product serve a curve that turns. The level itself is no witness, since
     # it follows the difference wherever one reading is merely noisier.
-    level, along = _bounded(w), _bounded(other[rows])
-    witnesses = np.array([along, along**2, along * level])
-    critical = -special.stdtrit(size - 2, _LEVEL / (2 * n_tried * (1 + len(witnesses))))
-    trend = np.abs(_slope_statistics(centred, witnesses)).max()
-    return _Disagreement(k, shift, std_error, abs(shift) / std_error / critical, trend / critical)
+    level, bounded = _bounded(w), [_bounded(values[rows]) for values in others.values()]
+    witnesses = np.array([(along, along**2, along * level) for along in bounded]).reshape(
+        -1, len(w)
+    )
+    cluster = (
+        study.cluster[rows] if study.cluster is not None and study.sampling.n_clusters else None
+    )
+    shift, std_error, trends = _mean_and_slopes(difference / unit, witnesses, counts, cluster)
+    size = max(counts.sum(), 3)
+    shift_limit = -special.stdtrit(size - 1, _SHIFT_LEVEL / (2 * n_tried))
+    trend_limit = -special.stdtrit(size - 2, _TREND_LEVEL / (2 * n_tried * len(trends)))
+    best = int(np.argmax(np.abs(trends)))
+    excesses = abs(shift) / std_error / shift_limit, abs(trends[best]) / trend_limit
+    return _Disagreement(k, unit * shift, unit * std_error, *excesses, list(others)[best // 3])
 
 
 def _bounded(values: Array) -> Array:
@@ -82,18 +91,28 @@ def _bounded(values: Array) -> Array:
     return bounded - bounded.mean()
 
 
-def _slope_statistics(centred: Array, witnesses: Array) -> Array:
-    """Return the t statistic of the slope on each witness, by the larger of two variances.
+def _mean_and_slopes(
+    values: Array, witnesses: Array, counts: Array, cluster: Array | None
+) -> tuple[float, float, Array]:
+    """Return the mean, its standard error, and the t statistic of the slope on each witness.
 
-    HC3 allows for an error that grows with the level, and the classical one for few rows.
+    Each takes the largest of its variances. HC3 allows for an error that grows with the level, the
+    classical one for few rows, and that by cluster for errors that rows share.
     """
-    x = witnesses - witnesses.mean(axis=1, keepdims=True)
-    x /= np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-9)
-    slopes = x @ centred
-    residuals = centred - slopes[:, None] * x
-    inflated = x * residuals / np.maximum(1 - 1 / len(centred) - x**2, 1e-9)
-    classical = np.vecdot(residuals, residuals) / (len(centred) - 2)
-    return slopes / np.sqrt(np.maximum(np.vecdot(inflated, inflated), classical) + 1e-20)
+    size = counts.sum()
+    mean, x = counts @ values / size, witnesses - (witnesses @ counts / size)[:, None]
+    x /= np.maximum(np.sqrt(x**2 @ counts), 1e-9)[:, None]
+    slopes = x @ (counts * values)
+    residuals = values - mean - slopes[:, None] * x
+    of_slopes = x * residuals / np.maximum(1 - 1 / size - x**2, 1e-9)
+    influences = np.vstack([(values - mean) / np.sqrt(size * max(size - 1, 1)), of_slopes])
+    variances = influences**2 @ counts
+    variances[1:] = np.maximum(variances[1:], residuals**2 @ counts / max(size - 2, 1))
+    if cluster is not None:
+        totals = np.array([np.bincount(cluster, one * counts) for one in influences])
+        variances = np.maximum(variances, np.vecdot(totals, totals))
+    std_errors = np.sqrt(variances + 1e-20)
+    return mean, std_errors[0], slopes / std_errors[1:]
 
 
 def spread_by_level(readings: Readings) -> tuple[float, float] | None:

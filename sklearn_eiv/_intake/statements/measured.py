@@ -22,6 +22,10 @@ _ENOUGH_DRAWS, _ENOUGH_PAIRS = 500, 100
 _ENOUGH_REPEATS = 10
 # In standard errors: a mean this far from zero comes by chance once in 1,000 samples.
 _CLEARLY = 3.3
+_COPIES = Doubt(
+    "The replicates agree exactly in every row, so the error is estimated as zero and nothing is "
+    "corrected. Check that no column is a copy of another."
+)
 
 
 class _FromStudy(ErrorStatement):
@@ -194,7 +198,9 @@ class ReplicateError(ErrorStatement):
         repeats = np.asarray(readings.n_readings) - 1
         total = repeats.sum() if counts is None else repeats @ counts
         if total >= _ENOUGH_REPEATS - 0.5:
-            return []
+            columns = np.asarray(readings.columns)
+            are_copies = np.array_equal(np.fmax.reduce(columns, 1), np.fmin.reduce(columns, 1))
+            return [_COPIES] if are_copies else []
         message = (
             f"The error is estimated from only {total:.0f} repeated reading(s), so the standard "
             "errors and the test are unreliable. Repeat at least ten, or state the error with "
