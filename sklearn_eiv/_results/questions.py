@@ -98,9 +98,9 @@ def wald_test(
     """Test that the user's coefficients, at these places in the design's order, are `null`."""
     (matrix, scales), names, values = curve.coefficient_map, tuple(null), tuple(null.values())
     contrasts = matrix[list(places)]
-    contrasts[:, -1] -= [
-        value and value / scales[k] for k, value in zip(places, values, strict=True)
-    ]
+    for contrast, place, value in zip(contrasts, places, values, strict=True):
+        if value:  # A scale may have underflowed to zero.
+            contrast[-1] -= value / scales[place]
     # Far from zero the contrasts are all but parallel. Eliminating with the sparsest first, the
     # highest power's, separates them without cancellation.
     contrasts = contrasts[np.argsort(np.count_nonzero(contrasts[:, :-1], axis=1), kind="stable")]

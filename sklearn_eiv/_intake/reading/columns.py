@@ -94,7 +94,7 @@ class Layout:
     def place_of(self, name: str, degree: int, has_intercept: bool) -> int:
         """Return the place, in the design's order, of the one term that has this name."""
         terms = list(zip(self.term_names(degree), self._places(degree), strict=True))
-        terms = terms[not has_intercept :]
+        terms = terms if has_intercept else terms[1:]
         places = [place for term, place in terms if term == name]
         if not places:
             raise ValueError(f"The model has no term {name!r}. Its terms are {list(dict(terms))}.")
