@@ -381,8 +381,9 @@ def fourier_allowance(data, degree):
         conditions.columns(data)[..., :-1],
     )
     own = sum(row.T @ weight @ row for row in rows) / data.n**2
+    power = 3 * data.x_sd**2 / data.w.var()
     fractions, directions = linalg.eigh(own, slope.T @ weight @ slope)
-    lost = directions @ np.diag(np.minimum(fractions, 1) ** 3) @ np.linalg.inv(directions)
+    lost = directions @ np.diag(np.minimum(fractions, 1) ** power) @ np.linalg.inv(directions)
 
     (beta, sandwich), terms = moment_fit(data, degree), stand_ins(data, degree, 0.0).real[:, :-1]
     true = moment_products(data, degree).mean(axis=0)[:-1, :-1]
@@ -393,7 +394,7 @@ def fourier_allowance(data, degree):
         beta - np.linalg.lstsq(readings, data.y)[0],
     )
     unknown = np.outer(correction, correction) + unreliability**2 * sandwich
-    return np.outer(gap, gap), lost @ unknown @ lost.T
+    return 1.5 * np.outer(gap, gap), lost @ unknown @ lost.T
 
 
 class AdaptiveStatistic:

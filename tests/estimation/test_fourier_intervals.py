@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from ordinary import assert_rate, make_case, sd_ratios
 
 from sklearn_eiv import EIVPolynomialRegressor, NormalError, PolynomialFitTest
+from sklearn_eiv._estimation.fourier import estimator
 from sklearn_eiv._estimation.fourier.conditions import WaveConditions
 from sklearn_eiv._estimation.fourier.frequencies import choose_frequencies
 from sklearn_eiv._intake.reading.arguments import Data, Model, RowArguments
@@ -61,6 +62,40 @@ def test_coverage_of_the_best_parabola(rng):
         model = fit(2, NormalError(sd=0.5), rng.normal(x, 0.5), np.abs(x), method="fourier")
         covered.append(covers(model, (2 * np.pi) ** -0.5))
     assert_rate(covered, 0.9, 0.99)
+
+
+@simulation
+@pytest.mark.parametrize("kind", ["shared readings", "projected covariates"])
+def test_weak_conditions_are_seen_under_every_design(kind, rng):
+    """Repeating each row in its cluster, or adding idle covariates, leaves them as weak."""
+    lost, spied = [], estimator._biases
+
+    def spy(coef, matrix, moments):
+        lost.append(np.trace(matrix))
+        return spied(coef, matrix, moments)
+
+    x, rows = rng.normal(size=500), np.repeat(np.arange(500), 2)
+    w, y, error = rng.normal(x), rng.normal(x + 0.5 * x**2, 0.5), NormalError(sd=1)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(estimator, "_biases", spy)
+        fit(2, error, w, y, method="fourier")
+        if kind == "shared readings":
+            fit(2, error, w[rows], y[rows], {"clusters": rows}, method="fourier")
+        else:
+            fit(2, error, np.c_[w, rng.normal(size=(500, 4))], y, method="fourier")
+    assert lost[0] > 0.3
+    assert lost[1] == pytest.approx(lost[0], rel=0.3)
+
+
+@simulation
+@pytest.mark.parametrize(("sd", "rates"), [(1.2, (0.6, 1)), (0.2, (0, 0.02))])
+def test_the_summary_says_when_the_intervals_are_mostly_bias(sd, rates, rng):
+    noted = []
+    for x in rng.normal(size=(30, 300)):
+        w, y = rng.normal(x, sd), rng.normal(x + 0.5 * x**2, 0.5)
+        summary = fit(2, NormalError(sd=sd), w, y, method="fourier").summary()
+        noted.append(any("allowance for the bias" in note for note in summary.notes))
+    assert_rate(noted, *rates)
 
 
 def test_it_warns_where_the_test_clearly_rejects(rng):

@@ -143,7 +143,8 @@ class WaveConditions:
     def own_squares(self, whitener: Array) -> Array:
         """Return the part of J'J that is each row's own square, for J = whitener × the Jacobian."""
         design, sample, sums, size = self._design, self._sample, np.zeros(()), 0.0
-        # A term is a power of x times a factor, so the powers' scores give every column of J.
+        # A term is a power of x times a factor, so the powers' scores give the columns of J. That
+        # leaves out the errors of noisy covariates, and what a projection takes from a factor.
         powers = np.r_[design.function, np.zeros(len(design) - design.n_curve, dtype=int)]
         mixes = np.moveaxis(pack(self._stand_ins.table)[..., : len(design.basis)], -1, 0)
         some = sample.take(slice(None, None, 1 if self.projects else len(sample) // _ENOUGH + 1))

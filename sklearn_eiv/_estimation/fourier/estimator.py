@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ..._inference.covariance import covariance_of
 from ..._inference.leverage import Hat
 from ..._inference.linearisation import Linearisation, Scores, Tally
 from ..._kernels.algebra import covariance_root, whitening
@@ -26,9 +27,12 @@ _SCALE = 1.3
 _RIDGE = 10
 # Projecting covariates out needs all the rows at once, and from so many it gains about 1%.
 _ROWS_TO_PROJECT = 30_000
-# A direction in which this power of T's noise fraction is near 1 counts as lost. By simulation, a
-# lower power widens intervals that were sound.
+# A direction counts as lost by T's noise fraction in it, to this power times the reliability of W.
+# By simulation, a lower power widens intervals that were sound.
 _LOST = 3
+# The gap to the moments is itself noisy, and a bias is often larger than it shows. Its square
+# counts so many times, which by simulation holds the coverage on real curves near 90%.
+_GAP = 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,8 +90,11 @@ class Fourier(Estimator):
         own = conditions.own_squares(whitener)
         if sample.sampling.shares_readings:  # A reading's own square is that of all its rows.
             own *= sample.size / sample.sampling.n_readings
+        power = _LOST * max(1 - sample.error_variance, 0)
         lost = np.zeros((len(design), len(design)))
-        lost[:, conditions.free] = influence.completed(constraint[:, :-1]) @ _lost(jacobian, own)
+        lost[:, conditions.free] = influence.completed(constraint[:, :-1]) @ _lost(
+            jacobian, own, power
+        )
         return FourierSolution(
             linearisation=replace(linear, bias=_biases(linear.coef, lost, moments)),
             scatter=moments.scatter,
@@ -104,7 +111,7 @@ def _whitener(covariance: Array, weights: Array, size: float) -> Array:
     return (vectors / np.sqrt(values / values[-1])).T * root
 
 
-def _lost(jacobian: Array, own_squares: Array) -> Array:
+def _lost(jacobian: Array, own_squares: Array, power: float) -> Array:
     """Return the matrix that keeps those directions of β in which the conditions are weak.
 
     T's curvature J'J holds each row's own square, which is noise. Where it holds little else, the
@@ -113,7 +120,8 @@ def _lost(jacobian: Array, own_squares: Array) -> Array:
     whitener, _ = whitening(jacobian.T @ jacobian)
     noise_fractions, vectors = np.linalg.eigh(whitener.T @ own_squares @ whitener)
     directions = whitener @ vectors
-    return directions * noise_fractions.clip(0, 1) ** _LOST @ (jacobian @ directions).T @ jacobian
+    coordinates = (jacobian @ directions).T @ jacobian
+    return (directions * noise_fractions.clip(0, 1) ** power) @ coordinates
 
 
 def _biases(coef: Array, lost: Array, moments: MomentSolution) -> Array:
@@ -123,9 +131,10 @@ def _biases(coef: Array, lost: Array, moments: MomentSolution) -> Array:
     may be bias. In a `lost` direction, so may be the whole of their correction, and its noise.
     """
     other = moments.linearisation
-    correction = (other.coef - moments.least_squares) / max(moments.correction, 0.1)
-    noise = (1 - moments.reliability) * covariance_root(other.sandwich)
-    return np.column_stack([other.coef - coef, lost @ correction, lost @ noise])
+    gap, correction = other.coef - coef, other.coef - moments.least_squares
+    covariance = covariance_of(other, moments.working_scatter, "auto").matrix
+    noise = (1 - moments.reliability) * covariance_root(covariance)
+    return np.column_stack([_GAP**0.5 * gap, lost @ correction, lost @ noise])
 
 
 @dataclass(frozen=True)

@@ -235,6 +235,12 @@ def _notes(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt]:
             "residual shows the variance of those terms, or of an answer that rests on them, so "
             "it has no standard error. The others keep theirs."
         )
+    if ESTIMATORS[fit.options.method].uses_waves and _is_mostly_bias(fit):
+        yield Doubt(
+            f"Most of the uncertainty is an allowance for the bias of method={fit.options.method!r}"
+            ", whose conditions are weak here, or pull away from the best polynomial. The "
+            "estimates may be far off. Compare them with those of method='moments'."
+        )
     if not weighted and bars_differ_widely(fit.sample):
         yield Doubt(
             "The error bars differ widely, so weighting='inverse-variance' should be more "
@@ -251,3 +257,11 @@ def _notes(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt]:
                 "takes one size for all, which can bend the curve. Work in logs, or state the "
                 "error of their mean with ProportionalError or VaryingError."
             )
+
+
+def _is_mostly_bias(fit: Fit) -> bool:
+    """Return whether possible biases at least double the standard error of the highest power."""
+    bias, k = fit.solution.linearisation.bias, fit.sample.design.degree
+    if bias is None or fit.estimate.cov_type == "sandwich":
+        return False
+    return bool(bias[k] @ bias[k] > 0.75 * fit.estimate.covariance[k, k])
