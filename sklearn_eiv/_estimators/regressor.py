@@ -348,7 +348,7 @@ def _curve_of(intake: Intake, fit: Fit, verdict: Verdict) -> FittedCurve:
             "_reuses_labels": bool(intake.inputs.study.reused_labels),
             "_shares_readings": sampling.shares_readings,
         }
-    if design.n_exact and sample.error_variance:
+    if (design.n_exact or design.n_noisy) and sample.error_variance:
         facts["_partial_reliability"] = intake.partial_reliability
     if sample.raw.survey is not None:
         facts["effective_rows"] = sampling.effective_size

@@ -159,7 +159,7 @@ class Summary(Reported):
             reliability = ", ".join(f"{v:.3f} for {k}" for k, v in self.reliabilities.items())
         if self._partial_reliability is not None:
             of_x = f" for {next(iter(self.reliabilities))}" if self.reliabilities else ""
-            reliability += f"; {self._partial_reliability:.3f}{of_x} given the exact covariates"
+            reliability += f"; {self._partial_reliability:.3f}{of_x} given the covariates"
         facts = [("Error variance", _with_sd(self.error_variance)), ("Reliability", reliability)]
         if self.correction < 1:
             facts.append(("Correction applied", f"{self.correction:.1%}"))

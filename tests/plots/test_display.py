@@ -397,4 +397,15 @@ def test_the_reliability_given_the_covariates(intercept, counts, rng):
     w = pd.Series(np.repeat(X[:, 0], 1 if counts is None else counts))
     within = w - w.groupby(np.repeat(group, 1 if counts is None else counts)).transform("mean")
     variance = np.mean(within**2) * (len(w) - 1) / (len(w) - 100)
-    assert f"{model.reliability_:.3f}; {1 - 0.25 / variance:.3f} given the exact" in text
+    assert f"{model.reliability_:.3f}; {1 - 0.25 / variance:.3f} given the covariates" in text
+
+
+def test_the_reliability_given_a_noisy_covariate(rng):
+    x, z = rng.normal(size=(2, 500))
+    X = np.c_[rng.normal(x, 0.2), rng.normal(x + z, 0.3), z + 4]
+    model = EIVPolynomialRegressor(
+        1, NormalError(sd=0.2), noisy_covariates={1: NormalError(sd=0.1)}
+    )
+    squares = np.linalg.lstsq(np.c_[np.ones(500), X[:, 1:]], X[:, 0])[1][0]
+    expected = 1 - 0.04 / (squares / 500 * 499 / 497)
+    assert f"{expected:.3f} for x0 given" in words_of(model.fit(X, rng.normal(x)).summary())

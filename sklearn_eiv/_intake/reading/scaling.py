@@ -103,14 +103,17 @@ def whiten_covariates(z: Any, counts: Array | None, intercept: bool) -> Whitenin
     return Whitening(centre, matrix, constant, np.r_[intercept and makes_constant, involved])
 
 
-def r_squared(w: Array, z: Any, centre: Array, whitening: Array, weights: Array | None) -> float:
-    """Return the R² of a standardised `w` on covariates that have this `Whitening`."""
-    chances = np.full(len(w), 1 / len(w)) if weights is None else weights / weights.sum()
-    covariances, means = whitening @ (z @ (chances * w)), whitening @ (z @ chances - centre)
+def left_by_covariates(
+    values: Array, z: Any, centre: Array, whitening: Array, weights: Array | None
+) -> Array:
+    """Return the covariance of centred `values` that covariates with this `Whitening` leave."""
+    size = values.shape[1]
+    chances = np.full(size, 1 / size) if weights is None else weights / weights.sum()
+    covariances, means = whitening @ (z @ (chances * values).T), whitening @ (z @ chances - centre)
     # With no intercept they are white about zero, so that their covariance is I - means means'.
-    return float(
-        covariances @ covariances + (covariances @ means) ** 2 / max(1 - means @ means, 1e-12)
-    )
+    along = means @ covariances
+    explained = covariances.T @ covariances + np.outer(along, along) / max(1 - means @ means, 1e-12)
+    return squares(values, chances) - explained
 
 
 def _moments(z: Array, counts: Array | None) -> tuple[Array, Array, Array]:

@@ -21,7 +21,7 @@ from .columns import Layout, choose_layout, read_noisy_covariates
 from .inputs import Inputs, read_inputs
 from .parameters import MAX_DEGREE, check_error, check_flag, check_integer, check_scatter
 from .quantities import unit_name, unit_of
-from .scaling import Spread, r_squared, spread_of, whiten_covariates
+from .scaling import Spread, left_by_covariates, spread_of, whiten_covariates
 from .schema import Schema
 
 # In sds of y. The degrees of freedom take the fourth power of a row's noise.
@@ -50,12 +50,16 @@ class Intake:
 
     @property
     def partial_reliability(self) -> float:
-        """The fraction that is true, of the variance of W that the exact covariates leave."""
-        sample, z_centre = self.sample, self.sample.units.z_centre
-        w, whitening = sample.units.standard_w(sample.raw.w), sample.units.z_whitening
-        explained = r_squared(w, sample.raw.z, z_centre, whitening, self.inputs.describing(0))
-        left = (1 - explained) * (sample.size - 1) / max(sample.size - 1 - len(whitening), 1)
-        return float(max(1 - sample.error_variance / left, 0.0)) if left > 0 else 0.0
+        """The fraction that is true, of the variance of W that the covariates leave."""
+        sample, units, raw = self.sample, self.sample.units, self.sample.raw
+        readings = zip([raw.w, *raw.v], self.spreads, strict=True)
+        values = np.array([(one - spread.mean) / spread.scale for one, spread in readings])
+        weights = self.inputs.describing(0)
+        left = left_by_covariates(values, raw.z, units.z_centre, units.z_whitening, weights)
+        variance = left[0, 0] - left[0, 1:] @ np.linalg.lstsq(left[1:, 1:], left[1:, 0])[0]
+        used = sample.design.n_exact + sample.design.n_noisy
+        variance *= (sample.size - 1) / max(sample.size - 1 - used, 1)
+        return float(max(1 - sample.error_variance / variance, 0.0)) if variance > 0 else 0.0
 
     @property
     def reading_variance(self) -> float:
