@@ -33,10 +33,10 @@ class Weights(NamedTuple):
     @classmethod
     def read(cls, sample_weight: Any, survey_weight: Any, n_rows: int) -> Self:
         """Read both arguments."""
-        return cls(
-            _read_weights(sample_weight, "sample_weight", "counts rows and ", n_rows),
-            _read_weights(survey_weight, "survey_weight", "", n_rows),
-        )
+        counts = _read_weights(sample_weight, "sample_weight", "counts rows and ", n_rows)
+        if counts is not None:
+            require(counts < 1e100, counts, "sample_weight counts rows and would overflow at 1e100")
+        return cls(counts, _read_weights(survey_weight, "survey_weight", "", n_rows))
 
     @property
     def unused(self) -> Array | None:

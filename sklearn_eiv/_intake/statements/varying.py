@@ -13,7 +13,7 @@ from ..._errors.model import ErrorModel, known
 from ..._errors.parametric import NormalLaw
 from ..._model.support import Trait
 from ..._typing import Array
-from .base import ErrorStatement, Readings, check_size
+from .base import LARGEST_SIZE, ErrorStatement, Readings, check_size
 
 _N_QUANTILES = 200
 # Readings stray past the true values. So a function need only hold between these quantiles of
@@ -134,7 +134,10 @@ def _quantiles(w: Array, weights: Array | None) -> Array:
         ordered, last_ranks = np.sort(w), np.arange(len(w))
     else:
         order = np.argsort(w)
-        ordered, last_ranks = w[order], np.cumsum(weights[order] / min(weights.min(), 1)) - 1
+        ordered, last_ranks = (
+            w[order],
+            np.cumsum(weights[order] / np.clip(weights.min(), 1e-9, 1)) - 1,
+        )
     ranks = np.linspace(0, last_ranks[-1], _N_QUANTILES)
     below, above = (
         ordered[np.searchsorted(last_ranks[:-1], whole(ranks))] for whole in (np.floor, np.ceil)
@@ -161,10 +164,11 @@ def _evaluated(function: Callable[[Array], Any], x: Array) -> Array:
 
 def _checked_sd(function: Callable[[Array], Any], x: Array) -> Array:
     sd = _evaluated(function, x)
-    wrong = ~(np.isfinite(sd) & (sd >= 0))
+    wrong = ~((sd >= 0) & (sd <= LARGEST_SIZE))
     if wrong.any():
         raise ValueError(
-            f"VaryingError's sd must be finite and non-negative, but is {sd[wrong][0]:g} at "
-            f"x = {x[wrong][0]:g}. Make it hold over the range of the readings, with numpy.clip."
+            f"VaryingError's sd must be finite and non-negative, and its square too, but is "
+            f"{sd[wrong][0]:g} at x = {x[wrong][0]:g}. Make it hold over the range of the "
+            "readings, with numpy.clip."
         )
     return sd
