@@ -84,17 +84,11 @@ class Fourier(Estimator):
         influence = _Influence(
             conditions, moments.equations, constraint[:, :-1] @ gain, -constraint @ theta
         )
-        linear = influence.linearisation(
-            pilot.theta, pilot.changes, moments.linearisation.tally.hat
-        )
-        own = conditions.own_squares(whitener)
-        if sample.sampling.shares_readings:  # A reading's own square is that of all its rows.
-            own *= sample.size / sample.sampling.n_readings
-        power = _LOST * max(1 - sample.error_variance, 0)
+        hat = moments.linearisation.tally.hat
+        linear = influence.linearisation(pilot.theta, pilot.changes, hat)
+        weak = _lost(sample, jacobian, conditions.own_squares(whitener))
         lost = np.zeros((len(design), len(design)))
-        lost[:, conditions.free] = influence.completed(constraint[:, :-1]) @ _lost(
-            jacobian, own, power
-        )
+        lost[:, conditions.free] = influence.completed(constraint[:, :-1]) @ weak
         return FourierSolution(
             linearisation=replace(linear, bias=_biases(linear.coef, lost, moments)),
             scatter=moments.scatter,
@@ -111,12 +105,15 @@ def _whitener(covariance: Array, weights: Array, size: float) -> Array:
     return (vectors / np.sqrt(values / values[-1])).T * root
 
 
-def _lost(jacobian: Array, own_squares: Array, power: float) -> Array:
+def _lost(sample: Sample, jacobian: Array, own_squares: Array) -> Array:
     """Return the matrix that keeps those directions of β in which the conditions are weak.
 
     T's curvature J'J holds each row's own square, which is noise. Where it holds little else, the
     minimum leans towards least squares, as with any weak instruments.
     """
+    if sample.sampling.shares_readings:  # A reading's own square is that of all its rows.
+        own_squares = own_squares * sample.size / sample.sampling.n_readings
+    power = _LOST * max(1 - sample.error_variance, 0)
     whitener, _ = whitening(jacobian.T @ jacobian)
     noise_fractions, vectors = np.linalg.eigh(whitener.T @ own_squares @ whitener)
     directions = whitener @ vectors

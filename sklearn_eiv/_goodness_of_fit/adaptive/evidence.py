@@ -29,8 +29,8 @@ class Evidence:
     def __init__(self, sample: Sample, keep_rows: bool = False) -> None:
         self.conditions = WaveConditions(sample, choose_frequencies(sample))
         observed = self.conditions.observe()
-        self.changes, jacobian = observed.changes, observed.jacobian
-        self.jacobian = jacobian
+        self.changes = observed.changes
+        self.jacobian = jacobian = observed.jacobian
         self.totals = self.conditions.totals(observed.theta, keep_rows)
         mean = self.totals.mean
 

@@ -62,9 +62,9 @@ def _chi_square(fit: Fit) -> float | None:
     if sample.residual_degrees <= 0:
         return None
     if sample.scatter is None:
-        has_bars = sample.raw.y_sd is not None or not (
-            sample.is_exact or solution.chi_square is None  # The moments judge x's error alone.
-        )
+        # Where χ² is not minimised, the moments judge an error in x alone.
+        in_x = solution.chi_square is not None and not sample.is_exact
+        has_bars = in_x or sample.raw.y_sd is not None
         if not has_bars or solution.scatter.unbiased or solution.conflict:
             return None
     elif not is_weighted(fit.options) and bars_differ_widely(sample):

@@ -69,12 +69,8 @@ def _disagreement(
     # The square and the product serve a curve that turns. The level itself is no witness, since
     # it follows the difference wherever one reading is merely noisier.
     level, bounded = _bounded(w), [_bounded(values[rows]) for values in others.values()]
-    witnesses = np.array([(along, along**2, along * level) for along in bounded]).reshape(
-        -1, len(w)
-    )
-    cluster = (
-        study.cluster[rows] if study.cluster is not None and study.sampling.n_clusters else None
-    )
+    witnesses = np.vstack([(along, along**2, along * level) for along in bounded])
+    cluster = np.asarray(study.cluster)[rows] if study.sampling.n_clusters else None
     shift, std_error, trends = _mean_and_slopes(difference / unit, witnesses, counts, cluster)
     size = max(counts.sum(), 3)
     shift_limit = -special.stdtrit(size - 1, _SHIFT_LEVEL / (2 * n_tried))
