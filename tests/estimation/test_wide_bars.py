@@ -76,7 +76,8 @@ def test_weights_are_suggested_for_bars_in_y(rng):
 def test_a_scatter_estimated_as_zero_does_not_hand_one_row_all_the_weight(rng):
     x, y_sd = np.linspace(0, 1, 30), np.r_[0, np.full(29, 0.3)]
     y = rng.normal(x, 0.1)
-    model = fit(1, NormalError(sd=0), x, y, {"y_sd": y_sd}, weighting="inverse-variance")
+    with pytest.warns(EIVWarning, match="far too wide"):
+        model = fit(1, NormalError(sd=0), x, y, {"y_sd": y_sd}, weighting="inverse-variance")
     assert model.residual_variance_ == 0
     assert abs(model.intercept_ - y[0]) > 1e-6
 
@@ -188,3 +189,13 @@ def test_a_mild_design_or_doubt_does_not_excuse_wrong_bars(se, design, rng):
     w, y, model.scatter = rng.normal(x, 0.3), rng.normal(x, 0.45), 0
     assert_only(advice(model, w, y, x_sd=0.3, y_sd=0.3, **design), "further from the curve")
     assert not advice(model, w, y, x_sd=0.3, y_sd=0.45, **design)
+
+
+def test_rows_where_the_curve_is_flat_raise_no_false_chi_square(rng):
+    options = {"interactions": [1], "scatter": 0}
+    model, alarms = EIVPolynomialRegressor(1, NormalError(sd=0.2), **options), []
+    for x, c in rng.normal(size=(30, 2, 200)):
+        w, y = rng.normal(x, 0.2), c * x  # The slope, and so a row's noise, vanishes with c.
+        alarms += advice(model, np.c_[w, c], y)
+    assert not alarms
+    assert_only(advice(model, np.c_[w, c], rng.normal(y, 0.3)), "further from the curve")

@@ -39,11 +39,16 @@ def missing_intercept(sample: Sample, evidence: Evidence) -> Array:
     return np.outer(shares * np.sqrt(unevenness), explained)
 
 
+def has_heavy_scores(sample: Sample) -> bool:
+    """Return whether the scores' tails are too heavy for their normal limit, or for signs."""
+    if sample.design.degree < 3 or len(sample) >= _ENOUGH_FOR_TAILS:
+        return False
+    return sample.error_kurtosis > _HEAVY_TAILS and sample.error_variance > _NOTABLE_ERROR
+
+
 def doubts_of_rejection(sample: Sample) -> Iterator[Doubt]:
     """Doubt a rejection under heavy tails, unless the bootstrap could have served instead."""
-    if sample.is_simple or sample.design.degree < 3 or len(sample) >= _ENOUGH_FOR_TAILS:
-        return
-    if sample.error_kurtosis > _HEAVY_TAILS and sample.error_variance > _NOTABLE_ERROR:
+    if not sample.is_simple and has_heavy_scores(sample):
         yield Doubt(
             f"At degree {sample.design.degree}, with an error whose tails are heavy, the "
             "multiplier test rejects true models several times too often in a sample of this "

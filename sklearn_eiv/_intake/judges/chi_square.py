@@ -8,7 +8,7 @@ from scipy import special
 from ..._estimation.fit import Fit, is_weighted
 from ..._estimation.misfit import residuals
 from ..._estimation.weighting import bars_differ_widely
-from ..._kernels.algebra import total
+from ..._kernels.algebra import total, weighted
 from ..._model.sample import Sample
 from ..._warnings import MISFIT, TOO_LARGE, Doubt
 
@@ -72,7 +72,11 @@ def _chi_square(fit: Fit) -> float | None:
     if solution.chi_square is not None:
         return solution.chi_square
     residual, sd = residuals(sample, fit.estimate)
-    return float(total((residual / sd) ** 2, sample.raw.population))
+    # Where the curve is flat a row may be all but exact, and yet lie as far off as the fit's error.
+    weights = sample.raw.weights if is_weighted(fit.options) else None
+    of_the_fit = sample.design.n_free / sample.size * np.mean(weighted(sd**2, weights))
+    variance = np.maximum(sd**2, of_the_fit if weights is None else of_the_fit / weights)
+    return float(total(residual**2 / variance, sample.raw.population))
 
 
 def _effective_degrees(sample: Sample) -> float:

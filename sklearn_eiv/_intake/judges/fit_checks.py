@@ -9,6 +9,7 @@ from ..._estimation.fit import ESTIMATORS, Fit, is_weighted
 from ..._estimation.misfit import residuals
 from ..._estimation.weighting import bars_differ_widely
 from ..._goodness_of_fit.adaptive.evidence import Evidence
+from ..._goodness_of_fit.adaptive.signs import has_heavy_scores
 from ..._goodness_of_fit.protocol import Untestable
 from ..._typing import Array
 from ..._warnings import METHOD, MISFIT, TOO_LARGE, Doubt, standing
@@ -29,8 +30,8 @@ _MOSTLY_ROUNDING = (0.2, 0.39)
 _MOST_RATINGS, _HEAPED_END = 11, 0.04
 # So many rows, due just beyond the last value, are absent by chance once in 1,000 samples.
 _MISSED_BEYOND = 7
-# The rough p-value under which the test of fit would clearly reject.
-_CLEAR_MISFIT = 0.002
+# The rough p-value under which the test would clearly reject. Heavy tails make it far too small.
+_CLEAR_MISFIT, _CLEAR_WITH_HEAVY_TAILS = 0.002, 1e-6
 
 
 class Verdict(NamedTuple):
@@ -180,7 +181,8 @@ def _about_the_degree(fit: Fit) -> Iterator[Doubt]:
         rough_pvalue = np.exp(-Evidence(fit.sample).observed)
     except Untestable:
         return
-    if rough_pvalue < _CLEAR_MISFIT and fit.sample.error_variance < 1:
+    limit = _CLEAR_WITH_HEAVY_TAILS if has_heavy_scores(fit.sample) else _CLEAR_MISFIT
+    if rough_pvalue < limit and fit.sample.error_variance < 1:
         yield Doubt(
             f"The conditions of method={fit.options.method!r} clearly disagree, so the curve is no "
             "polynomial of this degree, or the error has another shape. Its estimate then "
