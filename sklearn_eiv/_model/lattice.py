@@ -59,10 +59,15 @@ def evened(readings: Array, variance: float) -> Array | None:
     return np.interp(readings, values, even) if is_uneven and variance >= step**2 / 12 else None
 
 
+def ties(ordered: Array, tolerance: float) -> tuple[Array, Array]:
+    """Return the first value and the length of each run whose gaps are within the tolerance."""
+    (firsts,) = np.nonzero(np.diff(ordered, prepend=-np.inf) > tolerance)
+    return ordered[firsts], np.diff(firsts, append=len(ordered))
+
+
 def _between_ties(values: Array) -> float:
     """Return the coarsest gap between neighbouring ties that is a lattice's step, or 0."""
-    (firsts,) = np.nonzero(np.diff(values, prepend=-np.inf) > _TIED)
-    distinct, counts = values[firsts], np.diff(firsts, append=len(values))
+    distinct, counts = ties(values, _TIED)
     if counts[counts > 1].sum() < max(_COHERENCE * len(values), 10):
         return 0.0
     # If steps are mixed, the coarser lies between the large heaps.

@@ -11,6 +11,7 @@ from ..._estimation.weighting import bars_differ_widely
 from ..._goodness_of_fit.adaptive.evidence import Evidence
 from ..._goodness_of_fit.adaptive.signs import has_heavy_scores
 from ..._goodness_of_fit.protocol import Untestable
+from ..._model.lattice import ties
 from ..._typing import Array
 from ..._warnings import METHOD, MISFIT, TOO_LARGE, Doubt, standing
 from ..reading.training import Intake
@@ -177,12 +178,14 @@ def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
 
 def _about_the_degree(fit: Fit) -> Iterator[Doubt]:
     """Doubt an estimator that needs a true polynomial, by the default test's own statistic."""
+    if fit.sample.error_variance >= 1:  # The estimator's own doubt says more.
+        return
     try:
         rough_pvalue = np.exp(-Evidence(fit.sample).observed)
     except Untestable:
         return
     limit = _CLEAR_WITH_HEAVY_TAILS if has_heavy_scores(fit.sample) else _CLEAR_MISFIT
-    if rough_pvalue < limit and fit.sample.error_variance < 1:
+    if rough_pvalue < limit:
         yield Doubt(
             f"The conditions of method={fit.options.method!r} clearly disagree, so the curve is no "
             "polynomial of this degree, or the error has another shape. Its estimate then "
@@ -197,11 +200,8 @@ def _about_rounding(intake: Intake, fit: Fit) -> Iterator[Doubt]:
     if not sample.lattice or sample.lattice < 0.2 * sample.x_sd:
         return
     step, error_sd = sample.lattice * sample.units.w_scale, np.sqrt(sample.error_variance)
-    w = np.sort(patterns.thinned(sample.raw.w))
-    # Readings in one heap may differ in their last digits.
-    firsts = np.flatnonzero(np.diff(w, prepend=-np.inf) > step / 100)
-    values, counts = w[firsts].round(2), np.diff(firsts, append=len(w))
-    if len(values) > 2 and _is_a_rating(intake, values, counts, step):
+    values, counts = ties(np.sort(patterns.thinned(sample.raw.w)), step / 100)
+    if len(values) > 2 and _is_a_rating(intake, values.round(2), counts, step):
         yield Doubt(
             f"W takes only {len(values)} values, as a rating does. At the ends of such a scale the "
             "error depends on the true value, and no shape of error describes it, so the test and "

@@ -156,9 +156,11 @@ def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
         one_size &= Trait.DEPENDS_ON_X not in intake.schema.errors[k]._traits
         error_sd = np.sqrt(error_variance) if one_size else 0.0
         yield from _about_exact_columns(w, inputs.z, error_sd, layout.exact_names, name, not k)
-    if (columns := inputs.variables[k].columns) is not None:
+    if k or inputs.study.cluster is not None:
+        return
+    if (columns := inputs.variables[0].columns) is not None:
         w = np.fmax.reduce(columns, axis=1)  # Means of rounded readings have uneven steps.
-    if not k and inputs.study.cluster is None and (shared := patterns.rows_per_reading(w)):
+    if shared := patterns.rows_per_reading(w):
         yield Doubt(
             f"Each reading of W recurs in about {shared:.0f} rows. If those rows share one "
             "measurement, they share its error: the standard errors are then too small and the "

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._model.lattice import ties
 from ..._typing import Array
 from ..reading.scaling import Spread
 
@@ -204,13 +205,12 @@ def rows_per_reading(w: Array) -> float | None:
     """Return how many rows share a typical row's reading, if rounding does not explain it."""
     ordered = np.sort(w[:_ENOUGH_FOR_TIES])
     middle = ordered[len(ordered) * 3 // 4] - ordered[len(ordered) // 4]
-    (ends,) = np.nonzero(ordered[1:] - ordered[:-1] > _TIED * middle)
-    if len(ends) < 3 or len(ends) > 0.6 * len(ordered) or len(ordered) < 10:
+    values, counts = ties(ordered, _TIED * middle)
+    if not 3 <= len(values) - 1 <= 0.6 * len(ordered) or len(ordered) < 10:
         return None
-    counts = np.diff(ends, prepend=-1, append=len(ordered) - 1)
-    shared, gaps = counts @ counts / len(ordered), ordered[ends + 1] - ordered[ends]
+    shared, gaps = counts @ counts / len(ordered), np.diff(values)
     if not np.ptp(counts):
-        return None if _is_laid_out(ordered[np.append(ends, -1)], counts) else float(shared)
+        return None if _is_laid_out(values, counts) else float(shared)
     # Rounding, even before a log or a change of units, makes neighbouring gaps alike. So few
     # readings that they leave holes among the rounded values are mostly lone ones.
     irregular = np.median(np.abs(np.diff(np.log(gaps)))) > 0.5 and gaps.max() > 4.5 * gaps.min()
