@@ -16,6 +16,9 @@ from sklearn_eiv import (
     ProportionalError,
     ResidualDisplay,
 )
+from sklearn_eiv._intake.judges.chi_square import _effective_degrees
+from sklearn_eiv._intake.reading.arguments import Data, Model, RowArguments
+from sklearn_eiv._intake.reading.training import read_sample
 
 WEIGHTED = [
     {"method": "odr", "scatter": 0},
@@ -199,3 +202,16 @@ def test_rows_where_the_curve_is_flat_raise_no_false_chi_square(rng):
         alarms += advice(model, np.c_[w, c], y)
     assert not alarms
     assert_only(advice(model, np.c_[w, c], rng.normal(y, 0.3)), "further from the curve")
+
+
+def test_the_effective_degrees_of_chi_square(rng):
+    """Its relative variance is 2 / ν, and an sd known to a fraction se adds about (2 se)²."""
+
+    def degrees(se=None, **design):
+        data = Data(rng.normal(size=(102, 1)), rng.normal(size=102), RowArguments(**design))
+        return _effective_degrees(read_sample(Model(1, NormalError(sd=0.5, se=se)), data).sample)
+
+    assert degrees() == pytest.approx(100)
+    assert 2 / degrees(se=0.05) == pytest.approx(2 / 100 + 0.2**2, rel=0.01)
+    assert degrees(clusters=np.arange(102) // 3) == pytest.approx(100 / 3)
+    assert degrees(survey_weight=np.resize([1, 3], 102)) == pytest.approx(100 * 0.8)
