@@ -42,6 +42,7 @@ class Solution:
     least_squares: Array  # the coefficients that ignore the error
     is_singular: bool  # whether the terms fail to determine the coefficients
     correction: float = 1.0  # the fraction of the correction that was applied
+    held_back: Array | None = None  # the fraction of each coefficient that a ridge withheld
     conflict: Conflict | None = None
     chi_square: float | None = None  # the least, with the stated scatter or with none
     converged: bool = True

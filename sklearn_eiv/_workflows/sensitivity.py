@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from .._estimation.moments.stabiliser import exceeds_unexplained_spread
+from .._estimation.moments.multiples import exceeds_unexplained_spread
 from .._estimators.goodness_of_fit import PolynomialFitTest, run_test
 from .._estimators.regressor import EIVPolynomialRegressor, fit_regressor
 from .._intake.reading.arguments import Data, RowArguments

@@ -9,7 +9,8 @@ from ordinary import assert_rate
 from scipy import stats
 
 from sklearn_eiv import EIVPolynomialRegressor, EIVWarning, NormalError
-from sklearn_eiv._estimation.moments.stabiliser import _ALWAYS_SAFE, exceeds_unexplained_spread
+from sklearn_eiv._estimation.moments.multiples import exceeds_unexplained_spread
+from sklearn_eiv._estimation.moments.stabiliser import _ALWAYS_SAFE
 from sklearn_eiv._estimators.regressor import fit_regressor
 from sklearn_eiv._inference.scatter import Scatter
 from sklearn_eiv._intake.reading.arguments import Data, RowArguments

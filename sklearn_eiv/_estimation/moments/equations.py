@@ -110,7 +110,7 @@ class MomentEquations:
     def __init__(self, sample: Sample) -> None:
         self.sample, self.design = sample, sample.design
         self.stand_ins = StandIns(sample.law, 2 * self.design.degree, None, sample.variations)
-        self._sums, self._error_sums, self._v_covariance = self._sum_features()
+        self.sums, self._error_sums, self._v_covariance = self._sum_features()
         self.naive, self.excess = self._matrices(self.stand_ins.at_zero)
 
     def uncorrected(self) -> Array:
@@ -119,7 +119,7 @@ class MomentEquations:
         first = (1 + design.n_multipliers) * width
         linear = np.arange(first, first + len(design) + 1 - design.n_curve)
         places = np.concatenate([design.multiplier * width + design.function, linear])
-        return self._sums[places[:, None], places]
+        return self.sums[places[:, None], places]
 
     def changes(self, theta: Array) -> tuple[Array, Array]:
         """Return how far one unit of each variation moves G θ and V θ. Each may have its own θ."""
@@ -132,20 +132,21 @@ class MomentEquations:
             changes[:, k] *= variation.gain
         return changes[0], changes[1]
 
-    def scores(self, coef: Array, correction: float) -> Iterator[Scores]:
-        """Yield each row's (G - aV) θ, where a is `correction`.
+    def scores(self, coef: Array, applied: Values) -> Iterator[Scores]:
+        """Yield each row's (G - AV) θ, where A, a number or a matrix, is the fraction `applied`.
 
         Forming it row by row, and not from the sums, keeps its digits when the noise is tiny.
         """
         design = self.design
         for rows in self.sample.blocks(3 * BLOCK):
             row = row_moments(rows, design, self.stand_ins, coef)
-            applied = product(None if correction == 1 else np.array(correction), rows.annihilator)
             values = row.terms * row.residual
             if not self.sample.is_exact:
-                values[: design.n_curve] -= weighted(row.curve_excess, applied)
+                excess = weighted(row.curve_excess, rows.annihilator)
+                _remove(values, applied, slice(design.n_curve), excess)
             if row.noisy_excess is not None:
-                values[design.noisy] -= weighted(row.noisy_excess[:-1], applied)
+                excess = weighted(row.noisy_excess[:-1], rows.annihilator)
+                _remove(values, applied, design.noisy, excess)
             values, instruments = weighted(values, rows.weights), weighted(row.terms, rows.weights)
             yield Scores(rows, values, instruments, row.residual)
 
@@ -191,7 +192,7 @@ class MomentEquations:
             slice(design.n_curve),
             design.noisy,
         )
-        naive, excess = moment_matrices(design, corrections, self._sums, sums)
+        naive, excess = moment_matrices(design, corrections, self.sums, sums)
         if self.sample.is_exact:
             return naive, np.zeros_like(excess)
         if raw.u_covariance is not None:
@@ -202,6 +203,14 @@ class MomentEquations:
             excess[noisy.start : -1, noisy] = self._v_covariance * of_v
             excess[-1, noisy] = excess[noisy, -1]
         return naive, excess
+
+
+def _remove(values: Array, applied: Values, place: slice, excess: Array) -> None:
+    """Subtract A times an excess that is zero but in this place."""
+    if isinstance(applied, np.ndarray):
+        values -= applied[:, place] @ excess
+    else:
+        values[place] -= excess if applied == 1 else applied * excess
 
 
 def _into_terms(design: Design, table: Array, sums: Array) -> Array:

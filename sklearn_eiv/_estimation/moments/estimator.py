@@ -14,12 +14,13 @@ from ..._model.rows import product
 from ..._model.sample import Sample
 from ..._model.sampling import Totals
 from ..._model.support import Support
-from ..._typing import Array
+from ..._typing import Array, Values
 from ..._warnings import Doubt
 from ..least_squares import LeastSquares, is_singular, solve_moments
 from ..protocol import Estimator, Options, Solution
 from .equations import MomentEquations
-from .stabiliser import stabilise
+from .ridge import Ridge
+from .stabiliser import Stabiliser, stabilise
 
 # Past this condition number, one step of iterative refinement no longer restores the digits.
 _ILL_CONDITIONED = 1e6
@@ -54,34 +55,48 @@ class CorrectedMoments(Estimator):
         equations, design = MomentEquations(sample), sample.design
         plain = LeastSquares.from_moments(sample, equations.uncorrected())
         whitener, condition = design.whitening(equations.naive[:-1, :-1])
-        correction, conflict, reliability = stabilise(equations, whitener, design.constraint[:, -1])
-        correction = correction if options.stabilize else 1.0
+        stabiliser, conflict, reliability = stabilise(equations, whitener)
+        stabiliser = stabiliser if options.stabilize else Stabiliser()
+        ridge, applied = stabiliser.ridge, stabiliser.applied
 
-        system = equations.naive - correction * equations.excess
-        inverse = inverse_within(system[:-1, :-1], whitener)
-        coef = solve_moments(system, inverse, design)
+        system = equations.naive - stabiliser.fraction * equations.excess
+        system = system if ridge is None else system + ridge.penalty
+        gain = inverse_within(system[:-1, :-1], whitener)
+        coef = solve_moments(system, gain, design)
+        gain = gain if ridge is None else ridge.after(gain)  # (G - AV)⁻¹
         # Each pass over the residuals is also a step of iterative refinement.
         for _ in range(1 if condition < _ILL_CONDITIONED else 3):
-            tally, of_scatter = _residual_pass(equations, coef, correction, plain.hat)
-            coef = coef + inverse @ tally.totals.mean
+            tally, of_scatter = _residual_pass(equations, coef, applied, plain.hat)
+            coef = coef + gain @ tally.totals.mean
 
         theta = np.append(-coef, 1)
-        changes = _changes(equations, theta, correction, inverse)
-        scores = partial(equations.scores, coef, correction)
-        # A cut that a few far rows forced leaves the rest biased. One by chance only undoes excess.
-        forced = tally.squared_leverage / np.hypot(1, tally.squared_leverage)
-        bias = forced * (1 - correction) * inverse @ equations.excess[:-1] @ theta[:, None]
+        changes, scatter_changes = _changes(equations, theta, stabiliser, gain)
+        shortfall = partial(_shortfall, equations, stabiliser.fraction * gain)
+        held, doubted = map(shortfall, (ridge, stabiliser.whole_ridge))
         linear = Linearisation(
-            sample, coef, inverse, changes[:, :-1], scores, sample.take, tally, bias
+            sample,
+            coef,
+            gain,
+            changes,
+            partial(equations.scores, coef, applied),
+            sample.take,
+            tally,
+            bias=_forced(tally)
+            * (1 - stabiliser.fraction)
+            * gain
+            @ equations.excess[:-1]
+            @ theta[:, None],
+            debiased_gain=None if doubted is None else gain + doubted @ gain,
         )
         from_error = float(theta @ equations.excess @ theta)
-        own_variance = sample.covariance(of_scatter, changes @ theta[:, None])[0, 0]
+        own_variance = sample.covariance(of_scatter, scatter_changes)[0, 0]
         return MomentSolution(
             linearisation=linear,
             scatter=_scatter(linear, from_error, own_variance, system),
             least_squares=coef if sample.is_exact else plain.coef,
             is_singular=is_singular(design, whitener, condition),
-            correction=correction,
+            correction=stabiliser.overall(equations.excess, whitener),
+            held_back=None if held is None else held.diagonal(),
             conflict=conflict,
             equations=equations,
             reliability=reliability,
@@ -89,25 +104,41 @@ class CorrectedMoments(Estimator):
 
 
 def _residual_pass(
-    equations: MomentEquations, coef: Array, correction: float, hat: Hat
+    equations: MomentEquations, coef: Array, applied: Values, hat: Hat
 ) -> tuple[Tally, Totals]:
-    """Return the tally of the scores, and the totals of each row's part in θ'(G - aV)θ."""
+    """Return the tally of the scores, and the totals of each row's part in θ'(G - AV)θ."""
     tally, of_scatter = Tally(equations.sample, hat), Totals(equations.sample.sampling)
-    for scores in equations.scores(coef, correction):
+    for scores in equations.scores(coef, applied):
         tally.add(scores)
         of_y = weighted(scores.rows.y * scores.residual, scores.rows.weights)
         of_scatter.add(scores.rows, (of_y - coef @ scores.values)[None])
     return tally, of_scatter
 
 
-def _changes(equations: MomentEquations, theta: Array, correction: float, inverse: Array) -> Array:
-    """Return how far one unit of each variation moves (G - aV) θ."""
+def _changes(
+    equations: MomentEquations, theta: Array, stabiliser: Stabiliser, gain: Array
+) -> tuple[Array, Array]:
+    """Return how far one unit of each variation moves the mean score, and θ'(G - aV)θ."""
+    error, applied = equations.sample.error, np.transpose(stabiliser.applied)
     naive, excess = equations.changes(theta)
-    error = equations.sample.error
     if error.rivals:
-        shifts = (naive - correction * excess)[:, :-1] @ inverse
+        shifts = (naive[:, :-1] - np.dot(excess[:, :-1], applied)) @ gain.T
         naive, excess = equations.changes(error.under_rivals(theta, shifts))
-    return naive - correction * excess
+    of_scatter = (naive - stabiliser.fraction * excess) @ theta[:, None]
+    return naive[:, :-1] - np.dot(excess[:, :-1], applied), of_scatter
+
+
+def _shortfall(equations: MomentEquations, gain: Array, ridge: Ridge | None) -> Array | None:
+    """Return S, such that the ridge leaves the estimate short of the true β by S β."""
+    return None if ridge is None else gain @ ridge.withheld @ equations.excess[:-1, :-1]
+
+
+def _forced(tally: Tally) -> float:
+    """Return how far a few far rows forced a under 1, which leaves the rest biased.
+
+    A cut that came by chance only undoes an excess.
+    """
+    return float(tally.squared_leverage / np.hypot(1, tally.squared_leverage))
 
 
 def _scatter(

@@ -1,123 +1,88 @@
-"""How much of the correction the data support, and whether they contradict the error.
+"""How much of the correction the data support.
 
-Both rest on ρ, the smallest positive generalised eigenvalue in det(G - ρV) = 0: the largest
-multiple of the stated error that leaves possible moments. The idea is that of Cheng,
-Schneeweiss and Thamerus (2000).
+A ridge F holds back the weak directions of the terms. Then, after Cheng, Schneeweiss and Thamerus
+(2000), only the fraction a of the correction is applied if the whole would leave no possible
+moments of the terms with Y. The estimate solves (G + F - aV) θ = 0.
 """
 
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.algebra import whitening
 from ..._model.sample import Sample
-from ..._typing import Array
+from ..._typing import Array, Values
 from ..protocol import Conflict
 from .equations import MomentEquations
+from .multiples import find_conflict, largest_multiples
+from .ridge import Ridge, ridges
 
 # Equation (4) is tame while the correction takes no more than this fraction of the terms' moments
 # in any direction, however few the rows and however closely Y follows the curve.
 _ALWAYS_SAFE = 0.1
-# An error that takes a smaller fraction than this cannot move the estimate enough to warn of.
-_NEGLIGIBLE = 0.02
-# The data contradict the error if log ρ is under -7 × 2.1^(order - 1) × tails / √n. That is
-# several standard errors of log ρ, which grow by about this factor with each order. By
-# simulation, it fires in well under 1% of samples whose error is stated rightly.
-_ALARM, _ALARM_GROWTH = 7, 2.1
-# In a huge sample, a smaller shortfall than this is not worth a warning.
-_LARGEST_ALARMING = 0.9
 
 
 class Stabiliser(NamedTuple):
-    """The fraction a of the correction to apply, and what was found on the way."""
+    """What is held back of equation (4); by default, nothing."""
 
-    correction: float
+    fraction: float = 1.0  # a
+    ridge: Ridge | None = None
+    whole_ridge: Ridge | None = None  # the one whose bias the intervals allow for
+
+    @property
+    def applied(self) -> Values:
+        """A, for which the estimate also solves (G - AV) θ = 0. With no ridge it is just a."""
+        if self.ridge is None:
+            return self.fraction
+        return self.fraction * (np.eye(len(self.ridge.directions)) - self.ridge.withheld)
+
+    def overall(self, excess: Array, whitener: Array) -> float:
+        """Return tr(G⁻¹AV) / tr(G⁻¹V), the fraction of the correction over all directions."""
+        if self.ridge is None:
+            return self.fraction
+        whole = excess[:-1, :-1] @ whitener
+        return float(
+            np.clip(np.vdot(whitener, self.applied @ whole) / np.vdot(whitener, whole), 0, 1)
+        )
+
+
+class Findings(NamedTuple):
+    """What the moments say of the stated error."""
+
+    stabiliser: Stabiliser
     conflict: Conflict | None
     reliability: float  # the least fraction of the terms' moments, in any direction, that is true
 
 
-def stabilise(equations: MomentEquations, whitener: Array, origin: Array) -> Stabiliser:
-    """Return a = ρ (n - q - 3) / (n + 1), at most 1.
+def stabilise(equations: MomentEquations, whitener: Array) -> Findings:
+    """Find the ridge, and then a. `whitener` whitens the free terms.
 
-    `whitener` whitens the free terms, and `origin` is a θ that meets the design's constraint.
+    In that order, one weak direction does not cost the others their correction.
     """
-    sample = equations.sample
+    sample, design, excess = equations.sample, equations.design, equations.excess
     if sample.is_exact:
-        return Stabiliser(1.0, None, 1.0)
-    rho_terms, rho = _largest_multiples(equations.naive, equations.excess, whitener, origin)
-    conflict, shortfall = None, 1.0
-    if rho <= _LARGEST_ALARMING and rho_terms * _NEGLIGIBLE < 1:
-        conflict, shortfall = _conflict(equations)
-    if sample.design.degree > 1:
+        return Findings(Stabiliser(), None, 1.0)
+    origin, n_terms = design.constraint[:, -1], whitener.shape[1]
+    rho_terms, rho = largest_multiples(equations.naive, excess, whitener, origin)
+    conflict, shortfall = find_conflict(equations, rho_terms, rho)
+    reliability = max(1 - 1 / rho_terms, 0)
+    ridge, whole_ridge = ridges(equations, whitener, reliability)
+    if ridge is not None:
+        raised = equations.naive + ridge.penalty
+        rho_terms, rho = largest_multiples(raised, excess, ridge.whitening(whitener), origin)
+    if design.degree > 1:
         rho *= max(shortfall, 0.5)  # At the edge of the possible moments, a curve is wild.
+    fraction = min(max(_supported(sample, rho, n_terms), _ALWAYS_SAFE * rho_terms), 1.0)
+    return Findings(Stabiliser(fraction, ridge, whole_ridge), conflict, reliability)
+
+
+def _supported(sample: Sample, rho: float, n_terms: int) -> float:
+    """Return ρ (n - q - 3) / (n + 1)."""
     used = sample.design.n_exact if sample.raw.annihilator is not None else 0
-    n, q = max(sample.sampling.n_readings - used, 0), whitener.shape[1] - used
+    n, q = max(sample.sampling.n_readings - used, 0), n_terms - used
     room = max(n - q - 3, 0) / (n + 1)
     supported = rho * room if room else 0
     if sample.sampling.shares_readings:
         # Equation (4) overcorrects by a fraction of about (q + 2) / n. That is lost in the noise of
         # Y, unless many rows average it away at each reading.
-        supported = min(supported, 1 - (q + 2) / max(n, q + 2))
-    correction = min(max(supported, _ALWAYS_SAFE * rho_terms), 1.0)
-    return Stabiliser(correction, conflict, max(1 - 1 / rho_terms, 0))
-
-
-def exceeds_unexplained_spread(sample: Sample) -> bool:
-    """Return whether var U clearly passes the variance of W about its regression on Y and z.
-
-    U is independent of both, so that bounds it whatever the curve. The log of a residual
-    variance has standard error √(2/n), and "clearly" is 2.6 of those: one sample in 200.
-    """
-    if sample.is_exact or not sample.design.degree:
-        return False
-    sample = sample.allowing_for_covariates() if sample.has_many_covariates else sample
-    used = 2 + len(sample.design) - sample.design.n_curve
-    n = max(sample.sampling.n_readings - used, 1)
-    rho = _up_to(MomentEquations(sample), 1) * (1 if sample.has_many_covariates else 1 + used / n)
-    return bool(rho < sample.error.least_multiple * np.exp(-2.6 * np.sqrt(2 / n) - 3 / n))
-
-
-def _largest_multiples(
-    naive: Array, excess: Array, whitener: Array, origin: Array
-) -> tuple[float, float]:
-    """Return ρ for the terms alone, and for the terms with Y."""
-    both = np.zeros((len(whitener) + 1, whitener.shape[1] + 1))
-    both[:-1, :-1] = whitener
-    theta = origin - both @ (both.T @ (naive @ origin))
-    # The floor keeps an exact fit, or a constant Y, from dividing by zero.
-    both[:, -1] = theta / max(theta @ naive @ theta, 1e-15) ** 0.5
-    whitened = np.array([both.T @ excess @ both] * 2)
-    whitened[0, -1] = whitened[0, :, -1] = 0
-    alone, with_y = np.linalg.eigvalsh(whitened)[:, -1].tolist()
-    return (1 / alone if alone > 0 else np.inf), (1 / with_y if with_y > 0 else np.inf)
-
-
-def _up_to(equations: MomentEquations, degree: int) -> float:
-    """Return ρ for the model with no power of x above `degree`."""
-    design = equations.design
-    kept = np.r_[np.flatnonzero(design.function <= degree), design.n_curve : len(design) + 1]
-    naive, excess = equations.naive[np.ix_(kept, kept)], equations.excess[np.ix_(kept, kept)]
-    return _largest_multiples(naive, excess, whitening(naive[:-1, :-1])[0], np.eye(len(kept))[-1])[
-        1
-    ]
-
-
-def _conflict(equations: MomentEquations) -> tuple[Conflict | None, float]:
-    """Return the lowest degree whose ρ is under what chance explains, and the least such ratio."""
-    sample = equations.sample
-    n = sample.sampling.n_readings
-    if sample.raw.annihilator is not None:
-        n = max(n - sample.design.n_exact, 1)
-    if len(sample) <= len(sample.design) + 1:  # Y has no scatter left to show.
-        return None, 1.0
-    conflict, shortfall = None, 1.0
-    for degree in range(1, sample.design.degree + 1):
-        rho = _up_to(equations, degree)
-        # Tails heavier than the normal's let a few rows decide the moments.
-        tails = max(equations.naive[degree, degree] / prod(range(1, 2 * degree, 2)), 1)
-        chance = _ALARM * _ALARM_GROWTH ** (degree - 1) * tails / np.sqrt(n)
-        bound = sample.error.least_multiple * min(_LARGEST_ALARMING, np.exp(-chance))
-        if rho < bound:
-            conflict, shortfall = conflict or Conflict(rho, degree), min(shortfall, rho / bound)
-    return conflict, shortfall
+        return min(supported, 1 - (q + 2) / max(n, q + 2))
+    return supported
