@@ -43,6 +43,9 @@ def fit_curve(sample: Sample, options: Options) -> Fit:
     solution = ESTIMATORS[options.method].solve(sample, options)
     linear, scatter = solution.linearisation, solution.working_scatter
     matrix, cov_type, degrees, shares = covariance_of(linear, scatter, options.cov_type)
+    default = None
+    if cov_type == "sandwich" and not sample.is_exact:  # The score rests on the default.
+        default = covariance_of(linear, scatter, "auto").matrix
     estimate = Estimate(
         method=options.method,
         coef=linear.coef,
@@ -52,6 +55,7 @@ def fit_curve(sample: Sample, options: Options) -> Fit:
         least_squares=solution.least_squares,
         scatter=solution.scatter,
         shares=shares,
+        default_covariance=default,
     )
     return Fit(sample, options, solution, estimate)
 

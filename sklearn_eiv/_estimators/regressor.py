@@ -19,6 +19,7 @@ from .._intake.reading.parameters import check_flag, check_option
 from .._intake.reading.training import Intake, read_sample
 from .._intake.statements.base import ErrorStatement
 from .._results.fitted_curve import FittedCurve
+from .._results.summary import NEARLY_ALL
 from .._warnings import Doubt, UndefinedScoreWarning, warn, warn_of
 from .base import Estimator
 from .questions import CurveQuestions, fitted_parts, read_rows
@@ -216,10 +217,9 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
     ) -> float:
         """Return an R² that allows for the error in X.
 
-        It is one minus the squared error of the curve at the true X, over var Y. That error
-        is estimated without bias, floored at zero, and raised by charges for the noise of its
-        correction and of the curve. With no error it is the ordinary R². It can compare
-        degrees, but not sizes of the error.
+        It estimates the R² that the fitted curve would have on these rows if their true X were
+        known, less a charge for the curve's own uncertainty, which fades with more rows. With no
+        error it is the ordinary R². It can compare degrees, but not sizes of the error.
 
         Parameters
         ----------
@@ -232,12 +232,13 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         x_sd, y_sd, xy_corr, error_cov : float or array-like, optional
             The error bars of these rows. Needed if `fit` had per-row bars.
         clusters, strata, survey_weight : array-like of shape (n_samples,), optional
-            The design of these rows.
+            The design of these rows. The score is a mean, so only the weights move it.
 
         Returns
         -------
         float
-            At most 1. NaN, with a warning, for a single row.
+            At most 1, and far below 0 for a curve that the data hardly determine. NaN, with
+            a warning, for a single row.
         """
         rows = RowArguments(
             x_sd, y_sd, xy_corr, error_cov, clusters, strata, survey_weight, sample_weight
@@ -257,7 +258,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
                 "not the population. Pass survey_weight= (1 for equal weights). In a search, first "
                 "call sklearn.set_config(enable_metadata_routing=True)."
             )
-        return corrected_r2(sample, curve.estimate)
+        return corrected_r2(sample, curve.estimate, curve.size)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_curve")
@@ -355,6 +356,11 @@ def _curve_of(intake: Intake, fit: Fit, verdict: Verdict) -> FittedCurve:
     if design.n_noisy:
         names = intake.schema.layout.variable_names
         facts["reliabilities"] = dict(zip(names[1:], intake.reliabilities[1:], strict=True))
+    if (held_back := fit.solution.held_back) is not None:
+        layout = intake.schema.layout
+        fractions = held_back[layout.term_order(design.degree)]
+        terms = zip(layout.term_names(design.degree), fractions, strict=True)
+        facts["_held_back"] = tuple(name for name, part in terms if part > 1 - NEARLY_ALL)
     confounded = (k and design.n_curve + k - 1 for k in intake.confounded.nonzero()[0].tolist())
     return FittedCurve(
         design.degree,

@@ -24,10 +24,16 @@ class Estimate:
     least_squares: Array
     scatter: Scatter
     shares: Shares | None = None  # None where every contrast has that many
+    default_covariance: Array | None = None  # where the plain sandwich was asked for
 
     def variances(self, contrasts: Array) -> Array:
         """Return the variance of each contrast, as far as the residuals show it."""
-        return np.maximum(np.einsum("ij,ij->j", self.covariance @ contrasts, contrasts), 0)
+        return _variances(self.covariance, contrasts)
+
+    def risks(self, contrasts: Array) -> Array:
+        """Return the same under the default covariance, which allows for any bias."""
+        default = self.default_covariance
+        return _variances(self.covariance if default is None else default, contrasts)
 
     def are_unseen(self, contrasts: Array) -> Array:
         """Return whether each contrast rests on one cluster alone, and has no standard error."""
@@ -68,3 +74,7 @@ class Estimate:
 def t_multiple(confidence_level: float, degrees_of_freedom: Values) -> Array:
     """Return the two-sided quantile of Student's t."""
     return -special.stdtrit(degrees_of_freedom, (1 - confidence_level) / 2)
+
+
+def _variances(covariance: Array, contrasts: Array) -> Array:
+    return np.maximum(np.einsum("ij,ij->j", covariance @ contrasts, contrasts), 0)

@@ -9,8 +9,9 @@ from scipy import special
 from .._typing import Array
 from .report import Report, Reported, format_degrees, format_number, format_pvalue, optional_import
 
-# A correction that is cut by less than this leaves no bias worth a note.
-_NEARLY_ALL = 0.95
+# So much of the correction, or of a coefficient, leaves no bias worth a note.
+NEARLY_ALL = 0.95
+_MOST_NAMED = 5
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -89,6 +90,7 @@ class Summary(Reported):
     _partial_reliability: float | None = None
     _reuses_labels: bool = False
     _shares_readings: bool = False
+    _held_back: tuple[str, ...] = ()
 
     def to_frame(self) -> Any:
         """Return the table as a pandas DataFrame, with a row for each term."""
@@ -203,13 +205,26 @@ class Summary(Reported):
                 "stated errors explain."
                 + (f" It may still be as large as {limit}." if limit else "")
             )
-        if self.correction < _NEARLY_ALL:
-            remedy = "A lower degree, or method='fourier'," if self.degree > 1 else "More rows"
-            notes.append(
+        if self._held_back or self.correction < NEARLY_ALL:
+            notes.append(self._of_the_stabiliser())
+        return notes
+
+    def _of_the_stabiliser(self) -> str:
+        remedy = "More rows, or a lower degree," if self.degree > 1 else "More rows"
+        if not self._held_back:
+            return (
                 "The data do not support the whole correction, so it was reduced. The estimates "
                 f"then keep some of the bias of least squares. {remedy} may do better."
             )
-        return notes
+        names = ", ".join(self._held_back[:_MOST_NAMED])
+        if len(self._held_back) > _MOST_NAMED:
+            names += f" and {len(self._held_back) - _MOST_NAMED} more"
+        allowance = "do not allow" if self.cov_type == "sandwich" else "are widened to allow"
+        return (
+            "The data determine some terms too poorly to correct them in full, so these were held "
+            f"back: {names}. They, and the terms that go with them, keep some of the bias of least "
+            f"squares. The intervals {allowance} for that. {remedy} may do better."
+        )
 
 
 def data_facts(summary: Summary) -> list[tuple[str, str]]:

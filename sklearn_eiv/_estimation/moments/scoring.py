@@ -4,46 +4,42 @@ import numpy as np
 
 from ..._errors.stand_ins import StandIns
 from ..._inference.estimate import Estimate
-from ..._kernels.algebra import total, weighted
+from ..._kernels.algebra import total
 from ..._model.sample import Sample
-from ..._model.sampling import Totals
 from .equations import row_moments
 
-# The fraction of each of the two charges. By simulation, with none a search picks wild curves of
-# high degree, and with the whole it misses real terms.
-_CHARGE = 0.5
+# The charge is this times log n, as BIC's grows. By simulation, with half as much a search picks
+# too high a degree, and with twice as much it misses real terms.
+_CHARGE = 0.25
 
 
-def corrected_r2(sample: Sample, estimate: Estimate) -> float:
+def corrected_r2(sample: Sample, estimate: Estimate, n_fitted: float) -> float:
     """Return one minus a cautious estimate of the mean squared error at the true x, over var Y.
 
-    The unbiased estimate alone rewards wild curves, whose corrected error swings far below
-    zero. So it is floored at zero and two charges are added, which both vanish with the error:
-    for the standard error of the correction, and for the curve's own sampling variance, in the
-    fraction that the error has of the squared residual.
+    The unbiased estimate is θ'(G - V)θ on these rows. It is so noisy for a poorly determined curve
+    that a search would pick one by luck. So it is floored at zero, and charged for the curve's own
+    variance, in the fraction that the error has of the squared residual θ'Gθ.
     """
     design, coef = sample.design, estimate.coef
-    stand_ins, totals = StandIns(sample.law, 2 * design.degree), Totals(sample.sampling)
+    stand_ins = StandIns(sample.law, 2 * design.degree)
     centre = total(sample.raw.y, sample.raw.population) / sample.size
     centre = (centre - sample.units.y_centre) / sample.units.y_scale
-    sums = np.zeros(3)
+    sums = np.zeros(4)
     for rows in sample.blocks():
         terms = design.row(rows)
-        fitted, variance = coef @ terms, estimate.variances(terms)
-        plain, correction = (rows.y - fitted) ** 2, np.zeros(len(rows))
+        residual, excess = rows.y - coef @ terms, np.zeros(len(rows))
         if not sample.is_exact:
             row = row_moments(rows, design, stand_ins, coef)
-            correction = row.residual**2 + coef[: design.n_curve] @ row.curve_excess - plain
+            residual, excess = row.residual, -coef[: design.n_curve] @ row.curve_excess
             if row.noisy_excess is not None:
-                correction -= design.noisy_theta(coef) @ row.noisy_excess
-        totals.add(rows, weighted(correction, rows.survey)[None])
-        sums += total(np.array([plain, variance, (rows.y - centre) ** 2]), rows.population)
-    plain_mean, curve_variance, y_variance = sums / sample.size
+                excess += design.noisy_theta(coef) @ row.noisy_excess
+        parts = [residual**2, excess, estimate.risks(terms), (rows.y - centre) ** 2]
+        sums += total(np.array(parts), rows.population)
+    naive, from_error, curve_variance, y_variance = sums / sample.size
 
-    error = max(plain_mean + totals.mean[0], 0)
-    removed = 1 - error / plain_mean if error < plain_mean else 0
-    std_error = np.sqrt(max(totals.covariance(np.empty((0, 1)))[0, 0], 0))
-    error += _CHARGE * (std_error + removed * curve_variance)
+    error = max(naive - from_error, 0)
+    if error < naive:
+        error += _CHARGE * np.log(max(n_fitted, 1)) * (1 - error / naive) * curve_variance
     if np.ptp(sample.raw.y) == 0:
         return float(error < 1e-24)  # As sklearn.metrics.r2_score does for a constant Y.
     return float(1 - error / y_variance)
