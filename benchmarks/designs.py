@@ -135,4 +135,5 @@ def calibration(rng, n, curve, bars, scatter=0.0):
     return *readings, {"x_sd": x_sd, "y_sd": y_sd}
 
 
-DESIGNS = NULLS | FURTHER_NULLS | ALTERNATIVES | MISSTATED
+WEAK = {"quadratic-reliability-0.5": replace(_quadratic, error_sd=sd_for(0.5))}
+DESIGNS = NULLS | FURTHER_NULLS | ALTERNATIVES | MISSTATED | WEAK

@@ -1,7 +1,7 @@
 """Bias, error and coverage of both estimators, beside least squares and orthogonal regression."""
 
 import numpy as np
-from designs import NULLS
+from designs import DESIGNS, NULLS
 from harness import Study, percent, span
 from rivals import least_squares, orthogonal_fit
 
@@ -12,11 +12,12 @@ ESTIMATORS = ("least squares", "odrpack", "equation (4)", '`"moments"`', '`"four
 CELLS = [
     ("paper-normal", 200),
     *((name, n) for name in ("quadratic", "cubic") for n in (50, 200, 2000)),
+    ("quadratic-reliability-0.5", 200),
 ]
 
 
 def accuracy_trial(rng, name, n):
-    design = NULLS[name]
+    design = DESIGNS[name]
     X, y = design.simulate(rng, n)
     naive = least_squares(X, y, design.degree)
     fits = [(naive.params, naive.bse), orthogonal_fit(X, y, design.degree, design.error_sd, 1.0)]
