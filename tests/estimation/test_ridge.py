@@ -1,0 +1,148 @@
+"""The ridge that holds back the weak directions, and the intervals that allow for it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from answers import coefficients, fit
+from literal_stabiliser import Stabilised
+from numpy.polynomial import Polynomial
+from numpy.testing import assert_allclose
+from ordinary import assert_rate, make_study, sd_ratios
+
+from sklearn_eiv import EIVPolynomialRegressor, LaplaceError, NormalError
+from sklearn_eiv._estimation.moments import estimator, own_squares
+from sklearn_eiv._estimators.regressor import fit_regressor
+from sklearn_eiv._intake.reading.arguments import Data, RowArguments
+
+# Among hundreds of samples a few earn a warning, and those count like the rest.
+simulation = pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+FEATURES = ["plain", "noisy correlated", "interaction", "survey", "clusters strata survey"]
+
+
+def weak_study(words, degree, rng, **options):
+    study, X, named, rows = make_study(words, degree, rng, n=120, n_exact=1, sd=1.1)
+    # More noise keeps Y from cutting the correction in every sample.
+    study = replace(study, y=rng.normal(study.y, 3))
+    model = EIVPolynomialRegressor(degree, **named | options).fit(X, study.y, **rows)
+    return study, model
+
+
+@pytest.mark.parametrize("words", [*FEATURES, "noisy correlated interaction survey"])
+@pytest.mark.parametrize("has_intercept", [True, False])
+def test_the_fit_is_as_the_manual_states(words, has_intercept, rng):
+    study, model = weak_study(words, 3, rng, cov_type="sandwich", fit_intercept=has_intercept)
+    expected, free = Stabilised(study, has_intercept), slice(not has_intercept, None)
+    assert expected.correction < 0.97 * expected.fraction
+    assert_allclose(coefficients(model)[free], expected.coef, rtol=1e-6)
+    assert model.correction_ == pytest.approx(expected.correction)
+    assert_allclose(sd_ratios(model.covariance_[free, free], expected.sandwich), 1, rtol=1e-6)
+
+
+@simulation
+def test_the_fit_is_as_stated_whether_the_ridge_acts_or_y_cuts_the_correction(rng):
+    kinds = set()
+    for _ in range(40):
+        study, X, _, rows = make_study("plain", 2, rng, n=50, n_exact=0, sd=1)
+        model, expected = EIVPolynomialRegressor(2).fit(X, study.y, **rows), Stabilised(study)
+        assert_allclose(coefficients(model), expected.coef, rtol=1e-6)
+        kinds.add((expected.fraction < 1, expected.correction < 0.999 * expected.fraction))
+    assert {(False, False), (False, True), (True, True)} <= kinds
+
+
+@pytest.mark.parametrize("words", ["plain", "noisy correlated interaction"])
+def test_the_default_covariance_is_that_of_the_estimate_less_its_bias(words, rng, monkeypatch):
+    study, X, options, rows = make_study(words, 4, rng, n=1000, n_exact=1, sd=1.2)
+    study = replace(study, y=rng.normal(study.y, 30))
+    model, expected = EIVPolynomialRegressor(4, **options), Stabilised(study)
+    assert expected.fraction == 1
+    found = model.fit(X, study.y, **rows).covariance_
+    monkeypatch.setattr(estimator, "_shortfall", lambda *arguments: None)
+    unwidened = model.fit(X, study.y, **rows).covariance_
+    growth = np.eye(len(found)) + expected.shortfall(5)
+    assert_allclose(sd_ratios(found, growth @ unwidened @ growth.T), 1, rtol=1e-5)
+    assert max(sd_ratios(found, unwidened)) > 1.4
+
+
+@pytest.mark.parametrize("error", [NormalError(sd=0.6), LaplaceError(sd=0.6)])
+@pytest.mark.parametrize("degree", [1, 2, 4])
+def test_the_moments_of_w_give_what_the_rows_do(error, degree, rng):
+    X, counts = rng.normal(0, 2, (80, 2)), rng.integers(1, 4, 80)
+    data = Data(X, rng.normal(size=80), RowArguments(sample_weight=counts))
+    equations = fit_regressor(EIVPolynomialRegressor(degree, error), data)[1].solution.equations
+    inverse = np.linalg.inv(equations.naive[:-1, :-1])[: degree + 1, : degree + 1]
+    assert own_squares._is_a_polynomial(equations)
+    by_rows = own_squares._from_rows(equations, inverse)
+    assert_allclose(own_squares._from_sums(equations, inverse), by_rows, rtol=1e-8, atol=1e-12)
+
+
+@pytest.mark.parametrize("words", FEATURES)
+def test_equation_4_stands_where_it_is_supported_or_asked_for(words, rng):
+    study, X, options, rows = make_study(words, 2, rng)
+    model = EIVPolynomialRegressor(2, **options).fit(X, study.y, **rows)
+    assert model.correction_ == 1
+    assert_allclose(coefficients(model), study.moment_fit()[0], rtol=1e-8)
+    assert "held back" not in str(model.summary())
+    study, model = weak_study(words, 3, rng, stabilize=False, cov_type="sandwich")
+    beta, parts = study.moment_fit()
+    assert_allclose(coefficients(model), beta, rtol=1e-6)
+    assert_allclose(sd_ratios(model.covariance_, study.covariance(parts)), 1, rtol=1e-5)
+
+
+@simulation
+def test_nothing_jumps_as_the_stated_error_grows(rng):
+    """A jump would keep its size when the step that holds it is split."""
+    x = rng.normal(size=80)
+    w, y, grid = rng.normal(x, 0.5), rng.normal(x + x**3 / 4), np.c_[[-1.5, 0, 1.5]]
+
+    def largest_step(sds):
+        models = [fit(3, NormalError(sd=sd), w, y) for sd in sds]
+        answers = [[*m.predict_interval(grid).ravel(), m.correction_] for m in models]
+        steps = np.abs(np.diff(answers, axis=0)).max(axis=1)
+        return steps.max(), sds[steps.argmax() :][:2], answers[-1][-1]
+
+    coarse, ends, last = largest_step(np.linspace(0.01, 0.9, 100))
+    assert last < 0.5
+    assert largest_step(np.linspace(*ends, 21))[0] < coarse / 8
+
+
+@simulation
+def test_a_weak_group_does_not_cost_a_large_one_its_correction(rng):
+    x, is_rare = rng.uniform(-3, 4, 3000), np.arange(3000) < 12
+    w, y = rng.normal(x, 0.8), rng.normal(x + 0.5 * x**2, 3)
+    both = fit(2, NormalError(sd=0.8), np.c_[w, is_rare], y, interactions=[1])
+    alone = fit(2, NormalError(sd=0.8), w[~is_rare], y[~is_rare])
+    assert both.correction_ < 0.9 < alone.correction_
+    assert_allclose(both.coef_[:2], alone.coef_, rtol=0.01)
+
+
+@simulation
+def test_a_cubic_beats_least_squares_and_its_band_covers(rng):
+    """The curve is no polynomial and x is skewed, as in real data."""
+    x = rng.gamma(4, size=20_000) / 2
+    y = rng.normal(4 * np.tanh(x - 2) + x)
+    grid = np.quantile(x, np.linspace(0.05, 0.95, 7))
+    truth, errors, covered = Polynomial.fit(x, y, 3)(grid), [], []
+    for drawn in rng.integers(len(x), size=(200, 300)):
+        w = rng.normal(x[drawn], 0.5)
+        model = fit(3, NormalError(sd=0.5), w, y[drawn])
+        curves = model.predict(grid[:, None]), Polynomial.fit(w, y[drawn], 3)(grid)
+        errors.append(np.mean((curves - truth) ** 2, axis=1))
+        lower, upper = model.predict_interval(grid[:, None]).T
+        covered.append(((lower <= truth) & (truth <= upper))[len(errors) % len(grid)])
+    corrected, ignored = np.mean(errors, axis=0)
+    assert corrected < 0.6 * ignored
+    assert_rate(covered, 0.9, 0.97)
+
+
+def test_the_summary_names_the_terms_that_were_held_back(rng):
+    study, model = weak_study("plain", 3, rng)
+    expected = Stabilised(study)
+    assert expected.shortfall(5 * expected.reliability).diagonal()[3] > 0.05
+    text = " ".join(str(model.summary()).split())
+    named = text.split("held back: ")[1].split(". ")[0].split(", ")
+    assert "x0^3" in named
+    assert "x1" not in named
+    assert "are widened to allow" in text
+    model = weak_study("plain", 3, rng, cov_type="sandwich")[1]
+    assert "do not allow" in " ".join(str(model.summary()).split())
