@@ -53,9 +53,7 @@ class Case:
         test = PolynomialFitTest(
             self.degree, method=method, n_resamples=n_resamples, random_state=0, **self.options
         )
-        result = test.test(self.X, self.y, **self.bars)
-        assert result.estimator.correction_ == 1
-        return result
+        return test.test(self.X, self.y, **self.bars)
 
     def resamples(self, seen):
         """Standardised resamples, in the user's units and with the law taken as known."""

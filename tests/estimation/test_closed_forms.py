@@ -137,9 +137,10 @@ def test_prediction_interval(words, degree, rng):
 @pytest.mark.parametrize("words", [words for words in KNOWN if "weighted" not in words])
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_score_of_new_rows(degree, words, rng):
-    model = make_case(words, degree, rng, sd=0.3).fit()
+    n_fitted = 777
+    model = make_case(words, degree, rng, n=n_fitted, sd=0.3).fit()
     new = make_case(words, degree, rng, sd=0.3)
-    expected = literal.score(new.data, degree, coefficients(model), model.covariance_)
+    expected = literal.score(new.data, degree, coefficients(model), model.covariance_, n_fitted)
     assert model.score(new.X, new.y, **new.bars) == pytest.approx(expected, rel=1e-9)
 
 
@@ -150,7 +151,7 @@ def test_score_floors_the_error_at_zero(rng):
     assert literal.squared_errors(exact, 1, coefficients(model)).mean() < 0
     residuals = rng.normal(0, 0.1, exact.n)
     data = replace(exact, y=exact.y + residuals)
-    expected = literal.score(data, 1, coefficients(model), model.covariance_)
+    expected = literal.score(data, 1, coefficients(model), model.covariance_, data.n)
     assert model.score(case.X, data.y) == pytest.approx(expected, rel=1e-9)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import sklearn
 from numpy.testing import assert_allclose
+from ordinary import assert_rate
 from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.model_selection import GridSearchCV, KFold, cross_validate
 from sklearn.pipeline import make_pipeline
@@ -43,6 +44,25 @@ def test_search_finds_the_degree(coef):
         for seed in range(10)
     ]
     assert found.count(len(coef) - 1) >= 8
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+@pytest.mark.parametrize("coef", [(1, 1), (1, 1, 0.3, -0.15)])
+def test_a_small_sample_neither_hides_a_term_nor_invents_one(coef, rng):
+    search = GridSearchCV(EIVPolynomialRegressor(error=NormalError(sd=0.7)), {"degree": DEGREES})
+    samples = [make_eiv_regression(200, coef=coef, x_sd=0.7, random_state=rng) for _ in range(25)]
+    found = [search.fit(*sample).best_params_["degree"] for sample in samples]
+    assert_rate(np.equal(found, len(coef) - 1), 0.8, 1)
+
+
+def test_the_score_does_not_depend_on_the_covariance_that_was_asked_for():
+    X, y = make_eiv_regression(100, x_sd=0.9, random_state=0)
+    models = [
+        EIVPolynomialRegressor(4, NormalError(sd=0.9), cov_type=name).fit(X, y)
+        for name in ("auto", "sandwich")
+    ]
+    assert models[0].covariance_[-1, -1] > 1.5 * models[1].covariance_[-1, -1]
+    assert models[0].score(X, y) == pytest.approx(models[1].score(X, y))
 
 
 def test_reliability_survives_a_scaler():

@@ -92,13 +92,11 @@ def test_score_with_a_noisy_covariate(rng):
     study, X, options, rows = make_study("noisy correlated interaction survey", 2, rng)
     model = EIVPolynomialRegressor(2, **options).fit(X, study.y, **rows)
     theta, weights = np.r_[-coefficients(model), 1], study.weights / study.n
-    columns = replace(study, errors=0 * study.errors).stand_ins().real
-    plain, terms = (columns @ theta) ** 2, columns[:, :-1]
-    unbiased = study.products() @ theta @ theta + study.errors[:, -1, -1]
-    std_error = np.sqrt(study.covariance((weights * (unbiased - plain))[:, None]).item())
+    terms = replace(study, errors=0 * study.errors).stand_ins().real[:, :-1]
     of_curve = weights @ np.sum(terms @ model.covariance_ * terms, axis=1)
-    error = weights @ unbiased
-    error += (std_error + max(1 - error / (weights @ plain), 0) * of_curve) / 2
+    error = weights @ (study.products() @ theta @ theta + study.errors[:, -1, -1])
+    fraction = 1 - error / (weights @ (study.stand_ins().real @ theta) ** 2)
+    error += fraction * of_curve * np.log(study.n) / 4
     assert model.score(X, study.y, **rows) == pytest.approx(1 - error / study.scale(study.y) ** 2)
 
 
