@@ -265,13 +265,13 @@ def least_headroom(data, degree):
 
 
 def score(data, degree, beta, covariance, n_fitted):
-    """1 - (E + f V log(n) / 4) / var Y."""
+    """1 - (E + f V log(n) / 8) / var Y."""
     design = np.column_stack([powers(data, degree).real, data.z])
     readings = np.column_stack([np.vander(data.w, degree + 1, increasing=True), data.z])
     e = max(squared_errors(data, degree, beta).mean(), 0)
     v = np.mean(np.sum(readings @ covariance * readings, axis=1))
     f = max(1 - e / np.mean((data.y - design @ beta) ** 2), 0)
-    return 1 - (e + f * v * np.log(n_fitted) / 4) / data.y.var()
+    return 1 - (e + f * v * np.log(n_fitted) / 8) / data.y.var()
 
 
 def tube_length(covariance):

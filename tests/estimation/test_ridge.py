@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 from ordinary import assert_rate, make_study, sd_ratios
 
 from sklearn_eiv import EIVPolynomialRegressor, LaplaceError, NormalError
-from sklearn_eiv._estimation.moments import estimator, own_squares
+from sklearn_eiv._estimation.moments import own_squares
+from sklearn_eiv._estimation.moments.stabiliser import Stabiliser
 from sklearn_eiv._estimators.regressor import fit_regressor
 from sklearn_eiv._intake.reading.arguments import Data, RowArguments
 
@@ -57,9 +58,9 @@ def test_the_default_covariance_is_that_of_the_estimate_less_its_bias(words, rng
     model, expected = EIVPolynomialRegressor(4, **options), Stabilised(study)
     assert expected.fraction == 1
     found = model.fit(X, study.y, **rows).covariance_
-    monkeypatch.setattr(estimator, "_shortfall", lambda *arguments: None)
+    monkeypatch.setattr(Stabiliser, "debiased", lambda *arguments: None)
     unwidened = model.fit(X, study.y, **rows).covariance_
-    growth = np.eye(len(found)) + expected.shortfall(5)
+    growth = sum(np.linalg.matrix_power(expected.shortfall(5), k) for k in range(4))
     assert_allclose(sd_ratios(found, growth @ unwidened @ growth.T), 1, rtol=1e-5)
     assert max(sd_ratios(found, unwidened)) > 1.4
 

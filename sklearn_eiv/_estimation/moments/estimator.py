@@ -19,7 +19,6 @@ from ..._warnings import Doubt
 from ..least_squares import LeastSquares, is_singular, solve_moments
 from ..protocol import Estimator, Options, Solution
 from .equations import MomentEquations
-from .ridge import Ridge
 from .stabiliser import Stabiliser, stabilise
 
 # Past this condition number, one step of iterative refinement no longer restores the digits.
@@ -71,8 +70,8 @@ class CorrectedMoments(Estimator):
 
         theta = np.append(-coef, 1)
         changes, scatter_changes = _changes(equations, theta, stabiliser, gain)
-        shortfall = partial(_shortfall, equations, stabiliser.fraction * gain)
-        held, doubted = map(shortfall, (ridge, stabiliser.whole_ridge))
+        held = stabiliser.shortfall(gain, equations.excess)
+        forced = _forced(tally) * (1 - stabiliser.fraction)
         linear = Linearisation(
             sample,
             coef,
@@ -81,12 +80,8 @@ class CorrectedMoments(Estimator):
             partial(equations.scores, coef, applied),
             sample.take,
             tally,
-            bias=_forced(tally)
-            * (1 - stabiliser.fraction)
-            * gain
-            @ equations.excess[:-1]
-            @ theta[:, None],
-            debiased_gain=None if doubted is None else gain + doubted @ gain,
+            bias=forced * gain @ equations.excess[:-1] @ theta[:, None],
+            debiased_gain=stabiliser.debiased(gain, equations.excess),
         )
         from_error = float(theta @ equations.excess @ theta)
         own_variance = sample.covariance(of_scatter, scatter_changes)[0, 0]
@@ -126,11 +121,6 @@ def _changes(
         naive, excess = equations.changes(error.under_rivals(theta, shifts))
     of_scatter = (naive - stabiliser.fraction * excess) @ theta[:, None]
     return naive[:, :-1] - np.dot(excess[:, :-1], applied), of_scatter
-
-
-def _shortfall(equations: MomentEquations, gain: Array, ridge: Ridge | None) -> Array | None:
-    """Return S, such that the ridge leaves the estimate short of the true β by S β."""
-    return None if ridge is None else gain @ ridge.withheld @ equations.excess[:-1, :-1]
 
 
 def _forced(tally: Tally) -> float:

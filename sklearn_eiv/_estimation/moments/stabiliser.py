@@ -19,6 +19,9 @@ from .ridge import Ridge, ridges
 # Equation (4) is tame while the correction takes no more than this fraction of the terms' moments
 # in any direction, however few the rows and however closely Y follows the curve.
 _ALWAYS_SAFE = 0.1
+# The ridge's bias is estimated from a biased fit, so it is removed this many times over. By
+# simulation, fewer steps leave a strong cubic covered too seldom.
+_STEPS = 3
 
 
 class Stabiliser(NamedTuple):
@@ -43,6 +46,25 @@ class Stabiliser(NamedTuple):
         return float(
             np.clip(np.vdot(whitener, self.applied @ whole) / np.vdot(whitener, whole), 0, 1)
         )
+
+    def shortfall(self, gain: Array, excess: Array) -> Array | None:
+        """Return S, such that the ridge leaves the estimate short of the true β by about S β."""
+        return None if self.ridge is None else self._shortfall(self.ridge, gain, excess)
+
+    def debiased(self, gain: Array, excess: Array) -> Array | None:
+        """Return (I + S + S² + S³) times the gain, where S is the whole ridge's shortfall.
+
+        Without end, that sum would undo a ridge and give equation (4).
+        """
+        if self.whole_ridge is None:
+            return None
+        shortfall, debiased = self._shortfall(self.whole_ridge, gain, excess), gain
+        for _ in range(_STEPS):
+            debiased = gain + shortfall @ debiased
+        return debiased
+
+    def _shortfall(self, ridge: Ridge, gain: Array, excess: Array) -> Array:
+        return self.fraction * gain @ ridge.withheld @ excess[:-1, :-1]
 
 
 class Findings(NamedTuple):
