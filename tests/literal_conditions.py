@@ -265,13 +265,13 @@ def least_headroom(data, degree):
 
 
 def score(data, degree, beta, covariance, n_fitted):
-    """1 - (E + f V log(n) / 8) / var Y."""
+    """1 - (E + f V log(n) / 5) / var Y."""
     design = np.column_stack([powers(data, degree).real, data.z])
     readings = np.column_stack([np.vander(data.w, degree + 1, increasing=True), data.z])
     e = max(squared_errors(data, degree, beta).mean(), 0)
     v = np.mean(np.sum(readings @ covariance * readings, axis=1))
     f = max(1 - e / np.mean((data.y - design @ beta) ** 2), 0)
-    return 1 - (e + f * v * np.log(n_fitted) / 8) / data.y.var()
+    return 1 - (e + f * v * np.log(n_fitted) / 5) / data.y.var()
 
 
 def tube_length(covariance):
@@ -371,11 +371,8 @@ def fourier_fit(data, degree):
     return pilot + gain @ mean, gain @ covariance @ gain.T
 
 
-def fourier_allowance(data, degree, beta, of_beta):
-    """What the default adds to that sandwich: for the gap to the moments, and for weak conditions.
-
-    `beta` is the estimate of the moments, and `of_beta` its covariance.
-    """
+def fourier_allowance(data, degree):
+    """What the default adds to that sandwich: for the gap to (4), and for weak conditions."""
     conditions = Conditions(data, degree)
     _, _, slope, covariance = conditions.at_pilot(data)
     weight, rows = (
@@ -387,7 +384,7 @@ def fourier_allowance(data, degree, beta, of_beta):
     fractions, directions = linalg.eigh(own, slope.T @ weight @ slope)
     lost = directions @ np.diag(np.minimum(fractions, 1) ** power) @ np.linalg.inv(directions)
 
-    terms = stand_ins(data, degree, 0.0).real[:, :-1]
+    (beta, sandwich), terms = moment_fit(data, degree), stand_ins(data, degree, 0.0).real[:, :-1]
     true = moment_products(data, degree).mean(axis=0)[:-1, :-1]
     unreliability = 1 - linalg.eigh(true, terms.T @ terms / data.n, eigvals_only=True)[0]
     readings = np.column_stack([np.vander(data.w, degree + 1, increasing=True), data.z])
@@ -395,7 +392,7 @@ def fourier_allowance(data, degree, beta, of_beta):
         beta - fourier_fit(data, degree)[0],
         beta - np.linalg.lstsq(readings, data.y)[0],
     )
-    unknown = np.outer(correction, correction) + unreliability**2 * of_beta
+    unknown = np.outer(correction, correction) + unreliability**2 * sandwich
     return 1.5 * np.outer(gap, gap), lost @ unknown @ lost.T
 
 

@@ -8,7 +8,7 @@ from .._model.sample import Sample
 from .fourier.estimator import Fourier
 from .moments.estimator import CorrectedMoments
 from .odr.estimator import LeastDistance
-from .protocol import Estimator, Options, Solution
+from .protocol import Estimator, HeldBack, Options, Solution
 from .weighting import inverse_variance
 
 ESTIMATORS: dict[str, Estimator] = {
@@ -27,6 +27,12 @@ class Fit:
     options: Options
     solution: Solution
     estimate: Estimate
+    held_back: HeldBack | None = None
+
+    @property
+    def correction(self) -> float:
+        """The fraction of the correction that the estimate holds."""
+        return (self.held_back or self.solution).correction
 
     @property
     def is_degenerate(self) -> bool:
@@ -43,21 +49,25 @@ def fit_curve(sample: Sample, options: Options) -> Fit:
     solution = ESTIMATORS[options.method].solve(sample, options)
     linear, scatter = solution.linearisation, solution.working_scatter
     matrix, cov_type, degrees, shares = covariance_of(linear, scatter, options.cov_type)
-    default = None
-    if cov_type == "sandwich" and not sample.is_exact:  # The score rests on the default.
-        default = covariance_of(linear, scatter, "auto").matrix
+    held_back = solution.hold_back() if options.stabilize else None
+    # The score must not depend on the type of covariance that was asked for.
+    risk = None
+    if cov_type == "sandwich" and not sample.is_exact:
+        risk = covariance_of(linear, scatter, "auto").matrix
+    if held_back:
+        risk = held_back.calming @ (matrix if risk is None else risk) @ held_back.calming.T
     estimate = Estimate(
         method=options.method,
-        coef=linear.coef,
+        coef=held_back.coef if held_back else linear.coef,
         covariance=(matrix + matrix.T) / 2,
         cov_type=cov_type,
         degrees_of_freedom=degrees,
         least_squares=solution.least_squares,
         scatter=solution.scatter,
         shares=shares,
-        default_covariance=default,
+        risk=risk,
     )
-    return Fit(sample, options, solution, estimate)
+    return Fit(sample, options, solution, estimate, held_back)
 
 
 def is_weighted(options: Options) -> bool:

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from .._errors.stand_ins import StandIns
 from .._inference.linearisation import Linearisation
 from .._inference.scatter import Scatter
@@ -33,6 +35,21 @@ class Conflict(NamedTuple):
     degree: int  # the lowest at which that shows
 
 
+class HeldBack(NamedTuple):
+    """An estimate whose weakly determined directions were drawn towards the uncorrected fit."""
+
+    coef: Array
+    correction: float  # the fraction that was applied, over all directions
+    withheld: Array  # maps the step from the uncorrected fit to the part that was not taken
+    whitener: Array  # of the terms' moments
+    calming: Array  # maps the root's noise to what a score charges `coef` for
+
+    def fractions(self, contrasts: Array) -> Array:
+        """Return how much of each contrast's correction was withheld, on average."""
+        whole, part = (c.T @ self.whitener for c in (contrasts, self.withheld.T @ contrasts))
+        return np.vecdot(part, whole) / np.maximum(np.vecdot(whole, whole), 1e-300)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Solution:
     """The root of an estimator's equations, with what it found on the way."""
@@ -42,7 +59,6 @@ class Solution:
     least_squares: Array  # the coefficients that ignore the error
     is_singular: bool  # whether the terms fail to determine the coefficients
     correction: float = 1.0  # the fraction of the correction that was applied
-    held_back: Array | None = None  # the fraction of each coefficient that a ridge withheld
     conflict: Conflict | None = None
     chi_square: float | None = None  # the least, with the stated scatter or with none
     converged: bool = True
@@ -51,6 +67,10 @@ class Solution:
     def working_scatter(self) -> float:
         """The scatter that the covariance allows each row."""
         return self.scatter.unbiased
+
+    def hold_back(self) -> HeldBack | None:
+        """Return a steadier estimate than the root, if the estimator has one."""
+        return None
 
     def doubts(self, tested: bool) -> Iterable[Doubt]:
         """Return the estimator's own doubts. A test's user has other arguments to change."""

@@ -9,15 +9,17 @@ from sklearn.base import RegressorMixin, clone
 
 from .._estimation.fit import ESTIMATORS, WEIGHTINGS, Fit, fit_curve, is_weighted
 from .._estimation.moments.scoring import corrected_r2
-from .._estimation.protocol import Options
+from .._estimation.protocol import HeldBack, Options
 from .._inference.covariance import COV_TYPES
 from .._intake.judges.fit_checks import Verdict, judge_fit
 from .._intake.judges.support import require_support, require_weights
 from .._intake.reading.arguments import ROUTED, Data, Model, RowArguments
 from .._intake.reading.arrays import warn_if_column
+from .._intake.reading.columns import Layout
 from .._intake.reading.parameters import check_flag, check_option
 from .._intake.reading.training import Intake, read_sample
 from .._intake.statements.base import ErrorStatement
+from .._model.sample import Sample
 from .._results.fitted_curve import FittedCurve
 from .._results.summary import NEARLY_ALL
 from .._warnings import Doubt, UndefinedScoreWarning, warn, warn_of
@@ -49,8 +51,9 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         law. "odr" is the least standardised distance of York and of ISO 6143, for precise points
         with normal error bars.
     stabilize : bool, default=True
-        For "moments": reduce the correction where the data do not support all of it, and
-        allow for the rows that many covariates use up. Equation (4) alone has no finite variance.
+        For "moments": hold back the terms that the data determine too poorly to correct in
+        full, and allow for the rows that many covariates use up. Where the data support equation
+        (4), it is left as it is. Alone it has no finite variance.
     weighting : {"uniform", "inverse-variance"}, default="uniform"
         "inverse-variance" lets rows with larger error bars count for less. It is biased if
         the bars were computed from the readings, and refused if the rows differ only in an error
@@ -95,7 +98,8 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
     residual_variance_ : float
         var ε, net of `y_sd` and at least 0: the intrinsic scatter, squared.
     correction_ : float
-        The fraction of the correction that was applied; 1 is equation (4).
+        The fraction of the correction that was applied, over all terms; 1 is equation (4). The
+        highest power may have had far less, and the summary names any term that was held back.
     chi_square_, reduced_chi_square_ : float
         Under "odr": the least χ² with the stated scatter, or with none, and that over its
         degrees of freedom (the MSWD).
@@ -304,7 +308,7 @@ def store_fit(
         "error_variance_": intake.reading_variance,
         "reliability_": intake.reliabilities[0],
         "residual_variance_": variance * curve.units.y_scale**2,
-        "correction_": fit.solution.correction if intake.corrected else 0.0,
+        "correction_": fit.correction if intake.corrected else 0.0,
     }
     attributes |= {f"{k}_": v for k, v in curve.facts.items() if k.endswith("chi_square")}
     regressor._replace_fit(intake.schema, attributes)
@@ -356,11 +360,8 @@ def _curve_of(intake: Intake, fit: Fit, verdict: Verdict) -> FittedCurve:
     if design.n_noisy:
         names = intake.schema.layout.variable_names
         facts["reliabilities"] = dict(zip(names[1:], intake.reliabilities[1:], strict=True))
-    if (held_back := fit.solution.held_back) is not None:
-        layout = intake.schema.layout
-        fractions = held_back[layout.term_order(design.degree)]
-        terms = zip(layout.term_names(design.degree), fractions, strict=True)
-        facts["_held_back"] = tuple(name for name, part in terms if part > 1 - NEARLY_ALL)
+    if fit.held_back:
+        facts["_held_back"] = _names_held_back(intake.schema.layout, sample, fit.held_back)
     confounded = (k and design.n_curve + k - 1 for k in intake.confounded.nonzero()[0].tolist())
     return FittedCurve(
         design.degree,
@@ -374,3 +375,12 @@ def _curve_of(intake: Intake, fit: Fit, verdict: Verdict) -> FittedCurve:
         facts,
         {**fit.options._asdict(), "scatter": sample.scatter_sd},
     )
+
+
+def _names_held_back(layout: Layout, sample: Sample, held_back: HeldBack) -> tuple[str, ...]:
+    """Return the terms that lack a notable part of their correction, those that lack most first."""
+    degree, contrasts = sample.design.degree, sample.units.coefficient_map(sample.design)[0][:, :-1]
+    contrasts = contrasts / np.maximum(np.abs(contrasts).max(axis=1, keepdims=True), 1e-300)
+    fractions = held_back.fractions(contrasts[layout.term_order(degree)].T)
+    ranked = sorted(zip(fractions[1:], layout.term_names(degree)[1:], strict=True), reverse=True)
+    return tuple(name for fraction, name in ranked if fraction > 1 - NEARLY_ALL)

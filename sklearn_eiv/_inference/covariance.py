@@ -34,8 +34,6 @@ def covariance_of(linear: Linearisation, scatter: float, cov_type: str) -> Covar
     if cov_type == "auto" and linear.has_known_weights and sample.is_random_sample:
         return Covariance(_inverse_information(linear), "error bars", np.inf)
 
-    if linear.debiased_gain is not None:  # As Calonico, Cattaneo and Titiunik allow for a bias.
-        linear = replace(linear, gain=linear.debiased_gain)
     shares: Shares | None
     if sample.sampling.strata is not None:
         matrix, shares = jackknife(linear)

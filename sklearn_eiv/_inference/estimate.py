@@ -24,16 +24,15 @@ class Estimate:
     least_squares: Array
     scatter: Scatter
     shares: Shares | None = None  # None where every contrast has that many
-    default_covariance: Array | None = None  # where the plain sandwich was asked for
+    risk: Array | None = None  # the covariance that the score charges for, if it is another
 
     def variances(self, contrasts: Array) -> Array:
         """Return the variance of each contrast, as far as the residuals show it."""
         return _variances(self.covariance, contrasts)
 
     def risks(self, contrasts: Array) -> Array:
-        """Return the same under the default covariance, which allows for any bias."""
-        default = self.default_covariance
-        return _variances(self.covariance if default is None else default, contrasts)
+        """Return the same as the score counts it."""
+        return _variances(self.covariance if self.risk is None else self.risk, contrasts)
 
     def are_unseen(self, contrasts: Array) -> Array:
         """Return whether each contrast rests on one cluster alone, and has no standard error."""

@@ -108,8 +108,6 @@ class Linearisation:
     take: Callable[[Index], Rows]  # any of the rows, as `scores` has them
     tally: Tally
     bias: Array | None = None  # its columns are biases that the estimate may hold
-    # For an estimate that was shrunk: its gain, had that bias been estimated and removed.
-    debiased_gain: Array | None = None
     # Whether the weights are the inverse variances of the residuals, with nothing estimated.
     has_known_weights: bool = False
 

@@ -8,6 +8,7 @@ import numpy as np
 from .._typing import Array
 from .axes import BLUE, GREY, VERMILION, label_axes
 from .report import Report, Reported, format_number, optional_import
+from .summary import NEARLY_ALL
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -130,6 +131,11 @@ class SensitivityAnalysis(Reported):
             notes.append(
                 "An error marked too large exceeds the scatter of W that the data leave "
                 "unexplained, so its row means little."
+            )
+        if np.any(~self.too_large & (self.corrections < NEARLY_ALL)):
+            notes.append(
+                "Where only part of the correction was applied, terms were held back. Their "
+                "estimates then hide how much the error matters, so read the intervals."
             )
         header = ["factor", "error variance", *self.terms, *["p-value"] * self.tested, ""]
         return Report("Sensitivity to the variance of the error in x", header, rows, notes=notes)

@@ -219,11 +219,11 @@ class Summary(Reported):
         names = ", ".join(self._held_back[:_MOST_NAMED])
         if len(self._held_back) > _MOST_NAMED:
             names += f" and {len(self._held_back) - _MOST_NAMED} more"
-        allowance = "do not allow" if self.cov_type == "sandwich" else "are widened to allow"
         return (
             "The data determine some terms too poorly to correct them in full, so these were held "
-            f"back: {names}. They, and the terms that go with them, keep some of the bias of least "
-            f"squares. The intervals {allowance} for that. {remedy} may do better."
+            f"back: {names}. That steadies the curve, but leaves it some of the bias of least "
+            "squares. The intervals keep their full width to allow for that, so they may hide a "
+            f"real term. {remedy} may do better."
         )
 
 

@@ -3,7 +3,7 @@
 import literal_conditions as literal
 import numpy as np
 import pytest
-from answers import advice, coefficients, covers, fit
+from answers import advice, covers, fit
 from numpy.testing import assert_allclose
 from ordinary import assert_rate, make_case, sd_ratios
 
@@ -20,11 +20,9 @@ simulation = pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
 @pytest.mark.parametrize(("words", "degree", "sd"), [("normal", 3, 1.2), ("covariates", 2, 2.2)])
 def test_the_default_covariance_is_as_the_manual_states(words, degree, sd, rng):
     case = make_case(words, degree, rng, n=3000, sd=sd, noise=6)
-    moments = EIVPolynomialRegressor(degree, **case.options).fit(case.X, case.y)
+    assert literal.headroom(case.data, degree) > 1.01  # So the moments take the whole correction.
     plain = literal.fourier_fit(case.data, degree)[1]
-    gap, weak = literal.fourier_allowance(
-        case.data, degree, coefficients(moments), moments.covariance_
-    )
+    gap, weak = literal.fourier_allowance(case.data, degree)
     found = case.fit("fourier").covariance_
     assert_allclose(sd_ratios(found, plain + gap + weak), 1, atol=0.01)  # Leverage adds the rest.
     assert max(sd_ratios(found, plain + gap)) > 1.05

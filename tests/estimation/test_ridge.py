@@ -10,15 +10,25 @@ from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
 from ordinary import assert_rate, make_study, sd_ratios
 
-from sklearn_eiv import EIVPolynomialRegressor, LaplaceError, NormalError
-from sklearn_eiv._estimation.moments import own_squares
-from sklearn_eiv._estimation.moments.stabiliser import Stabiliser
+from sklearn_eiv import (
+    EIVPolynomialRegressor,
+    LaplaceError,
+    NormalError,
+    ResidualDisplay,
+    sensitivity_analysis,
+)
+from sklearn_eiv._estimation.moments import own_squares, ridge
 from sklearn_eiv._estimators.regressor import fit_regressor
 from sklearn_eiv._intake.reading.arguments import Data, RowArguments
 
 # Among hundreds of samples a few earn a warning, and those count like the rest.
 simulation = pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
 FEATURES = ["plain", "noisy correlated", "interaction", "survey", "clusters strata survey"]
+
+
+def held_back(model):
+    """The terms that the summary names."""
+    return " ".join(str(model.summary()).split()).split("held back: ")[1].split(". ")[0].split(", ")
 
 
 def weak_study(words, degree, rng, **options):
@@ -34,7 +44,7 @@ def weak_study(words, degree, rng, **options):
 def test_the_fit_is_as_the_manual_states(words, has_intercept, rng):
     study, model = weak_study(words, 3, rng, cov_type="sandwich", fit_intercept=has_intercept)
     expected, free = Stabilised(study, has_intercept), slice(not has_intercept, None)
-    assert expected.correction < 0.97 * expected.fraction
+    assert expected.correction < 0.99 * expected.fraction(expected.raised)
     assert_allclose(coefficients(model)[free], expected.coef, rtol=1e-6)
     assert model.correction_ == pytest.approx(expected.correction)
     assert_allclose(sd_ratios(model.covariance_[free, free], expected.sandwich), 1, rtol=1e-6)
@@ -47,22 +57,71 @@ def test_the_fit_is_as_stated_whether_the_ridge_acts_or_y_cuts_the_correction(rn
         study, X, _, rows = make_study("plain", 2, rng, n=50, n_exact=0, sd=1)
         model, expected = EIVPolynomialRegressor(2).fit(X, study.y, **rows), Stabilised(study)
         assert_allclose(coefficients(model), expected.coef, rtol=1e-6)
-        kinds.add((expected.fraction < 1, expected.correction < 0.999 * expected.fraction))
+        a = expected.fraction(expected.raised)
+        kinds.add((a < 1, expected.correction < 0.999 * a))
     assert {(False, False), (False, True), (True, True)} <= kinds
 
 
-@pytest.mark.parametrize("words", ["plain", "noisy correlated interaction"])
-def test_the_default_covariance_is_that_of_the_estimate_less_its_bias(words, rng, monkeypatch):
-    study, X, options, rows = make_study(words, 4, rng, n=1000, n_exact=1, sd=1.2)
-    study = replace(study, y=rng.normal(study.y, 30))
-    model, expected = EIVPolynomialRegressor(4, **options), Stabilised(study)
-    assert expected.fraction == 1
-    found = model.fit(X, study.y, **rows).covariance_
-    monkeypatch.setattr(Stabiliser, "debiased", lambda *arguments: None)
-    unwidened = model.fit(X, study.y, **rows).covariance_
-    growth = sum(np.linalg.matrix_power(expected.shortfall(5), k) for k in range(4))
-    assert_allclose(sd_ratios(found, growth @ unwidened @ growth.T), 1, rtol=1e-5)
-    assert max(sd_ratios(found, unwidened)) > 1.4
+def test_many_covariates_take_their_part_of_each_rows_excess(rng):
+    study, X, _, rows = make_study("plain", 3, rng, n=150, n_exact=25, sd=1.1)
+    study = replace(study, y=rng.normal(study.y, 3))
+    model, expected = (
+        EIVPolynomialRegressor(3).fit(X, study.y, **rows),
+        Stabilised(study, allowance=True),
+    )
+    assert expected.withheld[3] > 0.2
+    assert_allclose(coefficients(model), expected.coef, rtol=1e-6)
+
+
+def test_rows_that_share_a_reading_make_the_correction_no_surer(rng):
+    x, cluster = rng.uniform(-3, 4, 60), np.arange(60).repeat(20)
+    w, found = rng.normal(x, 1), []
+    for rows, design in [(np.arange(60), {}), (cluster, {"clusters": cluster})]:
+        data = Data(w[rows, None], rng.normal(x[rows], 5), RowArguments(**design))
+        solution = fit_regressor(EIVPolynomialRegressor(3, NormalError(sd=1)), data)[1].solution
+        found.append(ridge._find_ridge(solution.equations, solution.whitener, 0).sizes)
+    assert_allclose(*found)
+
+
+@pytest.mark.parametrize("cov_type", ["auto", "sandwich"])
+def test_the_score_charges_for_the_noise_that_is_left(cov_type, rng):
+    study, X, _, rows = make_study("plain", 3, rng, n=120, n_exact=1, sd=1.1)
+    study = replace(study, y=rng.normal(study.y, 3))
+    default, model = (
+        EIVPolynomialRegressor(3, cov_type=name).fit(X, study.y, **rows)
+        for name in ("auto", cov_type)
+    )
+    theta, risk = np.r_[-coefficients(model), 1], Stabilised(study).risk(default.covariance_)
+    terms = replace(study, errors=0 * study.errors).stand_ins().real[:, :-1]
+    error = np.mean(study.products() @ theta @ theta + study.errors[:, -1, -1])
+    fraction = 1 - error / np.mean((study.stand_ins().real @ theta) ** 2)
+    error += fraction * np.mean(np.sum(terms @ risk * terms, axis=1)) * np.log(120) / 5
+    assert model.score(X, study.y, **rows) == pytest.approx(1 - error / study.y.var())
+    assert min(sd_ratios(risk, default.covariance_)) < 0.8
+
+
+@simulation
+@pytest.mark.parametrize("extra", ["ones", "zeros", "copy", "complement"])
+def test_a_redundant_covariate_changes_nothing(extra, rng):
+    x, z = rng.normal(size=100), np.arange(100) % 2
+    w, y = rng.normal(x, 0.6), rng.normal(x + 0.3 * x**3 + z)
+    column = {"ones": z**0, "zeros": 0 * z, "copy": z, "complement": 1 - z}[extra]
+    X = np.c_[w, z, column]
+    plain, redundant = (fit(3, NormalError(sd=0.6), X[:, :k], y) for k in (2, 3))
+    assert_allclose(redundant.predict(X), plain.predict(X[:, :2]))
+    assert "x0^3" in held_back(redundant)
+
+
+@simulation
+def test_terms_that_were_held_back_do_not_show_as_a_misfit(rng, monkeypatch):
+    monkeypatch.setattr(ResidualDisplay, "plot", lambda self, ax=None: self)
+    alarms = []
+    for _ in range(150):
+        x = rng.uniform(-3, 4, 200)
+        X, y = rng.normal(x, 0.7)[:, None], rng.normal(x + 0.3 * x**2 - 0.15 * x**3)
+        band = ResidualDisplay.from_estimator(fit(3, NormalError(sd=0.7), X, y), X, y)
+        alarms.append(np.any((band.lower > 0) | (band.upper < 0)))
+    assert_rate(alarms, 0, 0.05)
 
 
 @pytest.mark.parametrize("error", [NormalError(sd=0.6), LaplaceError(sd=0.6)])
@@ -113,7 +172,7 @@ def test_a_weak_group_does_not_cost_a_large_one_its_correction(rng):
     w, y = rng.normal(x, 0.8), rng.normal(x + 0.5 * x**2, 3)
     both = fit(2, NormalError(sd=0.8), np.c_[w, is_rare], y, interactions=[1])
     alone = fit(2, NormalError(sd=0.8), w[~is_rare], y[~is_rare])
-    assert both.correction_ < 0.9 < alone.correction_
+    assert both.correction_ < 0.95 < alone.correction_
     assert_allclose(both.coef_[:2], alone.coef_, rtol=0.01)
 
 
@@ -136,14 +195,35 @@ def test_a_cubic_beats_least_squares_and_its_band_covers(rng):
     assert_rate(covered, 0.9, 0.97)
 
 
-def test_the_summary_names_the_terms_that_were_held_back(rng):
-    study, model = weak_study("plain", 3, rng)
-    expected = Stabilised(study)
-    assert expected.shortfall(5 * expected.reliability).diagonal()[3] > 0.05
-    text = " ".join(str(model.summary()).split())
-    named = text.split("held back: ")[1].split(". ")[0].split(", ")
-    assert "x0^3" in named
-    assert "x1" not in named
-    assert "are widened to allow" in text
-    model = weak_study("plain", 3, rng, cov_type="sandwich")[1]
-    assert "do not allow" in " ".join(str(model.summary()).split())
+@simulation
+def test_more_rows_do_not_make_a_held_back_quintic_sure_of_its_bias(rng):
+    x = rng.gamma(2, size=100_000) / 2**0.5
+    y = rng.normal(30 / (1 + x), 1)
+    point = np.quantile(x, [[0.05]])
+    truth, covered = Polynomial.fit(x, y, 5)(point.item()), []
+    for drawn in rng.integers(len(x), size=(60, 5000)):
+        model = fit(5, NormalError(sd=0.5), rng.normal(x[drawn], 0.5), y[drawn])
+        assert model.correction_ < 1
+        ((lower, upper),) = model.predict_interval(point)
+        covered.append(lower <= truth <= upper)
+    assert_rate(covered, 0.93, 1)
+
+
+@pytest.mark.parametrize("words", ["plain", "interaction"])
+def test_the_summary_names_the_terms_that_were_held_back(words, rng):
+    study, model = weak_study(words, 3, rng)
+    withheld = Stabilised(study).withheld[1:]
+    expected = [model.term_names_[k] for k in np.argsort(-withheld) if withheld[k] > 0.05]
+    assert len(expected) > 0
+    assert [name.split(" and ")[0] for name in held_back(model)] == expected[:5]
+
+
+def test_a_sensitivity_analysis_says_that_terms_were_held_back(rng):
+    x = rng.uniform(-3, 4, 150)
+    X, y = rng.normal(x, 0.8)[:, None], rng.normal(x, 3)
+    line, quartic = (
+        sensitivity_analysis(EIVPolynomialRegressor(degree, NormalError(sd=0.8)), X, y)
+        for degree in (1, 4)
+    )
+    assert "held back" not in " ".join(str(line).split())
+    assert "held back" in " ".join(str(quartic).split())

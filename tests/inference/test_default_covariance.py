@@ -130,9 +130,8 @@ def test_a_heavy_tailed_error_costs_degrees_of_freedom(rng):
 
 @simulation
 def test_the_correction_that_was_left_out_counts_as_bias(rng):
-    """Y follows W too closely for this error. W alone could hold it, so there is no ridge."""
-    x, variance = np.linspace(-1, 1, 12), 0.1
-    w, y = rng.normal(x, 0.1), rng.normal(x, 0.2)
+    x, variance = np.linspace(-1, 1, 12), 0.2
+    w, y = rng.normal(x, 0.1), rng.normal(x, 0.3)
     default, plain = (
         fit(1, NormalError(var=variance), w, y, scatter=0, cov_type=name)
         for name in ("auto", "sandwich")

@@ -96,7 +96,7 @@ def test_score_with_a_noisy_covariate(rng):
     of_curve = weights @ np.sum(terms @ model.covariance_ * terms, axis=1)
     error = weights @ (study.products() @ theta @ theta + study.errors[:, -1, -1])
     fraction = 1 - error / (weights @ (study.stand_ins().real @ theta) ** 2)
-    error += fraction * of_curve * np.log(study.n) / 8
+    error += fraction * of_curve * np.log(study.n) / 5
     assert model.score(X, study.y, **rows) == pytest.approx(1 - error / study.scale(study.y) ** 2)
 
 

@@ -130,7 +130,7 @@ def _biases(coef: Array, lost: Array, moments: MomentSolution) -> Array:
     other = moments.linearisation
     gap, correction = other.coef - coef, other.coef - moments.least_squares
     covariance = covariance_of(other, moments.working_scatter, "auto").matrix
-    noise = (1 - moments.reliability) * covariance_root(covariance)
+    noise = (1 - moments.stabiliser.reliability) * covariance_root(covariance)
     return np.column_stack([_GAP**0.5 * gap, lost @ correction, lost @ noise])
 
 

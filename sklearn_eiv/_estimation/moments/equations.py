@@ -132,21 +132,20 @@ class MomentEquations:
             changes[:, k] *= variation.gain
         return changes[0], changes[1]
 
-    def scores(self, coef: Array, applied: Values) -> Iterator[Scores]:
-        """Yield each row's (G - AV) θ, where A, a number or a matrix, is the fraction `applied`.
+    def scores(self, coef: Array, correction: float) -> Iterator[Scores]:
+        """Yield each row's (G - aV) θ, where a is `correction`.
 
         Forming it row by row, and not from the sums, keeps its digits when the noise is tiny.
         """
         design = self.design
         for rows in self.sample.blocks(3 * BLOCK):
             row = row_moments(rows, design, self.stand_ins, coef)
+            applied = product(None if correction == 1 else np.array(correction), rows.annihilator)
             values = row.terms * row.residual
             if not self.sample.is_exact:
-                excess = weighted(row.curve_excess, rows.annihilator)
-                _remove(values, applied, slice(design.n_curve), excess)
+                values[: design.n_curve] -= weighted(row.curve_excess, applied)
             if row.noisy_excess is not None:
-                excess = weighted(row.noisy_excess[:-1], rows.annihilator)
-                _remove(values, applied, design.noisy, excess)
+                values[design.noisy] -= weighted(row.noisy_excess[:-1], applied)
             values, instruments = weighted(values, rows.weights), weighted(row.terms, rows.weights)
             yield Scores(rows, values, instruments, row.residual)
 
@@ -203,14 +202,6 @@ class MomentEquations:
             excess[noisy.start : -1, noisy] = self._v_covariance * of_v
             excess[-1, noisy] = excess[noisy, -1]
         return naive, excess
-
-
-def _remove(values: Array, applied: Values, place: slice, excess: Array) -> None:
-    """Subtract A times an excess that is zero but in this place."""
-    if isinstance(applied, np.ndarray):
-        values -= applied[:, place] @ excess
-    else:
-        values[place] -= excess if applied == 1 else applied * excess
 
 
 def _into_terms(design: Design, table: Array, sums: Array) -> Array:

@@ -14,11 +14,12 @@ from ..._model.rows import product
 from ..._model.sample import Sample
 from ..._model.sampling import Totals
 from ..._model.support import Support
-from ..._typing import Array, Values
+from ..._typing import Array
 from ..._warnings import Doubt
 from ..least_squares import LeastSquares, is_singular, solve_moments
-from ..protocol import Estimator, Options, Solution
+from ..protocol import Estimator, HeldBack, Options, Solution
 from .equations import MomentEquations
+from .ridge import hold_back
 from .stabiliser import Stabiliser, stabilise
 
 # Past this condition number, one step of iterative refinement no longer restores the digits.
@@ -30,7 +31,13 @@ class MomentSolution(Solution):
     """A solution, with the equations that it solves."""
 
     equations: MomentEquations
-    reliability: float  # the least of any combination of the terms
+    whitener: Array  # of G's free terms
+    stabiliser: Stabiliser
+
+    def hold_back(self) -> HeldBack | None:
+        if self.equations.sample.is_exact:
+            return None
+        return hold_back(self.equations, self.whitener, self.stabiliser, self.linearisation.coef)
 
     def doubts(self, tested: bool) -> Iterator[Doubt]:
         sample = self.equations.sample
@@ -54,81 +61,61 @@ class CorrectedMoments(Estimator):
         equations, design = MomentEquations(sample), sample.design
         plain = LeastSquares.from_moments(sample, equations.uncorrected())
         whitener, condition = design.whitening(equations.naive[:-1, :-1])
-        stabiliser, conflict, reliability = stabilise(equations, whitener)
-        stabiliser = stabiliser if options.stabilize else Stabiliser()
-        ridge, applied = stabiliser.ridge, stabiliser.applied
+        stabiliser = stabilise(equations, whitener)
+        correction = stabiliser.correction if options.stabilize else 1.0
 
-        system = equations.naive - stabiliser.fraction * equations.excess
-        system = system if ridge is None else system + ridge.penalty
-        gain = inverse_within(system[:-1, :-1], whitener)
-        coef = solve_moments(system, gain, design)
-        gain = gain if ridge is None else ridge.after(gain)  # (G - AV)⁻¹
+        system = equations.naive - correction * equations.excess
+        inverse = inverse_within(system[:-1, :-1], whitener)
+        coef = solve_moments(system, inverse, design)
         # Each pass over the residuals is also a step of iterative refinement.
         for _ in range(1 if condition < _ILL_CONDITIONED else 3):
-            tally, of_scatter = _residual_pass(equations, coef, applied, plain.hat)
-            coef = coef + gain @ tally.totals.mean
+            tally, of_scatter = _residual_pass(equations, coef, correction, plain.hat)
+            coef = coef + inverse @ tally.totals.mean
 
         theta = np.append(-coef, 1)
-        changes, scatter_changes = _changes(equations, theta, stabiliser, gain)
-        held = stabiliser.shortfall(gain, equations.excess)
-        forced = _forced(tally) * (1 - stabiliser.fraction)
+        changes = _changes(equations, theta, correction, inverse)
+        scores = partial(equations.scores, coef, correction)
+        # A cut that a few far rows forced leaves the rest biased. One by chance only undoes excess.
+        forced = tally.squared_leverage / np.hypot(1, tally.squared_leverage)
+        bias = forced * (1 - correction) * inverse @ equations.excess[:-1] @ theta[:, None]
         linear = Linearisation(
-            sample,
-            coef,
-            gain,
-            changes,
-            partial(equations.scores, coef, applied),
-            sample.take,
-            tally,
-            bias=forced * gain @ equations.excess[:-1] @ theta[:, None],
-            debiased_gain=stabiliser.debiased(gain, equations.excess),
+            sample, coef, inverse, changes[:, :-1], scores, sample.take, tally, bias
         )
         from_error = float(theta @ equations.excess @ theta)
-        own_variance = sample.covariance(of_scatter, scatter_changes)[0, 0]
+        own_variance = sample.covariance(of_scatter, changes @ theta[:, None])[0, 0]
         return MomentSolution(
             linearisation=linear,
             scatter=_scatter(linear, from_error, own_variance, system),
             least_squares=coef if sample.is_exact else plain.coef,
             is_singular=is_singular(design, whitener, condition),
-            correction=stabiliser.overall(equations.excess, whitener),
-            held_back=None if held is None else held.diagonal(),
-            conflict=conflict,
+            correction=correction,
+            conflict=stabiliser.conflict,
             equations=equations,
-            reliability=reliability,
+            whitener=whitener,
+            stabiliser=stabiliser,
         )
 
 
 def _residual_pass(
-    equations: MomentEquations, coef: Array, applied: Values, hat: Hat
+    equations: MomentEquations, coef: Array, correction: float, hat: Hat
 ) -> tuple[Tally, Totals]:
-    """Return the tally of the scores, and the totals of each row's part in θ'(G - AV)θ."""
+    """Return the tally of the scores, and the totals of each row's part in θ'(G - aV)θ."""
     tally, of_scatter = Tally(equations.sample, hat), Totals(equations.sample.sampling)
-    for scores in equations.scores(coef, applied):
+    for scores in equations.scores(coef, correction):
         tally.add(scores)
         of_y = weighted(scores.rows.y * scores.residual, scores.rows.weights)
         of_scatter.add(scores.rows, (of_y - coef @ scores.values)[None])
     return tally, of_scatter
 
 
-def _changes(
-    equations: MomentEquations, theta: Array, stabiliser: Stabiliser, gain: Array
-) -> tuple[Array, Array]:
-    """Return how far one unit of each variation moves the mean score, and θ'(G - aV)θ."""
-    error, applied = equations.sample.error, np.transpose(stabiliser.applied)
+def _changes(equations: MomentEquations, theta: Array, correction: float, inverse: Array) -> Array:
+    """Return how far one unit of each variation moves (G - aV) θ."""
     naive, excess = equations.changes(theta)
+    error = equations.sample.error
     if error.rivals:
-        shifts = (naive[:, :-1] - np.dot(excess[:, :-1], applied)) @ gain.T
+        shifts = (naive - correction * excess)[:, :-1] @ inverse
         naive, excess = equations.changes(error.under_rivals(theta, shifts))
-    of_scatter = (naive - stabiliser.fraction * excess) @ theta[:, None]
-    return naive[:, :-1] - np.dot(excess[:, :-1], applied), of_scatter
-
-
-def _forced(tally: Tally) -> float:
-    """Return how far a few far rows forced a under 1, which leaves the rest biased.
-
-    A cut that came by chance only undoes an excess.
-    """
-    return float(tally.squared_leverage / np.hypot(1, tally.squared_leverage))
+    return naive - correction * excess
 
 
 def _scatter(

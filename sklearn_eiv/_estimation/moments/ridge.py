@@ -3,6 +3,9 @@
 In a direction of the terms, the correction leaves the fraction μ of their moments, and the
 estimate divides by μ. Where μ is only a few times the noise δ of the correction, that division
 mostly magnifies noise. The ridge raises μ to a floor, and leaves the other directions alone.
+
+It moves the estimate but not its covariance. The relative noise of the division is δ / μ, so a
+floor of kδ leaves a bias of at most k / 4 standard errors of the estimate that it replaces.
 """
 
 from collections.abc import Callable
@@ -10,15 +13,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._kernels.algebra import inverse_within
 from ..._typing import Array
+from ..protocol import HeldBack
 from .equations import MomentEquations
+from .multiples import largest_multiples
 from .own_squares import own_squares
+from .stabiliser import Stabiliser, supported
 
-# A direction is weak if μ is under this many δ. Chosen by simulation: less leaves real curves
-# wild, and more leaves strong polynomials biased.
-_FLOOR = 5
+# The floor is this many δ, times the squared reliability of W: where that is low, μ is small by
+# rights. By simulation, less leaves real curves wild, and more leaves strong polynomials biased.
+_FLOOR = 6
 # A smaller ridge than this is rounding noise.
 _ROUNDING = 1e-9
+# To charge a score for the estimate's noise alone would favour high degrees, whose bias is then
+# free. So a direction's noise is discounted only by its withheld fraction to this power.
+_DISCOUNT = 4
 
 
 class Ridge(NamedTuple):
@@ -33,49 +43,66 @@ class Ridge(NamedTuple):
         """F, which is added to G. It vanishes at the uncorrected fit."""
         return self.moments * self.sizes @ self.moments.T
 
-    @property
-    def withheld(self) -> Array:
-        """I - G (G + F)⁻¹, the fraction of the correction that the ridge withholds."""
-        return self.moments[:-1] * (self.sizes / (1 + self.sizes)) @ self.directions.T
-
     def whitening(self, whitener: Array) -> Array:
         """Return a whitener of G + F, given one of G."""
         shrunk = self.directions * (1 - (1 + self.sizes) ** -0.5)
         return whitener - shrunk @ (self.moments[:-1].T @ whitener)
 
-    def after(self, inverse: Array) -> Array:
-        """Return `inverse` times (G + F) G⁻¹."""
-        return inverse + inverse @ self.moments[:-1] * self.sizes @ self.directions.T
 
+def hold_back(
+    equations: MomentEquations, whitener: Array, stabiliser: Stabiliser, coef: Array
+) -> HeldBack | None:
+    """Solve (G + F - aV) θ = 0, given the `coef` that does so without F. None if F is zero.
 
-def ridges(
-    equations: MomentEquations, whitener: Array, least: float
-) -> tuple[Ridge | None, Ridge | None]:
-    """Return the ridge of the estimate, and the whole one that its intervals allow for.
-
-    The estimate's floor is lowered in step with the reliability of W. Where that is low, μ is
-    small by rights, and to raise it far would leave a large bias. `whitener` whitens the free
-    terms, and `least` is the least μ.
+    With F in place, a is found afresh. So one weak direction does not cost the others their
+    correction.
     """
-    inverse = whitener @ whitener.T
+    ridge = _find_ridge(equations, whitener, stabiliser.reliability)
+    if ridge is None:
+        return None
+    naive, excess, penalty = equations.naive, equations.excess, ridge.penalty
+    raised, origin = ridge.whitening(whitener), equations.design.constraint[:, -1]
+    rho_terms, rho = largest_multiples(naive + penalty, excess, raised, origin)
+    a = supported(equations.sample, rho_terms, stabiliser.caution * rho, whitener.shape[1])
+
+    inverse = inverse_within((naive + penalty - a * excess)[:-1, :-1], raised)
+    # As a step from `coef`, which keeps the digits that its refinement won.
+    step = inverse @ (penalty - (a - stabiliser.correction) * excess)[:-1]
+    before = np.append(-coef, 1)
+    after = before - np.append(step @ before, 0)
+    left, whole = (np.vdot(basis, excess[:-1, :-1] @ basis) for basis in (raised, whitener))
+    return HeldBack(
+        coef=-after[:-1],
+        correction=a * float(np.clip(left / whole, 0, 1)),  # a tr((G + F)⁻¹V) / tr(G⁻¹V)
+        withheld=inverse @ penalty[:-1, :-1],
+        whitener=whitener,
+        calming=_calming(step[:, :-1], after @ naive @ after, before @ naive @ before),
+    )
+
+
+def _calming(step: Array, after: float, before: float) -> Array:
+    """Return the discount on the noise, given the mean squared residuals with and without F."""
+    discount = np.eye(len(step)) - np.linalg.matrix_power(step, _DISCOUNT)
+    return discount * np.sqrt(max(after, 1e-15) / max(before, 1e-15))
+
+
+def _find_ridge(equations: MomentEquations, whitener: Array, least: float) -> Ridge | None:
+    """Return the ridge that raises every μ to its floor. `least` is the least μ."""
+    reliability = equations.sample.x_sd**2  # of W, whose variance is 1
+    inverse, multiple = whitener @ whitener.T, _FLOOR * reliability**2
     noise = own_squares(equations, inverse)
-    if _FLOOR**2 * np.vdot(noise, inverse) <= least**2:  # The trace bounds every δ².
-        return None, None
+    if multiple**2 * np.vdot(noise, inverse) <= least**2:  # The trace bounds every δ².
+        return None
     # Only these directions hold any error, and they are few however many the covariates are.
     basis = whitener @ np.linalg.qr(np.delete(whitener, equations.design.exact, axis=0).T)[0]
     excess = basis.T @ equations.excess[:-1, :-1] @ basis
     mu = _function_of(excess, lambda v: np.maximum(1 - v, 0))
-    delta = _function_of(basis.T @ noise @ basis, lambda d: np.sqrt(np.maximum(d, 0)))
-
-    def up_to(multiple: float) -> Ridge | None:
-        floor = _function_of(multiple * delta, lambda floor: np.minimum(floor, 1))
-        sizes, vectors = np.linalg.eigh(floor - mu)
-        is_short = sizes > _ROUNDING
-        directions = basis @ vectors[:, is_short]
-        ridge = Ridge(directions, sizes[is_short], equations.naive[:, :-1] @ directions)
-        return ridge if is_short.any() else None
-
-    return up_to(_FLOOR * equations.sample.x_sd**2), up_to(_FLOOR)
+    floor = _function_of(multiple**2 * basis.T @ noise @ basis, lambda d: np.sqrt(d.clip(0, 1)))
+    sizes, vectors = np.linalg.eigh(floor - mu)
+    is_short = sizes > _ROUNDING
+    directions = basis @ vectors[:, is_short]
+    ridge = Ridge(directions, sizes[is_short], equations.naive[:, :-1] @ directions)
+    return ridge if is_short.any() else None
 
 
 def _function_of(matrix: Array, function: Callable[[Array], Array]) -> Array:

@@ -10,7 +10,7 @@ from .equations import row_moments
 
 # The charge is this times log n, as BIC's grows. By simulation, with half as much a search picks
 # too high a degree, and with twice as much it misses real terms.
-_CHARGE = 0.125
+_CHARGE = 0.2
 
 
 def corrected_r2(sample: Sample, estimate: Estimate, n_fitted: float) -> float:
