@@ -136,6 +136,22 @@ def test_the_moments_of_w_give_what_the_rows_do(error, degree, rng):
     assert_allclose(own_squares._from_sums(equations, inverse), by_rows, rtol=1e-8, atol=1e-12)
 
 
+@simulation
+@pytest.mark.parametrize("odd", [None, "x_sd", "survey_weight"])
+def test_a_few_rows_of_a_large_sample_never_hide_a_weak_direction(odd, rng, monkeypatch):
+    x, rows = (
+        rng.uniform(-3, 4, 4000),
+        {"x_sd": rng.uniform(0.3, 0.5, 4000), "survey_weight": np.ones(4000)},
+    )
+    w, y = rng.normal(x, rows["x_sd"]), rng.normal(x, 30)
+    if odd:
+        rows[odd][1] = {"x_sd": 6, "survey_weight": 20_000}[odd]
+    whole = fit(3, None, w, y, rows)
+    assert ("held back" in " ".join(str(whole.summary()).split())) == bool(odd)
+    monkeypatch.setattr(own_squares, "_ENOUGH", 200)
+    assert_allclose(fit(3, None, w, y, rows).coef_, whole.coef_, rtol=1e-12)
+
+
 @pytest.mark.parametrize("words", FEATURES)
 def test_equation_4_stands_where_it_is_supported_or_asked_for(words, rng):
     study, X, options, rows = make_study(words, 2, rng)

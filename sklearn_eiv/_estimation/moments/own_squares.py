@@ -1,22 +1,52 @@
 """How noisy the correction is, in each direction."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from ..._errors.base import AdditiveLaw
 from ..._kernels.algebra import weighted
-from ..._model.rows import product
+from ..._model.rows import Rows, product
 from ..._typing import Array
 from .equations import Corrections, MomentEquations
 
+# A large sample is first judged from so many rows, with this margin on D for what they miss.
+_ENOUGH, _MARGIN = 10_000, 4
 
-def own_squares(equations: MomentEquations, inverse: Array) -> Array:
+
+def own_squares_above(equations: MomentEquations, inverse: Array, least: float) -> Array | None:
     """Return D = Σ Vᵢ G⁻¹ Vᵢ / n², where Vᵢ is a row's weighted part in n V.
 
-    `inverse` is G⁻¹. The entries of Vᵢ that hold a noisy covariate are taken at their mean.
+    Return None if tr(G⁻¹D) is at most `least`. `inverse` is G⁻¹. The entries of Vᵢ that hold a
+    noisy covariate are taken at their mean.
     """
+    if _is_a_polynomial(equations):
+        squares = _own_squares(equations, inverse, _from_sums)
+    elif len(equations.sample) > 2 * _ENOUGH and _MARGIN * _rough_trace(equations, inverse) < least:
+        return None
+    else:
+        squares = _own_squares(equations, inverse, _from_rows)
+    return squares if np.vdot(squares, inverse) > least else None
+
+
+def _rough_trace(equations: MomentEquations, inverse: Array) -> float:
+    """Return tr(G⁻¹D) from evenly spaced rows and the extreme ones, which then count too much."""
+    sample, raw = equations.sample, equations.sample.raw
+    columns = [raw.w, *raw.c, raw.mass, raw.law.variance if sample.has_bars else None]
+    ends = [
+        end(column) for column in columns if column is not None for end in (np.argmin, np.argmax)
+    ]
+    index = np.union1d(np.arange(0, len(sample), len(sample) // _ENOUGH), ends)
+    route = partial(_from_rows, few=sample.take(index))
+    return float(np.vdot(_own_squares(equations, inverse, route), inverse))
+
+
+def _own_squares(
+    equations: MomentEquations, inverse: Array, route: Callable[[MomentEquations, Array], Array]
+) -> Array:
     sample, curve = equations.sample, slice(equations.design.n_curve)
     excess, sampling = equations.excess[:-1, :-1], sample.sampling
-    route = _from_sums if _is_a_polynomial(equations) else _from_rows
     of_curve, mean = inverse[curve, curve], excess[curve, curve]
     squares = excess @ inverse @ excess
     squares[curve, curve] += route(equations, of_curve) - mean @ of_curve @ mean
@@ -25,8 +55,8 @@ def own_squares(equations: MomentEquations, inverse: Array) -> Array:
     return squares * sharing / sample.size
 
 
-def _from_rows(equations: MomentEquations, inverse: Array) -> Array:
-    """Return the mean of Vᵢ G⁻¹ Vᵢ over the curve's terms.
+def _from_rows(equations: MomentEquations, inverse: Array, few: Rows | None = None) -> Array:
+    """Return the mean of Vᵢ G⁻¹ Vᵢ for the curve's terms, over all the rows or over a `few`.
 
     An entry of Vᵢ is two multipliers times the excess of two powers, so each is summed apart.
     """
@@ -35,7 +65,7 @@ def _from_rows(equations: MomentEquations, inverse: Array) -> Array:
     n_multipliers, degree = 1 + design.n_multipliers, design.degree
     by_power = inverse[1:, 1:].reshape(n_multipliers, degree, n_multipliers, degree)
     sums = np.zeros(by_power.shape)
-    for rows in sample.blocks():
+    for rows in sample.blocks() if few is None else few.blocks():
         features = stand_ins.features(rows.w, rows.law)
         t, c = corrections.powers[1:] @ features, np.vstack([features[:1], rows.c])
         excess = t[:, None] * t - corrections.products[1:, 1:] @ features
@@ -44,7 +74,7 @@ def _from_rows(equations: MomentEquations, inverse: Array) -> Array:
         squares = np.einsum("jli,lki->jki", np.einsum("jmi,mli->jli", excess, metric), excess)
         sums += (weighted(c, rows.counts)[:, None, None] * squares @ c.T).swapaxes(2, 3)
     mean = np.zeros(inverse.shape)  # The constant has no excess.
-    mean[1:, 1:] = sums.reshape(design.n_curve - 1, design.n_curve - 1) / sample.size
+    mean[1:, 1:] = sums.reshape(design.n_curve - 1, design.n_curve - 1) / (few or sample).size
     return mean
 
 

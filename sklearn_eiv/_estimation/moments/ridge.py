@@ -18,7 +18,7 @@ from ..._typing import Array
 from ..protocol import HeldBack
 from .equations import MomentEquations
 from .multiples import largest_multiples
-from .own_squares import own_squares
+from .own_squares import own_squares_above
 from .stabiliser import Stabiliser, supported
 
 # The floor is this many δ, times the squared reliability of W: where that is low, μ is small by
@@ -89,9 +89,10 @@ def _calming(step: Array, after: float, before: float) -> Array:
 def _find_ridge(equations: MomentEquations, whitener: Array, least: float) -> Ridge | None:
     """Return the ridge that raises every μ to its floor. `least` is the least μ."""
     reliability = equations.sample.x_sd**2  # of W, whose variance is 1
-    inverse, multiple = whitener @ whitener.T, _FLOOR * reliability**2
-    noise = own_squares(equations, inverse)
-    if multiple**2 * np.vdot(noise, inverse) <= least**2:  # The trace bounds every δ².
+    multiple = _FLOOR * reliability**2
+    # The trace bounds every δ².
+    noise = own_squares_above(equations, whitener @ whitener.T, (least / multiple) ** 2)
+    if noise is None:
         return None
     # Only these directions hold any error, and they are few however many the covariates are.
     basis = whitener @ np.linalg.qr(np.delete(whitener, equations.design.exact, axis=0).T)[0]
