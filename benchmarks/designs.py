@@ -135,5 +135,9 @@ def calibration(rng, n, curve, bars, scatter=0.0):
     return *readings, {"x_sd": x_sd, "y_sd": y_sd}
 
 
-WEAK = {"quadratic-reliability-0.5": replace(_quadratic, error_sd=sd_for(0.5))}
+# In these a strong term is weakly determined, so holding it back costs most.
+WEAK = {
+    "quadratic-reliability-0.5": replace(_quadratic, error_sd=sd_for(0.5)),
+    "steep-cubic": Design(Polynomial([1, -4, -0.75, 0.5]), 3),
+}
 DESIGNS = NULLS | FURTHER_NULLS | ALTERNATIVES | MISSTATED | WEAK

@@ -13,6 +13,7 @@ CELLS = [
     ("paper-normal", 200),
     *((name, n) for name in ("quadratic", "cubic") for n in (50, 200, 2000)),
     ("quadratic-reliability-0.5", 200),
+    ("steep-cubic", 1000),
 ]
 
 
@@ -55,7 +56,7 @@ def covers(model, kind, x, values):
     return (lower <= values) & (values <= upper)
 
 
-def report_accuracy(study):
+def accuracy(study):
     rows = []
     for name, n in CELLS:
         results = study.repeat(
@@ -71,10 +72,10 @@ def report_accuracy(study):
         }
         for k, (measure, values) in enumerate(figures.items()):
             rows.append(["" if k else f"`{name}`, {n:,}", measure, *values])
-    study.report("accuracy", ["Design, n", "Measure", *ESTIMATORS], rows)
+    return ["Design, n", "Measure", *ESTIMATORS], rows
 
 
-def report_coverage(study):
+def coverage(study):
     rows = []
     for name in NULLS:
         for n in (200, 1000):
@@ -87,10 +88,8 @@ def report_coverage(study):
                     [label, method, span(share[21:]), span(share[2:21]), *map(percent, share[:2])]
                 )
     header = ["Design, n", "Method", "Coefficients", "Pointwise", "Simultaneous", "Prediction"]
-    study.report("coverage", header, rows)
+    return header, rows
 
 
 if __name__ == "__main__":
-    study = Study(__doc__)
-    report_accuracy(study)
-    report_coverage(study)
+    Study(__doc__).run(accuracy=accuracy, coverage=coverage)

@@ -1,6 +1,6 @@
 """The one fitting function, which the regressor, the test and the workflows all call."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._inference.covariance import covariance_of
 from .._inference.estimate import Estimate
@@ -33,6 +33,11 @@ class Fit:
     def correction(self) -> float:
         """The fraction of the correction that the estimate holds."""
         return (self.held_back or self.solution).correction
+
+    @property
+    def unshrunk(self) -> Estimate:
+        """The estimate with no term held back, for whatever must take the curve to be true."""
+        return replace(self.estimate, coef=self.solution.linearisation.coef)
 
     @property
     def is_degenerate(self) -> bool:

@@ -82,7 +82,7 @@ def local_misfit(
     else:
         covariance, degrees = _after_fitting(sample, fit, conditions, jacobian, observed.changes)
         # Terms that were held back leave a misfit, which says nothing against the degree.
-        held_back = jacobian @ (fit.solution.linearisation.coef - estimate.coef)
+        held_back = jacobian @ (fit.unshrunk.coef - estimate.coef)
         covariance = covariance + np.outer(held_back, held_back)
     path = windows @ covariance_root(covariance)
     multiple = tube_multiple(confidence_level, max(degrees, 1), path, closed=False)

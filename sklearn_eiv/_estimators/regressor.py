@@ -99,7 +99,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         var ε, net of `y_sd` and at least 0: the intrinsic scatter, squared.
     correction_ : float
         The fraction of the correction that was applied, over all terms; 1 is equation (4). The
-        highest power may have had far less, and the summary names any term that was held back.
+        highest power may have had far less, and the summary names the terms that were held back.
     chi_square_, reduced_chi_square_ : float
         Under "odr": the least χ² with the stated scatter, or with none, and that over its
         degrees of freedom (the MSWD).

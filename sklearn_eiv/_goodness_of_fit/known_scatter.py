@@ -79,7 +79,7 @@ class CombinedTest:
         # Known variances are the best weights, whatever the fit used.
         sample, coef, scatter = (
             inverse_variance(fit.sample),
-            fit.estimate.coef,
+            fit.unshrunk.coef,
             fit.sample.scatter or 0.0,
         )
         template = resample_template(sample.take())

@@ -8,7 +8,6 @@ import numpy as np
 from .._typing import Array
 from .axes import BLUE, GREY, VERMILION, label_axes
 from .report import Report, Reported, format_number, optional_import
-from .summary import NEARLY_ALL
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,6 +44,7 @@ class SensitivityAnalysis(Reported):
     corrections: Array
     too_large: Array
     tested: bool = True
+    _holds_back: bool = False
 
     def to_frame(self) -> Any:
         """Return the table as a pandas DataFrame, with a row for each factor."""
@@ -132,10 +132,10 @@ class SensitivityAnalysis(Reported):
                 "An error marked too large exceeds the scatter of W that the data leave "
                 "unexplained, so its row means little."
             )
-        if np.any(~self.too_large & (self.corrections < NEARLY_ALL)):
+        if self._holds_back:
             notes.append(
-                "Where only part of the correction was applied, terms were held back. Their "
-                "estimates then hide how much the error matters, so read the intervals."
+                "Terms that the data determine poorly were held back. Their estimates then hide "
+                "how much the error matters, so read the intervals."
             )
         header = ["factor", "error variance", *self.terms, *["p-value"] * self.tested, ""]
         return Report("Sensitivity to the variance of the error in x", header, rows, notes=notes)

@@ -9,7 +9,7 @@ from scipy import special
 from .._typing import Array
 from .report import Report, Reported, format_degrees, format_number, format_pvalue, optional_import
 
-# So much of the correction, or of a coefficient, leaves no bias worth a note.
+# So much of the correction, in all or to one term, leaves no bias worth a note.
 NEARLY_ALL = 0.95
 _MOST_NAMED = 5
 

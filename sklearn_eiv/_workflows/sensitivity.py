@@ -90,6 +90,9 @@ def sensitivity_analysis(
         corrections=read_only([summary.correction for summary in summaries]),
         too_large=read_only(too_large),
         tested=tested,
+        _holds_back=any(
+            s._held_back for s, out in zip(summaries, too_large, strict=True) if not out
+        ),
     )
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from answers import coefficients, fit
+from answers import advice, coefficients, fit
 from literal_stabiliser import Stabilised
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
@@ -14,6 +14,7 @@ from sklearn_eiv import (
     EIVPolynomialRegressor,
     LaplaceError,
     NormalError,
+    PolynomialFitTest,
     ResidualDisplay,
     sensitivity_analysis,
 )
@@ -110,6 +111,16 @@ def test_a_redundant_covariate_changes_nothing(extra, rng):
     plain, redundant = (fit(3, NormalError(sd=0.6), X[:, :k], y) for k in (2, 3))
     assert_allclose(redundant.predict(X), plain.predict(X[:, :2]))
     assert "x0^3" in held_back(redundant)
+
+
+def test_terms_that_were_held_back_do_not_contradict_the_bars(rng):
+    alarms = []
+    for _ in range(60):
+        x = rng.normal(size=300)
+        model = EIVPolynomialRegressor(4, NormalError(sd=0.5), scatter=0)
+        messages = advice(model, rng.normal(x, 0.5), rng.normal(x**4 - 4 * x**2, 0.1), y_sd=0.1)
+        alarms.append(any("contradicts the stated scatter" in text for text in messages))
+    assert_rate(alarms, 0, 0.02)
 
 
 @simulation
@@ -243,3 +254,14 @@ def test_a_sensitivity_analysis_says_that_terms_were_held_back(rng):
     )
     assert "held back" not in " ".join(str(line).split())
     assert "held back" in " ".join(str(quartic).split())
+
+
+@pytest.mark.parametrize("options", [{}, {"scatter": 1.0}])
+def test_the_test_of_fit_resamples_from_a_curve_that_was_not_flattened(options, rng, monkeypatch):
+    x = rng.uniform(-3, 4, 150)
+    X, y = rng.normal(x, 0.7)[:, None], rng.normal(x + 0.3 * x**2 - 0.15 * x**3)
+    test = PolynomialFitTest(3, NormalError(sd=0.7), n_resamples=19, random_state=0, **options)
+    found = test.test(X, y)
+    assert "x0^3" in held_back(found.estimator)
+    monkeypatch.setattr(ridge, "_find_ridge", lambda *arguments: None)
+    assert_allclose(found.null_distribution, test.test(X, y).null_distribution)

@@ -45,7 +45,7 @@ class AdaptiveTest:
             some = sample.subset(np.sort(rng.choice(len(sample), _MOST_ROWS, replace=False)))
         template = resample_template(some.take())
         null_model, noise = fit_null_model(
-            template, sample.design, fit.estimate.coef, sample.scatter, rng
+            template, sample.design, fit.unshrunk.coef, sample.scatter, rng
         )
         loses_digits = evidence.needs_double_precision or evidence.shrinkage is not None
         statistic = _ResampledStatistic(

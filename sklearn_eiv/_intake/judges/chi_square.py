@@ -71,7 +71,7 @@ def _chi_square(fit: Fit) -> float | None:
         return None  # The precise rows then lie far from the curve, through no fault of their bars.
     if solution.chi_square is not None:
         return solution.chi_square
-    residual, sd = residuals(sample, fit.estimate)
+    residual, sd = residuals(sample, fit.unshrunk)
     # Where the curve is flat a row may be all but exact, and yet lie as far off as the fit's error.
     weights = sample.raw.weights if is_weighted(fit.options) else None
     of_the_fit = sample.design.n_free / sample.size * np.mean(weighted(sd**2, weights))
