@@ -1,6 +1,7 @@
 """The regressor."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -19,7 +20,6 @@ from .._intake.reading.columns import Layout
 from .._intake.reading.parameters import check_flag, check_option
 from .._intake.reading.training import Intake, read_sample
 from .._intake.statements.base import ErrorStatement
-from .._model.sample import Sample
 from .._results.fitted_curve import FittedCurve
 from .._results.summary import NEARLY_ALL
 from .._warnings import Doubt, UndefinedScoreWarning, warn, warn_of
@@ -360,10 +360,8 @@ def _curve_of(intake: Intake, fit: Fit, verdict: Verdict) -> FittedCurve:
     if design.n_noisy:
         names = intake.schema.layout.variable_names
         facts["reliabilities"] = dict(zip(names[1:], intake.reliabilities[1:], strict=True))
-    if fit.held_back:
-        facts["_held_back"] = _names_held_back(intake.schema.layout, sample, fit.held_back)
     confounded = (k and design.n_curve + k - 1 for k in intake.confounded.nonzero()[0].tolist())
-    return FittedCurve(
+    curve = FittedCurve(
         design.degree,
         sample.units,
         fit.estimate,
@@ -375,12 +373,15 @@ def _curve_of(intake: Intake, fit: Fit, verdict: Verdict) -> FittedCurve:
         facts,
         {**fit.options._asdict(), "scatter": sample.scatter_sd},
     )
+    if fit.held_back is None:
+        return curve
+    held_back = _names_held_back(intake.schema.layout, curve, fit.held_back)
+    return replace(curve, facts=facts | {"_held_back": held_back})
 
 
-def _names_held_back(layout: Layout, sample: Sample, held_back: HeldBack) -> tuple[str, ...]:
+def _names_held_back(layout: Layout, curve: FittedCurve, held_back: HeldBack) -> tuple[str, ...]:
     """Return the terms that lack a notable part of their correction, those that lack most first."""
-    degree, contrasts = sample.design.degree, sample.units.coefficient_map(sample.design)[0][:, :-1]
-    contrasts = contrasts / np.maximum(np.abs(contrasts).max(axis=1, keepdims=True), 1e-300)
-    fractions = held_back.fractions(contrasts[layout.term_order(degree)].T)
+    degree, (contrasts, _) = curve.degree, curve.user_contrasts
+    fractions = held_back.fractions(contrasts[:, layout.term_order(degree)])
     ranked = sorted(zip(fractions[1:], layout.term_names(degree)[1:], strict=True), reverse=True)
     return tuple(name for fraction, name in ranked if fraction > 1 - NEARLY_ALL)

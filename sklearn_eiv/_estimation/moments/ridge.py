@@ -2,7 +2,7 @@
 
 In a direction of the terms, the correction leaves the fraction μ of their moments, and the
 estimate divides by μ. Where μ is only a few times the noise δ of the correction, that division
-mostly magnifies noise. The ridge raises μ to a floor, and leaves the other directions alone.
+mostly magnifies noise. The ridge raises μ to a floor in those directions only.
 
 It moves the estimate but not its covariance. The relative noise of the division is δ / μ, so a
 floor of kδ leaves a bias of at most k / 4 standard errors of the estimate that it replaces.
