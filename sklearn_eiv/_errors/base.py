@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from math import perm
 from typing import Self
 
@@ -10,9 +10,10 @@ import numpy as np
 
 from .._typing import Array, Index, Values
 
-# A row's true x is sought at these multiples of its error's sd from its reading.
-NODES = np.linspace(-6, 6, 49)
-_SHAPE_DRAWS = 16384
+# A row's true x is sought within this many of its error's sds from its reading.
+REACH = 8.0
+# In sds: where the density of an error is tabulated, if it has no closed form.
+SHAPE_GRID = np.linspace(-REACH, REACH, 513)
 
 
 class ErrorLaw(ABC):
@@ -48,8 +49,11 @@ class ErrorLaw(ABC):
         """Return a reading of each true x. The last axis runs over rows."""
 
     @abstractmethod
-    def node_probabilities(self, w: Array, rng: np.random.Generator) -> Array:
-        """Return a table for `likelihood`, from typical readings."""
+    def log_likelihood(self, w: Array, x: Array) -> Array:
+        """Return the log of each reading's chance given true values `x`, of shape (rows, nodes).
+
+        It is known up to a constant in each row.
+        """
 
     def functions(self, w: Array, order: int, out: Array) -> None:
         """Fill `out` with the functions of W that `table` combines. W^0 to W^order come first."""
@@ -76,13 +80,10 @@ class ErrorLaw(ABC):
         """Return an unbiased estimate of each row's variance of U."""
         return self.variance
 
-    def candidates(self, w: Array) -> Array:
-        """Return true values that might have given each reading: (rows, nodes)."""
-        return w[:, None] - np.multiply.outer(np.sqrt(self.variance_at(w)), NODES)
-
-    def likelihood(self, w: Array, node_probabilities: Array) -> Array:
-        """Return the chance of each reading given each of its `candidates`, up to a factor."""
-        return np.broadcast_to(node_probabilities, (len(w), len(NODES)))
+    def window(self, w: Array) -> tuple[Array, Array]:
+        """Return the least and the greatest true value that might have given each reading."""
+        reach = REACH * np.sqrt(self.variance)
+        return w - reach, w + reach
 
     def trusted(self, frequencies: Array) -> Array:
         """Return where the characteristic function stands clear of its sampling noise."""
@@ -125,6 +126,14 @@ class AdditiveLaw(ErrorLaw):
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         """Return draws of U. The last axis runs over rows."""
 
+    @abstractmethod
+    def log_shape(self, u: Array) -> Array:
+        """Return the log density of U / sd U, up to a constant. `u` has shape (rows, nodes)."""
+
+    def log_likelihood(self, w: Array, x: Array) -> Array:
+        sd = np.maximum(np.sqrt(self.variance), 1e-150)
+        return self.log_shape(np.clip((w - x.T) / sd, -REACH, REACH).T)
+
     def table(self, order: int, frequencies: Array) -> Array:
         derivative, multiple = _derivatives(order)
         return self.corrections(frequencies, order).transpose(2, 0, 1)[..., derivative] * multiple
@@ -138,15 +147,6 @@ class AdditiveLaw(ErrorLaw):
         slices = self.corrections(np.zeros(1), 4)[:, 4, 0].real
         c_4 = slices[0] + sum(c * self.factor(s) for s, c in enumerate(slices) if s and c)
         return 6 * self.variance**2 - 24 * c_4
-
-    def node_probabilities(self, w: Array, rng: np.random.Generator) -> Array:
-        # From draws, since not every law has a density.
-        sd = np.maximum(np.sqrt(self.variance), 1e-300)
-        draws = self.draw(rng, (_SHAPE_DRAWS // len(w) + 1, len(w))) / sd
-        half_cell = (NODES[1] - NODES[0]) / 2
-        limits = (NODES[0] - half_cell, NODES[-1] + half_cell)
-        counts = np.histogram(draws[draws != 0], len(NODES), limits)[0] + np.exp(-np.abs(NODES))
-        return counts / counts.sum()
 
 
 class CommonLaw(AdditiveLaw):
@@ -212,6 +212,12 @@ class MeanLaw(CommonLaw):
 
     def simulated(self) -> "MeanLaw":
         return MeanLaw(self.reading.simulated(), self.count)
+
+    def log_shape(self, u: Array) -> Array:
+        one = np.exp(self.reading.log_shape(SHAPE_GRID[None])[0])
+        of_sum = reduce(np.convolve, [one / one.sum()] * self.count)
+        ends = np.sqrt(self.count) * REACH
+        return np.interp(u, np.linspace(-ends, ends, len(of_sum)), np.log(of_sum + 1e-300))
 
 
 def series_power(series: Array, exponent: float) -> Array:

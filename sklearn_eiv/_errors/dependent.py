@@ -11,7 +11,7 @@ from scipy.special import gammaln, xlogy
 
 from .._kernels.draws import standard_normal
 from .._typing import Array
-from .base import NODES, ErrorLaw
+from .base import ErrorLaw
 from .stand_ins import StandIns
 
 # The stand-ins are the powers of W plus this many bounded functions of it. Fewer cannot follow
@@ -24,6 +24,8 @@ _REACH = 2.5
 _RIDGE = 1e-7
 # Rows whose functions of W are held at once.
 _BLOCK = 8192
+# A true x is sought within this many sds of its reading, each taken where the last one ended.
+_STEPS = 6
 
 
 class Response(ABC):
@@ -40,6 +42,10 @@ class Response(ABC):
     @abstractmethod
     def log_likelihood(self, w: Array, x: Array) -> Array:
         """Return the log of the chance of `w` given `x`, up to a constant."""
+
+    @abstractmethod
+    def window(self, w: Array) -> tuple[Array, Array]:
+        """Return the least and the greatest true value that might have given each reading."""
 
     @abstractmethod
     def draw(self, x: Array, rng: np.random.Generator) -> Array:
@@ -67,6 +73,12 @@ class NormalResponse(Response):
         sd = np.maximum(self.sd(x), 1e-150)
         return -0.5 * np.minimum(np.abs(w - x) / sd, 1e3) ** 2 - np.log(sd)
 
+    def window(self, w: Array) -> tuple[Array, Array]:
+        low = high = w
+        for _ in range(_STEPS):
+            low, high = low - self.sd(low), high + self.sd(high)
+        return low, high
+
     def draw(self, x: Array, rng: np.random.Generator) -> Array:
         return x + self.sd(x) * standard_normal(rng, x.shape)
 
@@ -85,8 +97,12 @@ class PoissonResponse(Response):
         return np.floor(x)[..., None] + stride[..., None] * np.arange(-32, 49)
 
     def log_likelihood(self, w: Array, x: Array) -> Array:
-        counts = np.maximum(np.rint(w), 0)
+        counts, x = np.maximum(np.rint(w), 0), np.maximum(x, 0)
         return np.where(w > -0.5, xlogy(counts, x) - x - gammaln(counts + 1), -np.inf)
+
+    def window(self, w: Array) -> tuple[Array, Array]:
+        root = np.sqrt(np.abs(w))  # Its sd is a half.
+        return np.maximum(root - _STEPS / 2, 0) ** 2, (root + _STEPS / 2) ** 2
 
     def draw(self, x: Array, rng: np.random.Generator) -> Array:
         return rng.poisson(x).astype(float)
@@ -189,15 +205,14 @@ class DependentLaw(ErrorLaw):
     def observe(self, x: Array, rng: np.random.Generator) -> Array:
         return (self.response.draw(self._true(x), rng) - self.centre) / self.scale
 
-    def node_probabilities(self, w: Array, rng: np.random.Generator) -> Array:
-        return np.ones(len(NODES))
+    def window(self, w: Array) -> tuple[Array, Array]:
+        low, high = self.response.window(self.centre + self.scale * w)
+        return (low - self.centre) / self.scale, (high - self.centre) / self.scale
 
-    def likelihood(self, w: Array, node_probabilities: Array) -> Array:
-        x = self.centre + self.scale * self.candidates(w)
-        inside = np.clip(x, self.grid[0], self.grid[-1])
-        log_chances = self.response.log_likelihood(self.centre + self.scale * w[:, None], inside)
-        log_chances = np.maximum(log_chances, -1e6) - 1e7 * (x != inside)
-        return np.exp(log_chances - log_chances.max(axis=1, keepdims=True))
+    def log_likelihood(self, w: Array, x: Array) -> Array:
+        return self.response.log_likelihood(
+            self.centre + self.scale * w[:, None], self.centre + self.scale * x
+        )
 
     @cached_property
     def _variances(self) -> Array:

@@ -5,12 +5,16 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.special import logsumexp
 
 from .._kernels.draws import alias_table, draw_by_alias, standard_normal
 from .._storage import stored_as
 from .._typing import Array
-from .base import CommonLaw, series_power
+from .base import SHAPE_GRID, CommonLaw, series_power
 from .parametric import normal_series
+
+# In sds. A sample has no density, so its law is blurred by the step of a posterior's nodes.
+_BLUR = 0.25
 
 
 @stored_as("mixture law")
@@ -55,6 +59,16 @@ class MixtureLaw(CommonLaw):
         component = draw_by_alias(self._alias_table, rng, shape)
         return self.centres[component] + self.sds[component] * standard_normal(rng, shape)
 
+    def log_shape(self, u: Array) -> Array:
+        return np.interp(u, SHAPE_GRID, self._log_shape)
+
+    @cached_property
+    def _log_shape(self) -> Array:
+        law = self.rescaled(np.sqrt((1 - _BLUR**2) / self.variance))
+        sds = np.hypot(law.sds, _BLUR)
+        exponents = -0.5 * ((SHAPE_GRID[:, None] - law.centres) / sds) ** 2
+        return logsumexp(exponents, axis=1, b=self.probabilities / sds)
+
     @cached_property
     def _alias_table(self) -> tuple[Array, Array]:
         return alias_table(self.probabilities)
@@ -94,6 +108,9 @@ class DifferenceLaw(CommonLaw):
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         return self.simulated().draw(rng, shape)
+
+    def log_shape(self, u: Array) -> Array:
+        return self.simulated().log_shape(u)
 
     def simulated(self) -> MixtureLaw:
         return self._scale_mixture

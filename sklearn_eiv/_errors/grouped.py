@@ -56,6 +56,12 @@ class GroupedLaw(AdditiveLaw):
             errors[..., rows] = law.draw(rng, (*shape[:-1], len(rows)))
         return errors
 
+    def log_shape(self, u: Array) -> Array:
+        values = np.empty(u.shape)
+        for number, law in enumerate(self.laws):
+            values[self.group == number] = law.log_shape(u[self.group == number])
+        return values
+
 
 def law_of_means(reading: CommonLaw, n_readings: Array) -> AdditiveLaw:
     """Return the law of each row's mean reading."""

@@ -39,6 +39,9 @@ class NormalLaw(_Sized):
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         return self.sd * standard_normal(rng, shape)
 
+    def log_shape(self, u: Array) -> Array:
+        return -0.5 * u**2
+
     def fourth_moment(self) -> float:
         return 3 * self.variance**2
 
@@ -60,6 +63,9 @@ class LaplaceLaw(_Sized):
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         return self.sd * standard_laplace(rng, shape)
+
+    def log_shape(self, u: Array) -> Array:
+        return -np.sqrt(2) * np.abs(u)
 
 
 @dataclass(frozen=True)
@@ -92,6 +98,9 @@ class Bars(AdditiveLaw):
         errors = self.shape.draw(rng, shape)
         errors *= self.bar
         return errors
+
+    def log_shape(self, u: Array) -> Array:
+        return self.shape.log_shape(u)
 
 
 class NormalBars(Bars):

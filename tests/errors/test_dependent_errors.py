@@ -108,11 +108,13 @@ def test_likelihood_and_draws_follow_the_stated_law(kind, rng):
     law, given = standard_law(kind, sample), ERRORS[kind][1]
     centre, scale = sample.mean(), sample.std()
     w = np.array([(20 - centre) / scale])
-    x = centre + scale * law.candidates(w)[0]
-    found = law.likelihood(w, law.node_probabilities(w, rng))[0]
-    inside = (sample.min() + 1 < x) & (x < sample.max() - 1)
-    expected = given(x[inside]).pmf(20) if kind == "counts" else given(x[inside]).pdf(20)
-    assert_allclose(found[inside], expected / expected.max(), atol=1e-9)
+    x = np.linspace(sample.min() + 1, sample.max() - 1)
+    found = law.log_likelihood(w, (x[None] - centre) / scale)[0]
+    expected = given(x).logpmf(20) if kind == "counts" else given(x).logpdf(20)
+    assert_allclose(found - found.max(), expected - expected.max(), atol=1e-9)
+    # The window leaves out next to nothing of the likelihood.
+    low, high = centre + scale * np.ravel(law.window(w))
+    assert np.exp(expected[(low < x) & (x < high)]).sum() > 0.999 * np.exp(expected).sum()
 
     x = rng.uniform(8, 35, 20_000)
     readings = centre + scale * law.observe((x - centre) / scale, rng)

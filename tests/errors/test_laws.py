@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sklearn_eiv._errors.base import NODES
 from sklearn_eiv._errors.empirical import MixtureLaw, sample_law
 from sklearn_eiv._errors.estimated import from_differences
 from sklearn_eiv._errors.grouped import law_of_means
@@ -129,10 +128,34 @@ def test_ridge_keeps_corrections_finite_where_the_characteristic_function_vanish
     assert np.abs(law.series(np.array([np.pi / 2, np.pi / 2 + 1e-3]), 3)).max() < 10
 
 
-@pytest.mark.parametrize("shape", [stats.norm(), stats.laplace(scale=0.5**0.5)])
-def test_probabilities_of_the_candidates_follow_the_law(shape, rng):
-    law = (NormalLaw if shape.dist.name == "norm" else LaplaceLaw)(0.7)
-    half_cell = (NODES[1] - NODES[0]) / 2
-    expected = shape.cdf(NODES + half_cell) - shape.cdf(NODES - half_cell)
-    found = law.node_probabilities(np.zeros(10), rng)
-    assert_allclose(found.cumsum(), expected.cumsum(), atol=0.015)
+@pytest.mark.parametrize(
+    ("law", "distributions", "tolerance"),
+    [
+        (NormalLaw(0.7), [stats.norm(0, 0.7).pdf] * 2, 1e-12),
+        (
+            LaplaceBars(np.array([1, 3]), LaplaceLaw(0.5**0.5)),
+            stats.laplace(0, [[0.5], [1.5]]).pdf,
+            1e-12,
+        ),
+        (
+            law_of_means(LaplaceLaw(2**0.5), np.array([1, 2])),
+            [stats.laplace().pdf, lambda u: (1 + 2 * np.abs(u)) * np.exp(-2 * np.abs(u))],
+            0.002,
+        ),
+        (
+            sample_law(
+                stats.gamma(9, -3, 1 / 3).ppf(np.linspace(0, 1, 4001)[1:-1]), np.ones(3999), 3999
+            )[0],
+            [stats.gamma(9, -3, 1 / 3).pdf] * 2,
+            0.03,
+        ),
+    ],
+    ids=["normal", "Laplace bars", "means of Laplace readings", "a skewed sample"],
+)
+def test_the_likelihood_is_the_density_of_reading_less_truth(law, distributions, tolerance):
+    u = np.linspace(-3, 3, 61)
+    found = np.exp(law.log_likelihood(np.array([5.0, 5.0]), 5 - np.array([u, u])))
+    expected = (
+        distributions(u) if callable(distributions) else np.array([f(u) for f in distributions])
+    )
+    assert_allclose(*(p / p.max(axis=1, keepdims=True) for p in (found, expected)), atol=tolerance)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from ..._kernels.draws import draw_from_table, standard_normal
-from ..._law_of_x.posterior import LatentLaw, Posterior
+from ..._law_of_x.latent import LatentLaw
+from ..._law_of_x.posterior import Posterior
 from ..._model.design import Design
 from ..._model.row_variance import RowErrors
 from ..._model.rows import Points, Rows
@@ -16,6 +17,8 @@ from ..resamplers import NoiseLaw, error_coupling
 
 # The null model is fitted to at most this many rows; more would not move the p-value.
 _MAX_FITTED_ROWS = 4096
+# On the roughness of the law of X. Any light one gives the same level, so none is searched for.
+_PENALTY = 30.0
 # Few knots, since the variance function only has to be right enough for a studentised statistic.
 _KNOT_QUANTILES = (0.02, 0.35, 0.65, 0.98)
 # Each knot's height is shrunk towards a constant, which is worth this many rows.
@@ -56,7 +59,7 @@ def fit_null_model(
         some = rows.take(np.flatnonzero(rng.random(len(rows)) < rows.relevance))
     if len(some) > _MAX_FITTED_ROWS:
         some = some.take(rng.choice(len(some), _MAX_FITTED_ROWS, replace=False))
-    latent = LatentLaw(some, rng)
+    latent = LatentLaw.fit(some.blocks, len(some), [_PENALTY])
     posterior = latent.posterior(some)
     noise: NoiseLaw = standard_normal
     knots, heights = np.zeros(1), np.full(1, scatter or 0.0)

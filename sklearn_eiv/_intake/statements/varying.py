@@ -11,11 +11,12 @@ import numpy as np
 from ..._errors.dependent import DependentLaw, NormalResponse, PoissonResponse, Response
 from ..._errors.model import ErrorModel, known
 from ..._errors.parametric import NormalLaw
+from ..._kernels.quantiles import quantiles
 from ..._model.support import Trait
 from ..._typing import Array
 from .base import LARGEST_SIZE, ErrorStatement, Readings, check_size
 
-_N_QUANTILES = 200
+_PROBABILITIES = np.linspace(0, 1, 200)
 # Readings stray past the true values. So a function need only hold between these quantiles of
 # the readings, and true values are taken to end where it stops holding.
 _STRAY = 0.05
@@ -33,7 +34,7 @@ class _DependentError(ErrorStatement):
         """Return the law of a reading, and the part of `grid` on which it holds."""
 
     def _model(self, readings: Readings, weights: Array | None) -> ErrorModel:
-        response, grid = self._response(_quantiles(readings.w, weights))
+        response, grid = self._response(quantiles(readings.w, _PROBABILITIES, weights))
         if not response.sd(grid).any():
             return known(NormalLaw(0.0))
         return known(DependentLaw.of_rows(response, grid, readings.w, weights))
@@ -123,26 +124,9 @@ class VaryingError(_DependentError):
         wrong = np.flatnonzero(~(np.isfinite(sd) & (sd >= 0)))
         low, high = wrong[wrong < stray], wrong[wrong >= len(grid) - stray]
         kept = grid[low.max(initial=-1) + 1 : high.min(initial=len(grid))]
-        response = NormalResponse(partial(_checked_sd, self.sd))
+        response = NormalResponse(partial(_checked_sd, self.sd, (kept[0], kept[-1])))
         response.sd(kept)
         return response, kept
-
-
-def _quantiles(w: Array, weights: Array | None) -> Array:
-    """Return evenly spaced quantiles, ends included, as if each row were repeated by its weight."""
-    if weights is None:
-        ordered, last_ranks = np.sort(w), np.arange(len(w))
-    else:
-        order = np.argsort(w)
-        ordered, last_ranks = (
-            w[order],
-            np.cumsum(weights[order] / np.clip(weights.min(), 1e-9, 1)) - 1,
-        )
-    ranks = np.linspace(0, last_ranks[-1], _N_QUANTILES)
-    below, above = (
-        ordered[np.searchsorted(last_ranks[:-1], whole(ranks))] for whole in (np.floor, np.ceil)
-    )
-    return below + (above - below) * (ranks % 1)
 
 
 def _proportional_sd(cv: float, sd: float, x: Array) -> Array:
@@ -162,7 +146,9 @@ def _evaluated(function: Callable[[Array], Any], x: Array) -> Array:
         ) from error
 
 
-def _checked_sd(function: Callable[[Array], Any], x: Array) -> Array:
+def _checked_sd(function: Callable[[Array], Any], ends: tuple[float, float], x: Array) -> Array:
+    """Return the sd, held at its end values where the function need not be defined."""
+    x = np.clip(x, *ends)
     sd = _evaluated(function, x)
     wrong = ~((sd >= 0) & (sd <= LARGEST_SIZE))
     if wrong.any():

@@ -1,0 +1,137 @@
+"""A density by penalised likelihood, after Silverman (1982), from rows that see it through noise.
+
+The density is linear between knots. Its logs there are θ + s Tc, up to a constant, where s is a
+number that describes the row, and the columns of T are a few ways in which the shape may tilt.
+The penalty is on the third derivative of θ, so the smoothest density is the normal one. Each
+entry of c has a standard normal prior.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from .._typing import Array
+
+# From a law that may have a sharp edge, to one that is all but normal. Each fit starts from the
+# last; a large penalty on a rough start would buy a step that throws the likelihood away.
+PENALTIES = tuple(10.0 ** np.arange(9))
+# A penalty whose log evidence is this far under the best has no weight, and is the last tried.
+_HOPELESS = 12
+_MOST_STEPS, _MOST_HALVINGS = 40, 30
+# Newton's method stops after a step that promised less than this gain in the log-likelihood.
+_NEGLIGIBLE = 0.01
+
+
+class NoisyRows(NamedTuple):
+    """Rows whose chances, up to a factor, are `likelihood` times the density at the knots."""
+
+    likelihood: Array  # (rows, knots)
+    counts: Array
+    s: Array
+
+
+def fit_log_density(
+    knots: Array, tilts: Array, rows: NoisyRows, start: Array, penalties: Sequence[float]
+) -> tuple[Array, Array]:
+    """Return θ and Tc, averaged over the rising `penalties` by their evidence."""
+    _, roots, directions = np.linalg.svd(_third_differences(knots))
+    problem = _Problem(rows, np.convolve(np.diff(knots), [0.5, 0.5]), directions.T, tilts)
+    coef = np.r_[directions @ start, np.zeros(tilts.shape[1])]
+    fits, evidences = [], [-np.inf]
+    for penalty in penalties:
+        precisions = np.r_[penalty * roots**2, 0, 0, 0, np.ones(tilts.shape[1])]
+        coef, log_evidence = problem.maximise(coef, precisions)
+        fits.append(coef)
+        evidences.append(log_evidence + len(roots) / 2 * np.log(penalty))
+        if evidences[-1] < max(evidences) - _HOPELESS:
+            break
+    return problem.unpack(special.softmax(evidences[1:]) @ np.array(fits))
+
+
+class _Point(NamedTuple):
+    """Coefficients, the objective there, and each row's chances of the knots."""
+
+    coef: Array
+    value: float
+    prior: Array
+    posterior: Array
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """The log-likelihood, less half of Σ precisions × coef²."""
+
+    rows: NoisyRows
+    areas: Array  # under the hat function of each knot
+    basis: Array  # of θ, in which the penalty is diagonal
+    tilts: Array
+
+    def unpack(self, coef: Array) -> tuple[Array, Array]:
+        """Return θ and Tc."""
+        return self.basis @ coef[: len(self.basis)], self.tilts @ coef[len(self.basis) :]
+
+    def maximise(self, coef: Array, precisions: Array) -> tuple[Array, float]:
+        """Return the maximum by Newton's method, and Laplace's log of the integral about it."""
+        point = self._at(coef, precisions)
+        for _ in range(_MOST_STEPS):
+            observed, missing = self._moments(point.posterior)
+            expected, complete = self._moments(point.prior)
+            gradient = observed - expected - precisions * point.coef
+            factor = _cholesky(complete + np.diag(precisions) + self._level, missing)
+            step = linalg.cho_solve((factor, True), gradient, check_finite=False)
+            trials = (self._at(point.coef + step / 2**k, precisions) for k in range(_MOST_HALVINGS))
+            better = next((trial for trial in trials if trial.value > point.value), None)
+            point = better or point
+            if better is None or gradient @ step < 2 * _NEGLIGIBLE:
+                break
+        return point.coef, point.value - float(np.log(factor.diagonal()).sum())
+
+    def _at(self, coef: Array, precisions: Array) -> _Point:
+        theta, tilt = self.unpack(coef)
+        logs = theta + np.outer(self.rows.s, tilt)
+        density = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -300))
+        density /= (density @ self.areas)[:, None]
+        joint = self.rows.likelihood * density
+        chances = joint.sum(axis=1) + 1e-300
+        value = self.rows.counts @ np.log(chances) - precisions @ coef**2 / 2
+        return _Point(coef, float(value), density * self.areas, joint / chances[:, None])
+
+    def _moments(self, chances: Array) -> tuple[Array, Array]:
+        """Return the sums over rows of the mean and the covariance of the log density's terms."""
+        (_, counts, s), basis, tilts = self.rows, self.basis, self.tilts
+        means = np.hstack([chances @ basis, s[:, None] * (chances @ tilts)])
+        plain, by_s, by_square = (counts * np.vander(s, 3, increasing=True).T) @ chances
+        cross = basis.T * by_s @ tilts
+        squares = np.block(
+            [[basis.T * plain @ basis, cross], [cross.T, tilts.T * by_square @ tilts]]
+        )
+        return counts @ means, squares - means.T * counts @ means
+
+    @cached_property
+    def _level(self) -> Array:
+        """Information on the constant in θ, which the likelihood lacks, and a guard on rounding."""
+        constant = np.r_[self.basis.mean(axis=0), np.zeros(self.tilts.shape[1])]
+        guard = 1e-10 * np.eye(len(constant))
+        return self.rows.counts.sum() * (np.outer(constant, constant) + guard)
+
+
+def _cholesky(complete: Array, missing: Array) -> Array:
+    """Factorise the information. Where the objective is not concave, move towards EM's step."""
+    for fraction in (1, 0.99, 0.9):
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(complete - fraction * missing)
+    return np.linalg.cholesky(complete)
+
+
+def _third_differences(knots: Array) -> Array:
+    """Return divided differences, scaled to be the plain ones where the knots are evenly spaced."""
+    matrix = np.eye(len(knots))
+    for order in (1, 2, 3):
+        spacing = (knots[order:] - knots[:-order])[:, None] / order
+        matrix = np.diff(matrix, axis=0) / spacing
+    return matrix * spacing**3
