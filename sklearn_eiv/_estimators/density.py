@@ -17,7 +17,7 @@ from .._intake.reading.parameters import (
     check_support,
     seed_sequence,
 )
-from .._intake.reading.schema import read_values
+from .._intake.reading.points import read_values
 from .._intake.reading.training import read_sample
 from .._intake.statements.base import ErrorStatement
 from .._law_of_x.deconvolution import LawOfX

@@ -16,6 +16,7 @@ from .._intake.reading.arguments import Data, RowArguments
 from .._intake.reading.arrays import require_finite
 from .._intake.reading.error_bars import read_sd
 from .._intake.reading.inputs import Inputs
+from .._intake.reading.later import read_later
 from .._intake.reading.parameters import (
     MAX_DEGREE,
     check_integer,
@@ -23,14 +24,8 @@ from .._intake.reading.parameters import (
     check_probability,
     read_null_values,
 )
-from .._intake.reading.schema import (
-    Schema,
-    read_covariates,
-    read_later,
-    read_points,
-    read_reference,
-    read_values,
-)
+from .._intake.reading.points import read_covariates, read_points, read_reference, read_values
+from .._intake.reading.schema import Schema
 from .._model.sample import Sample
 from .._results import questions
 from .._results.estimates import Estimates, WaldTestResult
