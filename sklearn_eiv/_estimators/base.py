@@ -1,4 +1,4 @@
-"""What the three estimators share."""
+"""What the estimators share."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -10,6 +10,9 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from .._intake.reading.schema import Schema
 from .._intake.statements.base import Parameters
 from .._storage import Stored
+
+# The arguments that are dicts, with an example of each.
+_WHOLE = {"noisy_covariates": "{'age': NormalError(sd=2)}", "from_columns": "{'x_sd': 'dx'}"}
 
 
 class Estimator(Stored, BaseEstimator):
@@ -33,11 +36,8 @@ class Estimator(Stored, BaseEstimator):
             owner = params.get(name, getattr(self, name, None))
             if isinstance(owner, Parameters):
                 params[name] = clone(owner)
-            elif name == "noisy_covariates":
-                raise ValueError(
-                    "noisy_covariates is set as a whole, as in "
-                    "noisy_covariates={'age': NormalError(sd=2)}."
-                )
+            elif name in _WHOLE:
+                raise ValueError(f"{name} is set as a whole, as in {name}={_WHOLE[name]}.")
             elif name in params or hasattr(self, name):
                 raise ValueError(
                     f"{name}={owner!r} has no parameters to set. Pass an object for it first, "
@@ -67,7 +67,7 @@ class Estimator(Stored, BaseEstimator):
 
     def _replace_fit(self, schema: Schema, attributes: Mapping[str, Any]) -> None:
         """Store a finished fit, and drop what only an earlier one had."""
-        fitted = {**attributes, "n_features_in_": len(schema.layout.names)}
+        fitted = {**attributes, "n_features_in_": len(schema.layout.encoding.names)}
         if schema.labels is not None:
             fitted["feature_names_in_"] = np.array(schema.labels, dtype=object)
         stale = [

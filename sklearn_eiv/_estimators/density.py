@@ -1,7 +1,7 @@
 """The estimator of the law of X."""
 
-from collections.abc import Sequence
-from typing import ClassVar, Self, cast
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._errors.base import AdditiveLaw
 from .._intake.judges.fit_checks import judge_density
 from .._intake.judges.support import require_support
-from .._intake.reading.arguments import Data, Model, RowArguments
+from .._intake.reading.arguments import NO_RESPONSE, OF_X, Data, Model, RowArguments
 from .._intake.reading.parameters import (
     check_bandwidth,
     check_integer,
@@ -57,6 +57,8 @@ class DeconvolutionDensity(Estimator):
         error of the distribution function, as in section 3.1, so the density may look rough.
     support : (float, float), optional
         An interval known to hold X. By default, one wide enough to cut nothing off.
+    from_columns : dict, optional
+        As for `EIVPolynomialRegressor`, with the arguments that `fit` takes here.
 
     Attributes
     ----------
@@ -88,11 +90,13 @@ class DeconvolutionDensity(Estimator):
         noisy_feature: int | str | Sequence[int | str] | None = None,
         bandwidth: float | str = "auto",
         support: tuple[float, float] | None = None,
+        from_columns: Mapping[str, Any] | None = None,
     ) -> None:
         self.error = error
         self.noisy_feature = noisy_feature
         self.bandwidth = bandwidth
         self.support = support
+        self.from_columns = from_columns
 
     def fit(self, X: ArrayLike, y: None = None, *, x_sd: ArrayLike | None = None) -> Self:
         """Estimate the law of X.
@@ -113,7 +117,8 @@ class DeconvolutionDensity(Estimator):
             The fitted estimator.
         """
         stated, support = check_bandwidth(self.bandwidth), check_support(self.support)
-        model, data = Model(0, self.error, self.noisy_feature), Data(X, None, RowArguments(x_sd))
+        model = Model(0, self.error, self.noisy_feature, from_columns=self.from_columns)
+        data = Data(X, NO_RESPONSE, RowArguments(x_sd), takes=OF_X)
         intake = read_sample(model, data, x_alone=True)
         require_support(SUPPORT, intake)
         rows, units = intake.sample.take(), intake.sample.units

@@ -15,7 +15,7 @@ from .._goodness_of_fit.pvalue import null_distribution, pvalue
 from .._intake.judges.fit_checks import judge_fit
 from .._intake.judges.support import refusal, require_support, require_weights
 from .._intake.judges.testability import other_causes_of_rejection, why_untestable
-from .._intake.reading.arguments import ROUTED, Data, Model, RowArguments
+from .._intake.reading.arguments import UNCOUNTED, Data, Model, RowArguments
 from .._intake.reading.parameters import (
     MAX_RESAMPLES,
     check_integer,
@@ -76,7 +76,7 @@ class PolynomialFitTest(Estimator):
         An integer makes the result repeat.
     verbose : bool, default=False
         Show progress, as a tqdm bar if that is installed.
-    scatter, fit_intercept, interactions, noisy_covariates
+    scatter, fit_intercept, interactions, noisy_covariates, from_columns
         As for `EIVPolynomialRegressor`. A stated `scatter` becomes part of the null hypothesis.
 
     Attributes
@@ -101,7 +101,7 @@ class PolynomialFitTest(Estimator):
     0.001
     """
 
-    __metadata_request__fit: ClassVar = {k: v for k, v in ROUTED.items() if k != "sample_weight"}
+    __metadata_request__fit: ClassVar = dict.fromkeys(UNCOUNTED, True)
 
     def __init__(
         self,
@@ -119,6 +119,7 @@ class PolynomialFitTest(Estimator):
         fit_intercept: bool = True,
         interactions: Sequence[int | str] | None = None,
         noisy_covariates: Mapping[Any, ErrorStatement] | Sequence[int | str] | None = None,
+        from_columns: Mapping[str, Any] | None = None,
     ) -> None:
         self.degree = degree
         self.error = error
@@ -133,6 +134,7 @@ class PolynomialFitTest(Estimator):
         self.fit_intercept = fit_intercept
         self.interactions = interactions
         self.noisy_covariates = noisy_covariates
+        self.from_columns = from_columns
 
     def test(
         self,
@@ -234,7 +236,9 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
     for_the_model, for_resamples = seed_sequence(test.random_state).spawn(2)
     with one_blas_thread():
         weighted = test.weighting != "uniform" or test.scatter is not None
-        intake = read_sample(Model.of(test), data, variance_factor, weighted=weighted)
+        intake = read_sample(
+            Model.of(test), data._replace(takes=UNCOUNTED), variance_factor, weighted=weighted
+        )
         method = choose_method(named, intake.sample)
         require_support(method.support, intake)
         require_weights(test.weighting, intake)

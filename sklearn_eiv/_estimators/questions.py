@@ -1,6 +1,6 @@
 """What a fitted regressor can be asked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,10 @@ from .._estimation.protocol import Options
 from .._inference.estimate import t_multiple
 from .._intake.reading.arguments import Data, RowArguments
 from .._intake.reading.arrays import require_finite
+from .._intake.reading.columns import Layout
 from .._intake.reading.error_bars import read_sd
 from .._intake.reading.inputs import Inputs
-from .._intake.reading.later import read_later
+from .._intake.reading.later import matched, read_later
 from .._intake.reading.parameters import (
     MAX_DEGREE,
     check_integer,
@@ -31,7 +32,7 @@ from .._results import questions
 from .._results.estimates import Estimates, WaldTestResult
 from .._results.fitted_curve import FittedCurve
 from .._results.report import read_only
-from .._results.summary import Summary
+from .._results.summary import MOST_LEVEL_ROWS, Summary
 from .._typing import Array
 from .._warnings import warn, warn_of
 
@@ -56,7 +57,9 @@ class CurveQuestions:
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            True values of x, and any covariates. Replicate columns are averaged.
+            True values of x, and any covariates. Replicate columns are averaged. The columns of
+            `from_columns` are not read. A data frame may leave those out, and all replicates but
+            one.
 
         Returns
         -------
@@ -109,7 +112,7 @@ class CurveQuestions:
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            True values of x, and any covariates. Replicate columns must agree, or hold NaN.
+            As for `predict`, but any replicate columns must agree, or hold NaN.
         derivative : int, default=0
             1 for the slope in x, 2 for its second derivative, and so on.
         reference : array-like of shape (n_features,) or (n_samples, n_features), optional
@@ -164,8 +167,8 @@ class CurveQuestions:
             Their uncertainty. The model's scatter is not added: include it here for a single
             new observation.
         covariates : dict, DataFrame or array-like, optional
-            Every column of X but x's own, by name or in X's order: one row, or one for each y.
-            Needed if the model has any.
+            Each covariate, by name or in X's order: one row, or one for each y. A category takes
+            its level, as in ``{"site": "north"}``. Needed if the model has any.
         confidence_level : float, default=0.95
             Of the intervals.
 
@@ -214,7 +217,8 @@ class CurveQuestions:
         Parameters
         ----------
         terms : str, list of str or dict of str to float
-            Among "intercept" and `term_names_`. A dict gives each one's value under the null
+            Among "intercept" and `term_names_`. A category's name, or one like "dose:site", stands
+            for all of its levels. A dict gives each one's value under the null
             hypothesis: ``{"intercept": 0, "x0": 1}`` is the line y = x.
 
         Returns
@@ -222,17 +226,8 @@ class CurveQuestions:
         WaldTestResult
             Has `statistic` and `pvalue`.
         """
-        (curve, _), layout = self._for_intervals(0.95), self._schema.layout
-        null = read_null_values(terms)
-        has_intercept = curve.units.constant is None
-        places = [layout.place_of(name, curve.degree, has_intercept) for name in null]
-        for name, place in zip(null, places, strict=True):
-            if place in curve.confounded:
-                raise ValueError(
-                    f"The term {name!r} is constant or collinear with others, so it cannot be "
-                    "tested. Drop the redundant columns."
-                )
-        return questions.wald_test(curve, places, null)
+        curve, _ = self._for_intervals(0.95)
+        return _wald_test(curve, self._schema.layout, read_null_values(terms))
 
     def scatter_interval(self, *, confidence_level: float = 0.95) -> tuple[float, float]:
         """Return an interval for the sd of Y about the curve, beyond `y_sd`.
@@ -329,6 +324,7 @@ class CurveQuestions:
             term_degrees_of_freedom=read_only(np.where(np.isnan(std_error), np.nan, degrees)),
             _has_intercept=curve.units.constant is None,
             _x_columns=tuple(schema.layout.names[k] for k in schema.layout.variables[0]),
+            _folded=tuple(_folded(curve, schema.layout)),
             **facts,
         )
 
@@ -348,10 +344,8 @@ def fitted_parts(regressor: CurveQuestions) -> tuple[FittedCurve, Schema]:
 def read_rows(regressor: CurveQuestions, data: Data, *, needs: str) -> tuple[Sample, Inputs]:
     """Read rows against a fitted regressor, as `read_later` does."""
     curve, schema = fitted_parts(regressor)
-    weighted = was_weighted(regressor)
-    return read_later(
-        regressor, data, schema, curve.units, curve.design, needs=needs, weighted=weighted
-    )
+    data, weighted = matched(regressor, data, schema), was_weighted(regressor)
+    return read_later(data, schema, curve.units, curve.design, needs=needs, weighted=weighted)
 
 
 def was_weighted(regressor: CurveQuestions) -> bool:
@@ -359,3 +353,29 @@ def was_weighted(regressor: CurveQuestions) -> bool:
     curve = regressor._curve
     weighting = curve.options.get("weighting", regressor.weighting)
     return is_weighted(Options(curve.estimate.method, weighting=weighting))
+
+
+def _wald_test(curve: FittedCurve, layout: Layout, asked: dict[str, float]) -> WaldTestResult:
+    factors = layout.factors(curve.degree)
+    pairs = [(term, value) for name, value in asked.items() for term in factors.get(name) or [name]]
+    if len(null := dict(pairs)) < len(pairs):
+        raise ValueError(f"terms names a category and one of its levels: {list(asked)}. Keep one.")
+    places = layout.places_of(null, curve.degree, curve.units.constant is None)
+    for name, place in zip(null, places, strict=True):
+        if place in curve.confounded:
+            raise ValueError(
+                f"The term {name!r} is constant or collinear with others, so it cannot be "
+                "tested. Drop the redundant columns."
+            )
+    return questions.wald_test(curve, places, null)
+
+
+def _folded(curve: FittedCurve, layout: Layout) -> Iterator[tuple[str, tuple[str, ...], float]]:
+    """Yield each factor that has too many terms to print, with those and their joint p-value."""
+    for name, terms in layout.factors(curve.degree).items():
+        if len(terms) > MOST_LEVEL_ROWS:
+            try:
+                pvalue = _wald_test(curve, layout, {name: 0.0}).pvalue
+            except ValueError:  # The summary points to wald_test, which says why.
+                pvalue = np.nan
+            yield name, tuple(terms), pvalue

@@ -17,6 +17,7 @@ from .._intake.judges.support import require_support, require_weights
 from .._intake.reading.arguments import ROUTED, Data, Model, RowArguments
 from .._intake.reading.arrays import warn_if_column
 from .._intake.reading.columns import Layout
+from .._intake.reading.later import matched
 from .._intake.reading.parameters import check_flag, check_option
 from .._intake.reading.training import Intake, read_sample
 from .._intake.statements.base import ErrorStatement
@@ -42,8 +43,9 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         the data. With neither, the fit is least squares, with a warning.
     noisy_feature : int, str or list of these, optional
         The index or name of W's column; a list under `ReplicateError` only. By default the
-        first column that has no other role, or all of those under `ReplicateError`. The other
-        columns enter linearly.
+        first column of numbers that has no other role, or all of those under `ReplicateError`.
+        The other columns enter linearly. One of category type gives a term for each level but
+        the first, named like ``site[north]``.
     method : {"moments", "fourier", "odr"}, default="moments"
         "moments" is equation (4) of Hall and Ma (2007), which is least squares at zero error.
         "fourier" minimises their T(β), with weights taken from the data. It is more precise
@@ -69,11 +71,17 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
     fit_intercept : bool, default=True
         If False, the model has no constant term.
     interactions : list of int or str, optional
-        Exact columns that each multiply x, ..., x^degree, so that the curve differs with them.
+        Exact columns or categories that each multiply x, ..., x^degree, so that the curve differs
+        with them.
     noisy_covariates : dict or list, optional
         Further noisy columns, which enter linearly, each with its statement:
         ``{"lang": NormalError(var=555)}``, or ``{("a", "b"): ReplicateError()}``. A plain list
         means normal errors whose sizes come with the data.
+    from_columns : dict, optional
+        Takes any of `fit`'s per-row arguments from columns of X, by name or index:
+        ``{"x_sd": "dx", "clusters": "school"}``. They then pass through every splitter and wrapper,
+        and are not terms. With `noisy_covariates`, `x_sd` and `xy_corr` take a list of columns;
+        `error_cov` takes a nested list.
 
     Attributes
     ----------
@@ -138,6 +146,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         fit_intercept: bool = True,
         interactions: Sequence[int | str] | None = None,
         noisy_covariates: Mapping[Any, ErrorStatement] | Sequence[int | str] | None = None,
+        from_columns: Mapping[str, Any] | None = None,
     ) -> None:
         self.degree = degree
         self.error = error
@@ -150,6 +159,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         self.fit_intercept = fit_intercept
         self.interactions = interactions
         self.noisy_covariates = noisy_covariates
+        self.from_columns = from_columns
 
     def fit(
         self,
@@ -247,8 +257,9 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         rows = RowArguments(
             x_sd, y_sd, xy_corr, error_cov, clusters, strata, survey_weight, sample_weight
         )
-        sample, _ = read_rows(self, Data(X, y, rows), needs="x")
-        curve = fitted_parts(self)[0]
+        curve, schema = fitted_parts(self)
+        data = matched(self, Data(X, y, rows), schema)
+        sample, _ = read_rows(self, data, needs="x")
         if len(sample) < 2:
             warn(
                 "R² is not defined for a single row, so the score is NaN, and a search then takes "
@@ -256,11 +267,11 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
                 UndefinedScoreWarning,
             )
             return np.nan
-        if survey_weight is None and "effective_rows" in curve.facts:
+        if data.rows.survey_weight is None and "effective_rows" in curve.facts:
             warn(
                 "fit was given survey_weight, but score was not, so it describes the sample and "
-                "not the population. Pass survey_weight= (1 for equal weights). In a search, first "
-                "call sklearn.set_config(enable_metadata_routing=True)."
+                "not the population. Pass survey_weight= (1 for equal weights). In a search, use "
+                "from_columns, or first call sklearn.set_config(enable_metadata_routing=True)."
             )
         return corrected_r2(sample, curve.estimate, curve.size)
 
@@ -270,13 +281,16 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
     def _as_fitted(self) -> Self:
         """Return an unfitted copy with the fit's arguments, whatever `set_params` did since."""
         curve, schema = fitted_parts(self)
-        own, *others = (places if places[1:] else places[0] for places in schema.layout.variables)
+        layout, origins = schema.layout, schema.layout.encoding.origins
+        variables = (tuple(origins[place] for place in places) for places in layout.variables)
+        own, *others = (columns if columns[1:] else columns[0] for columns in variables)
         return type(self)(**self.get_params(deep=False)).set_params(
             degree=curve.degree,
             error=schema.errors[0],
             noisy_feature=own,
             noisy_covariates=dict(zip(others, schema.errors[1:], strict=True)),
-            interactions=schema.layout.multipliers,
+            interactions=tuple(dict.fromkeys(origins[place] for place in layout.multipliers)),
+            from_columns=dict(layout.encoding.sources),
             fit_intercept=curve.units.constant is None,
             **{"method": curve.estimate.method, **curve.options},
         )

@@ -136,9 +136,7 @@ class CurveDisplay(Stored):
         )
         sample, inputs = read_rows(model, Data(X, y, arguments), needs="nothing")
         rows, (x_label, y_label) = sample.raw, axis_labels(schema, y)
-        levels = choose_levels(
-            rows, fitted.units.c_place, [schema.layout.names[k] for k in schema.layout.multipliers]
-        )
+        levels = choose_levels(rows, schema.layout)
 
         grid = np.linspace(rows.w.min(), rows.w.max(), _N_GRID)
         on_grid = [_along(point, grid) for point in levels.points]

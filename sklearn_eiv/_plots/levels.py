@@ -1,10 +1,10 @@
 """The values of the covariates at which a plot draws its curves."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from .._intake.reading.columns import Layout
 from .._model.rows import Points, Rows
 from .._typing import Array
 
@@ -21,11 +21,10 @@ class Levels(NamedTuple):
     moved_to: str  # for the label of Y, if the rows are not drawn at their own covariates
 
 
-def choose_levels(rows: Rows, places: Sequence[int], names: Sequence[str]) -> Levels:
-    """Return each combination of the groups; with none, three values of the first interaction.
-
-    `places` and `names` are the multipliers', among the exact covariates.
-    """
+def choose_levels(rows: Rows, layout: Layout) -> Levels:
+    """Return each combination of the groups; with none, three values of the first interaction."""
+    places, origins = list(map(layout.exact.index, layout.multipliers)), layout.encoding.origins
+    names = [layout.names[k] for k in layout.multipliers]
     weights = np.ones(len(rows)) if rows.population is None else rows.population
     z, v = (values @ weights / weights.sum() for values in (rows.z, rows.v))
     varied = [k for k, column in enumerate(rows.c) if len(np.unique(column)) <= _MOST_CURVES]
@@ -41,12 +40,25 @@ def choose_levels(rows: Rows, places: Sequence[int], names: Sequence[str]) -> Le
         varied, values = [0], np.quantile(rows.c[:1], _QUANTILES, axis=1).T
         groups = np.abs(rows.c[0] - values.T).argmin(axis=0)
 
+    # Of a category with too many levels, the rest are drawn together, in their own proportions.
+    drawn = dict.fromkeys(origins[layout.multipliers[k]] for k in varied)
+    rest = [p for p in places if origins[layout.exact[p]] in drawn]
     points, labels = [], []
-    for level in values.T:
-        at = z.copy()
+    for group, level in enumerate(values.T):
+        at, own = z.copy(), weights * (groups.ravel() == group)
+        at[rest] = (rows.z @ own)[rest] / (own.sum() or 1)
         at[[places[k] for k in varied]] = level
-        points.append(Points(np.zeros(1), at[:, None], v[:, None], at[list(places), None]))
-        labels.append(
-            ", ".join(f"{names[k]} = {value:.4g}" for k, value in zip(varied, level, strict=True))
-        )
+        points.append(Points(np.zeros(1), at[:, None], v[:, None], at[places, None]))
+        labels.append(", ".join(_describe(layout, column, at) for column in drawn))
     return Levels(points, groups.ravel(), labels if varied else [], " and ".join(moves))
+
+
+def _describe(layout: Layout, column: int, z: Array) -> str:
+    """Return the value that one of the user's columns has at these exact covariates."""
+    encoding = layout.encoding
+    values = z[list(map(layout.exact.index, encoding.places[column]))]
+    if column not in encoding.by_column:
+        return f"{encoding.names[column]} = {values[0]:.4g}"
+    fractions = np.r_[1 - values.sum(), values]
+    level = encoding.by_column[column].levels[fractions.argmax()]
+    return f"{encoding.names[column]} = {level if np.isclose(fractions.max(), 1) else 'any other'}"

@@ -11,6 +11,7 @@ from .._estimation.misfit import local_misfit, residuals
 from .._estimators.questions import fitted_parts, read_rows, was_weighted
 from .._estimators.regressor import EIVPolynomialRegressor, fit_regressor
 from .._intake.reading.arguments import Data, RowArguments
+from .._intake.reading.later import matched
 from .._intake.reading.parameters import check_probability
 from .._model.sample import Sample
 from .._results.axes import BLUE, VERMILION, axes_or_new, label_axes
@@ -124,6 +125,7 @@ class ResidualDisplay(Stored):
             fitted_parts(model),
         )
         data = Data(X, y, RowArguments.of("ResidualDisplay.from_estimator", error_bars))
+        data = matched(model, data, schema)
         _require_design(curve.facts, data.rows)
         sample, inputs = read_rows(model, data, needs="all")
         x, misfit, half_width = local_misfit(

@@ -12,6 +12,8 @@ from .report import Report, Reported, format_degrees, format_number, format_pval
 # So much of the correction, in all or to one term, leaves no bias worth a note.
 NEARLY_ALL = 0.95
 _MOST_NAMED = 5
+# A category with more terms than this takes one line of the printed table.
+MOST_LEVEL_ROWS = 8
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -91,6 +93,7 @@ class Summary(Reported):
     _reuses_labels: bool = False
     _shares_readings: bool = False
     _held_back: tuple[str, ...] = ()
+    _folded: tuple[tuple[str, tuple[str, ...], float], ...] = ()  # name, terms and joint p-value
 
     def to_frame(self) -> Any:
         """Return the table as a pandas DataFrame, with a row for each term."""
@@ -127,10 +130,18 @@ class Summary(Reported):
                 "p-value",
                 "least squares",
             ],
-            rows,
+            self._fold(rows),
             [*self._of_the_design(), *self._of_the_errors(), *self._of_the_scatter(level)],
             self._notes(),
         )
+
+    def _fold(self, rows: list[list[str]]) -> list[list[str]]:
+        """Put one line in the place of each long run of a category's terms."""
+        for name, terms, pvalue in self._folded:
+            line = [f"{name} ({len(terms) + 1} levels)", "", "", "", "", format_pvalue(pvalue), ""]
+            others = set(terms[1:])
+            rows = [line if row[0] == terms[0] else row for row in rows if row[0] not in others]
+        return rows
 
     def _of_the_design(self) -> list[tuple[str, str]]:
         facts = data_facts(self)
@@ -198,6 +209,11 @@ class Summary(Reported):
 
     def _notes(self) -> list[str]:
         notes = list(self.notes)
+        if self._folded:
+            notes.append(
+                "A category of many levels has one line, with the p-value of wald_test for them "
+                "all. to_frame() lists each level."
+            )
         if self.residual_variance == 0 and not self._scatter_is_known:
             limit = self.scatter_interval and format_number(self.scatter_interval[1])
             notes.append(

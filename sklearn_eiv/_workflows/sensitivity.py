@@ -69,7 +69,7 @@ def sensitivity_analysis(
     data = Data(
         W, Y, RowArguments.of("sensitivity_analysis", error_bars, counts=not tested), ("W", "Y")
     )
-    if test.error is None and data.rows.x_sd is None and data.rows.error_cov is None:
+    if test.error is None and not _has_bars(test.from_columns, data.rows):
         raise ValueError("There is no error to vary. Give the estimator an error=, or pass x_sd=.")
     if isinstance(test, PolynomialFitTest) and test.random_state is None:
         test = clone(test).set_params(random_state=seed_sequence(None))
@@ -94,6 +94,11 @@ def sensitivity_analysis(
             s._held_back for s, out in zip(summaries, too_large, strict=True) if not out
         ),
     )
+
+
+def _has_bars(from_columns: Any, rows: RowArguments) -> bool:
+    names = ("x_sd", "error_cov")
+    return any(name in (from_columns or ()) or getattr(rows, name) is not None for name in names)
 
 
 def _doubts(by_factor: dict[float, list[Doubt]]) -> Iterator[Doubt]:

@@ -114,7 +114,6 @@ def test_constructors(build, message):
     ("frame", "remedy"),
     [
         (pd.DataFrame({"w": X[:, 0], "odd": ["1", "2"] * 20}), "OneHotEncoder"),
-        (pd.DataFrame({"w": X[:, 0], "odd": pd.Categorical([1, 2] * 20)}), "OneHotEncoder"),
         (pd.DataFrame({"w": X[:, 0], "odd": pd.date_range("2020", periods=40)}), "days since"),
         (
             pd.DataFrame({"w": X[:, 0], "odd": pd.date_range("2020", periods=40, tz="UTC")}),

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from .table import Table
+
 
 @dataclass(frozen=True)
 class Model:
@@ -15,6 +17,7 @@ class Model:
     interactions: Any = None
     fit_intercept: Any = True
     scatter: Any = None
+    from_columns: Any = None
 
     @classmethod
     def of(cls, estimator: Any) -> "Model":
@@ -37,13 +40,21 @@ class RowArguments(NamedTuple):
     @classmethod
     def of(cls, caller: str, keywords: dict[str, Any], counts: bool = True) -> "RowArguments":
         """Return those among a function's keywords, and refuse any other."""
-        names = cls._fields if counts else cls._fields[:-1]
+        names = cls._fields if counts else UNCOUNTED
         for name in keywords.keys() - set(names):
             raise TypeError(
                 f"{caller} got an unexpected keyword argument {name!r}. With the data it takes "
                 f"{', '.join(names)}."
             )
         return cls(**keywords)
+
+
+# A test of fit takes no sample_weight, and the law of X takes nothing that concerns y.
+UNCOUNTED, OF_X = RowArguments._fields[:-1], ("x_sd", "sample_weight", "survey_weight")
+
+
+# The y of an estimator that has none.
+NO_RESPONSE = object()
 
 
 class Data(NamedTuple):
@@ -53,6 +64,8 @@ class Data(NamedTuple):
     y: Any
     rows: RowArguments
     names: tuple[str, str] = ("X", "y")
+    takes: tuple[str, ...] = RowArguments._fields  # the arguments that this call knows
+    columns: Table | None = None  # of X, once matched to a fit's and emptied of `rows`
 
 
 # Every one is routed by default: a search that sent the bars to fit alone would score NaN.

@@ -1,8 +1,6 @@
 """Containers of every kind, read as float64 columns. The user's data are never changed."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from numbers import Number
 from typing import Any
 
@@ -12,96 +10,6 @@ from sklearn.exceptions import DataConversionWarning
 
 from ..._typing import Array
 from ..._warnings import Doubt
-from .quantities import unit_of
-
-# Fewer sparse columns than this are simply made dense.
-_WORTH_KEEPING_SPARSE = 20
-
-
-@dataclass(frozen=True)
-class Table:
-    """The columns of a 2-D argument. NaN stands for every kind of missing value."""
-
-    argument: str
-    values: Any  # a list of columns, or a sparse array of shape (rows, columns)
-    labels: list[Any] | None
-    units: list[Any]  # of each column
-
-    def __len__(self) -> int:
-        return len(self.units)
-
-    @property
-    def n_rows(self) -> int:
-        """The length of each column."""
-        return int(len(self.values[0]) if isinstance(self.values, list) else self.values.shape[0])
-
-    def column(self, k: int, *, allow_missing: bool = False) -> Array:
-        """Return one column, which must be finite."""
-        is_dense = isinstance(self.values, list)
-        values = self.values[k] if is_dense else self.values[:, [k]].toarray()[:, 0]
-        require_finite(values, self._describe(k), allow_missing=allow_missing)
-        return values
-
-    def columns(self, places: Sequence[int], *, allow_missing: bool = False) -> Any:
-        """Return several, of shape (columns, rows). Many sparse ones stay sparse."""
-        many = len(places) > _WORTH_KEEPING_SPARSE and not allow_missing
-        if many and sparse.issparse(self.values) and np.isfinite(self.values.data).all():
-            return sparse.csc_array(self.values[:, list(places)].T)
-        columns = np.empty((len(places), self.n_rows))
-        for target, k in zip(columns, places, strict=True):
-            target[:] = self.column(k, allow_missing=allow_missing)
-        return columns
-
-    def ignoring(self, unused: Array | None) -> "Table":
-        """Return the table with zeros in the rows of no weight."""
-        if unused is None:
-            return self
-        if not sparse.issparse(self.values):
-            return replace(self, values=[zeroed(column, unused) for column in self.values])
-        values = self.values.copy()
-        values.data[unused[values.indices]] = 0
-        return replace(self, values=values)
-
-    def _describe(self, column: int) -> str:
-        if self.labels is None and len(self) == 1:
-            return self.argument
-        return _describe(self.argument, column if self.labels is None else self.labels[column])
-
-
-def read_table(values: Any, argument: str, *, vector_is_column: bool = False) -> Table:
-    """Return the columns of a frame or a matrix, without a copy where they are float64."""
-    labels = labels_of(values, argument)
-    columns: Any
-    if labels is not None:
-        by_place = is_pandas(values)
-        given = [values.iloc[:, k] if by_place else values[label] for k, label in enumerate(labels)]
-        columns = [
-            _floats(c, _describe(argument, label)) for c, label in zip(given, labels, strict=True)
-        ]
-        shape, units = (len(values), len(labels)), list(map(unit_of, given))
-    else:
-        _refuse_categories(values, argument)
-        array = values if sparse.issparse(values) else _bare(values, argument)
-        if array.ndim == 1 and vector_is_column:
-            array = array.reshape(-1, 1)
-        if array.ndim != 2:
-            raise ValueError(
-                f"{argument} must be 2-D, with a column for each feature, but has shape "
-                f"{array.shape}. Reshape your data: for one noisy variable, pass W[:, None], or "
-                "df[['name']] from a DataFrame."
-            )
-        shape, units = array.shape, [unit_of(values)] * array.shape[1]
-        if sparse.issparse(array):
-            columns = sparse.csc_array(array)
-            columns.data = _floats(columns.data, argument)
-        else:
-            columns = [_floats(column, _describe(argument, k)) for k, column in enumerate(array.T)]
-    if 0 in shape:
-        raise ValueError(
-            f"{argument} has 0 {'feature' if shape[0] else 'sample'}(s) (shape={shape}) while a "
-            "minimum of 1 is required."
-        )
-    return Table(argument, columns, labels, units)
 
 
 def zeroed(values: Array, unused: Array | None) -> Array:
@@ -111,8 +19,8 @@ def zeroed(values: Array, unused: Array | None) -> Array:
 
 def read_array(values: Any, argument: str, unused: Array | None = None) -> Array:
     """Return finite floats, in any shape."""
-    array = _bare(values, argument)
-    floats = zeroed(_floats(array.ravel(), argument).reshape(array.shape), unused)
+    array = bare(values, argument)
+    floats = zeroed(as_floats(array.ravel(), argument).reshape(array.shape), unused)
     with np.errstate(invalid="ignore"):
         require_finite(floats.sum(axis=tuple(range(1, floats.ndim))) * np.ones(1), argument)
     return floats
@@ -123,9 +31,10 @@ def read_labels(values: Any, argument: str, n_rows: int) -> Array:
     if isinstance(values, str):
         raise TypeError(
             f"{argument} takes the labels themselves, not a column's name. Pass "
-            f"{argument}=data[{values!r}], and leave that column out of X."
+            f"{argument}=data[{values!r}], and leave that column out of X; or give the estimator "
+            f"from_columns={{{argument!r}: {values!r}}}."
         )
-    labels = _bare(values, argument)
+    labels = bare(values, argument)
     if isinstance(values, list) and labels.ndim == 2 and isinstance(values[0], tuple):
         labels = np.fromiter(values, dtype=object)
     if labels.shape not in ((n_rows,), (n_rows, 1)):
@@ -135,7 +44,7 @@ def read_labels(values: Any, argument: str, n_rows: int) -> Array:
         )
     labels = labels.ravel()
     missing = (
-        np.array([_is_missing(label) for label in labels])
+        np.array([is_missing(label) for label in labels])
         if labels.dtype == object
         else labels != labels
     )
@@ -149,8 +58,8 @@ def read_labels(values: Any, argument: str, n_rows: int) -> Array:
 
 def read_vector(values: Any, argument: str, n_rows: int) -> Array:
     """Return one value for each row, which may still be NaN."""
-    _refuse_categories(values, argument)
-    array = _bare(values, argument)
+    refuse_categories(values, argument)
+    array = bare(values, argument)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.shape != (n_rows,):
@@ -158,7 +67,7 @@ def read_vector(values: Any, argument: str, n_rows: int) -> Array:
             f"{argument} must hold one value for each of the {n_rows} rows, but has shape "
             f"{array.shape}."
         )
-    return _floats(array, argument)
+    return as_floats(array, argument)
 
 
 def warn_if_column(y: Any) -> None:
@@ -177,8 +86,8 @@ def read_scalar_or_vector(
     values: Any, argument: str, n_rows: int, unused: Array | None = None
 ) -> Array:
     """Return finite values, one for each row; a scalar stands for every row."""
-    if np.ndim(_bare(values, argument)) == 0:
-        vector = np.broadcast_to(_floats(_bare(values, argument)[None], argument), n_rows)
+    if np.ndim(bare(values, argument)) == 0:
+        vector = np.broadcast_to(as_floats(bare(values, argument)[None], argument), n_rows)
     else:
         vector = zeroed(read_vector(values, argument, n_rows), unused)
     require_finite(vector, argument)
@@ -209,7 +118,7 @@ def shape_of(values: Any, argument: str) -> tuple[int, ...]:
     """Return the shape of any container."""
     shape = getattr(values, "shape", None)
     is_records = isinstance(values, np.ndarray) and values.dtype.names
-    return tuple(shape if shape and not is_records else _bare(values, argument).shape)
+    return tuple(shape if shape and not is_records else bare(values, argument).shape)
 
 
 def labels_of(values: Any, argument: str) -> list[Any] | None:
@@ -233,6 +142,14 @@ def is_pandas(values: Any) -> bool:
     """Return whether this is a pandas object, whose rows have labels."""
     # astropy's tables have `iloc` too, but no index.
     return hasattr(type(values), "iloc") and hasattr(type(values), "index")
+
+
+def is_category(values: Any) -> bool:
+    """Return whether this is a column of category type, from pandas, polars or Arrow."""
+    attribute = "dtype" if hasattr(type(values), "dtype") else "type"
+    if isinstance(values, np.ndarray) or not hasattr(type(values), attribute):
+        return False
+    return str(getattr(values, attribute)).lower().startswith(("categor", "enum", "dictionary"))
 
 
 def name_of(values: Any) -> str | None:
@@ -279,22 +196,19 @@ def misalignments(**arguments: Any) -> list[Doubt]:
     return doubts
 
 
-def _is_missing(label: Any) -> bool:
+def is_missing(label: Any) -> bool:
+    """Return whether a label is any kind of missing value."""
     if isinstance(label, tuple):
-        return any(map(_is_missing, label))
+        return any(map(is_missing, label))
     return label is None or type(label).__name__ in ("NAType", "NaTType") or label != label
 
 
-def _describe(argument: str, label: Any) -> str:
-    return f"Column {label!r} of {argument}"
-
-
-def _bare(values: Any, argument: str) -> Array:
+def bare(values: Any, argument: str) -> Array:
     """Return a plain array, with NaN in place of masked cells and without any unit."""
     if type(values) is np.ndarray and not values.dtype.names:
         return values
     if not is_frame(values) and (labels := labels_of(values, argument)):
-        return np.column_stack([_bare(values[label], argument) for label in labels])
+        return np.column_stack([bare(values[label], argument) for label in labels])
     _refuse_lazy(values, argument)
     if sparse.issparse(values):
         raise TypeError(f"{argument} is sparse, which is not supported. Use {argument}.toarray().")
@@ -322,9 +236,10 @@ def _bare(values: Any, argument: str) -> Array:
     return array
 
 
-def _floats(column: Any, described: str) -> Array:
-    _refuse_categories(column, described)
-    array = _bare(column, described)
+def as_floats(column: Any, described: str) -> Array:
+    """Return a column as float64, with NaN for every kind of missing value."""
+    refuse_categories(column, described)
+    array = bare(column, described)
     if array.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {described} must hold real numbers.")
     if array.dtype.kind == "O":
@@ -352,11 +267,9 @@ def _refuse_lazy(values: Any, argument: str) -> None:
         raise TypeError(f"{argument} is a lazy frame. Pass {argument}.collect().")
 
 
-def _refuse_categories(values: Any, described: str) -> None:
-    attribute = "dtype" if hasattr(type(values), "dtype") else "type"
-    if isinstance(values, np.ndarray) or not hasattr(type(values), attribute):
-        return
-    if str(getattr(values, attribute)).lower().startswith(("categor", "enum", "dictionary")):
+def refuse_categories(values: Any, described: str) -> None:
+    """Refuse a column of category type where numbers are wanted."""
+    if is_category(values):
         raise _not_numeric(described, "categories")
 
 
@@ -364,7 +277,8 @@ def _not_numeric(described: str, kind: str) -> ValueError:
     remedy = (
         "Convert them to numbers, such as days since a start date."
         if kind == "dates"
-        else "Encode categories as 0/1 columns, with pandas.get_dummies(drop_first=True) or "
-        "OneHotEncoder(drop='first'), and convert numbers held as text with astype(float)."
+        else "Convert numbers held as text with astype(float). Groups belong in a column of a "
+        "data frame X, with astype('category'), or in 0/1 columns from "
+        "get_dummies(drop_first=True) or OneHotEncoder(drop='first')."
     )
     return ValueError(f"{described} holds {kind}, not numbers. {remedy}")

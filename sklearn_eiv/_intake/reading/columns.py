@@ -1,8 +1,8 @@
 """Which columns of X hold readings, and which hold exact covariates."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +11,13 @@ from ..._storage import stored_as
 from ..._typing import Array
 from ..statements.base import ErrorStatement, Readings
 from ..statements.sized import NormalError
-from .arrays import Table
+from .encoding import Encoding
+from .from_columns import columns_in
 from .parameters import check_error
 from .quantities import require_unit, unit_name
+from .table import Table, position_of
 
-# Every fit forms a few square matrices of this width, and decomposes them.
-MAX_COLUMNS = 5000
+_AS_THEY_ARE = Encoding(())
 
 
 class Columns(NamedTuple):
@@ -30,7 +31,7 @@ class Columns(NamedTuple):
 @stored_as("layout")
 @dataclass(frozen=True)
 class Layout:
-    """The roles and names of the columns that an estimator was fitted to."""
+    """The roles and names of the model's columns, which `encoding` makes of the user's."""
 
     variables: tuple[tuple[int, ...], ...]  # the columns of x, then of each noisy covariate
     exact: tuple[int, ...]
@@ -38,6 +39,11 @@ class Layout:
     names: tuple[str, ...]
     y_name: str
     units: tuple[str | None, ...]
+    encoding: Encoding = _AS_THEY_ARE
+
+    def __post_init__(self) -> None:
+        if self.encoding is _AS_THEY_ARE:  # Releases up to 0.2.0 stored none.
+            vars(self)["encoding"] = Encoding(self.names)
 
     @property
     def variable_names(self) -> list[str]:
@@ -85,24 +91,49 @@ class Layout:
 
     def term_names(self, degree: int) -> list[str]:
         """Return the names of the intercept and of each entry of `coef_`."""
-        x, *noisy = self.variable_names
-        powers = [x if k == 1 else f"{x}^{k}" for k in range(1, degree + 1)]
+        powers, noisy = self._powers(degree), self.variable_names[1:]
         products = [f"{power}:{self.names[c]}" for c in self.multipliers for power in powers]
         names = ["intercept", *powers, *products, *self.exact_names, *noisy]
         return [names[place] for place in self._places(degree)]
 
-    def place_of(self, name: str, degree: int, has_intercept: bool) -> int:
-        """Return the place, in the design's order, of the one term that has this name."""
+    def factors(self, degree: int) -> dict[str, list[str]]:
+        """Return the terms of each category, and of its product with each power of x."""
+        factors, powers = {}, self._powers(degree)
+        for k in self.encoding.by_column:
+            name, places = self.encoding.names[k], self.encoding.places[k]
+            prefixes = [f"{power}:" for power in powers if set(places) & set(self.multipliers)]
+            for prefix in ["", *prefixes]:
+                factors[prefix + name] = [prefix + self.names[place] for place in places]
+        return factors
+
+    def lacks(self, present: Collection[int], wanted: Iterable[int]) -> list[int]:
+        """Return the user's columns, among `wanted`, that are needed but not `present`.
+
+        A column of `from_columns` is never needed, and nor is a replicate beside another.
+        """
+        spared = {*present, *columns_in(self.encoding.sources)}
+        for places in self.variables:
+            replicates = {self.encoding.origins[place] for place in places}
+            spared |= replicates if replicates & set(present) else set()
+        return [k for k in wanted if k not in spared]
+
+    def _powers(self, degree: int) -> list[str]:
+        x = self.variable_names[0]
+        return [x if k == 1 else f"{x}^{k}" for k in range(1, degree + 1)]
+
+    def places_of(self, names: Iterable[str], degree: int, has_intercept: bool) -> list[int]:
+        """Return the place, in the design's order, of the one term that has each name."""
         terms = list(zip(self.term_names(degree), self._places(degree), strict=True))
         terms = terms if has_intercept else terms[1:]
-        places = [place for term, place in terms if term == name]
-        if not places:
-            raise ValueError(f"The model has no term {name!r}. Its terms are {list(dict(terms))}.")
-        if len(places) > 1:
-            raise ValueError(
-                f"The model has {len(places)} terms named {name!r}. Rename that column of X."
-            )
-        return places[0]
+        counts, places = Counter(term for term, _ in terms), dict(terms)
+        for name in names:
+            if not counts[name]:
+                raise ValueError(f"The model has no term {name!r}. Its terms are {list(places)}.")
+            if counts[name] > 1:
+                raise ValueError(
+                    f"The model has {counts[name]} terms named {name!r}. Rename that column of X."
+                )
+        return [places[name] for name in names]
 
 
 def read_noisy_covariates(value: Any) -> list[tuple[Any, ErrorStatement]]:
@@ -118,57 +149,83 @@ def read_noisy_covariates(value: Any) -> list[tuple[Any, ErrorStatement]]:
 
 
 def choose_layout(
-    table: Table,
+    given: Table,
+    encoding: Encoding,
     noisy_feature: Any,
     statement: ErrorStatement,
     covariates: Sequence[tuple[Any, ErrorStatement]],
     interactions: Any,
-    x_name: str | None,
     y_name: str | None,
 ) -> Layout:
-    """Resolve the arguments that name columns."""
-    every = range(len(table))
-    if len(every) > MAX_COLUMNS:
-        raise ValueError(
-            f"{table.argument} has {len(every):,} columns, and the limit is {MAX_COLUMNS:,}. Merge "
-            "rare categories, or pass their labels as clusters."
-        )
-    others = [_variable(table, key, error, "noisy_covariates") for key, error in covariates]
-    multipliers = (
-        ()
-        if interactions is None
-        else tuple(_position(table, name, "interactions") for name in _listed(interactions))
-    )
+    """Resolve the arguments that name the user's columns."""
+    others = [_variable(given, key, error, "noisy_covariates") for key, error in covariates]
+    listed = [] if interactions is None else _listed(interactions)
+    multipliers = [position_of(given, name, "interactions") for name in listed]
     taken = [*multipliers, *(column for columns in others for column in columns)]
     if noisy_feature is not None:
-        own = _variable(table, noisy_feature, statement, "noisy_feature")
+        own = _variable(given, noisy_feature, statement, "noisy_feature")
     else:
-        own = tuple(k for k in every if k not in taken)[
-            : None if statement._takes_replicates else 1
-        ]
-    names = [str(label) for label in table.labels or []]
-    if not all(isinstance(label, str) for label in table.labels or [0]):
-        names = [x_name] if x_name and len(every) == 1 else [f"x{k}" for k in every]
-    if not own:
+        own = _default_variable(given, encoding, statement, taken, multipliers)
+    _check_roles(encoding, [*own, *taken], multipliers)
+    variables = tuple(map(encoding.expanded, (own, *others)))
+    noisy = {place for places in variables for place in places}
+    return Layout(
+        variables,
+        tuple(place for place in range(len(encoding.origins)) if place not in noisy),
+        encoding.expanded(multipliers),
+        tuple(encoding.model_labels(encoding.names)),
+        y_name or "y",
+        tuple(unit_name(given.units[k]) for k in encoding.origins),
+        encoding,
+    )
+
+
+def _default_variable(
+    given: Table,
+    encoding: Encoding,
+    statement: ErrorStatement,
+    taken: list[int],
+    multipliers: list[int],
+) -> tuple[int, ...]:
+    """Return the first column of numbers that has no other role; for replicates, all of them."""
+    special = {*columns_in(encoding.sources), *encoding.by_column}
+    free = [k for k in range(len(given)) if k not in special and k not in taken]
+    if not free:
+        in_sources = columns_in(encoding.sources)
         raise ValueError(
-            f"No column of {table.argument} is left for the curve's own variable. Name it with "
-            "noisy_feature, and leave it out of noisy_covariates and interactions."
+            f"No column of numbers in {given.argument} is left for the curve's own variable. Name "
+            "it with noisy_feature, and leave it out of noisy_covariates and interactions"
+            + (": the noisy column cannot be in from_columns too." if in_sources else ".")
         )
-    if noisy_feature is None and 0 in multipliers and len(every) > len(taken) + len(own):
+    own = tuple(free if statement._takes_replicates else free[:1])
+    if 0 in multipliers and 0 not in special and len(free) > len(own):
         raise ValueError(
-            f"interactions names the first column, {names[0]!r}, which is the curve's own variable "
-            "by default. List only the columns that multiply that variable, and name it with "
-            "noisy_feature."
+            f"interactions names the first column, {encoding.names[0]!r}, which is the curve's own "
+            "variable by default. List only the columns that multiply that variable, and name it "
+            "with noisy_feature."
         )
-    for column in taken:
-        if [*own, *taken].count(column) > 1:
+    return own
+
+
+def _check_roles(encoding: Encoding, named: list[int], multipliers: list[int]) -> None:
+    for column in named:
+        name = encoding.names[column]
+        if column in columns_in(encoding.sources):
+            role = "in interactions" if column in multipliers else "a noisy column"
             raise ValueError(
-                f"Column {names[column]!r} is named twice among noisy_feature, noisy_covariates "
+                f"Column {name!r} is named in from_columns, but is also {role}. A column that "
+                "holds an argument is no term: name another, or give X a copy of it."
+            )
+        if named.count(column) > 1:
+            raise ValueError(
+                f"Column {name!r} is named twice among noisy_feature, noisy_covariates "
                 "and interactions. Each column has one role, and an interaction's must be exact."
             )
-    noisy = {column for columns in (own, *others) for column in columns}
-    exact, units = tuple(k for k in every if k not in noisy), tuple(map(unit_name, table.units))
-    return Layout((own, *others), exact, multipliers, tuple(names), y_name or "y", units)
+        if column in encoding.by_column and column not in multipliers:
+            raise ValueError(
+                f"Column {name!r} holds categories, so it cannot be a noisy reading. If they are "
+                "numbers, convert them with astype(float)."
+            )
 
 
 def row_means(table: Table, places: Sequence[int]) -> Readings:
@@ -197,35 +254,14 @@ def _variable(
 ) -> tuple[int, ...]:
     """Return the columns that hold one variable's readings."""
     if np.ndim(feature) == 0:
-        return (_position(table, feature, argument),)
+        return (position_of(table, feature, argument),)
     if not statement._takes_replicates:
         raise ValueError(
             f"{argument} may list several columns for one variable only with "
             "error=ReplicateError(), where they are its repeated readings. Otherwise give one "
             "index or name, and list further noisy variables in noisy_covariates."
         )
-    columns = tuple(_position(table, one, argument) for one in feature)
+    columns = tuple(position_of(table, one, argument) for one in feature)
     if not columns or len(set(columns)) < len(columns):
         raise ValueError(f"{argument} must list each reading's column once; got {feature}.")
     return columns
-
-
-def _position(table: Table, feature: Any, argument: str) -> int:
-    if isinstance(feature, str):
-        if table.labels is None:
-            raise ValueError(
-                f"{argument}={feature!r} is a name, but {table.argument} has no column names. "
-                "Pass a DataFrame (in a Pipeline: set_output(transform='pandas')), or an index."
-            )
-        if table.labels.count(feature) != 1:
-            raise ValueError(
-                f"{argument}={feature!r} must name exactly one of the columns {table.labels}."
-            )
-        return table.labels.index(feature)
-    if isinstance(feature, bool) or not isinstance(feature, Integral):
-        raise TypeError(f"{argument} must be a column's index or name, not {feature!r}.")
-    if not -len(table) <= int(feature) < len(table):
-        raise ValueError(
-            f"{argument}={feature} is out of range: {table.argument} has {len(table)} feature(s)."
-        )
-    return int(feature) % len(table)

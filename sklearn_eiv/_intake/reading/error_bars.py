@@ -10,16 +10,9 @@ from ..._errors.model import ErrorModel
 from ..._typing import Array
 from ..statements.base import LARGEST_SIZE, OVERFLOWS, ErrorStatement, Readings
 from ..statements.sized import NormalError
-from .arrays import (
-    is_pandas,
-    labels_of,
-    read_array,
-    read_scalar_or_vector,
-    read_table,
-    require,
-    shape_of,
-)
+from .arrays import is_pandas, labels_of, read_array, read_scalar_or_vector, require, shape_of
 from .quantities import as_pure_number, require_unit_of_difference, unit_of
+from .table import read_table
 
 # Covariances that were printed to a few digits miss by about this much.
 _ROUNDING = 1e-6

@@ -12,13 +12,14 @@ from ..._model.rows import Rows, product
 from ..._typing import Array
 from ..._warnings import Doubt
 from ..statements.base import ErrorStatement, Readings
-from .arguments import Data
-from .arrays import Table, misalignments, read_table, read_vector, require_finite, shape_of, zeroed
+from .arguments import NO_RESPONSE, Data
+from .arrays import misalignments, read_vector, require_finite, shape_of, zeroed
 from .columns import Layout, row_means
 from .error_bars import BarReader, ErrorBars, error_covariances
 from .quantities import unit_of
 from .scaling import relevance
 from .study import Study, Weights, read_study
+from .table import Table, read_table
 
 
 @dataclass(frozen=True)
@@ -135,6 +136,8 @@ def _read_response(y: Any, argument: str, n_rows: int, unused: Array | None) -> 
     """Return Y. Several columns are its replicates."""
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    if y is NO_RESPONSE:
+        return Readings(np.broadcast_to(0.0, n_rows))
     shape = shape_of(y, argument)
     if len(shape) == 2 and shape[0] == n_rows and shape[1] > 1:
         return row_means(read_table(y, argument).ignoring(unused), range(shape[1]))

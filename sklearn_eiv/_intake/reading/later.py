@@ -1,6 +1,7 @@
 """Noisy rows that come after a fit, read by what it remembers."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 from ..._errors.grouped import law_of_means
 from ..._errors.model import ErrorModel, known
@@ -11,13 +12,25 @@ from ..._model.units import Units
 from ..._warnings import warn_of
 from ..statements.sized import NormalError
 from .arguments import Data
+from .from_columns import columns_in, with_columns
 from .inputs import Inputs, read_inputs
 from .quantities import require_unit, unit_of
-from .schema import Schema, read_features
+from .schema import Schema, match_columns
+from .table import Table
+
+
+def matched(estimator: Any, data: Data, schema: Schema) -> Data:
+    """Return the data with X matched to the fit's columns, and its arguments moved to `rows`."""
+    if data.columns is not None:
+        return data
+    given, sources = match_columns(estimator, data.X, schema), schema.layout.encoding.sources
+    rows = with_columns(data.rows, tuple(s for s in sources if s[0] in data.takes), given)
+    if moved := columns_in(sources):
+        given = replace(given, values=[None if k in moved else given[k] for k in range(len(given))])
+    return data._replace(rows=rows, columns=given)
 
 
 def read_later(
-    estimator: Any,
     data: Data,
     schema: Schema,
     units: Units,
@@ -26,12 +39,13 @@ def read_later(
     needs: str,
     weighted: bool,
 ) -> tuple[Sample, Inputs]:
-    """Read new data, whose errors are the fitted ones or are given by their own bars.
+    """Read `matched` data, whose errors are the fitted ones or are given by their own bars.
 
     `needs` is "nothing" for a plot, which draws what bars it gets; "x" where the errors in x
     must be known; and "all" where `y_sd` must be too.
     """
-    table, rows = read_features(estimator, data.X, schema), schema.with_remembered_bars(data.rows)
+    rows = schema.with_remembered_bars(data.rows)
+    table = schema.layout.encoding.table(cast(Table, data.columns), rows)
     require_unit("y", unit_of(data.y), schema.y_unit)
     statements = schema.errors
     inputs = read_inputs(

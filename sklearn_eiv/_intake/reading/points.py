@@ -1,6 +1,6 @@
 """The points at which a fit is questioned: true values of x, and covariates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,18 +8,12 @@ import numpy as np
 from ..._model.rows import Points
 from ..._typing import Array
 from ..._warnings import warn
-from .arrays import (
-    Table,
-    is_pandas,
-    labels_of,
-    read_array,
-    read_vector,
-    require_finite,
-    shape_of,
-)
+from .arrays import bare, is_pandas, labels_of, read_array, read_vector, require_finite, shape_of
 from .columns import Layout
+from .from_columns import columns_in
 from .quantities import require_unit, unit_of
-from .schema import Schema, read_features
+from .schema import Schema, match_columns
+from .table import Table
 
 # As a fraction: copies of a value differ by less, even if one is in single precision.
 _ROUNDING = 1e-7
@@ -30,7 +24,7 @@ def read_points(estimator: Any, X: Any, schema: Schema, *, averaging: bool = Fal
 
     A true value is the same in each replicate column, unless the caller is `averaging` them.
     """
-    return _points(schema.layout, read_features(estimator, X, schema), averaging)
+    return _points(schema.layout, match_columns(estimator, X, schema), averaging)
 
 
 def read_reference(estimator: Any, reference: Any, schema: Schema, n_rows: int) -> Points:
@@ -38,16 +32,14 @@ def read_reference(estimator: Any, reference: Any, schema: Schema, n_rows: int) 
     if len(shape_of(reference, "reference")) == 2:
         points = read_points(estimator, reference, schema)
     else:
-        columns = _by_name(reference, list(schema.layout.names), "reference")
-        if len(columns) != len(schema.layout.names):
+        every = range(len(schema.layout.encoding.names))
+        columns = _by_column(reference, schema.layout, every, every, "reference", is_row=True)
+        if columns is None:
             raise ValueError(
                 "reference must be a row of X, with a value for each of "
-                f"{list(schema.layout.names)}."
+                f"{list(schema.layout.encoding.names)}."
             )
-        values = [read_array(column, "reference").ravel() for column in columns]
-        points = _points(
-            schema.layout, Table("reference", values, None, list(map(unit_of, columns)))
-        )
+        points = _points(schema.layout, _table("reference", columns, schema.layout, 1))
     if len(points) not in (1, n_rows):
         raise ValueError(
             f"reference must have one row, or one for each of the {n_rows} rows of X; it has "
@@ -61,31 +53,30 @@ def read_covariates(covariates: Any, schema: Schema, n_rows: int, for_slope: boo
 
     A slope depends on the interactions' columns alone, so the others may then be left out.
     """
-    layout = schema.layout
-    places = [k for k in range(len(layout.names)) if k not in layout.variables[0]]
-    needed = sorted(layout.multipliers) if for_slope else places
+    layout, encoding = schema.layout, schema.layout.encoding
+    own = {encoding.origins[place] for place in layout.variables[0]}
+    others = [k for k in range(len(encoding.names)) if k not in own]
+    terms = layout.lacks((), others)
+    needed = sorted({encoding.origins[k] for k in layout.multipliers}) if for_slope else terms
     if covariates is None and needed:
         raise ValueError(
             "The answer depends on the covariates. Pass covariates=, with a value for each of "
-            f"{[layout.names[k] for k in needed]}."
+            f"{[encoding.names[k] for k in needed]}."
         )
-    if needed and set(_labels(covariates, "covariates") or ()) == {layout.names[k] for k in needed}:
-        places = needed
-    names = [layout.names[k] for k in places]
-    if covariates is not None and not places:
+    if covariates is not None and not terms:
         raise ValueError("covariates were given, but the model has none. Leave them out.")
-    columns = np.zeros((len(layout.names), n_rows))
-    if covariates is not None:
-        given = _by_name(covariates, names, "covariates")
-        if len(given) != len(places) or any(np.size(values) not in (1, n_rows) for values in given):
-            raise ValueError(
-                f"covariates must hold the {len(places)} column(s) {names}, in one row"
-                + (f" or in {n_rows}." if n_rows > 1 else ".")
-            )
-        for k, values in zip(places, given, strict=True):
-            require_unit("covariates", unit_of(values), layout.units[k])
-            columns[k] = read_array(values, "covariates").ravel()
-    return _points(layout, Table("covariates", list(columns), None, [None] * len(columns)))
+    columns = (
+        {} if covariates is None else _by_column(covariates, layout, others, needed, "covariates")
+    )
+    if columns is None or any(np.size(values) not in (1, n_rows) for values in columns.values()):
+        names = [encoding.names[k] for k in terms]
+        raise ValueError(
+            f"covariates must hold the {len(names)} column(s) {names}, in one row"
+            + (f" or in {n_rows}." if n_rows > 1 else ".")
+        )
+    for k in layout.lacks(list(columns), range(len(encoding.names))):  # These do not matter.
+        columns[k] = encoding.by_column[k].levels[0] if k in encoding.by_column else 0.0
+    return _points(layout, _table("covariates", columns, layout, n_rows))
 
 
 def read_values(values: Any, argument: str, unit: str | None) -> Array:
@@ -103,15 +94,15 @@ def read_values(values: Any, argument: str, unit: str | None) -> Array:
     return vector.reshape(shape)
 
 
-def _points(layout: Layout, table: Table, averaging: bool = False) -> Points:
-    variables, z, c = layout.split(table)
+def _points(layout: Layout, given: Table, averaging: bool = False) -> Points:
+    variables, z, c = layout.split(layout.encoding.table(given))
     for (w, columns, _), places in zip(variables, layout.variables, strict=True):
         if columns is None or averaging:
             continue
         differs = (np.abs(columns - w[:, None]) > _ROUNDING * np.abs(w[:, None])).any(axis=1)
         if differs.any():
             warn(
-                f"The replicate columns {[layout.names[k] for k in places]} of {table.argument} "
+                f"The replicate columns {[layout.names[k] for k in places]} of {given.argument} "
                 f"differ at row {np.argmax(differs)}, counting from 0, so their mean is used. They "
                 "stand for one true value and must agree: repeat it in each, or leave NaN in all "
                 "but one."
@@ -125,15 +116,44 @@ def _labels(given: Any, argument: str) -> list[Any] | None:
     return list(given.keys()) if is_mapping else labels_of(given, argument)
 
 
-def _by_name(given: Any, names: list[str], argument: str) -> list[Any]:
-    """Return the columns of a mapping or a table by name, and those of an array in order."""
-    labels = _labels(given, argument)
+def _by_column(
+    given: Any,
+    layout: Layout,
+    allowed: Sequence[int],
+    needed: Sequence[int],
+    argument: str,
+    is_row: bool = False,
+) -> dict[int, Any] | None:
+    """Return values under the user's columns: by name, or for an array in order, if it fits."""
+    names, labels = layout.encoding.names, _labels(given, argument)
+    terms = layout.lacks((), allowed)
     if labels is not None and any(isinstance(label, str) for label in labels):
-        if sorted(labels, key=str) != sorted(names):
-            raise ValueError(f"{argument} must name exactly {names}, but names {labels}.")
-        return [given[name] for name in names]
+        columns = {k: given[names[k]] for k in allowed if names[k] in labels}
+        if len(columns) != len(labels) or layout.lacks(list(columns), needed):
+            raise ValueError(
+                f"{argument} must name exactly {[names[k] for k in terms]}, but names {labels}."
+            )
+        return columns
     if isinstance(given, Mapping):
-        raise TypeError(f"The keys of {argument} must be the names {names}.")
-    if len(names) == 1 and len(shape_of(given, argument)) < 2:
-        return [given]
-    return list(np.atleast_2d(read_array(given, argument)).T)
+        raise TypeError(f"The keys of {argument} must be the names {[names[k] for k in terms]}.")
+    is_one_column = len(terms) == 1 and len(shape_of(given, argument)) < 2 and not is_row
+    values = [given] if is_one_column else list(np.atleast_2d(bare(given, argument)).T)
+    for places in (allowed, terms):
+        if len(places) == len(values):
+            return dict(zip(places, values, strict=True))
+    return None
+
+
+def _table(argument: str, columns: dict[int, Any], layout: Layout, n_rows: int) -> Table:
+    """Return the user's columns from a value or a vector for each, where some may be left out."""
+    names = layout.encoding.names
+    values: list[Any] = [None] * len(names)
+    for k in columns.keys() - columns_in(layout.encoding.sources):
+        is_level = k in layout.encoding.by_column
+        column = (
+            np.array(columns[k], dtype=object) if is_level else read_array(columns[k], argument)
+        )
+        values[k] = np.broadcast_to(column.ravel(), n_rows)
+    return Table(
+        argument, values, list(names), [unit_of(columns.get(k)) for k in range(len(names))]
+    )

@@ -11,13 +11,9 @@ from ..._storage import stored_as
 from ..._typing import Array
 from ..statements.base import ErrorStatement
 from .arguments import RowArguments
-from .arrays import (
-    Table,
-    is_frame,
-    read_table,
-    shape_of,
-)
+from .arrays import is_frame, shape_of
 from .columns import Layout
+from .table import Table, given_columns
 
 
 @stored_as("schema")
@@ -56,20 +52,38 @@ class Schema:
         return rows
 
 
-def read_features(estimator: Any, X: Any, schema: Schema) -> Table:
-    """Return the columns of X, which must be those of the fit."""
-    table = read_table(X, "X")
-    if table.labels is not None and tuple(table.labels) == schema.labels:
-        return table  # scikit-learn 1.8 cannot read the names of a recent Polars frame.
-    if table.labels is None or is_frame(X):
+def match_columns(estimator: Any, X: Any, schema: Schema) -> Table:
+    """Return the columns of X, which must be those of the fit, less any that may be left out."""
+    given, names = given_columns(X, "X"), schema.layout.encoding.names
+    if given.labels is not None and tuple(given.labels) == schema.labels:
+        return given  # scikit-learn 1.8 cannot read the names of a recent Polars frame.
+    if (completed := _completed(given, schema)) is not None:
+        return completed
+    if given.labels is None or is_frame(X):
         # scikit-learn needs only the number and the names of the columns.
-        stand_in = X if is_frame(X) else np.empty((1, len(table)))
+        stand_in = X if is_frame(X) else np.empty((1, len(given)))
         validate_data(estimator, stand_in, reset=False, skip_check_array=True)
-        if table.labels is None or not all(isinstance(label, str) for label in table.labels):
-            return table
-    if len(table) != len(schema.layout.names) or schema.labels not in (None, tuple(table.labels)):
+        if given.labels is None or not all(isinstance(label, str) for label in given.labels):
+            return given
+    if len(given) != len(names) or schema.labels not in (None, tuple(given.labels)):
         raise ValueError(
-            f"X has the columns {table.labels}, but the feature names in fit were "
-            f"{list(schema.layout.names)}. Select those, in that order."
+            f"X has the columns {given.labels}, but the feature names in fit were "
+            f"{list(names)}. Select those, in that order."
         )
-    return table
+    return given
+
+
+def _completed(given: Table, schema: Schema) -> Table | None:
+    """Return the fit's columns, with None for those left out; if some are, and none is needed."""
+    places = {label: k for k, label in enumerate(given.labels or ())}
+    labels = list(schema.labels or ())
+    if len(places) != len(given) or not places.keys() < set(labels):
+        return None
+    if schema.layout.lacks(list(map(labels.index, places)), range(len(labels))):
+        return None
+    return Table(
+        given.argument,
+        [given[places[label]] if label in places else None for label in labels],
+        labels,
+        [given.units[places[label]] if label in places else None for label in labels],
+    )

@@ -16,13 +16,16 @@ from ..statements.base import ErrorStatement
 from ..statements.measured import PairedError
 from ..statements.sized import NormalError
 from .arguments import Data, Model
-from .arrays import name_of, read_array, read_table, shape_of
+from .arrays import name_of, read_array, shape_of
 from .columns import Layout, choose_layout, read_noisy_covariates
+from .encoding import Encoding
+from .from_columns import read_sources, with_columns
 from .inputs import Inputs, read_inputs
 from .parameters import MAX_DEGREE, check_error, check_flag, check_integer, check_scatter
 from .quantities import unit_name, unit_of
 from .scaling import Spread, left_by_covariates, spread_of, whiten_covariates
 from .schema import Schema
+from .table import given_columns
 
 # In sds of y. The degrees of freedom take the fourth power of a row's noise.
 _WIDEST_NOISE = 1e60
@@ -79,7 +82,7 @@ def read_sample(
 ) -> Intake:
     """Read the data for a model, with the variance of x's error times `variance_factor`.
 
-    With `x_alone`, there is no y and the other columns are left unread. `weighted` says whether
+    With `x_alone`, the other columns are left unread. `weighted` says whether
     the bars will weight the fit. An error with `largest_error` times the variance of W is set
     aside.
     """
@@ -88,26 +91,22 @@ def read_sample(
         check_flag("fit_intercept", model.fit_intercept),
         check_scatter(model.scatter),
     )
-    table = read_table(data.X, data.names[0], vector_is_column=data.names[0] == "W")
+    given = data.columns or given_columns(
+        data.X, data.names[0], vector_is_column=data.names[0] == "W"
+    )
+    sources = read_sources(model.from_columns, given, data.takes)
+    data = data._replace(rows=with_columns(data.rows, sources, given))
+    encoding = Encoding.of(given, sources, data.rows, name_of(data.X))
     has_bars = data.rows.x_sd is not None or data.rows.error_cov is not None
     own, covariates = (
         error or NormalError(sd=None if has_bars else 0),
         read_noisy_covariates(model.noisy_covariates),
     )
     layout = choose_layout(
-        table,
-        model.noisy_feature,
-        own,
-        covariates,
-        model.interactions,
-        name_of(data.X),
-        name_of(data.y),
+        given, encoding, model.noisy_feature, own, covariates, model.interactions, name_of(data.y)
     )
-    if x_alone:
-        layout, data = (
-            replace(layout, exact=()),
-            data._replace(y=np.broadcast_to(0.0, table.n_rows)),
-        )
+    table = encoding.table(given, data.rows)
+    layout = replace(layout, exact=()) if x_alone else layout
     statements = [own, *(statement for _, statement in covariates)]
     _check_terms(layout, statements, degree, intercept)
     inputs = read_inputs(data, table, layout, statements, strict=True, weighted=weighted)
@@ -121,7 +120,7 @@ def read_sample(
         )
     spreads = [spread_of(one.w, inputs.describing(k)) for k, one in enumerate(inputs.variables)]
     variances = [error.law.mean_variance(inputs.describing(k)) for k, error in enumerate(models)]
-    schema = _schema(data, table.labels, layout, statements, models, inputs)
+    schema = _schema(data, given.labels, layout, statements, models, inputs)
     corrected = variances[0] == 0 or variances[0] < largest_error * spreads[0].sd * spreads[0].sd
     if not corrected:
         models[0] = known(NormalLaw(0.0))
@@ -238,5 +237,5 @@ def _schema(
         read_array(error_cov, "error_cov").copy()
         if error_cov is not None and len(shape_of(error_cov, "error_cov")) == 2
         else None,
-        tuple(layout.names) if named else None,
+        layout.encoding.names if named else None,
     )
