@@ -5,13 +5,14 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.polynomial.laguerre import laggauss
 from scipy.special import logsumexp
 
 from .._kernels.draws import alias_table, draw_by_alias, standard_normal
 from .._storage import stored_as
 from .._typing import Array
 from .base import SHAPE_GRID, CommonLaw, series_power
-from .parametric import normal_series
+from .parametric import LaplaceLaw, NormalLaw, normal_series
 
 # In sds. A sample has no density, so its law is blurred by the step of a posterior's nodes.
 _BLUR = 0.25
@@ -130,6 +131,15 @@ class DifferenceLaw(CommonLaw):
             chances = pairs.reshape(len(ladder), -1).sum(axis=1)
         sds = np.sqrt(ladder * self.variance / (chances @ ladder))
         return MixtureLaw(np.zeros_like(sds), sds, chances, self.ridge)
+
+
+def with_random_size(shape: NormalLaw | LaplaceLaw, sds: Array, chances: Array) -> MixtureLaw:
+    """Return the law of an error of this shape, whose sd is drawn from `sds`."""
+    # A Laplace error is a normal one whose variance is exponential. Gauss's rule for that gets
+    # every moment right that a polynomial of degree 20 needs.
+    variances, weights = laggauss(11) if isinstance(shape, LaplaceLaw) else (np.ones(1),) * 2
+    all_sds = np.outer(sds, np.sqrt(variances)).ravel()
+    return MixtureLaw(np.zeros_like(all_sds), all_sds, np.outer(chances, weights).ravel())
 
 
 def sample_law(values: Array, counts: Array, n_independent: float) -> tuple[MixtureLaw, Array]:

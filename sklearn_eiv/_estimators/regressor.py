@@ -17,7 +17,7 @@ from .._intake.judges.support import require_support, require_weights
 from .._intake.reading.arguments import ROUTED, Data, Model, RowArguments
 from .._intake.reading.arrays import warn_if_column
 from .._intake.reading.columns import Layout
-from .._intake.reading.later import matched
+from .._intake.reading.later import matched, without_absent_levels
 from .._intake.reading.parameters import check_flag, check_option
 from .._intake.reading.training import Intake, read_sample
 from .._intake.statements.base import ErrorStatement
@@ -244,7 +244,8 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         sample_weight : array-like of shape (n_samples,), optional
             How many times each row occurs.
         x_sd, y_sd, xy_corr, error_cov : float or array-like, optional
-            The error bars of these rows. Needed if `fit` had per-row bars.
+            The error bars of these rows. If `fit` had per-row bars and these rows have none, the
+            fit's stand in, with a warning.
         clusters, strata, survey_weight : array-like of shape (n_samples,), optional
             The design of these rows. The score is a mean, so only the weights move it.
 
@@ -258,7 +259,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
             x_sd, y_sd, xy_corr, error_cov, clusters, strata, survey_weight, sample_weight
         )
         curve, schema = fitted_parts(self)
-        data = matched(self, Data(X, y, rows), schema)
+        data = without_absent_levels(matched(self, Data(X, y, rows), schema), schema)
         sample, _ = read_rows(self, data, needs="x")
         if len(sample) < 2:
             warn(

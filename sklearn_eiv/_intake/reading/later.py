@@ -3,20 +3,27 @@
 from dataclasses import replace
 from typing import Any, cast
 
+import numpy as np
+
+from ..._errors.empirical import with_random_size
 from ..._errors.grouped import law_of_means
 from ..._errors.model import ErrorModel, known
-from ..._errors.parametric import NormalLaw
+from ..._errors.parametric import LaplaceLaw, NormalLaw
 from ..._model.design import Design
 from ..._model.sample import Sample
 from ..._model.units import Units
-from ..._warnings import warn_of
+from ..._warnings import warn_of, warn_once
+from ..statements.base import Readings
 from ..statements.sized import NormalError
-from .arguments import Data
+from .arguments import Data, RowArguments
+from .arrays import read_scalar_or_vector
+from .error_bars import ErrorBars
 from .from_columns import columns_in, with_columns
 from .inputs import Inputs, read_inputs
 from .quantities import require_unit, unit_of
 from .schema import Schema, match_columns
 from .table import Table
+from .typical_bars import TypicalBars
 
 
 def matched(estimator: Any, data: Data, schema: Schema) -> Data:
@@ -42,7 +49,7 @@ def read_later(
     """Read `matched` data, whose errors are the fitted ones or are given by their own bars.
 
     `needs` is "nothing" for a plot, which draws what bars it gets; "x" where the errors in x
-    must be known; and "all" where `y_sd` must be too.
+    must be known, but the fit's may stand in; and "all" where each row's own must be, with `y_sd`.
     """
     rows = schema.with_remembered_bars(data.rows)
     table = schema.layout.encoding.table(cast(Table, data.columns), rows)
@@ -51,37 +58,85 @@ def read_later(
     inputs = read_inputs(
         data._replace(rows=rows), table, schema.layout, statements, strict=False, weighted=weighted
     )
-    if needs != "nothing" and schema.correlated and rows.xy_corr is None and rows.error_cov is None:
-        raise _missing("xy_corr" if len(statements) == 1 else "error_cov")
+    lacking = [] if needs == "nothing" else _lacking(schema, rows, inputs.bars)
     if needs == "all" and inputs.bars.y_sd is None and schema.y_sd is not None:
-        raise _missing("y_sd")
+        lacking.append("y_sd")
     warn_of(inputs.doubts)
-    models = [_later_model(schema, inputs, k, needs != "nothing") for k in range(len(statements))]
+    if not lacking:
+        models = [_later_model(schema, inputs, k, needs) for k in range(len(statements))]
+    elif needs == "x" and schema.typical is not None:  # Releases up to 0.2.0 stored none.
+        inputs, models = _standing_in(schema, schema.typical, inputs, lacking)
+    else:
+        raise ValueError(
+            f"fit was given per-row {lacking[0]}, so this call needs it too: pass {lacking[0]}= "
+            "for these rows, or keep its column in X if from_columns names one."
+        )
     raw, error = inputs.rows(models)
     return Sample(
         raw, units, design, inputs.study.sampling, error, readings=inputs.variables[0].columns
     ), inputs
 
 
-def _later_model(schema: Schema, inputs: Inputs, k: int, needed: bool) -> ErrorModel:
+def without_absent_levels(data: Data, schema: Schema) -> Data:
+    """Give no weight to rows of a level that the fit's column listed, but had no row of.
+
+    A rare level does this to one fold of a search, and a refusal would fail every candidate.
+    """
+    given, counts = cast(Table, data.columns), data.rows.sample_weight
+    for category in schema.layout.encoding.categories:
+        if category.absent and (absent := category.is_absent(given[category.column])).any():
+            counts = read_scalar_or_vector(
+                1 if counts is None else counts, "sample_weight", len(absent)
+            )
+            if counts[~absent].any():
+                counts = np.where(absent, 0, counts)
+                warn_once(
+                    f"{given.describe(category.column)} has levels that the fit had no rows of, "
+                    "so the score leaves their rows out. Merge rare levels."
+                )
+    return data._replace(rows=data.rows._replace(sample_weight=counts))
+
+
+def _lacking(schema: Schema, rows: RowArguments, bars: ErrorBars) -> list[str]:
+    """Return the arguments about errors in x that differed between the fit's rows, and are gone."""
+    correlations = "xy_corr" if len(schema.errors) == 1 else "error_cov"
+    sizes = zip(schema.errors, schema.readings, bars.x_sd, strict=True)
+    lacks = {
+        "x_sd": any(error._takes_bars and law is None and sd is None for error, law, sd in sizes),
+        correlations: schema.correlated and rows.xy_corr is None and rows.error_cov is None,
+    }
+    return [name for name, holds in lacks.items() if holds]
+
+
+def _standing_in(
+    schema: Schema, typical: TypicalBars, inputs: Inputs, lacking: list[str]
+) -> tuple[Inputs, list[ErrorModel]]:
+    """Take each row's bars to be an unseen draw from those of the fit."""
+    warn_once(
+        f"These rows came without {' or '.join(lacking)}, so the fit's bars stood in. To give them "
+        "their own, use from_columns or metadata routing."
+    )
+    has_own = inputs.bars.x_sd[0] is not None or not schema.errors[0]._takes_bars
+    bars = typical.completing(inputs.bars, len(inputs.y.w), correlations=lacking != ["x_sd"])
+    inputs = replace(inputs, bars=bars)
+    models = [_later_model(schema, inputs, k, "x") for k in range(len(schema.errors))]
+    if not has_own and len(typical.x_bars) > 1:
+        shape = cast(NormalLaw | LaplaceLaw, models[0].law)
+        models[0] = known(with_random_size(shape, typical.x_bars, typical.x_chances))
+    return inputs, models
+
+
+def _later_model(schema: Schema, inputs: Inputs, k: int, needs: str) -> ErrorModel:
     statement, reading = schema.errors[k], schema.readings[k]
     bars, variable = inputs.bars.x_sd[k], inputs.variables[k]
     if bars is not None:
-        return (statement if needed else NormalError())._with_bars(bars)
+        return (NormalError() if needs == "nothing" else statement)._with_bars(bars)
+    if schema.span is not None:
+        return statement._model(Readings(np.r_[schema.span, variable.w]), None)
     if not statement._takes_bars and not statement._sized_by_the_rows:
         return statement._model(variable, inputs.population)
     if reading is None:
-        if needed:
-            raise _missing("x_sd")
         return known(NormalLaw(0.0))
     return known(
         reading if variable.n_readings is None else law_of_means(reading, variable.n_readings)
-    )
-
-
-def _missing(argument: str) -> ValueError:
-    return ValueError(
-        f"fit was given per-row {argument}, so this call needs it too: pass {argument}= for these "
-        "rows. In a search or in cross-validation, first call "
-        "sklearn.set_config(enable_metadata_routing=True), or the bars reach fit alone."
     )

@@ -14,6 +14,7 @@ from .arguments import RowArguments
 from .arrays import is_frame, shape_of
 from .columns import Layout
 from .table import Table, given_columns
+from .typical_bars import TypicalBars
 
 
 @stored_as("schema")
@@ -29,6 +30,8 @@ class Schema:
     y_sd: float | None = None  # NaN if it differed between rows
     error_cov: Array | None = None  # if it was the same for all rows
     labels: tuple[str, ...] | None = None
+    typical: TypicalBars | None = None  # if later rows would need bars of their own
+    span: Array | None = None  # readings, over whose range an error that depends on x must hold
 
     def with_remembered_bars(self, rows: RowArguments) -> RowArguments:
         """Fill in the bars that the call leaves out, where the fit had one for all rows."""

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import clone
 
 from ..._errors.model import ErrorModel, known
-from ..._errors.parametric import NormalLaw
+from ..._errors.parametric import Bars, NormalLaw
 from ..._estimation.protocol import Estimator
 from ..._model.sample import Sample
 from ..._model.units import Units
@@ -26,6 +26,7 @@ from .quantities import unit_name, unit_of
 from .scaling import Spread, left_by_covariates, spread_of, whiten_covariates
 from .schema import Schema
 from .table import given_columns
+from .typical_bars import TypicalBars
 
 # In sds of y. The degrees of freedom take the fourth power of a row's noise.
 _WIDEST_NOISE = 1e60
@@ -226,6 +227,7 @@ def _schema(
     inputs: Inputs,
 ) -> Schema:
     y_sd, error_cov = inputs.bars.y_sd, data.rows.error_cov
+    by_row = inputs.bars.correlations or any(isinstance(error.law, Bars) for error in models)
     named = labels is not None and all(isinstance(label, str) for label in labels)
     return Schema(
         layout,
@@ -238,4 +240,5 @@ def _schema(
         if error_cov is not None and len(shape_of(error_cov, "error_cov")) == 2
         else None,
         layout.encoding.names if named else None,
+        TypicalBars.of(inputs.bars, inputs.population) if by_row else None,
     )
