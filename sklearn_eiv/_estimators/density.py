@@ -1,13 +1,12 @@
 """The estimator of the law of X."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._errors.base import AdditiveLaw
 from .._intake.judges.fit_checks import judge_density
 from .._intake.judges.support import require_support
 from .._intake.reading.arguments import NO_RESPONSE, OF_X, Data, Model, RowArguments
@@ -77,7 +76,7 @@ class DeconvolutionDensity(Estimator):
     array([0.5])
     """
 
-    __metadata_request__fit: ClassVar = {"x_sd": True}
+    __metadata_request__fit: ClassVar = dict.fromkeys(OF_X, True)
 
     _law: LawOfX
     _units: Units
@@ -98,7 +97,15 @@ class DeconvolutionDensity(Estimator):
         self.support = support
         self.from_columns = from_columns
 
-    def fit(self, X: ArrayLike, y: None = None, *, x_sd: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: ArrayLike,
+        y: None = None,
+        *,
+        x_sd: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        survey_weight: ArrayLike | None = None,
+    ) -> Self:
         """Estimate the law of X.
 
         Parameters
@@ -110,6 +117,10 @@ class DeconvolutionDensity(Estimator):
         x_sd : float or array-like of shape (n_samples,), optional
             The sd of each row's error. Rows with smaller errors count for more at high
             frequencies, so the bars should not depend on X.
+        sample_weight : array-like of shape (n_samples,), optional
+            How many times each row occurs.
+        survey_weight : array-like of shape (n_samples,), optional
+            Sampling weights, whose scale does not matter. The law is then the population's.
 
         Returns
         -------
@@ -118,14 +129,14 @@ class DeconvolutionDensity(Estimator):
         """
         stated, support = check_bandwidth(self.bandwidth), check_support(self.support)
         model = Model(0, self.error, self.noisy_feature, from_columns=self.from_columns)
-        data = Data(X, NO_RESPONSE, RowArguments(x_sd), takes=OF_X)
-        intake = read_sample(model, data, x_alone=True)
+        rows = RowArguments(x_sd, sample_weight=sample_weight, survey_weight=survey_weight)
+        intake = read_sample(model, Data(X, NO_RESPONSE, rows, takes=OF_X), x_alone=True)
         require_support(SUPPORT, intake)
-        rows, units = intake.sample.take(), intake.sample.units
+        sample, units = intake.sample, intake.sample.units
         law, bandwidth, doubts = estimate_law_of_x(
-            rows.w,
-            cast(AdditiveLaw, rows.law),
-            intake.sample.x_sd,
+            sample.take(),
+            sample.sampling.n_readings,
+            sample.x_sd,
             stated and stated / units.w_scale,
             support and units.standard_interval(support),
         )

@@ -7,6 +7,7 @@ from scipy import fft
 
 from .._errors.base import AdditiveLaw
 from .._kernels.binning import bin_rows, transform_bins
+from .._kernels.quantiles import quantiles
 from .._kernels.waves import unpack, waves
 from .._storage import stored_as
 from .._typing import Array
@@ -50,23 +51,32 @@ class LawOfX:
         return np.interp(probabilities, self.cdf, self.grid)
 
 
-def choose_bandwidth(w: Array, law: AdditiveLaw, x_sd: float) -> float:
+def choose_bandwidth(
+    law: AdditiveLaw, x_sd: float, size: float, weights: Array | None = None
+) -> float:
     """Minimise the integrated squared error of the distribution function, as in section 3.1.
 
     The bias is the paper's C₂h⁴, by normal reference. The variance is the integral of
     (K^Ft(ht) (1 / f(t) - 1) / t)² / (πn). For Laplace error that is exactly the paper's
     C₁ / (n h³), and it is defined for every other law. The search starts at a floor, since
-    the criterion would take a vanishing error to a vanishing bandwidth.
+    the criterion would take a vanishing error to a vanishing bandwidth. The rows are worth
+    `size` equally weighted ones.
     """
-    candidates = x_sd * np.geomspace(0.25 * len(w) ** (-1 / 3), 4, 96)
+    candidates = x_sd * np.geomspace(0.25 * size ** (-1 / 3), 4, 96)
     frequencies = np.geomspace(0.01 / candidates[-1], 1 / candidates[0], 128)
     if np.ndim(law.variance):
         # Evenly spaced ranks stand for the error bars, whatever the order of the rows.
-        law = law.take(np.argsort(law.variance)[np.linspace(0, len(w) - 1, 256).astype(int)])
+        order = np.argsort(law.variance)
+        ranks = quantiles(
+            np.arange(len(order)),
+            np.linspace(0, 1, 256),
+            None if weights is None else weights[order],
+        )
+        law = law.take(order[(ranks + 1e-9).astype(int)])
     power = np.mean(np.abs(np.atleast_2d(law.characteristic(frequencies))) ** 2, axis=0)
     gain = 1 / np.sqrt(np.maximum(power, max(law.ridge, 1e-100))) - 1
     integrand = gain**2 / frequencies * np.log(frequencies[1] / frequencies[0])
-    variance = _kernel(np.outer(candidates, frequencies)) ** 2 @ integrand / (np.pi * len(w))
+    variance = _kernel(np.outer(candidates, frequencies)) ** 2 @ integrand / (np.pi * size)
     error = np.log(variance + 9 / (4 * np.sqrt(np.pi) * x_sd**3) * candidates**4)
     best = int(np.argmin(error))
     if not 0 < best < len(error) - 1:
@@ -78,7 +88,11 @@ def choose_bandwidth(w: Array, law: AdditiveLaw, x_sd: float) -> float:
 
 
 def deconvolve(
-    w: Array, law: AdditiveLaw, bandwidth: float, support: tuple[float, float] | None = None
+    w: Array,
+    law: AdditiveLaw,
+    bandwidth: float,
+    support: tuple[float, float] | None = None,
+    weights: Array | None = None,
 ) -> tuple[LawOfX, list[Doubt]]:
     """Return the estimate on a grid that covers the readings and `support`.
 
@@ -97,7 +111,8 @@ def deconvolve(
     # Twenty points to a bandwidth, or down to five where far outliers stretch the grid.
     wanted = np.clip(2**15, 32 * len(frequencies), 128 * len(frequencies))
     n_points = 2 ** int(np.ceil(np.log2(wanted)))
-    transform, power = _weighted_transform(w, law, frequencies, n_points)
+    chances = np.full(len(w), 1 / len(w)) if weights is None else weights / weights.sum()
+    transform, power = _weighted_transform(w, chances, law, frequencies, n_points)
     ridge = max(law.ridge, 1e-200)
     spectrum = _kernel(bandwidth * frequencies) * transform / np.maximum(power, ridge)
     # No characteristic function exceeds 1.
@@ -111,7 +126,7 @@ def deconvolve(
 
 
 def _weighted_transform(
-    w: Array, law: AdditiveLaw, frequencies: Array, n_bins: int
+    w: Array, chances: Array, law: AdditiveLaw, frequencies: Array, n_bins: int
 ) -> tuple[Array, Array]:
     """Return the means over rows of conj(f) exp(itW) and of |f|².
 
@@ -121,17 +136,19 @@ def _weighted_transform(
     step, count = frequencies[1], len(frequencies)
     if np.ndim(law.variance) == 0:
         characteristic, bins = law.characteristic(frequencies), np.zeros((1, 1, n_bins))
-        for block in np.array_split(w, len(w) // max(2**16, n_bins) + 1):
-            bin_rows(block[None], np.ones((1, 1, len(block))), step, bins)
+        length = max(2**16, n_bins)
+        for rows in (slice(start, start + length) for start in range(0, len(w), length)):
+            bin_rows(w[None, rows], chances[None, None, rows], step, bins)
         transform = transform_bins(bins, count)[0, 0]
-        return transform * characteristic.conj() / len(w), np.abs(characteristic) ** 2
+        return transform * characteristic.conj(), np.abs(characteristic) ** 2
     transform, power = np.zeros(count, dtype=complex), np.zeros(count)
     length = max(128, 2**17 // count)
     for rows in (slice(start, start + length) for start in range(0, len(w), length)):
         characteristic = law.take(rows).characteristic(frequencies).T
-        transform += np.vecdot(characteristic, unpack(waves(w[rows], step, range(count))))
-        power += np.sum(np.abs(characteristic) ** 2, axis=1)
-    return transform / len(w), power / len(w)
+        counted = characteristic * chances[rows]
+        transform += np.vecdot(counted, unpack(waves(w[rows], step, range(count))))
+        power += np.abs(characteristic) ** 2 @ chances[rows]
+    return transform, power
 
 
 def _kernel(frequencies: Array) -> Array:

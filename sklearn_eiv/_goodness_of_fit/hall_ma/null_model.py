@@ -64,7 +64,7 @@ def deconvolved(
     """Estimate the law by section 2.3, on a grid that reaches `cover`."""
     total = w.var()
     variance = float(max(total - np.mean(law.variance), 0.01 * total, 1e-12))
-    bandwidth = bandwidth or choose_bandwidth(w, law, np.sqrt(variance))
+    bandwidth = bandwidth or choose_bandwidth(law, np.sqrt(variance), len(w))
     estimate, doubts = deconvolve(w, law, bandwidth, cover)
     support = support or _matched_support(estimate, (w.min(), w.max()), variance)
     count = 2 ** int(np.clip(np.log2(4 * len(w)), 12, 16))
