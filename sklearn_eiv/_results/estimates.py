@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
-from .report import Report, Reported, format_number, format_pvalue, optional_import
+from .report import Report, Reported, data_frame, format_number, format_pvalue
 
 # A longer table is cut in the middle when it is shown.
 _MOST_SHOWN = 30
@@ -14,7 +14,7 @@ _MOST_SHOWN = 30
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Estimates(Reported):
-    """Quantities that follow from a fitted curve, with their uncertainty. It prints as a table.
+    """Quantities that follow from a fit, with their uncertainty. It prints as a table.
 
     Attributes
     ----------
@@ -45,9 +45,8 @@ class Estimates(Reported):
 
     def to_frame(self) -> Any:
         """Return the table as a pandas DataFrame, with a row for each quantity."""
-        pandas = optional_import("pandas", "to_frame")
         columns = ("estimate", "std_error", "lower", "upper")
-        return pandas.DataFrame({name: getattr(self, name) for name in columns})
+        return data_frame({name: getattr(self, name) for name in columns})
 
     def _report(self) -> Report:
         if not len(self):
@@ -93,6 +92,12 @@ class WaldTestResult(Reported):
     pvalue: float
     terms: tuple[str, ...]
     _null_values: tuple[float, ...] = ()  # Releases up to 0.2.0 tested only zeros.
+
+    def to_frame(self) -> Any:
+        """Return a pandas DataFrame with one row: the `terms`, `statistic` and `pvalue`."""
+        return data_frame(
+            {name: [getattr(self, name)] for name in ("terms", "statistic", "pvalue")}
+        )
 
     def _report(self) -> Report:
         null = f"every one of these is zero: {', '.join(self.terms)}"

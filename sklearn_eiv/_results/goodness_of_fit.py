@@ -9,7 +9,7 @@ from scipy import special
 from .._intake.reading.parameters import check_probability
 from .._typing import Array
 from .axes import BLUE, GREY, VERMILION, axes_or_new, label_axes
-from .report import Report, Reported, format_degrees, format_number
+from .report import Report, Reported, data_frame, format_degrees, format_number
 from .summary import data_facts
 
 
@@ -80,6 +80,11 @@ class FitTestResult(Reported):
             return float(special.chdtri(self.settings["degrees_of_freedom"], alpha))
         rank = int(np.floor(alpha * (count + 1) + 1e-9))
         return float(np.sort(self.null_distribution)[-min(rank, count)]) if rank else np.inf
+
+    def to_frame(self) -> Any:
+        """Return a pandas DataFrame with one row, so that several tests can be stacked."""
+        names = ("degree", "method", "n_samples", "statistic", "pvalue")
+        return data_frame({name: [getattr(self, name)] for name in names})
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the null distribution, with the observed statistic and the 5% critical value.

@@ -2,7 +2,7 @@
 
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from importlib import import_module
@@ -63,6 +63,10 @@ class Reported(Stored, ABC):
     """A result that prints, and shows in a notebook, as its report."""
 
     @abstractmethod
+    def to_frame(self) -> Any:
+        """Return the result as a pandas DataFrame."""
+
+    @abstractmethod
     def _report(self) -> Report: ...
 
     def __repr__(self) -> str:
@@ -95,6 +99,12 @@ def read_only(values: Any) -> Any:
     array = np.array(values)
     array.flags.writeable = False
     return array
+
+
+def data_frame(columns: Mapping[Any, Any], index: str = "", labels: Sequence[Any] = ()) -> Any:
+    """Return a pandas DataFrame. If `index` names them, its rows have these labels."""
+    pandas = optional_import("pandas", "to_frame")
+    return pandas.DataFrame(columns, index=pandas.Index(labels, name=index) if index else None)
 
 
 def optional_import(module: str, purpose: str) -> Any:

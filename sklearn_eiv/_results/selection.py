@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .report import Report, Reported
+from .report import Report, Reported, data_frame
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -28,6 +28,12 @@ class DegreeSelection(Reported):
     estimator: Any
     pvalues: dict[int, float]
     alpha: float
+
+    def to_frame(self) -> Any:
+        """Return the table as a pandas DataFrame, with a row for each degree that was tested."""
+        pvalues = list(self.pvalues.values())
+        columns = {"pvalue": pvalues, "verdict": list(map(self._verdict, pvalues))}
+        return data_frame(columns, "degree", list(self.pvalues))
 
     def _report(self) -> Report:
         rows = [[str(d), f"{p:.3g}", self._verdict(p)] for d, p in self.pvalues.items()]

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._typing import Array
 from .axes import BLUE, GREY, VERMILION, label_axes
-from .report import Report, Reported, format_number, optional_import
+from .report import Report, Reported, data_frame, format_number, optional_import
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,7 +48,6 @@ class SensitivityAnalysis(Reported):
 
     def to_frame(self) -> Any:
         """Return the table as a pandas DataFrame, with a row for each factor."""
-        pandas = optional_import("pandas", "to_frame")
         names = ["error_variance", *self.terms, "pvalue", "correction", "too_large"]
         names += [f"{term} {end}" for term in self.terms for end in ("lower", "upper")]
         columns = [
@@ -59,8 +58,8 @@ class SensitivityAnalysis(Reported):
             self.too_large,
             *np.stack([self.lower.T, self.upper.T], axis=1).reshape(-1, len(self.lower)),
         ]
-        index = pandas.Index(self.variance_factors, name="variance_factor")
-        return pandas.DataFrame(dict(enumerate(columns)), index=index).set_axis(names, axis=1)
+        frame = data_frame(dict(enumerate(columns)), "variance_factor", list(self.variance_factors))
+        return frame.set_axis(names, axis=1)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each coefficient, and the p-value, against the variance of the error.

@@ -7,7 +7,14 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array
-from .report import Report, Reported, format_degrees, format_number, format_pvalue, optional_import
+from .report import (
+    Report,
+    Reported,
+    data_frame,
+    format_degrees,
+    format_number,
+    format_pvalue,
+)
 
 # So much of the correction, in all or to one term, leaves no bias worth a note.
 NEARLY_ALL = 0.95
@@ -97,10 +104,8 @@ class Summary(Reported):
 
     def to_frame(self) -> Any:
         """Return the table as a pandas DataFrame, with a row for each term."""
-        pandas = optional_import("pandas", "to_frame")
         columns = ("estimate", "std_error", "lower", "upper", "pvalue", "least_squares")
-        index = pandas.Index(self.terms, name="term")
-        return pandas.DataFrame({name: getattr(self, name) for name in columns}, index=index)
+        return data_frame({name: getattr(self, name) for name in columns}, "term", self.terms)
 
     def _report(self) -> Report:
         level = f"{100 * self.confidence_level:g}%"
