@@ -3,6 +3,7 @@
 import sys as _sys
 
 from . import _legacy
+from ._estimators.calibration import RegressionCalibration
 from ._estimators.density import DeconvolutionDensity
 from ._estimators.goodness_of_fit import PolynomialFitTest
 from ._estimators.hall_ma import HallMaBootstrap
@@ -42,6 +43,7 @@ __all__ = [
     "PoissonError",
     "PolynomialFitTest",
     "ProportionalError",
+    "RegressionCalibration",
     "ReplicateError",
     "ResidualDisplay",
     "SampledError",

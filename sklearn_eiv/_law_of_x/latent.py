@@ -106,6 +106,10 @@ class LatentLaw:
         log_weights -= _TAIL_SLOPE * np.abs(places - places.clip(self.knots[0], self.knots[-1]))
         return Posterior(values, _normalised(log_weights))
 
+    def trend_sd(self, rows: Rows) -> Array:
+        """Return the standard error of the trend at each row."""
+        return _NORMAL_SD * self.scale.spread * np.sqrt(self.trend.leverage(rows))
+
 
 class _Nodes(NamedTuple):
     """A rule of quadrature over each row's true x: (rows, nodes)."""
@@ -118,8 +122,9 @@ class _Nodes(NamedTuple):
 def _nodes(rows: Rows, trend: Array, scale: Scale) -> _Nodes:
     """Spread nodes over each row's window, evenly on the axis, so that a wide bar sees the law."""
     low, high = rows.law.window(rows.w)
-    margin = 1e-7 * (scale.spread + np.abs(high - trend))  # An exact row's window is a point.
-    ends = scale.place(np.array([low - margin, high + margin]) - trend)
+    ends = np.array([low, high]) - trend
+    margin = 1e-7 * (scale.spread + np.abs(ends[1]))  # An exact row's window is a point.
+    ends = scale.place(ends + np.outer([-1, 1], margin))
     places = np.linspace(ends[0], ends[1], _N_NODES, axis=1)
     steps = np.sinh(np.sinh(places))
     steps -= steps[:, :1]

@@ -1,4 +1,5 @@
 import pytest
+from sklearn.utils import estimator_checks
 from sklearn.utils.estimator_checks import (
     check_dataframe_column_names_consistency,
     parametrize_with_checks,
@@ -11,6 +12,7 @@ from sklearn_eiv import (
     NormalError,
     PolynomialFitTest,
     ProportionalError,
+    RegressionCalibration,
     SymmetricError,
 )
 
@@ -33,6 +35,9 @@ ESTIMATORS = [
     PolynomialFitTest(3, ERROR, method="hall-ma", n_resamples=19),
     DeconvolutionDensity(),
     DeconvolutionDensity(ERROR),
+    RegressionCalibration(),
+    RegressionCalibration(ERROR, degree=2),
+    RegressionCalibration(ProportionalError(cv=0.02, sd=0.05)),
 ]
 
 
@@ -44,3 +49,21 @@ def test_estimator_check(estimator, check):
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_column_names_are_checked(estimator):
     check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
+
+
+@pytest.mark.filterwarnings("ignore:X (has|does not have valid) feature names")
+@pytest.mark.parametrize(
+    "check",
+    [
+        "check_get_feature_names_out_error",
+        "check_transformer_get_feature_names_out",
+        "check_transformer_get_feature_names_out_pandas",
+        "check_set_output_transform",
+        "check_set_output_transform_pandas",
+        "check_global_output_transform_pandas",
+    ],
+)
+def test_the_transformer_names_its_output(check):
+    getattr(estimator_checks, check)(
+        "RegressionCalibration", RegressionCalibration(ERROR, degree=2)
+    )

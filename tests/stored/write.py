@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import sklearn_eiv as eiv
 
@@ -37,7 +38,7 @@ def everything():
     density = eiv.DeconvolutionDensity(cases[0][0], support=(-3, 4)).fit(X)
     stored = {"regressors": regressors, "results": results, "test": test, "density": density}
     regressors += more_regressors(rng)
-    return stored | more_results(regressors[0][0], X, y)
+    return stored | more_results(regressors[0][0], X, y) | from_columns(X, y, bars["x_sd"])
 
 
 def more_regressors(rng):
@@ -86,6 +87,19 @@ def more_results(model, X, y):
     }
 
 
+def from_columns(X, y, x_sd):
+    """Return what format 3 added, with a table as a dict, which a pickle holds without pandas."""
+    table = {"x": X[:, 0], "dx": x_sd, "site": ["east", "north", "west"] * 20}
+    frame, options = as_frame(table), {"from_columns": {"x_sd": "dx"}}
+    model = eiv.EIVPolynomialRegressor(interactions=["site"], **options).fit(frame, y)
+    calibration = eiv.RegressionCalibration(eiv.NormalError(se=0.1), degree=2, **options)
+    return {"with a table": (model, calibration.fit(frame), table)}
+
+
+def as_frame(table):
+    return pd.DataFrame(table).astype({"site": "category"})
+
+
 def numbers(stored):
     """Return what the stored objects answer."""
     values = [stored["density"].pdf(0), stored["density"].cdf(0), stored["test"].result_.pvalue]
@@ -98,6 +112,11 @@ def numbers(stored):
         values += [stored["wald"].pvalue, *(result.pvalue for result in stored["tests"])]
         for answer in stored["estimates"]:
             values += [*answer.estimate, *answer.upper, *answer.covariance.ravel()]
+    if "with a table" in stored:  # From format 3 on.
+        model, calibration, table = stored["with a table"]
+        frame = as_frame(table)[:3]
+        values += [*model.predict(frame), model.wald_test("site").pvalue]
+        values += [*calibration.transform(frame).ravel(), *calibration.true_values(frame).upper]
     return [float(value) for value in values]
 
 

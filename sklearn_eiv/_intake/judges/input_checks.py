@@ -14,7 +14,7 @@ from .replicates import about_replicates
 
 # Topics of doubts that others overrule or ask after.
 WEIGHTING, Y_BARS = "weighting", "y_sd from its readings"
-W_OUTLIERS = "outliers in W"
+W_OUTLIERS, STANDARD_ERRORS = "outliers in W", "standard errors"
 # Clusters that are numbered afresh in each stratum seldom need more labels than this.
 _MOST_REUSED = 10
 # Replicates of y are compared along at most so many exact covariates.
@@ -111,7 +111,8 @@ def _about_the_call(intake: Intake) -> Iterator[Doubt]:
             "Some covariates are constant or collinear, so their coefficients cannot be told "
             "apart: the smallest that fit are reported, with no standard errors. Beside an "
             "intercept, drop one level of each category; or drop the redundant columns among "
-            f"{shown}."
+            f"{shown}.",
+            STANDARD_ERRORS,
         )
 
 
@@ -164,7 +165,8 @@ def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
         yield Doubt(
             f"Each reading of W recurs in about {shared:.0f} rows. If those rows share one "
             "measurement, they share its error: the standard errors are then too small and the "
-            "test rejects true models. Pass clusters=, with a label for each measurement."
+            "test rejects true models. Pass clusters=, with a label for each measurement.",
+            STANDARD_ERRORS,
         )
 
 

@@ -1,0 +1,257 @@
+"""The transformer that replaces readings by what their true values are expected to be."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from .._errors.dependent import DependentLaw
+from .._intake.judges.fit_checks import judge_calibration
+from .._intake.reading.arguments import NO_RESPONSE, OF_X, Data, Model, RowArguments
+from .._intake.reading.later import matched, read_later
+from .._intake.reading.parameters import MAX_DEGREE, check_integer, check_probability
+from .._intake.reading.schema import Schema
+from .._intake.reading.training import read_sample
+from .._intake.statements.base import ErrorStatement
+from .._law_of_x.calibration import Calibrator
+from .._model.sample import Sample
+from .._model.support import Trait
+from .._model.units import Units
+from .._results.estimates import Estimates
+from .._results.report import read_only
+from .._typing import Array
+from .._warnings import warn_of
+from .base import Estimator
+
+
+class RegressionCalibration(TransformerMixin, Estimator):
+    """Replace noisy readings by the expected true value, given them and the other columns.
+
+    Before a logistic or a survival model, this removes most of the bias that the error causes.
+    Before a linear one it removes all, and the pipeline predicts Y from new noisy readings. The
+    next step's own standard errors ignore this one, and are too small: bootstrap the two together.
+
+    X is taken as a linear function of the other columns, plus a remainder of any smooth shape.
+    Give it every covariate that the next step will use.
+
+    Parameters
+    ----------
+    error : ErrorStatement, optional
+        The law of U, as for `EIVPolynomialRegressor`. It may be left out if `x_sd` is passed with
+        the data.
+    degree : int, default=1
+        The readings become E[X^k | readings, other columns] for k from 1 to this, at most 20.
+        Use it in the place of `PolynomialFeatures`, since the mean of X² is not the mean squared.
+    noisy_feature : int, str or list of these, optional
+        As for `EIVPolynomialRegressor`.
+    from_columns : dict, optional
+        Takes any of `fit`'s per-row arguments from columns of X, by name or index, as in
+        ``{"x_sd": "dx"}``. Those columns are left out of the output.
+
+    Attributes
+    ----------
+    error_variance_ : float
+        The variance of one reading's error; the mean, for per-row error bars.
+    reliability_ : float
+        var X / var W, for W as it was used.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if X had names that are all strings.
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import LinearRegression
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from sklearn_eiv import NormalError, RegressionCalibration, make_eiv_regression
+    >>> X, y = make_eiv_regression(20_000, coef=(1, 1, 0.5), x_sd=1, random_state=0)
+    >>> calibration = RegressionCalibration(NormalError(sd=1), degree=2)
+    >>> make_pipeline(calibration, LinearRegression()).fit(X, y)[-1].coef_.round(1)
+    array([1. , 0.5])
+    """
+
+    __metadata_request__fit: ClassVar = dict.fromkeys(OF_X, True)
+    __metadata_request__transform: ClassVar = {"x_sd": True}
+
+    _calibrator: Calibrator
+    _schema: Schema
+    _units: Units
+    _degree: int
+
+    def __init__(
+        self,
+        error: ErrorStatement | None = None,
+        *,
+        degree: int = 1,
+        noisy_feature: int | str | Sequence[int | str] | None = None,
+        from_columns: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.error = error
+        self.degree = degree
+        self.noisy_feature = noisy_feature
+        self.from_columns = from_columns
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        x_sd: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        survey_weight: ArrayLike | None = None,
+    ) -> Self:
+        """Estimate the law of X, given the other columns.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The readings W, and any exact covariates.
+        y : array-like, optional
+            Ignored. The calibration must not see the outcome.
+        x_sd : float or array-like of shape (n_samples,), optional
+            The sd of each row's error. Zeros are allowed.
+        sample_weight : array-like of shape (n_samples,), optional
+            How many times each row occurs.
+        survey_weight : array-like of shape (n_samples,), optional
+            Sampling weights, whose scale does not matter. The law is then the population's.
+
+        Returns
+        -------
+        self
+            The fitted transformer.
+        """
+        degree = check_integer("degree", self.degree, 1, MAX_DEGREE)
+        model = Model(1, self.error, self.noisy_feature, from_columns=self.from_columns)
+        rows = RowArguments(x_sd, sample_weight=sample_weight, survey_weight=survey_weight)
+        intake = read_sample(model, Data(X, NO_RESPONSE, rows, takes=OF_X), weighted=True)
+        sample, schema = intake.sample, intake.schema
+        if isinstance(sample.raw.law, DependentLaw):
+            schema = replace(schema, span=sample.raw.law.grid)
+        calibrator = Calibrator.fit(sample, Trait.UNSURE_SHAPE in schema.errors[0]._traits)
+        warn_of(judge_calibration(intake))
+        fitted = {"_calibrator": calibrator, "_schema": schema, "_units": sample.units}
+        shown = {
+            "error_variance_": intake.reading_variance,
+            "reliability_": intake.reliabilities[0],
+        }
+        self._replace_fit(schema, {**fitted, **shown, "_degree": degree})
+        return self
+
+    def transform(self, X: ArrayLike, *, x_sd: ArrayLike | None = None) -> Any:
+        """Replace the readings by the expected powers of the true value.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The readings, and any covariates. A data frame may leave out all replicates but one,
+            and the weights that `from_columns` names.
+        x_sd : float or array-like of shape (n_samples,), optional
+            The sd of each row's error. If `fit` had per-row bars and these rows have none, the
+            fit's stand in, with a warning.
+
+        Returns
+        -------
+        {ndarray, sparse matrix} of shape (n_samples, n_features_out)
+            The powers stand where the first reading stood. The other columns pass through, and a
+            category becomes a 0/1 column for each level but the first. It is sparse if X is.
+        """
+        sample = self._read(X, x_sd)
+        powers, z = self._calibrator.powers(sample, self._degree), sample.raw.z
+        order = self._schema.layout.term_order(self._degree)[1:] - 1
+        if sparse.issparse(X):
+            columns = sparse.vstack([sparse.csr_array(powers), sparse.csr_array(z)], format="csr")
+            return sparse.csr_array(columns[order].T)
+        return np.vstack([powers, z.toarray() if sparse.issparse(z) else z])[order].T
+
+    def fit_transform(
+        self,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        x_sd: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        survey_weight: ArrayLike | None = None,
+    ) -> Any:
+        """Fit, and transform the same rows with the same bars.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The readings W, and any exact covariates.
+        y : array-like, optional
+            Ignored.
+        x_sd, sample_weight, survey_weight : array-like of shape (n_samples,), optional
+            As for `fit`.
+
+        Returns
+        -------
+        {ndarray, sparse matrix} of shape (n_samples, n_features_out)
+            As from `transform`.
+        """
+        self.fit(X, x_sd=x_sd, sample_weight=sample_weight, survey_weight=survey_weight)
+        return self.transform(X, x_sd=x_sd)
+
+    def true_values(
+        self, X: ArrayLike, *, x_sd: ArrayLike | None = None, confidence_level: float = 0.95
+    ) -> Estimates:
+        """Estimate each row's true x.
+
+        The intervals hold the truth as often as they claim among all rows, and among those with
+        any one reading. They hold it less often among the rows whose true x is extreme.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            As for `transform`.
+        x_sd : float or array-like of shape (n_samples,), optional
+            As for `transform`.
+        confidence_level : float, default=0.95
+            Of the intervals, which may be lopsided. They allow for an error that is known roughly.
+
+        Returns
+        -------
+        Estimates
+            One for each row: the mean and the sd of its x, given the readings and other columns.
+        """
+        level, sample = check_probability("confidence_level", confidence_level), self._read(X, x_sd)
+        estimate, lower, upper, own, shared = self._calibrator.true_values(sample, level)
+        std_error = np.hypot(own, np.hypot.reduce(shared, axis=1))
+        estimate, std_error, lower, upper = map(read_only, (estimate, std_error, lower, upper))
+        title = "The true x of each row"
+        return Estimates(estimate, std_error, lower, upper, level, title, shared, own)
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
+        """Return the names of the columns that `transform` gives.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of X's columns; by default, those seen in `fit`, or else x0, x1 and so on.
+
+        Returns
+        -------
+        ndarray of str
+            Such as ``dose``, ``dose^2`` and ``site[north]``.
+        """
+        given, layout = (
+            OneToOneFeatureMixin.get_feature_names_out(self, input_features),
+            self._schema.layout,
+        )
+        renamed = replace(layout, names=tuple(layout.encoding.model_labels(given)))
+        return np.array(renamed.term_names(self._degree)[1:], dtype=object)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_calibrator")
+
+    def _read(self, X: ArrayLike, x_sd: ArrayLike | None) -> Sample:
+        check_is_fitted(self)
+        data = matched(
+            self, Data(X, NO_RESPONSE, RowArguments(x_sd), takes=("x_sd",)), self._schema
+        )
+        units = self._units
+        return read_later(data, self._schema, units, units.design(1), needs="x", weighted=False)[0]
