@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
+from scipy import sparse
 from scipy.special import factorial
 
 from .._errors.base import REACH
@@ -73,7 +74,7 @@ class LatentLaw:
         blur = float(quantiles(seen.width, 0.5, seen.weights)) / REACH
         scale = Scale(centre, max(high - low, blur, 1e-12))
         places, usual = (
-            scale.place(seen.remainder),
+            scale.place(centre + (seen.remainder - centre) * seen.trust),
             quantiles(seen.trend, _USUAL_TRENDS, seen.weights),
         )
         first = np.floor(min(places.min() - _MARGIN, -_LEAST_REACH) / _STEP)
@@ -143,6 +144,7 @@ class _Seen(NamedTuple):
     left: Array  # one less the leverage: the fraction of the row that the trend leaves
     width: Array  # of the window
     population: Array
+    trust: Array  # under 1 where the bar is so wide that the reading may lie far from any X
     weights: Array
 
 
@@ -151,7 +153,10 @@ def _see(rows: Rows, trend: Trend) -> _Seen:
     each = weights if rows.counts is None else weights / rows.counts
     left = np.maximum(1 - each * trend.leverage(rows), 1e-9)
     population = np.ones(len(rows)) if rows.population is None else rows.population
-    return _Seen(fitted, (rows.w - fitted) / np.sqrt(left), left, high - low, population, weights)
+    trust = np.ones(len(rows)) if rows.relevance is None else rows.relevance**0.25
+    return _Seen(
+        fitted, (rows.w - fitted) / np.sqrt(left), left, high - low, population, trust, weights
+    )
 
 
 def _merged(blocks: Blocks, seen: _Seen, scale: Scale, knots: Array) -> NoisyRows:
@@ -163,20 +168,29 @@ def _merged(blocks: Blocks, seen: _Seen, scale: Scale, knots: Array) -> NoisyRow
     )
     mass, start = seen.left * seen.population, 0
     counts = np.bincount(group, mass)
-    sums = np.zeros(len(counts) * len(knots))
+    sums = np.zeros((len(counts), len(knots)))
     for rows in blocks():
         own = slice(start, start := start + len(rows))
-        nodes = _nodes(rows, rows.w - seen.remainder[own], scale)
-        # Each node's weight is shared between the two knots beside it.
-        position = (nodes.places - knots[0]) / _STEP
-        weights = _normalised(nodes.log_weights) * mass[own, None]
-        weights *= (position >= 0) & (position < len(knots) - 1)
-        below = np.clip(position, 0, len(knots) - 2).astype(np.intp)
-        upper, index = weights * (position - below), below + len(knots) * group[own, None]
-        sums += np.bincount(index.ravel(), (weights - upper).ravel(), len(sums))
-        sums += np.bincount(index.ravel() + 1, upper.ravel(), len(sums))
-    likelihood = sums.reshape(len(counts), -1) / counts[:, None]
+        members = sparse.csr_array(
+            (mass[own], (group[own], range(len(rows)))), (len(sums), len(rows))
+        )
+        sums += members @ _in_cells(_nodes(rows, rows.w - seen.remainder[own], scale), knots)
+    likelihood = sums / counts[:, None]
     return NoisyRows(likelihood, counts, np.bincount(group, mass * seen.trend) / counts)
+
+
+def _in_cells(nodes: _Nodes, knots: Array) -> Array:
+    """Return the fraction of each row's likelihood that lies in the cell about each knot.
+
+    A node's weight is spread over its own cell. As points, the nodes would beat against the knots,
+    and a fit to readings with few distinct values would follow the beats.
+    """
+    weights, first = _normalised(nodes.log_weights), nodes.places[:, :1]
+    edges = np.append(knots, knots[-1] + _STEP) - _STEP / 2
+    position = (edges - first) * ((_N_NODES - 1) / (nodes.places[:, -1:] - first)) + 0.5
+    node = position.clip(0, _N_NODES - 1).astype(np.intp)
+    beyond = (node + 1 - position).clip(0, 1) * np.take_along_axis(weights, node, 1)
+    return np.maximum(np.diff(np.take_along_axis(weights.cumsum(axis=1), node, 1) - beyond), 0)
 
 
 def _groups(*coordinates: Array) -> Array:

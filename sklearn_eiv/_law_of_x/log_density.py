@@ -1,9 +1,9 @@
 """A density by penalised likelihood, after Silverman (1982), from rows that see it through noise.
 
-The density is linear between knots. Its logs there are θ + s Tc, up to a constant, where s is a
-number that describes the row, and the columns of T are a few ways in which the shape may tilt.
-The penalty is on the third derivative of θ, so the smoothest density is the normal one. Each
-entry of c has a standard normal prior.
+The density is constant in a cell about each knot. Its logs are θ + s Tc, up to a constant, where s
+is a number that describes the row, and the columns of T are a few ways in which the shape may tilt.
+The penalty is on the third derivative of θ, so the smoothest density is the normal one. Each entry
+of c has a standard normal prior.
 """
 
 from collections.abc import Sequence
@@ -40,7 +40,7 @@ def fit_log_density(
 ) -> tuple[Array, Array]:
     """Return θ and Tc, averaged over the rising `penalties` by their evidence."""
     _, roots, directions = np.linalg.svd(_third_differences(knots))
-    problem = _Problem(rows, np.convolve(np.diff(knots), [0.5, 0.5]), directions.T, tilts)
+    problem = _Problem(rows, np.gradient(knots), directions.T, tilts)
     coef = np.r_[directions @ start, np.zeros(tilts.shape[1])]
     fits, evidences = [], [-np.inf]
     for penalty in penalties:
@@ -67,7 +67,7 @@ class _Problem:
     """The log-likelihood, less half of Σ precisions × coef²."""
 
     rows: NoisyRows
-    areas: Array  # under the hat function of each knot
+    areas: Array  # the width of each knot's cell
     basis: Array  # of θ, in which the penalty is diagonal
     tilts: Array
 
