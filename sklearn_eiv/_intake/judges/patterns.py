@@ -194,6 +194,8 @@ def bars_follow_readings(sd: Array, readings: Array) -> bool:
         near = np.abs(readings[:, None] - readings[steps]).min(axis=1) < sd
         turns = np.count_nonzero(np.diff(np.sign(np.diff(sd)[steps])))
         return bool(near.sum() >= 25 and turns <= 1 + len(steps) // 5)
+    is_new = np.r_[True, (np.diff(sd) != 0) | (np.diff(readings) != 0)]  # A copy shows nothing.
+    sd, readings = sd[is_new], readings[is_new]
     scatter = sd[1::2] - np.interp(readings[1::2], readings[::2], sd[::2])
     expected = sd_range * min(np.median(sd), range_of_readings / 2.5)
     return bool(
