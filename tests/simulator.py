@@ -9,6 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.polynomial import Polynomial
 
 import sklearn_eiv as eiv
@@ -384,6 +385,17 @@ def select_on_y(rng, X, y, keywords):
         kept[certain], chance[certain] = True, 1
     keywords = {**keywords, "survey_weight": 1 / chance}
     return X[kept], y[kept], {name: value[kept] for name, value in keywords.items()}
+
+
+def as_table(data):
+    """Return the same data with the keywords as columns, and each 0/1 column as a category."""
+    X, sources = pd.DataFrame(data.X).add_prefix("x"), {}
+    X = X.astype({name: "category" for name, column in X.items() if set(column) == {0, 1}})
+    for argument, values in data.keywords.items():
+        columns = pd.DataFrame(values).add_prefix(argument)
+        X = X.join(columns)
+        sources[argument] = list(columns) if values.ndim > 1 else columns.columns[0]
+    return data._replace(options=data.options | {"from_columns": sources}, X=X, keywords={})
 
 
 class Outcome(NamedTuple):

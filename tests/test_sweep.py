@@ -5,8 +5,9 @@ from functools import cache
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from scipy import stats
-from simulator import AXES, FAR, Combination, candidates, draw, fit, is_accepted, simulate
+from simulator import AXES, FAR, Combination, as_table, candidates, draw, fit, is_accepted, simulate
 
 SEED, N_COMBINATIONS, N_ROWS = 0, 30, 20_000
 
@@ -41,6 +42,12 @@ def test_data_that_honour_the_model_seldom_warn():
     fits = map(swept, range(N_COMBINATIONS))
     warned = {str(name): outcome.warnings for name, outcome in fits if outcome.warnings}
     assert len(warned) <= 2, warned
+
+
+@pytest.mark.parametrize("index", range(N_COMBINATIONS))
+def test_a_combination_gives_the_same_from_one_table(index):
+    data = simulate(draw(SEED, index), np.random.default_rng([SEED, index, 2]), 300)
+    assert_allclose(fit(as_table(data)).z, fit(data).z, atol=1e-6)
 
 
 def test_a_combination_names_every_axis():

@@ -1,12 +1,19 @@
 """Searches, pipelines and the routing of per-row arguments."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn
+from answers import assert_only
 from numpy.testing import assert_allclose
 from ordinary import assert_rate
+from sklearn.ensemble import StackingRegressor
 from sklearn.exceptions import UndefinedMetricWarning
-from sklearn.model_selection import GridSearchCV, KFold, cross_validate
+from sklearn.experimental import enable_halving_search_cv  # noqa: F401
+from sklearn.inspection import partial_dependence, permutation_importance
+from sklearn.model_selection import GridSearchCV, HalvingGridSearchCV, KFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
@@ -14,6 +21,7 @@ from sklearn_eiv import (
     DeconvolutionDensity,
     EIVPolynomialRegressor,
     EIVWarning,
+    LaplaceError,
     NormalError,
     PolynomialFitTest,
     make_eiv_regression,
@@ -99,12 +107,64 @@ def test_bars_reach_the_test_and_the_density():
     assert density.cdf(0) == DeconvolutionDensity().fit(X, x_sd=BARS["x_sd"]).cdf(0)
 
 
-@pytest.mark.filterwarnings("ignore:One or more of the test scores")
-def test_without_routing_the_search_says_what_is_missing():
-    search = GridSearchCV(EIVPolynomialRegressor(), {"degree": [1, 2]})
-    with pytest.warns(UserWarning, match="enable_metadata_routing=True"):
+def test_bars_in_a_column_search_as_routed_ones_do():
+    table, grid = pd.DataFrame({"x": X[:, 0], **BARS}), {"degree": DEGREES}
+    model = EIVPolynomialRegressor(from_columns={name: name for name in BARS})
+    found = GridSearchCV(model, grid).fit(table, Y).cv_results_["mean_test_score"]
+    with sklearn.config_context(enable_metadata_routing=True):
+        routed = GridSearchCV(EIVPolynomialRegressor(), grid).fit(X, Y, **BARS)
+    assert_allclose(found, routed.cv_results_["mean_test_score"])
+
+
+def test_without_routing_the_fits_bars_stand_in_with_one_warning(monkeypatch):
+    monkeypatch.setattr("sklearn_eiv._warnings._SHOWN", set())
+    search = GridSearchCV(EIVPolynomialRegressor(), {"degree": DEGREES})
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default")
         search.fit(X, Y, x_sd=BARS["x_sd"])
-    assert np.isnan(search.best_score_)
+    assert search.best_params_ == {"degree": 2}
+    assert_only([str(warning.message) for warning in caught], "stood in", "from_columns", "routing")
+    with pytest.warns(EIVWarning, match="stood in"):  # A stricter filter still sees each one.
+        search.score(X, Y)
+
+
+@pytest.mark.parametrize("kind", ["normal", "Laplace", "correlated", "two variables"])
+def test_the_score_with_the_fits_bars_estimates_the_same_r2(kind, rng):
+    # Bars so unequal that their mean square alone would misjudge a quadratic by 0.02 or more.
+    n = 400_000
+    x, v, noise = rng.normal(size=(3, n))
+    sd, u = rng.choice([0.1, 0.9], (2, n), p=[0.7, 0.3]), rng.normal(size=(2, n))
+    u[0] = rng.laplace(0, 0.5**0.5, n) if kind == "Laplace" else u[0]
+    rows, options = {"x_sd": sd[0]}, {"error": LaplaceError() if kind == "Laplace" else None}
+    if kind == "correlated":
+        noise, rows = 0.6 * u[0] + 0.8 * noise, rows | {"y_sd": 1, "xy_corr": 0.6}
+    readings, y = np.c_[x + sd[0] * u[0], v], x + 0.5 * x**2 + v + noise
+    if kind == "two variables":
+        readings[:, 1] += sd[1] * u[1]
+        rows, options = {"x_sd": sd.T}, {"noisy_covariates": [1]}
+    model = EIVPolynomialRegressor(2, **options).fit(readings, y, **rows)
+    with pytest.warns(EIVWarning, match="stood in"):
+        assert model.score(readings, y) == pytest.approx(1 - 1 / y.var(), abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")  # Halving starts with few rows.
+def test_the_tools_of_scikit_learn_take_bars_in_a_column():
+    site = pd.Categorical(np.arange(2000) % 3)
+    table = pd.DataFrame({"dx": BARS["x_sd"], "site": site, "x": X[:, 0]})
+    model, y = EIVPolynomialRegressor(2, from_columns={"x_sd": "dx"}), Y + site.codes
+    halving = HalvingGridSearchCV(model, {"degree": DEGREES}, random_state=0).fit(table, y)
+    assert halving.best_params_ == {"degree": 2}
+    model.fit(table, y)
+    of_bars, of_site, of_x = permutation_importance(
+        model, table, y, random_state=0
+    ).importances_mean
+    assert of_site == pytest.approx(2 * site.codes.var() / y.var(), abs=0.02)
+    assert abs(of_bars) < of_site < of_x
+    dependence = partial_dependence(model, table, ["x"])
+    offsets = dependence.average[0] - model.polynomial_(dependence.grid_values[0])
+    assert_allclose(offsets, model.coef_[:2].sum() / 3, atol=1e-3)
+    stack = StackingRegressor([("eiv", model)]).fit(table, y)
+    assert_allclose(stack.transform(table)[:, 0], model.predict(table))
 
 
 TWO = np.c_[X, np.random.default_rng(2).normal(size=2000)][:300]
@@ -138,7 +198,7 @@ def test_a_study_reaches_fit_and_score(name):
 @pytest.mark.parametrize("name", STUDIES)
 def test_without_routing_a_study_is_not_dropped_in_silence(name):
     # In these tests a warning is an error.
-    with pytest.raises((ValueError, EIVWarning), match="enable_metadata_routing=True"):
+    with pytest.raises(EIVWarning, match=r"from_columns.*routing"):
         study_search(name).fit(TWO, Y[:300], **STUDIES[name])
 
 

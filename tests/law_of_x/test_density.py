@@ -1,3 +1,5 @@
+import warnings
+
 import literal
 import numpy as np
 import pytest
@@ -108,3 +110,34 @@ def test_far_readings_keep_their_share_of_the_law(rng):
     w = np.r_[rng.normal(size=1800), rng.normal(-1e6, 1, 50), rng.normal(1e6, 1, 150)]
     density = DeconvolutionDensity(NormalError(sd=0.1)).fit(w[:, None])
     assert_allclose(density.cdf([-1e3, 1e3]), [0.025, 0.925], atol=1e-3)
+
+
+@pytest.mark.parametrize("has_bars", [False, True])
+@pytest.mark.parametrize("outliers", [[], [1e4, 2e4, -1e5]])
+def test_counts_are_repeated_rows(has_bars, outliers, rng):
+    w = np.r_[rng.gamma(2, size=500) + rng.normal(0, 0.5, 500), outliers][:, None]
+    counts, bars = rng.integers(4, size=len(w)), rng.uniform(0.5 - 0.3 * has_bars, 0.5, len(w))
+    counts[500:] = 1
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "W has outlying values")
+        counted = DeconvolutionDensity().fit(w, x_sd=bars, sample_weight=counts)
+        repeated = DeconvolutionDensity().fit(w.repeat(counts, 0), x_sd=bars.repeat(counts))
+    x = [-5e4, 0, 1, 2, 5, 1.5e4]
+    assert counted.bandwidth_ == pytest.approx(repeated.bandwidth_)
+    assert_allclose(counted.cdf(x), repeated.cdf(x), atol=1e-9)
+
+
+def test_survey_weights_give_the_prevalence_in_the_population(rng):
+    x = rng.normal(size=100_000)
+    chance = 0.05 + 0.4 * (x > 0.5)
+    kept = rng.random(len(x)) < chance
+    w, error = rng.normal(x[kept], 0.5)[:, None], NormalError(sd=0.5)
+    small, large = (
+        DeconvolutionDensity(error).fit(w, survey_weight=scale / chance[kept])
+        for scale in (1e-6, 1e6)
+    )
+    census = DeconvolutionDensity(error, bandwidth=small.bandwidth_).fit(
+        rng.normal(x, 0.5)[:, None]
+    )
+    assert small.cdf(1) == pytest.approx(census.cdf(1), abs=0.012)  # Unweighted, it is 0.25 lower.
+    assert small.cdf(1) == pytest.approx(large.cdf(1))

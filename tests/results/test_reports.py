@@ -8,6 +8,7 @@ import pytest
 from fitted_models import CASES, DATA, fitted
 from fitted_models import Y as RESPONSE
 
+import sklearn_eiv as eiv
 from sklearn_eiv import (
     EIVPolynomialRegressor,
     NormalError,
@@ -163,3 +164,26 @@ def test_the_reliability_given_a_noisy_covariate(rng):
     squares = np.linalg.lstsq(np.c_[np.ones(500), X[:, 1:]], X[:, 0])[1][0]
     expected = 1 - 0.04 / (squares / 500 * 499 / 497)
     assert f"{expected:.3f} for x0 given" in words_of(model.fit(X, rng.normal(x)).summary())
+
+
+def test_tests_and_choices_of_degree_are_data_frames():
+    X, y = eiv.make_eiv_regression(200, x_sd=0.5, random_state=0)
+    test = eiv.PolynomialFitTest(error=eiv.NormalError(sd=0.5), n_resamples=99, random_state=0)
+    result, selection = test.test(X, y), eiv.select_degree(test, X, y)
+    assert result.to_frame().to_dict("records") == [
+        {
+            "degree": 1,
+            "method": "adaptive",
+            "n_samples": 200,
+            "statistic": result.statistic,
+            "pvalue": 0.01,
+        }
+    ]
+    assert selection.to_frame().to_dict() == {
+        "pvalue": selection.pvalues,
+        "verdict": {1: "rejected", 2: "not rejected"},
+    }
+    wald = selection.estimator.wald_test(["x0", "x0^2"])
+    assert wald.to_frame().to_dict("records") == [
+        {"terms": ("x0", "x0^2"), "statistic": wald.statistic, "pvalue": wald.pvalue}
+    ]
