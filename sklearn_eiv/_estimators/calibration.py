@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._errors.dependent import DependentLaw
 from .._intake.judges.fit_checks import judge_calibration
 from .._intake.reading.arguments import NO_RESPONSE, OF_X, Data, Model, RowArguments
+from .._intake.reading.arrays import row_labels
 from .._intake.reading.later import matched, read_later
 from .._intake.reading.parameters import MAX_DEGREE, check_integer, check_probability
 from .._intake.reading.schema import Schema
@@ -48,10 +49,12 @@ class RegressionCalibration(TransformerMixin, Estimator):
         The readings become E[X^k | readings, other columns] for k from 1 to this, at most 20.
         Use it in the place of `PolynomialFeatures`, since the mean of X² is not the mean squared.
     noisy_feature : int, str or list of these, optional
-        As for `EIVPolynomialRegressor`.
+        The column of readings, as for `EIVPolynomialRegressor`: by default, the first. Name it if
+        an earlier step may reorder the columns.
     from_columns : dict, optional
         Takes any of `fit`'s per-row arguments from columns of X, by name or index, as in
-        ``{"x_sd": "dx"}``. Those columns are left out of the output.
+        ``{"x_sd": "dx"}``. Those columns are left out of the output, so pass any weights to the
+        next step yourself.
 
     Attributes
     ----------
@@ -217,13 +220,14 @@ class RegressionCalibration(TransformerMixin, Estimator):
         -------
         Estimates
             One for each row: the mean and the sd of its x, given the readings and other columns.
+            Its `to_frame()` has the index of a pandas X.
         """
         level, sample = check_probability("confidence_level", confidence_level), self._read(X, x_sd)
         estimate, lower, upper, own, shared = self._calibrator.true_values(sample, level)
         std_error = np.hypot(own, np.hypot.reduce(shared, axis=1))
         estimate, std_error, lower, upper = map(read_only, (estimate, std_error, lower, upper))
-        title = "The true x of each row"
-        return Estimates(estimate, std_error, lower, upper, level, title, shared, own)
+        title, labels = "The true x of each row", row_labels(X)
+        return Estimates(estimate, std_error, lower, upper, level, title, shared, own, labels)
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
         """Return the names of the columns that `transform` gives.

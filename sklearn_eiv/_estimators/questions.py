@@ -34,7 +34,7 @@ from .._results.fitted_curve import FittedCurve
 from .._results.report import read_only
 from .._results.summary import MOST_LEVEL_ROWS, Summary
 from .._typing import Array
-from .._warnings import warn, warn_of
+from .._warnings import warn, warn_of, warn_once
 
 
 class CurveQuestions:
@@ -325,6 +325,10 @@ class CurveQuestions:
             _has_intercept=curve.units.constant is None,
             _x_columns=tuple(schema.layout.names[k] for k in schema.layout.variables[0]),
             _folded=tuple(_folded(curve, schema.layout)),
+            _first_levels=tuple(
+                f"{schema.layout.encoding.names[category.column]} = {category.levels[0]}"
+                for category in schema.layout.encoding.categories
+            ),
             **facts,
         )
 
@@ -345,7 +349,9 @@ def read_rows(regressor: CurveQuestions, data: Data, *, needs: str) -> tuple[Sam
     """Read rows against a fitted regressor, as `read_later` does."""
     curve, schema = fitted_parts(regressor)
     data, weighted = matched(regressor, data, schema), was_weighted(regressor)
-    return read_later(data, schema, curve.units, curve.design, needs=needs, weighted=weighted)
+    return read_later(
+        data, schema, curve.units, curve.design, needs=needs, weighted=weighted, warns=warn_once
+    )
 
 
 def was_weighted(regressor: CurveQuestions) -> bool:

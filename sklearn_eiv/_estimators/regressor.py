@@ -80,8 +80,8 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
     from_columns : dict, optional
         Takes any of `fit`'s per-row arguments from columns of X, by name or index:
         ``{"x_sd": "dx", "clusters": "school"}``. They then pass through every splitter and wrapper,
-        and are not terms. With `noisy_covariates`, `x_sd` and `xy_corr` take a list of columns;
-        `error_cov` takes a nested list.
+        and are not terms. With `noisy_covariates`, `x_sd` and `xy_corr` take a list of columns,
+        and `error_cov` a nested list, in the order in which the noisy variables stand in X.
 
     Attributes
     ----------

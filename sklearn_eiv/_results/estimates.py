@@ -34,6 +34,7 @@ class Estimates(Reported):
     quantity: str
     _shared: Array  # a root of the covariance that comes from the fit
     _own: Array  # the sd that each quantity has besides
+    _labels: Array | None = None  # of the rows that were asked about, if they had any
 
     def __len__(self) -> int:
         return len(self.estimate)
@@ -46,7 +47,8 @@ class Estimates(Reported):
     def to_frame(self) -> Any:
         """Return the table as a pandas DataFrame, with a row for each quantity."""
         columns = ("estimate", "std_error", "lower", "upper")
-        return data_frame({name: getattr(self, name) for name in columns})
+        frame = data_frame({name: getattr(self, name) for name in columns})
+        return frame if self._labels is None else frame.set_axis(self._labels)
 
     def _report(self) -> Report:
         if not len(self):

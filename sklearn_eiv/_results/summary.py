@@ -101,6 +101,7 @@ class Summary(Reported):
     _shares_readings: bool = False
     _held_back: tuple[str, ...] = ()
     _folded: tuple[tuple[str, tuple[str, ...], float], ...] = ()  # name, terms and joint p-value
+    _first_levels: tuple[str, ...] = ()
 
     def to_frame(self) -> Any:
         """Return the table as a pandas DataFrame, with a row for each term."""
@@ -254,6 +255,7 @@ def data_facts(summary: Summary) -> list[tuple[str, str]]:
     if columns:
         of = "the mean of the replicates" if len(summary._x_columns) > 1 else "column"
         facts.append(("Noisy x", f"{of} {columns}"))
+    facts += [("Reference level", level) for level in summary._first_levels]
     facts.append(("Rows", f"{summary.n_samples:,.10g}"))
     if summary.effective_rows is not None:
         facts.append(

@@ -181,6 +181,11 @@ def test_the_output_has_the_order_and_the_names_of_the_terms(rng):
     )
 
 
+def test_true_values_keep_the_index(rng):
+    X = pd.DataFrame({"w": rng.normal(size=100)}).query("w > -1")
+    assert RegressionCalibration(ERROR).fit(X).true_values(X).to_frame().index.equals(X.index)
+
+
 def test_sparse_input_stays_sparse(rng):
     X = np.c_[np.eye(30)[np.arange(600) % 30], rng.normal(size=600)]
     model = RegressionCalibration(ERROR, noisy_feature=-1)

@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from answers import advice, assert_only
 from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV
 
@@ -155,13 +156,34 @@ def test_rows_of_no_weight_add_no_level():
     assert_allclose(model.coef_, fit(FRAME[CODE > 0], Y[CODE > 0]).coef_)
 
 
-def test_a_rare_level_does_not_fail_a_search():
-    X = FRAME.assign(site=pd.Categorical(["rare", *SITE[1:]]))
+@pytest.mark.parametrize(
+    "X",
+    [
+        FRAME.assign(site=pd.Categorical(["rare", *SITE[1:]])),
+        pl.DataFrame({"site": pl.Series(["rare", *SITE[1:]], dtype=pl.Categorical), "dose": W}),
+    ],
+)
+def test_a_rare_level_does_not_fail_a_search(X):
     search = GridSearchCV(eiv.EIVPolynomialRegressor(error=ERROR), {"degree": [1, 2]})
     with pytest.warns(eiv.EIVWarning, match="the score leaves their rows out"):
         assert search.fit(X, Y).best_params_ == {"degree": 2}
     model = fit(X[120:], Y[120:])
     assert search.cv_results_["split0_test_score"][1] == model.score(X[1:120], Y[1:120])
+
+
+def test_a_small_level_is_named_where_it_holds_back_the_rest():
+    X = FRAME.assign(site=pd.Categorical([*["rare"] * 4, *SITE[4:]]))
+    X.loc[:3, "dose"] = [0.1, 0.2, 0.3, 0.4]  # These spread less than their own error.
+    model = eiv.EIVPolynomialRegressor(2, ERROR, interactions=["site"])
+    assert_only(advice(model, X, Y), "Level 'rare' of 'site' has only 4 row", "Merge")
+
+
+def test_the_first_level_is_named(pair):
+    assert ["Reference", "level", "site", "=", "west"] in map(
+        str.split, str(pair[0].summary()).splitlines()
+    )
+    model = eiv.EIVPolynomialRegressor(2, ERROR, fit_intercept=False)
+    assert_only(advice(model, FRAME, Y - 1), "'west', has no constant", "get_dummies")
 
 
 def test_a_category_is_no_reading():

@@ -18,6 +18,7 @@ from ..reading.training import Intake
 from . import patterns
 from .chi_square import about_chi_square
 from .input_checks import STANDARD_ERRORS, W_OUTLIERS, WEIGHTING, judge_input, too_large
+from .levels import about_levels
 from .replicates import spread_by_level
 
 # Residuals have more kurtosis than this if up to a tenth of the rows hold nearly all the squares.
@@ -48,6 +49,7 @@ def judge_fit(intake: Intake, fit: Fit, tested: bool = False) -> Verdict:
     weighted = is_weighted(fit.options)
     degenerate = _why_degenerate(intake, fit) if fit.is_degenerate else None
     doubts = [*judge_input(intake, weighted), *_about_the_error(intake, fit, weighted)]
+    doubts += about_levels(intake, fit)
     notes = list(_notes(intake, fit, weighted))
     if degenerate:
         doubts.append(

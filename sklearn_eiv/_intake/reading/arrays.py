@@ -152,6 +152,11 @@ def is_category(values: Any) -> bool:
     return str(getattr(values, attribute)).lower().startswith(("categor", "enum", "dictionary"))
 
 
+def row_labels(values: Any) -> Array | None:
+    """Return the index of a pandas object."""
+    return np.array(values.index) if is_pandas(values) else None
+
+
 def name_of(values: Any) -> str | None:
     """Return the name of a Series, or of the only column of a frame."""
     if is_frame(values):

@@ -21,7 +21,7 @@ class Category:
 
     column: int
     levels: tuple[Level, ...]  # the first has no term
-    absent: tuple[Level, ...]  # those that the column's type lists, but no row of the fit had
+    listed: tuple[Level, ...]  # all that the column's type allows; none if it allows any
 
     @classmethod
     def of(cls, column: int, values: Any, unused: Array | None) -> "Category":
@@ -31,7 +31,7 @@ class Category:
         seen = {level for level, n in zip(distinct, counts, strict=True) if n and level is not None}
         listed = list(dict.fromkeys(map(_level, _listed_levels(values))))
         levels = [level for level in listed if level in seen] + sorted(seen - set(listed))
-        return cls(column, tuple(levels), tuple(level for level in listed if level not in seen))
+        return cls(column, tuple(levels), tuple(listed))
 
     def dummies(self, values: Any, described: str, unused: Array | None) -> Any:
         """Return a sparse array with a row for each value, and a column for each term."""
@@ -47,9 +47,10 @@ class Category:
         return sparse.csc_array(entries, shape=(len(place), len(self.levels[1:])))
 
     def is_absent(self, values: Any) -> Array:
-        """Return whether each value is among the `absent` levels."""
+        """Return whether each value is a level that the fit's column allowed, but did not have."""
         distinct, codes = _factorised(values)
-        return np.array([level in self.absent for level in distinct])[codes]
+        absent = set(self.listed or distinct) - {None, *self.levels}
+        return np.array([level in absent for level in distinct])[codes]
 
     def _fault(self, level: Level | None, row: int) -> str:
         where = f"at row {row}, counting from 0"
@@ -59,9 +60,9 @@ class Category:
             )
         more = " and more" * (len(self.levels) > _MOST_LISTED)
         return (
-            f"the unseen level {level!r} {where}. The fit knows only "
-            f"{list(self.levels[:_MOST_LISTED])}{more}. Drop that row, or merge rare levels "
-            "before fitting."
+            f"the unseen level {level!r} {where}. The fit's rows with any weight had only "
+            f"{list(self.levels[:_MOST_LISTED])}{more}. Drop that row, or merge that level with "
+            "another before fitting."
         )
 
 

@@ -72,6 +72,11 @@ class _Picked(dict[Any, Any]):
 
 def _places(name: str, value: Any, given: Table) -> Any:
     features = np.array(value, dtype=object)
+    if features.ndim and len(features) == given.n_rows > len(given):
+        raise TypeError(
+            f"from_columns[{name!r}] takes a column's index or name. To give the values "
+            f"themselves, pass {name}= with the data."
+        )
     is_square = features.ndim < 2 or features.shape[0] == features.shape[1]
     if features.ndim not in (0, _AXES.get(name, 0)) or not features.size or not is_square:
         several = ("", ", or a list of them", ", or a square table of them")[_AXES.get(name, 0)]

@@ -1,5 +1,6 @@
 """Noisy rows that come after a fit, read by what it remembers."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
 
@@ -10,18 +11,19 @@ from ..._errors.grouped import law_of_means
 from ..._errors.model import ErrorModel, known
 from ..._errors.parametric import LaplaceLaw, NormalLaw
 from ..._model.design import Design
+from ..._model.rows import product
 from ..._model.sample import Sample
 from ..._model.units import Units
-from ..._warnings import warn_of, warn_once
+from ..._warnings import warn, warn_of, warn_once
 from ..statements.base import Readings
 from ..statements.sized import NormalError
 from .arguments import Data, RowArguments
-from .arrays import read_scalar_or_vector
 from .error_bars import ErrorBars
 from .from_columns import columns_in, with_columns
 from .inputs import Inputs, read_inputs
 from .quantities import require_unit, unit_of
 from .schema import Schema, match_columns
+from .study import Weights
 from .table import Table
 from .typical_bars import TypicalBars
 
@@ -45,11 +47,13 @@ def read_later(
     *,
     needs: str,
     weighted: bool,
+    warns: Callable[[str], None] = warn,
 ) -> tuple[Sample, Inputs]:
     """Read `matched` data, whose errors are the fitted ones or are given by their own bars.
 
     `needs` is "nothing" for a plot, which draws what bars it gets; "x" where the errors in x
-    must be known, but the fit's may stand in; and "all" where each row's own must be, with `y_sd`.
+    must be known, but the fit's may stand in, as `warns` then says; and "all" where each row's own
+    must be, with `y_sd`.
     """
     rows = schema.with_remembered_bars(data.rows)
     table = schema.layout.encoding.table(cast(Table, data.columns), rows)
@@ -65,6 +69,10 @@ def read_later(
     if not lacking:
         models = [_later_model(schema, inputs, k, needs) for k in range(len(statements))]
     elif needs == "x" and schema.typical is not None:  # Releases up to 0.2.0 stored none.
+        warns(
+            f"These rows came without {' or '.join(lacking)}, so the fit's bars stood in. Pass "
+            "their own: in a search, by from_columns or metadata routing."
+        )
         inputs, models = _standing_in(schema, schema.typical, inputs, lacking)
     else:
         raise ValueError(
@@ -78,23 +86,22 @@ def read_later(
 
 
 def without_absent_levels(data: Data, schema: Schema) -> Data:
-    """Give no weight to rows of a level that the fit's column listed, but had no row of.
+    """Give no weight to rows of a level that the fit's column could hold, but had no row of.
 
     A rare level does this to one fold of a search, and a refusal would fail every candidate.
     """
-    given, counts = cast(Table, data.columns), data.rows.sample_weight
+    given, rows = cast(Table, data.columns), data.rows
     for category in schema.layout.encoding.categories:
-        if category.absent and (absent := category.is_absent(given[category.column])).any():
-            counts = read_scalar_or_vector(
-                1 if counts is None else counts, "sample_weight", len(absent)
+        weights = Weights.read(rows.sample_weight, rows.survey_weight, given.n_rows)
+        counted = np.ones(given.n_rows, bool) if weights.unused is None else ~weights.unused
+        absent = category.is_absent(given[category.column])
+        if absent[counted].any() and not absent[counted].all():
+            rows = rows._replace(sample_weight=product(1.0 * ~absent, weights.counts))
+            warn_once(
+                f"{given.describe(category.column)} has levels that the fit had no rows of, so the "
+                "score leaves their rows out. Merge rare levels."
             )
-            if counts[~absent].any():
-                counts = np.where(absent, 0, counts)
-                warn_once(
-                    f"{given.describe(category.column)} has levels that the fit had no rows of, "
-                    "so the score leaves their rows out. Merge rare levels."
-                )
-    return data._replace(rows=data.rows._replace(sample_weight=counts))
+    return data._replace(rows=rows)
 
 
 def _lacking(schema: Schema, rows: RowArguments, bars: ErrorBars) -> list[str]:
@@ -112,10 +119,6 @@ def _standing_in(
     schema: Schema, typical: TypicalBars, inputs: Inputs, lacking: list[str]
 ) -> tuple[Inputs, list[ErrorModel]]:
     """Take each row's bars to be an unseen draw from those of the fit."""
-    warn_once(
-        f"These rows came without {' or '.join(lacking)}, so the fit's bars stood in. To give them "
-        "their own, use from_columns or metadata routing."
-    )
     has_own = inputs.bars.x_sd[0] is not None or not schema.errors[0]._takes_bars
     bars = typical.completing(inputs.bars, len(inputs.y.w), correlations=lacking != ["x_sd"])
     inputs = replace(inputs, bars=bars)

@@ -62,6 +62,12 @@ def match_columns(estimator: Any, X: Any, schema: Schema) -> Table:
         return given  # scikit-learn 1.8 cannot read the names of a recent Polars frame.
     if (completed := _completed(given, schema)) is not None:
         return completed
+    if given.labels is None and len(given) < len(names) and schema.layout.encoding.sources:
+        raise ValueError(
+            f"X has {len(given)} features, but {type(estimator).__name__} is expecting "
+            f"{len(names)} features as input. Only a data frame, after a fit to one, may leave out "
+            "the columns of from_columns."
+        )
     if given.labels is None or is_frame(X):
         # scikit-learn needs only the number and the names of the columns.
         stand_in = X if is_frame(X) else np.empty((1, len(given)))
