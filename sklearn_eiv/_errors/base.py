@@ -2,18 +2,18 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache
 from math import perm
 from typing import Self
 
 import numpy as np
+from scipy import fft
 
 from .._typing import Array, Index, Values
 
-# A row's true x is sought within this many of its error's sds from its reading.
+# A row's true x is sought within this many of its error's sds from its reading, unless the error
+# has longer tails.
 REACH = 8.0
-# In sds: where the density of an error is tabulated, if it has no closed form.
-SHAPE_GRID = np.linspace(-REACH, REACH, 513)
 
 
 class ErrorLaw(ABC):
@@ -55,6 +55,10 @@ class ErrorLaw(ABC):
         It is known up to a constant in each row.
         """
 
+    @abstractmethod
+    def window(self, w: Array) -> tuple[Array, Array]:
+        """Return the least and the greatest true value that might have given each reading."""
+
     def functions(self, w: Array, order: int, out: Array) -> None:
         """Fill `out` with the functions of W that `table` combines. W^0 to W^order come first."""
         out[0] = 1
@@ -79,11 +83,6 @@ class ErrorLaw(ABC):
     def unbiased_variance(self, w: Array) -> Values:
         """Return an unbiased estimate of each row's variance of U."""
         return self.variance
-
-    def window(self, w: Array) -> tuple[Array, Array]:
-        """Return the least and the greatest true value that might have given each reading."""
-        reach = REACH * np.sqrt(self.variance)
-        return w - reach, w + reach
 
     def trusted(self, frequencies: Array) -> Array:
         """Return where the characteristic function stands clear of its sampling noise."""
@@ -110,6 +109,11 @@ class AdditiveLaw(ErrorLaw):
         """The value under which the squared characteristic function is sampling noise."""
         return 0.0
 
+    @property
+    def reach(self) -> float:
+        """The number of sds beyond which an error next to never lies."""
+        return REACH
+
     @abstractmethod
     def corrections(self, frequencies: Array, order: int) -> Array:
         """Return the coefficients c_0(t) to c_order(t): (factors, order + 1, frequencies).
@@ -132,7 +136,11 @@ class AdditiveLaw(ErrorLaw):
 
     def log_likelihood(self, w: Array, x: Array) -> Array:
         sd = np.maximum(np.sqrt(self.variance), 1e-150)
-        return self.log_shape(np.clip((w - x.T) / sd, -REACH, REACH).T)
+        return self.log_shape(np.clip((w - x.T) / sd, -self.reach, self.reach).T)
+
+    def window(self, w: Array) -> tuple[Array, Array]:
+        reach = self.reach * np.sqrt(self.variance)
+        return w - reach, w + reach
 
     def table(self, order: int, frequencies: Array) -> Array:
         derivative, multiple = _derivatives(order)
@@ -197,6 +205,10 @@ class MeanLaw(CommonLaw):
     def ridge(self) -> float:
         return self.reading.ridge**self.count
 
+    @property
+    def reach(self) -> float:
+        return max(self.reading.reach / self.count**0.5, REACH)
+
     def rescaled(self, factor: float) -> "MeanLaw":
         return MeanLaw(self.reading.rescaled(factor), self.count)
 
@@ -214,10 +226,12 @@ class MeanLaw(CommonLaw):
         return MeanLaw(self.reading.simulated(), self.count)
 
     def log_shape(self, u: Array) -> Array:
-        one = np.exp(self.reading.log_shape(SHAPE_GRID[None])[0])
-        of_sum = reduce(np.convolve, [one / one.sum()] * self.count)
-        ends = np.sqrt(self.count) * REACH
-        return np.interp(u, np.linspace(-ends, ends, len(of_sum)), np.log(of_sum + 1e-300))
+        grid = self.reading.reach * np.linspace(-1, 1, 513)
+        one = np.exp(self.reading.log_shape(grid[None])[0])
+        one = np.pad(one / one.sum(), int(len(one) * np.sqrt(self.count)))
+        of_sum = fft.fftshift(fft.irfft(fft.rfft(fft.ifftshift(one)) ** self.count, len(one)))
+        sums = (np.arange(len(one)) - len(one) // 2) * (grid[1] - grid[0])
+        return np.interp(u * np.sqrt(self.count), sums, np.log(np.maximum(of_sum, 1e-15)))
 
 
 def series_power(series: Array, exponent: float) -> Array:

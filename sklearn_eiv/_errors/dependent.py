@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy.special import gammaln, softmax, xlogy
 
 from .._kernels.draws import standard_normal
 from .._typing import Array
@@ -26,6 +26,7 @@ _RIDGE = 1e-7
 _BLOCK = 8192
 # A true x is sought within this many sds of its reading, each taken where the last one ended.
 _STEPS = 6
+_UNLIKELY = 1e-3
 
 
 class Response(ABC):
@@ -206,7 +207,14 @@ class DependentLaw(ErrorLaw):
         return (self.response.draw(self._true(x), rng) - self.centre) / self.scale
 
     def window(self, w: Array) -> tuple[Array, Array]:
-        low, high = self.response.window(self.centre + self.scale * w)
+        readings, x = self.centre + self.scale * w, np.r_[self.grid[2::4], self.grid[-1]]
+        low, high = self.response.window(readings)
+        # A reading near zero may be a large x with a large error, if X is often large.
+        is_likely = softmax(self.response.log_likelihood(readings[:, None], x), axis=1) > _UNLIKELY
+        margins = self.response.sd(x)
+        is_likely &= np.abs(readings[:, None] - x) < _STEPS * margins
+        low = np.minimum(low, np.where(is_likely, x - margins, np.inf).min(axis=1))
+        high = np.maximum(high, np.where(is_likely, x + margins, -np.inf).max(axis=1))
         return (low - self.centre) / self.scale, (high - self.centre) / self.scale
 
     def log_likelihood(self, w: Array, x: Array) -> Array:

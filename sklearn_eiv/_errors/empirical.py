@@ -6,16 +6,19 @@ from typing import Self
 
 import numpy as np
 from numpy.polynomial.laguerre import laggauss
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from .._kernels.draws import alias_table, draw_by_alias, standard_normal
 from .._storage import stored_as
 from .._typing import Array
-from .base import SHAPE_GRID, CommonLaw, series_power
+from .base import REACH, CommonLaw, series_power
 from .parametric import LaplaceLaw, NormalLaw, normal_series
 
-# In sds. A sample has no density, so its law is blurred by the step of a posterior's nodes.
+# In sds. A sample has no density, so every mixture is blurred by the step of a posterior's nodes.
 _BLUR = 0.25
+# In sds: where its density is tabulated. Over a wider window, those nodes would miss its core.
+_GRID = np.arange(-40, 40.1, _BLUR / 2)
+_NEXT_TO_NEVER = 1e-5
 
 
 @stored_as("mixture law")
@@ -35,6 +38,12 @@ class MixtureLaw(CommonLaw):
     @property
     def ridge(self) -> float:
         return self.noise_floor
+
+    @property
+    def reach(self) -> float:
+        chances = softmax(self._log_shape)
+        is_inner = np.minimum(chances.cumsum(), chances[::-1].cumsum()[::-1]) > _NEXT_TO_NEVER
+        return max(float(np.abs(_GRID[is_inner]).max()), REACH)
 
     def rescaled(self, factor: float) -> Self:
         return replace(self, centres=self.centres * factor, sds=self.sds * factor)
@@ -61,13 +70,13 @@ class MixtureLaw(CommonLaw):
         return self.centres[component] + self.sds[component] * standard_normal(rng, shape)
 
     def log_shape(self, u: Array) -> Array:
-        return np.interp(u, SHAPE_GRID, self._log_shape)
+        return np.interp(u, _GRID, self._log_shape)
 
     @cached_property
     def _log_shape(self) -> Array:
         law = self.rescaled(np.sqrt((1 - _BLUR**2) / self.variance))
         sds = np.hypot(law.sds, _BLUR)
-        exponents = -0.5 * ((SHAPE_GRID[:, None] - law.centres) / sds) ** 2
+        exponents = -0.5 * ((_GRID[:, None] - law.centres) / sds) ** 2
         return logsumexp(exponents, axis=1, b=self.probabilities / sds)
 
     @cached_property
@@ -97,6 +106,10 @@ class DifferenceLaw(CommonLaw):
     @property
     def ridge(self) -> float:
         return float(np.sqrt(self.differences.ridge))
+
+    @property
+    def reach(self) -> float:
+        return self.simulated().reach
 
     def rescaled(self, factor: float) -> Self:
         return replace(self, differences=self.differences.rescaled(factor))

@@ -24,6 +24,10 @@ class GroupedLaw(AdditiveLaw):
     def ridge(self) -> float:
         return min(law.ridge for law in self.laws)
 
+    @property
+    def reach(self) -> float:
+        return max(law.reach for law in self.laws)
+
     def rescaled(self, factor: float) -> Self:
         return replace(self, laws=tuple(law.rescaled(factor) for law in self.laws))
 
