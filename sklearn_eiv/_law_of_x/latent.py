@@ -71,8 +71,8 @@ class LatentLaw:
         trend = Trend.fit(blocks)
         seen = _Seen(*np.hstack([_see(rows, trend) for rows in blocks()]))
         low, centre, high = quantiles(seen.remainder, [0.1, 0.5, 0.9], seen.weights)
-        blur = float(quantiles(seen.width, 0.5, seen.weights)) / REACH
-        scale = Scale(centre, max(high - low, blur, 1e-12))
+        two_sds = float(quantiles(seen.width, 0.5, seen.weights)) / REACH
+        scale = Scale(centre, max(high - low, two_sds, 1e-12))
         places, usual = (
             scale.place(centre + (seen.remainder - centre) * seen.trust),
             quantiles(seen.trend, _USUAL_TRENDS, seen.weights),
@@ -149,14 +149,10 @@ class _Seen(NamedTuple):
 
 
 def _see(rows: Rows, trend: Trend) -> _Seen:
-    fitted, weights, (low, high) = trend(rows), trend_weights(rows), rows.law.window(rows.w)
-    each = weights if rows.counts is None else weights / rows.counts
-    left = np.maximum(1 - each * trend.leverage(rows), 1e-9)
+    (remainder, left), (low, high) = trend.studentise(rows), rows.law.window(rows.w)
     population = np.ones(len(rows)) if rows.population is None else rows.population
     trust = np.ones(len(rows)) if rows.relevance is None else rows.relevance**0.25
-    return _Seen(
-        fitted, (rows.w - fitted) / np.sqrt(left), left, high - low, population, trust, weights
-    )
+    return _Seen(trend(rows), remainder, left, high - low, population, trust, trend_weights(rows))
 
 
 def _merged(blocks: Blocks, seen: _Seen, scale: Scale, knots: Array) -> NoisyRows:
