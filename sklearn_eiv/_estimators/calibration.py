@@ -11,7 +11,7 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .._errors.dependent import DependentLaw
-from .._intake.judges.fit_checks import judge_calibration
+from .._intake.judges.law_of_x import judge_calibration
 from .._intake.reading.arguments import NO_RESPONSE, OF_X, Data, Model, RowArguments
 from .._intake.reading.arrays import row_labels
 from .._intake.reading.later import matched, read_later
@@ -34,11 +34,12 @@ class RegressionCalibration(TransformerMixin, Estimator):
     """Replace noisy readings by the expected true value, given them and the other columns.
 
     Before a logistic or a survival model, this removes most of the bias that the error causes.
-    Before a linear one it removes all, and the pipeline predicts Y from new noisy readings. The
+    Before a linear one, the pipeline also predicts Y from new noisy readings. The
     next step's own standard errors ignore this one, and are too small: bootstrap the two together.
 
-    X is taken as a linear function of the other columns, plus a remainder of any smooth shape.
-    Give it every covariate that the next step will use.
+    X is taken as a smooth function of one linear combination of the other columns, plus a
+    remainder of any smooth shape. Give the transformer every covariate that the next step will use.
+    A reading far beyond those of the fit is hardly changed.
 
     Parameters
     ----------
@@ -117,7 +118,8 @@ class RegressionCalibration(TransformerMixin, Estimator):
         y : array-like, optional
             Ignored. The calibration must not see the outcome.
         x_sd : float or array-like of shape (n_samples,), optional
-            The sd of each row's error. Zeros are allowed.
+            The sd of each row's error. Zeros are allowed. X may depend on the bars, but they must
+            not be computed from the readings.
         sample_weight : array-like of shape (n_samples,), optional
             How many times each row occurs.
         survey_weight : array-like of shape (n_samples,), optional
@@ -136,7 +138,7 @@ class RegressionCalibration(TransformerMixin, Estimator):
         if isinstance(sample.raw.law, DependentLaw):
             schema = replace(schema, span=sample.raw.law.grid)
         calibrator = Calibrator.fit(sample, Trait.UNSURE_SHAPE in schema.errors[0]._traits)
-        warn_of(judge_calibration(intake))
+        warn_of(judge_calibration(intake, calibrator.law.trend))
         fitted = {"_calibrator": calibrator, "_schema": schema, "_units": sample.units}
         shown = {
             "error_variance_": intake.reading_variance,
@@ -154,8 +156,7 @@ class RegressionCalibration(TransformerMixin, Estimator):
             The readings, and any covariates. A data frame may leave out all replicates but one,
             and the weights that `from_columns` names.
         x_sd : float or array-like of shape (n_samples,), optional
-            The sd of each row's error. If `fit` had per-row bars and these rows have none, the
-            fit's stand in, with a warning.
+            The sd of each row's error. It is needed if `fit` had per-row bars.
 
         Returns
         -------
@@ -204,8 +205,8 @@ class RegressionCalibration(TransformerMixin, Estimator):
     ) -> Estimates:
         """Estimate each row's true x.
 
-        The intervals hold the truth as often as they claim among all rows, and among those with
-        any one reading. They hold it less often among the rows whose true x is extreme.
+        The intervals aim to hold the truth as often as they claim over the population of rows. They
+        hold it less often among the rows whose true x is extreme.
 
         Parameters
         ----------
@@ -258,4 +259,6 @@ class RegressionCalibration(TransformerMixin, Estimator):
             self, Data(X, NO_RESPONSE, RowArguments(x_sd), takes=("x_sd",)), self._schema
         )
         units = self._units
-        return read_later(data, self._schema, units, units.design(1), needs="x", weighted=False)[0]
+        return read_later(data, self._schema, units, units.design(1), needs="all", weighted=False)[
+            0
+        ]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._intake.judges.fit_checks import judge_density
+from .._intake.judges.law_of_x import judge_density
 from .._intake.judges.support import require_support
 from .._intake.reading.arguments import NO_RESPONSE, OF_X, Data, Model, RowArguments
 from .._intake.reading.parameters import (

@@ -34,7 +34,7 @@ from .._results.fitted_curve import FittedCurve
 from .._results.report import read_only
 from .._results.summary import MOST_LEVEL_ROWS, Summary
 from .._typing import Array
-from .._warnings import warn, warn_of, warn_once
+from .._warnings import warn, warn_of
 
 
 class CurveQuestions:
@@ -349,9 +349,7 @@ def read_rows(regressor: CurveQuestions, data: Data, *, needs: str) -> tuple[Sam
     """Read rows against a fitted regressor, as `read_later` does."""
     curve, schema = fitted_parts(regressor)
     data, weighted = matched(regressor, data, schema), was_weighted(regressor)
-    return read_later(
-        data, schema, curve.units, curve.design, needs=needs, weighted=weighted, warns=warn_once
-    )
+    return read_later(data, schema, curve.units, curve.design, needs=needs, weighted=weighted)
 
 
 def was_weighted(regressor: CurveQuestions) -> bool:

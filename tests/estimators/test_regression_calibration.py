@@ -194,16 +194,50 @@ def test_sparse_input_stays_sparse(rng):
     )
 
 
-def test_bars_reach_it_by_routing_or_else_stand_in(rng):
+def test_bars_reach_it_by_routing_or_in_a_column(rng):
     X, bars = skewed_case(rng, 1000)
     pipeline, y = make_pipeline(RegressionCalibration(), LinearRegression()), X[:, 0]
     with sklearn.config_context(enable_metadata_routing=True):
         routed = cross_val_score(pipeline, X, y, params={"x_sd": bars})
-    with pytest.warns(eiv.EIVWarning, match="stood in"):
-        without = cross_val_score(pipeline, X, y, params={"regressioncalibration__x_sd": bars})
+    with pytest.raises(ValueError, match=r"per-row x_sd.*from_columns or metadata routing"):
+        pipeline.fit(X, y, regressioncalibration__x_sd=bars).predict(X)
     pipeline[0].set_params(from_columns={"x_sd": 2})
     assert_allclose(routed, cross_val_score(pipeline, np.c_[X, bars], y))
-    assert_allclose(without, routed, atol=0.03)
+
+
+def hard_case(name, rng, n):
+    """Return X, the true x and the error, for a case that a simpler law of X gets wrong."""
+    x, z = rng.normal(size=(2, n))
+    if name == "rounded readings":
+        return np.rint(rng.normal(x))[:, None], x, NormalError(var=1 + 1 / 12)
+    if name == "a curved covariate":
+        x = z + 0.3 * z**2 + 0.5 * x
+        return np.c_[rng.normal(x, 0.6), z], x, NormalError(sd=0.6)
+    if name == "readings below zero":
+        x = np.exp(0.5 * x)
+        return rng.normal(x, 0.5 * x)[:, None], x, eiv.ProportionalError(cv=0.5)
+    # A reading can be put down to its error only if the study met errors as large.
+    errors = np.where(rng.random(10 * n) < 0.004, 8, 0.5) * rng.normal(size=10 * n)
+    return (x + errors[:n])[:, None], x, eiv.SampledError(errors[n:])
+
+
+@pytest.mark.parametrize(
+    "name", ["rounded readings", "a curved covariate", "readings below zero", "gross errors"]
+)
+def test_hard_cases_are_calibrated(name, rng):
+    X, x, error = hard_case(name, rng, 30_000)
+    found = RegressionCalibration(error).fit(X).true_values(X)
+    assert np.polyfit(found.estimate, x, 1)[0] == pytest.approx(1, abs=0.04)
+    assert 0.93 < covered(found, x) < 0.97
+
+
+def test_bars_may_follow_the_true_x_but_not_the_reading(rng):
+    x, exposure = rng.gamma(4, 3, 5000), rng.lognormal(0, 0.1, 5000)
+    counts, model = rng.poisson(x * exposure), RegressionCalibration()
+    X, bars = (counts / exposure)[:, None], np.sqrt(x / exposure)
+    assert 0.92 < covered(model.fit(X, x_sd=bars).true_values(X, x_sd=bars), x) < 0.98
+    bars = np.sqrt(np.maximum(counts, 1)) / exposure
+    assert_only(advice(model, X, None, x_sd=bars), "computed from the readings")
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from ..._warnings import METHOD, MISFIT, TOO_LARGE, Doubt, standing
 from ..reading.training import Intake
 from . import patterns
 from .chi_square import about_chi_square
-from .input_checks import STANDARD_ERRORS, W_OUTLIERS, WEIGHTING, judge_input, too_large
+from .input_checks import W_OUTLIERS, WEIGHTING, judge_input, too_large
 from .levels import about_levels
 from .replicates import spread_by_level
 
@@ -75,36 +75,6 @@ def judge_fit(intake: Intake, fit: Fit, tested: bool = False) -> Verdict:
         [doubt.message for doubt in kept if doubt in notes],
         degenerate,
     )
-
-
-def judge_density(intake: Intake) -> list[Doubt]:
-    """Return the doubts about readings that are to be deconvolved."""
-    doubts, w = judge_input(intake), intake.spreads[0]
-    if w.sd == 0:
-        doubts.append(
-            Doubt("W is constant, so the estimate only shows the kernel. Check noisy_feature.")
-        )
-    elif intake.sample.error_variance >= 1:
-        doubts.append(too_large(intake.error_variances[0], w.sd**2, w.sd**2))
-    return doubts
-
-
-def judge_calibration(intake: Intake) -> list[Doubt]:
-    """Return the doubts about readings that are to be replaced by their true values' means."""
-    sample, w = intake.sample, intake.spreads[0]
-    doubts = [*judge_input(intake), Doubt("", overrules=(STANDARD_ERRORS,))]
-    if w.sd == 0:
-        doubts.append(Doubt("W is constant, so it says nothing of X. Check noisy_feature."))
-    elif sample.error_variance >= 1:
-        doubts.append(too_large(intake.error_variances[0], w.sd**2, w.sd**2))
-    elif sample.error_variance and not intake.partial_reliability:
-        message = (
-            f"The stated error variance, {intake.error_variances[0]:.4g}, is too large for these "
-            "data: the other columns leave less than that of the variance of W, so the result is "
-            "all but a linear function of them. Check the error, and drop columns that measure x."
-        )
-        doubts.append(Doubt(message, TOO_LARGE))
-    return doubts
 
 
 def _why_degenerate(intake: Intake, fit: Fit) -> str:

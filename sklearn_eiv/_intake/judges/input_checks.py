@@ -15,6 +15,7 @@ from .replicates import about_replicates
 # Topics of doubts that others overrule or ask after.
 WEIGHTING, Y_BARS = "weighting", "y_sd from its readings"
 W_OUTLIERS, STANDARD_ERRORS = "outliers in W", "standard errors"
+LEAKING_BARS = "x_sd predicts the error"
 # Clusters that are numbered afresh in each stratum seldom need more labels than this.
 _MOST_REUSED = 10
 # Replicates of y are compared along at most so many exact covariates.
@@ -150,7 +151,7 @@ def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
             "count or a table of standard errors. That biases every fit, and the test. State the "
             "error at the true value instead, with VaryingError, ProportionalError or "
             "PoissonError, which the default method takes; or work in logs.",
-            overrules=(WEIGHTING, Y_BARS),
+            overrules=(WEIGHTING, Y_BARS, LEAKING_BARS),
         )
     if inputs.z.shape[0]:
         one_size = bars is None or bars.min() == bars.max()

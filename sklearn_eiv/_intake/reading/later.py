@@ -1,11 +1,11 @@
 """Noisy rows that come after a fit, read by what it remembers."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
+from ..._errors.dependent import DependentLaw
 from ..._errors.empirical import with_random_size
 from ..._errors.grouped import law_of_means
 from ..._errors.model import ErrorModel, known
@@ -14,7 +14,7 @@ from ..._model.design import Design
 from ..._model.rows import product
 from ..._model.sample import Sample
 from ..._model.units import Units
-from ..._warnings import warn, warn_of, warn_once
+from ..._warnings import warn_of, warn_once
 from ..statements.base import Readings
 from ..statements.sized import NormalError
 from .arguments import Data, RowArguments
@@ -47,13 +47,11 @@ def read_later(
     *,
     needs: str,
     weighted: bool,
-    warns: Callable[[str], None] = warn,
 ) -> tuple[Sample, Inputs]:
     """Read `matched` data, whose errors are the fitted ones or are given by their own bars.
 
-    `needs` is "nothing" for a plot, which draws what bars it gets; "x" where the errors in x
-    must be known, but the fit's may stand in, as `warns` then says; and "all" where each row's own
-    must be, with `y_sd`.
+    `needs` is "nothing" for a plot, which draws what bars it gets; "x" for a mean over rows, where
+    the fit's bars may stand in; and "all" where each row needs its own, with `y_sd`.
     """
     rows = schema.with_remembered_bars(data.rows)
     table = schema.layout.encoding.table(cast(Table, data.columns), rows)
@@ -69,7 +67,7 @@ def read_later(
     if not lacking:
         models = [_later_model(schema, inputs, k, needs) for k in range(len(statements))]
     elif needs == "x" and schema.typical is not None:  # Releases up to 0.2.0 stored none.
-        warns(
+        warn_once(
             f"These rows came without {' or '.join(lacking)}, so the fit's bars stood in. Pass "
             "their own: in a search, by from_columns or metadata routing."
         )
@@ -77,7 +75,7 @@ def read_later(
     else:
         raise ValueError(
             f"fit was given per-row {lacking[0]}, so this call needs it too: pass {lacking[0]}= "
-            "for these rows, or keep its column in X if from_columns names one."
+            "for these rows. In a pipeline or a search, use from_columns or metadata routing."
         )
     raw, error = inputs.rows(models)
     return Sample(
@@ -135,7 +133,8 @@ def _later_model(schema: Schema, inputs: Inputs, k: int, needs: str) -> ErrorMod
     if bars is not None:
         return (NormalError() if needs == "nothing" else statement)._with_bars(bars)
     if schema.span is not None:
-        return statement._model(Readings(np.r_[schema.span, variable.w]), None)
+        law = statement._model(Readings(np.r_[schema.span, variable.w]), None).law
+        return known(replace(cast(DependentLaw, law), grid=schema.span))
     if not statement._takes_bars and not statement._sized_by_the_rows:
         return statement._model(variable, inputs.population)
     if reading is None:

@@ -31,7 +31,7 @@ class Schema:
     error_cov: Array | None = None  # if it was the same for all rows
     labels: tuple[str, ...] | None = None
     typical: TypicalBars | None = None  # if later rows would need bars of their own
-    span: Array | None = None  # readings, over whose range an error that depends on x must hold
+    span: Array | None = None  # the `grid` of an error that depends on x, if later rows share it
 
     def with_remembered_bars(self, rows: RowArguments) -> RowArguments:
         """Fill in the bars that the call leaves out, where the fit had one for all rows."""
