@@ -117,17 +117,29 @@ def real_values(study):
     return ["Set: x (covariates)", *header], rows
 
 
-def bootstrap_trial(rng, intercept):
-    X, y = simulate(rng, 500, "normal", False, intercept)
-    fit = logit(calibrated(X), y)
-    draws = [logit(calibrated(X[i]), y[i]).params[1] for i in rng.integers(500, size=(20, 500))]
-    return fit.params[1], fit.bse[1] ** 2, np.var(draws, ddof=1)
+def bootstrap_trial(rng, is_logistic):
+    X, y = simulate(rng, 500, "normal", False, 0)
+    if not is_logistic:
+        x = rng.standard_normal(500)
+        X, y = rng.normal(x, ERROR.var**0.5)[:, None], rng.normal(x + 0.5 * x**2)
+
+    def fitted(rows):
+        if is_logistic:
+            return logit(calibrated(X[rows]), y[rows])
+        powers = RegressionCalibration(ERROR, degree=2).fit_transform(X[rows])
+        return sm.OLS(y[rows], sm.add_constant(powers[:, ::-1])).fit()
+
+    fit, draws = fitted(...), [fitted(rows).params[1] for rows in rng.integers(500, size=(20, 500))]
+    return fit.params[1], fit.bse[1], np.std(draws, ddof=1)
 
 
 def bootstrap(study):
-    estimates, *variances = study.repeat(("bootstrap",), bootstrap_trial, 0, sets=200).T
-    sds = [estimates.std(ddof=1), *np.sqrt(np.mean(variances, axis=1))]
-    return ["True sd", "The model's own", "The bootstrap's"], [[f"{sd:.3f}" for sd in sds]]
+    rows = []
+    for name, is_logistic in (("The log odds ratio", True), ("The x² of x + 0.5x²", False)):
+        results = study.repeat(("bootstrap", name), bootstrap_trial, is_logistic, sets=150)
+        sds = [results[:, 0].std(ddof=1), *np.sqrt(np.mean(results[:, 1:] ** 2, axis=0))]
+        rows.append([name, *(f"{sd:.3f}" for sd in sds)])
+    return ["Coefficient", "True sd", "The model's own", "The bootstrap's"], rows
 
 
 def prevalence_trial(rng, n):

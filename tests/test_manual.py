@@ -26,11 +26,8 @@ ROWS = {
     "`scatter`": [Feature.SCATTER],
     "`interactions`": [Feature.INTERACTIONS],
     "`noisy_covariates`": [Feature.NOISY_COVARIATES],
-    "`clusters`, `strata`, `survey_weight`": [
-        Feature.CLUSTERS,
-        Feature.STRATA,
-        Feature.SURVEY_WEIGHT,
-    ],
+    "`clusters`, `strata`": [Feature.CLUSTERS, Feature.STRATA],
+    "`survey_weight`": [Feature.SURVEY_WEIGHT],
     "A shape that is not normal, `SampledError`, `PairedError`": [Trait.NOT_NORMAL],
     "An error from replicates, a validation study or a reliability": [Trait.ESTIMATED],
     "`se=`": [Trait.UNSURE_SIZE],
