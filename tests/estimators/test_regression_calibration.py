@@ -225,6 +225,14 @@ def test_hard_cases_are_calibrated(name, rng):
     assert 0.93 < covered(found, x) < 0.97
 
 
+def test_a_spread_that_grows_with_a_covariate_is_followed(rng):
+    z = rng.uniform(0, 1, 10_000)
+    x = 8 * z**4 * rng.exponential(size=len(z)) ** 2
+    X = np.c_[rng.normal(x, 2), z]
+    model = RegressionCalibration(NormalError(sd=2)).fit(X)
+    assert 0.92 < covered(model.true_values(X[z > 0.7]), x[z > 0.7]) < 0.98
+
+
 def test_a_new_far_reading_is_put_down_to_an_error_that_the_study_met(rng):
     errors = np.where(rng.random(50_000) < 0.004, 8, 0.5) * rng.normal(size=50_000)
     model = RegressionCalibration(eiv.SampledError(errors)).fit(rng.normal(0, 1.25**0.5, (1000, 1)))
