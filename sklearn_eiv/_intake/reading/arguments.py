@@ -65,7 +65,7 @@ class Data(NamedTuple):
     rows: RowArguments
     names: tuple[str, str] = ("X", "y")
     takes: tuple[str, ...] = RowArguments._fields  # the arguments that this call knows
-    columns: Table | None = None  # of X, once matched to a fit's and emptied of `rows`
+    columns: Table | None = None  # of X, once matched to a fit's and read into `rows`
 
 
 # Every one is routed by default: a search that sent the bars to fit alone would score NaN.

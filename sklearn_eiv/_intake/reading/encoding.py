@@ -91,7 +91,7 @@ class Encoding:
         if sparse.issparse(given.values) and not self.categories:
             values = given.as_floats().values[:, self.origins]
         else:
-            unused = _unused(rows, given.n_rows) if rows and self.categories else None
+            unused = _unused(rows, given.n_rows) if rows is not None and self.categories else None
             values = _joined(
                 [
                     self.by_column[k].dummies(given[k], given.describe(k), unused)

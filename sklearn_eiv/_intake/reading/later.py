@@ -19,7 +19,7 @@ from ..statements.base import Readings
 from ..statements.sized import NormalError
 from .arguments import Data, RowArguments
 from .error_bars import ErrorBars
-from .from_columns import columns_in, with_columns
+from .from_columns import with_columns
 from .inputs import Inputs, read_inputs
 from .quantities import require_unit, unit_of
 from .schema import Schema, match_columns
@@ -29,13 +29,11 @@ from .typical_bars import TypicalBars
 
 
 def matched(estimator: Any, data: Data, schema: Schema) -> Data:
-    """Return the data with X matched to the fit's columns, and its arguments moved to `rows`."""
+    """Return the data with X matched to the fit's columns, and its arguments added to `rows`."""
     if data.columns is not None:
         return data
     given, sources = match_columns(estimator, data.X, schema), schema.layout.encoding.sources
     rows = with_columns(data.rows, tuple(s for s in sources if s[0] in data.takes), given)
-    if moved := columns_in(sources):
-        given = replace(given, values=[None if k in moved else given[k] for k in range(len(given))])
     return data._replace(rows=rows, columns=given)
 
 

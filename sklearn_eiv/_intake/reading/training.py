@@ -96,7 +96,8 @@ def read_sample(
         data.X, data.names[0], vector_is_column=data.names[0] == "W"
     )
     sources = read_sources(model.from_columns, given, data.takes)
-    data = data._replace(rows=with_columns(data.rows, sources, given))
+    if data.columns is None:
+        data = data._replace(rows=with_columns(data.rows, sources, given))
     encoding = Encoding.of(given, sources, data.rows, name_of(data.X))
     has_bars = data.rows.x_sd is not None or data.rows.error_cov is not None
     own, covariates = (
