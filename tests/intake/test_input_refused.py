@@ -181,12 +181,12 @@ def test_parameters_of_the_test(options):
         PolynomialFitTest(**options).test(X, Y, x_sd=0.5)
 
 
-def test_score_needs_the_bars_that_fit_had():
+def test_residuals_need_the_bars_that_fit_had():
     model = EIVPolynomialRegressor().fit(X, Y, x_sd=SD)
-    with pytest.raises(ValueError, match=r"pass x_sd=.*enable_metadata_routing=True"):
-        model.score(X, Y)
+    with pytest.raises(ValueError, match=r"pass x_sd=.*from_columns or metadata routing"):
+        model.residuals(X, Y)
     with pytest.raises(ValueError, match="pass xy_corr="):
-        model.fit(X, Y, x_sd=SD, y_sd=1, xy_corr=0.2).score(X, Y, x_sd=SD)
+        model.fit(X, Y, x_sd=SD, y_sd=1, xy_corr=0.2).residuals(X, Y, x_sd=SD)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
