@@ -26,6 +26,7 @@ _RIDGE = 1e-7
 _BLOCK = 8192
 # A true x is sought within this many sds of its reading, each taken where the last one ended.
 _STEPS = 6
+# It is also sought at each quantile of the readings that has more than this chance of being it.
 _UNLIKELY = 1e-3
 
 

@@ -137,7 +137,7 @@ class RegressionCalibration(TransformerMixin, Estimator):
         sample, schema = intake.sample, intake.schema
         if isinstance(sample.raw.law, DependentLaw):
             schema = replace(schema, span=sample.raw.law.grid)
-        calibrator = Calibrator.fit(sample, Trait.UNSURE_SHAPE in schema.errors[0]._traits)
+        calibrator = Calibrator.fit(sample)
         warn_of(judge_calibration(intake, calibrator.law.trend))
         fitted = {"_calibrator": calibrator, "_schema": schema, "_units": sample.units}
         shown = {
@@ -224,7 +224,8 @@ class RegressionCalibration(TransformerMixin, Estimator):
             Its `to_frame()` has the index of a pandas X.
         """
         level, sample = check_probability("confidence_level", confidence_level), self._read(X, x_sd)
-        estimate, lower, upper, own, shared = self._calibrator.true_values(sample, level)
+        any_shape = Trait.UNSURE_SHAPE in self._schema.errors[0]._traits
+        estimate, lower, upper, own, shared = self._calibrator.true_values(sample, level, any_shape)
         std_error = np.hypot(own, np.hypot.reduce(shared, axis=1))
         estimate, std_error, lower, upper = map(read_only, (estimate, std_error, lower, upper))
         title, labels = "The true x of each row", row_labels(X)
@@ -255,10 +256,7 @@ class RegressionCalibration(TransformerMixin, Estimator):
 
     def _read(self, X: ArrayLike, x_sd: ArrayLike | None) -> Sample:
         check_is_fitted(self)
-        data = matched(
-            self, Data(X, NO_RESPONSE, RowArguments(x_sd), takes=("x_sd",)), self._schema
-        )
-        units = self._units
-        return read_later(data, self._schema, units, units.design(1), needs="all", weighted=False)[
-            0
-        ]
+        schema, units = self._schema, self._units
+        data = matched(self, Data(X, NO_RESPONSE, RowArguments(x_sd), takes=("x_sd",)), schema)
+        sample, _ = read_later(data, schema, units, units.design(1), needs="all", weighted=False)
+        return sample

@@ -38,11 +38,10 @@ class Calibrator:
     law: LatentLaw
     # A root of the covariance of three changes: the fraction by which the error's variance grows,
     # and the shift and the stretch of a validation study's line.
-    doubt: Array
-    any_symmetric_shape: bool
+    error_root: Array
 
     @classmethod
-    def fit(cls, sample: Sample, any_symmetric_shape: bool) -> "Calibrator":
+    def fit(cls, sample: Sample) -> "Calibrator":
         """Fit the law, and gather the ways in which the error may be wrong."""
         moves = zip(sample.error.variations, sample.variations, strict=True)
         changes = [
@@ -51,7 +50,7 @@ class Calibrator:
         ]
         root = sample.law_noise(np.reshape(changes, (-1, 3)))
         law = LatentLaw.fit(lambda: sample.blocks(_BLOCK), sample.sampling.n_readings)
-        return cls(law, covariance_root(root.T @ root), any_symmetric_shape)
+        return cls(law, covariance_root(root.T @ root))
 
     def powers(self, sample: Sample, degree: int) -> Array:
         """Return E[X^k | W, Z] in the user's units, for k from 1 up: (degree, rows)."""
@@ -63,9 +62,14 @@ class Calibrator:
                 powers[k, place] = posterior.mean(x ** (k + 1))
         return powers
 
-    def true_values(self, sample: Sample, confidence_level: float) -> TrueValues:
-        """Return the posterior means, with intervals that leave out equal tails."""
-        parts = [self._true_values(rows, confidence_level) for rows in sample.blocks(_BLOCK)]
+    def true_values(self, sample: Sample, confidence_level: float, any_shape: bool) -> TrueValues:
+        """Return the posterior means, with intervals that leave out equal tails.
+
+        With `any_shape`, they span the intervals of every rival symmetric error.
+        """
+        parts = [
+            self._true_values(rows, confidence_level, any_shape) for rows in sample.blocks(_BLOCK)
+        ]
         *from_reading, own_sd, shared = (
             sample.units.w_scale * np.concatenate(part) for part in zip(*parts, strict=True)
         )
@@ -77,19 +81,19 @@ class Calibrator:
         values, probabilities = self.law.posterior(rows)
         return Posterior(values - rows.w[:, None], probabilities)
 
-    def _true_values(self, rows: Rows, confidence_level: float) -> TrueValues:
+    def _true_values(self, rows: Rows, confidence_level: float, any_shape: bool) -> TrueValues:
         """Return them in standard units, as distances from the readings."""
         posterior, tail = self._from_reading(rows), (1 - confidence_level) / 2
         mean = posterior.mean(posterior.values)
         variance = posterior.mean((posterior.values - mean[:, None]) ** 2)
-        rivals = with_rival_shapes(known(rows.law)).rivals if self.any_symmetric_shape else ()
+        rivals = with_rival_shapes(known(rows.law)).rivals if any_shape else ()
         others = [self._from_reading(replace(rows, law=rival.law or rows.law)) for rival in rivals]
         lower = np.min([one.quantile(tail) for one in (posterior, *others)], axis=0)
         upper = np.max([one.quantile(1 - tail) for one in (posterior, *others)], axis=0)
 
         # By Tweedie's formula the mean is the reading plus var U times the slope of the readings'
         # log density. So it moves in proportion to var U, and follows the trend by the shrinkage.
-        shared = np.column_stack([mean, np.ones(len(rows)), rows.w + mean]) @ self.doubt
+        shared = np.column_stack([mean, np.ones(len(rows)), rows.w + mean]) @ self.error_root
         error_variance = np.maximum(rows.law.variance_at(rows.w), 1e-300)
         shrinkage = np.clip(1 - variance / error_variance, 0, 1) * (variance > 0)
         from_trend = (shrinkage * self.law.trend_sd(rows)) ** 2

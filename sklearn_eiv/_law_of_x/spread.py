@@ -15,7 +15,7 @@ _ROUNDING = 1e-12  # W has variance 1.
 @stored_as("relative spread")
 @dataclass(frozen=True)
 class RelativeSpread:
-    """The sd of X given the trend, over its overall value. Its log is linear between knots."""
+    """The sd of X given the trend, over its geometric mean. Its log is linear between knots."""
 
     knots: Array
     logs: Array
