@@ -105,6 +105,34 @@ def test_small_groups_do_not_bias_the_slope(rng):
     assert np.mean(slopes) == pytest.approx(1, abs=0.06)  # Unstudentised, it would be 1.14.
 
 
+def test_a_small_groups_mean_adds_its_own_variance(rng):
+    w = rng.normal(0, 2**0.5, (300, 5))
+    X = pd.DataFrame({"w": w.ravel(), "group": pd.Categorical(np.arange(300).repeat(5))})
+    found = RegressionCalibration(NormalError(sd=1)).fit(X).true_values(X)
+    reliability = 1 - 1 / w.var(axis=1, ddof=1).mean()
+    assert np.mean(found.std_error**2) == pytest.approx(
+        reliability + (1 - reliability) / 5, rel=0.05
+    )
+
+
+def test_an_unsure_shape_takes_the_interval_of_the_widest_rival(rng):
+    model = RegressionCalibration(eiv.SymmetricError(sd=0.01)).fit(rng.normal(size=(500, 1)))
+    # At 99% that is the law which is 2.5 times as wide in a fifth of the rows. A normal gives 2.58.
+    widest = 2.5 * stats.norm.isf(0.005 / 0.2) / np.sqrt(0.8 + 0.2 * 2.5**2)
+    assert model.true_values([[0]], confidence_level=0.99).upper[0] == pytest.approx(
+        0.01 * widest, rel=0.04
+    )
+
+
+def test_rows_of_next_to_no_survey_weight_add_no_evidence(rng):
+    w = rng.normal(rng.choice([-1, 1], (2000, 1)), 0.7)
+    model, new = RegressionCalibration(ERROR), np.linspace(-2, 2, 9)[:, None]
+    expected = model.fit(w[:100]).transform(new)
+    model.fit(w, survey_weight=np.where(np.arange(2000) < 100, 1, 1e-6))
+    # Counted as 2,000 rows, the first hundred would earn a law that follows their noise.
+    assert_allclose(model.transform(new), expected, atol=0.03)
+
+
 def test_an_unsure_size_adds_what_refits_at_other_sizes_show(rng):
     w, new = rng.normal(0, 1.3, (20_000, 1)), [[-2], [0], [3]]
     sure, unsure, low, high = (
