@@ -3,42 +3,58 @@
 import numpy as np
 from scipy import optimize, special, stats
 
-from .._kernels.algebra import covariance_root
+from .._kernels.algebra import covariance_root, whitening
 from .._model.design import Design
 from .._typing import Array
 from .degrees import Joint
-from .estimate import Estimate, t_multiple
+from .estimate import t_multiple
 
 
-def simultaneous_multiple(confidence_level: float, estimate: Estimate, design: Design) -> float:
+def simultaneous_multiple(
+    confidence_level: float, covariance: Array, design: Design, law: Joint
+) -> float:
     """Return a multiple that covers the curve at every x, and every covariate, at once.
 
-    With covariates this is Scheffé's. Without, the standardised error of the curve traces a
-    closed path on a sphere, and the tube formula turns its length into a smaller bound.
+    Scheffé's always does. But the standardised error of one curve traces a closed path on a
+    sphere, and the tube formula turns its length into a smaller bound.
     """
-    rank, (factor, degrees) = max(design.n_free, 1), estimate.joint()
+    rank, (factor, degrees), n_curve = max(design.n_free, 1), law, len(design.basis)
     multiple = float(np.sqrt(rank * stats.f.ppf(confidence_level, rank, _finite(degrees))))
-    if len(design) == len(design.basis) and rank > 2 and design.origin is None:
-        path = design.basis.directions().T @ covariance_root(estimate.covariance)
-        multiple = min(tube_multiple(confidence_level, degrees, path, closed=True), multiple)
+    # Beside covariates, a polynomial's few terms leave next to nothing to gain.
+    if n_curve > 2 and (design.spline or len(design) == n_curve) and design.origin is None:
+        # The curve's error, less the part that goes with the errors of the covariates' terms.
+        others, _ = whitening(covariance[n_curve:, n_curve:])
+        shared = covariance[:n_curve, n_curve:] @ others
+        root = covariance_root(covariance[:n_curve, :n_curve] - shared @ shared.T)
+        path, n_others = design.basis.directions().T @ root, len(design) - n_curve
+        multiple = min(tube_multiple(confidence_level, degrees, path, True, n_others), multiple)
     return float(multiple / np.sqrt(factor))
 
 
 def tube_multiple(
-    confidence_level: float, degrees_of_freedom: float, path: Array, closed: bool
+    confidence_level: float,
+    degrees_of_freedom: float,
+    path: Array,
+    closed: bool,
+    n_others: int = 0,
 ) -> float:
     """Return Hotelling's bound for the largest standardised error along a path.
 
-    The errors are ``path @ (independent standard normals)``, over an estimate of their scale.
+    The errors are ``path @ (independent standard normals)``, over an estimate of their scale. To
+    any of them may be added any combination of `n_others` further normals.
     """
     degrees = _finite(degrees_of_freedom)
     path = path / np.maximum(np.linalg.norm(path, axis=1, keepdims=True), 1e-300)
     length = np.linalg.norm(np.diff(path, axis=0), axis=1).sum()
 
     def excess(multiple: float) -> float:
-        crossings = length / np.pi * np.exp(-degrees / 2 * np.log1p(multiple**2 / degrees))
-        at_the_start = 0 if closed else 2 * special.stdtr(degrees, -multiple)
-        return float(crossings + at_the_start - (1 - confidence_level))
+        # The chances that the others, and then with one and two more normals, reach so far.
+        ranks = n_others + np.arange(3)
+        none, one, two = np.nan_to_num(
+            special.fdtrc(ranks, degrees, multiple**2 / np.maximum(ranks, 1))
+        )
+        at_the_start = none if closed else one
+        return float(at_the_start + length / np.pi * (two - none) - (1 - confidence_level))
 
     lowest = float(t_multiple(confidence_level, degrees))
     if excess(lowest) <= 0:

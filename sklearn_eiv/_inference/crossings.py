@@ -38,18 +38,26 @@ def crossings(
     value, sd = level
     coef, found = estimate.coef, []
     offset = 0.0 if derivative else float(design.offset(coef, point)[0])
+
+    def rows_at(x: Array, n_orders: int) -> Array:
+        at = replace(point.take(np.zeros(len(x), dtype=int)), w=x)
+        return np.array([design.row(at, derivative + k) for k in range(n_orders)])
+
+    def expand(x: Array, n_orders: int) -> tuple[Array, Array]:
+        rows = rows_at(x, n_orders)
+        gap, covariance = coef @ rows, np.einsum("aip,bip->abp", estimate.covariance @ rows, rows)
+        gap[0], covariance[0, 0] = gap[0] - value, np.maximum(covariance[0, 0], 0) + sd**2
+        return gap, covariance
+
     for x in design.curve(coef, point).derivative(derivative).solve(value - offset):
         if not x_range[0] <= x <= x_range[1]:
             continue
-        at = replace(point, w=np.array([x]))
-        rows = np.hstack([design.row(at, k) for k in range(derivative, len(design.basis))])
-        local, covariance = coef @ rows, rows.T @ estimate.covariance @ rows
-        local[0], covariance[0, 0] = 0, max(covariance[0, 0], 0) + sd**2
-        slope, below, above = local[1] or 1e-300, 0.0, 0.0
-        if estimate.are_unseen(rows[:, :1])[0]:
+        row, next_row = rows_at(np.array([x]), 2)
+        slope, below, above = float(coef @ next_row[:, 0]) or 1e-300, 0.0, 0.0
+        if estimate.are_unseen(row)[0]:
             below = above = np.nan
-        elif covariance[0, 0] > 0:
-            (multiple,) = estimate.multiples(confidence_level, rows[:, :1], sd**2)
-            below, above = design.basis.nearest_edges(local, covariance, multiple)
-        found.append(Crossing(x, -rows[:, 0] / slope, abs(sd / slope), x + below, x + above))
+        elif estimate.variances(row)[0] + sd**2 > 0:
+            (multiple,) = estimate.multiples(confidence_level, row, sd**2)
+            below, above = design.basis.nearest_edges(x, expand, multiple)
+        found.append(Crossing(x, -row[:, 0] / slope, abs(sd / slope), x + below, x + above))
     return found

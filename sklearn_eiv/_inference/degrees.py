@@ -5,7 +5,7 @@ This is Satterthwaite's approximation under a working model, after Bell and McCa
 its own residuals. The rest of the variance is pooled, and has the design's degrees of freedom.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +44,11 @@ class Shares:
     is_plain: bool = False  # whether it is the sandwich, which gets no factor in a joint test
     unseen: Array | None = None  # a root of the part that some cluster alone decides
     excess_kurtosis: float = 0.0  # of the residuals that matter, from the tails of the error in x
+
+    def of(self, kept: slice) -> "Shares":
+        """Return the shares for some of the coefficients."""
+        unseen = None if self.unseen is None else self.unseen[kept]
+        return replace(self, whole=self.whole[kept, kept], roots=self.roots[kept], unseen=unseen)
 
     def are_unseen(self, contrasts: Array) -> Array:
         """Return whether the residuals say too little of each column's variance."""

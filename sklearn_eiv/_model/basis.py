@@ -1,5 +1,7 @@
 """The functions of x that the curve is made of. Terms and inference reach them only from here."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import factorial, perm
 
@@ -7,6 +9,10 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from .._typing import Array
+
+# Gives, at some values of x, a curve's gap from a level and its derivatives, so many in all, and
+# their covariance: (orders, points) and (orders, orders, points).
+Expansion = Callable[[Array, int], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -56,9 +62,32 @@ class Curve:
         return roots.tolist()
 
 
+class Basis(ABC):
+    """Functions of x, of which the first is the constant."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def values(self, x: Array, derivative: int = 0) -> Array:
+        """Return a derivative of each function: (functions, ..., rows)."""
+
+    @abstractmethod
+    def curve(self, coef: Array) -> Curve:
+        """Return the sum of the functions times these coefficients."""
+
+    @abstractmethod
+    def directions(self) -> Array:
+        """Return `values` at points along the whole line, each up to a factor: a closed path."""
+
+    @abstractmethod
+    def nearest_edges(self, x: float, expand: Expansion, multiple: float) -> tuple[float, float]:
+        """Return how far a gap that is zero at x stays, on each side, within `multiple` sds."""
+
+
 @dataclass(frozen=True)
-class Powers:
-    """The basis 1, x, ..., x^degree. The first function of any basis is the constant."""
+class Powers(Basis):
+    """The basis 1, x, ..., x^degree."""
 
     degree: int
 
@@ -66,7 +95,6 @@ class Powers:
         return self.degree + 1
 
     def values(self, x: Array, derivative: int = 0) -> Array:
-        """Return a derivative of each function: (functions, ..., rows)."""
         values = np.zeros((len(self), *x.shape))
         if derivative <= self.degree:
             values[derivative] = factorial(derivative)
@@ -76,26 +104,16 @@ class Powers:
                 values[k] *= k / (k - derivative)
         return values
 
-    def largest(self, x: Array) -> Array:
-        """Return a bound on the size of each function, from -x to x."""
-        return self.values(x)
-
     def curve(self, coef: Array) -> Curve:
-        """Return the sum of the functions times these coefficients."""
         return Curve(coef)
 
     def directions(self) -> Array:
-        """Return `values` at points along the whole line, each up to a factor: a closed path."""
         angle, powers = np.linspace(-np.pi / 2, np.pi / 2, 2001), np.arange(len(self))[:, None]
         return np.sin(angle) ** powers * np.cos(angle) ** powers[::-1]  # With x = tan(angle).
 
-    def nearest_edges(
-        self, derivatives: Array, covariance: Array, multiple: float
-    ) -> tuple[float, float]:
-        """Return how far a curve runs, on each side of a zero, within `multiple` standard errors.
-
-        `derivatives` holds its value and successive derivatives there, with their `covariance`.
-        """
+    def nearest_edges(self, x: float, expand: Expansion, multiple: float) -> tuple[float, float]:
+        derivatives, covariance = (part[..., 0] for part in expand(np.array([x]), len(self)))
+        derivatives[0] = 0
         orders = np.arange(len(derivatives))
         factorials = np.cumprod(np.maximum(orders, 1.0))
         excess = np.outer(derivatives, derivatives) - multiple**2 * covariance

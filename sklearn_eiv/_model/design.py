@@ -8,8 +8,9 @@ import numpy as np
 from .._kernels.algebra import whitening
 from .._storage import stored_as
 from .._typing import Array
-from .basis import Curve, Powers
+from .basis import Basis, Curve, Powers
 from .rows import Points
+from .spline import NaturalSpline
 
 
 @stored_as("design")
@@ -28,14 +29,15 @@ class Design:
     n_noisy: int = 0
     # With no intercept: the columns at the user's origin, which the model must pass through.
     origin: Array | None = None
+    spline: NaturalSpline | None = None  # in the place of the powers
 
     def __len__(self) -> int:
         return self.n_curve + self.n_exact + self.n_noisy
 
     @cached_property
-    def basis(self) -> Powers:
+    def basis(self) -> Basis:
         """The functions of x that the curve is made of."""
-        return Powers(self.degree)
+        return self.spline or Powers(self.degree)
 
     @cached_property
     def n_curve(self) -> int:
@@ -120,9 +122,9 @@ class Design:
         return row
 
     def largest_row(self, points: Points) -> Array:
-        """Return a bound on the size of each term, over these points."""
+        """Return a bound on the size of each term of a polynomial, over these points."""
         w, z, v, c = (_largest(values) for values in (points.w, points.z, points.v, points.c))
-        return self.terms(self.basis.largest(w), Points(w, z, v, c))[:, 0]
+        return self.terms(Powers(self.degree).values(w), Points(w, z, v, c))[:, 0]
 
     def curve(self, coef: Array, points: Points) -> Curve:
         """Return the part of the mean of Y that holds x. With multipliers it differs by row."""

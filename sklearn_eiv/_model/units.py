@@ -7,6 +7,7 @@ from scipy import sparse
 
 from .._storage import stored_as
 from .._typing import Array
+from .basis import Powers
 from .design import Design
 from .rows import Points, Rows
 
@@ -92,7 +93,7 @@ class Units:
         return Design(*sizes, np.append(row, -self.y_centre / self.y_scale))
 
     def coefficient_map(self, design: Design) -> tuple[Array, Array]:
-        """Return the matrix and the scales that take coefficients to the user's units.
+        """Return the matrix and the scales that take a polynomial's coefficients to the user's.
 
         The user's coefficients are ``scales * (matrix @ (*coefficients, 1))``, in the design's
         order but with every exact covariate. The scales stand apart so that a standard error
@@ -101,7 +102,8 @@ class Units:
         n_curve, n_exact, terms = design.n_curve, len(self.z_centre), len(design.basis)
         matrix = np.zeros((n_curve + n_exact + design.n_noisy, len(design) + 1))
         scales = np.full(len(matrix), self.y_scale)
-        shift, power_scales = design.basis.in_other_units(self.w_centre, self.w_scale, self.y_scale)
+        powers = Powers(design.degree)
+        shift, power_scales = powers.in_other_units(self.w_centre, self.w_scale, self.y_scale)
         scales[:n_curve] = power_scales[design.function]
         matrix[:terms, :terms] = shift
         for k, place in enumerate(self.c_place, start=1):

@@ -10,7 +10,9 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from .._inference import bands
+from .._inference.degrees import Joint
 from .._inference.estimate import Estimate
+from .._intake.reading.columns import Layout
 from .._model.design import Design
 from .._model.rows import BLOCK, Points
 from .._model.units import Units
@@ -59,11 +61,22 @@ class FittedCurve:
         estimate, widths, least = self.estimate, [], 0.0
         added = estimate.scatter.for_prediction if kind == "prediction" else 0.0
         if kind == "simultaneous":
-            least = bands.simultaneous_multiple(confidence_level, estimate, self.design)
+            law = self._joint()
+            least = bands.simultaneous_multiple(
+                confidence_level, estimate.covariance, self.design, law
+            )
         for rows in map(self.design.row, self.standard_blocks(points)):
             multiples = np.maximum(estimate.multiples(confidence_level, rows, added), least)
             widths.append(multiples * estimate.std_errors(rows, added))
         return self.units.y_scale * warn_if_unseen(np.concatenate(widths))
+
+    def term_names(self, layout: Layout) -> list[str]:
+        """Return the names of `user_coefficients`, in the order in which they are shown."""
+        return layout.term_names(self.degree)
+
+    def drawn_range(self, w: Array) -> tuple[float, float]:
+        """Return the ends of a plot of the curve among these readings."""
+        return w.min(), w.max()
 
     def standard_blocks(self, points: Points) -> Iterator[Points]:
         """Yield points in standard units, few enough at a time for many covariates to fit."""
@@ -113,6 +126,9 @@ class FittedCurve:
         if units.constant is not None and units.constant.any():  # The covariates hold the level.
             curve[0] -= Polynomial(curve)(-units.w_centre / half_width)
         return Polynomial(curve, domain=[units.w_centre - half_width, units.w_centre + half_width])
+
+    def _joint(self) -> Joint:
+        return self.estimate.joint()
 
 
 def warn_if_unseen(errors: Array) -> Array:
