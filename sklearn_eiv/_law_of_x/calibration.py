@@ -14,10 +14,7 @@ from .._model.sample import Sample
 from .._storage import stored_as
 from .._typing import Array
 from .latent import LatentLaw
-from .posterior import Posterior
-
-# Rows in a block. Each has a few dozen nodes.
-_BLOCK = 1024
+from .posterior import POSTERIOR_BLOCK, Posterior
 
 
 class TrueValues(NamedTuple):
@@ -49,13 +46,13 @@ class Calibrator:
             for move, standard in moves
         ]
         root = sample.law_noise(np.reshape(changes, (-1, 3)))
-        law = LatentLaw.fit(lambda: sample.blocks(_BLOCK), sample.sampling.n_readings)
+        law = LatentLaw.fit(lambda: sample.blocks(POSTERIOR_BLOCK), sample.sampling.n_readings)
         return cls(law, covariance_root(root.T @ root))
 
     def powers(self, sample: Sample, degree: int) -> Array:
         """Return E[X^k | W, Z] in the user's units, for k from 1 up: (degree, rows)."""
         powers = np.empty((degree, len(sample)))
-        for place, rows in sample.numbered_blocks(_BLOCK):
+        for place, rows in sample.numbered_blocks(POSTERIOR_BLOCK):
             posterior = self._from_reading(rows)
             x = sample.raw.w[place, None] + sample.units.w_scale * posterior.values
             for k in range(degree):
@@ -68,7 +65,8 @@ class Calibrator:
         With `any_shape`, they span the intervals of every rival symmetric error.
         """
         parts = [
-            self._true_values(rows, confidence_level, any_shape) for rows in sample.blocks(_BLOCK)
+            self._true_values(rows, confidence_level, any_shape)
+            for rows in sample.blocks(POSTERIOR_BLOCK)
         ]
         *from_reading, own_sd, shared = (
             sample.units.w_scale * np.concatenate(part) for part in zip(*parts, strict=True)
@@ -85,7 +83,7 @@ class Calibrator:
         """Return them in standard units, as distances from the readings."""
         posterior, tail = self._from_reading(rows), (1 - confidence_level) / 2
         mean = posterior.mean(posterior.values)
-        variance = posterior.mean((posterior.values - mean[:, None]) ** 2)
+        variance = posterior.variance(posterior.values)
         rivals = with_rival_shapes(known(rows.law)).rivals if any_shape else ()
         others = [self._from_reading(replace(rows, law=rival.law or rows.law)) for rival in rivals]
         lower = np.min([one.quantile(tail) for one in (posterior, *others)], axis=0)

@@ -13,7 +13,7 @@ from .._kernels.quantiles import quantiles
 from .._model.rows import Rows
 from .._storage import stored_as
 from .._typing import Array
-from .log_density import PENALTIES, NoisyRows, fit_log_density
+from .log_density import PENALTIES, DensityFit, NoisyRows, fit_log_density
 from .nodes import Axis, Nodes
 from .posterior import Posterior
 from .spread import RelativeSpread
@@ -52,6 +52,13 @@ class LatentLaw:
         cls, blocks: Blocks, size: float, penalties: Sequence[float] = PENALTIES
     ) -> "LatentLaw":
         """Fit the law to rows that are worth `size` independent readings."""
+        return cls.with_density_fit(blocks, size, penalties)[0]
+
+    @classmethod
+    def with_density_fit(
+        cls, blocks: Blocks, size: float, penalties: Sequence[float] = PENALTIES
+    ) -> tuple["LatentLaw", DensityFit]:
+        """Return the same, and the fit of the remainder's density, which knows its uncertainty."""
         trend = Trend.fit(blocks)
         seen = _Seen(*np.hstack([_see(rows, trend) for rows in blocks()]))
         excess = seen.residual**2 - seen.error_sd**2
@@ -72,21 +79,30 @@ class LatentLaw:
             np.r_[s, np.zeros(len(knots))],
         )
         start = np.log(prior / np.gradient(values))
-        log_density, tilt = fit_log_density(values, _tilts(knots), rows, start, penalties)
-        return cls(trend, spread, axis, knots, log_density, tilt, usual)
+        density = fit_log_density(values, _tilts(knots), rows, start, penalties)
+        return cls(trend, spread, axis, knots, *density.mean(), usual), density
 
     def posterior(self, rows: Rows) -> Posterior:
         """Return the law of each row's X, given its W and its covariates."""
-        trend, knots = self.trend(rows), self.knots
+        trend = self.trend(rows)
         values, places, logs = Nodes.of(rows, trend, self.spread(trend), self.axis)
-        logs += np.interp(places, knots, self.log_density)
+        return Posterior(values, softmax(logs + self.log_prior(trend, places), axis=1))
+
+    def log_prior(self, trend: Array, places: Array) -> Array:
+        """Return the log density of each row's remainder at its `places`, up to a constant."""
+        knots = self.knots
+        logs = np.interp(places, knots, self.log_density)
         logs += trend.clip(*self.usual_trends)[:, None] * np.interp(places, knots, self.tilt)
-        logs -= _TAIL_SLOPE * np.abs(places - places.clip(knots[0], knots[-1]))
-        return Posterior(values, softmax(logs, axis=1))
+        return logs - _TAIL_SLOPE * np.abs(places - places.clip(knots[0], knots[-1]))
 
     def trend_sd(self, rows: Rows) -> Array:
         """Return the standard error of the trend at each row."""
-        return _NORMAL_SD * self.axis.unit * np.sqrt(self.trend.leverage(rows))
+        return self.remainder_sd * np.sqrt(self.trend.leverage(rows))
+
+    @property
+    def remainder_sd(self) -> float:
+        """The sd of W about the trend, from its middle 80%."""
+        return _NORMAL_SD * self.axis.unit
 
 
 class _Seen(NamedTuple):

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
+from .._kernels.algebra import covariance_root
 from .._typing import Array
 
 # From a law that may have a sharp edge, to one that is all but normal. Each fit starts from the
@@ -35,22 +36,56 @@ class NoisyRows(NamedTuple):
     s: Array
 
 
+class DensityFit(NamedTuple):
+    """The fit under each penalty that was tried, with its weight by the evidence."""
+
+    problem: "_Problem"
+    coefs: Array
+    factors: list[Array]  # Cholesky's, of each one's information and penalty
+    weights: Array
+
+    def mean(self) -> tuple[Array, Array]:
+        """Return θ and Tc, averaged over the penalties."""
+        return self.problem.unpack(self.weights @ self.coefs)
+
+    def roots(self, n_known: int) -> tuple[Array, Array]:
+        """Return errors of θ and of Tc, in columns whose outer products sum to the covariance.
+
+        That is Laplace's, within each penalty and between them. The first `n_known` entries of c
+        are taken as known.
+        """
+        n_knots, deviations = len(self.problem.basis), self.coefs - self.weights @ self.coefs
+        free = np.delete(np.arange(self.coefs.shape[1]), np.s_[n_knots : n_knots + n_known])
+        covariance = np.zeros((len(free), len(free)))
+        for weight, factor, off in zip(
+            self.weights, self.factors, deviations[:, free], strict=True
+        ):
+            covariance += weight * (
+                np.linalg.inv(factor[free] @ factor[free].T) + np.outer(off, off)
+            )
+        return self.problem.unpack(
+            np.eye(self.coefs.shape[1])[:, free] @ covariance_root(covariance)
+        )
+
+
 def fit_log_density(
     knots: Array, tilts: Array, rows: NoisyRows, start: Array, penalties: Sequence[float]
-) -> tuple[Array, Array]:
-    """Return θ and Tc, averaged over the rising `penalties` by their evidence."""
+) -> DensityFit:
+    """Fit the density under each of the rising `penalties`."""
     _, roots, directions = np.linalg.svd(_third_differences(knots))
     problem = _Problem(rows, np.gradient(knots), directions.T, tilts)
     coef = np.r_[directions @ start, np.zeros(tilts.shape[1])]
-    fits, evidences = [], [-np.inf]
+    fits, factors, evidences = [], [], [-np.inf]
     for penalty in penalties:
         precisions = np.r_[penalty * roots**2, 0, 0, 0, np.ones(tilts.shape[1])]
-        coef, log_evidence = problem.maximise(coef, precisions)
+        coef, value, factor = problem.maximise(coef, precisions)
         fits.append(coef)
+        factors.append(factor)
+        log_evidence = value - float(np.log(factor.diagonal()).sum())  # by Laplace's method
         evidences.append(log_evidence + len(roots) / 2 * np.log(penalty))
         if evidences[-1] < max(evidences) - _HOPELESS:
             break
-    return problem.unpack(special.softmax(evidences[1:]) @ np.array(fits))
+    return DensityFit(problem, np.array(fits), factors, special.softmax(evidences[1:]))
 
 
 class _Point(NamedTuple):
@@ -75,8 +110,8 @@ class _Problem:
         """Return θ and Tc."""
         return self.basis @ coef[: len(self.basis)], self.tilts @ coef[len(self.basis) :]
 
-    def maximise(self, coef: Array, precisions: Array) -> tuple[Array, float]:
-        """Return the maximum by Newton's method, and Laplace's log of the integral about it."""
+    def maximise(self, coef: Array, precisions: Array) -> tuple[Array, float, Array]:
+        """Return the maximum by Newton's method, the value, and a root of the curvature there."""
         point = self._at(coef, precisions)
         for _ in range(_MOST_STEPS):
             observed, missing = self._moments(point.posterior)
@@ -89,7 +124,7 @@ class _Problem:
             point = better or point
             if better is None or gradient @ step < 2 * _NEGLIGIBLE:
                 break
-        return point.coef, point.value - float(np.log(factor.diagonal()).sum())
+        return point.coef, point.value, factor
 
     def _at(self, coef: Array, precisions: Array) -> _Point:
         theta, tilt = self.unpack(coef)

@@ -6,6 +6,9 @@ import numpy as np
 
 from .._typing import Array
 
+# Rows in a block of posteriors. Each has a few dozen nodes.
+POSTERIOR_BLOCK = 1024
+
 
 class Posterior(NamedTuple):
     """The rising values that each row's X may take, and their probabilities: (rows, nodes)."""
@@ -16,6 +19,14 @@ class Posterior(NamedTuple):
     def mean(self, values: Array) -> Array:
         """Return each row's expectation of a function that has these values."""
         return np.einsum("ij,ij->i", self.probabilities, values)
+
+    def centred(self, values: Array) -> Array:
+        """Return a function's values less each row's expectation of it."""
+        return values - self.mean(values)[:, None]
+
+    def variance(self, values: Array) -> Array:
+        """Return each row's variance of a function that has these values."""
+        return self.mean(self.centred(values) ** 2)
 
     def quantile(self, probability: float) -> Array:
         """Return each row's quantile, with a node's mass spread halfway to its neighbours."""

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import linalg
 
 from .._kernels.algebra import squares, whitening
 from .._kernels.quantiles import quantiles
@@ -48,6 +49,11 @@ class Trend:
     def leverage(self, rows: Rows) -> Array:
         """Return the leverage that each row has, or would have, at unit weight."""
         return np.sum((self.root.T @ self._predictors(rows)) ** 2, axis=0)
+
+    def errors(self, rows: Rows) -> Array:
+        """Return independent errors of the trend about its mean, if the remainder's sd is 1."""
+        level = np.linalg.lstsq(self.root, np.eye(len(self.root), 1))[0]
+        return (self.root @ linalg.null_space(level.T)).T @ self._predictors(rows)
 
     def studentise(self, rows: Rows) -> tuple[Array, Array]:
         """Return the remainders of the rows of the fit over the root of 1 - h, and that 1 - h."""

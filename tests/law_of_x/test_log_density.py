@@ -23,7 +23,9 @@ def test_newtons_method_finds_the_maximum(rng):
         return -counts @ np.log(chances) + 5 * np.sum(np.diff(theta, 3) ** 2) / 2 + c @ c / 2
 
     expected = optimize.minimize(loss, np.zeros(14)).x
-    theta, tilt = fit_log_density(KNOTS, tilts, NoisyRows(likelihood, counts, s), 0 * KNOTS, [5])
+    theta, tilt = fit_log_density(
+        KNOTS, tilts, NoisyRows(likelihood, counts, s), 0 * KNOTS, [5]
+    ).mean()
     assert_allclose(theta[1:] - theta[0], expected[:-2], atol=0.02)
     assert_allclose(tilt, tilts @ expected[-2:], atol=0.01)
 
@@ -32,7 +34,7 @@ def test_the_smoothest_law_is_the_normal_one_on_uneven_knots():
     knots = np.sinh(np.linspace(-2.6, 2.6, 80))
     counts = 1000 * stats.laplace.pdf(knots, 0.3, 0.5**0.5) * np.gradient(knots)
     rows, start = NoisyRows(np.eye(80), counts, np.zeros(80)), -np.abs(knots)
-    theta, _ = fit_log_density(knots, np.empty((80, 0)), rows, start, [1e12])
+    theta, _ = fit_log_density(knots, np.empty((80, 0)), rows, start, [1e12]).mean()
     assert_allclose(np.polyfit(knots, theta, 3)[:3], [0, -0.5, 0.3], atol=0.01)
 
 

@@ -1,0 +1,65 @@
+"""How the errors of a fitted law of X move each row's expectations.
+
+If the log of a row's prior moves by a small h(x), its expectation of g moves by cov(g(X), h(X)).
+Each independent error of the law is such an h, scaled to one standard error.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .._model.rows import Rows
+from .._model.sample import Sample
+from .._typing import Array
+from .latent import LatentLaw
+from .posterior import POSTERIOR_BLOCK
+
+# The step of the finite difference in the trend, in sds of the remainder.
+_STEP = 0.02
+
+
+@dataclass(frozen=True)
+class UncertainLaw:
+    """A law of X, with the independent errors of its log density and of its tilt, in columns."""
+
+    law: LatentLaw
+    density_errors: Array
+    tilt_errors: Array
+    trend_error: float  # the sd of the remainders, for `Trend.errors`
+
+    @classmethod
+    def fit(cls, sample: Sample) -> Self:
+        """Fit the law to the readings alone."""
+        n_readings = sample.sampling.n_readings
+        law, density = LatentLaw.with_density_fit(
+            lambda: sample.blocks(POSTERIOR_BLOCK), n_readings
+        )
+        # The first tilt moves the mean along the trend, which the trend's own errors already do.
+        errors = density.roots(n_known=1)
+        return cls(law, *errors, law.remainder_sd * (sample.size / n_readings) ** 0.5)
+
+    def sums(self, rows: Rows, x: Array, masses: Array) -> Array:
+        """Return Σ masses × h(x) for each error, over the nodes of each row: (errors, rows)."""
+        law, trend = self.law, self.law.trend(rows)
+        spread, step = law.spread(trend), _STEP * law.remainder_sd
+        remainders = (x - trend[:, None]) / spread[:, None]
+        at_knots = _shared_among(law.knots, law.axis.place(remainders), masses)
+        below, above = (
+            law.log_prior(trend, law.axis.place(remainders + shift)) for shift in (-step, step)
+        )
+        by_trend = np.vecdot(masses, below - above) / (2 * step * spread)
+        by_shape = self.density_errors.T @ at_knots
+        by_shape += self.tilt_errors.T @ at_knots * trend.clip(*law.usual_trends)
+        return np.vstack([by_shape, self.trend_error * by_trend * law.trend.errors(rows)])
+
+
+def _shared_among(knots: Array, places: Array, masses: Array) -> Array:
+    """Return each row's masses shared between the two nearest of even knots: (knots, rows)."""
+    position = ((places - knots[0]) / (knots[1] - knots[0])).clip(0, len(knots) - 1)
+    below = np.minimum(position.astype(np.intp), len(knots) - 2)
+    cell, upper = below * len(places) + np.arange(len(places))[:, None], masses * (position - below)
+    size = len(knots) * len(places)
+    shared = np.bincount(cell.ravel(), (masses - upper).ravel(), size)
+    shared += np.bincount(cell.ravel() + len(places), upper.ravel(), size)
+    return shared.reshape(len(knots), -1)
