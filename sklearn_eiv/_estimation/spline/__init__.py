@@ -1,0 +1,1 @@
+"""A penalised spline in the true x, by regression calibration."""
