@@ -8,6 +8,7 @@ from ._estimators.density import DeconvolutionDensity
 from ._estimators.goodness_of_fit import PolynomialFitTest
 from ._estimators.hall_ma import HallMaBootstrap
 from ._estimators.regressor import EIVPolynomialRegressor
+from ._estimators.spline import EIVSplineRegressor
 from ._intake.statements.base import ErrorStatement
 from ._intake.statements.measured import PairedError, ReplicateError, SampledError
 from ._intake.statements.sized import LaplaceError, NormalError, SymmetricError
@@ -32,6 +33,7 @@ __all__ = [
     "DeconvolutionDensity",
     "DegreeSelection",
     "EIVPolynomialRegressor",
+    "EIVSplineRegressor",
     "EIVWarning",
     "ErrorStatement",
     "Estimates",

@@ -340,6 +340,7 @@ class Data(NamedTuple):
     y: np.ndarray
     keywords: dict
     truth: np.ndarray  # in the order of summary().estimate
+    points: np.ndarray  # true values of x, well inside its range
 
 
 def simulate(combination, rng, n):
@@ -373,7 +374,7 @@ def simulate(combination, rng, n):
     if plan.selected:
         X, y, keywords = select_on_y(rng, X, y, keywords)
     truth = np.array([*draft.coefficients, *draft.products])
-    return Data(options, X, y, keywords, truth)
+    return Data(options, X, y, keywords, truth, x.centre + x.scale * np.array([-1.2, 0, 1.2]))
 
 
 def select_on_y(rng, X, y, keywords):
@@ -454,3 +455,34 @@ def candidates(seed, index):
 def draw(seed, index):
     """Return a seed's combination of this index: its first candidate that is not refused."""
     return next(filter(is_accepted, candidates(seed, index)))
+
+
+# The spline has no argument for the other axes, which stay at their defaults.
+SPLINE_AXES = ("error", "reliability", "degree", "design", "covariate", "y_bars")
+
+
+def draw_for_spline(seed, index):
+    """Return the same for the spline, whose errors in x and y are independent."""
+    one = next(one for one in candidates(seed, index) if one.error != "correlated bars")
+    return Combination(**{axis: getattr(one, axis) for axis in SPLINE_AXES})
+
+
+def fit_spline(data):
+    """Compare the curve at `points`, where every covariate is 0, and the covariates' terms."""
+    taken = eiv.EIVSplineRegressor().get_params().keys() & data.options.keys()
+    model = eiv.EIVSplineRegressor(**{name: data.options[name] for name in taken})
+    X = np.zeros((len(data.points), data.X.shape[1]))
+    X[:, np.atleast_1d(model.noisy_feature)] = data.points[:, None]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", eiv.EIVWarning)
+        model.fit(data.X, data.y, **data.keywords)
+        curve, table = model.evaluate(X).to_frame(), model.summary().to_frame()
+    found = pd.concat([curve, table.loc[model.term_names_]])
+    powers, covariates = np.split(data.truth, [data.options["degree"] + 1])
+    truth = np.r_[Polynomial(powers)(data.points), covariates]
+    return Outcome(
+        found.index.to_numpy(),
+        ((found.estimate - truth) / found.std_error).to_numpy(),
+        ((found.lower <= truth) & (truth <= found.upper)).to_numpy(),
+        [str(warning.message) for warning in caught],
+    )

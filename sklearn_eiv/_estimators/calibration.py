@@ -10,7 +10,6 @@ from scipy import sparse
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._errors.dependent import DependentLaw
 from .._intake.judges.law_of_x import judge_calibration
 from .._intake.reading.arguments import NO_RESPONSE, OF_X, Data, Model, RowArguments
 from .._intake.reading.arrays import row_labels
@@ -134,9 +133,7 @@ class RegressionCalibration(TransformerMixin, Estimator):
         model = Model(1, self.error, self.noisy_feature, from_columns=self.from_columns)
         rows = RowArguments(x_sd, sample_weight=sample_weight, survey_weight=survey_weight)
         intake = read_sample(model, Data(X, NO_RESPONSE, rows, takes=OF_X), weighted=True)
-        sample, schema = intake.sample, intake.schema
-        if isinstance(sample.raw.law, DependentLaw):
-            schema = replace(schema, span=sample.raw.law.grid)
+        sample, schema = intake.sample, intake.schema.with_span(intake.sample.raw.law)
         calibrator = Calibrator.fit(sample)
         warn_of(judge_calibration(intake, calibrator.law.trend))
         fitted = {"_calibrator": calibrator, "_schema": schema, "_units": sample.units}

@@ -33,7 +33,8 @@ from .._warnings import Doubt, warn_of
 from .base import Estimator
 from .hall_ma import HallMaBootstrap, paper_test
 from .questions import fitted_parts
-from .regressor import EIVPolynomialRegressor, store_fit
+from .regressor import EIVPolynomialRegressor
+from .storing import store_fit
 
 # The highest level at which a p-value is commonly taken as a rejection.
 _HIGHEST_LEVEL = 0.1

@@ -1,23 +1,19 @@
 """What a fitted regressor can be asked."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimation.fit import is_weighted
-from .._estimation.misfit import residuals
 from .._estimation.protocol import Options
-from .._inference.estimate import t_multiple
-from .._intake.reading.arguments import Data, RowArguments
+from .._intake.reading.arguments import Data
 from .._intake.reading.arrays import require_finite
-from .._intake.reading.columns import Layout
 from .._intake.reading.error_bars import read_sd
 from .._intake.reading.inputs import Inputs
-from .._intake.reading.later import matched, read_later
+from .._intake.reading.later import matched, read_later, without_absent_levels
 from .._intake.reading.parameters import (
     MAX_DEGREE,
     check_integer,
@@ -31,22 +27,20 @@ from .._model.sample import Sample
 from .._results import questions
 from .._results.estimates import Estimates, WaldTestResult
 from .._results.fitted_curve import FittedCurve
-from .._results.report import read_only
-from .._results.summary import MOST_LEVEL_ROWS, Summary
+from .._results.summary import Summary
+from .._results.terms import named_wald_test, summarise
 from .._typing import Array
-from .._warnings import warn, warn_of
+from .._warnings import UndefinedScoreWarning, warn, warn_of
 
 
 class CurveQuestions:
-    """The methods of `EIVPolynomialRegressor` that read its fitted curve."""
+    """The methods that read a fitted curve, whether it is a polynomial or a spline."""
 
     _curve: FittedCurve
     _schema: Schema
-    weighting: str
     error_variance_: float
     reliability_: float
     residual_variance_: float
-    correction_: float
 
     def predict(self, X: ArrayLike) -> Array:
         """Evaluate the fitted curve, taking the input as true values.
@@ -227,54 +221,7 @@ class CurveQuestions:
             Has `statistic` and `pvalue`.
         """
         curve, _ = self._for_intervals(0.95)
-        return _wald_test(curve, self._schema.layout, read_null_values(terms))
-
-    def scatter_interval(self, *, confidence_level: float = 0.95) -> tuple[float, float]:
-        """Return an interval for the sd of Y about the curve, beyond `y_sd`.
-
-        Parameters
-        ----------
-        confidence_level : float, default=0.95
-            The probability of covering.
-
-        Returns
-        -------
-        (float, float)
-            The lower end is 0 where the scatter may be zero, so that the other is an upper
-            limit. A stated scatter is both ends.
-        """
-        return questions.scatter_interval(*self._for_intervals(confidence_level))
-
-    def residuals(self, X: ArrayLike, y: ArrayLike, **error_bars: Any) -> Array:
-        """Return each row's residual over its sd.
-
-        The sd counts the error in x, through the slope and the curvature, and `y_sd` and the
-        scatter, but not the uncertainty of the fit. Under "odr" with a stated scatter, the squares
-        sum to χ². Even for a true curve, residuals lean with the readings: to look for a misfit,
-        use `ResidualDisplay`.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            Noisy readings, and any covariates.
-        y : array-like of shape (n_samples,)
-            The response.
-        **error_bars : array-like
-            The keywords of `fit`, for these rows. Per-row bars are needed if `fit` had them.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-            NaN for a row of zero weight.
-        """
-        sample, inputs = read_rows(
-            self, Data(X, y, RowArguments.of("residuals", error_bars)), needs="all"
-        )
-        residual, sd = residuals(sample, self._curve.estimate)
-        with np.errstate(divide="ignore"):
-            return inputs.in_place(
-                np.divide(residual, sd, out=np.zeros_like(sd), where=residual != 0)
-            )
+        return named_wald_test(curve, self._schema.layout, read_null_values(terms))
 
     def summary(self, *, confidence_level: float = 0.95) -> Summary:
         """Return the coefficients with standard errors, intervals and p-values.
@@ -290,47 +237,17 @@ class CurveQuestions:
             Prints as a table, shows as HTML, and has `to_frame()`.
         """
         curve, schema = fitted_parts(self)
-        level, fit = check_probability("confidence_level", confidence_level), curve.estimate
-        order, (contrasts, scales) = schema.layout.term_order(curve.degree), curve.user_contrasts
-        std_error, degrees = scales * fit.std_errors(contrasts), fit.degrees(contrasts)[order]
-        std_error[list(curve.confounded)] = np.nan
-        estimate, std_error = curve.user_coefficients(fit.coef)[order] + 0.0, std_error[order]
-        margin = t_multiple(level, degrees) * std_error
-        with np.errstate(divide="ignore", invalid="ignore"):
-            pvalue = 2 * special.stdtr(degrees, -np.abs(estimate / std_error))
-        facts = dict(curve.facts)
-        if others := facts.get("reliabilities"):
-            facts["reliabilities"] = {schema.layout.variable_names[0]: self.reliability_, **others}
-        return Summary(
-            terms=tuple(schema.layout.term_names(curve.degree)),
-            estimate=read_only(estimate),
-            std_error=read_only(std_error),
-            lower=read_only(estimate - margin),
-            upper=read_only(estimate + margin),
-            pvalue=read_only(pvalue),
-            least_squares=read_only(curve.user_coefficients(fit.least_squares)[order]),
-            confidence_level=level,
-            degrees_of_freedom=fit.degrees_of_freedom,
-            degree=curve.degree,
-            method=fit.method,
-            n_samples=curve.size,
-            error_variance=self.error_variance_,
-            reliability=self.reliability_,
-            residual_variance=self.residual_variance_,
-            correction=self.correction_,
-            notes=curve.notes,
-            cov_type=fit.cov_type,
-            scatter_interval=questions.scatter_interval(curve, level),
-            term_degrees_of_freedom=read_only(np.where(np.isnan(std_error), np.nan, degrees)),
-            _has_intercept=curve.units.constant is None,
-            _x_columns=tuple(schema.layout.names[k] for k in schema.layout.variables[0]),
-            _folded=tuple(_folded(curve, schema.layout)),
-            _first_levels=tuple(
-                f"{schema.layout.encoding.names[category.column]} = {category.levels[0]}"
-                for category in schema.layout.encoding.categories
-            ),
-            **facts,
-        )
+        shown = {
+            "error_variance": self.error_variance_,
+            "reliability": self.reliability_,
+            "residual_variance": self.residual_variance_,
+            "correction": getattr(self, "correction_", 1.0),
+        }
+        level = check_probability("confidence_level", confidence_level)
+        return summarise(curve, schema.layout, level, shown | curve.facts)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_curve")
 
     def _for_intervals(self, confidence_level: float) -> tuple[FittedCurve, float]:
         curve, _ = fitted_parts(self)
@@ -352,34 +269,29 @@ def read_rows(regressor: CurveQuestions, data: Data, *, needs: str) -> tuple[Sam
     return read_later(data, schema, curve.units, curve.design, needs=needs, weighted=weighted)
 
 
+def rows_to_score(regressor: CurveQuestions, data: Data) -> Sample | None:
+    """Read rows for an R². None, with a warning, if it is not defined."""
+    curve, schema = fitted_parts(regressor)
+    data = without_absent_levels(matched(regressor, data, schema), schema)
+    sample, _ = read_rows(regressor, data, needs="x")
+    if len(sample) < 2:
+        warn(
+            "R² is not defined for a single row, so the score is NaN, and a search then takes "
+            "its first candidate. In place of LeaveOneOut, use KFold or select_degree.",
+            UndefinedScoreWarning,
+        )
+        return None
+    if data.rows.survey_weight is None and "effective_rows" in curve.facts:
+        warn(
+            "fit was given survey_weight, but score was not, so it describes the sample and "
+            "not the population. Pass survey_weight= (1 for equal weights). In a search, use "
+            "from_columns, or first call sklearn.set_config(enable_metadata_routing=True)."
+        )
+    return sample
+
+
 def was_weighted(regressor: CurveQuestions) -> bool:
     """Return whether the bars weighted the rows in a regressor's fit."""
     curve = regressor._curve
-    weighting = curve.options.get("weighting", regressor.weighting)
+    weighting = curve.options.get("weighting") or vars(regressor)["weighting"]
     return is_weighted(Options(curve.estimate.method, weighting=weighting))
-
-
-def _wald_test(curve: FittedCurve, layout: Layout, asked: dict[str, float]) -> WaldTestResult:
-    factors = layout.factors(curve.degree)
-    pairs = [(term, value) for name, value in asked.items() for term in factors.get(name) or [name]]
-    if len(null := dict(pairs)) < len(pairs):
-        raise ValueError(f"terms names a category and one of its levels: {list(asked)}. Keep one.")
-    places = layout.places_of(null, curve.degree, curve.units.constant is None)
-    for name, place in zip(null, places, strict=True):
-        if place in curve.confounded:
-            raise ValueError(
-                f"The term {name!r} is constant or collinear with others, so it cannot be "
-                "tested. Drop the redundant columns."
-            )
-    return questions.wald_test(curve, places, null)
-
-
-def _folded(curve: FittedCurve, layout: Layout) -> Iterator[tuple[str, tuple[str, ...], float]]:
-    """Yield each factor that has too many terms to print, with those and their joint p-value."""
-    for name, terms in layout.factors(curve.degree).items():
-        if len(terms) > MOST_LEVEL_ROWS:
-            try:
-                pvalue = _wald_test(curve, layout, {name: 0.0}).pvalue
-            except ValueError:  # The summary points to wald_test, which says why.
-                pvalue = np.nan
-            yield name, tuple(terms), pvalue

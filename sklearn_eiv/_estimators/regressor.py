@@ -1,7 +1,6 @@
 """The regressor."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,23 +8,23 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin, clone
 
 from .._estimation.fit import ESTIMATORS, WEIGHTINGS, Fit, fit_curve, is_weighted
+from .._estimation.misfit import residuals
 from .._estimation.moments.scoring import corrected_r2
-from .._estimation.protocol import HeldBack, Options
+from .._estimation.protocol import Options
 from .._inference.covariance import COV_TYPES
 from .._intake.judges.fit_checks import Verdict, judge_fit
 from .._intake.judges.support import require_support, require_weights
 from .._intake.reading.arguments import ROUTED, Data, Model, RowArguments
 from .._intake.reading.arrays import warn_if_column
-from .._intake.reading.columns import Layout
-from .._intake.reading.later import matched, without_absent_levels
 from .._intake.reading.parameters import check_flag, check_option
 from .._intake.reading.training import Intake, read_sample
 from .._intake.statements.base import ErrorStatement
-from .._results.fitted_curve import FittedCurve
-from .._results.summary import NEARLY_ALL
-from .._warnings import Doubt, UndefinedScoreWarning, warn, warn_of
+from .._results.questions import scatter_interval
+from .._typing import Array
+from .._warnings import Doubt, warn_of
 from .base import Estimator
-from .questions import CurveQuestions, fitted_parts, read_rows
+from .questions import CurveQuestions, fitted_parts, read_rows, rows_to_score
+from .storing import store_fit
 
 
 class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
@@ -258,26 +257,56 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         rows = RowArguments(
             x_sd, y_sd, xy_corr, error_cov, clusters, strata, survey_weight, sample_weight
         )
-        curve, schema = fitted_parts(self)
-        data = without_absent_levels(matched(self, Data(X, y, rows), schema), schema)
-        sample, _ = read_rows(self, data, needs="x")
-        if len(sample) < 2:
-            warn(
-                "R² is not defined for a single row, so the score is NaN, and a search then takes "
-                "its first candidate. In place of LeaveOneOut, use KFold or select_degree.",
-                UndefinedScoreWarning,
-            )
+        if (sample := rows_to_score(self, Data(X, y, rows))) is None:
             return np.nan
-        if data.rows.survey_weight is None and "effective_rows" in curve.facts:
-            warn(
-                "fit was given survey_weight, but score was not, so it describes the sample and "
-                "not the population. Pass survey_weight= (1 for equal weights). In a search, use "
-                "from_columns, or first call sklearn.set_config(enable_metadata_routing=True)."
-            )
-        return corrected_r2(sample, curve.estimate, curve.size)
+        return corrected_r2(sample, self._curve.estimate, self._curve.size)
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_curve")
+    def scatter_interval(self, *, confidence_level: float = 0.95) -> tuple[float, float]:
+        """Return an interval for the sd of Y about the curve, beyond `y_sd`.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            The probability of covering.
+
+        Returns
+        -------
+        (float, float)
+            The lower end is 0 where the scatter may be zero, so that the other is an upper
+            limit. A stated scatter is both ends.
+        """
+        return scatter_interval(*self._for_intervals(confidence_level))
+
+    def residuals(self, X: ArrayLike, y: ArrayLike, **error_bars: Any) -> Array:
+        """Return each row's residual over its sd.
+
+        The sd counts the error in x, through the slope and the curvature, and `y_sd` and the
+        scatter, but not the uncertainty of the fit. Under "odr" with a stated scatter, the squares
+        sum to χ². Even for a true curve, residuals lean with the readings: to look for a misfit,
+        use `ResidualDisplay`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Noisy readings, and any covariates.
+        y : array-like of shape (n_samples,)
+            The response.
+        **error_bars : array-like
+            The keywords of `fit`, for these rows. Per-row bars are needed if `fit` had them.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            NaN for a row of zero weight.
+        """
+        sample, inputs = read_rows(
+            self, Data(X, y, RowArguments.of("residuals", error_bars)), needs="all"
+        )
+        residual, sd = residuals(sample, self._curve.estimate)
+        with np.errstate(divide="ignore"):
+            return inputs.in_place(
+                np.divide(residual, sd, out=np.zeros_like(sd), where=residual != 0)
+            )
 
     def _as_fitted(self) -> Self:
         """Return an unfitted copy with the fit's arguments, whatever `set_params` did since."""
@@ -305,31 +334,6 @@ def fit_regressor(
     return store_fit(clone(regressor), intake, fit, verdict), fit, verdict.doubts
 
 
-def store_fit(
-    regressor: EIVPolynomialRegressor, intake: Intake, fit: Fit, verdict: Verdict
-) -> EIVPolynomialRegressor:
-    """Give a regressor the attributes of a fit, all at once."""
-    curve, layout = _curve_of(intake, fit, verdict), intake.schema.layout
-    order, variance = layout.term_order(curve.degree), max(fit.estimate.scatter.variance, 0.0)
-    coefficients = curve.user_coefficients(fit.estimate.coef)[order]
-    attributes = {
-        "_curve": curve,
-        "_schema": intake.schema,
-        "intercept_": float(coefficients[0]) + 0.0,
-        "coef_": coefficients[1:],
-        "term_names_": np.array(layout.term_names(curve.degree)[1:], dtype=object),
-        "covariance_": curve.user_covariance()[order[:, None], order],
-        "polynomial_": curve.polynomial(),
-        "error_variance_": intake.reading_variance,
-        "reliability_": intake.reliabilities[0],
-        "residual_variance_": variance * curve.units.y_scale**2,
-        "correction_": fit.correction if intake.corrected else 0.0,
-    }
-    attributes |= {f"{k}_": v for k, v in curve.facts.items() if k.endswith("chi_square")}
-    regressor._replace_fit(intake.schema, attributes)
-    return regressor
-
-
 def _fit(
     regressor: EIVPolynomialRegressor, data: Data, variance_factor: float
 ) -> tuple[Intake, Fit, Verdict]:
@@ -351,52 +355,3 @@ def _fit(
     require_weights(options.weighting, intake)
     fit = fit_curve(intake.sample, options)
     return intake, fit, judge_fit(intake, fit)
-
-
-def _curve_of(intake: Intake, fit: Fit, verdict: Verdict) -> FittedCurve:
-    sample, w = fit.sample, intake.spreads[0]
-    design, sampling = sample.design, sample.sampling
-    facts: dict[str, Any] = {}
-    if (chi_square := fit.solution.chi_square) is not None:
-        degrees = sample.residual_degrees
-        reduced = chi_square / degrees if degrees > 0 else np.nan
-        facts |= {"chi_square": chi_square, "reduced_chi_square": reduced}
-    if sampling.strata is not None:
-        facts |= {
-            "n_clusters": sampling.n_occupied or None,
-            "n_strata": int(sampling.strata.max()) + 1 if sampling.strata.any() else None,
-            "_reuses_labels": bool(intake.inputs.study.reused_labels),
-            "_shares_readings": sampling.shares_readings,
-        }
-    if (design.n_exact or design.n_noisy) and sample.error_variance:
-        facts["_partial_reliability"] = intake.partial_reliability
-    if sample.raw.survey is not None:
-        facts["effective_rows"] = sampling.effective_size
-    if design.n_noisy:
-        names = intake.schema.layout.variable_names
-        facts["reliabilities"] = dict(zip(names[1:], intake.reliabilities[1:], strict=True))
-    confounded = (k and design.n_curve + k - 1 for k in intake.confounded.nonzero()[0].tolist())
-    curve = FittedCurve(
-        design.degree,
-        sample.units,
-        fit.estimate,
-        sample.size,
-        sample.units.standard_interval((w.low, w.high)),
-        tuple(verdict.notes),
-        verdict.degenerate,
-        tuple(confounded),
-        facts,
-        {**fit.options._asdict(), "scatter": sample.scatter_sd},
-    )
-    if fit.held_back is None:
-        return curve
-    held_back = _names_held_back(intake.schema.layout, curve, fit.held_back)
-    return replace(curve, facts=facts | {"_held_back": held_back})
-
-
-def _names_held_back(layout: Layout, curve: FittedCurve, held_back: HeldBack) -> tuple[str, ...]:
-    """Return the terms that lack a notable part of their correction, those that lack most first."""
-    degree, (contrasts, _) = curve.degree, curve.user_contrasts
-    fractions = held_back.fractions(contrasts[:, layout.term_order(degree)])
-    ranked = sorted(zip(fractions[1:], layout.term_names(degree)[1:], strict=True), reverse=True)
-    return tuple(name for fraction, name in ranked if fraction > 1 - NEARLY_ALL)

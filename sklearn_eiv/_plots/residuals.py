@@ -120,6 +120,11 @@ class ResidualDisplay(Stored):
             The display, already drawn.
         """
         model, X, y = unwrap(model, X, y)
+        if not isinstance(model, EIVPolynomialRegressor):
+            raise TypeError(
+                "ResidualDisplay shows where a polynomial misses, and refuses EIVSplineRegressor, "
+                "which bends to follow the data. Draw the spline with CurveDisplay."
+            )
         level, (curve, schema) = (
             check_probability("confidence_level", confidence_level),
             fitted_parts(model),

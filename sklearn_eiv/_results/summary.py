@@ -30,7 +30,9 @@ class Summary(Reported):
     Attributes
     ----------
     terms : tuple of str
-        The intercept, then the entries of `coef_`.
+        The intercept, then the entries of `coef_`. For a spline, the curve's height at the 5%
+        quantile of the true x, where every covariate is 0, stands for the intercept. Its mean
+        slopes between the 5%, 35%, 65% and 95% quantiles stand for the powers of x.
     estimate, std_error, lower, upper, pvalue : ndarray
         For each term. The interval and the two-sided p-value use Student's t. All but
         the estimate are NaN for a term that the data cannot tell from others, or that one cluster
@@ -45,7 +47,7 @@ class Summary(Reported):
     term_degrees_of_freedom : ndarray
         Of each term's t. It is under the design's where a few rows or clusters decide the term.
     degree : int
-        Of the polynomial.
+        Of the polynomial, or of a spline's pieces.
     method : str
         The estimator.
     n_samples : float
@@ -66,6 +68,8 @@ class Summary(Reported):
         With survey weights, the number of equally weighted rows that they are worth (Kish).
     reliabilities : dict of str to float, or None
         With noisy covariates, that of x and of each of them.
+    smoothing, effective_df : float or None
+        Of a spline, as on the regressor.
     """
 
     terms: tuple[str, ...]
@@ -102,6 +106,8 @@ class Summary(Reported):
     _held_back: tuple[str, ...] = ()
     _folded: tuple[tuple[str, tuple[str, ...], float], ...] = ()  # name, terms and joint p-value
     _first_levels: tuple[str, ...] = ()
+    smoothing: float | None = None
+    effective_df: float | None = None
 
     def to_frame(self) -> Any:
         """Return the table as a pandas DataFrame, with a row for each term."""
@@ -123,6 +129,8 @@ class Summary(Reported):
             for k, (term, error) in enumerate(zip(self.terms, self.std_error, strict=True))
         ]
         model = f"Polynomial of degree {self.degree}"
+        if self.effective_df is not None:
+            model = "Penalised spline"
         if not self._has_intercept:
             model, rows = f"{model} with no intercept", rows[1:]
         return Report(
@@ -137,7 +145,12 @@ class Summary(Reported):
                 "least squares",
             ],
             self._fold(rows),
-            [*self._of_the_design(), *self._of_the_errors(), *self._of_the_scatter(level)],
+            [
+                *self._of_the_design(),
+                *self._of_the_smoothing(),
+                *self._of_the_errors(),
+                *self._of_the_scatter(level),
+            ],
             self._notes(),
         )
 
@@ -171,6 +184,12 @@ class Summary(Reported):
         if not len(by_term) or shown(by_term[0]) == shown(self.degrees_of_freedom):
             return whole
         return f"{whole}; by term, {' to '.join(dict.fromkeys(map(shown, by_term[[0, -1]])))}"
+
+    def _of_the_smoothing(self) -> list[tuple[str, str]]:
+        if self.smoothing is None:
+            return []
+        worth = f"worth {self.effective_df:.1f} coefficients, where a line has 2"
+        return [("Smoothing", f"{format_number(self.smoothing)}; the curve is {worth}")]
 
     def _of_the_errors(self) -> list[tuple[str, str]]:
         reliability = f"{self.reliability:.3f}"

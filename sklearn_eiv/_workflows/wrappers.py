@@ -9,14 +9,15 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._estimators.regressor import EIVPolynomialRegressor
+from .._estimators.spline import EIVSplineRegressor
 from .._intake.reading.arguments import ROUTED
 
 
 def unwrap(
     estimator: Any, X: Any, y: Any, *, affine_only: bool = False
-) -> tuple[EIVPolynomialRegressor, Any, Any]:
+) -> tuple[EIVPolynomialRegressor | EIVSplineRegressor, Any, Any]:
     """Return the regressor within pipelines and searches, with X and y as it sees them."""
-    while not isinstance(estimator, EIVPolynomialRegressor):
+    while not isinstance(estimator, EIVPolynomialRegressor | EIVSplineRegressor):
         if isinstance(estimator, Pipeline):
             X = estimator[:-1].transform(X) if len(estimator) > 1 else X
             estimator = estimator[-1]
@@ -26,8 +27,9 @@ def unwrap(
             estimator = estimator.best_estimator_
         else:
             raise TypeError(
-                "The model must be a fitted EIVPolynomialRegressor, or a fitted Pipeline, search "
-                f"or TransformedTargetRegressor about one; got {type(estimator).__name__}."
+                "The model must be a fitted EIVPolynomialRegressor or EIVSplineRegressor, or a "
+                "fitted Pipeline, search or "
+                f"TransformedTargetRegressor about one; got {type(estimator).__name__}."
             )
     return estimator, X, y
 
@@ -39,7 +41,7 @@ def corrected_r2_scorer(
     sample_weight: ArrayLike | None = None,
     **error_bars: Any,
 ) -> float:
-    """Return `EIVPolynomialRegressor.score` through any wrappers, for use as `scoring=`.
+    """Return the regressor's own `score` through any wrappers, for use as `scoring=`.
 
     `TransformedTargetRegressor` scores by the ordinary R², which picks too low a degree. With
     metadata routing on, the error bars and the design reach this scorer without a request.

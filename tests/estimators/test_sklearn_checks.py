@@ -8,6 +8,7 @@ from sklearn.utils.estimator_checks import (
 from sklearn_eiv import (
     DeconvolutionDensity,
     EIVPolynomialRegressor,
+    EIVSplineRegressor,
     HallMaBootstrap,
     NormalError,
     PolynomialFitTest,
@@ -28,6 +29,8 @@ ESTIMATORS = [
     EIVPolynomialRegressor(1, ERROR, method="odr", scatter=0.5, fit_intercept=False),
     EIVPolynomialRegressor(2, SymmetricError(sd=0.1, se=0.01), cov_type="small-sample"),
     EIVPolynomialRegressor(2, ProportionalError(cv=0.02, sd=0.05), fit_intercept=False),
+    EIVSplineRegressor(),
+    EIVSplineRegressor(ERROR),
     PolynomialFitTest(1, ERROR, scatter=0.5, n_resamples=9),
     PolynomialFitTest(1, ERROR, method=HallMaBootstrap(x_law="moments"), n_resamples=9),
     PolynomialFitTest(),

@@ -11,7 +11,9 @@ from ..._estimation.weighting import bars_differ_widely
 from ..._goodness_of_fit.adaptive.evidence import Evidence
 from ..._goodness_of_fit.adaptive.signs import has_heavy_scores
 from ..._goodness_of_fit.protocol import Untestable
+from ..._inference.linearisation import Tally
 from ..._model.lattice import ties
+from ..._model.sample import Sample
 from ..._typing import Array
 from ..._warnings import METHOD, MISFIT, TOO_LARGE, Doubt, standing
 from ..reading.training import Intake
@@ -21,6 +23,7 @@ from .input_checks import W_OUTLIERS, WEIGHTING, judge_input, too_large
 from .levels import about_levels
 from .replicates import spread_by_level
 
+Y_OUTLIERS = "outliers in y"
 # Residuals have more kurtosis than this if up to a tenth of the rows hold nearly all the squares.
 # A large sample must show more, a hundredth's worth, before it is searched for them.
 _HEAVY, _VERY_HEAVY = 7.5, 50
@@ -144,15 +147,24 @@ def _about_the_error(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt
 
 def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
     sample = fit.sample
-    degrees = sample.residual_degrees
     yield from about_chi_square(fit)
+    if may_hold_outliers(sample, fit.solution.linearisation.tally):
+        # Measured in y alone: least distance would move an outlier's x to excuse it.
+        residual, sd = residuals(sample, fit.estimate, in_y=True)
+        if len(sample) <= _FEW_ROWS:
+            residual = patterns.without_the_worst(residual, sample.design.row(sample.take()))
+        yield from about_outliers_in_y(intake, residual, sd)
+
+
+def may_hold_outliers(sample: Sample, tally: Tally) -> bool:
+    """Return whether the residuals are many enough, and heavy enough, to be searched."""
     heavy = min(max(sample.size / 1000, min(_HEAVY, sample.size / 3)), _VERY_HEAVY)
-    if degrees < 10 or not fit.solution.linearisation.tally.kurtosis > heavy:
-        return
-    # Measured in y alone: least distance would move an outlier's x to excuse it.
-    residual, sd = residuals(sample, fit.estimate, in_y=True)
-    if len(sample) <= _FEW_ROWS:
-        residual = patterns.without_the_worst(residual, sample.design.row(sample.take()))
+    return sample.residual_degrees >= 10 and tally.kurtosis > heavy
+
+
+def about_outliers_in_y(intake: Intake, residual: Array, sd: Array) -> Iterator[Doubt]:
+    """Doubt the few rows that hold most of the squared residuals."""
+    sample = intake.sample
     rows = patterns.outlying_residuals(residual)
     # A wide bar excuses a row; and rare events among zeros are no mistake.
     rows = rows[np.isin(rows, patterns.outlying_residuals(residual / sd))]
@@ -162,6 +174,7 @@ def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
             f"y has an outlying value, {sample.raw.y[rows[0]]:.4g} at row "
             f"{intake.inputs.row_number(int(rows[0]))}, counting from 0{more}. That makes up most "
             "of the squared residuals, so it decides the result and can hide a misfit. Check it.",
+            Y_OUTLIERS,
             overrules=(MISFIT, METHOD),
         )
 

@@ -21,7 +21,7 @@ def judge_density(intake: Intake) -> list[Doubt]:
 
 def judge_calibration(intake: Intake, trend: Trend) -> list[Doubt]:
     """Return the doubts about readings that are to be replaced by their true values' means."""
-    doubts = list(_about_the_spread(intake, "it says nothing of X")) or _about_the_rest(
+    doubts = list(_about_the_spread(intake, "it says nothing of X")) or about_the_remainder(
         intake, trend
     )
     return [*judge_input(intake), *doubts, Doubt("", overrules=(STANDARD_ERRORS,))]
@@ -35,7 +35,7 @@ def _about_the_spread(intake: Intake, if_constant: str) -> Iterator[Doubt]:
         yield too_large(intake.error_variances[0], w.sd**2, w.sd**2)
 
 
-def _about_the_rest(intake: Intake, trend: Trend) -> Iterator[Doubt]:
+def about_the_remainder(intake: Intake, trend: Trend) -> Iterator[Doubt]:
     """Doubt an error that exceeds what the covariates, or else the bars, leave of W."""
     sample = intake.sample
     if sample.error_variance and not intake.partial_reliability:

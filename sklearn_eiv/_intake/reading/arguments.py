@@ -51,6 +51,8 @@ class RowArguments(NamedTuple):
 
 # A test of fit takes no sample_weight, and the law of X takes nothing that concerns y.
 UNCOUNTED, OF_X = RowArguments._fields[:-1], ("x_sd", "sample_weight", "survey_weight")
+# A spline takes no error that is correlated with the one in x.
+UNCORRELATED = ("x_sd", "y_sd", "clusters", "strata", "survey_weight", "sample_weight")
 
 
 # The y of an estimator that has none.

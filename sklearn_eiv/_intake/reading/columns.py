@@ -1,6 +1,5 @@
 """Which columns of X hold readings, and which hold exact covariates."""
 
-from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -120,20 +119,6 @@ class Layout:
     def _powers(self, degree: int) -> list[str]:
         x = self.variable_names[0]
         return [x if k == 1 else f"{x}^{k}" for k in range(1, degree + 1)]
-
-    def places_of(self, names: Iterable[str], degree: int, has_intercept: bool) -> list[int]:
-        """Return the place, in the design's order, of the one term that has each name."""
-        terms = list(zip(self.term_names(degree), self._places(degree), strict=True))
-        terms = terms if has_intercept else terms[1:]
-        counts, places = Counter(term for term, _ in terms), dict(terms)
-        for name in names:
-            if not counts[name]:
-                raise ValueError(f"The model has no term {name!r}. Its terms are {list(places)}.")
-            if counts[name] > 1:
-                raise ValueError(
-                    f"The model has {counts[name]} terms named {name!r}. Rename that column of X."
-                )
-        return [places[name] for name in names]
 
 
 def read_noisy_covariates(value: Any) -> list[tuple[Any, ErrorStatement]]:

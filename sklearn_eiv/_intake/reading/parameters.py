@@ -93,6 +93,16 @@ def check_scatter(value: Any) -> float | None:
     return None if value is None else check_size("scatter", value)
 
 
+def check_smoothing(value: Any) -> float | None:
+    """Return the weight of a spline's roughness, or None if the data are to choose it."""
+    if value is not None and (not _is_number(value) or not value >= 0):
+        raise ValueError(
+            "smoothing must be None, to choose it from the data, or one non-negative number, "
+            f"such as a multiple of a fit's smoothing_; got {value!r}."
+        )
+    return None if value is None else float(value)
+
+
 def read_null_values(terms: Any) -> dict[str, float]:
     """Return the value that each named term has under a null hypothesis; by default, zero."""
     pairs: list[tuple[Any, Any]]

@@ -1,12 +1,13 @@
 """What a fitted estimator remembers of its input."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import validate_data
 
-from ..._errors.base import CommonLaw
+from ..._errors.base import CommonLaw, ErrorLaw
+from ..._errors.dependent import DependentLaw
 from ..._storage import stored_as
 from ..._typing import Array
 from ..statements.base import ErrorStatement
@@ -32,6 +33,10 @@ class Schema:
     labels: tuple[str, ...] | None = None
     typical: TypicalBars | None = None  # if later rows would need bars of their own
     span: Array | None = None  # the `grid` of an error that depends on x, if later rows share it
+
+    def with_span(self, law: ErrorLaw) -> "Schema":
+        """Return the schema of a fit that keeps a law of X, and so ties later rows to its error."""
+        return replace(self, span=law.grid) if isinstance(law, DependentLaw) else self
 
     def with_remembered_bars(self, rows: RowArguments) -> RowArguments:
         """Fill in the bars that the call leaves out, where the fit had one for all rows."""
