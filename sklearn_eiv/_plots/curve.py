@@ -9,19 +9,21 @@ from numpy.typing import ArrayLike
 from .._estimators.questions import fitted_parts, read_rows
 from .._intake.reading.arguments import Data, RowArguments
 from .._model.rows import Points
-from .._results.axes import BLUE, GREY, PALETTE, VERMILION, axes_or_new, label_axes
+from .._results.axes import GREY, PALETTE, axes_or_new, label_axes
 from .._results.report import optional_import
 from .._storage import Stored
 from .._typing import Array
 from .._workflows.wrappers import unwrap
 from .levels import choose_levels
-from .points import add_legend, axis_labels, draw_points, emptiest_corner
+from .points import add_legend, axis_labels, digest, draw_points, drawn_before, emptiest_corner
 
 _N_GRID = 200
 # The readings reach further than the true x, and out there a polynomial can run away. So the
 # view reaches past the points by no more than this fraction of their range.
 _OVERSHOOT = 0.25
-_BAND, _RIVAL = "95% pointwise band", "Least squares"
+_BAND = "95% pointwise band"
+# Marks the curves that the axes already hold, so that the next takes other colours.
+_CURVE, _STYLES = "corrected-curve", ("-", "-.", ":")
 
 
 class CurveDisplay(Stored):
@@ -30,7 +32,8 @@ class CurveDisplay(Stored):
     Build one with `from_estimator`. With covariates, the curves are drawn at their means, and
     each point is moved there too, by the fitted effect of its own covariates. With
     interactions there is a curve for each level of a group, or for the 10th, 50th and 90th
-    percentiles of a continuous covariate, to the nearest of which each point is moved.
+    percentiles of a continuous covariate, to the nearest of which each point is moved. A spline is
+    drawn over the range of the true x, beside the spline that ignores the error.
 
     Parameters
     ----------
@@ -69,6 +72,8 @@ class CurveDisplay(Stored):
     >>> CurveDisplay.from_estimator(model, X, y).line_.get_label()
     'Corrected fit (degree 2)'
     """
+
+    _rival_label, _rows = "Least squares", ""
 
     def __init__(
         self,
@@ -109,7 +114,7 @@ class CurveDisplay(Stored):
 
         Parameters
         ----------
-        model : EIVPolynomialRegressor
+        model : EIVPolynomialRegressor or EIVSplineRegressor
             A fitted regressor. Inside a Pipeline or a search, it is drawn in the units that it
             sees.
         X : array-like of shape (n_samples, n_features)
@@ -119,7 +124,9 @@ class CurveDisplay(Stored):
         x_sd, y_sd : float or array-like of shape (n_samples,), optional
             The error bars to draw. Without `x_sd`, those of the model's error law are drawn.
         ax : matplotlib.axes.Axes, optional
-            Where to draw; by default, a new figure.
+            Where to draw; by default, a new figure. On the axes of an earlier display the curve
+            takes the next colour and style. If the rows are the same, they are not drawn again,
+            and `least_squares_line_` is hidden.
         **error_bars : array-like
             Any other keywords of `fit`. `xy_corr` or `error_cov` gives ellipses, and weights
             set the covariates' means. The band is the fit's, so it already has the design.
@@ -138,7 +145,7 @@ class CurveDisplay(Stored):
         rows, (x_label, y_label) = sample.raw, axis_labels(schema, y)
         levels = choose_levels(rows, schema.layout)
 
-        grid = np.linspace(rows.w.min(), rows.w.max(), _N_GRID)
+        grid = np.linspace(*fitted.drawn_range(rows.w), _N_GRID)
         on_grid = [_along(point, grid) for point in levels.points]
         curve = np.array([fitted.predict(points) for points in on_grid])
         half_width = np.array([fitted.half_width(points, "pointwise", 0.95) for points in on_grid])
@@ -146,14 +153,14 @@ class CurveDisplay(Stored):
             [fitted.predict(points, fitted.estimate.least_squares) for points in on_grid]
         )
         moved = rows.y.copy()
-        if len(fitted.design) > fitted.degree + 1:
+        if len(fitted.design) > len(fitted.design.basis):
             moved -= fitted.predict(rows)
             for k, point in enumerate(levels.points):
                 if (own := levels.groups == k).any():
                     moved[own] += fitted.predict(_along(point, rows.w[own]))
         sd = np.sqrt(np.broadcast_to(rows.law.variance_at(rows.w), len(rows)))
         which = slice(None) if levels.labels else 0
-        return cls(
+        display = cls(
             x=rows.w,
             y=moved,
             grid=grid,
@@ -164,11 +171,17 @@ class CurveDisplay(Stored):
             y_sd=rows.y_sd,
             x_label=x_label,
             y_label=y_label + (f", at {levels.moved_to}" if levels.moved_to else ""),
-            curve_label=f"Corrected fit (degree {fitted.degree})",
+            curve_label=fitted.labels[0],
             xy_corr=inputs.bars.correlations.get((0, len(inputs.variables))),
             groups=levels.groups if levels.labels else None,
             group_labels=levels.labels,
-        ).plot(ax)
+        )
+        # Covariates move the points by each fit's own amount, but they are the same rows.
+        display._rival_label, display._rows = (
+            fitted.labels[1],
+            digest(rows.w, rows.y, sd, rows.y_sd),
+        )
+        return display.plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the display.
@@ -187,7 +200,9 @@ class CurveDisplay(Stored):
         self.ax_, self.figure_ = ax, ax.figure
         earlier = ax.get_ylim() if ax.has_data() else ()
         colours = None if self.groups is None else np.resize(PALETTE, len(self.group_labels))
-        self.scatter_, self.errorbar_ = draw_points(
+        name = self._rows if colours is None else ""
+        same_rows = drawn_before(ax, name)
+        self.scatter_, self.errorbar_ = same_rows or draw_points(
             ax,
             self.x,
             self.y,
@@ -196,17 +211,17 @@ class CurveDisplay(Stored):
             self.xy_corr,
             "Data",
             None if colours is None else colours[self.groups],
+            name,
         )
         if colours is None:
-            artists = self._draw_curve(ax, np.s_[...], BLUE, VERMILION, self.curve_label)
-            keys = artists[1:]
+            artists, keys = self._draw_beside_others(ax, shows_rival=not same_rows)
         else:
             each = (
                 self._draw_curve(ax, k, colour, colour, self.group_labels[k])
                 for k, colour in enumerate(colours)
             )
             artists = tuple(map(list, zip(*each, strict=True)))
-            keys = _grey_keys()
+            keys = _grey_keys(self._rival_label)
         self.line_, self.band_, self.least_squares_line_ = artists
 
         ax.autoscale()
@@ -218,6 +233,16 @@ class CurveDisplay(Stored):
         label_axes(ax, self.x_label, self.y_label)
         add_legend(ax, self.scatter_, *keys, loc=emptiest_corner(self.x, self.y))
         return self
+
+    def _draw_beside_others(self, ax: Any, shows_rival: bool) -> tuple[tuple[Any, ...], ...]:
+        """Return the artists and the legend's last keys. A later curve differs in print too."""
+        taken = sum((line.get_gid() or "").startswith(_CURVE) for line in ax.get_lines())
+        colour, rival_colour = np.roll(PALETTE, -2 * taken)[:2]
+        line, band, rival = self._draw_curve(ax, np.s_[...], colour, rival_colour, self.curve_label)
+        line.set(gid=f"{_CURVE}-{taken}", linestyle=_STYLES[taken % len(_STYLES)])
+        if not shows_rival:
+            rival.set(visible=False, label="_" + self._rival_label)
+        return (line, band, rival), _grey_keys(self._rival_label)[:1] if taken else (band, rival)
 
     def _draw_curve(
         self, ax: Any, which: Any, colour: str, rival_colour: str, label: str
@@ -239,18 +264,18 @@ class CurveDisplay(Stored):
             self.least_squares[which],
             "--",
             color=rival_colour,
-            label=unnamed + _RIVAL,
+            label=unnamed + self._rival_label,
             zorder=4,
         )
         return line, band, rival
 
 
-def _grey_keys() -> tuple[Any, ...]:
+def _grey_keys(rival_label: str) -> tuple[Any, ...]:
     """Return entries of the legend for the bands and the dashed lines of all groups."""
     patches, lines = (optional_import(f"matplotlib.{k}", "Plotting") for k in ("patches", "lines"))
     return (
         patches.Patch(color=GREY, alpha=0.25, linewidth=0, label=_BAND),
-        lines.Line2D([], [], linestyle="--", color=GREY, label=_RIVAL),
+        lines.Line2D([], [], linestyle="--", color=GREY, label=rival_label),
     )
 
 

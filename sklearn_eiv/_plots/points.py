@@ -1,5 +1,6 @@
 """How the displays draw rows: few with their error bars, and many as a cloud."""
 
+import hashlib
 from typing import Any
 
 import numpy as np
@@ -36,8 +37,12 @@ def draw_points(
     xy_corr: Array | None,
     label: str,
     colours: Any = None,
+    name: str = "",
 ) -> tuple[Any, Any]:
-    """Return the artist of the points, and that of their bars or ellipses, if any."""
+    """Return the artist of the points, and that of their bars or ellipses, if any.
+
+    With a `name`, they can be found again by `drawn_before`.
+    """
     count, bars = len(x), None
     many, size = count > MANY_ROWS, float(np.clip(200 / np.sqrt(count), 2, 16))
     height = 7 if count <= _FEW_ROWS else 2
@@ -73,15 +78,33 @@ def draw_points(
         rasterized=many,
         zorder=height,
     )
+    points.sklearn_eiv_rows = name, bars
     return points, bars
 
 
+def drawn_before(ax: Any, name: str) -> tuple[Any, Any] | None:
+    """Return the artists of the rows of this name, if the axes hold them."""
+    for points in ax.collections if name else ():
+        drawn, bars = getattr(points, "sklearn_eiv_rows", ("", None))
+        if drawn == name:
+            return points, bars
+    return None
+
+
+def digest(*columns: Array | None) -> str:
+    """Return a name for some rows, from their values."""
+    return hashlib.sha256(np.concatenate([c for c in columns if c is not None]).data).hexdigest()
+
+
 def add_legend(ax: Any, points: Any, *more: Any, **options: Any) -> None:
-    """Name each kind of artist once, with a clear dot for points however faint."""
+    """Name each kind of artist once: the rows, with a clear dot however faint, and `more` last."""
     handles, labels = ax.get_legend_handles_labels()
-    entries = dict(zip(labels, handles, strict=True)) | {each.get_label(): each for each in more}
+    entries = dict(zip(labels, handles, strict=True))
     line = optional_import("matplotlib.lines", "Plotting").Line2D
-    entries[points.get_label()] = line([], [], linestyle="", marker=".", color=_DARK)
+    rows = {points.get_label(): line([], [], linestyle="", marker=".", color=_DARK)}
+    rows |= {label: each for label, each in entries.items() if each is points.sklearn_eiv_rows[1]}
+    last = {each.get_label(): each for each in more}
+    entries = rows | {k: each for k, each in entries.items() if k not in rows | last} | last
     legend = ax.legend(entries.values(), entries.keys(), fontsize="small", **options)
     for text in legend.get_texts():
         text.set(parse_math=False, usetex=False)

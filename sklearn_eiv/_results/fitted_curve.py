@@ -74,6 +74,11 @@ class FittedCurve:
         """Return the names of `user_coefficients`, in the order in which they are shown."""
         return layout.term_names(self.degree)
 
+    @property
+    def labels(self) -> tuple[str, str]:
+        """What a plot calls the curve, and the same kind of curve with the error ignored."""
+        return f"Corrected fit (degree {self.degree})", "Least squares"
+
     def drawn_range(self, w: Array) -> tuple[float, float]:
         """Return the ends of a plot of the curve among these readings."""
         return w.min(), w.max()

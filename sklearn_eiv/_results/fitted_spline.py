@@ -57,9 +57,13 @@ class FittedSpline(FittedCurve):
         pairs = zip(layout.term_order(self.degree), super().term_names(layout), strict=True)
         return [own[place] if place < len(own) else name for place, name in pairs]
 
+    @property
+    def labels(self) -> tuple[str, str]:
+        return "Corrected spline", "Spline that ignores the error"
+
     def drawn_range(self, w: Array) -> tuple[float, float]:
         low, high = self.units.user_w(np.array(self.x_range))
-        return low, high
+        return max(low, w.min()), min(high, w.max())
 
     def _joint(self) -> Joint:
         # Most of the basis's own coefficients rest on the penalty, and not on any residuals.
