@@ -12,6 +12,8 @@ from .axes import BLUE, GREY, VERMILION, axes_or_new, label_axes
 from .report import Report, Reported, data_frame, format_degrees, format_number
 from .summary import data_facts
 
+WRONG_ERROR = "A rejection can also mean that the stated error has the wrong size or shape."
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class FitTestResult(Reported):
@@ -55,9 +57,7 @@ class FitTestResult(Reported):
     n_samples: int
     settings: dict[str, Any]
     untestable: str | None
-    other_causes: str = (
-        "A rejection can also mean that the stated error has the wrong size or shape."
-    )
+    other_causes: str = WRONG_ERROR
 
     def critical_value(self, alpha: float = 0.05) -> float:
         """Return the value that the statistic must exceed for a p-value of at most `alpha`.
@@ -196,4 +196,7 @@ class FitTestResult(Reported):
                 "Few rows, or a large error, can hide a misfit."
             )
         verdict = f"Degree {self.degree} is rejected at the 5% level."
-        return f"{verdict} ResidualDisplay shows where it misfits. {self.other_causes}"
+        return (
+            f"{verdict} ResidualDisplay shows where it misfits, and EIVSplineRegressor fits a "
+            f"curve of any shape. {self.other_causes}"
+        )

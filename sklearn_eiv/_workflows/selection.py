@@ -1,12 +1,12 @@
 """Choosing the degree by successive tests."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
+from .._estimation.moments.scoring import explained_variance
 from .._estimators.goodness_of_fit import PolynomialFitTest, run_test
 from .._intake.reading.arguments import Data, RowArguments
 from .._intake.reading.parameters import (
@@ -51,7 +51,8 @@ def select_degree(
     -------
     DegreeSelection
         Has `degree`, `estimator` and `pvalues`. The first two are None if every degree is
-        rejected, or if a test cannot be made.
+        rejected, or if a test cannot be made. For every degree that was tested, `explained` has
+        the fraction of the variance that it explains, and `estimators` has its fit.
 
     Examples
     --------
@@ -70,15 +71,17 @@ def select_degree(
             f"least {int(np.ceil(1 / alpha)) - 1} resamples."
         )
     data = Data(W, Y, RowArguments.of("select_degree", error_bars, counts=False), ("W", "Y"))
-    pvalues, doubts, chosen = {}, [], DegreeSelection(None, None, {}, alpha)
+    pvalues, explained, estimators, doubts, chosen = {}, {}, {}, [], None
     for degree in range(first, last + 1):
-        result, _, more = run_test(clone(test).set_params(degree=degree), data)
-        pvalues[degree] = result.pvalue
+        result, fit, more = run_test(clone(test).set_params(degree=degree), data)
+        pvalues[degree], estimators[degree] = result.pvalue, result.estimator
+        explained[degree] = explained_variance(fit.sample, fit.estimate)
         doubts += more
         if result.pvalue > alpha:
             # A rejected degree's misfit is no cause for doubt about the one that fits.
-            chosen, doubts = DegreeSelection(degree, result.estimator, {}, alpha), more
+            chosen, doubts = degree, more
         if not result.pvalue <= alpha:
             break
     warn_of(doubts)
-    return replace(chosen, pvalues=pvalues)
+    best = None if chosen is None else estimators[chosen]
+    return DegreeSelection(chosen, best, pvalues, alpha, explained, estimators, result.other_causes)
