@@ -1,6 +1,6 @@
 """The steps of a spline's fit: the knots, the smoothing, the solution and its covariance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,7 +24,8 @@ from .smoothing import PenalisedFit, PenalisedSquares
 _KNOTS = np.sin(np.linspace(0, np.pi / 2, 32)) ** 2
 # The summary gives the curve's mean slope between these.
 _MARKS = (0.05, 0.35, 0.65, 0.95)
-_N_PILOTS = 1
+# Fits that come before the last, each to weight the rows for the next.
+_N_PILOTS = 2
 # A degree of freedom costs this much more than in plain REML, as Kim and Gu (2004) advise for
 # cross-validation. A wiggle that is fitted by chance is magnified when the error is undone.
 _INFLATION = 1.4
@@ -91,17 +92,20 @@ class _Problem:
     @classmethod
     def after_pilots(cls, regression: Regression) -> "_Problem":
         """Take the weights, the design effect and the pilot curve from earlier fits."""
-        problem = cls(regression)
+        sample, basis = regression.sample, regression.basis
+        # A first fit that trusted every row could absorb the clusters' effects, and so hide them.
+        problem = cls(regression, sample.size / sample.sampling.n_units)
         for _ in range(_N_PILOTS):
-            fit, sample = problem.chosen, regression.sample
+            fit = problem.chosen
             residuals = Residuals.of(problem.regression, fit)
             variances = residuals.variances()
             problem = cls(
-                regression.with_pilot(fit.coef, variances),
+                regression.weighted_by(variances),
                 residuals.design_effect(fit.whitener[:, problem.n_free :]),
                 1 / np.average(1 / variances, weights=sample.raw.population),
             )
-        return problem
+        pilot = basis.curve(fit.coef[: len(basis)])
+        return replace(problem, regression=replace(problem.regression, pilot=pilot))
 
     @property
     def n_free(self) -> int:

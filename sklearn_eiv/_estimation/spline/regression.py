@@ -16,7 +16,7 @@ from ..._errors.base import ErrorLaw
 from ..._errors.parametric import NormalLaw
 from ..._law_of_x.posterior import POSTERIOR_BLOCK, Posterior
 from ..._law_of_x.uncertain import UncertainLaw
-from ..._model.rows import Rows, product
+from ..._model.rows import Rows
 from ..._model.sample import Sample
 from ..._model.spline import NaturalSpline, PiecewiseCurve
 from ..._typing import Array, Index
@@ -39,7 +39,7 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Regression:
-    """Makes the blocks. A `pilot` curve gives the weights, and the effects of the law's errors."""
+    """Makes the blocks. The law's errors become terms once a `pilot` curve gives their effects."""
 
     sample: Sample
     basis: NaturalSpline
@@ -59,13 +59,11 @@ class Regression:
         """Return some of the rows."""
         return self._block(self.sample.take(index))
 
-    def with_pilot(self, coef: Array, variances: Array) -> "Regression":
-        """Return the regression about this curve, for rows with these variances."""
+    def weighted_by(self, variances: Array) -> "Regression":
+        """Return the regression for rows with these variances. The weights have a mean of 1."""
         precision = variances.min() / variances
         precision /= np.average(precision, weights=self.sample.raw.population)
-        raw = replace(self.sample.raw, weights=product(self.sample.raw.survey, precision))
-        pilot = self.basis.curve(coef[: len(self.basis)])
-        return replace(self, sample=replace(self.sample, raw=raw), pilot=pilot)
+        return replace(self, sample=self.sample.with_precision(precision))
 
     def changes(self, coef: Array) -> Array:
         """Return how far one unit of each of the error's variations moves the mean score.
@@ -99,10 +97,12 @@ class Regression:
     def _block(self, rows: Rows) -> Block:
         posterior = posterior_of(rows, self.law)
         x, chances = posterior
-        terms = [self.basis.sums(x, chances), rows.z]
+        terms, from_x = [self.basis.sums(x, chances), rows.z], np.zeros(len(rows))
         if self.law and self.pilot:
-            terms.append(self.law.sums(rows, x, chances * posterior.centred(self.pilot(x))))
-        return Block(rows, posterior, np.vstack(terms), known_variance(rows, posterior, self.pilot))
+            deviations = posterior.centred(self.pilot(x))
+            terms.append(self.law.sums(rows, x, chances * deviations))
+            from_x = posterior.mean(deviations**2)
+        return Block(rows, posterior, np.vstack(terms), with_y_sd(from_x, rows))
 
     def _law_of(self, law: ErrorLaw | None, place: slice) -> ErrorLaw | None:
         units = self.sample.units
@@ -114,10 +114,9 @@ def posterior_of(rows: Rows, law: UncertainLaw | None) -> Posterior:
     return law.law.posterior(rows) if law else Posterior(rows.w[:, None], np.ones((len(rows), 1)))
 
 
-def known_variance(rows: Rows, posterior: Posterior, curve: PiecewiseCurve | None) -> Array:
-    """Return var(g(X) | W, Z) plus the square of `y_sd`."""
-    from_x = posterior.variance(curve(posterior.values)) if curve else np.zeros(len(rows))
-    return from_x if rows.y_sd is None else from_x + rows.y_sd**2
+def with_y_sd(variances: Array, rows: Rows) -> Array:
+    """Return variances with that of each row's stated error in y added."""
+    return variances if rows.y_sd is None else variances + rows.y_sd**2
 
 
 def _moved(posterior: Posterior, rows: Rows, law: ErrorLaw | None) -> Array:

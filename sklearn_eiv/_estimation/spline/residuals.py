@@ -15,7 +15,7 @@ from ..._model.design import Design
 from ..._model.sample import Sample
 from ..._model.sampling import Totals
 from ..._typing import Array
-from .regression import Block, Regression, known_variance
+from .regression import Block, Regression, with_y_sd
 from .smoothing import PenalisedFit
 
 # Y has variance 1. No row is taken as more precise than this.
@@ -31,24 +31,27 @@ class Residuals:
     values: Array
     squares: Array  # over 1 - h, for the part of each that the fit absorbed
     known: Array  # the part of each one's variance that `y_sd` and the error in x explain
-    gradient: Array  # of the weighted mean of `known`, in the curve's coefficients
+    mean_from_x: float  # the weighted mean of the part that the error in x explains
+    gradient: Array  # of that, in the curve's coefficients
 
     @classmethod
     def of(cls, regression: Regression, fit: PenalisedFit) -> Self:
         """Make the pass."""
         sample, basis, hat = regression.sample, regression.basis, _hat(fit)
         curve, tally = basis.curve(fit.coef[: len(basis)]), Tally(sample, hat)
-        parts, gradient = [], np.zeros(len(basis))
+        parts, mean_from_x, gradient = [], 0.0, np.zeros(len(basis))
         for block in regression.blocks():
             rows, posterior, scores = block.rows, block.posterior, _scores(block, fit)
             tally.add(scores)
             left = np.maximum(1 - hat.leverage(scores.rows), 1 / sample.size)
-            known = known_variance(rows, posterior, curve)
-            parts.append([scores.residual, scores.residual**2 / left, known])
-            masses = posterior.probabilities * posterior.centred(curve(posterior.values))
-            gradient += 2 * total(basis.sums(posterior.values, masses), rows.mass) / sample.size
+            deviations = posterior.centred(curve(posterior.values))
+            from_x = posterior.mean(deviations**2)
+            parts.append([scores.residual, scores.residual**2 / left, with_y_sd(from_x, rows)])
+            covariances = basis.sums(posterior.values, posterior.probabilities * deviations)
+            mean_from_x += float(total(from_x, rows.mass)) / sample.size
+            gradient += 2 * total(covariances, rows.mass) / sample.size
         values, squares, known = np.hstack(parts)
-        return cls(sample, tally, values, squares, known, gradient)
+        return cls(sample, tally, values, squares, known, mean_from_x, gradient)
 
     def variances(self) -> Array:
         """Return each row's known variance, plus the scatter of Paule and Mandel.

@@ -16,6 +16,10 @@ from .replicates import about_replicates
 WEIGHTING, Y_BARS = "weighting", "y_sd from its readings"
 W_OUTLIERS, STANDARD_ERRORS = "outliers in W", "standard errors"
 LEAKING_BARS = "x_sd predicts the error"
+USUAL_CAUSES = (
+    "The usual causes are a variance given as an sd, or a scaler upstream that shrank W but not "
+    "its error."
+)
 # Clusters that are numbered afresh in each stratum seldom need more labels than this.
 _MOST_REUSED = 10
 # Replicates of y are compared along at most so many exact covariates.
@@ -57,8 +61,7 @@ def too_large(
     return Doubt(
         f"The stated error variance, {error_variance:.4g}, is too large for these data: {name} has "
         f"variance {w_variance:.4g}, and the largest error variance that fits is about "
-        f"{largest:.4g} (sd {np.sqrt(largest):.4g}). The usual causes are a variance given as an "
-        "sd, or a scaler upstream that shrank W but not its error."
+        f"{largest:.4g} (sd {np.sqrt(largest):.4g}). {USUAL_CAUSES}"
         + (f" The conflict begins at degree {degree}; a lower one may do." if degree > 1 else ""),
         TOO_LARGE,
     )

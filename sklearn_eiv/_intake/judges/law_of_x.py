@@ -11,7 +11,7 @@ from ..reading.training import Intake
 from .input_checks import LEAKING_BARS, STANDARD_ERRORS, judge_input, too_large
 
 # In standard errors. Bars that follow the true x exactly leave no deficit, but only just.
-_CLEAR_DEFICIT = 4
+CLEAR_DEFICIT = 4
 
 
 def judge_density(intake: Intake) -> list[Doubt]:
@@ -45,7 +45,7 @@ def about_the_remainder(intake: Intake, trend: Trend) -> Iterator[Doubt]:
             "all but a function of them. Check the error, and drop columns that measure x."
         )
         yield Doubt(message, TOO_LARGE)
-    elif sample.has_bars and _deficit(sample, trend) > _CLEAR_DEFICIT:
+    elif sample.has_bars and _deficit(sample, trend) > CLEAR_DEFICIT:
         message = (
             "x_sd predicts each reading more closely than its own error allows, so the bars were "
             "computed from the readings, and too little is corrected. State the error at the true "

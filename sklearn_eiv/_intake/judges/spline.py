@@ -1,15 +1,19 @@
 """Judges a spline. It holds every line, so data that cannot support a line cannot support it."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..._estimation.fit import fit_curve
 from ..._estimation.protocol import Options
 from ..._estimation.spline.estimator import SplineFit
-from ..._warnings import TOO_LARGE
+from ..._warnings import TOO_LARGE, Doubt
 from ..reading.training import Intake
 from .fit_checks import Y_OUTLIERS, Verdict, about_outliers_in_y, judge_fit, may_hold_outliers
-from .input_checks import W_OUTLIERS
-from .law_of_x import about_the_remainder
+from .input_checks import USUAL_CAUSES, W_OUTLIERS
+from .law_of_x import CLEAR_DEFICIT, about_the_remainder
+
+_ROUNDING = 1e-20  # Y has variance 1.
 
 
 def judge_spline(intake: Intake, fit: SplineFit) -> Verdict:
@@ -20,7 +24,23 @@ def judge_spline(intake: Intake, fit: SplineFit) -> Verdict:
     doubts = [doubt for doubt in verdict.doubts if doubt.topic != Y_OUTLIERS]
     topics, residuals = {doubt.topic for doubt in doubts}, fit.residuals
     if TOO_LARGE not in topics:
-        doubts += about_the_remainder(intake, fit.law.trend)
+        doubts += list(about_the_remainder(intake, fit.law.trend)) or _about_the_scatter(
+            intake, fit
+        )
     if W_OUTLIERS not in topics and may_hold_outliers(intake.sample, residuals.tally):
         doubts += about_outliers_in_y(intake, residuals.values, np.sqrt(residuals.variances()))
     return verdict._replace(doubts=doubts)
+
+
+def _about_the_scatter(intake: Intake, fit: SplineFit) -> Iterator[Doubt]:
+    """Doubt an error that, carried along the curve, exceeds all that the residuals hold."""
+    scatter, from_x = fit.estimate.scatter, fit.residuals.mean_from_x
+    # The standard error grows with the error's part, so the two are compared in logs.
+    log_ratio = np.log(max(from_x, _ROUNDING) / max(scatter.mean_square, _ROUNDING))
+    if log_ratio * from_x > CLEAR_DEFICIT * scatter.std_error:
+        yield Doubt(
+            f"The stated error variance, {intake.error_variances[0]:.4g}, is too large for these "
+            f"data: along this curve it would give y {np.exp(log_ratio):.2g} times the variance "
+            f"that the residuals have, so the curve is too steep. {USUAL_CAUSES}",
+            TOO_LARGE,
+        )

@@ -1,0 +1,163 @@
+"""EIVSplineRegressor: its error beside a spline that ignores the error in x, and its bands."""
+
+import sys
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from harness import Study, inside, percent, span
+from real_data import FURTHER_REAL, REAL, real_data
+
+from sklearn_eiv import EIVPolynomialRegressor, EIVSplineRegressor, NormalError
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+from simulator import draw_for_spline, fit_spline, simulate
+
+QUANTILES, EXACT = np.linspace(0.05, 0.95, 19), NormalError(sd=0)
+LAWS = {
+    "normal": lambda rng, n: rng.standard_normal(n),
+    "uniform": lambda rng, n: rng.uniform(-3, 3, n),
+    "gamma": lambda rng, n: (rng.gamma(2, size=n) - 2) / 2**0.5,
+}
+CURVES = {
+    "sin x": np.sin,
+    "tanh 2x": lambda x: np.tanh(2 * x),
+    "kink": lambda x: np.maximum(x, 0),
+    "line": lambda x: 1 + x,
+    "cubic": lambda x: x + 0.25 * x**2 - 0.07 * x**3,
+    "spike": lambda x: x / 2 + np.exp(-0.5 * (x / 0.2) ** 2),
+}
+
+
+class Design(NamedTuple):
+    curve: str
+    law: str = "normal"
+    n: int = 500
+    sd: float = 0.7
+    noise: str = "normal"
+    covariate: bool = False
+
+
+def compare(X, y, sd, grid, truth, degree):
+    """Return the squared errors of the spline and of its two rivals, and the bands' coverage."""
+    error = NormalError(sd=sd)
+    models = (
+        EIVSplineRegressor(error),
+        EIVSplineRegressor(EXACT),
+        EIVPolynomialRegressor(degree, error),
+    )
+    errors = [np.mean((model.fit(X, y).predict(grid) - truth) ** 2) for model in models]
+    each, every = (
+        inside(truth, *models[0].predict_interval(grid, kind=kind).T)
+        for kind in ("pointwise", "simultaneous")
+    )
+    return [*errors, each.mean(), every.all()]
+
+
+def figures(results):
+    own, ignoring, polynomial, each, every = results.mean(axis=0)
+    return np.array([own / ignoring, own / polynomial, each, every])
+
+
+def shown(*cells):
+    """Return the geometric means of the cells' errors, and the means of their coverages."""
+    ratios, coverages = np.split(np.array(cells), 2, axis=1)
+    return [
+        *(f"{r:.2f}" for r in np.exp(np.log(ratios).mean(axis=0))),
+        *map(percent, coverages.mean(axis=0)),
+    ]
+
+
+HEADER = ["Over ignoring", "Over a polynomial", "Pointwise", "Simultaneous"]
+
+
+def real_trial(rng, x, y, grid, truth, n):
+    sd, drawn = x.std() / 2, rng.integers(len(x), size=n)
+    return compare(rng.normal(x[drawn], sd)[:, None], y[drawn], sd, grid, truth, 3)
+
+
+def real_cell(study, name, n):
+    x, y = real_data(name)
+    grid = np.quantile(x, QUANTILES)[:, None]
+    truth = EIVSplineRegressor(EXACT).fit(x[:, None], y).predict(grid)
+    return figures(study.repeat(("spline", name, n), real_trial, x, y, grid, truth, n))
+
+
+def spline_real(study):
+    rows = []
+    for n in (300, 2000):
+        cells = {name: real_cell(study, name, n) for name in REAL | FURTHER_REAL}
+        worst = min(FURTHER_REAL, key=lambda name: cells[name][2])
+        rows += [[name, f"{n:,}", *shown(cells[name])] for name in REAL]
+        rows += [
+            ["**Those four**", f"{n:,}", *shown(*map(cells.get, REAL))],
+            ["**The six further sets**", f"{n:,}", *shown(*map(cells.get, FURTHER_REAL))],
+            [f"{worst}, the least covered of them", f"{n:,}", *shown(cells[worst])],
+        ]
+    return ["Set", "n", *HEADER], rows
+
+
+def simulated_trial(rng, design):
+    curve, x = CURVES[design.curve], LAWS[design.law](rng, design.n)
+    grid = np.quantile(LAWS[design.law](np.random.default_rng(0), 100_000), QUANTILES)[:, None]
+    noise = rng.standard_normal(design.n)
+    if design.noise != "normal":
+        noise = (rng.exponential(size=design.n) - 1) * np.exp(x / 2 - 0.25)
+    X, y, truth = rng.normal(x, design.sd)[:, None], curve(x) + 0.3 * noise, curve(grid[:, 0])
+    if design.covariate:
+        z = 0.4 * x / x.std() + 0.84**0.5 * rng.standard_normal(design.n)
+        X, y, grid = np.c_[X, z], y - 0.7 * z, np.c_[grid, 0 * grid]
+    return compare(X, y, design.sd, grid, truth, 1 if design.curve == "line" else 3)
+
+
+def simulated_cell(study, design):
+    sets = 40 if design.n > 2000 else None
+    return figures(study.repeat(("spline", *design), simulated_trial, design, sets=sets))
+
+
+def spline_simulated(study):
+    rows, three = [], ("sin x", "tanh 2x", "kink")
+    for law in ("normal", "uniform"):
+        cells = [simulated_cell(study, Design(curve, law)) for curve in three]
+        rows += [
+            [f"{curve}, {law} X", *shown(cell)] for curve, cell in zip(three, cells, strict=True)
+        ]
+        rows.append(["**Those three**", *shown(*cells)])
+    others = {
+        **{f"A line, {law} X": Design("line", law) for law in LAWS},
+        "A cubic": Design("cubic"),
+        "sin x, skewed noise that grows with x": Design("sin x", noise="skewed"),
+        "sin x, n = 50": Design("sin x", n=50),
+        "sin x, sd U 1.5": Design("sin x", sd=1.5),
+        "A spike with an sd of 0.2": Design("spike"),
+        "A cubic, uniform X, n = 10,000": Design("cubic", "uniform", 10_000, 1.0),
+        "The same with a covariate": Design("cubic", "uniform", 10_000, 1.0, covariate=True),
+    }
+    rows += [[name, *shown(simulated_cell(study, design))] for name, design in others.items()]
+    return ["Design", *HEADER], rows
+
+
+def sweep_trial(rng, combination):
+    outcome = fit_spline(simulate(combination, rng, 500))
+    curve, covariates = np.split(outcome.covered, [3])
+    return [curve.mean(), covariates.mean() if len(covariates) else np.nan, bool(outcome.warnings)]
+
+
+def spline_sweep(study):
+    combinations = map(partial(draw_for_spline, study.seed), range(30))
+    cells = [study.repeat(("spline", str(one)), sweep_trial, one, sets=100) for one in combinations]
+    rows = zip(
+        ("Coverage of the curve", "Coverage of the covariates' coefficients", "Fits that warned"),
+        np.mean(cells, axis=1).T,
+        strict=True,
+    )
+    return ["Measure", "Mean", "By combination"], [
+        [name, percent(np.nanmean(rates)), span(rates[~np.isnan(rates)])] for name, rates in rows
+    ]
+
+
+if __name__ == "__main__":
+    Study(__doc__, sets=200).run(
+        spline_real=spline_real, spline_simulated=spline_simulated, spline_sweep=spline_sweep
+    )
