@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from .._kernels.algebra import covariance_root
+from .._kernels.algebra import whitening
 from .._typing import Array
 
 # From a law that may have a sharp edge, to one that is all but normal. Each fit starts from the
@@ -36,36 +36,43 @@ class NoisyRows(NamedTuple):
     s: Array
 
 
+class DensityErrors(NamedTuple):
+    """Independent errors of a fitted density, in columns, each of one standard error."""
+
+    theta: Array
+    tilt: Array
+    response: Array  # turns the log-likelihood's slopes along them into the fit's move along them
+
+
 class DensityFit(NamedTuple):
     """The fit under each penalty that was tried, with its weight by the evidence."""
 
     problem: "_Problem"
     coefs: Array
-    factors: list[Array]  # Cholesky's, of each one's information and penalty
+    precisions: Array
+    factors: Array  # Cholesky's, of the information plus the precisions
     weights: Array
 
     def mean(self) -> tuple[Array, Array]:
         """Return θ and Tc, averaged over the penalties."""
         return self.problem.unpack(self.weights @ self.coefs)
 
-    def roots(self, n_known: int) -> tuple[Array, Array]:
-        """Return errors of θ and of Tc, in columns whose outer products sum to the covariance.
+    def errors(self, roughness: float, n_known: int) -> DensityErrors:
+        """Return them by Laplace's method, within each penalty and between them.
 
-        That is Laplace's, within each penalty and between them. The first `n_known` entries of c
-        are taken as known.
+        The true coefficients have `roughness` times the variance that the penalty supposes. The
+        first `n_known` entries of c are taken as known.
         """
-        n_knots, deviations = len(self.problem.basis), self.coefs - self.weights @ self.coefs
-        free = np.delete(np.arange(self.coefs.shape[1]), np.s_[n_knots : n_knots + n_known])
-        covariance = np.zeros((len(free), len(free)))
-        for weight, factor, off in zip(
-            self.weights, self.factors, deviations[:, free], strict=True
-        ):
-            covariance += weight * (
-                np.linalg.inv(factor[free] @ factor[free].T) + np.outer(off, off)
-            )
-        return self.problem.unpack(
-            np.eye(self.coefs.shape[1])[:, free] @ covariance_root(covariance)
-        )
+        n_knots, n_coefs = len(self.problem.basis), self.coefs.shape[1]
+        free = np.delete(np.arange(n_coefs), np.s_[n_knots : n_knots + n_known])
+        factors, off = self.factors[:, free], (self.coefs - self.weights @ self.coefs)[:, free]
+        inverses = np.linalg.inv(factors @ factors.mT)
+        biases = inverses * self.precisions[:, None, free] @ inverses
+        within, further = (np.tensordot(self.weights, each, 1) for each in (inverses, biases))
+        covariance = within + (roughness - 1) * further + off.T * self.weights @ off
+        whitener, _ = whitening(covariance)
+        theta, tilt = self.problem.unpack(np.eye(n_coefs)[:, free] @ covariance @ whitener)
+        return DensityErrors(theta, tilt, whitener.T @ within @ whitener)
 
 
 def fit_log_density(
@@ -75,17 +82,17 @@ def fit_log_density(
     _, roots, directions = np.linalg.svd(_third_differences(knots))
     problem = _Problem(rows, np.gradient(knots), directions.T, tilts)
     coef = np.r_[directions @ start, np.zeros(tilts.shape[1])]
-    fits, factors, evidences = [], [], [-np.inf]
+    fits, evidences = [], [-np.inf]
     for penalty in penalties:
         precisions = np.r_[penalty * roots**2, 0, 0, 0, np.ones(tilts.shape[1])]
         coef, value, factor = problem.maximise(coef, precisions)
-        fits.append(coef)
-        factors.append(factor)
+        fits.append((coef, precisions, factor))
         log_evidence = value - float(np.log(factor.diagonal()).sum())  # by Laplace's method
         evidences.append(log_evidence + len(roots) / 2 * np.log(penalty))
         if evidences[-1] < max(evidences) - _HOPELESS:
             break
-    return DensityFit(problem, np.array(fits), factors, special.softmax(evidences[1:]))
+    coefs, all_precisions, factors = map(np.array, zip(*fits, strict=True))
+    return DensityFit(problem, coefs, all_precisions, factors, special.softmax(evidences[1:]))
 
 
 class _Point(NamedTuple):

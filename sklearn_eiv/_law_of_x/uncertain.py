@@ -13,19 +13,22 @@ from .._model.rows import Rows
 from .._model.sample import Sample
 from .._typing import Array
 from .latent import LatentLaw
+from .log_density import DensityErrors
 from .posterior import POSTERIOR_BLOCK
 
 # The step of the finite difference in the trend, in sds of the remainder.
 _STEP = 0.02
+# Real laws have heaps and edges, which the error hides from the choice of the penalty. So the truth
+# is taken to be this much rougher than the penalty supposes.
+_ROUGHNESS = 10.0
 
 
 @dataclass(frozen=True)
 class UncertainLaw:
-    """A law of X, with the independent errors of its log density and of its tilt, in columns."""
+    """A law of X, with the independent errors of its remainder's density and of its trend."""
 
     law: LatentLaw
-    density_errors: Array
-    tilt_errors: Array
+    density: DensityErrors
     trend_error: float  # the sd of the remainders, for `Trend.errors`
 
     @classmethod
@@ -36,8 +39,8 @@ class UncertainLaw:
             lambda: sample.blocks(POSTERIOR_BLOCK), n_readings
         )
         # The first tilt moves the mean along the trend, which the trend's own errors already do.
-        errors = density.roots(n_known=1)
-        return cls(law, *errors, law.remainder_sd * (sample.size / n_readings) ** 0.5)
+        errors = density.errors(_ROUGHNESS, n_known=1)
+        return cls(law, errors, law.remainder_sd * (sample.size / n_readings) ** 0.5)
 
     def sums(self, rows: Rows, x: Array, masses: Array) -> Array:
         """Return Σ masses × h(x) for each error, over the nodes of each row: (errors, rows)."""
@@ -49,9 +52,18 @@ class UncertainLaw:
             law.log_prior(trend, law.axis.place(remainders + shift)) for shift in (-step, step)
         )
         by_trend = np.vecdot(masses, below - above) / (2 * step * spread)
-        by_shape = self.density_errors.T @ at_knots
-        by_shape += self.tilt_errors.T @ at_knots * trend.clip(*law.usual_trends)
+        by_shape = self.density.theta.T @ at_knots
+        by_shape += self.density.tilt.T @ at_knots * trend.clip(*law.usual_trends)
         return np.vstack([by_shape, self.trend_error * by_trend * law.trend.errors(rows)])
+
+    def response(self, slopes: Array) -> Array:
+        """Return how far a refit moves along each error, given the log-likelihood's slopes.
+
+        The trend is a regression of the readings, so no change of the error moves it.
+        """
+        n_own, moves = len(self.density.response), np.zeros_like(slopes)
+        moves[:, :n_own] = slopes[:, :n_own] @ self.density.response
+        return moves
 
 
 def _shared_among(knots: Array, places: Array, masses: Array) -> Array:

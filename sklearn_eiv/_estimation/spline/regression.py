@@ -69,7 +69,7 @@ class Regression:
         """Return how far one unit of each of the error's variations moves the mean score.
 
         Another error changes each row's likelihood. It also changes the law that the readings
-        give, by one Newton step, which in the units of the law's own errors is just the score.
+        give, by one Newton step.
         """
         sample, curve = self.sample, self.basis.curve(coef[: len(self.basis)])
         direct = np.zeros((len(sample.variations), len(coef)))
@@ -91,7 +91,7 @@ class Regression:
                     self.law.sums(rows, x, moved) * _or_ones(rows.population), axis=1
                 )
         gains = np.array([[move.gain] for move in sample.variations])
-        steps *= sample.sampling.n_readings / sample.size
+        steps = self.law.response(steps * sample.sampling.n_readings / sample.size)
         return -gains * (direct + steps @ products) / sample.size
 
     def _block(self, rows: Rows) -> Block:
