@@ -7,8 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimation.fit import is_weighted
-from .._estimation.protocol import Options
 from .._intake.reading.arguments import Data
 from .._intake.reading.arrays import require_finite
 from .._intake.reading.error_bars import read_sd
@@ -213,7 +211,8 @@ class CurveQuestions:
         terms : str, list of str or dict of str to float
             Among "intercept" and `term_names_`. A category's name, or one like "dose:site", stands
             for all of its levels. A dict gives each one's value under the null
-            hypothesis: ``{"intercept": 0, "x0": 1}`` is the line y = x.
+            hypothesis: ``{"intercept": 0, "x0": 1}`` is the line y = x. A spline has no intercept
+            and no powers, but takes the slopes that its summary names.
 
         Returns
         -------
@@ -241,13 +240,21 @@ class CurveQuestions:
             "error_variance": self.error_variance_,
             "reliability": self.reliability_,
             "residual_variance": self.residual_variance_,
-            "correction": getattr(self, "correction_", 1.0),
+            "correction": self._correction(),
         }
         level = check_probability("confidence_level", confidence_level)
-        return summarise(curve, schema.layout, level, shown | curve.facts)
+        return summarise(curve, schema.layout, level, curve.facts | shown)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_curve")
+
+    def _correction(self) -> float:
+        """Return the fraction of the correction that was applied."""
+        return float(self._curve.facts["correction"])
+
+    def _is_weighted(self) -> bool:
+        """Return whether the bars weighted the rows."""
+        return True
 
     def _for_intervals(self, confidence_level: float) -> tuple[FittedCurve, float]:
         curve, _ = fitted_parts(self)
@@ -265,7 +272,7 @@ def fitted_parts(regressor: CurveQuestions) -> tuple[FittedCurve, Schema]:
 def read_rows(regressor: CurveQuestions, data: Data, *, needs: str) -> tuple[Sample, Inputs]:
     """Read rows against a fitted regressor, as `read_later` does."""
     curve, schema = fitted_parts(regressor)
-    data, weighted = matched(regressor, data, schema), was_weighted(regressor)
+    data, weighted = matched(regressor, data, schema), regressor._is_weighted()
     return read_later(data, schema, curve.units, curve.design, needs=needs, weighted=weighted)
 
 
@@ -288,10 +295,3 @@ def rows_to_score(regressor: CurveQuestions, data: Data) -> Sample | None:
             "from_columns, or first call sklearn.set_config(enable_metadata_routing=True)."
         )
     return sample
-
-
-def was_weighted(regressor: CurveQuestions) -> bool:
-    """Return whether the bars weighted the rows in a regressor's fit."""
-    curve = regressor._curve
-    weighting = curve.options.get("weighting") or vars(regressor)["weighting"]
-    return is_weighted(Options(curve.estimate.method, weighting=weighting))

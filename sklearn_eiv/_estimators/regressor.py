@@ -131,6 +131,8 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
     __metadata_request__fit: ClassVar = ROUTED
     __metadata_request__score: ClassVar = ROUTED
 
+    correction_: float
+
     def __init__(
         self,
         degree: int = 1,
@@ -307,6 +309,13 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
             return inputs.in_place(
                 np.divide(residual, sd, out=np.zeros_like(sd), where=residual != 0)
             )
+
+    def _correction(self) -> float:
+        return self.correction_
+
+    def _is_weighted(self) -> bool:
+        weighting = self._curve.options.get("weighting", self.weighting)
+        return is_weighted(Options(self._curve.estimate.method, weighting=weighting))
 
     def _as_fitted(self) -> Self:
         """Return an unfitted copy with the fit's arguments, whatever `set_params` did since."""

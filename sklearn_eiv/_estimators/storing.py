@@ -48,7 +48,6 @@ def store_spline(
         **_fields(intake, _CUBIC, fit.estimate, verdict),
         x_range=(float(fit.basis.knots[0]), float(fit.basis.knots[-1])),
         facts=_facts(intake) | shown | {"correction": float(intake.corrected)},
-        options={"weighting": "inverse-variance"},
         basis=fit.basis,
         marks=fit.marks,
         law=fit.law,

@@ -15,8 +15,8 @@ def simultaneous_multiple(
 ) -> float:
     """Return a multiple that covers the curve at every x, and every covariate, at once.
 
-    Scheffé's always does. But the standardised error of one curve traces a closed path on a
-    sphere, and the tube formula turns its length into a smaller bound.
+    Scheffé's always does. But the standardised error of one curve traces a path on a sphere,
+    and the tube formula turns its length into a smaller bound.
     """
     rank, (factor, degrees), n_curve = max(design.n_free, 1), law, len(design.basis)
     multiple = float(np.sqrt(rank * stats.f.ppf(confidence_level, rank, _finite(degrees))))
@@ -27,7 +27,8 @@ def simultaneous_multiple(
         shared = covariance[:n_curve, n_curve:] @ others
         root = covariance_root(covariance[:n_curve, :n_curve] - shared @ shared.T)
         path, n_others = design.basis.directions().T @ root, len(design) - n_curve
-        multiple = min(tube_multiple(confidence_level, degrees, path, True, n_others), multiple)
+        closed = design.spline is None  # A spline's two ends have slopes of their own.
+        multiple = min(tube_multiple(confidence_level, degrees, path, closed, n_others), multiple)
     return float(multiple / np.sqrt(factor))
 
 

@@ -42,7 +42,7 @@ class Tally:
         strata = sample.sampling.strata
         self.cluster_leverage = np.zeros(0 if strata is None else len(strata))
         self.kept: list[tuple[Scores, Array]] = []
-        self._keeps = len(sample) * len(sample.design) <= 16 * BLOCK
+        self._keeps = len(sample) * len(hat.whitener) <= 16 * BLOCK
         self._second = self._fourth = 0.0  # Sums of powers of the residuals.
         self._squared = self._bounded = 0.0  # Parts of the sum of the squared leverages.
 

@@ -14,7 +14,7 @@ from .._model.sample import Sample
 from .._typing import Array
 from .latent import LatentLaw
 from .log_density import DensityErrors
-from .posterior import POSTERIOR_BLOCK
+from .posterior import POSTERIOR_BLOCK, Posterior
 
 # The step of the finite difference in the trend, in sds of the remainder.
 _STEP = 0.02
@@ -27,7 +27,7 @@ _ROUGHNESS = 10.0
 class UncertainLaw:
     """A law of X, with the independent errors of its remainder's density and of its trend."""
 
-    law: LatentLaw
+    fitted: LatentLaw
     density: DensityErrors
     trend_error: float  # the sd of the remainders, for `Trend.errors`
 
@@ -42,9 +42,19 @@ class UncertainLaw:
         errors = density.errors(_ROUGHNESS, n_known=1)
         return cls(law, errors, law.remainder_sd * (sample.size / n_readings) ** 0.5)
 
+    @property
+    def n_errors(self) -> int:
+        """Their number. The trend's level is no error of its own, since the density has one."""
+        return self.density.theta.shape[1] + self.fitted.trend.root.shape[1] - 1
+
+    def effects(self, rows: Rows, posterior: Posterior, heights: Array) -> Array:
+        """Return how far each error moves each row's expectation of a function: (errors, rows)."""
+        masses = posterior.probabilities * posterior.centred(heights)
+        return self.sums(rows, posterior.values, masses)
+
     def sums(self, rows: Rows, x: Array, masses: Array) -> Array:
         """Return Σ masses × h(x) for each error, over the nodes of each row: (errors, rows)."""
-        law, trend = self.law, self.law.trend(rows)
+        law, trend = self.fitted, self.fitted.trend(rows)
         spread, step = law.spread(trend), _STEP * law.remainder_sd
         remainders = (x - trend[:, None]) / spread[:, None]
         at_knots = _shared_among(law.knots, law.axis.place(remainders), masses)

@@ -78,7 +78,7 @@ class Basis(ABC):
 
     @abstractmethod
     def directions(self) -> Array:
-        """Return `values` at points along the whole line, each up to a factor: a closed path."""
+        """Return `values` at points along the whole line, each up to a factor."""
 
     @abstractmethod
     def nearest_edges(self, x: float, expand: Expansion, multiple: float) -> tuple[float, float]:

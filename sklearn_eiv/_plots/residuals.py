@@ -8,7 +8,7 @@ from scipy import special
 
 from .._estimation.fit import Fit
 from .._estimation.misfit import local_misfit, residuals
-from .._estimators.questions import fitted_parts, read_rows, was_weighted
+from .._estimators.questions import fitted_parts, read_rows
 from .._estimators.regressor import EIVPolynomialRegressor, fit_regressor
 from .._intake.reading.arguments import Data, RowArguments
 from .._intake.reading.later import matched
@@ -134,7 +134,7 @@ class ResidualDisplay(Stored):
         _require_design(curve.facts, data.rows)
         sample, inputs = read_rows(model, data, needs="all")
         x, misfit, half_width = local_misfit(
-            sample, curve.estimate, _own_fit(model, data, sample), was_weighted(model), level
+            sample, curve.estimate, _own_fit(model, data, sample), model._is_weighted(), level
         )
         residual, sd = residuals(sample, curve.estimate)
         scale, (x_label, y_label) = curve.units.y_scale, axis_labels(schema, y)

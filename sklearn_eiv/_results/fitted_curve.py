@@ -70,8 +70,12 @@ class FittedCurve:
             widths.append(multiples * estimate.std_errors(rows, added))
         return self.units.y_scale * warn_if_unseen(np.concatenate(widths))
 
+    def term_order(self, layout: Layout) -> Array:
+        """Return the places of `user_coefficients`, in the order in which they are shown."""
+        return layout.term_order(self.degree)
+
     def term_names(self, layout: Layout) -> list[str]:
-        """Return the names of `user_coefficients`, in the order in which they are shown."""
+        """Return their names, in that order."""
         return layout.term_names(self.degree)
 
     @property

@@ -5,6 +5,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy import linalg
 
 from .._inference.degrees import Joint
 from .._intake.reading.columns import Layout
@@ -40,22 +41,22 @@ class FittedSpline(FittedCurve):
 
     @cached_property
     def coefficient_map(self) -> tuple[Array, Array]:
-        (of_line, scales), heights = (
-            self.units.coefficient_map(self.units.design(1)),
-            self.basis.values(self._marks),
-        )
-        slopes = np.diff(heights) / np.diff(self._marks)
-        matrix = np.zeros((len(of_line) + 2, len(self.design) + 1))
-        matrix[:4, : len(heights)] = np.c_[heights[:, 0], slopes].T
-        matrix[np.r_[0, 4 : len(matrix)], len(heights) :] = np.delete(of_line, 1, axis=0)[:, 2:]
+        # The line's map has a row and a column for the constant, the slope and each covariate.
+        of_line, scales = self.units.coefficient_map(self.units.design(1))
+        heights = self.basis.values(self._marks)
+        of_curve = np.c_[heights[:, 0], np.diff(heights) / np.diff(self._marks)].T
+        matrix = linalg.block_diag(of_curve, of_line[2:, 2:])
+        matrix[0, len(heights) :] = of_line[0, 2:]
         return matrix, np.insert(scales, 1, [scales[1]] * 2)
+
+    def term_order(self, layout: Layout) -> Array:
+        return np.arange(len(self.marks) + len(layout.exact))
 
     def term_names(self, layout: Layout) -> list[str]:
         x, marks = layout.variable_names[0], self.units.user_w(self._marks)
         shown = [format_number(mark, np.diff(marks).min()) for mark in marks]
-        own = [f"curve at {x} = {shown[0]}", *(f"slope, {a} to {b}" for a, b in pairwise(shown))]
-        pairs = zip(layout.term_order(self.degree), super().term_names(layout), strict=True)
-        return [own[place] if place < len(own) else name for place, name in pairs]
+        slopes = (f"slope, {low} to {high}" for low, high in pairwise(shown))
+        return [f"curve at {x} = {shown[0]}", *slopes, *layout.exact_names]
 
     @property
     def labels(self) -> tuple[str, str]:

@@ -25,8 +25,9 @@ class DegreeSelection(Reported):
         The level of each test.
     explained : dict of int to float
         For each of those degrees, the fraction of the variance of Y that its fit, with any
-        covariates, would explain if x were known: an R² on these rows. A p-value says whether a
-        misfit can be detected, and the gain from one degree to the next says whether it matters.
+        covariates, would explain if x were known: its `score` on these rows. A p-value says
+        whether a misfit can be detected, and the gain from one degree to the next says whether it
+        matters. With a few hundred rows and a large error, chance moves it by several points.
     estimators : dict of int to EIVPolynomialRegressor
         The fit at each of those degrees, rejected or not. Both are None in a result that was
         stored by release 0.2.0 or earlier.

@@ -30,15 +30,15 @@ class Summary(Reported):
     Attributes
     ----------
     terms : tuple of str
-        The intercept, then the entries of `coef_`. For a spline, the curve's height at the 5%
-        quantile of the true x, where every covariate is 0, stands for the intercept. Its mean
-        slopes between the 5%, 35%, 65% and 95% quantiles stand for the powers of x.
+        The intercept, then the entries of `coef_`. A spline has no intercept. It begins with the
+        curve's height at the 5% quantile of the true x, where every covariate is 0, and its mean
+        slopes between the 5%, 35%, 65% and 95% quantiles.
     estimate, std_error, lower, upper, pvalue : ndarray
         For each term. The interval and the two-sided p-value use Student's t. All but
         the estimate are NaN for a term that the data cannot tell from others, or that one cluster
         alone decides.
     least_squares : ndarray
-        The coefficients that ignore the error.
+        The coefficients that ignore the error; for a spline, those of a spline on the readings.
     confidence_level : float
         Of the intervals.
     degrees_of_freedom : float
@@ -142,7 +142,7 @@ class Summary(Reported):
                 f"lower {level}",
                 f"upper {level}",
                 "p-value",
-                "least squares",
+                "least squares" if self.smoothing is None else "uncorrected",
             ],
             self._fold(rows),
             [

@@ -21,7 +21,7 @@ def summarise(
 ) -> Summary:
     """Return the table, with `facts` as its further fields."""
     fit = curve.estimate
-    order, (contrasts, scales) = layout.term_order(curve.degree), curve.user_contrasts
+    order, (contrasts, scales) = curve.term_order(layout), curve.user_contrasts
     std_error, degrees = scales * fit.std_errors(contrasts), fit.degrees(contrasts)[order]
     std_error[list(curve.confounded)] = np.nan
     estimate, std_error = curve.user_coefficients(fit.coef)[order] + 0.0, std_error[order]
@@ -87,7 +87,7 @@ def _folded(curve: FittedCurve, layout: Layout) -> Iterator[tuple[str, tuple[str
 
 def _places_of(curve: FittedCurve, layout: Layout, names: Collection[str]) -> list[int]:
     """Return the place, in the design's order, of the one term that has each name."""
-    terms = list(zip(curve.term_names(layout), layout.term_order(curve.degree), strict=True))
+    terms = list(zip(curve.term_names(layout), curve.term_order(layout), strict=True))
     terms = terms if curve.units.constant is None else terms[1:]
     counts, places = Counter(term for term, _ in terms), dict(terms)
     for name in names:

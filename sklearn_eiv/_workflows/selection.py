@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from .._estimation.moments.scoring import explained_variance
+from .._estimation.moments.scoring import corrected_r2
 from .._estimators.goodness_of_fit import PolynomialFitTest, run_test
 from .._intake.reading.arguments import Data, RowArguments
 from .._intake.reading.parameters import (
@@ -75,7 +75,10 @@ def select_degree(
     for degree in range(first, last + 1):
         result, fit, more = run_test(clone(test).set_params(degree=degree), data)
         pvalues[degree], estimators[degree] = result.pvalue, result.estimator
-        explained[degree] = explained_variance(fit.sample, fit.estimate)
+        r2 = (
+            np.nan if result.untestable else corrected_r2(fit.sample, fit.estimate, fit.sample.size)
+        )
+        explained[degree] = r2
         doubts += more
         if result.pvalue > alpha:
             # A rejected degree's misfit is no cause for doubt about the one that fits.

@@ -43,8 +43,3 @@ def corrected_r2(sample: Sample, estimate: Estimate, n_fitted: float) -> float:
     if np.ptp(sample.raw.y) == 0:
         return float(error < 1e-24)  # As sklearn.metrics.r2_score does for a constant Y.
     return float(1 - error / y_variance)
-
-
-def explained_variance(sample: Sample, estimate: Estimate) -> float:
-    """Return the same R² on the fit's own rows, with no charge."""
-    return corrected_r2(sample, estimate, n_fitted=1)

@@ -19,6 +19,7 @@ from ..._typing import Array
 from .regression import Regression, posterior_of
 from .residuals import Residuals, scores_of
 from .smoothing import PenalisedFit, PenalisedSquares
+from .variations import Changes
 
 # The knots stand at these quantiles of the true x, closer together where the rows thin out.
 _KNOTS = np.sin(np.linspace(0, np.pi / 2, 32)) ** 2
@@ -44,7 +45,8 @@ class SplineFit:
     marks: Array
     smoothing: float
     effective_df: float  # of the curve, with its constant
-    chosen: Array  # the curve's coefficients under the smoothing that the data choose
+    chosen_smoothing: float  # by the data, whatever the user asked for
+    chosen: Array  # the curve's coefficients under that
     residuals: Residuals
 
 
@@ -62,10 +64,11 @@ def fit_spline(sample: Sample, smoothing: float | None) -> SplineFit:
     return SplineFit(
         basis,
         _estimate(problem, fit, residuals, naive.chosen.coef),
-        law.law,
+        law.fitted,
         marks,
         problem.penalty / sample.size if smoothing is None else smoothing,
         float(fit.effective_terms[: len(basis)].sum()),
+        problem.penalty / sample.size,
         problem.chosen.coef[: len(basis)],
         residuals,
     )
@@ -92,43 +95,32 @@ class _Problem:
     @classmethod
     def after_pilots(cls, regression: Regression) -> "_Problem":
         """Take the weights, the design effect and the pilot curve from earlier fits."""
-        sample, basis = regression.sample, regression.basis
+        sample = regression.sample
         # A first fit that trusted every row could absorb the clusters' effects, and so hide them.
-        problem = cls(regression, sample.size / sample.sampling.n_units)
+        problem = cls(regression, design_effect=sample.size / sample.sampling.n_units)
         for _ in range(_N_PILOTS):
             fit = problem.chosen
             residuals = Residuals.of(problem.regression, fit)
-            variances = residuals.variances()
             problem = cls(
-                regression.weighted_by(variances),
-                residuals.design_effect(fit.whitener[:, problem.n_free :]),
-                1 / np.average(1 / variances, weights=sample.raw.population),
+                regression.weighted_by(residuals.variances),
+                residuals.design_effect(directions=fit.whitener[:, len(sample.design) :]),
+                1 / np.average(1 / residuals.variances, weights=sample.raw.population),
             )
-        pilot = basis.curve(fit.coef[: len(basis)])
-        return replace(problem, regression=replace(problem.regression, pilot=pilot))
-
-    @property
-    def n_free(self) -> int:
-        """The number of terms with no penalty: the line's, and the covariates."""
-        return len(self.regression.sample.design)
-
-    @property
-    def n_own(self) -> int:
-        """The number of the model's own terms. The law's follow."""
-        return len(self.regression.basis) + self.regression.sample.design.n_exact
+        with_law = replace(problem.regression, pilot=regression.curve(fit.coef))
+        return replace(problem, regression=with_law)
 
     @property
     def n_residuals(self) -> float:
-        """The number of independent residuals that the rows are worth."""
-        return max(self.regression.sample.size - self.n_free, 1) / self.design_effect
+        """The number of independent residuals that the line's are worth."""
+        return max(self.regression.sample.residual_degrees, 1) / self.design_effect
 
     @cached_property
     def squares(self) -> PenalisedSquares:
         """The rows, with the standard normal prior of the law's errors."""
         regression = self.regression
-        term = np.arange(regression.n_terms)
-        is_rough = (term >= 2) & (term < len(regression.basis))
-        fixed = (term >= self.n_own) * self.noise * self.design_effect
+        is_rough, fixed = np.zeros(regression.n_terms, dtype=bool), np.zeros(regression.n_terms)
+        is_rough[regression.rough] = True
+        fixed[regression.n_own :] = self.noise * self.design_effect
         stacks = (
             weighted(np.vstack([terms, rows.y]), None if rows.mass is None else np.sqrt(rows.mass))
             for rows, _, terms, _ in regression.blocks()
@@ -149,28 +141,36 @@ class _Problem:
         """Return how large each penalised coefficient may be."""
         penalty = self.squares.least_plausible(self.n_residuals, _PLAUSIBLE)
         noise = self.squares.penalised_squares(np.array(penalty)) / self.n_residuals
-        sds = 1.0 * (np.arange(self.regression.n_terms) >= self.n_own)
-        sds[2 : len(self.regression.basis)] = np.sqrt(noise / penalty)
+        sds = np.zeros(self.regression.n_terms)
+        sds[self.regression.rough], sds[self.regression.n_own :] = np.sqrt(noise / penalty), 1
         return sds
 
 
 def _estimate(problem: _Problem, fit: PenalisedFit, residuals: Residuals, naive: Array) -> Estimate:
-    """Return the model's own coefficients. A penalty's pull towards zero is their bias."""
-    regression, sample, own = problem.regression, problem.regression.sample, slice(problem.n_own)
+    """Return the model's own coefficients, with a covariance that holds the penalties' bias."""
+    regression, sample = problem.regression, problem.regression.sample
     inverse = fit.whitener @ fit.whitener.T
+    changes = Changes.of(regression, fit.coef, residuals.gradient)
     linear = Linearisation(
         sample,
         fit.coef,
         gain=inverse * sample.size,
-        changes=regression.changes(fit.coef),
+        changes=changes.of_scores,
         scores=lambda: scores_of(regression, fit),
         take=lambda index: regression.take(index).as_exact,
         tally=residuals.tally,
         bias=inverse * (fit.penalties * problem.prior_sds()),
     )
-    left = max(sample.size - fit.effective_terms.sum(), 1.0)
-    working = residuals.scatter(np.zeros_like(inverse), left).unbiased
-    matrix, cov_type, degrees, shares = covariance_of(linear, working, "small-sample")
+    matrix, cov_type, degrees, shares = covariance_of(
+        linear, residuals.working_scatter, "small-sample"
+    )
+    # An uncertain error moves the variance from x directly, and also through the coefficients.
+    indirect = linear.shifts @ residuals.gradient
+    in_all, counted = np.sum(
+        sample.law_noise(np.c_[indirect + changes.of_variance, indirect]) ** 2, 0
+    )
+    uncertainty = residuals.gradient @ matrix @ residuals.gradient + in_all - counted
+    own, left = slice(regression.n_own), max(sample.size - fit.effective_terms.sum(), 1.0)
     return Estimate(
         method="regression calibration",
         coef=fit.coef[own],
@@ -178,6 +178,6 @@ def _estimate(problem: _Problem, fit: PenalisedFit, residuals: Residuals, naive:
         cov_type=cov_type,
         degrees_of_freedom=min(degrees, left),
         least_squares=naive,
-        scatter=residuals.scatter(matrix, left),
+        scatter=residuals.scatter(uncertainty, left),
         shares=shares and shares.of(own),
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -30,76 +31,85 @@ class Residuals:
     tally: Tally
     values: Array
     squares: Array  # over 1 - h, for the part of each that the fit absorbed
-    known: Array  # the part of each one's variance that `y_sd` and the error in x explain
-    mean_from_x: float  # the weighted mean of the part that the error in x explains
-    gradient: Array  # of that, in the curve's coefficients
+    from_x: Array  # var(g(X) | W, Z): the part of each one's variance that the error in x explains
+    gradient: Array  # of the mean of that, in the coefficients
 
     @classmethod
     def of(cls, regression: Regression, fit: PenalisedFit) -> Self:
         """Make the pass."""
-        sample, basis, hat = regression.sample, regression.basis, _hat(fit)
-        curve, tally = basis.curve(fit.coef[: len(basis)]), Tally(sample, hat)
-        parts, mean_from_x, gradient = [], 0.0, np.zeros(len(basis))
+        sample, curve = regression.sample, regression.curve(fit.coef)
+        hat = Hat(Design(0, n_exact=len(fit.coef) - 1), fit.whitener)
+        tally, parts, gradient = Tally(sample, hat), [], np.zeros(len(fit.coef))
         for block in regression.blocks():
-            rows, posterior, scores = block.rows, block.posterior, _scores(block, fit)
+            scores, deviations = (
+                _scores(block, fit),
+                block.posterior.centred(curve(block.posterior.values)),
+            )
             tally.add(scores)
             left = np.maximum(1 - hat.leverage(scores.rows), 1 / sample.size)
-            deviations = posterior.centred(curve(posterior.values))
-            from_x = posterior.mean(deviations**2)
-            parts.append([scores.residual, scores.residual**2 / left, with_y_sd(from_x, rows)])
-            covariances = basis.sums(posterior.values, posterior.probabilities * deviations)
-            mean_from_x += float(total(from_x, rows.mass)) / sample.size
-            gradient += 2 * total(covariances, rows.mass) / sample.size
-        values, squares, known = np.hstack(parts)
-        return cls(sample, tally, values, squares, known, mean_from_x, gradient)
+            from_x = block.posterior.mean(deviations**2)
+            parts.append([scores.residual, scores.residual**2 / left, from_x])
+            gradient += total(_gradients(regression, block, deviations), block.rows.population)
+        values, squares, from_x = np.hstack(parts)
+        return cls(sample, tally, values, squares, from_x, gradient / sample.size)
 
-    def variances(self) -> Array:
-        """Return each row's known variance, plus the scatter of Paule and Mandel.
+    @cached_property
+    def working_scatter(self) -> float:
+        """The variance that, added to each row's known one, makes the mean standardised square 1.
 
-        That scatter makes the mean standardised square 1. This one leaves it a standard error
-        short, since a scatter of zero would hand all the weight to a few rows.
+        That is Paule and Mandel's. This one leaves the mean a standard error short, since a scatter
+        of zero would hand all the weight to a few rows.
         """
-        weights, n_rows = self.sample.raw.population, self.sample.sampling.n_readings
-        target = 1 / (1 + (2 / n_rows) ** 0.5)
+        known, weights = with_y_sd(self.from_x, self.sample.raw), self.sample.raw.population
+        target = 1 / (1 + (2 / self.sample.sampling.n_readings) ** 0.5)
 
         def excess(log_scatter: float) -> float:
-            standardised = self.squares / (self.known + np.exp(log_scatter))
+            standardised = self.squares / (known + np.exp(log_scatter))
             return float(np.average(standardised, weights=weights)) - target
 
         least, most = np.log(_LEAST_VARIANCE), np.log(1 + 2 * self.squares.max() / target)
-        return self.known + np.exp(
-            optimize.brentq(excess, least, most) if excess(least) > 0 else least
-        )
+        return float(np.exp(optimize.brentq(excess, least, most) if excess(least) > 0 else least))
+
+    @property
+    def variances(self) -> Array:
+        """The working variance of each row."""
+        return with_y_sd(self.from_x, self.sample.raw) + self.working_scatter
+
+    def mean(self, values: Array) -> float:
+        """Return the mean over the population, in which only a wide `y_sd` counts against a row."""
+        return float(total(self._describing * values, self.sample.raw.counts) / self.sample.size)
 
     def design_effect(self, directions: Array) -> float:
         """Return how many rows are worth one independent row, on average over these directions.
 
         This is Rao and Scott's mean design effect, with Kish's for the survey weights.
         """
-        sampling, no_changes = (
-            self.sample.sampling,
-            np.zeros((len(self.sample.error.from_rows), len(directions))),
-        )
+        sampling, totals = self.sample.sampling, self.tally.totals
+        no_changes = np.zeros((len(self.sample.error.from_rows), len(directions)))
         by_design, by_row = (
-            np.sum(
-                directions * (self.tally.totals.covariance(no_changes, by_design=by) @ directions)
-            )
+            np.trace(directions.T @ totals.covariance(no_changes, by_design=by) @ directions)
             for by in (True, False)
         )
         of_clusters = max(by_design / by_row, 1) if by_row > 0 else 1.0
         return float(of_clusters * sampling.size / (sampling.effective_size or sampling.size))
 
-    def scatter(self, covariance: Array, degrees_of_freedom: float) -> Scatter:
-        """Return the variance of Y about the curve, given the covariance of the coefficients."""
-        raw, size, own = self.sample.raw, self.sample.size, slice(len(self.gradient))
-        excess, totals = self.squares - self.known, Totals(self.sample.sampling)
-        variance = float(total(excess, raw.mass)) / size
-        totals.add(raw, weighted(excess - variance, raw.weights)[None])
-        of_rows = totals.covariance(np.zeros((len(self.sample.error.from_rows), 1)))[0, 0]
-        of_curve = self.gradient @ covariance[own, own] @ self.gradient
-        std_error = float(np.sqrt(max(of_rows + of_curve, 0)))
-        mean_square = float(total(self.squares, raw.mass)) / size
-        return Scatter(variance, std_error, mean_square, 0.0, degrees_of_freedom)
+    def scatter(self, uncertainty: float, degrees_of_freedom: float) -> Scatter:
+        """Return the variance of Y about the curve, given that of the mean of `from_x`."""
+        sample, excess = self.sample, self.squares - with_y_sd(self.from_x, self.sample.raw)
+        variance, totals = self.mean(excess), Totals(sample.sampling)
+        totals.add(sample.raw, (self._describing * (excess - variance))[None])
+        of_rows = totals.covariance(np.zeros((len(sample.error.from_rows), 1)))[0, 0]
+        std_error = float(np.sqrt(max(of_rows + uncertainty, 0)))
+        return Scatter(variance, std_error, self.mean(self.squares), 0.0, degrees_of_freedom)
+
+    @cached_property
+    def _describing(self) -> Array:
+        raw = self.sample.raw
+        usual = np.full(
+            len(raw), self.working_scatter + np.average(self.from_x, weights=raw.population)
+        )
+        weights = weighted(usual / with_y_sd(usual, raw), raw.survey)
+        return weights * self.sample.size / total(weights, raw.counts)
 
 
 def scores_of(regression: Regression, fit: PenalisedFit) -> Iterator[Scores]:
@@ -113,5 +123,11 @@ def _scores(block: Block, fit: PenalisedFit) -> Scores:
     return Scores(block.as_exact, instruments * residual, instruments, residual)
 
 
-def _hat(fit: PenalisedFit) -> Hat:
-    return Hat(Design(0, n_exact=len(fit.coef) - 1), fit.whitener)
+def _gradients(regression: Regression, block: Block, deviations: Array) -> Array:
+    """Return the gradient of each row's var(g(X) | W, Z) in the coefficients."""
+    (x, chances), gradients = block.posterior, np.zeros_like(block.terms)
+    gradients[: len(regression.basis)] = 2 * regression.basis.sums(x, chances * deviations)
+    if regression.law_of_x and regression.pilot:
+        effects = regression.law_of_x.effects(block.rows, block.posterior, deviations**2)
+        gradients[regression.n_own :] = effects
+    return gradients

@@ -12,21 +12,21 @@ from ..._typing import Array
 def spline_r2(sample: Sample, law: LatentLaw, coef: Array, chosen: Array) -> float:
     """Return one minus the mean squared error at the true x, over var Y.
 
-    The error at the readings exceeds it by var(g(X) | W, Z). That is taken for the curve that the
-    data have `chosen`, since a rougher one would be excused for its own wiggles.
+    For a true curve g and a fitted ĝ, it is the error at the readings, less var(g(X) | W, Z), plus
+    var(ĝ(X) - g(X) | W, Z), which the readings blur. For g it takes the curve that the data have
+    `chosen`.
     """
-    design, weights = sample.design, sample.raw.population
-    excess = 0.0
+    design, units, weights = sample.design, sample.units, sample.raw.population
+    error = blurred = 0.0
     for rows in sample.blocks(POSTERIOR_BLOCK):
         posterior = law.posterior(rows)
-        fitted = posterior.mean(design.curve(coef, rows)(posterior.values))
-        squares = (rows.y - fitted - design.offset(coef, rows)) ** 2
-        from_x = posterior.variance(design.basis.curve(chosen)(posterior.values))
-        excess += float(total(squares - from_x, rows.population))
-    error, y = (
-        max(excess / sample.size, 0),
-        (sample.raw.y - sample.units.y_centre) / sample.units.y_scale,
-    )
+        fitted = design.curve(coef, rows)(posterior.values)
+        true = design.basis.curve(chosen)(posterior.values)
+        squares = (rows.y - posterior.mean(fitted) - design.offset(coef, rows)) ** 2
+        error += float(total(squares - posterior.variance(true), rows.population)) / sample.size
+        blurred += float(total(posterior.variance(fitted - true), rows.population)) / sample.size
+    error = max(error, 0) + blurred
+    y = (sample.raw.y - units.y_centre) / units.y_scale
     if np.ptp(y) == 0:
         return float(error < 1e-24)  # As sklearn.metrics.r2_score does for a constant Y.
     return float(1 - error / np.average((y - np.average(y, weights=weights)) ** 2, weights=weights))

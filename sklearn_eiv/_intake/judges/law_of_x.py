@@ -38,7 +38,7 @@ def _about_the_spread(intake: Intake, if_constant: str) -> Iterator[Doubt]:
 def about_the_remainder(intake: Intake, trend: Trend) -> Iterator[Doubt]:
     """Doubt an error that exceeds what the covariates, or else the bars, leave of W."""
     sample = intake.sample
-    if sample.error_variance and not intake.partial_reliability:
+    if sample.error_variance and sample.design.n_exact and not intake.partial_reliability:
         message = (
             f"The stated error variance, {intake.error_variances[0]:.4g}, is too large for these "
             "data: the other columns leave less than that of the variance of W, so the result is "

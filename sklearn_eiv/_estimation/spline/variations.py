@@ -1,0 +1,68 @@
+"""What a spline's regression does if the error in x is not quite as it was stated.
+
+Another error changes each row's likelihood, and so its posterior. It also changes the law of X that
+the readings give, which one Newton step follows.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import softmax
+
+from ..._errors.base import ErrorLaw
+from ..._kernels.algebra import total, weighted
+from ..._law_of_x.posterior import POSTERIOR_BLOCK, Posterior
+from ..._model.rows import Rows
+from ..._model.sample import Sample
+from ..._typing import Array
+from .regression import Regression
+
+
+class Changes(NamedTuple):
+    """The effects of one unit of each of the error's variations, at fixed coefficients."""
+
+    of_scores: Array  # on their mean: (variations, terms)
+    of_variance: Array  # on the mean of var(g(X) | W, Z)
+
+    @classmethod
+    def of(cls, regression: Regression, coef: Array, gradient: Array) -> Self:
+        """Make the pass. `gradient` is that of the mean variance in the coefficients."""
+        sample, law_of_x = regression.sample, regression.law_of_x
+        # Each row of these holds a change of the terms' products with E[g], and then of var g.
+        direct = np.zeros((len(sample.variations), len(coef) + 1))
+        if law_of_x is None or not sample.variations:
+            return cls(direct[:, :-1], direct[:, -1])
+        curve, of_law = regression.curve(coef), slice(regression.n_own, len(coef))
+        by_law = np.zeros((law_of_x.n_errors, len(coef) + 1))
+        by_law[:, -1] = sample.size * gradient[of_law]
+        slopes = np.zeros((len(direct), law_of_x.n_errors))  # of the readings' log-likelihood
+        for place, rows in sample.numbered_blocks(POSTERIOR_BLOCK):
+            _, posterior, terms, _ = regression.block(rows)
+            x, instruments = posterior.values, weighted(terms, rows.mass)
+            deviations, gradients = posterior.centred(curve(x)), curve.derivative()(x)
+            by_law[:, :-1] += terms[of_law] @ instruments.T
+            for k, move in enumerate(sample.variations):
+                moved = _change_of_chances(posterior, rows, _varied_law(sample, k, place))
+                shifted = posterior.probabilities * gradients * (move.shift + move.stretch * x)
+                of_variance = np.vecdot(moved * deviations + 2 * shifted, deviations)
+                direct[k, :-1] += instruments @ np.sum(moved * deviations + shifted, axis=1)
+                direct[k, -1] += total(of_variance, rows.population)
+                slopes[k] += total(law_of_x.sums(rows, x, moved), rows.population)
+        steps = law_of_x.response(slopes * sample.sampling.n_readings / sample.size)
+        gains = np.array([[move.gain] for move in sample.variations])
+        changes = gains * (direct + steps @ by_law) / sample.size
+        return cls(-changes[:, :-1], changes[:, -1])
+
+
+def _varied_law(sample: Sample, variation: int, place: slice) -> ErrorLaw | None:
+    law, units = sample.error.variations[variation].law, sample.units
+    return law and law.take(place).standardised(units.w_centre, units.w_scale)
+
+
+def _change_of_chances(posterior: Posterior, rows: Rows, error: ErrorLaw | None) -> Array:
+    """Return how the probability of each node changes under another error."""
+    x, chances = posterior
+    if error is None:
+        return np.zeros_like(chances)
+    log_ratio = error.log_likelihood(rows.w, x) - rows.law.log_likelihood(rows.w, x)
+    return softmax(np.log(np.maximum(chances, 1e-300)) + log_ratio, axis=1) - chances
