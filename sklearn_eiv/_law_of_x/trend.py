@@ -17,9 +17,11 @@ Blocks = Callable[[], Iterable[Rows]]
 
 # The error's sd is held between these quantiles, so that no odd bar is extrapolated to.
 _USUAL_SDS = (0.05, 0.95)
-# The trend may bend about these quantiles of its index. A change of slope there has a prior sd
-# of about this, so that an index that explains little stays straight.
-_BENDS, _BEND_SD = (0.02, 0.2, 0.5, 0.8, 0.98), 0.5
+# The trend may bend about these quantiles of its index, which is scaled to have them 4 apart, as a
+# standard normal does. Even an index with no slope can then follow a U. A change of slope at a bend
+# has a prior sd of about this.
+_BENDS, _BEND_RANGE, _BEND_SD = (0.02, 0.2, 0.5, 0.8, 0.98), 4, 0.5
+_ROUNDING = 1e-9  # W has variance 1.
 
 
 @stored_as("trend")
@@ -28,7 +30,7 @@ class Trend:
     """The regression of W on the exact covariates, the error's sd, and bends in their index."""
 
     usual_sds: Array
-    index: Array = field(default_factory=lambda: np.empty(0))  # the coefficients with no bends
+    index: Array = field(default_factory=lambda: np.empty(0))  # those with no bends, scaled
     bends: Array = field(default_factory=lambda: np.empty(0))  # values of the index
     coef: Array = field(default_factory=lambda: np.empty(0))
     root: Array = field(default_factory=lambda: np.empty(0))  # of the inverse normal equations
@@ -39,9 +41,10 @@ class Trend:
         sds, weights = np.hstack([(_error_sd(rows), trend_weights(rows)) for rows in blocks()])
         straight = cls(quantiles(sds, _USUAL_SDS, weights))._solved(blocks)
         bends = quantiles(np.hstack([straight(rows) for rows in blocks()]), _BENDS, weights)
-        if not np.ptp(bends):
+        if np.ptp(bends) < _ROUNDING:
             return straight
-        return replace(straight, index=straight.coef, bends=bends)._solved(blocks)
+        scale = _BEND_RANGE / np.ptp(bends)
+        return replace(straight, index=scale * straight.coef, bends=scale * bends)._solved(blocks)
 
     def __call__(self, rows: Rows) -> Array:
         return self.coef @ self._predictors(rows)

@@ -293,3 +293,14 @@ def test_an_error_that_is_too_large_warns(sd, twin, words, rng):
 def test_a_bad_degree_is_refused(degree):
     with pytest.raises((ValueError, TypeError), match="degree"):
         RegressionCalibration(ERROR, degree=degree).fit([[1.0], [2.0]])
+
+
+def test_the_trend_follows_a_covariate_on_which_x_depends_with_no_slope():
+    rng = np.random.default_rng(0)
+    half = rng.normal(size=1000)
+    z = np.r_[half, -half]
+    x = 0.6 * z**2 + 0.7 * np.tile(rng.normal(size=1000), 2) + 1e-3 * z
+    w = x + 0.6 * np.tile(rng.normal(size=1000), 2)
+    found = RegressionCalibration(NormalError(sd=0.6)).fit_transform(np.c_[w, z])[:, 0]
+    best = 0.6 * z**2 + 0.49 / 0.85 * (w - 0.6 * z**2)
+    assert np.std(found - best) < 0.05
