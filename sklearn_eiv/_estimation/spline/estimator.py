@@ -103,7 +103,7 @@ class _Problem:
             residuals = Residuals.of(problem.regression, fit)
             problem = cls(
                 regression.weighted_by(residuals.variances),
-                residuals.design_effect(directions=fit.whitener[:, len(sample.design) :]),
+                residuals.design_effect(problem.squares.rough_directions(fit)),
                 1 / np.average(1 / residuals.variances, weights=sample.raw.population),
             )
         with_law = replace(problem.regression, pilot=regression.curve(fit.coef))

@@ -80,18 +80,16 @@ class Residuals:
         return float(total(self._describing * values, self.sample.raw.counts) / self.sample.size)
 
     def design_effect(self, directions: Array) -> float:
-        """Return how many rows are worth one independent row, on average over these directions.
+        """Return how many rows are worth one independent row of the usual noise; at least 1.
 
-        This is Rao and Scott's mean design effect, with Kish's for the survey weights.
+        This is Rao and Scott's mean design effect, over `directions` whose information sums to 1.
+        Clusters raise it, as do unequal survey weights, and noisy rows where the curve is least
+        sure.
         """
-        sampling, totals = self.sample.sampling, self.tally.totals
         no_changes = np.zeros((len(self.sample.error.from_rows), len(directions)))
-        by_design, by_row = (
-            np.trace(directions.T @ totals.covariance(no_changes, by_design=by) @ directions)
-            for by in (True, False)
-        )
-        of_clusters = max(by_design / by_row, 1) if by_row > 0 else 1.0
-        return float(of_clusters * sampling.size / (sampling.effective_size or sampling.size))
+        of_scores = self.sample.size**2 * self.tally.totals.covariance(no_changes)
+        observed = np.trace(directions.T @ of_scores @ directions)
+        return float(max(observed / (self.tally.mean_square + _LEAST_VARIANCE), 1))
 
     def scatter(self, uncertainty: float, degrees_of_freedom: float) -> Scatter:
         """Return the variance of Y about the curve, given that of the mean of `from_x`."""

@@ -68,6 +68,13 @@ class PenalisedSquares:
         penalties[self.order[width - self.n_rough :]] = penalty
         return PenalisedFit(whitener @ triangle[:-1, -1], penalties, whitener)
 
+    def rough_directions(self, fit: PenalisedFit) -> Array:
+        """Return the fit's rough directions, apart from the others, with information 1 in all."""
+        directions = fit.whitener[:, len(self.order) - self.n_rough :]
+        return directions / max(
+            np.linalg.norm(self.triangle[:, :-1] @ directions[self.order]), 1e-300
+        )
+
     def most_likely(self, n_residuals: float) -> float:
         """Return the λ of greatest restricted likelihood, if the residuals count as so many."""
         best = int(np.argmin(self._deviance(self.tried, n_residuals)))
