@@ -7,7 +7,19 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from simulator import AXES, FAR, Combination, as_table, candidates, draw, fit, is_accepted, simulate
+from simulator import (
+    AXES,
+    FAR,
+    Combination,
+    as_table,
+    candidates,
+    draw,
+    draw_for_spline,
+    fit,
+    fit_spline,
+    is_accepted,
+    simulate,
+)
 
 SEED, N_COMBINATIONS, N_ROWS = 0, 30, 20_000
 
@@ -48,6 +60,13 @@ def test_data_that_honour_the_model_seldom_warn():
 def test_a_combination_gives_the_same_from_one_table(index):
     data = simulate(draw(SEED, index), np.random.default_rng([SEED, index, 2]), 300)
     assert_allclose(fit(as_table(data)).z, fit(data).z, atol=1e-6)
+
+
+@pytest.mark.parametrize("index", range(N_COMBINATIONS))
+def test_the_spline_is_near_the_truth(index):
+    combination = draw_for_spline(SEED, index)
+    outcome = fit_spline(simulate(combination, np.random.default_rng([SEED, index, 3]), 1000))
+    assert np.all(np.abs(outcome.z) <= FAR), f"{combination}: {outcome}"
 
 
 def test_a_combination_names_every_axis():

@@ -29,7 +29,7 @@ class UncertainLaw:
 
     fitted: LatentLaw
     density: DensityErrors
-    trend_error: float  # the sd of the remainders, for `Trend.errors`
+    rows_per_reading: float  # over 1 with survey weights, or where clusters share a reading
 
     @classmethod
     def fit(cls, sample: Sample) -> Self:
@@ -40,7 +40,7 @@ class UncertainLaw:
         )
         # The first tilt moves the mean along the trend, which the trend's own errors already do.
         errors = density.errors(_ROUGHNESS, n_known=1)
-        return cls(law, errors, law.remainder_sd * (sample.size / n_readings) ** 0.5)
+        return cls(law, errors, sample.size / n_readings)
 
     @property
     def n_errors(self) -> int:
@@ -62,17 +62,15 @@ class UncertainLaw:
             law.log_prior(trend, law.axis.place(remainders + shift)) for shift in (-step, step)
         )
         by_trend = np.vecdot(masses, below - above) / (2 * step * spread)
+        by_trend *= law.remainder_sd * self.rows_per_reading**0.5
         by_shape = self.density.theta.T @ at_knots
         by_shape += self.density.tilt.T @ at_knots * trend.clip(*law.usual_trends)
-        return np.vstack([by_shape, self.trend_error * by_trend * law.trend.errors(rows)])
+        return np.vstack([by_shape, by_trend * law.trend.errors(rows)])
 
     def response(self, slopes: Array) -> Array:
-        """Return how far a refit moves along each error, given the log-likelihood's slopes.
-
-        The trend is a regression of the readings, so no change of the error moves it.
-        """
-        n_own, moves = len(self.density.response), np.zeros_like(slopes)
-        moves[:, :n_own] = slopes[:, :n_own] @ self.density.response
+        """Return how far a refit moves along each error, given the log-likelihood's slopes."""
+        n_own, moves = len(self.density.response), slopes / self.rows_per_reading
+        moves[:, :n_own] = moves[:, :n_own] @ self.density.response
         return moves
 
 

@@ -17,6 +17,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn_eiv import (
     CurveDisplay,
     EIVPolynomialRegressor,
+    EIVSplineRegressor,
     EIVWarning,
     NormalError,
     PolynomialFitTest,
@@ -266,3 +267,28 @@ def test_set_params_after_fit_changes_no_answer(case):
     model.set_params(**EIVPolynomialRegressor(5, NormalError(sd=30)).get_params(deep=False))
     model.set_params(weighting="inverse-variance", cov_type="sandwich", scatter=9, stabilize=False)
     np.testing.assert_equal(answers(), before)
+
+
+def test_a_spline_and_a_polynomial_share_their_rows_and_differ_in_colour_and_style():
+    (X, y), error = make_eiv_regression(200, x_sd=0.5, random_state=0), NormalError(sd=0.5)
+    spline = EIVSplineRegressor(error).fit(X, y)
+    first = CurveDisplay.from_estimator(spline, X, y)
+    second = CurveDisplay.from_estimator(
+        EIVPolynomialRegressor(2, error).fit(X, y), X, y, ax=first.ax_
+    )
+    assert_allclose(first.band, spline.predict_interval(first.grid[:, None]))
+    assert X.min() < first.grid[0] < first.grid[-1] < X.max()
+    assert (second.scatter_, second.errorbar_) == (first.scatter_, first.errorbar_)
+    assert first.line_.get_color() != second.line_.get_color()
+    assert first.line_.get_linestyle() != second.line_.get_linestyle()
+    assert [text.get_text() for text in first.ax_.get_legend().get_texts()] == [
+        "Data, ±1 sd",
+        "Corrected spline",
+        "Spline that ignores the error",
+        "Corrected fit (degree 2)",
+        "95% pointwise band",
+    ]
+
+    other = CurveDisplay.from_estimator(spline, X, y + 1, ax=first.ax_)
+    assert other.scatter_ is not first.scatter_
+    assert other.line_.get_label() == "Corrected spline, no. 3"

@@ -182,6 +182,7 @@ def test_tests_and_choices_of_degree_are_data_frames():
     assert selection.to_frame().to_dict() == {
         "pvalue": selection.pvalues,
         "verdict": {1: "rejected", 2: "not rejected"},
+        "explained": selection.explained,
     }
     wald = selection.estimator.wald_test(["x0", "x0^2"])
     assert wald.to_frame().to_dict("records") == [

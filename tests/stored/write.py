@@ -93,7 +93,8 @@ def from_columns(X, y, x_sd):
     frame, options = as_frame(table), {"from_columns": {"x_sd": "dx"}}
     model = eiv.EIVPolynomialRegressor(interactions=["site"], **options).fit(frame, y)
     calibration = eiv.RegressionCalibration(eiv.NormalError(se=0.1), degree=2, **options)
-    return {"with a table": (model, calibration.fit(frame), table)}
+    spline = eiv.EIVSplineRegressor(**options).fit(frame, y)
+    return {"with a table": (model, calibration.fit(frame), table), "spline": (spline, y)}
 
 
 def as_frame(table):
@@ -117,6 +118,9 @@ def numbers(stored):
         frame = as_frame(table)[:3]
         values += [*model.predict(frame), model.wald_test("site").pvalue]
         values += [*calibration.transform(frame).ravel(), *calibration.true_values(frame).upper]
+        spline, y = stored["spline"]
+        values += [*spline.predict_interval(frame, kind="simultaneous").ravel()]
+        values += [spline.score(as_frame(table), y), *spline.summary().upper]
     return [float(value) for value in values]
 
 

@@ -43,7 +43,23 @@ def test_select_degree_goes_up_from_the_tests_degree():
 def test_select_degree_when_all_are_rejected():
     chosen = select_degree(quick(), X, Y, max_degree=1, x_sd=0.5)
     assert (chosen.degree, chosen.estimator, chosen.pvalues) == (None, None, {1: 0.01})
-    assert "Every degree was rejected" in str(chosen)
+    assert all(
+        words in " ".join(str(chosen).split())
+        for words in ("Every degree was rejected", "EIVSplineRegressor", "SymmetricError(..., se=")
+    )
+    assert_allclose(chosen.estimators[1].coef_, EIVPolynomialRegressor().fit(X, Y, x_sd=0.5).coef_)
+
+
+def test_select_degree_says_how_much_each_degree_explains():
+    # Of a variance of 2.5, the line explains 1, and the square another 0.5.
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=50_000)
+    w, y = rng.normal(x, 0.5), rng.normal(x + 0.5 * x**2)
+    chosen = select_degree(quick(0, NormalError(sd=0.5)), w, y, max_degree=2)
+    assert_allclose(list(chosen.explained.values()), [0, 0.4, 0.6], atol=0.015)
+    assert chosen.explained[1] == pytest.approx(chosen.estimators[1].score(w[:, None], y))
+    assert f"{chosen.explained[1]:.1%}" in str(chosen)
+    assert chosen.estimators[2] is chosen.estimator
 
 
 def test_select_degree_does_not_take_no_test_for_a_fit():

@@ -137,13 +137,11 @@ class _Problem:
         """The fit under it."""
         return self.squares.solve(self.penalty)
 
-    def prior_sds(self) -> Array:
-        """Return how large each penalised coefficient may be."""
+    def rough_sd(self) -> float:
+        """Return how large a rough coefficient may be."""
         penalty = self.squares.least_plausible(self.n_residuals, _PLAUSIBLE)
         noise = self.squares.penalised_squares(np.array(penalty)) / self.n_residuals
-        sds = np.zeros(self.regression.n_terms)
-        sds[self.regression.rough], sds[self.regression.n_own :] = np.sqrt(noise / penalty), 1
-        return sds
+        return float(np.sqrt(noise / penalty))
 
 
 def _estimate(problem: _Problem, fit: PenalisedFit, residuals: Residuals, naive: Array) -> Estimate:
@@ -151,6 +149,9 @@ def _estimate(problem: _Problem, fit: PenalisedFit, residuals: Residuals, naive:
     regression, sample = problem.regression, problem.regression.sample
     inverse = fit.whitener @ fit.whitener.T
     changes = Changes.of(regression, fit.coef, residuals.gradient)
+    bias_per_unit = inverse * fit.penalties
+    of_smoothing = bias_per_unit[:, regression.rough] * problem.rough_sd()
+    of_law = bias_per_unit[:, regression.n_own :] @ changes.law_root
     linear = Linearisation(
         sample,
         fit.coef,
@@ -159,7 +160,7 @@ def _estimate(problem: _Problem, fit: PenalisedFit, residuals: Residuals, naive:
         scores=lambda: scores_of(regression, fit),
         take=lambda index: regression.take(index).as_exact,
         tally=residuals.tally,
-        bias=inverse * (fit.penalties * problem.prior_sds()),
+        bias=np.hstack([of_smoothing, of_law]),
     )
     matrix, cov_type, degrees, shares = covariance_of(
         linear, residuals.working_scatter, "small-sample"

@@ -10,8 +10,9 @@ import numpy as np
 from scipy.special import softmax
 
 from ..._errors.base import ErrorLaw
-from ..._kernels.algebra import total, weighted
+from ..._kernels.algebra import covariance_root, squares, total, weighted
 from ..._law_of_x.posterior import POSTERIOR_BLOCK, Posterior
+from ..._law_of_x.uncertain import UncertainLaw
 from ..._model.rows import Rows
 from ..._model.sample import Sample
 from ..._typing import Array
@@ -23,6 +24,7 @@ class Changes(NamedTuple):
 
     of_scores: Array  # on their mean: (variations, terms)
     of_variance: Array  # on the mean of var(g(X) | W, Z)
+    law_root: Array  # of the covariance of the law's errors, less what goes with the variations
 
     @classmethod
     def of(cls, regression: Regression, coef: Array, gradient: Array) -> Self:
@@ -31,7 +33,7 @@ class Changes(NamedTuple):
         # Each row of these holds a change of the terms' products with E[g], and then of var g.
         direct = np.zeros((len(sample.variations), len(coef) + 1))
         if law_of_x is None or not sample.variations:
-            return cls(direct[:, :-1], direct[:, -1])
+            return cls(direct[:, :-1], direct[:, -1], np.eye(len(coef) - regression.n_own))
         curve, of_law = regression.curve(coef), slice(regression.n_own, len(coef))
         by_law = np.zeros((law_of_x.n_errors, len(coef) + 1))
         by_law[:, -1] = sample.size * gradient[of_law]
@@ -45,13 +47,35 @@ class Changes(NamedTuple):
                 moved = _change_of_chances(posterior, rows, _varied_law(sample, k, place))
                 shifted = posterior.probabilities * gradients * (move.shift + move.stretch * x)
                 of_variance = np.vecdot(moved * deviations + 2 * shifted, deviations)
-                direct[k, :-1] += instruments @ np.sum(moved * deviations + shifted, axis=1)
-                direct[k, -1] += total(of_variance, rows.population)
-                slopes[k] += total(law_of_x.sums(rows, x, moved), rows.population)
-        steps = law_of_x.response(slopes * sample.sampling.n_readings / sample.size)
-        gains = np.array([[move.gain] for move in sample.variations])
-        changes = gains * (direct + steps @ by_law) / sample.size
-        return cls(-changes[:, :-1], changes[:, -1])
+                direct[k, :-1] += move.gain * instruments @ np.sum(moved * deviations + shifted, 1)
+                direct[k, -1] += move.gain * total(of_variance, rows.population)
+                slopes[k] += move.gain * total(law_of_x.sums(rows, x, moved), rows.population)
+        steps = law_of_x.response(slopes)
+        steps[:, len(law_of_x.density.response) :] = 0  # The trend does not depend on the error.
+        together, law_root = _errors_in_common(sample, law_of_x)
+        steps[: len(together)] += together
+        changes = (direct + steps @ by_law) / sample.size
+        return cls(-changes[:, :-1], changes[:, -1], law_root)
+
+
+def _errors_in_common(sample: Sample, law_of_x: UncertainLaw) -> tuple[Array, Array]:
+    """Regress the law's errors on those of the error's parameters that the same rows gave.
+
+    Return the coefficients, and a root of the covariance that is left. Under a stated reliability,
+    readings that spread too far by chance raise both variances, and the two effects cancel.
+    """
+    influence, whole = sample.raw.influence, np.eye(law_of_x.n_errors)
+    if influence is None:
+        return whole[:0], whole
+    products, mean = np.zeros((len(influence), len(whole))), np.zeros(len(whole))
+    for rows in sample.blocks(POSTERIOR_BLOCK):
+        scores = law_of_x.sums(rows, *law_of_x.fitted.posterior(rows))
+        products += np.asarray(rows.influence) @ weighted(scores, rows.population).T
+        mean += total(scores, rows.population) / sample.size
+    centred = products - np.outer(total(influence, sample.raw.population), mean)
+    covariance = law_of_x.response(centred) / sample.size
+    coef = np.linalg.lstsq(squares(influence, sample.raw.counts) / sample.size**2, covariance)[0]
+    return coef, covariance_root(whole - coef.T @ covariance)
 
 
 def _varied_law(sample: Sample, variation: int, place: slice) -> ErrorLaw | None:
