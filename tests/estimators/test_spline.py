@@ -125,10 +125,21 @@ def test_clusters_that_share_a_reading_are_as_good_as_their_means(sd):
 
 def test_it_does_not_depend_on_units_offsets_or_the_order_of_rows():
     (X, y, _), order = simulate(), np.random.default_rng(1).permutation(400)
-    expected = EIVSplineRegressor(ERROR).fit(X, y).predict_interval(GRID, kind="simultaneous")
-    other = EIVSplineRegressor(NormalError(sd=50)).fit(1.7e9 + 100 * X[order], 1e-12 * y[order])
-    found = 1e12 * other.predict_interval(1.7e9 + 100 * GRID, kind="simultaneous")
-    assert_allclose(found, expected, atol=1e-5)
+    y_sd = np.linspace(0, 0.3, 400)
+    model = EIVSplineRegressor(ERROR).fit(X, y, y_sd=y_sd)
+    other = EIVSplineRegressor(NormalError(sd=50))
+    other.fit(1.7e9 + 100 * X[order], 1e-12 * y[order], y_sd=1e-12 * y_sd[order])
+    for kind in ("simultaneous", "prediction"):
+        found = 1e12 * other.predict_interval(1.7e9 + 100 * GRID, kind=kind)
+        assert_allclose(found, model.predict_interval(GRID, kind=kind), atol=1e-5)
+
+
+def test_the_scatter_is_the_populations_mean_beyond_y_sd():
+    X, y, x = simulate(5000, lambda x: np.maximum(x, 0), noise=0)
+    y_sd, scatter = np.linspace(0, 0.5, 5000), np.where(x < 0, 0.2, 0.8)
+    y = np.random.default_rng(1).normal(y, np.hypot(y_sd, scatter))
+    model = EIVSplineRegressor(ERROR).fit(X, 10 * y, y_sd=10 * y_sd)
+    assert model.residual_variance_ == pytest.approx(100 * (0.2**2 + 0.8**2) / 2, rel=0.1)
 
 
 def test_counts_are_repeated_rows():

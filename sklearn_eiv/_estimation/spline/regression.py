@@ -31,7 +31,7 @@ class Block(NamedTuple):
     @property
     def as_exact(self) -> Rows:
         """The same as rows of a regression with no error in its terms, which inference can take."""
-        y_sd = np.sqrt(with_y_sd(self.from_x, self.rows))
+        y_sd = np.sqrt(self.from_x + y_variances(self.rows))
         return replace(self.rows, z=self.terms[1:], law=NormalLaw(0.0), y_sd=y_sd)
 
 
@@ -95,6 +95,6 @@ def posterior_of(rows: Rows, law_of_x: UncertainLaw | None) -> Posterior:
     return law_of_x.fitted.posterior(rows)
 
 
-def with_y_sd(variances: Array, rows: Rows) -> Array:
-    """Return variances with that of each row's stated error in y added."""
-    return variances if rows.y_sd is None else variances + rows.y_sd**2
+def y_variances(rows: Rows) -> Array:
+    """Return the variance of each row's stated error in y."""
+    return np.zeros(len(rows)) if rows.y_sd is None else rows.y_sd**2

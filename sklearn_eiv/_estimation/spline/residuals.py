@@ -16,7 +16,7 @@ from ..._model.design import Design
 from ..._model.sample import Sample
 from ..._model.sampling import Totals
 from ..._typing import Array
-from .regression import Block, Regression, with_y_sd
+from .regression import Block, Regression, y_variances
 from .smoothing import PenalisedFit
 
 # Y has variance 1. No row is taken as more precise than this.
@@ -32,7 +32,8 @@ class Residuals:
     values: Array
     squares: Array  # over 1 - h, for the part of each that the fit absorbed
     from_x: Array  # var(g(X) | W, Z): the part of each one's variance that the error in x explains
-    gradient: Array  # of the mean of that, in the coefficients
+    from_y: Array  # the part that `y_sd` explains
+    gradient: Array  # of the mean of `from_x`, in the coefficients
 
     @classmethod
     def of(cls, regression: Regression, fit: PenalisedFit) -> Self:
@@ -48,10 +49,12 @@ class Residuals:
             tally.add(scores)
             left = np.maximum(1 - hat.leverage(scores.rows), 1 / sample.size)
             from_x = block.posterior.mean(deviations**2)
-            parts.append([scores.residual, scores.residual**2 / left, from_x])
+            parts.append(
+                [scores.residual, scores.residual**2 / left, from_x, y_variances(block.rows)]
+            )
             gradient += total(_gradients(regression, block, deviations), block.rows.population)
-        values, squares, from_x = np.hstack(parts)
-        return cls(sample, tally, values, squares, from_x, gradient / sample.size)
+        values, squares, from_x, from_y = np.hstack(parts)
+        return cls(sample, tally, values, squares, from_x, from_y, gradient / sample.size)
 
     @cached_property
     def working_scatter(self) -> float:
@@ -60,7 +63,7 @@ class Residuals:
         That is Paule and Mandel's. This one leaves the mean a standard error short, since a scatter
         of zero would hand all the weight to a few rows.
         """
-        known, weights = with_y_sd(self.from_x, self.sample.raw), self.sample.raw.population
+        known, weights = self.from_x + self.from_y, self.sample.raw.population
         target = 1 / (1 + (2 / self.sample.sampling.n_readings) ** 0.5)
 
         def excess(log_scatter: float) -> float:
@@ -73,7 +76,7 @@ class Residuals:
     @property
     def variances(self) -> Array:
         """The working variance of each row."""
-        return with_y_sd(self.from_x, self.sample.raw) + self.working_scatter
+        return self.from_x + self.from_y + self.working_scatter
 
     def mean(self, values: Array) -> float:
         """Return the mean over the population, in which only a wide `y_sd` counts against a row."""
@@ -93,7 +96,7 @@ class Residuals:
 
     def scatter(self, uncertainty: float, degrees_of_freedom: float) -> Scatter:
         """Return the variance of Y about the curve, given that of the mean of `from_x`."""
-        sample, excess = self.sample, self.squares - with_y_sd(self.from_x, self.sample.raw)
+        sample, excess = self.sample, self.squares - self.from_x - self.from_y
         variance, totals = self.mean(excess), Totals(sample.sampling)
         totals.add(sample.raw, (self._describing * (excess - variance))[None])
         of_rows = totals.covariance(np.zeros((len(sample.error.from_rows), 1)))[0, 0]
@@ -103,10 +106,8 @@ class Residuals:
     @cached_property
     def _describing(self) -> Array:
         raw = self.sample.raw
-        usual = np.full(
-            len(raw), self.working_scatter + np.average(self.from_x, weights=raw.population)
-        )
-        weights = weighted(usual / with_y_sd(usual, raw), raw.survey)
+        usual = self.working_scatter + np.average(self.from_x, weights=raw.population)
+        weights = weighted(usual / (usual + self.from_y), raw.survey)
         return weights * self.sample.size / total(weights, raw.counts)
 
 
