@@ -1,7 +1,7 @@
 """Run every Python block of the README and the manual, and the notebook.
 
 A page's blocks share one namespace. A text block straight after a Python block must be what
-that block prints. With --save, those text blocks, the README's figure and the notebook's
+that block prints. With --save, those text blocks, the pages' figures and the notebook's
 outputs are rewritten instead.
 """
 
@@ -25,6 +25,7 @@ from sklearn_eiv import EIVWarning
 ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"(```python\n(.*?)```\n)(?:\n```text\n(.*?)```\n)?", re.DOTALL)
 SAVE = "--save" in sys.argv
+FIGURES = {"README.md": "curve.png", "rejection.md": "spline.png"}  # Each is its page's last.
 
 
 def run_page(page):
@@ -44,8 +45,8 @@ def run_page(page):
         text = BLOCK.sub(run_block, page.read_text("utf-8"))
     if SAVE:
         page.write_text(text, "utf-8")
-        if page.name == "README.md":
-            plt.savefig(ROOT / "docs" / "images" / "curve.png", dpi=100)
+        if page.name in FIGURES:
+            plt.savefig(ROOT / "docs" / "images" / FIGURES[page.name], dpi=100)
     plt.close("all")
     print("ran", page.relative_to(ROOT))
 
