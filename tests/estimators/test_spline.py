@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 
 import sklearn_eiv as eiv
 from sklearn_eiv import EIVPolynomialRegressor, EIVSplineRegressor, NormalError
-from sklearn_eiv._estimation.spline import estimator
+from sklearn_eiv._estimation.spline.problem import Problem
 from sklearn_eiv._inference.bands import tube_multiple
 
 ERROR, EXACT, GRID = NormalError(sd=0.5), NormalError(sd=0), np.linspace(-1.5, 1.5, 7)[:, None]
@@ -200,7 +200,7 @@ def test_an_unsure_size_adds_what_refits_show():
 
 @pytest.mark.parametrize("statement", ["replicates", "paired", "reliability"])
 def test_an_estimated_error_leaves_a_lines_slope_the_error_of_the_moments(statement, monkeypatch):
-    monkeypatch.setattr(estimator._Problem, "rough_sd", lambda _: 0)  # A line is then known to fit.
+    monkeypatch.setattr(Problem, "rough_sd", lambda _: 0)  # A line is then known to fit.
     rng = np.random.default_rng(0)
     x, validated = rng.normal(size=2000), rng.normal(size=150)
     X, y = rng.normal(x, 0.8, (2, 2000)).T, rng.normal(1 + x, 0.1)

@@ -42,17 +42,13 @@ class Residuals:
         hat = Hat(Design(0, n_exact=len(fit.coef) - 1), fit.whitener)
         tally, parts, gradient = Tally(sample, hat), [], np.zeros(len(fit.coef))
         for block in regression.blocks():
-            scores, deviations = (
-                _scores(block, fit),
-                block.posterior.centred(curve(block.posterior.values)),
-            )
+            rows, posterior, scores = block.rows, block.posterior, _scores(block, fit)
             tally.add(scores)
             left = np.maximum(1 - hat.leverage(scores.rows), 1 / sample.size)
-            from_x = block.posterior.mean(deviations**2)
-            parts.append(
-                [scores.residual, scores.residual**2 / left, from_x, y_variances(block.rows)]
-            )
-            gradient += total(_gradients(regression, block, deviations), block.rows.population)
+            deviations = posterior.centred(curve(posterior.values))
+            from_x = posterior.mean(deviations**2)
+            parts.append([scores.residual, scores.residual**2 / left, from_x, y_variances(rows)])
+            gradient += total(_gradients(regression, block, deviations), rows.population)
         values, squares, from_x, from_y = np.hstack(parts)
         return cls(sample, tally, values, squares, from_x, from_y, gradient / sample.size)
 

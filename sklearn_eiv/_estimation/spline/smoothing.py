@@ -61,9 +61,8 @@ class PenalisedSquares:
         penalty, width = np.clip(penalty, *self.tried[[0, -1]]), len(self.order)
         added = np.sqrt(penalty) * np.eye(width, width + 1)[width - self.n_rough :]
         triangle = _triangle(self.triangle, added)
-        whitener = linalg.solve_triangular(triangle[:-1, :-1], np.eye(width))[
-            np.argsort(self.order)
-        ]
+        inverse = linalg.solve_triangular(triangle[:-1, :-1], np.eye(width))
+        whitener = inverse[np.argsort(self.order)]
         penalties = self.fixed.copy()
         penalties[self.order[width - self.n_rough :]] = penalty
         return PenalisedFit(whitener @ triangle[:-1, -1], penalties, whitener)
@@ -71,9 +70,8 @@ class PenalisedSquares:
     def rough_directions(self, fit: PenalisedFit) -> Array:
         """Return the fit's rough directions, apart from the others, with information 1 in all."""
         directions = fit.whitener[:, len(self.order) - self.n_rough :]
-        return directions / max(
-            np.linalg.norm(self.triangle[:, :-1] @ directions[self.order]), 1e-300
-        )
+        information = np.sum((self.triangle[:, :-1] @ directions[self.order]) ** 2)
+        return directions / np.sqrt(max(information, 1e-300))
 
     def most_likely(self, n_residuals: float) -> float:
         """Return the λ of greatest restricted likelihood, if the residuals count as so many."""
@@ -109,9 +107,8 @@ class PenalisedSquares:
         information, squares = self._spectrum
         kept = information / (information + penalty)
         roughness = (kept * penalty / (information + penalty)) @ squares
-        return float(
-            n_residuals * roughness / self.penalised_squares(np.array(penalty)) - kept.sum()
-        )
+        whole = self.penalised_squares(np.array(penalty))
+        return float(n_residuals * roughness / whole - kept.sum())
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array]:

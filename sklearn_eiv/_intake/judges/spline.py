@@ -26,9 +26,8 @@ def judge_spline(intake: Intake, fit: SplineFit) -> Verdict:
     doubts = [doubt for doubt in verdict.doubts if doubt.topic != Y_OUTLIERS]
     topics, residuals = {doubt.topic for doubt in doubts}, fit.residuals
     if TOO_LARGE not in topics:
-        doubts += list(about_the_remainder(intake, fit.law.trend)) or _about_the_scatter(
-            intake, fit
-        )
+        of_readings = list(about_the_remainder(intake, fit.law.trend))
+        doubts += of_readings or _about_the_scatter(intake, fit)
     if W_OUTLIERS not in topics and may_hold_outliers(intake.sample, residuals.tally):
         doubts += about_outliers_in_y(intake, residuals.values, np.sqrt(residuals.variances))
     return verdict._replace(doubts=doubts)
