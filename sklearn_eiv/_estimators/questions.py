@@ -225,6 +225,8 @@ class CurveQuestions:
     def summary(self, *, confidence_level: float = 0.95) -> Summary:
         """Return the coefficients with standard errors, intervals and p-values.
 
+        A spline is described by its height and its mean slopes, in the place of coefficients.
+
         Parameters
         ----------
         confidence_level : float, default=0.95

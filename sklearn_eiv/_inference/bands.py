@@ -50,10 +50,8 @@ def tube_multiple(
 
     def excess(multiple: float) -> float:
         # The chances that the others, and then with one and two more normals, reach so far.
-        ranks = n_others + np.arange(3)
-        none, one, two = np.nan_to_num(
-            special.fdtrc(ranks, degrees, multiple**2 / np.maximum(ranks, 1))
-        )
+        ranks = np.maximum(n_others + np.arange(3), 1)
+        none, one, two = special.fdtrc(ranks, degrees, multiple**2 / ranks) * [n_others > 0, 1, 1]
         at_the_start = none if closed else one
         return float(at_the_start + length / np.pi * (two - none) - (1 - confidence_level))
 

@@ -176,11 +176,9 @@ class CurveDisplay(Stored):
             groups=levels.groups if levels.labels else None,
             group_labels=levels.labels,
         )
+        display._rival_label = fitted.labels[1]
         # Covariates move the points by each fit's own amount, but they are the same rows.
-        display._rival_label, display._rows = (
-            fitted.labels[1],
-            digest(rows.w, rows.y, sd, rows.y_sd),
-        )
+        display._rows = digest(rows.w, rows.y, sd, rows.y_sd)
         return display.plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
