@@ -16,7 +16,12 @@ from sklearn.pipeline import make_pipeline
 import sklearn_eiv as eiv
 from sklearn_eiv import EIVPolynomialRegressor, EIVSplineRegressor, NormalError
 from sklearn_eiv._estimation.spline.problem import Problem
+from sklearn_eiv._estimation.spline.regression import Regression
 from sklearn_eiv._inference.bands import tube_multiple
+from sklearn_eiv._intake.reading.arguments import Data, Model, RowArguments
+from sklearn_eiv._intake.reading.training import read_sample
+from sklearn_eiv._law_of_x.uncertain import UncertainLaw
+from sklearn_eiv._model.spline import NaturalSpline
 
 ERROR, EXACT, GRID = NormalError(sd=0.5), NormalError(sd=0), np.linspace(-1.5, 1.5, 7)[:, None]
 
@@ -83,6 +88,15 @@ def test_it_undoes_the_flattening_that_the_summary_shows_beside_it(model):
     seen = np.exp(-0.1 * 1.5**2) * np.sin(1.2 * 0.385) / 0.385
     assert model.summary().least_squares[2] == pytest.approx(seen, rel=0.1)
     assert model.residual_variance_ == pytest.approx(0.09, abs=0.025)
+
+
+def test_the_laws_errors_are_weighed_against_the_noise_of_a_row():
+    X, y, _ = simulate(3000, line)
+    sample = read_sample(Model(1, ERROR), Data(X, y, RowArguments())).sample
+    regression = Regression(sample, NaturalSpline(np.linspace(-2, 2, 9)), UncertainLaw.fit(sample))
+    penalties = Problem.after_pilots(regression).chosen.penalties[regression.n_own :]
+    # Of var Y = 1.09, the readings leave 0.09 and the 0.2 of X that they do not show.
+    assert_allclose(penalties, 0.29 / 1.09, rtol=0.25)
 
 
 def test_beyond_the_true_x_it_goes_straight(model):
