@@ -236,12 +236,14 @@ class CurveDisplay(Stored):
         """Return the artists and the legend's last keys. A later curve differs in print too."""
         taken = sum((line.get_gid() or "").startswith(_CURVE) for line in ax.get_lines())
         colour, rival_colour = np.roll(PALETTE, -2 * taken)[:2]
-        is_repeated = self.curve_label in ax.get_legend_handles_labels()[1]
-        label = f"{self.curve_label}, no. {taken + 1}" if is_repeated else self.curve_label
+        held = ax.get_legend_handles_labels()[1]
+        label, rival_label = (
+            f"{name}, no. {taken + 1}" if name in held else name
+            for name in (self.curve_label, self._rival_label)
+        )
         line, band, rival = self._draw_curve(ax, np.s_[...], colour, rival_colour, label)
         line.set(gid=f"{_CURVE}-{taken}", linestyle=_STYLES[taken % len(_STYLES)])
-        if not shows_rival:
-            rival.set(visible=False, label="_" + self._rival_label)
+        rival.set(visible=shows_rival, label=rival_label if shows_rival else "_")
         return (line, band, rival), _grey_keys(self._rival_label)[:1] if taken else (band, rival)
 
     def _draw_curve(

@@ -129,7 +129,13 @@ def test_two_displays_on_one_axes_are_both_in_view(shift):
         display = CurveDisplay.from_estimator(model, W, y, ax=plt.gca())
     bottom, top = display.ax_.get_ylim()
     assert bottom < Y.min() + min(shift, 0) < Y.max() + max(shift, 0) < top
-    assert len(legend_of(display)) == 4
+    assert legend_of(display)[1:] == [
+        "Corrected fit (degree 2)",
+        "Least squares",
+        "Corrected fit (degree 2), no. 2",
+        "Least squares, no. 2",
+        "95% pointwise band",
+    ]
 
 
 @pytest.mark.parametrize(("kind", "drawn"), [(CurveDisplay, "band"), (ResidualDisplay, "upper")])
