@@ -467,7 +467,7 @@ def draw_for_spline(seed, index):
     return Combination(**{axis: getattr(one, axis) for axis in SPLINE_AXES})
 
 
-def fit_spline(data):
+def fit_spline(data, confidence_level=0.95):
     """Compare the curve at `points`, where every covariate is 0, and the covariates' terms."""
     taken = eiv.EIVSplineRegressor().get_params().keys() & data.options.keys()
     model = eiv.EIVSplineRegressor(**{name: data.options[name] for name in taken})
@@ -476,7 +476,8 @@ def fit_spline(data):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", eiv.EIVWarning)
         model.fit(data.X, data.y, **data.keywords)
-        curve, table = model.evaluate(X).to_frame(), model.summary().to_frame()
+        curve = model.evaluate(X, confidence_level=confidence_level).to_frame()
+        table = model.summary(confidence_level=confidence_level).to_frame()
     found = pd.concat([curve, table.loc[model.term_names_]])
     powers, covariates = np.split(data.truth, [data.options["degree"] + 1])
     truth = np.r_[Polynomial(powers)(data.points), covariates]

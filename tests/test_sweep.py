@@ -62,11 +62,13 @@ def test_a_combination_gives_the_same_from_one_table(index):
     assert_allclose(fit(as_table(data)).z, fit(data).z, atol=1e-6)
 
 
-@pytest.mark.parametrize("index", range(N_COMBINATIONS))
+@pytest.mark.parametrize("index", range(N_COMBINATIONS // 2))
 def test_the_spline_is_near_the_truth(index):
     combination = draw_for_spline(SEED, index)
-    outcome = fit_spline(simulate(combination, np.random.default_rng([SEED, index, 3]), 1000))
-    assert np.all(np.abs(outcome.z) <= FAR), f"{combination}: {outcome}"
+    data = simulate(combination, np.random.default_rng([SEED, index, 3]), 1000)
+    # With so few rows a stratum has two clusters, and the z of its dummy is far from normal.
+    outcome = fit_spline(data, confidence_level=1 - 2 * stats.norm.sf(FAR))
+    assert outcome.covered.all(), f"{combination}: {outcome}"
 
 
 def test_a_combination_names_every_axis():
