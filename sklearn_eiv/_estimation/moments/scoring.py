@@ -6,6 +6,7 @@ from ..._errors.stand_ins import StandIns
 from ..._inference.estimate import Estimate
 from ..._kernels.algebra import total
 from ..._model.sample import Sample
+from ..r2 import r2
 from .equations import row_moments
 
 # The charge is this times log n, as BIC's grows. By simulation, with half as much a search picks
@@ -22,9 +23,7 @@ def corrected_r2(sample: Sample, estimate: Estimate, n_fitted: float) -> float:
     """
     design, coef = sample.design, estimate.coef
     stand_ins = StandIns(sample.law, 2 * design.degree)
-    centre = total(sample.raw.y, sample.raw.population) / sample.size
-    centre = (centre - sample.units.y_centre) / sample.units.y_scale
-    sums = np.zeros(4)
+    sums = np.zeros(3)
     for rows in sample.blocks():
         terms = design.row(rows)
         residual, excess = rows.y - coef @ terms, np.zeros(len(rows))
@@ -33,13 +32,11 @@ def corrected_r2(sample: Sample, estimate: Estimate, n_fitted: float) -> float:
             residual, excess = row.residual, -coef[: design.n_curve] @ row.curve_excess
             if row.noisy_excess is not None:
                 excess += design.noisy_theta(coef) @ row.noisy_excess
-        parts = [residual**2, excess, estimate.risks(terms), (rows.y - centre) ** 2]
+        parts = [residual**2, excess, estimate.risks(terms)]
         sums += total(np.array(parts), rows.population)
-    naive, from_error, curve_variance, y_variance = sums / sample.size
+    naive, from_error, curve_variance = sums / sample.size
 
     error = max(naive - from_error, 0)
     if error < naive:
         error += _CHARGE * np.log(max(n_fitted, 1)) * (1 - error / naive) * curve_variance
-    if np.ptp(sample.raw.y) == 0:
-        return float(error < 1e-24)  # As sklearn.metrics.r2_score does for a constant Y.
-    return float(1 - error / y_variance)
+    return r2(sample, error)

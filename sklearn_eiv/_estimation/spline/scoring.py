@@ -1,12 +1,11 @@
 """A spline's R² at the true x."""
 
-import numpy as np
-
 from ..._kernels.algebra import total
 from ..._law_of_x.latent import LatentLaw
 from ..._law_of_x.posterior import POSTERIOR_BLOCK
 from ..._model.sample import Sample
 from ..._typing import Array
+from ..r2 import r2
 
 
 def spline_r2(sample: Sample, law: LatentLaw, coef: Array, chosen: Array) -> float:
@@ -16,7 +15,7 @@ def spline_r2(sample: Sample, law: LatentLaw, coef: Array, chosen: Array) -> flo
     var(ĝ(X) - g(X) | W, Z), which the readings blur. For g it takes the curve that the data have
     `chosen`.
     """
-    design, units, weights = sample.design, sample.units, sample.raw.population
+    design = sample.design
     error = blurred = 0.0
     for rows in sample.blocks(POSTERIOR_BLOCK):
         posterior = law.posterior(rows)
@@ -25,8 +24,4 @@ def spline_r2(sample: Sample, law: LatentLaw, coef: Array, chosen: Array) -> flo
         squares = (rows.y - posterior.mean(fitted) - design.offset(coef, rows)) ** 2
         error += float(total(squares - posterior.variance(true), rows.population)) / sample.size
         blurred += float(total(posterior.variance(fitted - true), rows.population)) / sample.size
-    error = max(error, 0) + blurred
-    y = (sample.raw.y - units.y_centre) / units.y_scale
-    if np.ptp(y) == 0:
-        return float(error < 1e-24)  # As sklearn.metrics.r2_score does for a constant Y.
-    return float(1 - error / np.average((y - np.average(y, weights=weights)) ** 2, weights=weights))
+    return r2(sample, max(error, 0) + blurred)
