@@ -12,6 +12,7 @@ from .._inference.estimate import Estimate
 from .._intake.judges.fit_checks import Verdict
 from .._intake.reading.columns import Layout
 from .._intake.reading.training import Intake
+from .._model.design import Design
 from .._results.fitted_curve import FittedCurve
 from .._results.fitted_spline import FittedSpline
 from .._results.summary import NEARLY_ALL
@@ -45,7 +46,7 @@ def store_spline(
     """Give a regressor those of a spline's."""
     shown = {"smoothing": fit.smoothing, "effective_df": fit.effective_df}
     curve = FittedSpline(
-        **_fields(intake, _CUBIC, fit.estimate, verdict),
+        **_fields(intake, intake.sample.units.design(_CUBIC), fit.estimate, verdict),
         x_range=(float(fit.basis.knots[0]), float(fit.basis.knots[-1])),
         facts=_facts(intake) | shown | {"correction": float(intake.corrected)},
         basis=fit.basis,
@@ -73,18 +74,17 @@ def _of_any_curve(intake: Intake, curve: FittedCurve) -> dict[str, Any]:
     }
 
 
-def _fields(intake: Intake, degree: int, estimate: Estimate, verdict: Verdict) -> dict[str, Any]:
+def _fields(intake: Intake, design: Design, estimate: Estimate, verdict: Verdict) -> dict[str, Any]:
     """Return the fields that every kind of `FittedCurve` fills alike."""
     sample, (confounded,) = intake.sample, intake.confounded.nonzero()
-    first_covariate = sample.units.design(degree).n_curve
     return {
-        "degree": degree,
+        "degree": design.degree,
         "units": sample.units,
         "estimate": estimate,
         "size": sample.size,
         "notes": tuple(verdict.notes),
         "degenerate": verdict.degenerate,
-        "confounded": tuple(k and first_covariate + k - 1 for k in confounded.tolist()),
+        "confounded": tuple(k and design.n_curve + k - 1 for k in confounded.tolist()),
     }
 
 
@@ -117,7 +117,7 @@ def _polynomial_of(intake: Intake, fit: Fit, verdict: Verdict) -> FittedCurve:
         reduced = chi_square / degrees if degrees > 0 else np.nan
         facts |= {"chi_square": chi_square, "reduced_chi_square": reduced}
     curve = FittedCurve(
-        **_fields(intake, sample.design.degree, fit.estimate, verdict),
+        **_fields(intake, sample.design, fit.estimate, verdict),
         x_range=sample.units.standard_interval((w.low, w.high)),
         facts=facts,
         options={**fit.options._asdict(), "scatter": sample.scatter_sd},
