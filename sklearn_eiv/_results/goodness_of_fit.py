@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from .._intake.judges.testability import WRONG_ERROR
 from .._intake.reading.parameters import check_probability
 from .._typing import Array
 from .axes import BLUE, GREY, VERMILION, axes_or_new, label_axes
 from .report import Report, Reported, data_frame, format_degrees, format_number
 from .summary import data_facts
-
-WRONG_ERROR = "A rejection can also mean that the stated error has the wrong size or shape."
 
 
 @dataclass(frozen=True, repr=False, eq=False)

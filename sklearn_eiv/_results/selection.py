@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .goodness_of_fit import WRONG_ERROR
+from .._intake.judges.testability import WRONG_ERROR
 from .report import Report, Reported, data_frame
 
 

@@ -7,6 +7,8 @@ from ..statements.measured import ReplicateError
 from ..statements.sized import LaplaceError, NormalError
 from . import patterns
 
+WRONG_ERROR = "A rejection can also mean that the stated error has the wrong size or shape."
+
 
 def why_untestable(intake: Intake, degenerate: str | None) -> str | None:
     """Return why the sample leaves nothing to test, if it does."""
@@ -46,9 +48,8 @@ def other_causes_of_rejection(intake: Intake) -> str:
             "" if Trait.UNSURE_SIZE in traits else ", or one of another size, which se= allows for"
         )
         return f"A rejection can also mean a skewed error{size}; no symmetric shape explains one."
-    cause = "A rejection can also mean that the stated error has the wrong size or shape."
     if isinstance(statement, ReplicateError) and statement.law != "empirical":
-        return f"{cause} ReplicateError('empirical') takes the shape from the data."
+        return f"{WRONG_ERROR} ReplicateError('empirical') takes the shape from the data."
     if isinstance(statement, NormalError | LaplaceError):
-        return f"{cause} To allow for those, state it as SymmetricError(..., se=...)."
-    return cause
+        return f"{WRONG_ERROR} To allow for those, state it as SymmetricError(..., se=...)."
+    return WRONG_ERROR
