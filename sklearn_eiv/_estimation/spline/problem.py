@@ -16,7 +16,7 @@ _N_PILOTS = 2
 # cross-validation. A wiggle that is fitted by chance is magnified when the error is undone.
 _INFLATION = 1.4
 # The bands allow for the bias of smoothing the roughest curve whose deviance is within this of the
-# best. By simulation, with 0 they cover about 92% of the time, and with 1 about 98%.
+# best. By simulation, they cover too seldom with 0, and too often with 1.
 _PLAUSIBLE = 0.3
 
 
