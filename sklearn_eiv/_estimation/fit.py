@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from .._inference.covariance import covariance_of
 from .._inference.estimate import Estimate
 from .._model.sample import Sample
+from .bars import roughly_scaled
 from .fourier.estimator import Fourier
 from .moments.estimator import CorrectedMoments
 from .odr.estimator import LeastDistance
@@ -23,7 +24,7 @@ WEIGHTINGS = ("uniform", "inverse-variance")
 class Fit:
     """An estimate, with the evidence on how far it can be trusted."""
 
-    sample: Sample  # with the weights that were asked for
+    sample: Sample  # with the weights that were asked for, and the bars that the fit settled
     options: Options
     solution: Solution
     estimate: Estimate
@@ -42,16 +43,13 @@ class Fit:
     @property
     def is_degenerate(self) -> bool:
         """Whether the data fail to determine the coefficients and their errors."""
-        # A stated scatter leaves nothing for the residuals to estimate.
-        needed = self.sample.design.n_free + (self.sample.scatter is None)
+        needed = self.sample.design.n_free + (not self.sample.knows_its_noise)
         return len(self.sample) < needed or self.solution.is_singular
 
 
 def fit_curve(sample: Sample, options: Options) -> Fit:
     """Weight the rows, solve the estimator's equations, and find the covariance."""
-    if options.weighting == "inverse-variance":
-        sample = inverse_variance(sample)
-    solution = ESTIMATORS[options.method].solve(sample, options)
+    sample, solution = _solve(roughly_scaled(sample), options)
     linear, scatter = solution.linearisation, solution.working_scatter
     matrix, cov_type, degrees, shares = covariance_of(linear, scatter, options.cov_type)
     held_back = solution.hold_back() if options.stabilize else None
@@ -73,6 +71,16 @@ def fit_curve(sample: Sample, options: Options) -> Fit:
         risk=risk,
     )
     return Fit(sample, options, solution, estimate, held_back)
+
+
+def _solve(sample: Sample, options: Options) -> tuple[Sample, Solution]:
+    """Return the solution, after the sample with the weights and the bars that it rests on."""
+    if options.weighting == "inverse-variance":
+        sample = inverse_variance(sample)
+    solution = ESTIMATORS[options.method].solve(sample, options)
+    if sample.bar_scale is not None:
+        sample = sample.with_bars_times(solution.bar_factor)
+    return sample, solution
 
 
 def is_weighted(options: Options) -> bool:

@@ -61,6 +61,7 @@ class Solution:
     correction: float = 1.0  # the fraction of the correction that was applied
     conflict: Conflict | None = None
     chi_square: float | None = None  # the least, with the stated scatter or with none
+    bar_factor: float = 1.0  # by which the sample's bars must grow, if they are only relative
     converged: bool = True
 
     @property

@@ -274,7 +274,8 @@ def fitted_parts(regressor: CurveQuestions) -> tuple[FittedCurve, Schema]:
 def read_rows(regressor: CurveQuestions, data: Data, *, needs: str) -> tuple[Sample, Inputs]:
     """Read rows against a fitted regressor, as `read_later` does."""
     curve, schema = fitted_parts(regressor)
-    data, weighted = matched(regressor, data, schema), regressor._is_weighted()
+    data = matched(regressor, data, schema)
+    weighted = regressor._is_weighted() and "bar_scale" not in curve.facts  # As in the fit.
     return read_later(data, schema, curve.units, curve.design, needs=needs, weighted=weighted)
 
 

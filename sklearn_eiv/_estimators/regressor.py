@@ -81,6 +81,12 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         ``{"x_sd": "dx", "clusters": "school"}``. They then pass through every splitter and wrapper,
         and are not terms. With `noisy_covariates`, `x_sd` and `xy_corr` take a list of columns,
         and `error_cov` a nested list, in the order in which the noisy variables stand in X.
+    absolute_bars : bool, default=True
+        For "odr". False says that all errors are known only up to one common factor, which χ²
+        estimates, and that there is no scatter beyond them. This is Deming's regression, weighted
+        least squares, and the rule of scipy.odr's `sd_beta`. Bars that are given later are
+        multiplied by the same factor. With exact x and no error stated for y, the fit is the
+        textbook regression, and the factor is its scatter.
 
     Attributes
     ----------
@@ -109,7 +115,10 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         highest power may have had far less, and the summary names the terms that were held back.
     chi_square_, reduced_chi_square_ : float
         Under "odr": the least χ² with the stated scatter, or with none, and that over its
-        degrees of freedom (the MSWD).
+        degrees of freedom (the MSWD). Both take the bars as they were stated.
+    bar_scale_ : float
+        With ``absolute_bars=False``: the factor of the bars, the root of `reduced_chi_square_`.
+        `covariance_`, `error_variance_` and `reliability_` include it.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -148,6 +157,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         interactions: Sequence[int | str] | None = None,
         noisy_covariates: Mapping[Any, ErrorStatement] | Sequence[int | str] | None = None,
         from_columns: Mapping[str, Any] | None = None,
+        absolute_bars: bool = True,
     ) -> None:
         self.degree = degree
         self.error = error
@@ -161,6 +171,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         self.interactions = interactions
         self.noisy_covariates = noisy_covariates
         self.from_columns = from_columns
+        self.absolute_bars = absolute_bars
 
     def fit(
         self,
@@ -331,7 +342,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
             interactions=tuple(dict.fromkeys(origins[place] for place in layout.multipliers)),
             from_columns=dict(layout.encoding.sources),
             fit_intercept=curve.units.constant is None,
-            **{"method": curve.estimate.method, **curve.options},
+            **{"method": curve.estimate.method, "absolute_bars": True, **curve.options},
         )
 
 
@@ -363,4 +374,5 @@ def _fit(
     require_support(estimator.support, intake)
     require_weights(options.weighting, intake)
     fit = fit_curve(intake.sample, options)
+    intake = intake.with_bars_of(fit.sample)
     return intake, fit, judge_fit(intake, fit)

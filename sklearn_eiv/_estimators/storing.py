@@ -20,6 +20,7 @@ from .base import Estimator
 
 _Regressor = TypeVar("_Regressor", bound=Estimator)
 _CUBIC = 3
+_OF_CHI_SQUARE = {"chi_square", "reduced_chi_square", "bar_scale"}
 
 
 def store_fit(regressor: _Regressor, intake: Intake, fit: Fit, verdict: Verdict) -> _Regressor:
@@ -35,7 +36,7 @@ def store_fit(regressor: _Regressor, intake: Intake, fit: Fit, verdict: Verdict)
         "polynomial_": curve.polynomial(),
         "correction_": fit.correction if intake.corrected else 0.0,
     }
-    attributes |= {f"{k}_": v for k, v in curve.facts.items() if k.endswith("chi_square")}
+    attributes |= {f"{name}_": curve.facts[name] for name in _OF_CHI_SQUARE & curve.facts.keys()}
     regressor._replace_fit(intake.schema, _of_any_curve(intake, curve) | attributes)
     return regressor
 
@@ -110,17 +111,26 @@ def _facts(intake: Intake) -> dict[str, Any]:
     return facts
 
 
+def _of_chi_square(fit: Fit) -> dict[str, float]:
+    """Return χ² for the bars as they were stated, and their factor if that was estimated."""
+    if fit.solution.chi_square is None:
+        return {}
+    scale, degrees = fit.sample.bar_scale, fit.sample.residual_degrees
+    chi_square = fit.solution.chi_square * (scale or 1.0) ** 2
+    reduced = chi_square / degrees if degrees > 0 else np.nan
+    facts = {"chi_square": chi_square, "reduced_chi_square": reduced}
+    return facts if scale is None else facts | {"bar_scale": reduced**0.5}
+
+
 def _polynomial_of(intake: Intake, fit: Fit, verdict: Verdict) -> FittedCurve:
-    sample, w, facts = fit.sample, intake.spreads[0], _facts(intake)
-    if (chi_square := fit.solution.chi_square) is not None:
-        degrees = sample.residual_degrees
-        reduced = chi_square / degrees if degrees > 0 else np.nan
-        facts |= {"chi_square": chi_square, "reduced_chi_square": reduced}
+    sample, w, facts = fit.sample, intake.spreads[0], _facts(intake) | _of_chi_square(fit)
+    is_absolute = sample.bar_scale is None
+    noise = {"scatter": sample.scatter_sd if is_absolute else None, "absolute_bars": is_absolute}
     curve = FittedCurve(
         **_fields(intake, sample.design, fit.estimate, verdict),
         x_range=sample.units.standard_interval((w.low, w.high)),
         facts=facts,
-        options={**fit.options._asdict(), "scatter": sample.scatter_sd},
+        options=fit.options._asdict() | noise,
     )
     if fit.held_back is None:
         return curve

@@ -29,17 +29,18 @@ def covariance_of(linear: Linearisation, scatter: float, cov_type: str) -> Covar
     """Return the covariance of this type. `scatter` is the variance of Y beyond its errors."""
     sample = linear.sample
     degrees = float(max(sample.sampling.degrees_of_freedom(sample.design.n_free), 1))
+    by_the_bars = np.inf if sample.knows_its_noise else degrees
     if cov_type == "sandwich":
         return Covariance(linear.sandwich, cov_type, degrees, _shares_in_sandwich(linear, scatter))
     if cov_type == "auto" and linear.has_known_weights and sample.is_random_sample:
-        return Covariance(_inverse_information(linear), "error bars", np.inf)
+        return Covariance(_inverse_information(linear), "error bars", by_the_bars)
 
     shares: Shares | None
     if sample.sampling.strata is not None:
         matrix, shares = jackknife(linear)
     else:
         absorbed, shares = _absorbed_by_the_fit(linear, scatter, is_added=True)
-        matrix, degrees = linear.sandwich + absorbed, degrees if sample.scatter is None else np.inf
+        matrix, degrees = linear.sandwich + absorbed, by_the_bars
     if linear.bias is not None:
         matrix = matrix + linear.bias @ linear.bias.T
     return Covariance(matrix, "small-sample", degrees, shares)

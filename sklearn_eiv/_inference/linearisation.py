@@ -108,7 +108,7 @@ class Linearisation:
     take: Callable[[Index], Rows]  # any of the rows, as `scores` has them
     tally: Tally
     bias: Array | None = None  # its columns are biases that the estimate may hold
-    # Whether the weights are the inverse variances of the residuals, with nothing estimated.
+    # Whether the weights are the inverse variances of the residuals, up to a factor at most.
     has_known_weights: bool = False
 
     @property

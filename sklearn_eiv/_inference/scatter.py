@@ -21,6 +21,12 @@ class Scatter:
     mean_square: float = 0.0
     absorbed: float = 0.0  # how much of `variance` the fitted coefficients took, on average
     most_degrees_of_freedom: float = np.inf
+    is_mean_square: bool = False  # and so has a chi-square law, which Student's t allows for
+
+    @classmethod
+    def of_mean_square(cls, variance: float, degrees: float) -> "Scatter":
+        """Return the textbook estimate, where the scatter is all the noise there is."""
+        return cls(variance, variance * (2 / degrees) ** 0.5, variance, 0.0, degrees, True)
 
     @property
     def unbiased(self) -> float:
@@ -38,6 +44,8 @@ class Scatter:
     @property
     def for_prediction(self) -> float:
         """The variance to allow a new Y. A noisy difference, it often comes out near zero."""
+        if self.is_mean_square:
+            return self.variance
         return max(max(self.variance, 0.0) + self.std_error, self.unbiased)
 
     def interval(self, confidence_level: float, degrees_of_freedom: float) -> tuple[float, float]:

@@ -36,6 +36,7 @@ class Sample:
     error: ErrorModel  # in the user's units
     scatter_sd: float | None = None  # beyond `y_sd`, in the user's units, if it is known
     readings: Array | None = None  # (rows, replicates), where W is their mean
+    bar_scale: float | None = None  # the bars over the stated ones; None if those are absolute
 
     def __len__(self) -> int:
         return len(self.raw)
@@ -54,6 +55,11 @@ class Sample:
     def scatter(self) -> float | None:
         """The stated variance of Y about the curve, beyond `y_sd`."""
         return None if self.scatter_sd is None else (self.scatter_sd / self.units.y_scale) ** 2
+
+    @property
+    def knows_its_noise(self) -> bool:
+        """Whether the residuals have neither a scatter nor a factor of the bars to estimate."""
+        return self.scatter_sd is not None and self.bar_scale is None
 
     @cached_property
     def law(self) -> ErrorLaw:
@@ -163,6 +169,19 @@ class Sample:
     def with_precision(self, weights: Array | None) -> "Sample":
         """Return the sample with a weight on each row for its precision."""
         return replace(self, raw=replace(self.raw, weights=product(self.raw.survey, weights)))
+
+    def with_bars_times(self, factor: float) -> "Sample":
+        """Return the sample with every error, and any stated scatter, so many times as wide."""
+        raw, error = self.raw, self.error.rescaled(factor)
+        scaled = replace(
+            raw,
+            law=error.law,
+            y_sd=None if raw.y_sd is None else factor * raw.y_sd,
+            u_covariance=None if raw.u_covariance is None else factor**2 * raw.u_covariance,
+            v_covariance=None if raw.v_covariance is None else factor**2 * raw.v_covariance,
+        )
+        scatter_sd, bar_scale = (v and v * factor for v in (self.scatter_sd, self.bar_scale))
+        return replace(self, raw=scaled, error=error, scatter_sd=scatter_sd, bar_scale=bar_scale)
 
     def allowing_for_covariates(self) -> "Sample":
         """Return the sample with the fraction of each row's error that the covariates leave."""

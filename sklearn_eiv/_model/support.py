@@ -21,6 +21,7 @@ class Feature(Enum):
 
     ROW_BARS = "per-row error bars"
     SCATTER = "`scatter`"
+    RELATIVE_BARS = "`absolute_bars=False`"
     INTERACTIONS = "`interactions`"
     NOISY_COVARIATES = "`noisy_covariates`"
     CLUSTERS = "`clusters`"
@@ -29,6 +30,9 @@ class Feature(Enum):
 
 
 STUDY_DESIGN = (Feature.CLUSTERS, Feature.STRATA, Feature.SURVEY_WEIGHT)
+ONLY_ABSOLUTE_BARS: dict[Feature | Trait, str] = {
+    Feature.RELATIVE_BARS: "Only χ² can estimate the bars' common factor. Use method='odr'."
+}
 
 
 @dataclass(frozen=True)

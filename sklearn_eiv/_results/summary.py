@@ -43,7 +43,8 @@ class Summary(Reported):
         Of the intervals.
     degrees_of_freedom : float
         Of the design: the rows less the coefficients, or the clusters less the strata. With a
-        stated scatter and independent rows it is infinite, unless the covariance is the sandwich.
+        stated scatter, absolute bars and independent rows it is infinite, unless the covariance is
+        the sandwich.
     term_degrees_of_freedom : ndarray
         Of each term's t. It is under the design's where a few rows or clusters decide the term.
     degree : int
@@ -70,6 +71,8 @@ class Summary(Reported):
         With noisy covariates, that of x and of each of them.
     smoothing, effective_df : float or None
         Of a spline, as on the regressor.
+    bar_scale : float or None
+        With `absolute_bars=False`, as on the regressor.
     """
 
     terms: tuple[str, ...]
@@ -108,6 +111,7 @@ class Summary(Reported):
     _first_levels: tuple[str, ...] = ()
     smoothing: float | None = None
     effective_df: float | None = None
+    bar_scale: float | None = None
 
     def to_frame(self) -> Any:
         """Return the table as a pandas DataFrame, with a row for each term."""
@@ -164,10 +168,13 @@ class Summary(Reported):
 
     def _of_the_design(self) -> list[tuple[str, str]]:
         facts = data_facts(self)
+        how = self.cov_type + (", by cluster" if self.n_clusters else "")
         if self.cov_type == "error bars":
-            return [*facts, ("Covariance", "from the error bars, taken as known")]
-        by = ", by cluster" if self.n_clusters else ""
-        return [*facts, ("Covariance", self.cov_type + by), ("Degrees of freedom", self._degrees())]
+            if self.bar_scale is None:
+                return [*facts, ("Covariance", "from the error bars, taken as known")]
+            how = "from the error bars, scaled to the residuals"
+            how = "from the scatter, taken as constant" if self.residual_variance else how
+        return [*facts, ("Covariance", how), ("Degrees of freedom", self._degrees())]
 
     def _degrees(self) -> str:
         def shown(degrees: float) -> str:
@@ -209,6 +216,9 @@ class Summary(Reported):
 
     def _of_the_scatter(self, level: str) -> list[tuple[str, str]]:
         scatter = format_number(self.residual_variance**0.5)
+        if self.bar_scale is not None and not self.residual_variance:
+            factor = f"{format_number(self.bar_scale)}, the root of the reduced chi-square"
+            return [*self._of_chi_square(", stated bars"), ("Factor of the bars", factor)]
         if self._scatter_is_known:
             return [("Scatter (sd)", f"{scatter}, taken as known"), *self._of_chi_square("")]
         if self.scatter_interval is not None:
@@ -217,7 +227,7 @@ class Summary(Reported):
         return [
             ("Residual variance", format_number(self.residual_variance)),
             ("Scatter (sd)", scatter),
-            *self._of_chi_square(", no scatter"),
+            *(self._of_chi_square(", no scatter") if self.bar_scale is None else ()),
         ]
 
     def _of_chi_square(self, condition: str) -> list[tuple[str, str]]:
@@ -227,7 +237,8 @@ class Summary(Reported):
         text = format_number(chi_square)
         if 0 < reduced < np.inf:
             degrees, remarks = chi_square / reduced, f"reduced {format_number(reduced)}"
-            if not self.n_clusters and self.effective_rows is None:  # Or its law is not χ².
+            # Otherwise its law is not χ².
+            if not self.n_clusters and self.effective_rows is None and self.bar_scale is None:
                 remarks += f", p-value {format_pvalue(special.chdtrc(degrees, chi_square))}"
             text += f" on {format_degrees(degrees)} ({remarks})"
         return [(f"Chi-square{condition}", text)]

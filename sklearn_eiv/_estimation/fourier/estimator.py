@@ -11,7 +11,7 @@ from ..._inference.leverage import Hat
 from ..._inference.linearisation import Linearisation, Scores, Tally
 from ..._kernels.algebra import covariance_root, whitening
 from ..._model.sample import ALWAYS_FEW, Sample
-from ..._model.support import Support, Trait
+from ..._model.support import ONLY_ABSOLUTE_BARS, Support, Trait
 from ..._typing import Array
 from ..._warnings import Doubt
 from ..moments.equations import MomentEquations
@@ -57,7 +57,8 @@ class Fourier(Estimator):
 
     support = Support(
         "method='fourier'",
-        {Trait.UNSURE_SHAPE: "It relies on the error's shape. Use method='moments'."},
+        ONLY_ABSOLUTE_BARS
+        | {Trait.UNSURE_SHAPE: "It relies on the error's shape. Use method='moments'."},
         MOST_INTERACTIONS,
     )
     uses_waves = True

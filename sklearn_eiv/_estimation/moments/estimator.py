@@ -13,7 +13,7 @@ from ..._kernels.algebra import inverse_within, total, weighted
 from ..._model.rows import product
 from ..._model.sample import Sample
 from ..._model.sampling import Totals
-from ..._model.support import Support
+from ..._model.support import ONLY_ABSOLUTE_BARS, Support
 from ..._typing import Array
 from ..._warnings import Doubt
 from ..least_squares import LeastSquares, is_singular, solve_moments
@@ -53,7 +53,7 @@ class MomentSolution(Solution):
 class CorrectedMoments(Estimator):
     """Equation (4), Mβ = B. With `stabilize`, it corrects no more than the data support."""
 
-    support = Support("method='moments'")
+    support = Support("method='moments'", ONLY_ABSOLUTE_BARS)
 
     def solve(self, sample: Sample, options: Options) -> MomentSolution:
         if options.stabilize and sample.has_many_covariates:

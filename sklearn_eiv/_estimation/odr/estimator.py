@@ -26,6 +26,8 @@ _ROWS_TO_START = 20_000
 _TOLERANCE = 1e-6
 # Added to the variances that weight a start, so that its moments keep some digits.
 _LEAST_VARIANCE = 1e-12
+# Of the factor of relative bars, so that points exactly on a curve keep the variance of rounding.
+_LEAST_FACTOR = 1e-9
 # In standard errors: the bias from curvature that is warned of.
 _LARGEST_BIAS = 0.5
 
@@ -39,7 +41,7 @@ class DistanceSolution(Solution):
     @property
     def working_scatter(self) -> float:
         # The weights rest on the estimate, so one of zero trusts the precise rows too much.
-        return self.scatter.expected
+        return self.scatter.variance if self.scatter.is_mean_square else self.scatter.expected
 
     def doubts(self, tested: bool) -> Iterator[Doubt]:
         called, other = ("The least χ²", "auto") if tested else ("method='odr'", "moments")
@@ -58,7 +60,11 @@ class DistanceSolution(Solution):
 
 
 class LeastDistance(Estimator):
-    """The least χ². With no stated scatter, it adds Paule and Mandel's, which makes χ² n - q."""
+    """The least χ².
+
+    With no stated scatter, it adds Paule and Mandel's, which makes χ² n - q. With relative bars
+    it multiplies them by Birge's ratio, which does the same.
+    """
 
     support = Support(
         "method='odr'",
@@ -82,13 +88,18 @@ class LeastDistance(Estimator):
             best, chi_square = chi_square_of(sample).evaluate(plain.coef, variance, x), np.nan
         else:
             best, chi_square = _search(sample, guess)
+        factor = 1.0
+        if sample.bar_scale is not None:
+            factor = max((best.chi_square / max(sample.residual_degrees, 1)) ** 0.5, _LEAST_FACTOR)
+            sample, best = sample.with_bars_times(factor), best.with_bars_times(factor)
         minimum = Minimum(sample, best)
         return DistanceSolution(
             linearisation=minimum.linearisation(),
-            scatter=_estimated_scatter(sample, best) if stated is None else Scatter(stated),
+            scatter=_scatter(sample, best),
             least_squares=plain.coef,
             is_singular=is_singular,
-            chi_square=chi_square,
+            chi_square=chi_square / factor**2,
+            bar_factor=factor,
             converged=best.converged and not is_singular,
             minimum=minimum,
         )
@@ -182,6 +193,16 @@ def _with_excess(sample: Sample, coef: Array, scatter: float) -> State:
 def _typical_variance(state: State) -> float:
     """Return the mean variance of the residuals, as χ² weights them."""
     return state.chi_square / max(state.scatter_score, 1e-300)
+
+
+def _scatter(sample: Sample, state: State) -> Scatter:
+    if sample.scatter is None:
+        return _estimated_scatter(sample, state)
+    if (
+        sample.scatter and sample.bar_scale is not None
+    ):  # It stands in for bars that were not given.
+        return Scatter.of_mean_square(sample.scatter, max(sample.residual_degrees, 1))
+    return Scatter(sample.scatter)
 
 
 def _estimated_scatter(sample: Sample, state: State) -> Scatter:

@@ -44,6 +44,19 @@ class State:
     converged: bool
     secants: tuple[Secant, ...] = ()  # what the search has learnt of the rest of the Hessian
 
+    def with_bars_times(self, factor: float) -> "State":
+        """Return the state with every error so many times as wide. No point moves."""
+        of_variance = factor**2
+        return replace(
+            self,
+            scatter=self.scatter * of_variance,
+            chi_square=self.chi_square / of_variance,
+            score=self.score / of_variance,
+            information=self.information / of_variance,
+            scatter_score=self.scatter_score / of_variance**2,
+            secants=(),
+        )
+
 
 @dataclass(frozen=True)
 class ChiSquare:

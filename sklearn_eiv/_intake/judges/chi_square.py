@@ -38,28 +38,31 @@ def about_chi_square(fit: Fit) -> Iterator[Doubt]:
             yield Doubt(
                 f"The stated errors are too large for these data: with no scatter at all, {found}. "
                 "Bars that are far too wide inflate the standard errors. They may be variances "
-                "given as sds, or hold only up to a common factor.",
+                "given as sds, or hold only up to a common factor, which method='odr' estimates "
+                "with absolute_bars=False.",
                 TOO_LARGE,
             )
     elif is_large:
         yield Doubt(
             f"{found}, which contradicts the stated scatter: the points lie further from the curve "
             "than their errors allow, so the intervals are too narrow. Look at ResidualDisplay for "
-            "an outlier or a bend, or leave scatter at None to estimate it.",
+            "an outlier or a bend, or leave scatter at None to estimate it. If the bars hold only "
+            "up to a common factor, fit by method='odr' with absolute_bars=False.",
             MISFIT,
         )
     elif is_small:
         yield Doubt(
             f"{found}, which contradicts the stated scatter: the points lie closer to the curve "
             "than their errors allow. The bars may be too wide, or share a part that is common to "
-            "all rows."
+            "all rows. If they hold only up to a common factor, fit by method='odr' with "
+            "absolute_bars=False."
         )
 
 
 def _chi_square(fit: Fit) -> float | None:
     """Return χ² with the stated scatter or with none; None where it could show nothing."""
     sample, solution = fit.sample, fit.solution
-    if sample.residual_degrees <= 0:
+    if sample.residual_degrees <= 0 or sample.bar_scale is not None:
         return None
     if sample.scatter is None:
         # Where χ² is not minimised, the moments judge an error in x alone.

@@ -52,6 +52,7 @@ def _features(intake: Intake) -> dict[Feature | Trait, str]:
     holds = {
         Feature.ROW_BARS: row_bars or intake.schema.correlated or np.isnan(y_sd or 0),
         Feature.SCATTER: sample.scatter is not None,
+        Feature.RELATIVE_BARS: sample.bar_scale is not None,
         Feature.INTERACTIONS: sample.design.n_multipliers,
         Feature.NOISY_COVARIATES: sample.design.n_noisy,
         Feature.CLUSTERS: sample.sampling.n_clusters,
@@ -82,8 +83,9 @@ def _without_distances(called: str, intake: Intake) -> str | None:
     if raw.v_covariance is not None:
         exact &= ~raw.v_covariance.any(axis=(0, 1))
     if exact.any() and intake.corrected:
+        argument = "scatter=0" if sample.bar_scale is None else "absolute_bars=False"
         return (
-            f"{called} with scatter=0 needs some error in every row, but row "
+            f"{called} with {argument} needs some error in every row, but row "
             f"{intake.inputs.row_number(int(np.argmax(exact)))}, counting from 0, is exact in both "
             "x and y. Give it a small y_sd; to go through the origin, use fit_intercept=False."
         )

@@ -75,6 +75,11 @@ def read_later(
             f"fit was given per-row {lacking[0]}, so this call needs it too: pass {lacking[0]}= "
             "for these rows. In a pipeline or a search, use from_columns or metadata routing."
         )
+    if (scale := schema.bar_scale) != 1:
+        y_sd, models = inputs.bars.y_sd, [model.rescaled(scale) for model in models]
+        inputs = replace(
+            inputs, bars=inputs.bars._replace(y_sd=y_sd if y_sd is None else scale * y_sd)
+        )
     raw, error = inputs.rows(models)
     return Sample(
         raw, units, design, inputs.study.sampling, error, readings=inputs.variables[0].columns

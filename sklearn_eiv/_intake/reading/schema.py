@@ -33,6 +33,7 @@ class Schema:
     labels: tuple[str, ...] | None = None
     typical: TypicalBars | None = None  # if later rows would need bars of their own
     span: Array | None = None  # the `grid` of an error that depends on x, if later rows share it
+    bar_scale: float = 1.0  # multiplies every bar that is stated, here or later
 
     def with_span(self, law: ErrorLaw) -> "Schema":
         """Return the schema of a fit that keeps a law of X, and so ties later rows to its error."""

@@ -23,6 +23,7 @@ from .from_columns import read_sources, with_columns
 from .inputs import Inputs, read_inputs
 from .parameters import MAX_DEGREE, check_error, check_flag, check_integer, check_scatter
 from .quantities import unit_name, unit_of
+from .relative_bars import with_relative_bars
 from .scaling import Spread, left_by_covariates, spread_of, whiten_covariates
 from .schema import Schema
 from .table import given_columns
@@ -69,7 +70,22 @@ class Intake:
     def reading_variance(self) -> float:
         """The error variance of one reading of x; the mean, if rows differ."""
         reading = self.schema.readings[0]
-        return self.error_variances[0] if reading is None else float(reading.variance)
+        if reading is None:
+            return self.error_variances[0]
+        return float(reading.variance) * self.schema.bar_scale**2
+
+    def with_bars_of(self, sample: Sample) -> "Intake":
+        """Return the intake with the bars that a fit settled on."""
+        if sample.error is self.sample.error:
+            return self
+        raw, weights = sample.raw, self.inputs.describing
+        of_v = () if raw.v_covariance is None else raw.v_covariance.diagonal().T
+        variances = [
+            raw.law.mean_variance(weights(0)),
+            *(float(np.average(v, weights=weights(k))) for k, v in enumerate(of_v, start=1)),
+        ]
+        schema = replace(self.schema, bar_scale=sample.bar_scale or 1.0)
+        return replace(self, sample=sample, schema=schema, error_variances=variances)
 
 
 def read_sample(
@@ -92,6 +108,7 @@ def read_sample(
         check_flag("fit_intercept", model.fit_intercept),
         check_scatter(model.scatter),
     )
+    is_absolute = check_flag("absolute_bars", model.absolute_bars)
     given = data.columns or given_columns(
         data.X, data.names[0], vector_is_column=data.names[0] == "W"
     )
@@ -111,7 +128,10 @@ def read_sample(
     layout = replace(layout, exact=()) if x_alone else layout
     statements = [own, *(statement for _, statement in covariates)]
     _check_terms(layout, statements, degree, intercept)
-    inputs = read_inputs(data, table, layout, statements, strict=True, weighted=weighted)
+    # A relative bar cannot be compared with the spread of its readings.
+    inputs = read_inputs(
+        data, table, layout, statements, strict=True, weighted=weighted and is_absolute
+    )
     _check_bars(inputs, layout, statements, degree)
     models = [_error_model(inputs, statement, k) for k, statement in enumerate(statements)]
     if variance_factor != 1:
@@ -140,6 +160,8 @@ def read_sample(
         scatter,
         inputs.variables[0].columns,
     )
+    if not is_absolute:
+        sample = with_relative_bars(sample, statements)
     stated = error is not None or has_bars
     return Intake(
         sample, schema, inputs, spreads, variances, y.sd == 0, confounded, stated, corrected

@@ -1,0 +1,44 @@
+"""What `absolute_bars=False` makes of a sample, and what it cannot go with."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ..._model.sample import Sample
+from ..._model.support import Trait
+from ..statements.base import ErrorStatement
+from ..statements.varying import PoissonError
+
+
+def with_relative_bars(sample: Sample, statements: Sequence[ErrorStatement]) -> Sample:
+    """Return the sample with bars that hold up to a factor. With none, it is the scatter."""
+    if refused := _refused(sample, statements):
+        raise ValueError(f"absolute_bars=False refuses {refused}")
+    return replace(sample, scatter_sd=float(sample.raw.y_sd is None), bar_scale=1.0)
+
+
+def _refused(sample: Sample, statements: Sequence[ErrorStatement]) -> str | None:
+    raw = sample.raw
+    if sample.scatter_sd:
+        return (
+            f"scatter={sample.scatter_sd:g}: the factor of the bars is estimated as if they were "
+            "all the noise there is. Leave scatter at None, or keep absolute_bars=True."
+        )
+    for statement in statements:
+        if Trait.ESTIMATED in statement._traits:
+            return (
+                f"{statement!r}, whose size comes from the data and not from a bar that a factor "
+                "could change. Keep absolute_bars=True, or state that size with x_sd."
+            )
+        if isinstance(statement, PoissonError):
+            return (
+                f"{statement!r} for x, since a count has no size to vary. Use "
+                "VaryingError(sd=numpy.sqrt), its normal approximation."
+            )
+    in_x = sample.error_variance or (raw.v_covariance is not None and raw.v_covariance.any())
+    if in_x and (raw.y_sd is None or not raw.y_sd.any()):
+        return (
+            "an error in x with none in y: only the ratio of the two decides the curve, and all of "
+            "the noise would be laid on x. Pass y_sd in the same relative units; equal bars are "
+            "Deming's ratio of 1. If y is exact, exchange x and y."
+        )
+    return None
