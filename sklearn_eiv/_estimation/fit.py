@@ -1,11 +1,13 @@
 """The one fitting function, which the regressor, the test and the workflows all call."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 from .._inference.covariance import covariance_of
 from .._inference.estimate import Estimate
 from .._model.sample import Sample
-from .bars import roughly_scaled
+from .._typing import Array
+from .bars import first_bars, refitted_bars
 from .fourier.estimator import Fourier
 from .moments.estimator import CorrectedMoments
 from .odr.estimator import LeastDistance
@@ -29,6 +31,7 @@ class Fit:
     solution: Solution
     estimate: Estimate
     held_back: HeldBack | None = None
+    bars_settled: bool = True  # if they follow the true values
 
     @property
     def correction(self) -> float:
@@ -48,8 +51,11 @@ class Fit:
 
 
 def fit_curve(sample: Sample, options: Options) -> Fit:
-    """Weight the rows, solve the estimator's equations, and find the covariance."""
-    sample, solution = _solve(roughly_scaled(sample), options)
+    """Settle the bars, weight the rows, solve the equations, and find the covariance."""
+    sample, settled = first_bars(sample), True
+    if sample.bar_functions:
+        sample, settled = refitted_bars(sample, partial(_pilot, options=options))
+    sample, solution = _solve(sample, options)
     linear, scatter = solution.linearisation, solution.working_scatter
     matrix, cov_type, degrees, shares = covariance_of(linear, scatter, options.cov_type)
     held_back = solution.hold_back() if options.stabilize else None
@@ -70,7 +76,15 @@ def fit_curve(sample: Sample, options: Options) -> Fit:
         shares=shares,
         risk=risk,
     )
-    return Fit(sample, options, solution, estimate, held_back)
+    return Fit(sample, options, solution, estimate, held_back, settled)
+
+
+def _pilot(sample: Sample, options: Options) -> tuple[Sample, Array, float]:
+    """Fit for the sake of the bars. A choice of waves would not vary smoothly with them."""
+    if ESTIMATORS[options.method].uses_waves:
+        options = Options(weighting=options.weighting)
+    sample, solution = _solve(sample, options)
+    return sample, solution.linearisation.coef, solution.scatter.unbiased
 
 
 def _solve(sample: Sample, options: Options) -> tuple[Sample, Solution]:

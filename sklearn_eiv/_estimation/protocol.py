@@ -82,7 +82,8 @@ class Estimator(ABC):
     """One way to estimate the coefficients."""
 
     support: Support
-    weights_by_bars = False  # whatever `weighting` says
+    # Whatever `weighting` says. It then takes every error as a bar, at the row's adjusted point.
+    weights_by_bars = False
     uses_waves = False  # and so relies on the error's shape, which rounding can spoil
     # An error with this many times the variance of W is set aside. Its powers would overflow, and
     # no part of a correction for it means anything.

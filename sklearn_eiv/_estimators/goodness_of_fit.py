@@ -26,6 +26,7 @@ from .._intake.reading.parameters import (
 from .._intake.reading.training import Intake, read_sample
 from .._intake.statements.base import ErrorStatement
 from .._kernels.threads import one_blas_thread
+from .._model.support import Trait
 from .._results.goodness_of_fit import FitTestResult
 from .._results.report import read_only
 from .._typing import Seed
@@ -279,7 +280,9 @@ def _fit_null_model(intake: Intake, method: Method, weighting: str) -> Fit:
     sample = intake.sample
     if method.null_fit:
         return fit_curve(sample, method.null_fit._replace(weighting=weighting))
-    if sample.scatter is not None and refusal(ESTIMATORS["odr"].support, intake) is None:
+    # The test needs the law of an error that depends on x, where least distance takes only bars.
+    has_bars = not any(Trait.DEPENDS_ON_X in error._traits for error in intake.schema.errors)
+    if sample.scatter is not None and has_bars and not refusal(ESTIMATORS["odr"].support, intake):
         fit = fit_curve(sample, Options("odr", weighting=weighting))
         if not any(fit.solution.doubts(tested=True)):
             return fit

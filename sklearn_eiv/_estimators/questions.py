@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from .._estimation.bars import at_adjusted_points
 from .._intake.reading.arguments import Data
 from .._intake.reading.arrays import require_finite
 from .._intake.reading.error_bars import read_sd
@@ -276,7 +277,12 @@ def read_rows(regressor: CurveQuestions, data: Data, *, needs: str) -> tuple[Sam
     curve, schema = fitted_parts(regressor)
     data = matched(regressor, data, schema)
     weighted = regressor._is_weighted() and "bar_scale" not in curve.facts  # As in the fit.
-    return read_later(data, schema, curve.units, curve.design, needs=needs, weighted=weighted)
+    sample, inputs = read_later(
+        data, schema, curve.units, curve.design, needs=needs, weighted=weighted
+    )
+    if needs != "x":  # A mean over rows is corrected by the error's own law, without bias.
+        sample = at_adjusted_points(sample, curve.estimate.coef, curve.estimate.scatter.unbiased)
+    return sample, inputs
 
 
 def rows_to_score(regressor: CurveQuestions, data: Data) -> Sample | None:

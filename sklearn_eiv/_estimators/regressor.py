@@ -16,7 +16,9 @@ from .._intake.judges.fit_checks import Verdict, judge_fit
 from .._intake.judges.support import require_support, require_weights
 from .._intake.reading.arguments import ROUTED, Data, Model, RowArguments
 from .._intake.reading.arrays import warn_if_column
+from .._intake.reading.bar_functions import with_x_errors_as_bars, with_y_error
 from .._intake.reading.parameters import check_flag, check_option
+from .._intake.reading.relative_bars import with_relative_bars
 from .._intake.reading.training import Intake, read_sample
 from .._intake.statements.base import ErrorStatement
 from .._results.questions import scatter_interval
@@ -58,7 +60,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
     weighting : {"uniform", "inverse-variance"}, default="uniform"
         "inverse-variance" lets rows with larger error bars count for less. It is biased if
         the bars were computed from the readings, and refused if the rows differ only in an error
-        that depends on x. "odr" always weights by the bars.
+        that depends on x. It uses `y_error` too. "odr" always weights by the bars.
     cov_type : {"auto", "sandwich", "small-sample"}, default="auto"
         "small-sample" allows for leverage and for few rows or clusters, and fades into the plain
         "sandwich" as they grow. "auto" is the same, except that under "odr" with a stated
@@ -87,6 +89,10 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         least squares, and the rule of scipy.odr's `sd_beta`. Bars that are given later are
         multiplied by the same factor. With exact x and no error stated for y, the fit is the
         textbook regression, and the factor is its scatter.
+    y_error : ProportionalError, PoissonError or VaryingError, optional
+        In place of `y_sd`: the error of one reading of y, as a function of its true value. Each
+        row's bar is taken at its fitted value, since one taken at its reading biases a weighted
+        fit. Under "odr", these statements serve for x in the same way, at the adjusted x.
 
     Attributes
     ----------
@@ -158,6 +164,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         noisy_covariates: Mapping[Any, ErrorStatement] | Sequence[int | str] | None = None,
         from_columns: Mapping[str, Any] | None = None,
         absolute_bars: bool = True,
+        y_error: ErrorStatement | None = None,
     ) -> None:
         self.degree = degree
         self.error = error
@@ -172,6 +179,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         self.noisy_covariates = noisy_covariates
         self.from_columns = from_columns
         self.absolute_bars = absolute_bars
+        self.y_error = y_error
 
     def fit(
         self,
@@ -337,6 +345,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         return type(self)(**self.get_params(deep=False)).set_params(
             degree=curve.degree,
             error=schema.errors[0],
+            y_error=schema.y_function and schema.y_function.statement,
             noisy_feature=own,
             noisy_covariates=dict(zip(others, schema.errors[1:], strict=True)),
             interactions=tuple(dict.fromkeys(origins[place] for place in layout.multipliers)),
@@ -364,13 +373,20 @@ def _fit(
         check_option("cov_type", regressor.cov_type, COV_TYPES),
     )
     estimator = ESTIMATORS[options.method]
+    is_absolute = check_flag("absolute_bars", regressor.absolute_bars)
     intake = read_sample(
         Model.of(regressor),
         data,
         variance_factor,
-        weighted=is_weighted(options),
+        # A relative bar cannot be compared with the spread of its readings.
+        weighted=is_weighted(options) and is_absolute,
         largest_error=estimator.largest_error,
     )
+    intake = with_y_error(intake, regressor.y_error)
+    if estimator.weights_by_bars:
+        intake = with_x_errors_as_bars(intake, variance_factor)
+    if not is_absolute:
+        intake = with_relative_bars(intake)
     require_support(estimator.support, intake)
     require_weights(options.weighting, intake)
     fit = fit_curve(intake.sample, options)

@@ -1,13 +1,14 @@
 """The data as the mathematics sees them."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._errors.base import AdditiveLaw, ErrorLaw
 from .._errors.model import ErrorModel, Variation
+from .._errors.parametric import NormalBars, NormalLaw
 from .._kernels.algebra import covariance_root, squares, total
 from .._kernels.memory import keep_freed_memory
 from .._kernels.projection import Projection
@@ -37,6 +38,9 @@ class Sample:
     scatter_sd: float | None = None  # beyond `y_sd`, in the user's units, if it is known
     readings: Array | None = None  # (rows, replicates), where W is their mean
     bar_scale: float | None = None  # the bars over the stated ones; None if those are absolute
+    # The stated sd at any true values, of each variable whose bars are taken at the adjusted
+    # point. Variable 0 is x, the noisy covariates follow, and Y is -1.
+    bar_functions: Mapping[int, Callable[[Array], Array]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.raw)
@@ -169,6 +173,22 @@ class Sample:
     def with_precision(self, weights: Array | None) -> "Sample":
         """Return the sample with a weight on each row for its precision."""
         return replace(self, raw=replace(self.raw, weights=product(self.raw.survey, weights)))
+
+    def with_bars(self, stated: dict[int, Array]) -> "Sample":
+        """Return the sample with normal errors of these sds, for some uncorrelated variables."""
+        raw, error = self.raw, self.error
+        for variable, stated_sd in stated.items():
+            sd = stated_sd * (self.bar_scale or 1.0)
+            if variable < 0:
+                raw = replace(raw, y_sd=sd)
+            elif variable == 0:
+                error = replace(error, law=NormalBars(sd, NormalLaw(1.0)))
+            else:
+                covariance, k = np.array(raw.v_covariance), variable - 1
+                covariance[k, k] = sd**2
+                laws = {other: law for other, law in raw.v_laws.items() if other != k}
+                raw = replace(raw, v_covariance=covariance, v_laws=laws)
+        return replace(self, raw=replace(raw, law=error.law), error=error)
 
     def with_bars_times(self, factor: float) -> "Sample":
         """Return the sample with every error, and any stated scatter, so many times as wide."""

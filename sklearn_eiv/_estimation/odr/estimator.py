@@ -69,7 +69,7 @@ class LeastDistance(Estimator):
     support = Support(
         "method='odr'",
         dict.fromkeys(
-            (Trait.DEPENDS_ON_X, Trait.UNSURE_SHAPE, Trait.NOT_NORMAL),
+            (Trait.UNSURE_SHAPE, Trait.NOT_NORMAL),
             "It is for normal errors of stated sizes. Use method='moments'.",
         ),
         needs_distances=True,

@@ -66,6 +66,14 @@ def judge_fit(intake: Intake, fit: Fit, tested: bool = False) -> Verdict:
         notes.append(Doubt(f"The standard errors mean little. {degenerate}."))
     else:
         doubts += fit.solution.doubts(tested)
+        if not fit.bars_settled:
+            doubts.append(
+                Doubt(
+                    "The bars that follow the true values did not settle: each fit moves the "
+                    "points at which they are taken. Look for outliers, and for values near zero, "
+                    "which need some error of their own, as in ProportionalError(cv=..., sd=...)."
+                )
+            )
         if not any(doubt.topic == W_OUTLIERS for doubt in doubts):
             doubts += _about_residuals(intake, fit)
         if tested or ESTIMATORS[fit.options.method].uses_waves:

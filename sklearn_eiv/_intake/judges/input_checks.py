@@ -47,8 +47,8 @@ def judge_input(intake: Intake, weighted: bool = False) -> list[Doubt]:
     if y_sd is not None and patterns.bars_follow_readings(y_sd, inputs.y.w):
         message = (
             "y_sd is all but a function of its own reading, like '15% of the value' or the root "
-            "of a count. That biases a weighted fit. Take the bars from a first fit's curve, or "
-            "work in logs."
+            "of a count. That biases a weighted fit. State the error at the fitted value instead, "
+            "with y_error=ProportionalError(cv=...), PoissonError() or VaryingError(...)."
         )
         doubts.append(Doubt(message if weighted else "", Y_BARS, (WEIGHTING,)))
     return doubts
@@ -153,7 +153,7 @@ def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
             "'15% of the value', the root of a "
             "count or a table of standard errors. That biases every fit, and the test. State the "
             "error at the true value instead, with VaryingError, ProportionalError or "
-            "PoissonError, which the default method takes; or work in logs.",
+            "PoissonError; or work in logs.",
             overrules=(WEIGHTING, Y_BARS, LEAKING_BARS),
         )
     if inputs.z.shape[0]:

@@ -36,11 +36,11 @@ def require_weights(weighting: str, intake: Intake) -> None:
     if weighting == "uniform" or Trait.DEPENDS_ON_X not in intake.schema.errors[0]._traits:
         return
     present = _features(intake)
-    if Feature.ROW_BARS not in present:
+    if Feature.ROW_BARS not in present and not intake.sample.bar_functions:
         raise ValueError(
             f"weighting={weighting!r} refuses {present[Trait.DEPENDS_ON_X]}, which it cannot "
-            "honour: a weight taken from the reading would bias the fit. Work in logs, or use "
-            "weighting='uniform'."
+            "honour: a weight taken from the reading would bias the fit. Work in logs, use "
+            "weighting='uniform', or for precise points use method='odr'."
         )
 
 
@@ -51,6 +51,7 @@ def _features(intake: Intake) -> dict[Feature | Trait, str]:
     row_bars = own._takes_bars and intake.schema.readings[0] is None
     holds = {
         Feature.ROW_BARS: row_bars or intake.schema.correlated or np.isnan(y_sd or 0),
+        Feature.Y_ERROR: intake.schema.y_function,
         Feature.SCATTER: sample.scatter is not None,
         Feature.RELATIVE_BARS: sample.bar_scale is not None,
         Feature.INTERACTIONS: sample.design.n_multipliers,
@@ -76,8 +77,8 @@ def _without_distances(called: str, intake: Intake) -> str | None:
         return None
     if raw.y_sd is None:
         return (
-            f"{called} with scatter=0 needs y_sd. Pass y_sd= (0 if y is exact), or leave scatter "
-            "at None to estimate it."
+            f"{called} with scatter=0 needs y_sd. Pass y_sd= (0 if y is exact) or y_error=, or "
+            "leave scatter at None to estimate it."
         )
     exact = (raw.y_sd == 0) & ((raw.law.variance == 0) | (not sample.design.degree))
     if raw.v_covariance is not None:

@@ -18,13 +18,11 @@ class Model:
     fit_intercept: Any = True
     scatter: Any = None
     from_columns: Any = None
-    absolute_bars: Any = True
 
     @classmethod
     def of(cls, estimator: Any) -> "Model":
-        """Return those that a regressor or a test has."""
-        given = estimator.get_params(deep=False)
-        return cls(**{name: given[name] for name in given.keys() & cls.__dataclass_fields__})
+        """Return those of a regressor or a test."""
+        return cls(**{name: getattr(estimator, name) for name in cls.__dataclass_fields__})
 
 
 class RowArguments(NamedTuple):

@@ -50,7 +50,10 @@ class BarReader(NamedTuple):
         if error_cov is None:
             bars = ErrorBars(self._x_sd(x_sd), y_sd, self._xy_corr(xy_corr))
             if bars.correlations and y_sd is None:
-                raise ValueError("xy_corr needs y_sd, the sd of the error in y that it refers to.")
+                raise ValueError(
+                    "xy_corr needs y_sd, the sd of the error in y that it refers to. y_error "
+                    "refuses that role, since it states an independent error."
+                )
         else:
             bars = self._error_cov(error_cov)
             others = {"x_sd": x_sd, "xy_corr": xy_corr, "y_sd": None if bars.y_sd is None else y_sd}

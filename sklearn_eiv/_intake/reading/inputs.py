@@ -1,7 +1,7 @@
 """What a fit and later calls both do: read one call's data against a layout."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,11 @@ import numpy as np
 from ..._errors.base import AdditiveLaw
 from ..._errors.model import ErrorModel
 from ..._model.rows import Rows, product
+from ..._model.sample import Sample
 from ..._typing import Array
 from ..._warnings import Doubt
 from ..statements.base import ErrorStatement, Readings
+from ..statements.varying import BarFunction
 from .arguments import NO_RESPONSE, Data
 from .arrays import misalignments, read_vector, require_finite, shape_of, zeroed
 from .columns import Layout, row_means
@@ -83,6 +85,20 @@ class Inputs:
             influence=None if influence is None else product(influence, study.survey),
         )
         return rows, error
+
+    def with_bar_functions(
+        self, sample: Sample, functions: Iterable[tuple[int, BarFunction]]
+    ) -> Sample:
+        """Return the sample of these rows with each function that no bars of their own replace.
+
+        Until a curve is known, the bar of y is that at its reading.
+        """
+        given = [*self.bars.x_sd, self.bars.y_sd]
+        used = {k: function for k, function in functions if given[k] is None}
+        if -1 in used and self.y.n_readings is not None:
+            used[-1] = replace(used[-1], factor=self.y.n_readings**-0.5)
+        sample = replace(sample, bar_functions=used)
+        return sample.with_bars({-1: used[-1](self.y.w)}) if -1 in used else sample
 
 
 def read_inputs(

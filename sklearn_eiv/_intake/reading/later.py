@@ -76,14 +76,13 @@ def read_later(
             "for these rows. In a pipeline or a search, use from_columns or metadata routing."
         )
     if (scale := schema.bar_scale) != 1:
-        y_sd, models = inputs.bars.y_sd, [model.rescaled(scale) for model in models]
-        inputs = replace(
-            inputs, bars=inputs.bars._replace(y_sd=y_sd if y_sd is None else scale * y_sd)
-        )
+        models, y_sd = [model.rescaled(scale) for model in models], inputs.bars.y_sd
+        bars = inputs.bars._replace(y_sd=None if y_sd is None else scale * y_sd)
+        inputs = replace(inputs, bars=bars)
     raw, error = inputs.rows(models)
-    return Sample(
-        raw, units, design, inputs.study.sampling, error, readings=inputs.variables[0].columns
-    ), inputs
+    readings, sampling = inputs.variables[0].columns, inputs.study.sampling
+    sample = Sample(raw, units, design, sampling, error, readings=readings, bar_scale=scale)
+    return inputs.with_bar_functions(sample, schema.bar_functions), inputs
 
 
 def without_absent_levels(data: Data, schema: Schema) -> Data:

@@ -7,13 +7,16 @@ from ..._model.sample import Sample
 from ..._model.support import Trait
 from ..statements.base import ErrorStatement
 from ..statements.varying import PoissonError
+from .training import Intake
 
 
-def with_relative_bars(sample: Sample, statements: Sequence[ErrorStatement]) -> Sample:
-    """Return the sample with bars that hold up to a factor. With none, it is the scatter."""
-    if refused := _refused(sample, statements):
+def with_relative_bars(intake: Intake) -> Intake:
+    """Return the intake with bars that hold up to a factor. With none, it is the scatter."""
+    sample = intake.sample
+    if refused := _refused(sample, intake.schema.errors):
         raise ValueError(f"absolute_bars=False refuses {refused}")
-    return replace(sample, scatter_sd=float(sample.raw.y_sd is None), bar_scale=1.0)
+    scatter = 1.0 if sample.raw.y_sd is None else 0.0
+    return replace(intake, sample=replace(sample, scatter_sd=scatter, bar_scale=1.0))
 
 
 def _refused(sample: Sample, statements: Sequence[ErrorStatement]) -> str | None:
@@ -38,7 +41,7 @@ def _refused(sample: Sample, statements: Sequence[ErrorStatement]) -> str | None
     if in_x and (raw.y_sd is None or not raw.y_sd.any()):
         return (
             "an error in x with none in y: only the ratio of the two decides the curve, and all of "
-            "the noise would be laid on x. Pass y_sd in the same relative units; equal bars are "
+            "the noise would be laid on x. Pass y_sd or y_error in the same units; equal bars are "
             "Deming's ratio of 1. If y is exact, exchange x and y."
         )
     return None

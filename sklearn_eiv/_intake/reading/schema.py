@@ -11,6 +11,7 @@ from ..._errors.dependent import DependentLaw
 from ..._storage import stored_as
 from ..._typing import Array
 from ..statements.base import ErrorStatement
+from ..statements.varying import BarFunction
 from .arguments import RowArguments
 from .arrays import is_frame, shape_of
 from .columns import Layout
@@ -34,6 +35,13 @@ class Schema:
     typical: TypicalBars | None = None  # if later rows would need bars of their own
     span: Array | None = None  # the `grid` of an error that depends on x, if later rows share it
     bar_scale: float = 1.0  # multiplies every bar that is stated, here or later
+    # Each after the number of its variable, as in `Sample.bar_functions`.
+    bar_functions: tuple[tuple[int, BarFunction], ...] = ()
+
+    @property
+    def y_function(self) -> BarFunction | None:
+        """What `y_error` states of one reading."""
+        return dict(self.bar_functions).get(-1)
 
     def with_span(self, law: ErrorLaw) -> "Schema":
         """Return the schema of a fit that keeps a law of X, and so ties later rows to its error."""

@@ -23,7 +23,6 @@ from .from_columns import read_sources, with_columns
 from .inputs import Inputs, read_inputs
 from .parameters import MAX_DEGREE, check_error, check_flag, check_integer, check_scatter
 from .quantities import unit_name, unit_of
-from .relative_bars import with_relative_bars
 from .scaling import Spread, left_by_covariates, spread_of, whiten_covariates
 from .schema import Schema
 from .table import given_columns
@@ -108,7 +107,6 @@ def read_sample(
         check_flag("fit_intercept", model.fit_intercept),
         check_scatter(model.scatter),
     )
-    is_absolute = check_flag("absolute_bars", model.absolute_bars)
     given = data.columns or given_columns(
         data.X, data.names[0], vector_is_column=data.names[0] == "W"
     )
@@ -128,10 +126,7 @@ def read_sample(
     layout = replace(layout, exact=()) if x_alone else layout
     statements = [own, *(statement for _, statement in covariates)]
     _check_terms(layout, statements, degree, intercept)
-    # A relative bar cannot be compared with the spread of its readings.
-    inputs = read_inputs(
-        data, table, layout, statements, strict=True, weighted=weighted and is_absolute
-    )
+    inputs = read_inputs(data, table, layout, statements, strict=True, weighted=weighted)
     _check_bars(inputs, layout, statements, degree)
     models = [_error_model(inputs, statement, k) for k, statement in enumerate(statements)]
     if variance_factor != 1:
@@ -160,8 +155,6 @@ def read_sample(
         scatter,
         inputs.variables[0].columns,
     )
-    if not is_absolute:
-        sample = with_relative_bars(sample, statements)
     stated = error is not None or has_bars
     return Intake(
         sample, schema, inputs, spreads, variances, y.sd == 0, confounded, stated, corrected

@@ -1,19 +1,21 @@
-"""Errors whose size depends on the true x."""
+"""Errors whose size depends on the true value."""
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 
 from ..._errors.dependent import DependentLaw, NormalResponse, PoissonResponse, Response
 from ..._errors.model import ErrorModel, known
 from ..._errors.parametric import NormalLaw
 from ..._kernels.quantiles import quantiles
 from ..._model.support import Trait
-from ..._typing import Array
+from ..._storage import stored_as
+from ..._typing import Array, Values
 from .base import LARGEST_SIZE, ErrorStatement, Readings, check_size
 
 _PROBABILITIES = np.linspace(0, 1, 200)
@@ -22,16 +24,25 @@ _PROBABILITIES = np.linspace(0, 1, 200)
 _STRAY = 0.05
 # A count that was divided and multiplied again misses a whole number by less.
 _ROUNDING = 1e-6
+# Of the smallest bar that a reading has. A fitted value may pass through zero, where a count or a
+# percentage has no error, and that one row would then take all the weight.
+_LEAST_BAR = 0.5
 
 
-class _DependentError(ErrorStatement):
+class DependentError(ErrorStatement):
+    """Base of the three statements, which serve for x and for y."""
+
     @property
     def _traits(self) -> set[Trait]:
-        return {Trait.NOT_NORMAL, Trait.DEPENDS_ON_X}
+        return {Trait.DEPENDS_ON_X}
 
     @abstractmethod
     def _response(self, grid: Array) -> tuple[Response, Array]:
         """Return the law of a reading, and the part of `grid` on which it holds."""
+
+    @abstractmethod
+    def _sd(self, values: Array) -> Array:
+        """Return the sd at these true values, or anything but an sd where it does not hold."""
 
     def _model(self, readings: Readings, weights: Array | None) -> ErrorModel:
         response, grid = self._response(quantiles(readings.w, _PROBABILITIES, weights))
@@ -41,7 +52,7 @@ class _DependentError(ErrorStatement):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ProportionalError(_DependentError):
+class ProportionalError(DependentError):
     """A normal error that grows with the true value, such as "15% of the value".
 
     Its variance is sd² + (cv·X)² at the true X. Bars worked out from the readings would bias
@@ -69,9 +80,12 @@ class ProportionalError(_DependentError):
     def _response(self, grid: Array) -> tuple[Response, Array]:
         return NormalResponse(partial(_proportional_sd, self.cv, self.sd)), grid
 
+    def _sd(self, values: Array) -> Array:
+        return _proportional_sd(self.cv, self.sd, values)
+
 
 @dataclass(frozen=True)
-class PoissonError(_DependentError):
+class PoissonError(DependentError):
     """The reading is a count, whose mean is the true X.
 
     Examples
@@ -96,9 +110,12 @@ class PoissonError(_DependentError):
         # Small counts tie, and their true means lie between them.
         return PoissonResponse(), np.sort(np.abs(grid + np.resize([0.4, -0.2, 0.2, 0], len(grid))))
 
+    def _sd(self, values: Array) -> Array:
+        return np.sqrt(np.maximum(values, 0))
+
 
 @dataclass(frozen=True)
-class VaryingError(_DependentError):
+class VaryingError(DependentError):
     """A normal error whose sd is a smooth function of the true value.
 
     Parameters
@@ -127,6 +144,35 @@ class VaryingError(_DependentError):
         response = NormalResponse(partial(_checked_sd, self.sd, (kept[0], kept[-1])))
         response.sd(kept)
         return response, kept
+
+    def _sd(self, values: Array) -> Array:
+        return _evaluated(self.sd, values)
+
+
+@stored_as("bar function")
+@dataclass(frozen=True)
+class BarFunction:
+    """A statement's sd at any value that a fit may try."""
+
+    statement: DependentError
+    ends: tuple[float, float]  # of the readings at which the statement holds
+    least: float
+    factor: Values = 1.0
+
+    @classmethod
+    def of(cls, statement: DependentError, readings: Array) -> "BarFunction":
+        """Return the function for these readings, and refuse one that fails among them."""
+        _, grid = statement._response(quantiles(readings, _PROBABILITIES, None))
+        bare = cls(clone(statement), (float(grid[0]), float(grid[-1])), 0.0)
+        sds = bare(readings)
+        return replace(bare, least=_LEAST_BAR * float(sds[sds > 0].min())) if sds.any() else bare
+
+    def __call__(self, values: Array) -> Array:
+        """Return the sd. Where the statement fails beyond the readings, its end values hold."""
+        sd = self.statement._sd(values)
+        if not (holds := (sd >= 0) & (sd <= LARGEST_SIZE)).all():
+            sd = np.where(holds, sd, _checked_sd(self.statement._sd, self.ends, values))
+        return self.factor * np.maximum(sd, self.least)
 
 
 def _proportional_sd(cv: float, sd: float, x: Array) -> Array:
