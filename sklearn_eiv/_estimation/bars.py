@@ -8,10 +8,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._inference.estimate import Estimate
 from .._model.sample import Sample
 from .._typing import Array
 from .least_squares import LeastSquares
-from .odr.adjusted import Adjusted
+from .odr.adjusted import adjusted_values
 from .weighting import error_variances
 
 _MOST_ROUNDS = 60
@@ -35,10 +36,11 @@ def first_bars(sample: Sample) -> Sample:
     return sample.with_bars_times(float(np.sqrt(mean_square / typical)) if typical else 1.0)
 
 
-def at_adjusted_points(sample: Sample, coef: Array, scatter: float) -> Sample:
+def at_adjusted_points(sample: Sample, estimate: Estimate) -> Sample:
     """Return the sample with the bars that its adjusted points have, on a curve that stays put."""
     if not sample.bar_functions:
         return sample
+    coef, scatter = estimate.coef, estimate.scatter.unbiased
     return _with(sample, _adjusted_bars(sample, coef, scatter, _at_the_readings(sample)))
 
 
@@ -60,7 +62,7 @@ def refitted_bars(
 
 def _adjusted_bars(sample: Sample, coef: Array, scatter: float, start: Array) -> Array:
     def at_their_points(bars: Array) -> Array:
-        return _bars_at(sample, Adjusted.of(_with(sample, bars), coef, scatter).values)
+        return _bars_at(sample, adjusted_values(_with(sample, bars), coef, scatter))
 
     return _fixed_point(at_their_points, start)[0]
 

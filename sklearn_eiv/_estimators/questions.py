@@ -10,18 +10,19 @@ from sklearn.utils.validation import check_is_fitted
 from .._estimation.bars import at_adjusted_points
 from .._intake.reading.arguments import Data
 from .._intake.reading.arrays import require_finite
-from .._intake.reading.error_bars import read_sd
 from .._intake.reading.inputs import Inputs
 from .._intake.reading.later import matched, read_later, without_absent_levels
 from .._intake.reading.parameters import (
     MAX_DEGREE,
     check_integer,
+    check_interval,
     check_option,
     check_probability,
     read_null_values,
 )
 from .._intake.reading.points import read_covariates, read_points, read_reference, read_values
 from .._intake.reading.schema import Schema
+from .._intake.reading.unknowns import read_later_sd, sd_of_unknowns
 from .._model.sample import Sample
 from .._results import questions
 from .._results.estimates import Estimates, WaldTestResult
@@ -75,7 +76,7 @@ class CurveQuestions:
             "pointwise" covers the curve at each x in turn, and "simultaneous" at every x at
             once. "prediction" covers a new Y at a true x, with the stated scatter or with
             `residual_variance_` plus one standard error of it; it takes that scatter to be
-            normal and constant, and leaves out any `y_sd`.
+            normal and constant. It includes any `y_error`, and leaves out any `y_sd`.
         confidence_level : float, default=0.95
             The probability of covering.
 
@@ -87,9 +88,9 @@ class CurveQuestions:
         curve, level = self._for_intervals(confidence_level)
         check_option("kind", kind, ("pointwise", "simultaneous", "prediction"))
         points = read_points(self, X, self._schema, averaging=True)
-        return curve.predict(points)[:, None] + np.outer(
-            curve.half_width(points, kind, level), [-1, 1]
-        )
+        y = curve.predict(points)
+        half_width = curve.half_width(points, kind, level, self._schema.y_error_at(y))
+        return y[:, None] + np.outer(half_width, [-1, 1])
 
     def evaluate(
         self,
@@ -112,7 +113,7 @@ class CurveQuestions:
             A row like those of X, whose value is subtracted; or one for each.
         x_sd : float or array-like of shape (n_samples,), optional
             The uncertainty of these x, as of an unknown in a calibration. It is added to first
-            order.
+            order, after it is multiplied by any `bar_scale_`.
         confidence_level : float, default=0.95
             Of the intervals.
 
@@ -135,8 +136,9 @@ class CurveQuestions:
             read_points(self, X, schema),
         )
         base = None if reference is None else read_reference(self, reference, schema, len(points))
-        sd = None if x_sd is None else read_sd(x_sd, "x_sd", len(points), schema.layout.x_unit)
-        return questions.evaluate(curve, points, order, base, sd, level)
+        if x_sd is not None:
+            x_sd = read_later_sd(x_sd, "x_sd", len(points), schema, curve.estimate.scatter)
+        return questions.evaluate(curve, points, order, base, x_sd, level)
 
     def inverse_predict(
         self,
@@ -145,25 +147,34 @@ class CurveQuestions:
         y_sd: ArrayLike | None = None,
         covariates: Any = None,
         confidence_level: float = 0.95,
+        x_range: tuple[float, float] | None = None,
+        n_readings: ArrayLike | None = None,
     ) -> Estimates:
         """Estimate the true x at which the curve is y.
 
         The interval holds every x near it whose band reaches y, so it may be lopsided or
-        unbounded. Where the curve reaches y nowhere in the range of the data, or more than
-        once, the answer is NaN, with a warning.
+        unbounded. Where the curve reaches y nowhere in `x_range`, or more than once, the answer
+        is NaN, with a warning.
 
         Parameters
         ----------
         y : float or array-like of shape (n_values,)
-            Values of the curve.
+            Values of the curve. They are exact, unless `y_sd` or `n_readings` says otherwise.
         y_sd : float or array-like of shape (n_values,), optional
-            Their uncertainty. The model's scatter is not added: include it here for a single
-            new observation.
+            Their uncertainty; with `n_readings`, that of one reading. It is multiplied by any
+            `bar_scale_`.
         covariates : dict, DataFrame or array-like, optional
             Each covariate, by name or in X's order: one row, or one for each y. A category takes
             its level, as in ``{"site": "north"}``. Needed if the model has any.
         confidence_level : float, default=0.95
             Of the intervals.
+        x_range : (float, float), optional
+            Where to search; either end may be infinite. By default it is the range of the data,
+            plus 2% at each end. It picks the root, and does not cut the interval short.
+        n_readings : int or array-like of shape (n_values,), optional
+            Each y is the mean of so many new readings. Each reading has the model's scatter, as in
+            `predict_interval`, and an error of `y_sd`. By default that error is the fit's: its
+            `y_error` at y, or a `y_sd` that all of its rows shared.
 
         Returns
         -------
@@ -177,9 +188,11 @@ class CurveQuestions:
                 f"y must be one number or a vector of them, but has shape {values.shape}."
             )
         require_finite(values, "y")
-        sd = read_sd(0.0 if y_sd is None else y_sd, "y_sd", len(values), schema.y_unit)
+        ends = None if x_range is None else check_interval("x_range", x_range, finite=False)
+        scatter, y_scale = curve.estimate.scatter, curve.units.y_scale
+        sd = sd_of_unknowns(values, y_sd, n_readings, schema, scatter, y_scale)
         points = read_covariates(covariates, schema, len(values), for_slope=False)
-        estimates, doubts = questions.read_back(curve, values, sd, points, level)
+        estimates, doubts = questions.read_back(curve, values, sd, points, ends, level)
         warn_of(doubts)
         return estimates
 
@@ -281,7 +294,7 @@ def read_rows(regressor: CurveQuestions, data: Data, *, needs: str) -> tuple[Sam
         data, schema, curve.units, curve.design, needs=needs, weighted=weighted
     )
     if needs != "x":  # A mean over rows is corrected by the error's own law, without bias.
-        sample = at_adjusted_points(sample, curve.estimate.coef, curve.estimate.scatter.unbiased)
+        sample = at_adjusted_points(sample, curve.estimate)
     return sample, inputs
 
 

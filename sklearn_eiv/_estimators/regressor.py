@@ -1,29 +1,33 @@
 """The regressor."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin, clone
 
+from .._estimation.bars import at_adjusted_points
 from .._estimation.fit import ESTIMATORS, WEIGHTINGS, Fit, fit_curve, is_weighted
 from .._estimation.misfit import residuals
 from .._estimation.moments.scoring import corrected_r2
+from .._estimation.odr.adjusted import AdjustedX
 from .._estimation.protocol import Options
 from .._inference.covariance import COV_TYPES
 from .._intake.judges.fit_checks import Verdict, judge_fit
 from .._intake.judges.support import require_support, require_weights
 from .._intake.reading.arguments import ROUTED, Data, Model, RowArguments
-from .._intake.reading.arrays import warn_if_column
-from .._intake.reading.bar_functions import with_x_errors_as_bars, with_y_error
+from .._intake.reading.arrays import row_labels, warn_if_column
+from .._intake.reading.bar_functions import functions_of_x, with_x_errors_as_bars, with_y_error
 from .._intake.reading.parameters import check_flag, check_option
 from .._intake.reading.relative_bars import with_relative_bars
 from .._intake.reading.training import Intake, read_sample
 from .._intake.statements.base import ErrorStatement
-from .._results.questions import scatter_interval
+from .._results.estimates import Estimates
+from .._results.questions import scatter_interval, true_values
 from .._typing import Array
-from .._warnings import Doubt, warn_of
+from .._warnings import Doubt, warn, warn_of
 from .base import Estimator
 from .questions import CurveQuestions, fitted_parts, read_rows, rows_to_score
 from .storing import store_fit
@@ -328,6 +332,50 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
             return inputs.in_place(
                 np.divide(residual, sd, out=np.zeros_like(sd), where=residual != 0)
             )
+
+    def true_values(
+        self, X: ArrayLike, y: ArrayLike, *, confidence_level: float = 0.95, **error_bars: Any
+    ) -> Estimates:
+        """Estimate each row's true x, given both of its readings.
+
+        This is the adjusted point: the nearest on the curve, in units of the row's errors and the
+        scatter. It assumes nothing of the law of X. The intervals are of first order and take the
+        errors to be normal, so they suit a curve that is nearly straight within the error in x.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Noisy readings, and any covariates: the rows of the fit, or new ones.
+        y : array-like of shape (n_samples,)
+            The response.
+        confidence_level : float, default=0.95
+            Of the intervals, which include the uncertainty of the curve.
+        **error_bars : array-like
+            The keywords of `fit`, for these rows. Per-row bars are needed if `fit` had them.
+
+        Returns
+        -------
+        Estimates
+            One for each row, with NaN for a row of zero weight. Its `to_frame()` has the index of
+            a pandas X.
+
+        See Also
+        --------
+        RegressionCalibration.true_values : The same from the readings of x alone.
+        """
+        (curve, level), schema = self._for_intervals(confidence_level), self._schema
+        data = Data(X, y, RowArguments.of("true_values", error_bars))
+        sample, inputs = read_rows(self, data, needs="all")
+        if functions := functions_of_x(sample, schema, inputs):  # The fit took these as laws.
+            sample = inputs.with_bar_functions(sample, [*schema.bar_functions, *functions.items()])
+            sample = at_adjusted_points(sample, curve.estimate)
+        adjusted = AdjustedX.of(sample, curve.estimate)
+        if not adjusted.found:
+            warn(
+                "Some rows have no nearest point on the curve, so their true x means little. Look "
+                "for outliers, and for rows that are exact in y near a turning point."
+            )
+        return replace(true_values(curve, adjusted, inputs, level), _labels=row_labels(X))
 
     def _correction(self) -> float:
         return self.correction_

@@ -17,7 +17,7 @@ from .._model.design import Design
 from .._model.rows import BLOCK, Points
 from .._model.units import Units
 from .._storage import stored_as
-from .._typing import Array
+from .._typing import Array, Values
 from .._warnings import warn
 
 
@@ -56,16 +56,20 @@ class FittedCurve:
         ]
         return self.units.y_centre + self.units.y_scale * np.concatenate(values)
 
-    def half_width(self, points: Points, kind: str, confidence_level: float) -> Array:
-        """Return the half-width of an interval in the units of Y."""
-        estimate, widths, least = self.estimate, [], 0.0
-        added = estimate.scatter.for_prediction if kind == "prediction" else 0.0
+    def half_width(
+        self, points: Points, kind: str, confidence_level: float, y_sd: Values = 0.0
+    ) -> Array:
+        """Return the half-width of an interval in the units of Y. A prediction includes `y_sd`."""
+        estimate, widths, least, start = self.estimate, [], 0.0, 0
+        of_new_y = estimate.scatter.for_prediction + (y_sd / self.units.y_scale) ** 2
+        variances = np.broadcast_to(of_new_y if kind == "prediction" else 0.0, len(points))
         if kind == "simultaneous":
             law = self._joint()
             least = bands.simultaneous_multiple(
                 confidence_level, estimate.covariance, self.design, law
             )
         for rows in map(self.design.row, self.standard_blocks(points)):
+            added = variances[start : (start := start + rows.shape[1])]
             multiples = np.maximum(estimate.multiples(confidence_level, rows, added), least)
             widths.append(multiples * estimate.std_errors(rows, added))
         return self.units.y_scale * warn_if_unseen(np.concatenate(widths))

@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from .._estimation.odr.adjusted import AdjustedX
 from .._inference.bands import wald_pvalue
 from .._inference.crossings import Crossing, crossings
+from .._intake.reading.inputs import Inputs
 from .._kernels.algebra import covariance_root, whitening
 from .._model.rows import Points
 from .._typing import Array
@@ -17,6 +19,7 @@ from .report import read_only
 # The data's range is taken this much wider on each side, so that the end standards of a
 # calibration can be read back.
 _MARGIN = 0.02
+_MOST_ROOTS_NAMED = 4
 
 
 def evaluate(
@@ -46,49 +49,46 @@ def evaluate(
 
 
 def read_back(
-    curve: FittedCurve, y: Array, y_sd: Array, points: Points, confidence_level: float
+    curve: FittedCurve,
+    y: Array,
+    y_sd: Array,
+    points: Points,
+    x_range: tuple[float, float] | None,
+    confidence_level: float,
 ) -> tuple[Estimates, list[Doubt]]:
-    """Return the x at which the curve is each y; NaN where there is not exactly one."""
+    """Return the x in range at which the curve is each y; NaN where there is not exactly one."""
     units = curve.units
-    levels = zip((y - units.y_centre) / units.y_scale, y_sd / units.y_scale, strict=True)
-    found = [
-        _crossings(curve, points, k, 0, level, confidence_level) for k, level in enumerate(levels)
-    ]
-    ends = units.user_w(np.array(curve.x_range))
-    low, high = ends.round(4 - int(np.log10(np.ptp(ends) or 1))) + 0.0
-    counts, doubts = np.array([len(roots) for roots in found]), []
-    for wrong, problem, remedy in (
-        (
-            counts == 0,
-            "never reaches y = {:.6g}",
-            "Extend the calibration, or check the units of y",
-        ),
-        (
-            counts > 1,
-            "reaches y = {:.6g} more than once",
-            "Fit one side of the turning point alone",
-        ),
-    ):
-        if wrong.any():
-            row = int(np.argmax(wrong))
-            others = f", and {wrong.sum() - 1} more" if wrong.sum() > 1 else ""
-            doubts.append(
-                Doubt(
-                    f"Between x = {low:.13g} and {high:.13g}, the range of the data, the curve "
-                    f"{problem.format(y[row])} (row {row}, counting from 0{others}), so that x "
-                    f"is NaN. {remedy}."
-                )
-            )
+    within = _near_the_data(curve) if x_range is None else units.standard_interval(x_range)
+    levels = np.c_[y - units.y_centre, y_sd] / units.y_scale
+
+    def roots(row: int, where: tuple[float, float]) -> list[Crossing]:
+        return _crossings(curve, points, row, 0, tuple(levels[row]), where, confidence_level)
+
+    found = [roots(row, within) for row in range(len(y))]
+    counts, doubts = np.array([len(some) for some in found]), []
+    for rows in (np.flatnonzero(wrong) for wrong in (counts == 0, counts > 1) if wrong.any()):
+        anywhere = np.array([one.x for one in found[rows[0]] or roots(rows[0], (-np.inf, np.inf))])
+        doubts.append(_why_unread(curve, x_range, y, rows, units.user_w(anywhere), counts[rows[0]]))
     missing = Crossing(np.nan, np.full(len(curve.design), np.nan), np.nan, np.nan, np.nan)
-    chosen = [roots[0] if len(roots) == 1 else missing for roots in found]
-    return _of_crossings(
-        curve, "The true x at which the curve is y", chosen, confidence_level
-    ), doubts
+    chosen = [some[0] if len(some) == 1 else missing for some in found]
+    title = "The true x at which the curve is y"
+    return _of_crossings(curve, title, chosen, confidence_level), doubts
+
+
+def true_values(
+    curve: FittedCurve, adjusted: AdjustedX, inputs: Inputs, confidence_level: float
+) -> Estimates:
+    """Return each row's adjusted x; NaN for a row of no weight."""
+    scale = curve.units.w_scale
+    x, own = inputs.in_place(adjusted.x), inputs.in_place(scale * np.sqrt(adjusted.variance))
+    rows = np.array([inputs.in_place(of_term) for of_term in adjusted.gradient])
+    title = "The true x of each row, given both of its readings"
+    return _estimates(curve, title, x, scale, rows, own, confidence_level)
 
 
 def turning_points(curve: FittedCurve, point: Points, confidence_level: float) -> Estimates:
     """Return each x at which the slope is zero."""
-    found = _crossings(curve, point, 0, 1, (0.0, 0.0), confidence_level)
+    found = _crossings(curve, point, 0, 1, (0.0, 0.0), _near_the_data(curve), confidence_level)
     return _of_crossings(curve, "The true x at which the slope is zero", found, confidence_level)
 
 
@@ -140,19 +140,53 @@ def _rows(curve: FittedCurve, points: Points, derivative: int) -> Array:
     )
 
 
+def _near_the_data(curve: FittedCurve) -> tuple[float, float]:
+    low, high = curve.x_range
+    return low - _MARGIN * (high - low), high + _MARGIN * (high - low)
+
+
+def _why_unread(
+    curve: FittedCurve,
+    x_range: tuple[float, float] | None,
+    y: Array,
+    rows: Array,
+    roots: Array,
+    n_in_range: int,
+) -> Doubt:
+    """Say why these rows are NaN, by the first: its roots in range, or else all that it has."""
+    ends = curve.units.user_w(np.array(curve.x_range))
+    digits = 4 - int(np.log10(np.ptp(ends) or 1))
+    low, high = x_range or ends.round(digits) + 0.0
+    places = " and ".join(f"{x:.13g}" for x in roots[:_MOST_ROOTS_NAMED].round(digits) + 0.0)
+    problem, remedy = f"never reaches y = {y[rows[0]]:.6g}", "Check the units of y."
+    if n_in_range:
+        problem = f"reaches y = {y[rows[0]]:.6g} more than once"
+        remedy = f"It does so at x = {places}. Choose one with x_range=(low, high)."
+    elif len(roots):
+        remedy = (
+            f"It does at x = {places}. If the curve holds there too, pass an x_range=(low, high) "
+            "that includes that x; an end may be infinite."
+        )
+    searched = "the x_range" if x_range else "the range of the data"
+    others = f", and {len(rows) - 1} more" if len(rows) > 1 else ""
+    return Doubt(
+        f"Between x = {low:.13g} and {high:.13g}, {searched}, the curve {problem} "
+        f"(row {rows[0]}, counting from 0{others}), so that x is NaN. {remedy}"
+    )
+
+
 def _crossings(
     curve: FittedCurve,
     points: Points,
     row: int,
     derivative: int,
     level: tuple[float, float],
+    within: tuple[float, float],
     confidence_level: float,
 ) -> list[Crossing]:
-    low, high = curve.x_range
-    wider = (low - _MARGIN * (high - low), high + _MARGIN * (high - low))
     point = curve.units.standard_points(points.take(slice(row, row + 1)))
     return crossings(
-        curve.estimate, curve.design, point, derivative, level, wider, confidence_level
+        curve.estimate, curve.design, point, derivative, level, within, confidence_level
     )
 
 

@@ -4,26 +4,45 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..._inference.estimate import Estimate
 from ..._model.sample import Sample
 from ..._typing import Array
 from .distance import Distances, nearest_points
 
 
-class Adjusted(NamedTuple):
-    """The adjusted points, in the user's units."""
+def adjusted_values(sample: Sample, coef: Array, scatter: float) -> Array:
+    """Return x, the noisy covariates and the curve's Y there, a row each, in the user's units."""
+    design, units, blocks = sample.design, sample.units, []
+    for rows in sample.blocks():
+        tangent, _ = Distances.of(rows, design, coef, scatter).nearest(rows.w)
+        points = nearest_points(rows, design, coef, tangent)
+        blocks.append(np.vstack([points.w, points.v, coef @ design.row(points)]))
+    centres = np.r_[units.w_centre, units.v_centre, units.y_centre]
+    scales = np.r_[units.w_scale, units.v_scale, units.y_scale]
+    return centres[:, None] + scales[:, None] * np.hstack(blocks)
 
-    values: Array  # (variables, rows): x, the noisy covariates, and the curve's Y there
-    settled: bool  # whether every one was found
+
+class AdjustedX(NamedTuple):
+    """The adjusted x in the user's units, and its error to first order in standard ones."""
+
+    x: Array
+    gradient: Array  # in the coefficients: (terms, rows)
+    variance: Array  # about the true x, if the curve were known
+    found: bool  # whether the search ended in every row
 
     @classmethod
-    def of(cls, sample: Sample, coef: Array, scatter: float) -> Self:
-        """Find them for this curve, and this variance of Y about it."""
-        design, units, blocks, settled = sample.design, sample.units, [], True
+    def of(cls, sample: Sample, estimate: Estimate) -> Self:
+        """Return those of a sample's rows."""
+        design, coef, scatter = sample.design, estimate.coef, estimate.scatter.unbiased
+        # The scatter is allowed for as in a prediction, since its estimate may be zero by chance.
+        doubtful, blocks, found = estimate.scatter.for_prediction - scatter, [], True
         for rows in sample.blocks():
-            tangent, found = Distances.of(rows, design, coef, scatter).nearest(rows.w)
-            points = nearest_points(rows, design, coef, tangent)
-            blocks.append(np.vstack([points.w, points.v, coef @ design.row(points)]))
-            settled &= found
-        centres = np.r_[units.w_centre, units.v_centre, units.y_centre]
-        scales = np.r_[units.w_scale, units.v_scale, units.y_scale]
-        return cls(centres[:, None] + scales[:, None] * np.hstack(blocks), settled)
+            distances = Distances.of(rows, design, coef, scatter)
+            tangent, settled = distances.nearest(rows.w)
+            by_residual = tangent.with_u / tangent.variance  # x is W less this times the residual.
+            variance = np.maximum(distances.left_in_x(tangent), 0) + by_residual**2 * doubtful
+            terms = design.row(nearest_points(rows, design, coef, tangent))
+            blocks.append(np.vstack([tangent.x - rows.w, variance, by_residual * terms]))
+            found &= settled
+        shift, variance, *gradient = np.hstack(blocks)
+        return cls(sample.raw.w + sample.units.w_scale * shift, np.array(gradient), variance, found)

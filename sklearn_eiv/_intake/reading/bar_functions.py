@@ -4,8 +4,11 @@ from dataclasses import replace
 from typing import Any, cast
 
 from ..._errors.dependent import DependentLaw
+from ..._model.sample import Sample
 from ..statements.base import Readings
 from ..statements.varying import BarFunction, DependentError
+from .inputs import Inputs
+from .schema import Schema
 from .training import Intake
 
 
@@ -30,14 +33,21 @@ def with_y_error(intake: Intake, y_error: Any) -> Intake:
 
 
 def with_x_errors_as_bars(intake: Intake, variance_factor: float) -> Intake:
-    """Return the intake with a function for each error in X that depends on the true value."""
-    raw, functions = intake.sample.raw, {}
-    for k, law in {0: raw.law, **{k + 1: law for k, law in raw.v_laws.items()}}.items():
-        if isinstance(law, DependentLaw):
-            statement = cast(DependentError, intake.schema.errors[k])
-            function = BarFunction.of(statement, intake.inputs.variables[k].w)
-            functions[k] = function if k else replace(function, factor=variance_factor**0.5)
+    """Return the intake with `functions_of_x`, and the variance of x's own times a factor."""
+    functions = functions_of_x(intake.sample, intake.schema, intake.inputs)
+    if 0 in functions:
+        functions[0] = replace(functions[0], factor=variance_factor**0.5)
     return _with_functions(intake, functions) if functions else intake
+
+
+def functions_of_x(sample: Sample, schema: Schema, inputs: Inputs) -> dict[int, BarFunction]:
+    """Return one for each of the sample's errors in X that depends on the true value."""
+    laws = {0: sample.raw.law, **{k + 1: law for k, law in sample.raw.v_laws.items()}}
+    return {
+        k: BarFunction.of(cast(DependentError, schema.errors[k]), inputs.variables[k].w)
+        for k, law in laws.items()
+        if isinstance(law, DependentLaw)
+    }
 
 
 def _of_y(statement: DependentError, y: Readings) -> BarFunction:

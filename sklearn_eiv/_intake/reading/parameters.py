@@ -60,11 +60,13 @@ def check_bandwidth(value: Any) -> float | None:
     return check_positive("bandwidth", value, " or 'auto'")
 
 
-def check_interval(name: str, value: Any) -> tuple[float, float]:
-    """Return two finite ends in order."""
+def check_interval(name: str, value: Any, *, finite: bool = True) -> tuple[float, float]:
+    """Return two ends in order."""
     ends = list(value) if np.ndim(value) == 1 else []
-    if len(ends) != 2 or not all(map(_is_number, ends)) or not -np.inf < ends[0] < ends[1] < np.inf:
-        raise ValueError(f"{name} must be two finite numbers (low, high), in order; got {value!r}.")
+    is_pair = len(ends) == 2 and all(map(_is_number, ends)) and ends[0] < ends[1]
+    if not is_pair or (finite and not np.isfinite(ends).all()):
+        numbers = "finite numbers" if finite else "numbers, or numpy.inf,"
+        raise ValueError(f"{name} must be two {numbers} (low, high), in order; got {value!r}.")
     return float(ends[0]), float(ends[1])
 
 

@@ -35,6 +35,7 @@ class Schema:
     typical: TypicalBars | None = None  # if later rows would need bars of their own
     span: Array | None = None  # the `grid` of an error that depends on x, if later rows share it
     bar_scale: float = 1.0  # multiplies every bar that is stated, here or later
+    averages_y: bool = False  # whether y came as replicates
     # Each after the number of its variable, as in `Sample.bar_functions`.
     bar_functions: tuple[tuple[int, BarFunction], ...] = ()
 
@@ -42,6 +43,10 @@ class Schema:
     def y_function(self) -> BarFunction | None:
         """What `y_error` states of one reading."""
         return dict(self.bar_functions).get(-1)
+
+    def y_error_at(self, y: Array) -> Array:
+        """Return the sd that `y_error` gives one reading of these true values; zeros without it."""
+        return self.bar_scale * self.y_function(y) if self.y_function else np.zeros(len(y))
 
     def with_span(self, law: ErrorLaw) -> "Schema":
         """Return the schema of a fit that keeps a law of X, and so ties later rows to its error."""

@@ -257,4 +257,5 @@ def _schema(
         else None,
         layout.encoding.names if named else None,
         TypicalBars.of(inputs.bars, inputs.population) if by_row else None,
+        averages_y=inputs.y.columns is not None,
     )
