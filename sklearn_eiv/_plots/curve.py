@@ -1,29 +1,34 @@
 """The plot of a fitted curve."""
 
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._estimators.questions import fitted_parts, read_rows
 from .._intake.reading.arguments import Data, RowArguments
-from .._model.rows import Points
+from .._intake.reading.parameters import check_flag, check_probability
 from .._results.axes import GREY, PALETTE, axes_or_new, label_axes
 from .._results.report import optional_import
 from .._storage import Stored
 from .._typing import Array
 from .._workflows.wrappers import unwrap
-from .levels import choose_levels
-from .points import add_legend, axis_labels, digest, draw_points, drawn_before, emptiest_corner
+from .curve_values import curve_values
+from .panel import add_panel, is_precise, panel_of
+from .points import Dots, add_legend, draw_points, drawn_before, emptiest_corner
+from .style import Keywords, Style, overlaid
 
-_N_GRID = 200
-# The readings reach further than the true x, and out there a polynomial can run away. So the
-# view reaches past the points by no more than this fraction of their range.
-_OVERSHOOT = 0.25
-_BAND = "95% pointwise band"
 # Marks the curves that the axes already hold, so that the next takes other colours.
 _CURVE, _STYLES = "corrected-curve", ("-", "-.", ":")
+
+
+class _Pen(NamedTuple):
+    """How one of the curves is drawn."""
+
+    which: Any  # its index in the display's arrays
+    line: dict[str, Any]
+    rival_colour: str
+    rival_label: str
 
 
 class CurveDisplay(Stored):
@@ -43,7 +48,7 @@ class CurveDisplay(Stored):
         True values of x, and the two fits there. With groups, the fits and the band have a
         leading axis for them.
     band : ndarray of shape (n_grid, 2)
-        The 95% pointwise interval of the curve.
+        The pointwise interval of the curve.
     x_sd, y_sd : ndarray of shape (n_samples,), optional
         The error bars.
     x_label, y_label, curve_label : str
@@ -54,14 +59,23 @@ class CurveDisplay(Stored):
         The number of each point's curve.
     group_labels : sequence of str, optional
         The name of each curve.
+    confidence_level : float, default=0.95
+        Of the bands.
+    prediction_band : ndarray of shape (n_grid, 2), optional
+        The interval for a new Y at each true x.
+    residuals, residual_sd : ndarray of shape (n_samples,), optional
+        Each y less the curve at its reading, and the sd that the bars on both axes give to that.
 
     Attributes
     ----------
     ax_, figure_ : matplotlib Axes and Figure
         Where the plot is.
-    scatter_, errorbar_, line_, band_, least_squares_line_ : matplotlib artists
-        Its parts. `errorbar_` is None if there are no error bars. With groups, the last three
-        are lists.
+    residual_ax_ : matplotlib Axes or None
+        The panel of residuals.
+    scatter_, errorbar_, identity_line_ : matplotlib artists
+        The points, their bars, and the line y = x. A part that is not drawn is None.
+    line_, band_, prediction_band_, least_squares_line_ : matplotlib artists
+        The other parts. With groups, each is a list.
 
     Examples
     --------
@@ -92,11 +106,17 @@ class CurveDisplay(Stored):
         xy_corr: Array | None = None,
         groups: Array | None = None,
         group_labels: Sequence[str] = (),
+        confidence_level: float = 0.95,
+        prediction_band: Array | None = None,
+        residuals: Array | None = None,
+        residual_sd: Array | None = None,
     ) -> None:
         self.x, self.y, self.x_sd, self.y_sd = x, y, x_sd, y_sd
         self.grid, self.curve, self.band, self.least_squares = grid, curve, band, least_squares
         self.x_label, self.y_label, self.curve_label = x_label, y_label, curve_label
         self.xy_corr, self.groups, self.group_labels = xy_corr, groups, group_labels
+        self.confidence_level, self.prediction_band = confidence_level, prediction_band
+        self.residuals, self.residual_sd = residuals, residual_sd
 
     @classmethod
     def from_estimator(
@@ -108,6 +128,16 @@ class CurveDisplay(Stored):
         x_sd: ArrayLike | None = None,
         y_sd: ArrayLike | None = None,
         ax: Any = None,
+        confidence_level: float = 0.95,
+        plot_least_squares: bool = True,
+        plot_prediction_band: bool = False,
+        plot_identity: bool = False,
+        plot_residuals: bool | None = None,
+        ellipse_level: float | None = None,
+        scatter_kwargs: Keywords = None,
+        errorbar_kwargs: Keywords = None,
+        line_kwargs: Keywords = None,
+        band_kwargs: Keywords = None,
         **error_bars: Any,
     ) -> Self:
         """Plot a fitted regressor with its data.
@@ -123,10 +153,19 @@ class CurveDisplay(Stored):
             The response.
         x_sd, y_sd : float or array-like of shape (n_samples,), optional
             The error bars to draw. Without `x_sd`, those of the model's error law are drawn.
+            They are multiplied by any `bar_scale_`.
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default, a new figure. On the axes of an earlier display the curve
             takes the next colour and style. If the rows are the same, they are not drawn again,
             and `least_squares_line_` is hidden.
+        confidence_level : float, default=0.95
+            Of the bands.
+        plot_least_squares, plot_prediction_band, plot_identity, plot_residuals : bool, optional
+            As for `plot`.
+        ellipse_level : float, optional
+            As for `plot`.
+        scatter_kwargs, errorbar_kwargs, line_kwargs, band_kwargs : dict, optional
+            As for `plot`.
         **error_bars : array-like
             Any other keywords of `fit`. `xy_corr` or `error_cov` gives ellipses, and weights
             set the covariates' means. The band is the fit's, so it already has the design.
@@ -137,153 +176,217 @@ class CurveDisplay(Stored):
             The display, already drawn.
         """
         model, X, y = unwrap(model, X, y)
-        fitted, schema = fitted_parts(model)
-        arguments = RowArguments.of(
-            "CurveDisplay.from_estimator", error_bars | {"x_sd": x_sd, "y_sd": y_sd}
+        level = check_probability("confidence_level", confidence_level)
+        bars = error_bars | {"x_sd": x_sd, "y_sd": y_sd}
+        data = Data(X, y, RowArguments.of("CurveDisplay.from_estimator", bars))
+        values, rows = curve_values(model, data, level)
+        display = cls(**values)
+        display._rival_label, display._rows = model._curve.labels[1], rows
+        return display.plot(
+            ax,
+            plot_least_squares=plot_least_squares,
+            plot_prediction_band=plot_prediction_band,
+            plot_identity=plot_identity,
+            plot_residuals=plot_residuals,
+            ellipse_level=ellipse_level,
+            scatter_kwargs=scatter_kwargs,
+            errorbar_kwargs=errorbar_kwargs,
+            line_kwargs=line_kwargs,
+            band_kwargs=band_kwargs,
         )
-        sample, inputs = read_rows(model, Data(X, y, arguments), needs="nothing")
-        rows, (x_label, y_label) = sample.raw, axis_labels(schema, y)
-        levels = choose_levels(rows, schema.layout)
 
-        grid = np.linspace(*fitted.drawn_range(rows.w), _N_GRID)
-        on_grid = [_along(point, grid) for point in levels.points]
-        curve = np.array([fitted.predict(points) for points in on_grid])
-        half_width = np.array([fitted.half_width(points, "pointwise", 0.95) for points in on_grid])
-        least_squares = np.array(
-            [fitted.predict(points, fitted.estimate.least_squares) for points in on_grid]
-        )
-        moved = rows.y.copy()
-        if len(fitted.design) > len(fitted.design.basis):
-            moved -= fitted.predict(rows)
-            for k, point in enumerate(levels.points):
-                if (own := levels.groups == k).any():
-                    moved[own] += fitted.predict(_along(point, rows.w[own]))
-        sd = np.sqrt(np.broadcast_to(rows.law.variance_at(rows.w), len(rows)))
-        which = slice(None) if levels.labels else 0
-        display = cls(
-            x=rows.w,
-            y=moved,
-            grid=grid,
-            curve=curve[which],
-            band=(curve[..., None] + half_width[..., None] * [-1, 1])[which],
-            least_squares=least_squares[which],
-            x_sd=sd if sd.any() else None,
-            y_sd=rows.y_sd,
-            x_label=x_label,
-            y_label=y_label + (f", at {levels.moved_to}" if levels.moved_to else ""),
-            curve_label=fitted.labels[0],
-            xy_corr=inputs.bars.correlations.get((0, len(inputs.variables))),
-            groups=levels.groups if levels.labels else None,
-            group_labels=levels.labels,
-        )
-        display._rival_label = fitted.labels[1]
-        # Covariates move the points by each fit's own amount, but they are the same rows.
-        display._rows = digest(rows.w, rows.y, sd, rows.y_sd)
-        return display.plot(ax)
-
-    def plot(self, ax: Any = None) -> Self:
-        """Draw the display.
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        plot_least_squares: bool = True,
+        plot_prediction_band: bool = False,
+        plot_identity: bool = False,
+        plot_residuals: bool | None = None,
+        ellipse_level: float | None = None,
+        scatter_kwargs: Keywords = None,
+        errorbar_kwargs: Keywords = None,
+        line_kwargs: Keywords = None,
+        band_kwargs: Keywords = None,
+    ) -> Self:
+        """Draw the display. The view holds the whole of every band.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default, a new figure.
+        plot_least_squares : bool, default=True
+            Whether to draw the fit that ignores the error.
+        plot_prediction_band : bool, default=False
+            Whether to draw the band of the scatter, which holds a new Y at a true x.
+        plot_identity : bool, default=False
+            Whether to draw the line y = x, as for a comparison of two methods.
+        plot_residuals : bool, optional
+            Whether to give the top of the axes to a panel of residuals. By default a new figure
+            gets one if the points are too close to the curve to be told from it.
+        ellipse_level : float, optional
+            Draw the bars as ellipses that hold the true point with this probability. By default
+            only correlated bars are ellipses, which reach one sd and hold 39%.
+        scatter_kwargs, errorbar_kwargs, line_kwargs, band_kwargs : dict, optional
+            Matplotlib keywords for the points, their bars, the curve and its band.
 
         Returns
         -------
         CurveDisplay
             This object, with its artists.
         """
-        ax = axes_or_new(ax)
-        self.ax_, self.figure_ = ax, ax.figure
-        earlier = ax.get_ylim() if ax.has_data() else ()
-        colours = None if self.groups is None else np.resize(PALETTE, len(self.group_labels))
-        name = self._rows if colours is None else ""
-        same_rows = drawn_before(ax, name)
-        self.scatter_, self.errorbar_ = same_rows or draw_points(
-            ax,
-            self.x,
-            self.y,
-            self.x_sd,
-            self.y_sd,
-            self.xy_corr,
-            "Data",
-            None if colours is None else colours[self.groups],
-            name,
+        style = Style.of(scatter_kwargs, errorbar_kwargs, line_kwargs, band_kwargs)
+        shows_rival = check_flag("plot_least_squares", plot_least_squares)
+        prediction = self._needed("plot_prediction_band", plot_prediction_band, "prediction_band")
+        identity, level = check_flag("plot_identity", plot_identity), self._level(ellipse_level)
+        has_panel = self._has_panel(plot_residuals, ax)
+        self.ax_ = ax = axes_or_new(ax)
+        self.figure_ = ax.figure
+
+        pens = self._pens(style)
+        to_rgba = optional_import("matplotlib.colors", "Plotting").to_rgba
+        colours = np.array([to_rgba(pen.line["color"]) for pen in pens])
+        is_new = self._draw_rows(style, colours, level)
+        parts = [self._draw_curve(pen, style, prediction, shows_rival, is_new) for pen in pens]
+        artists: Iterable[Any] = (
+            parts[0] if self.groups is None else map(_listed, zip(*parts, strict=True))
         )
-        if colours is None:
-            artists, keys = self._draw_beside_others(ax, shows_rival=not same_rows)
-        else:
-            each = (
-                self._draw_curve(ax, k, colour, colour, self.group_labels[k])
-                for k, colour in enumerate(colours)
-            )
-            artists = tuple(map(list, zip(*each, strict=True)))
-            keys = _grey_keys(self._rival_label)
-        self.line_, self.band_, self.least_squares_line_ = artists
+        self.line_, self.band_, self.prediction_band_, self.least_squares_line_ = artists
+        self.identity_line_ = self._draw_identity() if identity else None
+        self.residual_ax_ = (panel_of(ax) or add_panel(ax)) if has_panel else None
+        if has_panel:
+            self._draw_residuals(pens, style, colours, prediction)
 
         ax.autoscale()
-        reach = _OVERSHOOT * np.ptp(self.y) + (0 if self.y_sd is None else np.median(self.y_sd))
-        if reach > 0:
-            bottom, top = ax.get_ylim()
-            ends = (max(bottom, np.min(self.y) - reach), min(top, np.max(self.y) + reach), *earlier)
-            ax.set_ylim(*sorted((min(ends), max(ends)), reverse=bool(bottom > top)))
         label_axes(ax, self.x_label, self.y_label)
-        add_legend(ax, self.scatter_, *keys, loc=emptiest_corner(self.x, self.y))
+        add_legend(ax, self.scatter_, *self._keys(parts[0]), loc=emptiest_corner(self.x, self.y))
         return self
 
-    def _draw_beside_others(self, ax: Any, shows_rival: bool) -> tuple[tuple[Any, ...], ...]:
-        """Return the artists and the legend's last keys. A later curve differs in print too."""
-        taken = sum((line.get_gid() or "").startswith(_CURVE) for line in ax.get_lines())
+    def _needed(self, option: str, value: Any, *arrays: str) -> bool:
+        """Return a flag, and refuse one that asks for what the display was not given."""
+        if check_flag(option, value) and any(getattr(self, name) is None for name in arrays):
+            raise ValueError(
+                f"{option} needs {' and '.join(arrays)}, which this display lacks. Pass them to "
+                "it, or build it again with from_estimator."
+            )
+        return bool(value)
+
+    def _level(self, ellipse_level: Any) -> float | None:
+        if ellipse_level is None:
+            return None
+        self._needed("ellipse_level", True, "x_sd", "y_sd")
+        return check_probability("ellipse_level", ellipse_level)
+
+    def _has_panel(self, asked: bool | None, ax: Any) -> bool:
+        if asked is not None:
+            return self._needed("plot_residuals", asked, "residuals", "residual_sd")
+        if self.residuals is None or self.residual_sd is None:
+            return False
+        if ax is not None:  # The user's layout is not ours to change.
+            return panel_of(ax) is not None
+        return is_precise(self.y, self.residuals, self.residual_sd)
+
+    def _pens(self, style: Style) -> list[_Pen]:
+        """Return one for each group. A later curve on the same axes differs in print too."""
+        if self.groups is not None:
+            colours = np.resize(PALETTE, len(self.group_labels))
+            return [
+                _Pen(k, {"color": colour, "label": label} | style.line, colour, self._rival_label)
+                for k, (colour, label) in enumerate(zip(colours, self.group_labels, strict=True))
+            ]
+        taken = sum((line.get_gid() or "").startswith(_CURVE) for line in self.ax_.get_lines())
         colour, rival_colour = np.roll(PALETTE, -2 * taken)[:2]
-        held = ax.get_legend_handles_labels()[1]
+        held = self.ax_.get_legend_handles_labels()[1]
         label, rival_label = (
             f"{name}, no. {taken + 1}" if name in held else name
             for name in (self.curve_label, self._rival_label)
         )
-        line, band, rival = self._draw_curve(ax, np.s_[...], colour, rival_colour, label)
-        line.set(gid=f"{_CURVE}-{taken}", linestyle=_STYLES[taken % len(_STYLES)])
-        rival.set(visible=shows_rival, label=rival_label if shows_rival else "_")
-        return (line, band, rival), _grey_keys(self._rival_label)[:1] if taken else (band, rival)
+        own = {"gid": f"{_CURVE}-{taken}", "linestyle": _STYLES[taken % len(_STYLES)]}
+        line = {"color": colour, "label": label} | own | style.line
+        return [_Pen(np.s_[...], line, rival_colour, rival_label)]
+
+    def _draw_rows(self, style: Style, colours: Array, level: float | None) -> bool:
+        """Draw the rows, and return True; unless the axes hold them, and no other look is asked."""
+        name = self._rows if self.groups is None else ""
+        is_plain = not (style.scatter or style.errorbar or level)
+        earlier = drawn_before(self.ax_, name) if is_plain else None
+        dots = Dots(self.x, self.y, self.x_sd, self.y_sd, self.xy_corr)
+        by_group = None if self.groups is None else colours[self.groups]
+        self.scatter_, self.errorbar_ = earlier or draw_points(
+            self.ax_, dots, "Data", style, by_group, name, level
+        )
+        return not earlier
 
     def _draw_curve(
-        self, ax: Any, which: Any, colour: str, rival_colour: str, label: str
+        self, pen: _Pen, style: Style, prediction: bool, shows_rival: bool, is_new: bool
     ) -> tuple[Any, ...]:
-        """Return the artists of one curve, its band and least squares."""
-        unnamed = "" if self.groups is None else "_"
-        (line,) = ax.plot(self.grid, self.curve[which], color=colour, label=label, zorder=5)
-        band = ax.fill_between(
-            self.grid,
-            *self.band[which].T,
-            color=colour,
-            alpha=0.25,
-            linewidth=0,
-            label=unnamed + _BAND,
-            zorder=3,
+        """Return the artists of one curve, its two bands, and least squares."""
+        (line,) = self.ax_.plot(self.grid, self.curve[pen.which], **{"zorder": 5} | pen.line)
+        bands, rival = self._draw_bands(self.ax_, pen, style, prediction, 0.0), None
+        if shows_rival:
+            named = is_new and self.groups is None
+            (rival,) = self.ax_.plot(
+                self.grid,
+                self.least_squares[pen.which],
+                "--",
+                color=pen.rival_colour,
+                label=pen.rival_label if named else "_",
+                visible=is_new,
+                zorder=4,
+            )
+        return line, *bands, rival
+
+    def _draw_bands(
+        self, ax: Any, pen: _Pen, style: Style, prediction: bool, less: Array | float
+    ) -> tuple[Any, Any]:
+        """Return the artists of the curve's band and the prediction band, moved down by `less`."""
+
+        def drawn(band: Array, kind: str, alpha: float, keywords: dict[str, Any]) -> Any:
+            label = f"{100 * self.confidence_level:g}% {kind} band"
+            own = {"color": pen.line["color"], "alpha": alpha, "linewidth": 0, "label": label}
+            ends = band[pen.which].T - less
+            return ax.fill_between(self.grid, *ends, **overlaid(own | {"zorder": 3}, keywords))
+
+        narrow = drawn(self.band, "pointwise", 0.25, style.band)
+        if not prediction or self.prediction_band is None:
+            return narrow, None
+        return narrow, drawn(self.prediction_band, "prediction", 0.1, {})
+
+    def _draw_identity(self) -> Any:
+        ends = self.grid[[0, -1]]
+        return self.ax_.plot(ends, ends, ":", color="black", linewidth=1, label="y = x", zorder=4)[
+            0
+        ]
+
+    def _draw_residuals(
+        self, pens: list[_Pen], style: Style, colours: Array, prediction: bool
+    ) -> None:
+        """Draw them in their curve's colour, since the panel may hold those of several."""
+        sd = self.residual_sd if np.any(self.residual_sd) else None
+        dots = Dots(self.x, np.asarray(self.residuals), y_sd=sd)
+        by_row = colours[np.zeros(len(self.x), int) if self.groups is None else self.groups]
+        draw_points(self.residual_ax_, dots, "Residuals", style, by_row)
+        for pen in pens:
+            self._draw_bands(self.residual_ax_, pen, style, prediction, self.curve[pen.which])
+
+    def _keys(self, parts: tuple[Any, ...]) -> list[Any]:
+        """Return the legend's last entries. Those that serve several curves are grey."""
+        _, *bands, rival = parts
+        patches, lines = (
+            optional_import(f"matplotlib.{k}", "Plotting") for k in ("patches", "lines")
         )
-        (rival,) = ax.plot(
-            self.grid,
-            self.least_squares[which],
-            "--",
-            color=rival_colour,
-            label=unnamed + self._rival_label,
-            zorder=4,
-        )
-        return line, band, rival
+        is_shared = self.groups is not None or self.line_.get_gid() != f"{_CURVE}-0"
+        if not is_shared:
+            return [artist for artist in (*bands, rival) if artist is not None]
+        keys = [
+            patches.Patch(color=GREY, alpha=band.get_alpha(), linewidth=0, label=band.get_label())
+            for band in bands
+            if band is not None
+        ]
+        if self.groups is not None and rival is not None:
+            keys.append(lines.Line2D([], [], linestyle="--", color=GREY, label=self._rival_label))
+        return keys
 
 
-def _grey_keys(rival_label: str) -> tuple[Any, ...]:
-    """Return entries of the legend for the bands and the dashed lines of all groups."""
-    patches, lines = (optional_import(f"matplotlib.{k}", "Plotting") for k in ("patches", "lines"))
-    return (
-        patches.Patch(color=GREY, alpha=0.25, linewidth=0, label=_BAND),
-        lines.Line2D([], [], linestyle="--", color=GREY, label=rival_label),
-    )
-
-
-def _along(point: Points, x: Array) -> Points:
-    """Return the covariates of one point at each of these x."""
-    z, v, c = (
-        np.broadcast_to(values, (len(values), len(x))) for values in (point.z, point.v, point.c)
-    )
-    return Points(x, z, v, c)
+def _listed(artists: tuple[Any, ...]) -> list[Any] | None:
+    return None if artists[0] is None else list(artists)

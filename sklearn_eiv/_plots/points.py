@@ -1,14 +1,15 @@
 """How the displays draw rows: few with their error bars, and many as a cloud."""
 
 import hashlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._intake.reading.arrays import name_of
 from .._intake.reading.schema import Schema
 from .._results.report import optional_import
-from .._typing import Array
+from .._typing import Array, Values
+from .style import Style, overlaid
 
 # Past this many rows, the points are drawn as an image and only a few get error bars.
 MANY_ROWS = 1000
@@ -17,7 +18,7 @@ _BARS_AMONG_MANY = 40
 _FEW_ROWS = 50
 # More points than this only darken the cloud, and take long to draw.
 _MOST_DRAWN = 30_000
-_DARK = "0.35"
+_DARK, _BARS = "0.35", "±1 sd"
 
 
 def axis_labels(schema: Schema, y: Any) -> tuple[str, str]:
@@ -28,58 +29,82 @@ def axis_labels(schema: Schema, y: Any) -> tuple[str, str]:
     return x_name, name_of(y) or layout.y_name
 
 
+class Dots(NamedTuple):
+    """Rows to draw, with any bars."""
+
+    x: Array
+    y: Array
+    x_sd: Array | None = None
+    y_sd: Array | None = None
+    xy_corr: Array | None = None
+
+    def take(self, rows: Array) -> "Dots":
+        """Return some of them."""
+        bars = (None if values is None else values[rows] for values in self[2:])
+        return Dots(self.x[rows], self.y[rows], *bars)
+
+
 def draw_points(
     ax: Any,
-    x: Array,
-    y: Array,
-    x_sd: Array | None,
-    y_sd: Array | None,
-    xy_corr: Array | None,
+    dots: Dots,
     label: str,
+    style: Style,
     colours: Any = None,
     name: str = "",
+    ellipse_level: float | None = None,
 ) -> tuple[Any, Any]:
     """Return the artist of the points, and that of their bars or ellipses, if any.
 
     With a `name`, they can be found again by `drawn_before`.
     """
-    count, bars = len(x), None
+    count, bars = len(dots.x), None
     many, size = count > MANY_ROWS, float(np.clip(200 / np.sqrt(count), 2, 16))
     height = 7 if count <= _FEW_ROWS else 2
-    if x_sd is not None or y_sd is not None:
+    if dots.x_sd is not None or dots.y_sd is not None:
         some = _sample(count, _BARS_AMONG_MANY if many else count)
-        style: dict[str, Any] = {
+        keywords = {
+            "color": _DARK,
             "alpha": float(np.clip(5 / np.sqrt(len(some)), 0.15, 1)),
             "zorder": 2.5 if many else height - 1,
             "linewidth": 0.8 if count <= _FEW_ROWS else 0.6,
         }
-        if xy_corr is not None and x_sd is not None and y_sd is not None:
-            outlines = _ellipses(x[some], y[some], x_sd[some], y_sd[some], xy_corr[some])
-            lines = optional_import("matplotlib.collections", "Plotting").LineCollection
-            bars = ax.add_collection(lines(outlines, colors=_DARK, **style))
-            kind, size = "1-sd ellipses", min(size, 5)  # A larger dot would hide a small one.
-        else:
-            x_sd, y_sd = (None if sd is None else sd[some] for sd in (x_sd, y_sd))
-            bars = ax.errorbar(x[some], y[some], y_sd, x_sd, "none", ecolor=_DARK, **style)
-            kind = "±1 sd"
+        bars, kind = _draw_bars(ax, dots.take(some), ellipse_level, keywords | style.errorbar)
+        if kind != _BARS:
+            size = min(size, 5)  # A larger dot would hide a small ellipse.
         if many:
             bars.set_label(f"{kind}, on {len(some)} rows")
         else:
             label += f", {kind}"
     shown = _sample(count, _MOST_DRAWN)
-    points = ax.scatter(
-        x[shown],
-        y[shown],
-        s=size,
-        color=_DARK if colours is None else colours[shown],
-        alpha=float(np.clip(25 / np.sqrt(len(shown)), 0.12, 1)),
-        linewidths=0,
-        label=label if count <= _MOST_DRAWN else f"{label} ({len(shown):,} drawn)",
-        rasterized=many,
-        zorder=height,
-    )
+    keywords = {
+        "s": size,
+        "color": _DARK if colours is None else colours[shown],
+        "alpha": float(np.clip(25 / np.sqrt(len(shown)), 0.12, 1)),
+        "linewidth": 0,
+        "label": label if count <= _MOST_DRAWN else f"{label} ({len(shown):,} drawn)",
+        "rasterized": many,
+        "zorder": height,
+    }
+    if "marker" in style.scatter:  # One such as "+" is all edge.
+        del keywords["linewidth"]
+    points = ax.scatter(dots.x[shown], dots.y[shown], **overlaid(keywords, style.scatter))
     points.sklearn_eiv_rows = name, bars
+    points.sklearn_eiv_is_styled = bool(style.scatter)
     return points, bars
+
+
+def _draw_bars(
+    ax: Any, dots: Dots, level: float | None, keywords: dict[str, Any]
+) -> tuple[Any, str]:
+    """Return the artist of the bars or the ellipses, and what the legend calls them."""
+    x, y, x_sd, y_sd, xy_corr = dots
+    if x_sd is None or y_sd is None or (xy_corr is None and level is None):
+        return ax.errorbar(x, y, y_sd, x_sd, "none", **keywords), _BARS
+    radius = 1.0 if level is None else np.sqrt(-2 * np.log1p(-level))  # By χ² on 2 degrees.
+    outlines = _ellipses(x, y, radius * x_sd, radius * y_sd, 0.0 if xy_corr is None else xy_corr)
+    lines = optional_import("matplotlib.collections", "Plotting").LineCollection
+    kind = "1-sd ellipses" if level is None else f"{100 * level:g}% ellipses"
+    return ax.add_collection(lines(outlines, **keywords)), kind
 
 
 def drawn_before(ax: Any, name: str) -> tuple[Any, Any] | None:
@@ -101,10 +126,12 @@ def add_legend(ax: Any, points: Any, *more: Any, **options: Any) -> None:
     handles, labels = ax.get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))
     line = optional_import("matplotlib.lines", "Plotting").Line2D
-    rows = {points.get_label(): line([], [], linestyle="", marker=".", color=_DARK)}
+    dot = line([], [], linestyle="", marker=".", color=_DARK)
+    rows = {points.get_label(): points if points.sklearn_eiv_is_styled else dot}
     rows |= {label: each for label, each in entries.items() if each is points.sklearn_eiv_rows[1]}
     last = {each.get_label(): each for each in more}
     entries = rows | {k: each for k, each in entries.items() if k not in rows | last} | last
+    entries = {label: each for label, each in entries.items() if not label.startswith("_")}
     legend = ax.legend(entries.values(), entries.keys(), fontsize="small", **options)
     for text in legend.get_texts():
         text.set(parse_math=False, usetex=False)
@@ -126,7 +153,7 @@ def _sample(count: int, most: int) -> Array:
     return np.random.default_rng(0).choice(count, most, replace=False)
 
 
-def _ellipses(x: Array, y: Array, x_sd: Array, y_sd: Array, correlation: Array) -> Array:
+def _ellipses(x: Array, y: Array, x_sd: Array, y_sd: Array, correlation: Values) -> Array:
     """Return outlines that touch each row's ±1 sd box: (rows, vertices, 2)."""
     angle = np.linspace(0, 2 * np.pi, 49)[:, None]
     across = np.cos(angle - np.arccos(np.clip(correlation, -1, 1)))

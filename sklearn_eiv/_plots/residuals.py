@@ -18,7 +18,8 @@ from .._results.axes import BLUE, VERMILION, axes_or_new, label_axes
 from .._storage import Stored
 from .._typing import Array
 from .._workflows.wrappers import unwrap
-from .points import MANY_ROWS, add_legend, axis_labels, draw_points
+from .points import MANY_ROWS, Dots, add_legend, axis_labels, draw_points
+from .style import Keywords, Style, overlaid
 
 _MOST_BARS, _MOST_NAMED = 100, 3
 # Among many rows the band is a hairline, so the view holds only this fraction of them.
@@ -95,6 +96,10 @@ class ResidualDisplay(Stored):
         *,
         ax: Any = None,
         confidence_level: float = 0.95,
+        scatter_kwargs: Keywords = None,
+        errorbar_kwargs: Keywords = None,
+        line_kwargs: Keywords = None,
+        band_kwargs: Keywords = None,
         **error_bars: Any,
     ) -> Self:
         """Plot the residuals of a fitted regressor.
@@ -111,6 +116,8 @@ class ResidualDisplay(Stored):
             Where to draw; by default, a new figure.
         confidence_level : float, default=0.95
             The probability that the band holds zero everywhere, if the curve is true.
+        scatter_kwargs, errorbar_kwargs, line_kwargs, band_kwargs : dict, optional
+            As for `plot`.
         **error_bars : array-like
             The keywords of `fit`, for these rows.
 
@@ -149,35 +156,47 @@ class ResidualDisplay(Stored):
             confidence_level=level,
             x_label=x_label,
             y_label=f"Residual of {y_label}",
-        ).plot(ax)
+        ).plot(
+            ax,
+            scatter_kwargs=scatter_kwargs,
+            errorbar_kwargs=errorbar_kwargs,
+            line_kwargs=line_kwargs,
+            band_kwargs=band_kwargs,
+        )
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        scatter_kwargs: Keywords = None,
+        errorbar_kwargs: Keywords = None,
+        line_kwargs: Keywords = None,
+        band_kwargs: Keywords = None,
+    ) -> Self:
         """Draw the display.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default, a new figure.
+        scatter_kwargs, errorbar_kwargs, line_kwargs, band_kwargs : dict, optional
+            Matplotlib keywords for the points, their bars, the smoothed mean and its band.
 
         Returns
         -------
         ResidualDisplay
             This object, with its artists.
         """
+        style = Style.of(scatter_kwargs, errorbar_kwargs, line_kwargs, band_kwargs)
         ax = axes_or_new(ax)
         self.ax_, self.figure_ = ax, ax.figure
         rows = np.flatnonzero(np.isfinite(self.residuals))
         residuals, many = self.residuals[rows], len(rows) > MANY_ROWS
-        self.scatter_, self.errorbar_ = draw_points(
-            ax,
-            self.readings[rows],
-            residuals,
-            None,
-            self.residual_sd[rows] if len(rows) <= _MOST_BARS else None,
-            None,
-            f"Central {_IN_VIEW:.0%} of residuals" if many else "Residuals",
-        )
-        self._draw_misfit(ax)
+        sd = self.residual_sd[rows] if len(rows) <= _MOST_BARS else None
+        label = f"Central {_IN_VIEW:.0%} of residuals" if many else "Residuals"
+        dots = Dots(self.readings[rows], residuals, y_sd=sd)
+        self.scatter_, self.errorbar_ = draw_points(ax, dots, label, style)
+        self._draw_misfit(ax, style)
         bottom, top = ax.get_ylim()
         if many and np.ptp(residuals):
             low, high = np.quantile(residuals, [(1 - _IN_VIEW) / 2, (1 + _IN_VIEW) / 2])
@@ -196,24 +215,18 @@ class ResidualDisplay(Stored):
         )
         return self
 
-    def _draw_misfit(self, ax: Any) -> None:
+    def _draw_misfit(self, ax: Any, style: Style) -> None:
         ax.axhline(0, color="black", linewidth=0.8, zorder=3)
-        (self.line_,) = ax.plot(self.x, self.misfit, color=BLUE, label="Smoothed mean", zorder=5)
-        self.band_ = ax.fill_between(
-            self.x,
-            self.lower,
-            self.upper,
-            color=BLUE,
-            alpha=0.3,
-            linewidth=0,
-            label=f"Its {100 * self.confidence_level:g}% simultaneous band",
-            zorder=3,
-        )
+        line = {"color": BLUE, "label": "Smoothed mean", "zorder": 5} | style.line
+        (self.line_,) = ax.plot(self.x, self.misfit, **line)
+        label = f"Its {100 * self.confidence_level:g}% simultaneous band"
+        band = {"color": line["color"], "alpha": 0.3, "linewidth": 0, "label": label, "zorder": 3}
+        self.band_ = ax.fill_between(self.x, self.lower, self.upper, **overlaid(band, style.band))
         clear = np.r_[False, (self.lower > 0) | (self.upper < 0), False]
         edges = np.r_[self.x[0], (self.x[1:] + self.x[:-1]) / 2, self.x[-1]]
         for start, end in edges[np.diff(clear)].reshape(-1, 2):
-            style = {"color": VERMILION, "alpha": 0.12, "linewidth": 0, "zorder": 0}
-            ax.axvspan(start, end, label="Band leaves zero", **style)
+            shade = {"color": VERMILION, "alpha": 0.12, "linewidth": 0, "zorder": 0}
+            ax.axvspan(start, end, label="Band leaves zero", **shade)
 
     def _ring_outliers(self, ax: Any, n_rows: int, view: tuple[float, float]) -> None:
         """Ring the furthest rows, and label the worst. One out of view is an arrow at the edge."""
