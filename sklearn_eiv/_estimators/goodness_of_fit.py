@@ -16,6 +16,7 @@ from .._intake.judges.fit_checks import judge_fit
 from .._intake.judges.support import refusal, require_support, require_weights
 from .._intake.judges.testability import other_causes_of_rejection, why_untestable
 from .._intake.reading.arguments import UNCOUNTED, Data, Model, RowArguments
+from .._intake.reading.bar_functions import with_y_error
 from .._intake.reading.parameters import (
     MAX_RESAMPLES,
     check_integer,
@@ -78,7 +79,7 @@ class PolynomialFitTest(Estimator):
         An integer makes the result repeat.
     verbose : bool, default=False
         Show progress, as a tqdm bar if that is installed.
-    scatter, fit_intercept, interactions, noisy_covariates, from_columns
+    scatter, fit_intercept, interactions, noisy_covariates, from_columns, y_error
         As for `EIVPolynomialRegressor`. A stated `scatter` becomes part of the null hypothesis.
 
     Attributes
@@ -122,6 +123,7 @@ class PolynomialFitTest(Estimator):
         interactions: Sequence[int | str] | None = None,
         noisy_covariates: Mapping[Any, ErrorStatement] | Sequence[int | str] | None = None,
         from_columns: Mapping[str, Any] | None = None,
+        y_error: ErrorStatement | None = None,
     ) -> None:
         self.degree = degree
         self.error = error
@@ -137,6 +139,7 @@ class PolynomialFitTest(Estimator):
         self.interactions = interactions
         self.noisy_covariates = noisy_covariates
         self.from_columns = from_columns
+        self.y_error = y_error
 
     def test(
         self,
@@ -241,12 +244,14 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
         intake = read_sample(
             Model.of(test), data._replace(takes=UNCOUNTED), variance_factor, weighted=weighted
         )
+        intake = with_y_error(intake, test.y_error)
         method = choose_method(named, intake.sample)
         require_support(method.support, intake)
         require_weights(test.weighting, intake)
         fit = _fit_null_model(intake, method, test.weighting)
         verdict = judge_fit(intake, fit, tested=True)
-        regressor = clone(EIVPolynomialRegressor(**vars(Model.of(test)), **fit.options._asdict()))
+        arguments = vars(Model.of(test)) | fit.options._asdict()
+        regressor = clone(EIVPolynomialRegressor(**arguments, y_error=test.y_error))
         common = (
             method.name,
             store_fit(regressor, intake, fit, verdict),
