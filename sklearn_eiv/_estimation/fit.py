@@ -92,9 +92,7 @@ def _solve(sample: Sample, options: Options) -> tuple[Sample, Solution]:
     if options.weighting == "inverse-variance":
         sample = inverse_variance(sample)
     solution = ESTIMATORS[options.method].solve(sample, options)
-    if sample.bar_scale is not None:
-        sample = sample.with_bars_times(solution.bar_factor)
-    return sample, solution
+    return sample if sample.bar_scale is None else solution.linearisation.sample, solution
 
 
 def is_weighted(options: Options) -> bool:

@@ -60,8 +60,7 @@ class Solution:
     is_singular: bool  # whether the terms fail to determine the coefficients
     correction: float = 1.0  # the fraction of the correction that was applied
     conflict: Conflict | None = None
-    chi_square: float | None = None  # the least, with the stated scatter or with none
-    bar_factor: float = 1.0  # by which the sample's bars must grow, if they are only relative
+    chi_square: float | None = None  # the least, with the stated bars and any stated scatter
     converged: bool = True
 
     @property

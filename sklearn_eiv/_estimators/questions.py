@@ -22,7 +22,7 @@ from .._intake.reading.parameters import (
 )
 from .._intake.reading.points import read_covariates, read_points, read_reference, read_values
 from .._intake.reading.schema import Schema
-from .._intake.reading.unknowns import read_later_sd, sd_of_unknowns
+from .._intake.reading.unknowns import noise_of_unknowns, read_later_sd
 from .._model.sample import Sample
 from .._results import questions
 from .._results.estimates import Estimates, WaldTestResult
@@ -76,7 +76,8 @@ class CurveQuestions:
             "pointwise" covers the curve at each x in turn, and "simultaneous" at every x at
             once. "prediction" covers a new Y at a true x, with the stated scatter or with
             `residual_variance_` plus one standard error of it; it takes that scatter to be
-            normal and constant. It includes any `y_error`, and leaves out any `y_sd`.
+            normal and constant. It includes any `y_error`. It leaves out `y_sd`, unless that is
+            relative and the same for all rows, and so takes the place of the scatter.
         confidence_level : float, default=0.95
             The probability of covering.
 
@@ -88,8 +89,13 @@ class CurveQuestions:
         curve, level = self._for_intervals(confidence_level)
         check_option("kind", kind, ("pointwise", "simultaneous", "prediction"))
         points = read_points(self, X, self._schema, averaging=True)
-        y = curve.predict(points)
-        half_width = curve.half_width(points, kind, level, self._schema.y_error_at(y))
+        schema, y = self._schema, curve.predict(points)
+        if kind == "prediction" and schema.bar_scale and np.isnan(schema.y_sd or 0):
+            warn(
+                "The rows of the fit had bars of their own and no scatter, so the noise of a new y "
+                "is unknown, and this is the interval of the curve alone. State it with y_error."
+            )
+        half_width = curve.half_width(points, kind, level, schema.sd_in_predictions(y))
         return y[:, None] + np.outer(half_width, [-1, 1])
 
     def evaluate(
@@ -174,7 +180,7 @@ class CurveQuestions:
         n_readings : int or array-like of shape (n_values,), optional
             Each y is the mean of so many new readings. Each reading has the model's scatter, as in
             `predict_interval`, and an error of `y_sd`. By default that error is the fit's: its
-            `y_error` at y, or a `y_sd` that all of its rows shared.
+            `y_error`, taken on the curve at each x that is tried, or a `y_sd` that all rows shared.
 
         Returns
         -------
@@ -190,7 +196,7 @@ class CurveQuestions:
         require_finite(values, "y")
         ends = None if x_range is None else check_interval("x_range", x_range, finite=False)
         scatter, y_scale = curve.estimate.scatter, curve.units.y_scale
-        sd = sd_of_unknowns(values, y_sd, n_readings, schema, scatter, y_scale)
+        sd = noise_of_unknowns(values, y_sd, n_readings, schema, scatter, y_scale)
         points = read_covariates(covariates, schema, len(values), for_slope=False)
         estimates, doubts = questions.read_back(curve, values, sd, points, ends, level)
         warn_of(doubts)
@@ -289,9 +295,8 @@ def read_rows(regressor: CurveQuestions, data: Data, *, needs: str) -> tuple[Sam
     """Read rows against a fitted regressor, as `read_later` does."""
     curve, schema = fitted_parts(regressor)
     data = matched(regressor, data, schema)
-    weighted = regressor._is_weighted() and "bar_scale" not in curve.facts  # As in the fit.
     sample, inputs = read_later(
-        data, schema, curve.units, curve.design, needs=needs, weighted=weighted
+        data, schema, curve.units, curve.design, needs=needs, weighted=regressor._is_weighted()
     )
     if needs != "x":  # A mean over rows is corrected by the error's own law, without bias.
         sample = at_adjusted_points(sample, curve.estimate)

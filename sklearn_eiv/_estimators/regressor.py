@@ -91,12 +91,13 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         For "odr". False says that all errors are known only up to one common factor, which χ²
         estimates, and that there is no scatter beyond them. This is Deming's regression, weighted
         least squares, and the rule of scipy.odr's `sd_beta`. Bars that are given later are
-        multiplied by the same factor. With exact x and no error stated for y, the fit is the
-        textbook regression, and the factor is its scatter.
+        multiplied by the same factor. With ``error=NormalError(sd=0)`` and no error stated for y,
+        the fit is the textbook regression, and the factor is its scatter.
     y_error : ProportionalError, PoissonError or VaryingError, optional
         In place of `y_sd`: the error of one reading of y, as a function of its true value. Each
         row's bar is taken at its fitted value, since one taken at its reading biases a weighted
-        fit. Under "odr", these statements serve for x in the same way, at the adjusted x.
+        fit. Under "odr", these statements serve for x in the same way, at the adjusted x. If x is
+        noisy, weights from `y_error` are unbiased only as far as it is right.
 
     Attributes
     ----------
@@ -367,7 +368,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         data = Data(X, y, RowArguments.of("true_values", error_bars))
         sample, inputs = read_rows(self, data, needs="all")
         if functions := functions_of_x(sample, schema, inputs):  # The fit took these as laws.
-            sample = inputs.with_bar_functions(sample, [*schema.bar_functions, *functions.items()])
+            sample = replace(sample, bar_functions={**sample.bar_functions, **functions})
             sample = at_adjusted_points(sample, curve.estimate)
         adjusted = AdjustedX.of(sample, curve.estimate)
         if not adjusted.found:

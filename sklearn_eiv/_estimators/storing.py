@@ -113,13 +113,12 @@ def _facts(intake: Intake) -> dict[str, Any]:
 
 def _of_chi_square(fit: Fit) -> dict[str, float]:
     """Return χ² for the bars as they were stated, and their factor if that was estimated."""
-    if fit.solution.chi_square is None:
+    if (chi_square := fit.solution.chi_square) is None:
         return {}
-    scale, degrees = fit.sample.bar_scale, fit.sample.residual_degrees
-    chi_square = fit.solution.chi_square * (scale or 1.0) ** 2
+    degrees = fit.sample.residual_degrees
     reduced = chi_square / degrees if degrees > 0 else np.nan
     facts = {"chi_square": chi_square, "reduced_chi_square": reduced}
-    return facts if scale is None else facts | {"bar_scale": reduced**0.5}
+    return facts if fit.sample.bar_scale is None else facts | {"bar_scale": reduced**0.5}
 
 
 def _polynomial_of(intake: Intake, fit: Fit, verdict: Verdict) -> FittedCurve:

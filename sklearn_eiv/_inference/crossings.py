@@ -1,14 +1,22 @@
 """Where the curve, or its slope, takes a value; with intervals that invert the band."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 from .._model.design import Design
 from .._model.rows import Points
 from .._typing import Array
 from .estimate import Estimate
+
+# The sd of a level: a number, or a function of the level's true value.
+Noise = float | Callable[[float], float]
+# An interval that has not ended after so many doublings is unbounded.
+_MOST_DOUBLINGS = 60
 
 
 class Crossing(NamedTuple):
@@ -26,7 +34,7 @@ def crossings(
     design: Design,
     point: Points,
     derivative: int,
-    level: tuple[float, float],
+    level: tuple[float, Noise],
     x_range: tuple[float, float],
     confidence_level: float,
 ) -> list[Crossing]:
@@ -35,7 +43,8 @@ def crossings(
     `level` is that value and its sd. The interval is Fieller's: the stretch about x on which
     the level lies within the curve's interval.
     """
-    value, sd = level
+    value, noise = level
+    sd = noise(value) if callable(noise) else noise
     coef, found = estimate.coef, []
     offset = 0.0 if derivative else float(design.offset(coef, point)[0])
 
@@ -49,6 +58,12 @@ def crossings(
         gap[0], covariance[0, 0] = gap[0] - value, np.maximum(covariance[0, 0], 0) + sd**2
         return gap, covariance
 
+    def excess(noise: Callable[[float], float], multiple: float, x: float) -> float:
+        """Return how far the level lies outside the interval at x, with the noise that x gives."""
+        row = rows_at(np.array([x]), 1)[0]
+        true = float(coef @ row[:, 0])
+        return abs(true - value) - multiple * float(estimate.std_errors(row, noise(true) ** 2)[0])
+
     for x in design.curve(coef, point).derivative(derivative).solve(value - offset):
         if not x_range[0] <= x <= x_range[1]:
             continue
@@ -59,5 +74,21 @@ def crossings(
         elif estimate.variances(row)[0] + sd**2 > 0:
             (multiple,) = estimate.multiples(confidence_level, row, sd**2)
             below, above = design.basis.nearest_edges(x, expand, multiple)
+            if callable(noise):
+                outside = partial(excess, noise, multiple)
+                below, above = _edge(outside, x, below), _edge(outside, x, above)
         found.append(Crossing(x, -row[:, 0] / slope, abs(sd / slope), x + below, x + above))
     return found
+
+
+def _edge(excess: Callable[[float], float], x: float, guess: float) -> float:
+    """Return the step from x, on the side of `guess`, at which the excess turns positive."""
+    if not np.isfinite(guess) or excess(x) >= 0:
+        return guess
+    inner = 0.0
+    for outer in guess * 2.0 ** np.arange(_MOST_DOUBLINGS):
+        if excess(x + outer) > 0:
+            tolerance = 1e-12 * abs(outer)
+            return float(optimize.brentq(lambda d: excess(x + d), inner, outer, xtol=tolerance))
+        inner = outer
+    return guess * np.inf

@@ -48,6 +48,7 @@ class Rows(Points):
     y: Array
     law: ErrorLaw
     y_sd: Array | None = None
+    y_readings: Array | None = None  # how many each y is the mean of
     u_covariance: Array | None = None  # of U with the errors of (v, Y)
     v_covariance: Array | None = None  # of the errors of v with those of (v, Y)
     # The laws of the errors of v that depend on the true value. For those, `v_covariance` holds

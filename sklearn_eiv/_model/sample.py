@@ -65,6 +65,11 @@ class Sample:
         """Whether the residuals have neither a scatter nor a factor of the bars to estimate."""
         return self.scatter_sd is not None and self.bar_scale is None
 
+    @property
+    def is_textbook(self) -> bool:
+        """Whether relative bars were asked for and none given, so that their factor is the scatter."""
+        return self.bar_scale is not None and self.raw.y_sd is None
+
     @cached_property
     def law(self) -> ErrorLaw:
         """The law of the first row, which has the same tables as any other."""
@@ -175,12 +180,12 @@ class Sample:
         return replace(self, raw=replace(self.raw, weights=product(self.raw.survey, weights)))
 
     def with_bars(self, stated: dict[int, Array]) -> "Sample":
-        """Return the sample with normal errors of these sds, for some uncorrelated variables."""
+        """Return the sample with normal errors of these sds a reading, for uncorrelated variables."""
         raw, error = self.raw, self.error
         for variable, stated_sd in stated.items():
             sd = stated_sd * (self.bar_scale or 1.0)
             if variable < 0:
-                raw = replace(raw, y_sd=sd)
+                raw = replace(raw, y_sd=sd if raw.y_readings is None else sd / raw.y_readings**0.5)
             elif variable == 0:
                 error = replace(error, law=NormalBars(sd, NormalLaw(1.0)))
             else:
@@ -200,7 +205,9 @@ class Sample:
             u_covariance=None if raw.u_covariance is None else factor**2 * raw.u_covariance,
             v_covariance=None if raw.v_covariance is None else factor**2 * raw.v_covariance,
         )
-        scatter_sd, bar_scale = (v and v * factor for v in (self.scatter_sd, self.bar_scale))
+        scatter_sd, bar_scale = (
+            None if size is None else factor * size for size in (self.scatter_sd, self.bar_scale)
+        )
         return replace(self, raw=scaled, error=error, scatter_sd=scatter_sd, bar_scale=bar_scale)
 
     def allowing_for_covariates(self) -> "Sample":

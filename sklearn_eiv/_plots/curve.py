@@ -238,6 +238,11 @@ class CurveDisplay(Stored):
         style = Style.of(scatter_kwargs, errorbar_kwargs, line_kwargs, band_kwargs)
         shows_rival = check_flag("plot_least_squares", plot_least_squares)
         prediction = self._needed("plot_prediction_band", plot_prediction_band, "prediction_band")
+        if prediction and np.array_equal(np.asarray(self.prediction_band), self.band):
+            raise ValueError(
+                "plot_prediction_band needs a scatter or a y_error, but this fit has neither, so "
+                "that band would be the curve's own."
+            )
         identity, level = check_flag("plot_identity", plot_identity), self._level(ellipse_level)
         has_panel = self._has_panel(plot_residuals, ax)
         self.ax_ = ax = axes_or_new(ax)

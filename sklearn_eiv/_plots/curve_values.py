@@ -29,7 +29,7 @@ def curve_values(model: CurveQuestions, data: Data, level: float) -> tuple[dict[
         points = _along(point, grid)
         curve = fitted.predict(points)
         pointwise, prediction = (
-            fitted.half_width(points, kind, level, schema.y_error_at(curve))
+            fitted.half_width(points, kind, level, schema.sd_in_predictions(curve))
             for kind in ("pointwise", "prediction")
         )
         return {

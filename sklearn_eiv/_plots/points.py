@@ -19,6 +19,7 @@ _FEW_ROWS = 50
 # More points than this only darken the cloud, and take long to draw.
 _MOST_DRAWN = 30_000
 _DARK, _BARS = "0.35", "±1 sd"
+_OF_ELLIPSES = {"ecolor": "color", "elinewidth": "linewidth"}
 
 
 def axis_labels(schema: Schema, y: Any) -> tuple[str, str]:
@@ -103,6 +104,7 @@ def _draw_bars(
     radius = 1.0 if level is None else np.sqrt(-2 * np.log1p(-level))  # By χ² on 2 degrees.
     outlines = _ellipses(x, y, radius * x_sd, radius * y_sd, 0.0 if xy_corr is None else xy_corr)
     lines = optional_import("matplotlib.collections", "Plotting").LineCollection
+    keywords = {_OF_ELLIPSES.get(name, name): value for name, value in keywords.items()}
     kind = "1-sd ellipses" if level is None else f"{100 * level:g}% ellipses"
     return ax.add_collection(lines(outlines, **keywords)), kind
 

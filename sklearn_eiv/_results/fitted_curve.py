@@ -69,7 +69,7 @@ class FittedCurve:
                 confidence_level, estimate.covariance, self.design, law
             )
         for rows in map(self.design.row, self.standard_blocks(points)):
-            added = variances[start : (start := start + rows.shape[1])]
+            added, start = variances[start : start + rows.shape[1]], start + rows.shape[1]
             multiples = np.maximum(estimate.multiples(confidence_level, rows, added), least)
             widths.append(multiples * estimate.std_errors(rows, added))
         return self.units.y_scale * warn_if_unseen(np.concatenate(widths))

@@ -6,10 +6,11 @@ import numpy as np
 
 from .._estimation.odr.adjusted import AdjustedX
 from .._inference.bands import wald_pvalue
-from .._inference.crossings import Crossing, crossings
+from .._inference.crossings import Crossing, Noise, crossings
 from .._intake.reading.inputs import Inputs
 from .._kernels.algebra import covariance_root, whitening
 from .._model.rows import Points
+from .._model.units import Units
 from .._typing import Array
 from .._warnings import Doubt
 from .estimates import Estimates, WaldTestResult
@@ -51,7 +52,7 @@ def evaluate(
 def read_back(
     curve: FittedCurve,
     y: Array,
-    y_sd: Array,
+    y_sd: Sequence[Noise],
     points: Points,
     x_range: tuple[float, float] | None,
     confidence_level: float,
@@ -59,16 +60,17 @@ def read_back(
     """Return the x in range at which the curve is each y; NaN where there is not exactly one."""
     units = curve.units
     within = _near_the_data(curve) if x_range is None else units.standard_interval(x_range)
-    levels = np.c_[y - units.y_centre, y_sd] / units.y_scale
 
     def roots(row: int, where: tuple[float, float]) -> list[Crossing]:
-        return _crossings(curve, points, row, 0, tuple(levels[row]), where, confidence_level)
+        level = (y[row] - units.y_centre) / units.y_scale, _standard_noise(units, y_sd[row])
+        return _crossings(curve, points, row, 0, level, where, confidence_level)
 
     found = [roots(row, within) for row in range(len(y))]
     counts, doubts = np.array([len(some) for some in found]), []
-    for rows in (np.flatnonzero(wrong) for wrong in (counts == 0, counts > 1) if wrong.any()):
-        anywhere = np.array([one.x for one in found[rows[0]] or roots(rows[0], (-np.inf, np.inf))])
-        doubts.append(_why_unread(curve, x_range, y, rows, units.user_w(anywhere), counts[rows[0]]))
+    for wrong, where in ((counts == 0, (-np.inf, np.inf)), (counts > 1, within)):
+        if len(rows := np.flatnonzero(wrong)):
+            places = units.user_w(np.array([one.x for one in roots(rows[0], where)]))
+            doubts.append(_why_unread(curve, x_range, y, rows, places, counts[rows[0]]))
     missing = Crossing(np.nan, np.full(len(curve.design), np.nan), np.nan, np.nan, np.nan)
     chosen = [some[0] if len(some) == 1 else missing for some in found]
     title = "The true x at which the curve is y"
@@ -145,6 +147,12 @@ def _near_the_data(curve: FittedCurve) -> tuple[float, float]:
     return low - _MARGIN * (high - low), high + _MARGIN * (high - low)
 
 
+def _standard_noise(units: Units, sd: Noise) -> Noise:
+    if callable(sd):
+        return lambda y: sd(units.y_centre + units.y_scale * y) / units.y_scale
+    return sd / units.y_scale
+
+
 def _why_unread(
     curve: FittedCurve,
     x_range: tuple[float, float] | None,
@@ -180,7 +188,7 @@ def _crossings(
     points: Points,
     row: int,
     derivative: int,
-    level: tuple[float, float],
+    level: tuple[float, Noise],
     within: tuple[float, float],
     confidence_level: float,
 ) -> list[Crossing]:

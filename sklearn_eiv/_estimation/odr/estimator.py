@@ -88,8 +88,8 @@ class LeastDistance(Estimator):
             best, chi_square = chi_square_of(sample).evaluate(plain.coef, variance, x), np.nan
         else:
             best, chi_square = _search(sample, guess)
-        factor = 1.0
         if sample.bar_scale is not None:
+            chi_square *= sample.bar_scale**2
             factor = max((best.chi_square / max(sample.residual_degrees, 1)) ** 0.5, _LEAST_FACTOR)
             sample, best = sample.with_bars_times(factor), best.with_bars_times(factor)
         minimum = Minimum(sample, best)
@@ -98,8 +98,7 @@ class LeastDistance(Estimator):
             scatter=_scatter(sample, best),
             least_squares=plain.coef,
             is_singular=is_singular,
-            chi_square=chi_square / factor**2,
-            bar_factor=factor,
+            chi_square=chi_square,
             converged=best.converged and not is_singular,
             minimum=minimum,
         )
@@ -198,9 +197,7 @@ def _typical_variance(state: State) -> float:
 def _scatter(sample: Sample, state: State) -> Scatter:
     if sample.scatter is None:
         return _estimated_scatter(sample, state)
-    if (
-        sample.scatter and sample.bar_scale is not None
-    ):  # It stands in for bars that were not given.
+    if sample.is_textbook:
         return Scatter.of_mean_square(sample.scatter, max(sample.residual_degrees, 1))
     return Scatter(sample.scatter)
 

@@ -51,8 +51,8 @@ class BarReader(NamedTuple):
             bars = ErrorBars(self._x_sd(x_sd), y_sd, self._xy_corr(xy_corr))
             if bars.correlations and y_sd is None:
                 raise ValueError(
-                    "xy_corr needs y_sd, the sd of the error in y that it refers to. y_error "
-                    "refuses that role, since it states an independent error."
+                    "xy_corr needs y_sd, the sd of the error in y that it refers to. A y_error "
+                    "cannot take its place, since that states an independent error."
                 )
         else:
             bars = self._error_cov(error_cov)

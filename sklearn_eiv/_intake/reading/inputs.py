@@ -74,6 +74,7 @@ class Inputs:
             self.y.w,
             error.law,
             y_sd=self.bars.y_sd,
+            y_readings=self.y.n_readings,
             u_covariance=u_covariance,
             v_covariance=v_covariance,
             v_laws={k: law for k, law in laws if not isinstance(law, AdditiveLaw)},
@@ -95,8 +96,6 @@ class Inputs:
         """
         given = [*self.bars.x_sd, self.bars.y_sd]
         used = {k: function for k, function in functions if given[k] is None}
-        if -1 in used and self.y.n_readings is not None:
-            used[-1] = replace(used[-1], factor=self.y.n_readings**-0.5)
         sample = replace(sample, bar_functions=used)
         return sample.with_bars({-1: used[-1](self.y.w)}) if -1 in used else sample
 

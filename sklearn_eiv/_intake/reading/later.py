@@ -54,7 +54,7 @@ def read_later(
     rows = schema.with_remembered_bars(data.rows)
     table = schema.layout.encoding.table(cast(Table, data.columns), rows)
     require_unit("y", unit_of(data.y), schema.y_unit)
-    statements = schema.errors
+    statements, weighted = schema.errors, weighted and schema.bar_scale is None  # As in the fit.
     inputs = read_inputs(
         data._replace(rows=rows), table, schema.layout, statements, strict=False, weighted=weighted
     )
@@ -75,14 +75,16 @@ def read_later(
             f"fit was given per-row {lacking[0]}, so this call needs it too: pass {lacking[0]}= "
             "for these rows. In a pipeline or a search, use from_columns or metadata routing."
         )
-    if (scale := schema.bar_scale) != 1:
+    if (scale := schema.bar_scale) is not None:
         models, y_sd = [model.rescaled(scale) for model in models], inputs.bars.y_sd
         bars = inputs.bars._replace(y_sd=None if y_sd is None else scale * y_sd)
         inputs = replace(inputs, bars=bars)
     raw, error = inputs.rows(models)
     readings, sampling = inputs.variables[0].columns, inputs.study.sampling
     sample = Sample(raw, units, design, sampling, error, readings=readings, bar_scale=scale)
-    return inputs.with_bar_functions(sample, schema.bar_functions), inputs
+    readings_of = [*inputs.variables, inputs.y]
+    functions = [(k, function.reaching(readings_of[k].w)) for k, function in schema.bar_functions]
+    return inputs.with_bar_functions(sample, functions), inputs
 
 
 def without_absent_levels(data: Data, schema: Schema) -> Data:

@@ -34,7 +34,7 @@ class Schema:
     labels: tuple[str, ...] | None = None
     typical: TypicalBars | None = None  # if later rows would need bars of their own
     span: Array | None = None  # the `grid` of an error that depends on x, if later rows share it
-    bar_scale: float = 1.0  # multiplies every bar that is stated, here or later
+    bar_scale: float | None = None  # if the bars are relative, here and in later calls
     averages_y: bool = False  # whether y came as replicates
     # Each after the number of its variable, as in `Sample.bar_functions`.
     bar_functions: tuple[tuple[int, BarFunction], ...] = ()
@@ -44,9 +44,24 @@ class Schema:
         """What `y_error` states of one reading."""
         return dict(self.bar_functions).get(-1)
 
-    def y_error_at(self, y: Array) -> Array:
-        """Return the sd that `y_error` gives one reading of these true values; zeros without it."""
-        return self.bar_scale * self.y_function(y) if self.y_function else np.zeros(len(y))
+    @property
+    def bar_factor(self) -> float:
+        """What multiplies every stated bar."""
+        return self.bar_scale or 1.0
+
+    def sd_of_new_y(self, y: Array) -> Array:
+        """Return the error that the fit states for one new reading of these true values.
+
+        That is its `y_error`, or a `y_sd` that all rows shared. NaN if they had their own.
+        """
+        stated = self.y_function.stated(y) if self.y_function else np.full(len(y), self.y_sd or 0.0)
+        return self.bar_factor * stated
+
+    def sd_in_predictions(self, y: Array) -> Array:
+        """Return the same for a prediction, which leaves out an absolute or a per-row `y_sd`."""
+        if self.y_function is None and (self.bar_scale is None or np.isnan(self.y_sd or 0)):
+            return np.zeros(len(y))
+        return self.sd_of_new_y(y)
 
     def with_span(self, law: ErrorLaw) -> "Schema":
         """Return the schema of a fit that keeps a law of X, and so ties later rows to its error."""

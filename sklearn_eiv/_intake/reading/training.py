@@ -71,7 +71,7 @@ class Intake:
         reading = self.schema.readings[0]
         if reading is None:
             return self.error_variances[0]
-        return float(reading.variance) * self.schema.bar_scale**2
+        return float(reading.variance) * self.schema.bar_factor**2
 
     def with_bars_of(self, sample: Sample) -> "Intake":
         """Return the intake with the bars that a fit settled on."""
@@ -83,7 +83,7 @@ class Intake:
             raw.law.mean_variance(weights(0)),
             *(float(np.average(v, weights=weights(k))) for k, v in enumerate(of_v, start=1)),
         ]
-        schema = replace(self.schema, bar_scale=sample.bar_scale or 1.0)
+        schema = replace(self.schema, bar_scale=sample.bar_scale)
         return replace(self, sample=sample, schema=schema, error_variances=variances)
 
 

@@ -1,9 +1,11 @@
 """The uncertainty of an unknown, which is read against a fit and in the units of the fit's bars."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..._inference.crossings import Noise
 from ..._inference.scatter import Scatter
 from ..._typing import Array
 from ..._warnings import warn
@@ -14,42 +16,40 @@ from .schema import Schema
 
 def read_later_sd(values: Any, name: str, n_rows: int, schema: Schema, scatter: Scatter) -> Array:
     """Return `x_sd` or `y_sd`, times the factor of the fit's bars."""
-    unit = schema.y_unit if name == "y_sd" else schema.layout.x_unit
-    sd = read_sd(values, name, n_rows, unit)
+    sd = read_sd(values, name, n_rows, schema.y_unit if name == "y_sd" else schema.layout.x_unit)
     if scatter.is_mean_square and sd.any():  # The fit was the textbook regression.
         warn(
-            f"{name} is multiplied by bar_scale_, {schema.bar_scale:.4g}, which is the scatter of "
+            f"{name} is multiplied by bar_scale_, {schema.bar_factor:.4g}, which is the scatter of "
             "a fit that had no bars. Divide a bar in absolute units by that first. For new "
             "readings like those of the fit, use n_readings. To silence this, fit with y_sd=1."
         )
-    return schema.bar_scale * sd
+    return schema.bar_factor * sd
 
 
-def sd_of_unknowns(
+def noise_of_unknowns(
     y: Array, y_sd: Any, n_readings: Any, schema: Schema, scatter: Scatter, y_scale: float
-) -> Array:
+) -> list[Noise]:
     """Return the sd of each y about the curve. `scatter` is in units of `y_scale`."""
     own = None if y_sd is None else read_later_sd(y_sd, "y_sd", len(y), schema, scatter)
     if n_readings is None:
-        return np.zeros(len(y)) if own is None else own
+        return [0.0] * len(y) if own is None else list(own)
     counts = read_scalar_or_vector(n_readings, "n_readings", len(y), None)
     require((counts >= 1) & (counts % 1 == 0), counts, "n_readings must be a whole number from 1")
     scatter_sd = y_scale * np.sqrt(scatter.for_prediction)
+    if own is None and np.isnan(schema.y_sd or 0):
+        raise ValueError(
+            "fit was given per-row y_sd, so n_readings needs the bar of one new reading too. "
+            "Pass y_sd=."
+        )
     if schema.averages_y and (scatter_sd or (own is None and schema.y_sd)):
         warn(
             "The fit's y was a mean of replicates, so its noise is that of such a mean, and "
             "n_readings counts such means. To count single readings, fit a row for each reading."
         )
-    return np.hypot(_as_in_the_fit(y, schema) if own is None else own, scatter_sd) / np.sqrt(counts)
+    if own is None and schema.y_function:
+        return [partial(_at_true_y, schema, scatter_sd, count) for count in counts]
+    return list(np.hypot(schema.sd_of_new_y(y) if own is None else own, scatter_sd) / counts**0.5)
 
 
-def _as_in_the_fit(y: Array, schema: Schema) -> Array:
-    """Return the bar of one new reading of each y."""
-    if schema.y_function is not None:
-        return schema.y_error_at(y)
-    if np.isnan(schema.y_sd or 0):
-        raise ValueError(
-            "fit was given per-row y_sd, so n_readings needs the bar of one new reading too. "
-            "Pass y_sd=."
-        )
-    return np.full(len(y), schema.bar_scale * (schema.y_sd or 0.0))
+def _at_true_y(schema: Schema, scatter_sd: float, count: float, y: float) -> float:
+    return float(np.hypot(schema.sd_of_new_y(np.array([y]))[0], scatter_sd) / count**0.5)

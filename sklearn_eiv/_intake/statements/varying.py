@@ -156,23 +156,33 @@ class BarFunction:
 
     statement: DependentError
     ends: tuple[float, float]  # of the readings at which the statement holds
-    least: float
-    factor: Values = 1.0
+    least: Values = 0.0  # in a fit
+    factor: float = 1.0
 
     @classmethod
     def of(cls, statement: DependentError, readings: Array) -> "BarFunction":
         """Return the function for these readings, and refuse one that fails among them."""
         _, grid = statement._response(quantiles(readings, _PROBABILITIES, None))
-        bare = cls(clone(statement), (float(grid[0]), float(grid[-1])), 0.0)
-        sds = bare(readings)
+        bare = cls(clone(statement), (float(grid[0]), float(grid[-1])))
+        # A count of zero is no mistake, and the next that it might have been is 1.
+        sds = np.ones(1) if isinstance(statement, PoissonError) else bare.stated(readings)
         return replace(bare, least=_LEAST_BAR * float(sds[sds > 0].min())) if sds.any() else bare
 
     def __call__(self, values: Array) -> Array:
+        """Return the bars for a fit."""
+        return self.factor * np.maximum(self.stated(values), self.least)
+
+    def stated(self, values: Array) -> Array:
         """Return the sd. Where the statement fails beyond the readings, its end values hold."""
         sd = self.statement._sd(values)
-        if not (holds := (sd >= 0) & (sd <= LARGEST_SIZE)).all():
-            sd = np.where(holds, sd, _checked_sd(self.statement._sd, self.ends, values))
-        return self.factor * np.maximum(sd, self.least)
+        if (holds := (sd >= 0) & (sd <= LARGEST_SIZE)).all():
+            return sd
+        return np.where(holds, sd, _checked_sd(self.statement._sd, self.ends, values))
+
+    def reaching(self, readings: Array) -> "BarFunction":
+        """Return the function for later rows, whose bars may be smaller than any in the fit."""
+        own = _LEAST_BAR * self.stated(readings)
+        return replace(self, least=np.where(own > 0, np.minimum(own, self.least), self.least))
 
 
 def _proportional_sd(cv: float, sd: float, x: Array) -> Array:
