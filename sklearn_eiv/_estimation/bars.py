@@ -1,7 +1,7 @@
 """Bars that a fit must settle: those that follow the true values, and those with no scale.
 
 A bar computed from its reading is smaller where the error was negative, which biases a weighted
-fit. The adjusted point is independent of the residual, so a bar that is taken there does not.
+fit. The adjusted point is independent of the residual to first order, so bars are taken there.
 """
 
 from collections.abc import Callable

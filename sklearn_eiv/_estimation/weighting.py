@@ -20,7 +20,8 @@ def inverse_variance(sample: Sample) -> Sample:
 
     A weight depends on the row's error bars and on averages over the sample, never on the
     row's own reading, which would bias the fit. The averages come from a first fit, and then
-    from a second that has weights like these.
+    from a second that has weights like these. A bar from `y_error` does rest on the readings, but
+    only through the adjusted point.
     """
     if not _has_bars(sample):
         return sample

@@ -434,10 +434,11 @@ def _fit(
     intake = with_y_error(intake, regressor.y_error)
     if estimator.weights_by_bars:
         intake = with_x_errors_as_bars(intake, variance_factor)
+    else:
+        require_weights(options.weighting, intake)
     if not is_absolute:
         intake = with_relative_bars(intake)
     require_support(estimator.support, intake)
-    require_weights(options.weighting, intake)
     fit = fit_curve(intake.sample, options)
     intake = intake.with_bars_of(fit.sample)
     return intake, fit, judge_fit(intake, fit)

@@ -70,6 +70,8 @@ class CombinedTest:
         {
             **_NOT_SURE,
             Feature.NOISY_COVARIATES: "Use method='chi-square', or leave scatter at None.",
+            # Its resamples would take bars as known that rest on the readings.
+            Feature.Y_ERROR: "Leave scatter at None.",
         },
         MOST_INTERACTIONS,
         needs_distances=True,

@@ -15,8 +15,9 @@ from .estimate import Estimate
 
 # The sd of a level: a number, or a function of the level's true value.
 Noise = float | Callable[[float], float]
-# An interval that has not ended after so many doublings is unbounded.
-_MOST_DOUBLINGS = 60
+# A count of zero has no noise, but its neighbours have. So the search for an end starts at least
+# this far out; and one that it has not met after so many doublings is infinite.
+_LEAST_STEP, _MOST_DOUBLINGS = 1e-9, 60
 
 
 class Crossing(NamedTuple):
@@ -71,23 +72,29 @@ def crossings(
         slope, below, above = float(coef @ next_row[:, 0]) or 1e-300, 0.0, 0.0
         if estimate.are_unseen(row)[0]:
             below = above = np.nan
-        elif estimate.variances(row)[0] + sd**2 > 0:
+        else:
             (multiple,) = estimate.multiples(confidence_level, row, sd**2)
-            below, above = design.basis.nearest_edges(x, expand, multiple)
+            if estimate.variances(row)[0] + sd**2 > 0:
+                below, above = design.basis.nearest_edges(x, expand, multiple)
             if callable(noise):
                 outside = partial(excess, noise, multiple)
-                below, above = _edge(outside, x, below), _edge(outside, x, above)
+                below, above = (
+                    _edge(outside, x, min(below, -_LEAST_STEP)),
+                    _edge(outside, x, max(above, _LEAST_STEP)),
+                )
         found.append(Crossing(x, -row[:, 0] / slope, abs(sd / slope), x + below, x + above))
     return found
 
 
 def _edge(excess: Callable[[float], float], x: float, guess: float) -> float:
     """Return the step from x, on the side of `guess`, at which the excess turns positive."""
-    if not np.isfinite(guess) or excess(x) >= 0:
+    if not np.isfinite(guess):
         return guess
     inner = 0.0
     for outer in guess * 2.0 ** np.arange(_MOST_DOUBLINGS):
         if excess(x + outer) > 0:
+            if excess(x + inner) >= 0:  # The interval is as narrow as rounding.
+                return inner
             tolerance = 1e-12 * abs(outer)
             return float(optimize.brentq(lambda d: excess(x + d), inner, outer, xtol=tolerance))
         inner = outer

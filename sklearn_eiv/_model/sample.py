@@ -67,7 +67,7 @@ class Sample:
 
     @property
     def is_textbook(self) -> bool:
-        """Whether relative bars were asked for and none given, so that their factor is the scatter."""
+        """Whether the bars are relative and none was given, so that their factor is the scatter."""
         return self.bar_scale is not None and self.raw.y_sd is None
 
     @cached_property
@@ -180,7 +180,7 @@ class Sample:
         return replace(self, raw=replace(self.raw, weights=product(self.raw.survey, weights)))
 
     def with_bars(self, stated: dict[int, Array]) -> "Sample":
-        """Return the sample with normal errors of these sds a reading, for uncorrelated variables."""
+        """Return the sample with these sds of one reading, for some uncorrelated variables."""
         raw, error = self.raw, self.error
         for variable, stated_sd in stated.items():
             sd = stated_sd * (self.bar_scale or 1.0)
@@ -188,12 +188,13 @@ class Sample:
                 raw = replace(raw, y_sd=sd if raw.y_readings is None else sd / raw.y_readings**0.5)
             elif variable == 0:
                 error = replace(error, law=NormalBars(sd, NormalLaw(1.0)))
+                raw = replace(raw, law=error.law)
             else:
                 covariance, k = np.array(raw.v_covariance), variable - 1
                 covariance[k, k] = sd**2
                 laws = {other: law for other, law in raw.v_laws.items() if other != k}
                 raw = replace(raw, v_covariance=covariance, v_laws=laws)
-        return replace(self, raw=replace(raw, law=error.law), error=error)
+        return replace(self, raw=raw, error=error)
 
     def with_bars_times(self, factor: float) -> "Sample":
         """Return the sample with every error, and any stated scatter, so many times as wide."""

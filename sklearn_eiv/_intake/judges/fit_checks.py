@@ -22,11 +22,14 @@ from .chi_square import about_chi_square
 from .input_checks import W_OUTLIERS, WEIGHTING, judge_input, too_large
 from .levels import about_levels
 from .replicates import spread_by_level
+from .settled_bars import about_bar_functions, standardised_in_y
 
 Y_OUTLIERS = "outliers in y"
 # Residuals have more kurtosis than this if up to a tenth of the rows hold nearly all the squares.
 # A large sample must show more, a hundredth's worth, before it is searched for them.
 _HEAVY, _VERY_HEAVY = 7.5, 50
+# Fewer residuals than this are not searched for outliers.
+_LEAST_DEGREES = 10
 # Among so few rows, an outlier at one end drags the curve too far to stand out from it.
 _FEW_ROWS = 100
 # In steps of the rounding: an error with an sd in this range is mostly the rounding itself.
@@ -66,14 +69,7 @@ def judge_fit(intake: Intake, fit: Fit, tested: bool = False) -> Verdict:
         notes.append(Doubt(f"The standard errors mean little. {degenerate}."))
     else:
         doubts += fit.solution.doubts(tested)
-        if not fit.bars_settled:
-            doubts.append(
-                Doubt(
-                    "The bars that follow the true values did not settle: each fit moves the "
-                    "points at which they are taken. Look for outliers, and for values near zero, "
-                    "which need some error of their own, as in ProportionalError(cv=..., sd=...)."
-                )
-            )
+        doubts += about_bar_functions(intake, fit)
         if not any(doubt.topic == W_OUTLIERS for doubt in doubts):
             doubts += _about_residuals(intake, fit)
         if tested or ESTIMATORS[fit.options.method].uses_waves:
@@ -156,7 +152,12 @@ def _about_the_error(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt
 def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
     sample = fit.sample
     yield from about_chi_square(fit)
-    if may_hold_outliers(sample, fit.solution.linearisation.tally):
+    if sample.bar_scale is not None and sample.residual_degrees >= _LEAST_DEGREES:
+        residual, terms = standardised_in_y(sample, fit.estimate.least_squares)
+        if len(sample) <= _FEW_ROWS:
+            residual = patterns.without_the_worst(residual, terms)
+        yield from about_outliers_in_y(intake, residual, np.ones(len(residual)))
+    elif may_hold_outliers(sample, fit.solution.linearisation.tally):
         # Measured in y alone: least distance would move an outlier's x to excuse it.
         residual, sd = residuals(sample, fit.estimate, in_y=True)
         if len(sample) <= _FEW_ROWS:
@@ -167,7 +168,7 @@ def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
 def may_hold_outliers(sample: Sample, tally: Tally) -> bool:
     """Return whether the residuals are many enough, and heavy enough, to be searched."""
     heavy = min(max(sample.size / 1000, min(_HEAVY, sample.size / 3)), _VERY_HEAVY)
-    return sample.residual_degrees >= 10 and tally.kurtosis > heavy
+    return sample.residual_degrees >= _LEAST_DEGREES and tally.kurtosis > heavy
 
 
 def about_outliers_in_y(intake: Intake, residual: Array, sd: Array) -> Iterator[Doubt]:

@@ -43,8 +43,8 @@ def judge_input(intake: Intake, weighted: bool = False) -> list[Doubt]:
         names = [f"column {k} of y" for k in range(inputs.y.columns.shape[1])]
         remedy = "If they are different responses, fit each alone."
         doubts += about_replicates(inputs.y, names, _predictors(intake), inputs.study, remedy)
-    y_sd = inputs.bars.y_sd
-    if y_sd is not None and patterns.bars_follow_readings(y_sd, inputs.y.w):
+    y_sd, factor = inputs.bars.y_sd, intake.schema.bar_factor
+    if y_sd is not None and patterns.bars_follow_readings(factor * y_sd, inputs.y.w):
         message = (
             "y_sd is all but a function of its own reading, like '15% of the value' or the root "
             "of a count. That biases a weighted fit. State the error at the fitted value instead, "
@@ -147,7 +147,7 @@ def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
             "not rescale the error. State it with reliability=, or drop the scaler: the "
             "estimator scales its data inside.",
         )
-    if bars is not None and patterns.bars_follow_readings(bars, w):
+    if bars is not None and patterns.bars_follow_readings(intake.schema.bar_factor * bars, w):
         yield Doubt(
             f"x_sd{f' for {name}' if k else ''} is all but a function of its own reading, like "
             "'15% of the value', the root of a "

@@ -32,11 +32,11 @@ def require_support(support: Support, intake: Intake) -> None:
 
 
 def require_weights(weighting: str, intake: Intake) -> None:
-    """Refuse weights where the rows differ only in an error that depends on the true value."""
-    if weighting == "uniform" or Trait.DEPENDS_ON_X not in intake.schema.errors[0]._traits:
+    """Refuse weights that would have to come from the reading of an error that depends on x."""
+    if weighting == "uniform" or Trait.DEPENDS_ON_X not in (present := _features(intake)):
         return
-    present = _features(intake)
-    if Feature.ROW_BARS not in present and not intake.sample.bar_functions:
+    in_x = Trait.DEPENDS_ON_X in intake.schema.errors[0]._traits
+    if (in_x and Feature.ROW_BARS not in present) or Feature.Y_ERROR in present:
         raise ValueError(
             f"weighting={weighting!r} refuses {present[Trait.DEPENDS_ON_X]}, which it cannot "
             "honour: a weight taken from the reading would bias the fit. Work in logs, use "
@@ -49,9 +49,10 @@ def _features(intake: Intake) -> dict[Feature | Trait, str]:
     sample, (own, *others) = intake.sample, intake.schema.errors
     y_sd, strata = intake.schema.y_sd, sample.sampling.strata
     row_bars = own._takes_bars and intake.schema.readings[0] is None
+    y_error = intake.schema.y_function is not None
     holds = {
-        Feature.ROW_BARS: row_bars or intake.schema.correlated or np.isnan(y_sd or 0),
-        Feature.Y_ERROR: intake.schema.y_function,
+        Feature.ROW_BARS: row_bars or intake.schema.correlated or np.isnan(y_sd or 0) or y_error,
+        Feature.Y_ERROR: y_error and not sample.is_exact,
         Feature.SCATTER: sample.scatter is not None,
         Feature.RELATIVE_BARS: sample.bar_scale is not None,
         Feature.INTERACTIONS: sample.design.n_multipliers,
@@ -60,13 +61,15 @@ def _features(intake: Intake) -> dict[Feature | Trait, str]:
         Feature.STRATA: strata is not None and (strata.any() or not sample.sampling.n_clusters),
         Feature.SURVEY_WEIGHT: sample.raw.survey is not None,
     }
-    present: dict[Feature | Trait, str] = {k: k.value.strip("`") for k, v in holds.items() if v}
+    present: dict[Feature | Trait, str] = {
+        k: k.value.replace("`", "") for k, v in holds.items() if v
+    }
     for statement in (*others, own):
         # Of a covariate's error, only the variance enters any equation.
         traits = statement._traits - (set() if statement is own else {Trait.UNSURE_SHAPE})
         present |= {trait: f"{trait.value.strip('`')}, as in {statement!r}" for trait in traits}
     if Feature.ROW_BARS in present:
-        present[Feature.ROW_BARS] += " (x_sd, y_sd, xy_corr, error_cov)"
+        present[Feature.ROW_BARS] += " (x_sd, y_sd, xy_corr, error_cov, y_error)"
     return present
 
 
