@@ -68,7 +68,7 @@ def sweep_bias(study):
 
 def tested(rng, data):
     """Return the default test's p-value and whether it warned; NaN if it refuses the data."""
-    if "sample_weight" in data.keywords:
+    if "sample_weight" in data.keywords or "absolute_bars" in data.options:
         return np.nan, np.nan
     options = {name: value for name, value in data.options.items() if name != "method"}
     test = PolynomialFitTest(**options, n_resamples=RESAMPLES, random_state=rng)

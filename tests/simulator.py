@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.polynomial import Polynomial
+from sklearn.base import clone
 
 import sklearn_eiv as eiv
 
@@ -128,6 +129,7 @@ ERRORS = {
     "count": count,
     "varying": varying,
 }
+FOLLOWING = ("proportional", "count", "varying")  # These follow the true value.
 
 
 # Designs. Each lays out the rows before any is read.
@@ -259,6 +261,11 @@ def y_bars(draft):
     draft.y = draft.y + y_sd * error
 
 
+def y_error(draft):
+    draft.options["y_error"] = eiv.ProportionalError(cv=0.1, sd=0.5)
+    draft.y = draft.rng.normal(draft.y, np.hypot(0.1 * draft.y, 0.5))
+
+
 def scatter(draft, *, stated):
     draft.y = draft.y + SCATTER * draft.plan.noise
     draft.options["scatter"] = SCATTER if stated else None
@@ -266,6 +273,30 @@ def scatter(draft, *, stated):
 
 def no_scatter(draft):
     draft.options["scatter"] = 0
+
+
+def relative_bars(draft):
+    """State every error at a third of its size."""
+    options, keywords = draft.options, draft.keywords
+    options["absolute_bars"] = False
+    for name in {"x_sd", "y_sd"} & keywords.keys():
+        keywords[name] = keywords[name] / 3
+    for name in {"error", "y_error"} & options.keys():
+        options[name] = a_third(options[name])
+    for place, statement in options.get("noisy_covariates", {}).items():
+        options["noisy_covariates"][place] = a_third(statement)
+
+
+def a_third(statement):
+    def third(size):
+        return (lambda x: size(x) / 3) if callable(size) else size / 3
+
+    sizes = {k: v for k, v in statement.get_params().items() if v is not None}
+    if "reliability" in sizes:
+        return statement
+    return clone(statement).set_params(
+        **{k: third(sizes[k]) for k in {"sd", "cv", "se"} & {*sizes}}
+    )
 
 
 def named(*values):
@@ -287,11 +318,12 @@ PARTS = {
         "binary interaction": partial(interaction, binary=True),
         "continuous interaction": partial(interaction, binary=False),
     },
-    "y_bars": {"": nothing, "y_sd": y_bars},
+    "y_bars": {"": nothing, "y_sd": y_bars, "y_error": y_error},
     "scatter": {
         "": partial(scatter, stated=False),
         "stated scatter": partial(scatter, stated=True),
         "zero scatter": no_scatter,
+        "relative bars": relative_bars,
     },
 }
 AXES = {
@@ -331,7 +363,7 @@ class Combination:
 
     @property
     def needs_small_errors(self):
-        return self.method == "odr" and self.degree > 1
+        return self.method == "odr" and (self.degree > 1 or self.error in FOLLOWING)
 
 
 class Data(NamedTuple):
@@ -347,8 +379,10 @@ def simulate(combination, rng, n):
     """Return about n rows of which all that the combination states is true."""
     entry = {axis: table[getattr(combination, axis)] for axis, table in AXES.items()}
     plan, sd = entry["design"](rng, n), np.sqrt(1 / combination.reliability - 1)
-    # In standard errors, the bias of "odr" on a curve grows as the error's variance times √n.
-    x = entry["error"](rng, plan.t, 0.4 * n**-0.25 if combination.needs_small_errors else sd)
+    # In standard errors, the bias of "odr" on a curve grows as the error's variance times √n. With
+    # bars that follow x it grows as a higher power.
+    small = 0.4 * n**-0.25
+    x = entry["error"](rng, plan.t, small if combination.needs_small_errors else sd)
     options = {
         "degree": entry["degree"],
         "error": x.statement,
@@ -358,6 +392,8 @@ def simulate(combination, rng, n):
     }
     given = {**plan.keywords, "x_sd": x.x_sd, "xy_corr": x.xy_corr}
     keywords = {name: value for name, value in given.items() if value is not None}
+    if combination.method == "odr" and combination.noisy_covariate.startswith(FOLLOWING):
+        sd = small
     draft = Draft(rng, plan, x, combination.degree, sd, options, keywords)
 
     constant, powers, values = draft.in_x(CURVE)
@@ -365,10 +401,10 @@ def simulate(combination, rng, n):
     draft.add([], [constant], constant)
     places = draft.add(x.columns, powers, values)
     options["noisy_feature"] = list(places) if len(places) > 1 else places[0]
-    for axis in PARTS:
-        entry[axis](draft)
     for k, dummy in enumerate(plan.dummies):
         draft.add([dummy], [np.cos(k)], np.cos(k) * dummy)
+    for axis in PARTS:
+        entry[axis](draft)
 
     X, y = np.column_stack(draft.columns), draft.y
     if plan.selected:
@@ -462,8 +498,9 @@ SPLINE_AXES = ("error", "reliability", "degree", "design", "covariate", "y_bars"
 
 
 def draw_for_spline(seed, index):
-    """Return the same for the spline, whose errors in x and y are independent."""
-    one = next(one for one in candidates(seed, index) if one.error != "correlated bars")
+    """Return the same for the spline, which takes neither `xy_corr` nor `y_error`."""
+    taken = (one for one in candidates(seed, index) if one.y_bars != "y_error")
+    one = next(one for one in taken if one.error != "correlated bars")
     return Combination(**{axis: getattr(one, axis) for axis in SPLINE_AXES})
 
 

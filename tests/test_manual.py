@@ -23,7 +23,9 @@ DOCS = Path(__file__).resolve().parents[1] / "docs"
 # The rows of "What combines with what".
 ROWS = {
     "Per-row bars": [Feature.ROW_BARS],
+    "`y_error` beside an error in x": [Feature.Y_ERROR],
     "`scatter`": [Feature.SCATTER],
+    "`absolute_bars=False`": [Feature.RELATIVE_BARS],
     "`interactions`": [Feature.INTERACTIONS],
     "`noisy_covariates`": [Feature.NOISY_COVARIATES],
     "`clusters`, `strata`": [Feature.CLUSTERS, Feature.STRATA],
@@ -50,6 +52,8 @@ def table_under(heading, name):
 
 
 def expected_cell(method, feature):
+    if feature is Feature.RELATIVE_BARS and method not in ESTIMATORS:
+        return "–"
     if method == "density" and isinstance(feature, Feature):
         density = eiv.DeconvolutionDensity
         argument = "x_sd" if feature is Feature.ROW_BARS else feature.value.strip("`")

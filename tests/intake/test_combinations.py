@@ -67,6 +67,8 @@ CHOICES = {
     "replicates": statement(eiv.ReplicateError()),
     "empirical": statement(eiv.ReplicateError("empirical")),
     "weighting": option("weighting", "inverse-variance", y_sd=BARS[:, 2]),
+    "y_error": option("y_error", eiv.ProportionalError(cv=0.1, sd=2)),
+    "absolute_bars": option("absolute_bars", False, y_sd=BARS[:, 2]),
     "cov_type": option("cov_type", "small-sample"),
     "scatter": option("scatter", 4.0),
     "fit_intercept": option("fit_intercept", False),

@@ -38,6 +38,7 @@ def everything():
     density = eiv.DeconvolutionDensity(cases[0][0], support=(-3, 4)).fit(X)
     stored = {"regressors": regressors, "results": results, "test": test, "density": density}
     regressors += more_regressors(rng)
+    stored["laboratory"] = laboratory(rng)
     return stored | more_results(regressors[0][0], X, y) | from_columns(X, y, bars["x_sd"])
 
 
@@ -97,6 +98,15 @@ def from_columns(X, y, x_sd):
     return {"with a table": (model, calibration.fit(frame), table), "spline": (spline, y)}
 
 
+def laboratory(rng):
+    """Return the fits with relative bars that format 3 added, each with its data."""
+    x, cv = np.geomspace(1, 100, 12), eiv.ProportionalError(cv=0.1)
+    w, y = rng.normal(x, 0.05 * x, (2, 12))
+    model = partial(eiv.EIVPolynomialRegressor, 1, method="odr", absolute_bars=False)
+    models = model(cv, y_error=cv), model(eiv.NormalError(sd=0))
+    return [(each.fit(w[:, None], y), w[:, None], y) for each in models]
+
+
 def as_frame(table):
     return pd.DataFrame(table).astype({"site": "category"})
 
@@ -121,6 +131,9 @@ def numbers(stored):
         spline, y = stored["spline"]
         values += [*spline.predict_interval(frame, kind="simultaneous").ravel()]
         values += [spline.score(as_frame(table), y), *spline.summary().upper]
+    for model, X, y in stored.get("laboratory", ()):  # From format 3 on.
+        values += [model.summary().bar_scale, *model.inverse_predict(20, n_readings=2).upper]
+        values += [*model.true_values(X, y).upper, *model.predict_interval(X, kind="prediction")[0]]
     return [float(value) for value in values]
 
 
