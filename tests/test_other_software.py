@@ -8,7 +8,7 @@ from answers import coefficients
 from numpy.testing import assert_allclose
 from ordinary import make_case
 
-from sklearn_eiv import EIVPolynomialRegressor, NormalError
+from sklearn_eiv import EIVPolynomialRegressor, NormalError, PoissonError, ProportionalError
 
 
 def design_of(case):
@@ -173,3 +173,59 @@ def test_the_manuals_recipe_for_bces_takes_bars_of_zero(rng):
     model = EIVPolynomialRegressor(stabilize=False).fit(w[:, None], y, error_cov=error_cov)
     slopes, intercepts, *_ = bces.bces(w, errx, y, erry, cov)
     assert_allclose(coefficients(model), [intercepts[0], slopes[0]])
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_relative_bars_give_odrpacks_sd_beta_and_adjusted_points(degree, rng):
+    odrpack = pytest.importorskip("odrpack")
+    x, y, x_sd, y_sd = precise_points(rng, degree)
+    X, bars = rng.normal(x, x_sd)[:, None], {"x_sd": 7 * x_sd, "y_sd": 7 * y_sd}
+    model = EIVPolynomialRegressor(degree, method="odr", absolute_bars=False).fit(X, y, **bars)
+    expected = odrpack.odr_fit(
+        np.polynomial.polynomial.polyval,
+        X[:, 0],
+        y,
+        np.polyfit(x, y, degree)[::-1],
+        weight_x=bars["x_sd"] ** -2,
+        weight_y=bars["y_sd"] ** -2,
+        diff_scheme="central",
+        sstol=1e-15,
+        partol=1e-15,
+    )
+    assert_allclose(model.summary().std_error, expected.sd_beta, rtol=1e-4)
+    assert model.bar_scale_**2 == pytest.approx(expected.res_var, rel=1e-8)
+    shifts = model.true_values(X, y, **bars).estimate - X[:, 0]
+    assert_allclose(shifts / x_sd, expected.delta / x_sd, atol=1e-4)
+
+
+@pytest.mark.parametrize("has_bars", [True, False])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_relative_bars_in_y_alone_give_classical_least_squares(degree, has_bars, rng):
+    linear_model = pytest.importorskip("statsmodels.regression.linear_model")
+    x, y, _, y_sd = precise_points(rng, degree)
+    model = EIVPolynomialRegressor(degree, NormalError(sd=0), method="odr", absolute_bars=False)
+    table = model.fit(x[:, None], y, y_sd=y_sd if has_bars else None).summary()
+    terms = np.vander(x, degree + 1, increasing=True)
+    expected = linear_model.WLS(y, terms, y_sd**-2 if has_bars else 1.0).fit()
+    assert_allclose(np.c_[table.lower, table.upper], expected.conf_int(), rtol=1e-8)
+    assert_allclose(model.covariance_, expected.cov_params(), rtol=1e-8)
+    assert model.bar_scale_**2 == pytest.approx(expected.scale)
+    if not has_bars:
+        band = expected.get_prediction().conf_int(obs=True)
+        assert_allclose(model.predict_interval(x[:, None], kind="prediction"), band)
+
+
+@pytest.mark.filterwarnings("ignore:The Identity link")
+@pytest.mark.parametrize("family", ["Poisson", "Gamma"])
+def test_y_error_with_exact_x_gives_a_generalised_linear_model(family, rng):
+    glm = pytest.importorskip("statsmodels.genmod.generalized_linear_model")
+    x, is_count = np.linspace(0, 10, 30), family == "Poisson"
+    y = rng.poisson(8 + 5 * x)
+    law = getattr(glm.families, family)(glm.families.links.Identity())
+    expected = glm.GLM(y, np.vander(x, 2, increasing=True), law).fit(tol=1e-13)
+    error = PoissonError() if is_count else ProportionalError(cv=0.2)
+    model = EIVPolynomialRegressor(1, NormalError(sd=0), y_error=error, scatter=0)
+    model.set_params(weighting="inverse-variance").fit(x[:, None], y)
+    assert_allclose(coefficients(model), expected.params, rtol=1e-6)
+    model.set_params(method="odr", absolute_bars=is_count).fit(x[:, None], y)
+    assert_allclose(model.covariance_, expected.cov_params(), rtol=1e-5)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from answers import coefficients
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from sklearn_eiv import (
     DeconvolutionDensity,
@@ -17,6 +18,7 @@ from sklearn_eiv import (
     EIVWarning,
     NormalError,
     PolynomialFitTest,
+    ProportionalError,
     ReplicateError,
     sensitivity_analysis,
 )
@@ -263,3 +265,73 @@ def test_fundamental_plane(read_csv):
     expected = np.linalg.solve(terms.T @ terms - excess, terms.T @ data.logRe_J - shared)
     assert_allclose(coefficients(model), expected, rtol=1e-9)
     assert_as_printed([*model.coef_, model.residual_variance_**0.5], "1.2993 -0.77865 0.067")
+
+
+def relative(error=None, **options):
+    return EIVPolynomialRegressor(1, error, method="odr", absolute_bars=False, **options)
+
+
+def assert_printed(values, *printed):
+    """Assert that each value rounds to a printed figure."""
+    for value, text in zip(values, printed, strict=True):
+        assert round(float(value), len(text.partition(".")[2])) == float(text)
+
+
+def test_demings_line_for_creatinine(read_csv):
+    data = read_csv("creatinine").dropna()
+    model = relative().fit(data[["serum.crea"]], data["plasma.crea"], x_sd=1, y_sd=1)
+    assert_printed(coefficients(model), "-0.05891341", "1.054539")  # mcr
+    assert_printed(model.summary().std_error, "0.0447", "0.0344")  # York's, rescaled
+
+
+def test_weighted_deming_for_creatinine(read_csv):
+    data, cv = read_csv("creatinine").dropna(), ProportionalError(cv=0.1)
+    model = relative(cv, y_error=cv).fit(data[["serum.crea"]], data["plasma.crea"])
+    # mcr takes one bar for both axes, at a mean of the two adjusted values.
+    assert_allclose(coefficients(model), [-0.1255, 1.1120], atol=0.005)
+    assert_printed(coefficients(model), "-0.12723", "1.11347")
+
+
+def test_the_ferritin_lots(read_csv):
+    cv, periods = ProportionalError(cv=0.1), read_csv("ferritin").groupby("period")
+    fits = (relative(cv, y_error=cv).fit(lot[["old.lot"]], lot["new.lot"]) for _, lot in periods)
+    intercepts, slopes = np.transpose([coefficients(model) for model in fits])
+    assert_printed(slopes, "0.986", "1.015", "0.962", "0.948", "0.913", "0.981", "0.971")
+    # R's deming has the slope in the place of its square where it adjusts x, and stops sooner.
+    assert_allclose(intercepts, [-0.015, -0.982, 2.39, 0.234, 0.208, -0.079, 0.085], atol=0.01)
+
+
+def test_the_thermometer_of_gum_h3(read_csv):
+    data = read_csv("gum_h3")
+    model = relative(NormalError(sd=0)).fit(data[["t"]].to_numpy() - 20, data["b"])
+    assert_printed(coefficients(model), "-0.1712", "0.00218")
+    assert_printed(model.summary().std_error, "0.0029", "0.00067")
+    at_30 = model.evaluate([[10]])
+    assert_printed([*at_30.estimate, *at_30.std_error], "-0.1494", "0.0041")
+
+
+def test_the_cadmium_of_eurachem_a5(read_csv):
+    data = read_csv("citac_a5")
+    model = relative(NormalError(sd=0)).fit(data[["conc"]], data["absorbance"])
+    assert_printed(coefficients(model), "0.0087", "0.2410")
+    assert_printed(model.summary().std_error, "0.0029", "0.0050")
+    unknown = model.inverse_predict(np.mean([0.0712, 0.0716]), n_readings=2)
+    assert_printed([*unknown.estimate, *unknown.std_error], "0.260", "0.018")
+
+
+def test_the_limits_of_din_32645(read_csv):
+    data = read_csv("din32645")
+    model = relative(NormalError(sd=0)).fit(data[["x"]].to_numpy(), data["y"])
+    critical = model.predict_interval([[0]], kind="prediction", confidence_level=0.98)[0, 1]
+    assert_printed(model.inverse_predict(critical).estimate, "0.0698")
+    unknown = model.inverse_predict(3500, n_readings=1)
+    assert_printed(stats.t.ppf(0.995, 8) * unknown.std_error, "0.07434")
+
+
+def test_the_intercept_of_an_inverse_isochron(read_csv):
+    data = read_csv("inverse_isochron")
+    bars = {"x_sd": data["e_ar39_ar40"], "y_sd": data["e_ar36_ar40"], "xy_corr": data["rho"]}
+    model = relative().fit(data[["ar39_ar40"]], data["ar36_ar40"], **bars)
+    assert_printed(coefficients(model), "0.00330906", "-0.0150716")
+    assert_printed([model.reduced_chi_square_, model.bar_scale_**2], "11.37", "11.37")
+    assert_printed(model.inverse_predict(0, x_range=(0, np.inf)).estimate, "0.21956")
