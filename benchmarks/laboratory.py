@@ -2,7 +2,7 @@
 
 import numpy as np
 from designs import GENTLE, calibration
-from harness import Study, inside, percent, rejections, span
+from harness import Study, inside, percent, rejections, span, warnings_of
 from numpy.polynomial import Polynomial
 
 from sklearn_eiv import EIVPolynomialRegressor, NormalError, PolynomialFitTest, ProportionalError
@@ -60,23 +60,25 @@ def comparison_trial(rng, degree, cv, n):
         ({}, {"x_sd": 1, "y_sd": 1}),
     )
     identity = {"intercept": 0, "x0": 1} | ({"x0^2": 0} if degree == 2 else {})
-    models = [
-        EIVPolynomialRegressor(degree, **RELATIVE, **options).fit(w[:, None], y, **bars)
-        for options, bars in ways
-    ]
-    return [[model.wald_test(identity).pvalue, model.intercept_] for model in models]
+    results = []
+    for options, bars in ways:
+        model = EIVPolynomialRegressor(degree, **RELATIVE, **options)
+        warned = bool(warnings_of(model.fit, w[:, None], y, **bars))
+        results.append([model.wald_test(identity).pvalue, model.intercept_, warned])
+    return results
 
 
 def constant_cv(study):
     rows = []
-    for degree, cv in ((1, 0.06), (2, 0.06), (1, 0.2)):
-        for n in SIZES:
+    for degree, cv in ((1, 0.06), (2, 0.06), (1, 0.2), (1, 0.3)):
+        for n in SIZES if cv < 0.1 else SIZES[-1:]:
             results = study.repeat(("cv", degree, cv, n), comparison_trial, degree, cv, n)
             level, errors = rejections(results[..., 0]), np.sqrt(np.mean(results[..., 1] ** 2, 0))
-            ratios = errors / errors[1]
-            cells = (f"{percent(level[k])}; {ratios[k]:.2f}" for k in (0, 2, 3))
-            rows.append([degree, f"{cv:.0%}", n, *cells])
-    return ["Degree", "CV", "n", "`ProportionalError`", "Bars from readings", "Equal bars"], rows
+            ratios, warned = errors / errors[1], percent(results[:, 0, 2].mean())
+            own, *others = (f"{percent(level[k])}; {ratios[k]:.2f}" for k in (0, 2, 3))
+            rows.append([degree, f"{cv:.0%}", n, own, warned, *others])
+    header = ["`ProportionalError`", "It warned", "Bars from readings", "Equal bars"]
+    return ["Degree", "CV", "n", *header], rows
 
 
 def wide_trial(rng, reliability, n):
@@ -102,7 +104,7 @@ def wide_bars(study):
 
 
 def weighting_trial(rng, degree, x_sd):
-    """Return the curve's error and coverage for each way of weighting, and two tests' p-values."""
+    """Return the curve's error and coverage for each way of weighting, and the test's p-value."""
     curve, x = Polynomial([1, 3, 1][: degree + 1]), rng.uniform(0.5, 4.5, 200)
     X, y = rng.normal(x, x_sd)[:, None], rng.normal(curve(x), 0.2 * curve(x))
     error, y_error, grid = NormalError(sd=x_sd), ProportionalError(cv=0.2), np.arange(1.0, 5)
@@ -110,15 +112,17 @@ def weighting_trial(rng, degree, x_sd):
     for options, bars in (
         ({}, {}),
         (weighted | {"y_error": y_error}, {}),
+        (weighted | {"y_error": ProportionalError(cv=0.3)}, {}),
         (weighted, {"y_sd": 0.2 * np.abs(y)}),
     ):
         model = EIVPolynomialRegressor(degree, error, **options).fit(X, y, **bars)
         fitted = model.evaluate(grid[:, None])
         squares = (fitted.estimate / curve(grid) - 1) ** 2
         results.append([squares.mean(), covers(fitted, curve(grid)).mean()])
-    test = {"y_error": y_error, "n_resamples": 99, "random_state": rng}
-    tests = (PolynomialFitTest(degree, error, **test, **o) for o in (weighted, {"scatter": 0}))
-    return [*results, [one.test(X, y).pvalue for one in tests]]
+    test = PolynomialFitTest(
+        degree, error, y_error=y_error, n_resamples=99, random_state=rng, **weighted
+    )
+    return [*results, [test.test(X, y).pvalue] * 2]
 
 
 def y_error(study):
@@ -126,12 +130,11 @@ def y_error(study):
     for degree in (1, 2):
         for x_sd in (0, 0.2, 0.5):
             results = study.repeat(("y", degree, x_sd), weighting_trial, degree, x_sd, sets=500)
-            (errors, coverage), level = results[:, :3].mean(axis=0).T, rejections(results[:, 3])
-            cells = (
-                f"{(errors[k] / errors[0]) ** 0.5:.2f}; {percent(coverage[k])}" for k in (1, 2)
-            )
-            rows.append([degree, x_sd, *cells, *map(percent, level)])
-    header = ["`y_error`", "`y_sd` from readings", "Test, weighted", "Test, `scatter=0`"]
+            (errors, coverage), level = results[:, :-1].mean(0).T, rejections(results[:, -1, 0])
+            ratios = np.sqrt(errors / errors[0])
+            cells = (f"{ratios[k]:.2f}; {percent(coverage[k])}" for k in (1, 2, 3))
+            rows.append([degree, x_sd, *cells, percent(level)])
+    header = ["`y_error`", "Stated as 30%", "`y_sd` from readings", "The test's level"]
     return ["Degree", "sd in x", *header], rows
 
 

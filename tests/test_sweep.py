@@ -1,6 +1,6 @@
 """A seeded share of the sweep in benchmarks/sweep.py: random combinations against the truth."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cache
 
 import numpy as np
@@ -40,6 +40,17 @@ def test_every_coefficient_is_near_the_truth(index):
     combination, outcome = swept(index)
     far = {str(t): z for t, z in zip(outcome.terms, outcome.z, strict=True) if not abs(z) <= FAR}
     assert not far, f"{combination}; warnings: {outcome.warnings}"
+
+
+@pytest.mark.parametrize("index", range(N_COMBINATIONS // 3))
+def test_relative_bars_are_near_the_truth(index):
+    # Most combinations refuse them, so the plain draws seldom hold one.
+    asked = {"method": "odr", "scatter": "relative bars", "y_bars": ("y_sd", "y_error")[index % 2]}
+    combination = next(
+        filter(is_accepted, (replace(one, **asked) for one in candidates(SEED, index)))
+    )
+    outcome = fit(simulate(combination, np.random.default_rng([SEED, index, 4]), N_ROWS // 4))
+    assert np.abs(outcome.z).max() <= FAR, f"{combination}: {outcome}"
 
 
 def test_standard_errors_are_neither_too_small_nor_too_large():

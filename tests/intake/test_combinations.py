@@ -101,6 +101,7 @@ METHODS = {
 }
 # Each method meets each choice, and the two defaults meet each pair of choices.
 DEFAULTS = ("moments", "auto")
+OF_Y = ("y_sd", "y_error")
 # Least distance weights by the bars whether or not it is asked to.
 ALREADY_SO = {("odr", "weighting"), ("chi-square", "weighting")}
 
@@ -137,8 +138,8 @@ def outcome(method, chosen, prepared):
         return np.r_[numbers(estimator, X, rows), estimator.score(X, Y, **rows)]
     result = estimator.result_
     own = np.r_[result.statistic, result.pvalue, result.null_distribution]
-    # The multiplier takes each row's noise from its residual, so y_sd reaches only the fit.
-    return np.r_[own, numbers(result.estimator, X, rows)] if "y_sd" in prepared else own
+    # The multiplier takes each row's noise from its residual, so these reach only the fit.
+    return np.r_[own, numbers(result.estimator, X, rows)] if {*OF_Y} & {*prepared} else own
 
 
 def is_same(a, b):
@@ -146,7 +147,7 @@ def is_same(a, b):
 
 
 def faults_of(method, chosen):
-    prepared = tuple(name for name in chosen if CHOICES[name].needs or name == "y_sd")
+    prepared = tuple(name for name in chosen if CHOICES[name].needs or name in OF_Y)
     result = outcome(method, chosen, prepared)
     if isinstance(result, str):
         is_named = any(re.search(CHOICES[name].named, result) for name in chosen)
