@@ -25,7 +25,12 @@ from sklearn_eiv import EIVWarning
 ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"(```python\n(.*?)```\n)(?:\n```text\n(.*?)```\n)?", re.DOTALL)
 SAVE = "--save" in sys.argv
-FIGURES = {"README.md": "curve.png", "rejection.md": "spline.png"}  # Each is its page's last.
+# Each is its page's last.
+FIGURES = {
+    "README.md": "curve.png",
+    "rejection.md": "spline.png",
+    "comparison.md": "comparison.png",
+}
 
 
 def run_page(page):

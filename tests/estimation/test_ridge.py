@@ -125,7 +125,7 @@ def test_terms_that_were_held_back_do_not_contradict_the_bars(rng):
 
 @simulation
 def test_terms_that_were_held_back_do_not_show_as_a_misfit(rng, monkeypatch):
-    monkeypatch.setattr(ResidualDisplay, "plot", lambda self, ax=None: self)
+    monkeypatch.setattr(ResidualDisplay, "plot", lambda self, ax=None, **style: self)
     alarms = []
     for _ in range(150):
         x = rng.uniform(-3, 4, 200)
