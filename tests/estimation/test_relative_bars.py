@@ -97,6 +97,13 @@ def test_with_no_bars_the_factor_is_the_scatter():
     assert "taken as known" not in str(model.summary())
 
 
+def test_the_allowance_for_leverage_takes_the_textbook_scatter():
+    model = relative(2, EXACT, cov_type="small-sample").fit(W, Y)
+    found = model.covariance_
+    model.set_params(absolute_bars=True, scatter=model.bar_scale_).fit(W, Y)
+    assert_allclose(found, model.covariance_)
+
+
 def test_one_relative_bar_for_y_is_the_same_as_none():
     bare, barred = relative(2, EXACT).fit(W, Y), relative(2, EXACT).fit(W, Y, y_sd=3)
     assert barred.bar_scale_ == pytest.approx(bare.bar_scale_ / 3)

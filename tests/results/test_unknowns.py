@@ -75,14 +75,14 @@ def test_each_reading_has_the_scatter_and_a_bar(own):
     assert_allclose([found.lower, found.std_error], [expected.lower, expected.std_error])
 
 
-@pytest.mark.parametrize("absolute_bars", [True, False])
-def test_one_reading_under_y_error_inverts_the_prediction_band(absolute_bars):
+@pytest.mark.parametrize(("absolute_bars", "scatter"), [(True, 0.2), (False, 0)])
+def test_one_reading_under_y_error_inverts_the_prediction_band(absolute_bars, scatter):
     error = ProportionalError(cv=0.02)
-    model = fitted(y_error=error, scatter=0, absolute_bars=absolute_bars)
+    model = fitted(y_error=error, scatter=scatter, absolute_bars=absolute_bars)
     found = model.inverse_predict(12, n_readings=1)
     band = model.predict_interval([found.lower, found.upper], kind="prediction")
     assert_allclose([band[0, 1], band[1, 0]], 12)
-    bar = model.inverse_predict(12, y_sd=0.02 * 12)
+    bar = model.inverse_predict(12, y_sd=np.hypot(0.02 * 12, scatter))
     assert_allclose(found.std_error, bar.std_error)
 
 
