@@ -358,10 +358,8 @@ class CurveDisplay(Stored):
         return narrow, drawn(self.prediction_band, "prediction", 0.1, {})
 
     def _draw_identity(self) -> Any:
-        ends = self.grid[[0, -1]]
-        return self.ax_.plot(ends, ends, ":", color="black", linewidth=1, label="y = x", zorder=4)[
-            0
-        ]
+        ends, look = self.grid[[0, -1]], {"color": "black", "linewidth": 1, "zorder": 4}
+        return self.ax_.plot(ends, ends, ":", label="y = x", **look)[0]
 
     def _draw_residuals(
         self, pens: list[_Pen], style: Style, colours: Array, prediction: bool
