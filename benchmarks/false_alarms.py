@@ -46,8 +46,10 @@ def sweep_cell(seed, index, n, sets):
     combination, fits, tests = draw(seed, index), [], []
     for k in range(sets):
         rng = np.random.default_rng([seed, index, n, k])
-        options, X, y, rows, _ = simulate(combination, rng, n)
+        options, X, y, rows, *_ = simulate(combination, rng, n)
         fits.append(warnings_of(EIVPolynomialRegressor(**options).fit, X, y, **rows))
+        if "absolute_bars" in options:  # The test has no such argument.
+            continue
         del options["method"]
         test = PolynomialFitTest(**options, n_resamples=39, random_state=rng)
         try:
