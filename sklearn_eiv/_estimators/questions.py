@@ -90,7 +90,7 @@ class CurveQuestions:
         check_option("kind", kind, ("pointwise", "simultaneous", "prediction"))
         points = read_points(self, X, self._schema, averaging=True)
         schema, y = self._schema, curve.predict(points)
-        if kind == "prediction" and schema.bar_scale and np.isnan(schema.y_sd or 0):
+        if kind == "prediction" and schema.bar_scale and schema.has_y_sd_by_row:
             warn(
                 "The rows of the fit had bars of their own and no scatter, so the noise of a new y "
                 "is unknown, and this is the interval of the curve alone. State it with y_error."

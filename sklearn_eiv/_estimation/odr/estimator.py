@@ -28,8 +28,8 @@ _TOLERANCE = 1e-6
 _LEAST_VARIANCE = 1e-12
 # Of the factor of relative bars, so that points exactly on a curve keep the variance of rounding.
 _LEAST_FACTOR = 1e-9
-# In standard errors: the bias from curvature that is warned of.
-_LARGEST_BIAS = 0.5
+# In standard errors: the bias that is warned of.
+LARGEST_BIAS = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +50,7 @@ class DistanceSolution(Solution):
                 f"{called} did not converge, so χ² may be overstated. Look for outliers and for "
                 f"rows that are exact in y near a turning point, or use method={other!r}."
             )
-        elif self.minimum.bias > _LARGEST_BIAS:
+        elif self.minimum.bias > LARGEST_BIAS:
             yield Doubt(
                 f"{called} is biased here by about {self.minimum.bias:.1f} standard errors, "
                 "because the curve bends within the error bars in x, and more rows will not cure "

@@ -8,6 +8,7 @@ from ..._estimation.fit import ESTIMATORS, Fit, is_weighted
 from ..._estimation.least_squares import LeastSquares
 from ..._estimation.odr.adjusted import adjusted_values
 from ..._estimation.odr.distortion import MOST_NOISY, distortion
+from ..._estimation.odr.estimator import LARGEST_BIAS
 from ..._estimation.weighting import with_weights
 from ..._model.row_variance import variance_given_reading
 from ..._model.sample import Sample
@@ -16,8 +17,8 @@ from ..._warnings import METHOD, Doubt
 from ..reading.training import Intake
 from ..statements.varying import PoissonError
 
-# Of the errors over the standard errors: what a bias of half a standard error would give.
-_MOST_RATIO = 1.25**0.5
+# Of the errors over the standard errors: what the largest bias alone would give.
+_MOST_RATIO = np.hypot(1, LARGEST_BIAS)
 _NEAR_ZERO = "Values near zero need an error of their own, as in ProportionalError(cv=..., sd=...)."
 
 

@@ -47,11 +47,11 @@ def require_weights(weighting: str, intake: Intake) -> None:
 def _features(intake: Intake) -> dict[Feature | Trait, str]:
     """Return what the call holds, each with the words that name it to the user."""
     sample, (own, *others) = intake.sample, intake.schema.errors
-    y_sd, strata = intake.schema.y_sd, sample.sampling.strata
-    row_bars = own._takes_bars and intake.schema.readings[0] is None
-    y_error = intake.schema.y_function is not None
+    schema, strata = intake.schema, sample.sampling.strata
+    row_bars = own._takes_bars and schema.readings[0] is None
+    y_error = schema.y_function is not None
     holds = {
-        Feature.ROW_BARS: row_bars or intake.schema.correlated or np.isnan(y_sd or 0) or y_error,
+        Feature.ROW_BARS: row_bars or schema.correlated or schema.has_y_sd_by_row or y_error,
         Feature.Y_ERROR: y_error and not sample.is_exact,
         Feature.SCATTER: sample.scatter is not None,
         Feature.RELATIVE_BARS: sample.bar_scale is not None,

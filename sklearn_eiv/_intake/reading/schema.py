@@ -45,6 +45,11 @@ class Schema:
         return dict(self.bar_functions).get(-1)
 
     @property
+    def has_y_sd_by_row(self) -> bool:
+        """Whether `y_sd` differed between the fit's rows."""
+        return bool(np.isnan(self.y_sd or 0))
+
+    @property
     def bar_factor(self) -> float:
         """What multiplies every stated bar."""
         return self.bar_scale or 1.0
@@ -59,7 +64,7 @@ class Schema:
 
     def sd_in_predictions(self, y: Array) -> Array:
         """Return the same for a prediction, which leaves out an absolute or a per-row `y_sd`."""
-        if self.y_function is None and (self.bar_scale is None or np.isnan(self.y_sd or 0)):
+        if self.y_function is None and (self.bar_scale is None or self.has_y_sd_by_row):
             return np.zeros(len(y))
         return self.sd_of_new_y(y)
 
@@ -79,12 +84,7 @@ class Schema:
         in_matrix = rows.error_cov is not None and shape_of(rows.error_cov, "error_cov")[-1:] != (
             len(self.errors),
         )
-        if (
-            rows.y_sd is None
-            and not in_matrix
-            and self.y_sd is not None
-            and not np.isnan(self.y_sd)
-        ):
+        if rows.y_sd is None and not in_matrix and not self.has_y_sd_by_row:
             rows = rows._replace(y_sd=self.y_sd)
         return rows
 

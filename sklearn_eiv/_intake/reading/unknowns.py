@@ -36,7 +36,7 @@ def noise_of_unknowns(
     counts = read_scalar_or_vector(n_readings, "n_readings", len(y), None)
     require((counts >= 1) & (counts % 1 == 0), counts, "n_readings must be a whole number from 1")
     scatter_sd = y_scale * np.sqrt(scatter.for_prediction)
-    if own is None and np.isnan(schema.y_sd or 0):
+    if own is None and schema.has_y_sd_by_row:
         raise ValueError(
             "fit was given per-row y_sd, so n_readings needs the bar of one new reading too. "
             "Pass y_sd=."
