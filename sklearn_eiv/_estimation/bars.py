@@ -22,15 +22,11 @@ _TOLERANCE = 1e-6
 _LEAST_MEAN_SQUARE = 1e-12
 
 
-def first_bars(sample: Sample) -> Sample:
-    """Return the sample with bars to start from.
-
-    Relative bars get the size of the residuals, so that their stated scale decides nothing.
-    """
-    if sample.bar_functions:
-        sample = _with(sample, _at_the_readings(sample))
+def roughly_scaled(sample: Sample) -> Sample:
+    """Return relative bars at the size of the residuals, so that their scale decides nothing."""
     if sample.bar_scale is None:
         return sample
+    sample = _with(sample, _at_the_readings(sample))
     mean_square = max(LeastSquares.of(sample).mean_square, _LEAST_MEAN_SQUARE)
     typical = np.median(error_variances(sample)) + (sample.scatter or 0.0)
     return sample.with_bars_times(float(np.sqrt(mean_square / typical)) if typical else 1.0)

@@ -7,7 +7,7 @@ from .._inference.covariance import covariance_of
 from .._inference.estimate import Estimate
 from .._model.sample import Sample
 from .._typing import Array
-from .bars import first_bars, refitted_bars
+from .bars import refitted_bars, roughly_scaled
 from .fourier.estimator import Fourier
 from .moments.estimator import CorrectedMoments
 from .odr.estimator import LeastDistance
@@ -52,7 +52,7 @@ class Fit:
 
 def fit_curve(sample: Sample, options: Options) -> Fit:
     """Settle the bars, weight the rows, solve the equations, and find the covariance."""
-    sample, settled = first_bars(sample), True
+    sample, settled = roughly_scaled(sample), True
     if sample.bar_functions:
         sample, settled = refitted_bars(sample, partial(_pilot, options=options))
     sample, solution = _solve(sample, options)

@@ -95,7 +95,8 @@ class CurveQuestions:
                 "The rows of the fit had bars of their own and no scatter, so the noise of a new y "
                 "is unknown, and this is the interval of the curve alone. State it with y_error."
             )
-        half_width = curve.half_width(points, kind, level, schema.sd_in_predictions(y))
+        y_sd = schema.sd_in_predictions(y) if kind == "prediction" else 0.0
+        half_width = curve.half_width(points, kind, level, y_sd)
         return y[:, None] + np.outer(half_width, [-1, 1])
 
     def evaluate(

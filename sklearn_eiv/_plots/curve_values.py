@@ -28,10 +28,8 @@ def curve_values(model: CurveQuestions, data: Data, level: float) -> tuple[dict[
     def along_the_grid(point: Points) -> dict[str, Array]:
         points = _along(point, grid)
         curve = fitted.predict(points)
-        pointwise, prediction = (
-            fitted.half_width(points, kind, level, schema.sd_in_predictions(curve))
-            for kind in ("pointwise", "prediction")
-        )
+        pointwise = fitted.half_width(points, "pointwise", level)
+        prediction = fitted.half_width(points, "prediction", level, schema.sd_in_predictions(curve))
         return {
             "curve": curve,
             "band": curve[:, None] + np.outer(pointwise, [-1, 1]),

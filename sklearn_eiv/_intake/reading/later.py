@@ -75,6 +75,7 @@ def read_later(
             f"fit was given per-row {lacking[0]}, so this call needs it too: pass {lacking[0]}= "
             "for these rows. In a pipeline or a search, use from_columns or metadata routing."
         )
+    # Before the rows are built: a covariate's unbiased variance is not linear in its error's size.
     if (scale := schema.bar_scale) is not None:
         models, y_sd = [model.rescaled(scale) for model in models], inputs.bars.y_sd
         bars = inputs.bars._replace(y_sd=None if y_sd is None else scale * y_sd)
