@@ -9,6 +9,7 @@ from .._model.sample import Sample
 from .._typing import Array
 from .bars import refitted_bars, roughly_scaled
 from .fourier.estimator import Fourier
+from .likelihood.estimator import Likelihood
 from .moments.estimator import CorrectedMoments
 from .odr.estimator import LeastDistance
 from .protocol import Estimator, HeldBack, Options, Solution
@@ -18,6 +19,8 @@ ESTIMATORS: dict[str, Estimator] = {
     "moments": CorrectedMoments(),
     "fourier": Fourier(),
     "odr": LeastDistance(),
+    "likelihood": Likelihood("likelihood"),
+    "robust": Likelihood("robust", models_outliers=True),
 }
 WEIGHTINGS = ("uniform", "inverse-variance")
 
@@ -75,6 +78,7 @@ def fit_curve(sample: Sample, options: Options) -> Fit:
         scatter=solution.scatter,
         shares=shares,
         risk=risk,
+        classes=solution.classes,
     )
     return Fit(sample, options, solution, estimate, held_back, settled)
 

@@ -60,7 +60,7 @@ def local_misfit(
     A normal window about x is a sum of waves, so the window times the residual has a stand-in
     whose mean is zero under a true curve, as each wave's has. The plain residual's is not.
     """
-    sample = fit.sample if fit else sample
+    sample = ESTIMATORS[estimate.method].imputed(fit.sample if fit else sample, estimate).sample
     if is_weighted:  # The precise rows decide, as they did in the fit.
         sample = inverse_variance(sample)
     x, width, frequencies = _windows(sample)

@@ -8,13 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors.stand_ins import StandIns
+from .._inference.estimate import Estimate
 from .._inference.linearisation import Linearisation
 from .._inference.scatter import Scatter
+from .._law_of_x.classes import LatentClasses
 from .._model.row_variance import variance_given_reading
 from .._model.sample import Sample
 from .._model.support import Support
-from .._typing import Array
+from .._typing import Array, Values
 from .._warnings import Doubt
+from .odr.adjusted import adjusted_x
 
 Residuals = tuple[Array, Array]
 
@@ -26,6 +29,23 @@ class Options(NamedTuple):
     stabilize: bool = True
     weighting: str = "uniform"
     cov_type: str = "auto"
+
+
+class Imputed(NamedTuple):
+    """A sample whose y is what a fit expects, where it was only a limit or held an outlier."""
+
+    sample: Sample
+    variance: Values = 0.0  # of each y about that, in standard units
+
+
+class TrueX(NamedTuple):
+    """Each row's true x in the user's units, and its error in standard ones."""
+
+    x: Array
+    gradient: Array  # in the coefficients: (terms, rows)
+    variance: Array  # about the true x, if the curve were known
+    ends: tuple[Array, Array] | None  # of its interval then, less x; None if that is normal
+    doubts: list[Doubt]
 
 
 class Conflict(NamedTuple):
@@ -62,6 +82,8 @@ class Solution:
     conflict: Conflict | None = None
     chi_square: float | None = None  # the least, with the stated bars and any stated scatter
     converged: bool = True
+    log_likelihood: float | None = None  # in the user's units
+    classes: LatentClasses | None = None
 
     @property
     def working_scatter(self) -> float:
@@ -84,6 +106,7 @@ class Estimator(ABC):
     # Whatever `weighting` says. It then takes every error as a bar, at the row's adjusted point.
     weights_by_bars = False
     uses_waves = False  # and so relies on the error's shape, which rounding can spoil
+    models_outliers = False
     # An error with this many times the variance of W is set aside. Its powers would overflow, and
     # no part of a correction for it means anything.
     largest_error = 100.0
@@ -95,6 +118,19 @@ class Estimator(ABC):
     def residuals(self, sample: Sample, coef: Array, scatter: float) -> Iterator[Residuals]:
         """Yield each row's residual and its variance, in blocks."""
         return residuals_in_y(sample, coef, scatter)
+
+    def imputed(self, sample: Sample, estimate: Estimate) -> Imputed:
+        """Return rows that can be scored and judged as if they had no limits and no outliers."""
+        return Imputed(sample)
+
+    def true_x(self, sample: Sample, estimate: Estimate, confidence_level: float) -> TrueX:
+        """Return each row's true x, given both of its readings. By default, its adjusted point."""
+        x, gradient, variance, found = adjusted_x(sample, estimate)
+        doubt = Doubt(
+            "Some rows have no nearest point on the curve, so their true x means little. Look "
+            "for outliers, and for rows that are exact in y near a turning point."
+        )
+        return TrueX(x, gradient, variance, None, [] if found else [doubt])
 
 
 def residuals_in_y(sample: Sample, coef: Array, scatter: float) -> Iterator[Residuals]:

@@ -13,7 +13,7 @@ from .._goodness_of_fit.choice import METHODS, choose_method
 from .._goodness_of_fit.protocol import Method, Untestable
 from .._goodness_of_fit.pvalue import null_distribution, pvalue
 from .._intake.judges.fit_checks import judge_fit
-from .._intake.judges.support import refusal, require_support, require_weights
+from .._intake.judges.support import refusal, refusal_of_limits, require_support, require_weights
 from .._intake.judges.testability import other_causes_of_rejection, why_untestable
 from .._intake.reading.arguments import UNCOUNTED, Data, Model, RowArguments
 from .._intake.reading.bar_functions import with_y_error
@@ -27,7 +27,7 @@ from .._intake.reading.parameters import (
 from .._intake.reading.training import Intake, read_sample
 from .._intake.statements.base import ErrorStatement
 from .._kernels.threads import one_blas_thread
-from .._model.support import Trait
+from .._model.support import Support, Trait
 from .._results.goodness_of_fit import FitTestResult
 from .._results.report import read_only
 from .._typing import Seed
@@ -153,6 +153,8 @@ class PolynomialFitTest(Estimator):
         clusters: ArrayLike | None = None,
         strata: ArrayLike | None = None,
         survey_weight: ArrayLike | None = None,
+        upper_limit: ArrayLike | None = None,
+        lower_limit: ArrayLike | None = None,
     ) -> FitTestResult:
         """Run the test, and leave this object unchanged.
 
@@ -166,6 +168,8 @@ class PolynomialFitTest(Estimator):
             The error bars, as for `EIVPolynomialRegressor.fit`.
         clusters, strata, survey_weight : array-like of shape (n_samples,), optional
             The sampling design, as there.
+        upper_limit, lower_limit : array-like of shape (n_samples,), optional
+            Refused if any is True: only a likelihood can take limits.
 
         Returns
         -------
@@ -174,6 +178,7 @@ class PolynomialFitTest(Estimator):
             data allow no test, a warning says why and the p-value is NaN.
         """
         rows = RowArguments(x_sd, y_sd, xy_corr, error_cov, clusters, strata, survey_weight)
+        rows = rows._replace(upper_limit=upper_limit, lower_limit=lower_limit)
         result, _, doubts = run_test(self, Data(W, Y, rows, ("W", "Y")))
         warn_of(doubts)
         return result
@@ -190,6 +195,8 @@ class PolynomialFitTest(Estimator):
         clusters: ArrayLike | None = None,
         strata: ArrayLike | None = None,
         survey_weight: ArrayLike | None = None,
+        upper_limit: ArrayLike | None = None,
+        lower_limit: ArrayLike | None = None,
     ) -> Self:
         """Run the test and store it as `result_`, so that it can end a Pipeline.
 
@@ -201,6 +208,8 @@ class PolynomialFitTest(Estimator):
             The response.
         x_sd, y_sd, xy_corr, error_cov, clusters, strata, survey_weight : array-like, optional
             As for `test`.
+        upper_limit, lower_limit : array-like, optional
+            As there.
 
         Returns
         -------
@@ -208,6 +217,7 @@ class PolynomialFitTest(Estimator):
             This object, with `result_`.
         """
         rows = RowArguments(x_sd, y_sd, xy_corr, error_cov, clusters, strata, survey_weight)
+        rows = rows._replace(upper_limit=upper_limit, lower_limit=lower_limit)
         result, _, doubts = run_test(self, Data(X, y, rows))
         warn_of(doubts)
         self._replace_fit(fitted_parts(result.estimator)[1], {"result_": result})
@@ -245,6 +255,8 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
             Model.of(test), data._replace(takes=UNCOUNTED), variance_factor, weighted=weighted
         )
         intake = with_y_error(intake, test.y_error)
+        if message := refusal_of_limits(Support("PolynomialFitTest"), intake.sample):
+            raise ValueError(message)
         method = choose_method(named, intake.sample)
         require_support(method.support, intake)
         require_weights(test.weighting, intake)

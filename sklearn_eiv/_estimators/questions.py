@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimation.bars import at_adjusted_points
+from .._intake.judges.support import refusal_of_limits
 from .._intake.reading.arguments import Data
 from .._intake.reading.arrays import require_finite
 from .._intake.reading.inputs import Inputs
@@ -24,6 +25,7 @@ from .._intake.reading.points import read_covariates, read_points, read_referenc
 from .._intake.reading.schema import Schema
 from .._intake.reading.unknowns import noise_of_unknowns, read_later_sd
 from .._model.sample import Sample
+from .._model.support import Support
 from .._results import questions
 from .._results.estimates import Estimates, WaldTestResult
 from .._results.fitted_curve import FittedCurve
@@ -279,6 +281,10 @@ class CurveQuestions:
         """Return whether the bars weighted the rows."""
         return True
 
+    def _support(self) -> Support:
+        """Return what the method of the fit refuses."""
+        return Support(type(self).__name__)
+
     def _for_intervals(self, confidence_level: float) -> tuple[FittedCurve, float]:
         curve, _ = fitted_parts(self)
         if curve.degenerate:
@@ -299,6 +305,8 @@ def read_rows(regressor: CurveQuestions, data: Data, *, needs: str) -> tuple[Sam
     sample, inputs = read_later(
         data, schema, curve.units, curve.design, needs=needs, weighted=regressor._is_weighted()
     )
+    if needs != "nothing" and (message := refusal_of_limits(regressor._support(), sample)):
+        raise ValueError(message)
     if needs != "x":  # A mean over rows is corrected by the error's own law, without bias.
         sample = at_adjusted_points(sample, curve.estimate)
     return sample, inputs

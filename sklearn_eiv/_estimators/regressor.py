@@ -10,9 +10,9 @@ from sklearn.base import RegressorMixin, clone
 
 from .._estimation.bars import at_adjusted_points
 from .._estimation.fit import ESTIMATORS, WEIGHTINGS, Fit, fit_curve, is_weighted
+from .._estimation.likelihood.posterior import about_far_rows, outlier_probability
 from .._estimation.misfit import residuals
 from .._estimation.moments.scoring import corrected_r2
-from .._estimation.odr.adjusted import AdjustedX
 from .._estimation.protocol import Options
 from .._inference.covariance import COV_TYPES
 from .._intake.judges.fit_checks import Verdict, judge_fit
@@ -24,10 +24,11 @@ from .._intake.reading.parameters import check_flag, check_option
 from .._intake.reading.relative_bars import with_relative_bars
 from .._intake.reading.training import Intake, read_sample
 from .._intake.statements.base import ErrorStatement
+from .._model.support import Support
 from .._results.estimates import Estimates
 from .._results.questions import scatter_interval, true_values
 from .._typing import Array
-from .._warnings import Doubt, warn, warn_of
+from .._warnings import Doubt, warn_of
 from .base import Estimator
 from .questions import CurveQuestions, fitted_parts, read_rows, rows_to_score
 from .storing import store_fit
@@ -37,7 +38,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
     """Polynomial regression when x is measured with error.
 
     The model is Y = g(X) + Z·γ + ε, with g a polynomial. X is seen only as W = X + U, and Z
-    holds any exact covariates. Nothing is assumed of the laws of X and ε.
+    holds any exact covariates. By default, nothing is assumed of the laws of X and ε.
 
     Parameters
     ----------
@@ -51,12 +52,14 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         first column of numbers that has no other role, or all of those under `ReplicateError`.
         The other columns enter linearly. One of category type gives a term for each level but
         the first, named like ``site[north]``.
-    method : {"moments", "fourier", "odr"}, default="moments"
+    method : {"moments", "fourier", "odr", "likelihood", "robust"}, default="moments"
         "moments" is equation (4) of Hall and Ma (2007), which is least squares at zero error.
         "fourier" minimises their T(β), with weights taken from the data. It is more precise
         on a true polynomial, is biased on any other curve, and relies more on the shape of U's
         law. "odr" is the least standardised distance of York and of ISO 6143, for precise points
-        with normal error bars.
+        with normal error bars. "likelihood" takes the errors and the scatter to be normal, and
+        estimates the law of X. It is the most precise if the scatter is normal and of one size, and
+        takes upper and lower limits. "robust" adds a second, wide normal for outliers in y.
     stabilize : bool, default=True
         For "moments": hold back the terms that the data determine too poorly to correct in
         full, and allow for the rows that many covariates use up. Where the data support equation
@@ -64,12 +67,14 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
     weighting : {"uniform", "inverse-variance"}, default="uniform"
         "inverse-variance" lets rows with larger error bars count for less. It is biased if
         the bars were computed from the readings, and refused if the rows differ only in an error
-        that depends on x. It uses `y_error` too. "odr" always weights by the bars.
+        that depends on x. It uses `y_error` too. "odr" and the two likelihoods always weight
+        by the bars.
     cov_type : {"auto", "sandwich", "small-sample"}, default="auto"
         "small-sample" allows for leverage and for few rows or clusters, and fades into the plain
         "sandwich" as they grow. "auto" is the same, except that under "odr" with a stated
         `scatter` it takes the covariance from the error bars. Under "fourier" both also allow for
-        that method's biases, which do not fade.
+        that method's biases, which do not fade. Under a likelihood, "auto" is never less than the
+        inverse information, unless the rows have a sampling design.
     scatter : float, optional
         The sd of Y about the curve beyond `y_sd`. By default it is estimated. A number is taken
         as known, and 0 says that the bars tell the whole story.
@@ -130,6 +135,9 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
     bar_scale_ : float
         With ``absolute_bars=False``: the factor of the bars, the root of `reduced_chi_square_`.
         `covariance_`, `error_variance_` and `reliability_` include it.
+    log_likelihood_ : float
+        Under "likelihood" and "robust": the log-likelihood of the readings of both x and y at the
+        estimate, without its penalties. It compares fits to the same rows.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -199,6 +207,8 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         clusters: ArrayLike | None = None,
         strata: ArrayLike | None = None,
         survey_weight: ArrayLike | None = None,
+        upper_limit: ArrayLike | None = None,
+        lower_limit: ArrayLike | None = None,
     ) -> Self:
         """Fit the curve. If that fails, the estimator stays as it was.
 
@@ -226,6 +236,10 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         survey_weight : array-like of shape (n_samples,), optional
             Sampling weights, whose scale does not matter. Zeros mark the rows outside a
             subpopulation, which may hold NaN.
+        upper_limit, lower_limit : array-like of shape (n_samples,), optional
+            True where the reading of y is only known to lie below, or above, the value in `y`. Such
+            a row's `y_sd` is the error that a reading would have had, and may be 0. They need
+            method="likelihood" or "robust".
 
         Returns
         -------
@@ -235,7 +249,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         warn_if_column(y)
         rows = RowArguments(
             x_sd, y_sd, xy_corr, error_cov, clusters, strata, survey_weight, sample_weight
-        )
+        )._replace(upper_limit=upper_limit, lower_limit=lower_limit)
         intake, fit, verdict = _fit(self, Data(X, y, rows), 1.0)
         warn_of(verdict.doubts)
         return store_fit(self, intake, fit, verdict)
@@ -253,6 +267,8 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         clusters: ArrayLike | None = None,
         strata: ArrayLike | None = None,
         survey_weight: ArrayLike | None = None,
+        upper_limit: ArrayLike | None = None,
+        lower_limit: ArrayLike | None = None,
     ) -> float:
         """Return an R² that allows for the error in X.
 
@@ -273,6 +289,9 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
             fit's stand in, with a warning.
         clusters, strata, survey_weight : array-like of shape (n_samples,), optional
             The design of these rows. The score is a mean, so only the weights move it.
+        upper_limit, lower_limit : array-like of shape (n_samples,), optional
+            As for `fit`. A limit adds the squared error that the fit expects behind it. Under
+            "robust", so does an outlier.
 
         Returns
         -------
@@ -282,10 +301,12 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         """
         rows = RowArguments(
             x_sd, y_sd, xy_corr, error_cov, clusters, strata, survey_weight, sample_weight
-        )
+        )._replace(upper_limit=upper_limit, lower_limit=lower_limit)
         if (sample := rows_to_score(self, Data(X, y, rows))) is None:
             return np.nan
-        return corrected_r2(sample, self._curve.estimate, self._curve.size)
+        estimate = self._curve.estimate
+        imputed = ESTIMATORS[estimate.method].imputed(sample, estimate)
+        return corrected_r2(sample, estimate, self._curve.size, imputed)
 
     def scatter_interval(self, *, confidence_level: float = 0.95) -> tuple[float, float]:
         """Return an interval for the sd of Y about the curve, beyond `y_sd`.
@@ -309,7 +330,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         The sd counts the error in x, through the slope and the curvature, and `y_sd` and the
         scatter, but not the uncertainty of the fit. Under "odr" with a stated scatter, the squares
         sum to χ². Even for a true curve, residuals lean with the readings: to look for a misfit,
-        use `ResidualDisplay`.
+        use `ResidualDisplay`. Where y is only a limit, so is the residual.
 
         Parameters
         ----------
@@ -343,6 +364,9 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         scatter. It assumes nothing of the law of X. The intervals are of first order and take the
         errors to be normal, so they suit a curve that is nearly straight within the error in x.
 
+        Under "likelihood" and "robust" it is the posterior mean, under the estimated law of X. Its
+        interval leaves out equal tails, and allows for limits and outliers.
+
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
@@ -370,13 +394,43 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         if functions := functions_of_x(sample, schema, inputs):  # The fit took these as laws.
             sample = replace(sample, bar_functions={**sample.bar_functions, **functions})
             sample = at_adjusted_points(sample, curve.estimate)
-        adjusted = AdjustedX.of(sample, curve.estimate)
-        if not adjusted.found:
-            warn(
-                "Some rows have no nearest point on the curve, so their true x means little. Look "
-                "for outliers, and for rows that are exact in y near a turning point."
+        found = ESTIMATORS[curve.estimate.method].true_x(sample, curve.estimate, level)
+        warn_of(found.doubts)
+        return replace(true_values(curve, found, inputs, level), _labels=row_labels(X))
+
+    def outlier_probability(self, X: ArrayLike, y: ArrayLike, **error_bars: Any) -> Array:
+        """Return the probability that each row is an outlier, after a fit by method="robust".
+
+        It is the posterior probability of the wide component, at the fitted parameters. The
+        displays mark the rows where it is over a half.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Noisy readings, and any covariates: the rows of the fit, or new ones.
+        y : array-like of shape (n_samples,)
+            The response.
+        **error_bars : array-like
+            The keywords of `fit`, for these rows. Per-row bars are needed if `fit` had them.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            NaN for a row of zero weight.
+        """
+        estimate = fitted_parts(self)[0].estimate
+        if not ESTIMATORS[estimate.method].models_outliers:
+            raise ValueError(
+                f"outlier_probability needs a fit by method='robust', but this one was by "
+                f"method={estimate.method!r}, which has no model of outliers."
             )
-        return replace(true_values(curve, adjusted, inputs, level), _labels=row_labels(X))
+        data = Data(X, y, RowArguments.of("outlier_probability", error_bars))
+        sample, inputs = read_rows(self, data, needs="all")
+        warn_of(about_far_rows(sample, estimate))
+        return inputs.in_place(outlier_probability(sample, estimate))
+
+    def _support(self) -> Support:
+        return ESTIMATORS[self._curve.estimate.method].support
 
     def _correction(self) -> float:
         return self.correction_

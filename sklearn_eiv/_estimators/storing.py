@@ -5,13 +5,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._estimation.fit import Fit
+from .._estimation.fit import ESTIMATORS, Fit
+from .._estimation.likelihood.posterior import LIKELY_OUTLIER, outlier_probability
 from .._estimation.protocol import HeldBack
 from .._estimation.spline.estimator import SplineFit
 from .._inference.estimate import Estimate
 from .._intake.judges.fit_checks import Verdict
 from .._intake.reading.columns import Layout
 from .._intake.reading.training import Intake
+from .._kernels.algebra import total
 from .._model.design import Design
 from .._results.fitted_curve import FittedCurve
 from .._results.fitted_spline import FittedSpline
@@ -20,7 +22,8 @@ from .base import Estimator
 
 _Regressor = TypeVar("_Regressor", bound=Estimator)
 _CUBIC = 3
-_OF_CHI_SQUARE = {"chi_square", "reduced_chi_square", "bar_scale"}
+# The facts that are attributes too, where the method has them.
+_OF_SOME_METHODS = {"chi_square", "reduced_chi_square", "bar_scale", "log_likelihood"}
 
 
 def store_fit(regressor: _Regressor, intake: Intake, fit: Fit, verdict: Verdict) -> _Regressor:
@@ -36,7 +39,7 @@ def store_fit(regressor: _Regressor, intake: Intake, fit: Fit, verdict: Verdict)
         "polynomial_": curve.polynomial(),
         "correction_": fit.correction if intake.corrected else 0.0,
     }
-    attributes |= {f"{name}_": curve.facts[name] for name in _OF_CHI_SQUARE & curve.facts.keys()}
+    attributes |= {f"{name}_": curve.facts[name] for name in _OF_SOME_METHODS & curve.facts.keys()}
     regressor._replace_fit(intake.schema, _of_any_curve(intake, curve) | attributes)
     return regressor
 
@@ -121,8 +124,20 @@ def _of_chi_square(fit: Fit) -> dict[str, float]:
     return facts if fit.sample.bar_scale is None else facts | {"bar_scale": reduced**0.5}
 
 
+def _of_likelihood(fit: Fit) -> dict[str, Any]:
+    """Return the log-likelihood, and how many rows are limits and how many outliers."""
+    if fit.solution.log_likelihood is None:
+        return {}
+    raw, facts = fit.sample.raw, {"log_likelihood": fit.solution.log_likelihood}
+    marks = {} if raw.limit is None else {"n_limits": raw.limit != 0}
+    if ESTIMATORS[fit.options.method].models_outliers:
+        marks["n_outliers"] = outlier_probability(fit.sample, fit.estimate) > LIKELY_OUTLIER
+    return facts | {name: float(total(1.0 * rows, raw.counts)) for name, rows in marks.items()}
+
+
 def _polynomial_of(intake: Intake, fit: Fit, verdict: Verdict) -> FittedCurve:
     sample, w, facts = fit.sample, intake.spreads[0], _facts(intake) | _of_chi_square(fit)
+    facts |= _of_likelihood(fit)
     is_absolute = sample.bar_scale is None
     noise = {"scatter": sample.scatter_sd if is_absolute else None, "absolute_bars": is_absolute}
     curve = FittedCurve(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.algebra import squares, weighted
+from .._kernels.algebra import squares, weighted, whitening
 from .._model.row_variance import excess_kurtosis, variance_given_reading
 from .._typing import Array
 from .degrees import Parts, Shares
@@ -43,7 +43,19 @@ def covariance_of(linear: Linearisation, scatter: float, cov_type: str) -> Covar
         matrix, degrees = linear.sandwich + absorbed, by_the_bars
     if linear.bias is not None:
         matrix = matrix + linear.bias @ linear.bias.T
+    if cov_type == "auto" and linear.inverse_information is not None and sample.is_random_sample:
+        return Covariance(
+            _larger(matrix, linear.inverse_information), "likelihood", degrees, shares
+        )
     return Covariance(matrix, "small-sample", degrees, shares)
+
+
+def _larger(first: Array, second: Array) -> Array:
+    """Return the covariance that has the larger variance along each axis that the two share."""
+    whitener, _ = whitening(first + second)
+    fractions, axes = np.linalg.eigh(whitener.T @ first @ whitener)
+    root = (first + second) @ whitener @ axes
+    return root * np.maximum(fractions, 1 - fractions) @ root.T
 
 
 def _shares_in_sandwich(linear: Linearisation, scatter: float) -> Shares | None:

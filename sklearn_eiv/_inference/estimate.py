@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from .._law_of_x.classes import LatentClasses
 from .._storage import stored_as
 from .._typing import Array, Values
 from .degrees import Joint, Shares
@@ -25,6 +26,7 @@ class Estimate:
     scatter: Scatter
     shares: Shares | None = None  # None where every contrast has that many
     risk: Array | None = None  # the covariance that the score charges for, if it is another
+    classes: LatentClasses | None = None  # of a likelihood
 
     def variances(self, contrasts: Array) -> Array:
         """Return the variance of each contrast, as far as the residuals show it."""

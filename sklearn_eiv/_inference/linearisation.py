@@ -110,6 +110,7 @@ class Linearisation:
     bias: Array | None = None  # its columns are biases that the estimate may hold
     # Whether the weights are the inverse variances of the residuals, up to a factor at most.
     has_known_weights: bool = False
+    inverse_information: Array | None = None  # if the estimate maximises a likelihood
 
     @property
     def shifts(self) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from .._storage import stored_as
+from .._typing import Array
 
 
 @stored_as("scatter")
@@ -13,7 +14,8 @@ from .._storage import stored_as
 class Scatter:
     """The variance of Y about the curve at the true x, beyond `y_sd`.
 
-    It is the mean squared residual less what the errors explain, so it may be negative.
+    Unless a likelihood gave it, it is the mean squared residual less what the errors explain, and
+    so may be negative.
     """
 
     variance: float
@@ -22,6 +24,8 @@ class Scatter:
     absorbed: float = 0.0  # how much of `variance` the fitted coefficients took, on average
     most_degrees_of_freedom: float = np.inf
     is_mean_square: bool = False  # and so has a chi-square law, which Student's t allows for
+    # Of a likelihood: rising variances, and under them the signed roots of their deviances.
+    profile: Array | None = None
 
     @classmethod
     def of_mean_square(cls, variance: float, degrees: float) -> "Scatter":
@@ -49,10 +53,14 @@ class Scatter:
         return max(max(self.variance, 0.0) + self.std_error, self.unbiased)
 
     def interval(self, confidence_level: float, degrees_of_freedom: float) -> tuple[float, float]:
-        """Return limits for the variance, taking the mean square as a scaled chi-square.
+        """Return limits for the variance: from its profile, or as for a scaled chi-square.
 
-        Its standard error is itself an estimate, with the fit's `degrees_of_freedom`.
+        The standard error of that is itself an estimate, with the fit's `degrees_of_freedom`.
         """
+        if self.profile is not None:
+            (variances, roots), z = self.profile, special.ndtri((1 + confidence_level) / 2)
+            low, high = np.interp([-z, z], roots, variances, left=0, right=np.inf)
+            return float(min(low, self.variance)), float(max(high, self.variance))
         if not self.std_error or not self.mean_square:
             return max(self.variance, 0.0), max(self.variance, 0.0)
         whole = self.mean_square + self.absorbed

@@ -14,7 +14,7 @@ from .._model.sample import Sample
 from .._storage import stored_as
 from .._typing import Array
 from .latent import LatentLaw
-from .posterior import POSTERIOR_BLOCK, Posterior
+from .posterior import POSTERIOR_BLOCK, Posterior, widened
 
 
 class TrueValues(NamedTuple):
@@ -96,10 +96,5 @@ class Calibrator:
         shrinkage = np.clip(1 - variance / error_variance, 0, 1) * (variance > 0)
         from_trend = (shrinkage * self.law.trend_sd(rows)) ** 2
         margin = -special.ndtri(tail) * np.sqrt(from_trend + np.sum(shared**2, axis=1))
-        lower, upper = mean + _widened(lower - mean, -margin), mean + _widened(upper - mean, margin)
+        lower, upper = mean + widened(lower - mean, -margin), mean + widened(upper - mean, margin)
         return TrueValues(mean, lower, upper, np.sqrt(variance + from_trend), shared)
-
-
-def _widened(distance: Array, margin: Array) -> Array:
-    """Add a margin in quadrature. A narrow interval on two humps need not hold the mean."""
-    return distance + np.sign(margin) * (np.hypot(distance, margin) - np.abs(distance))

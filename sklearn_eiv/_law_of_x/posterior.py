@@ -43,3 +43,8 @@ class Posterior(NamedTuple):
         cumulative = np.minimum(self.probabilities.cumsum(axis=1), 1) + row
         chosen = np.searchsorted(cumulative.ravel(), rng.random((len(row), size)) + row)
         return self.values.ravel().take(chosen, mode="clip").T
+
+
+def widened(distance: Array, margin: Array) -> Array:
+    """Add a margin in quadrature. A narrow interval on two humps need not hold the mean."""
+    return distance + np.sign(margin) * (np.hypot(distance, margin) - np.abs(distance))

@@ -5,12 +5,14 @@ the true values at which they take the curve's slope and the errors' sizes.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from .._errors.base import AdditiveLaw, ErrorLaw
+from .._errors.model import Variation
 from .._typing import Array, Values
 from .basis import Curve
 from .design import Design
@@ -96,3 +98,14 @@ def variance_before_reading(
     nodes, weights = hermegauss(len(design.basis))
     variances = errors.about_a_curve(design.curve(coef, rows), x_sd * nodes[:, None])
     return np.broadcast_to(weights @ variances / weights.sum(), len(rows))
+
+
+def with_errors_moved(rows: Rows, variation: Variation, growth: float) -> Rows:
+    """Return the rows under a variation, which makes var U grow by this fraction."""
+    of_u, of_v = variation.covariance_factors(len(rows.v))
+    return replace(
+        rows,
+        law=rows.law.rescaled((1 + growth) ** 0.5),
+        u_covariance=None if rows.u_covariance is None else rows.u_covariance * of_u[:, None],
+        v_covariance=None if rows.v_covariance is None else rows.v_covariance * of_v[..., None],
+    )

@@ -49,6 +49,7 @@ class Rows(Points):
     law: ErrorLaw
     y_sd: Array | None = None
     y_readings: Array | None = None  # how many each y is the mean of
+    limit: Array | None = None  # 1 where y is only an upper limit, -1 a lower one, and else 0
     u_covariance: Array | None = None  # of U with the errors of (v, Y)
     v_covariance: Array | None = None  # of the errors of v with those of (v, Y)
     # The laws of the errors of v that depend on the true value. For those, `v_covariance` holds

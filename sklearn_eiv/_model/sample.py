@@ -230,6 +230,12 @@ class Sample:
         sampling = Sampling(len(index), len(index))
         return replace(self, raw=self.raw.take(index), sampling=sampling, readings=None)
 
+    def thinned(self, n_rows: int) -> "Sample | None":
+        """Return about so many rows to start a search from, if the sample has many more."""
+        if len(self) < 4 * n_rows or self.design.n_exact:  # A rare dummy could vanish.
+            return None
+        return self.subset(np.arange(0, len(self), len(self) // n_rows))
+
     def covariance(self, totals: Totals, changes: Array, **options: bool) -> Array:
         """Return the covariance of a mean of scores, allowing for the error's own uncertainty.
 

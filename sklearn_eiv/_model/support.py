@@ -46,3 +46,4 @@ class Support:
     most_covariates: float = inf
     needs_scatter: bool = False
     needs_distances: bool = False  # whether every row must have some error to be measured in
+    takes_limits: bool = False

@@ -4,11 +4,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .._estimation.odr.adjusted import AdjustedX
+from .._estimation.protocol import TrueX
 from .._inference.bands import wald_pvalue
 from .._inference.crossings import Crossing, Noise, crossings
 from .._intake.reading.inputs import Inputs
 from .._kernels.algebra import covariance_root, whitening
+from .._law_of_x.posterior import widened
 from .._model.rows import Points
 from .._model.units import Units
 from .._typing import Array
@@ -78,14 +79,18 @@ def read_back(
 
 
 def true_values(
-    curve: FittedCurve, adjusted: AdjustedX, inputs: Inputs, confidence_level: float
+    curve: FittedCurve, found: TrueX, inputs: Inputs, confidence_level: float
 ) -> Estimates:
-    """Return each row's adjusted x; NaN for a row of no weight."""
-    scale = curve.units.w_scale
-    x, own = inputs.in_place(adjusted.x), inputs.in_place(scale * np.sqrt(adjusted.variance))
-    rows = np.array([inputs.in_place(of_term) for of_term in adjusted.gradient])
+    """Return each row's true x; NaN for a row of no weight."""
+    scale, fit, ends = curve.units.w_scale, curve.estimate, None
+    x, own = inputs.in_place(found.x), inputs.in_place(scale * np.sqrt(found.variance))
+    rows = np.array([inputs.in_place(of_term) for of_term in found.gradient])
+    if found.ends is not None:
+        margin = fit.multiples(confidence_level, found.gradient) * fit.std_errors(found.gradient)
+        below, above = widened(found.ends[0], -margin), widened(found.ends[1], margin)
+        ends = x + scale * inputs.in_place(below), x + scale * inputs.in_place(above)
     title = "The true x of each row, given both of its readings"
-    return _estimates(curve, title, x, scale, rows, own, confidence_level)
+    return _estimates(curve, title, x, scale, rows, own, confidence_level, ends)
 
 
 def turning_points(curve: FittedCurve, point: Points, confidence_level: float) -> Estimates:

@@ -58,7 +58,8 @@ class Summary(Reported):
     notes : tuple of str
         Cautions and suggestions.
     cov_type : str
-        The covariance behind every figure: "sandwich", "small-sample" or "error bars".
+        The covariance behind every figure: "sandwich", "small-sample", "error bars" or
+        "likelihood".
     scatter_interval : (float, float)
         For the root of `residual_variance`. A stated scatter is both ends.
     chi_square, reduced_chi_square : float or None
@@ -73,6 +74,10 @@ class Summary(Reported):
         Of a spline, as on the regressor.
     bar_scale : float or None
         With `absolute_bars=False`, as on the regressor.
+    log_likelihood : float or None
+        Under a likelihood, as on the regressor.
+    n_limits, n_outliers : float or None
+        The rows whose y is only a limit; and under "robust", those that are likely outliers.
     """
 
     terms: tuple[str, ...]
@@ -112,6 +117,9 @@ class Summary(Reported):
     smoothing: float | None = None
     effective_df: float | None = None
     bar_scale: float | None = None
+    log_likelihood: float | None = None
+    n_limits: float | None = None
+    n_outliers: float | None = None
 
     def to_frame(self) -> Any:
         """Return the table as a pandas DataFrame, with a row for each term."""
@@ -154,6 +162,7 @@ class Summary(Reported):
                 *self._of_the_smoothing(),
                 *self._of_the_errors(),
                 *self._of_the_scatter(level),
+                *self._of_the_likelihood(),
             ],
             self._notes(),
         )
@@ -169,6 +178,8 @@ class Summary(Reported):
     def _of_the_design(self) -> list[tuple[str, str]]:
         facts = data_facts(self)
         how = self.cov_type + (", by cluster" if self.n_clusters else "")
+        if self.cov_type == "likelihood":
+            how = "the larger of small-sample and the inverse information"
         if self.cov_type == "error bars":
             if self.bar_scale is None:
                 return [*facts, ("Covariance", "from the error bars, taken as known")]
@@ -242,6 +253,14 @@ class Summary(Reported):
                 remarks += f", p-value {format_pvalue(special.chdtrc(degrees, chi_square))}"
             text += f" on {format_degrees(degrees)} ({remarks})"
         return [(f"Chi-square{condition}", text)]
+
+    def _of_the_likelihood(self) -> list[tuple[str, str]]:
+        lines = (
+            ("Limits", self.n_limits, "{:,.10g} of the rows; least squares takes them as measured"),
+            ("Outliers", self.n_outliers, "{:,.10g} of the rows, with a probability over a half"),
+            ("Log-likelihood", self.log_likelihood, "{:,.2f}"),
+        )
+        return [(name, form.format(value)) for name, value, form in lines if value is not None]
 
     def _notes(self) -> list[str]:
         notes = list(self.notes)

@@ -29,7 +29,7 @@ def exceeds_unexplained_spread(sample: Sample) -> bool:
     U is independent of both, so that bounds it whatever the curve. The log of a residual
     variance has standard error √(2/n), and "clearly" is 2.6 of those: one sample in 200.
     """
-    if sample.is_exact or not sample.design.degree:
+    if sample.is_exact or not sample.design.degree or sample.raw.limit is not None:
         return False
     sample = sample.allowing_for_covariates() if sample.has_many_covariates else sample
     used = 2 + len(sample.design) - sample.design.n_curve

@@ -1,11 +1,14 @@
 """An R² that allows for the error in X."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._errors.stand_ins import StandIns
 from ..._inference.estimate import Estimate
 from ..._kernels.algebra import total
 from ..._model.sample import Sample
+from ..protocol import Imputed
 from ..r2 import r2
 from .equations import row_moments
 
@@ -14,13 +17,19 @@ from .equations import row_moments
 _CHARGE = 0.2
 
 
-def corrected_r2(sample: Sample, estimate: Estimate, n_fitted: float) -> float:
+def corrected_r2(
+    sample: Sample, estimate: Estimate, n_fitted: float, imputed: Imputed | None = None
+) -> float:
     """Return one minus a cautious estimate of the mean squared error at the true x, over var Y.
 
     The unbiased estimate is θ'(G - V)θ on these rows. It is so noisy for a poorly determined curve
     that a search would pick one by luck. So it is floored at zero, and charged for the curve's own
     variance, in the fraction that the error has of the squared residual θ'Gθ.
+
+    Rows may come `imputed` too. A limit keeps its own value in var Y, or a curve could raise its
+    score by diving past the limits.
     """
+    given, (sample, unseen) = sample.raw, imputed or Imputed(sample)
     design, coef = sample.design, estimate.coef
     stand_ins = StandIns(sample.law, 2 * design.degree)
     sums = np.zeros(3)
@@ -35,8 +44,13 @@ def corrected_r2(sample: Sample, estimate: Estimate, n_fitted: float) -> float:
         parts = [residual**2, excess, estimate.risks(terms)]
         sums += total(np.array(parts), rows.population)
     naive, from_error, curve_variance = sums / sample.size
+    if np.ndim(unseen):
+        naive += total(np.asarray(unseen), given.population) / sample.size
 
     error = max(naive - from_error, 0)
     if error < naive:
         error += _CHARGE * np.log(max(n_fitted, 1)) * (1 - error / naive) * curve_variance
+    if given.limit is not None:
+        y = np.where(given.limit, given.y, sample.raw.y)
+        sample = replace(sample, raw=replace(given, y=y))
     return r2(sample, error)

@@ -1,7 +1,5 @@
 """Each row's adjusted point: its nearest on a fitted curve, and so its likeliest true values."""
 
-from typing import NamedTuple, Self
-
 import numpy as np
 
 from ..._inference.estimate import Estimate
@@ -22,27 +20,18 @@ def adjusted_values(sample: Sample, coef: Array, scatter: float) -> Array:
     return centres[:, None] + scales[:, None] * np.hstack(blocks)
 
 
-class AdjustedX(NamedTuple):
-    """The adjusted x in the user's units, and its error to first order in standard ones."""
-
-    x: Array
-    gradient: Array  # in the coefficients: (terms, rows)
-    variance: Array  # about the true x, if the curve were known
-    found: bool  # whether the search ended in every row
-
-    @classmethod
-    def of(cls, sample: Sample, estimate: Estimate) -> Self:
-        """Return those of a sample's rows."""
-        design, coef, scatter = sample.design, estimate.coef, estimate.scatter.unbiased
-        # The scatter is allowed for as in a prediction, since its estimate may be zero by chance.
-        doubtful, blocks, found = estimate.scatter.for_prediction - scatter, [], True
-        for rows in sample.blocks():
-            distances = Distances.of(rows, design, coef, scatter)
-            tangent, settled = distances.nearest(rows.w)
-            by_residual = tangent.with_u / tangent.variance  # x is W less this times the residual.
-            variance = np.maximum(distances.left_in_x(tangent), 0) + by_residual**2 * doubtful
-            terms = design.row(nearest_points(rows, design, coef, tangent))
-            blocks.append(np.vstack([tangent.x - rows.w, variance, by_residual * terms]))
-            found &= settled
-        shift, variance, *gradient = np.hstack(blocks)
-        return cls(sample.raw.w + sample.units.w_scale * shift, np.array(gradient), variance, found)
+def adjusted_x(sample: Sample, estimate: Estimate) -> tuple[Array, Array, Array, bool]:
+    """Return the first three fields of a `TrueX`, and whether the search ended in every row."""
+    design, coef, scatter = sample.design, estimate.coef, estimate.scatter.unbiased
+    # The scatter is allowed for as in a prediction, since its estimate may be zero by chance.
+    doubtful, blocks, found = estimate.scatter.for_prediction - scatter, [], True
+    for rows in sample.blocks():
+        distances = Distances.of(rows, design, coef, scatter)
+        tangent, settled = distances.nearest(rows.w)
+        by_residual = tangent.with_u / tangent.variance  # x is W less this times the residual.
+        variance = np.maximum(distances.left_in_x(tangent), 0) + by_residual**2 * doubtful
+        terms = design.row(nearest_points(rows, design, coef, tangent))
+        blocks.append(np.vstack([tangent.x - rows.w, variance, by_residual * terms]))
+        found &= settled
+    shift, variance, *gradient = np.hstack(blocks)
+    return sample.raw.w + sample.units.w_scale * shift, np.array(gradient), variance, found

@@ -156,10 +156,7 @@ def _minimise(sample: Sample, coef: Array, scatter: float, near: State | None = 
 
 
 def _thinned(sample: Sample) -> Sample | None:
-    """Return enough rows to start from, if the sample has many more."""
-    if len(sample) < 4 * _ROWS_TO_START or sample.design.n_exact:  # A rare dummy could vanish.
-        return None
-    return sample.subset(np.arange(0, len(sample), len(sample) // _ROWS_TO_START))
+    return sample.thinned(_ROWS_TO_START)
 
 
 def _without_scatter(sample: Sample) -> State | None:

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._errors.model import Variation
 from ..._inference.leverage import Hat
 from ..._inference.linearisation import Linearisation, Scores, Tally
 from ..._kernels.algebra import inverse_within, squares, total, weighted
+from ..._model.row_variance import with_errors_moved
 from ..._model.rows import Rows, product
 from ..._model.sample import Sample
 from ..._typing import Array, Index
@@ -121,7 +121,7 @@ class Minimum:
             by_variance = with_residual / tangent.variance - self._derivatives[1][:, None]
             weights = product(rows.mass, 1 / tangent.variance)
             for change, variation, growth in zip(changes, sample.variations, growths, strict=True):
-                moved = _with_errors_moved(rows, variation, growth)
+                moved = with_errors_moved(rows, variation, growth)
                 other = Distances.of(moved, sample.design, state.coef, state.scatter).tangent(
                     tangent.x
                 )
@@ -130,14 +130,3 @@ class Minimum:
                 )
                 change += variation.gain * total(by_row, weights) / sample.size
         return changes
-
-
-def _with_errors_moved(rows: Rows, variation: Variation, growth: float) -> Rows:
-    """Return the rows under a variation, which makes var U grow by this fraction."""
-    of_u, of_v = variation.covariance_factors(len(rows.v))
-    return replace(
-        rows,
-        law=rows.law.rescaled((1 + growth) ** 0.5),
-        u_covariance=None if rows.u_covariance is None else rows.u_covariance * of_u[:, None],
-        v_covariance=None if rows.v_covariance is None else rows.v_covariance * of_v[..., None],
-    )

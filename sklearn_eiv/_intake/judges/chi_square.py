@@ -64,6 +64,8 @@ def _chi_square(fit: Fit) -> float | None:
     sample, solution = fit.sample, fit.solution
     if sample.residual_degrees <= 0 or sample.bar_scale is not None:
         return None
+    if solution.log_likelihood is not None:
+        return None  # It judges its own residuals, which allow for limits and outliers.
     if sample.scatter is None:
         # Where χ² is not minimised, the moments judge an error in x alone.
         in_x = solution.chi_square is not None and not sample.is_exact

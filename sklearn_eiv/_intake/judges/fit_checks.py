@@ -150,14 +150,17 @@ def _about_the_error(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt
 
 
 def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
-    sample = fit.sample
+    sample, estimator = fit.sample, ESTIMATORS[fit.options.method]
     yield from about_chi_square(fit)
     if sample.bar_scale is not None and sample.residual_degrees >= _LEAST_DEGREES:
         residual, terms = standardised_in_y(sample, fit.estimate.least_squares)
         if len(sample) <= _FEW_ROWS:
             residual = patterns.without_the_worst(residual, terms)
         yield from about_outliers_in_y(intake, residual, np.ones(len(residual)))
-    elif may_hold_outliers(sample, fit.solution.linearisation.tally):
+    elif not estimator.models_outliers and may_hold_outliers(
+        sample, fit.solution.linearisation.tally
+    ):
+        sample = estimator.imputed(sample, fit.estimate).sample
         # Measured in y alone: least distance would move an outlier's x to excuse it.
         residual, sd = residuals(sample, fit.estimate, in_y=True)
         if len(sample) <= _FEW_ROWS:
@@ -182,7 +185,8 @@ def about_outliers_in_y(intake: Intake, residual: Array, sd: Array) -> Iterator[
         yield Doubt(
             f"y has an outlying value, {sample.raw.y[rows[0]]:.4g} at row "
             f"{intake.inputs.row_number(int(rows[0]))}, counting from 0{more}. That makes up most "
-            "of the squared residuals, so it decides the result and can hide a misfit. Check it.",
+            "of the squared residuals, so it decides the result and can hide a misfit. Check it, "
+            "or fit by EIVPolynomialRegressor(method='robust'), which allows for outliers.",
             Y_OUTLIERS,
             overrules=(MISFIT, METHOD),
         )

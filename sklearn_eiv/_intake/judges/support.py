@@ -2,13 +2,17 @@
 
 import numpy as np
 
+from ..._model.sample import Sample
 from ..._model.support import Feature, Support, Trait
+from ..reading.limits import names_of_limits
 from ..reading.training import Intake
 
 
 def refusal(support: Support, intake: Intake) -> str | None:
     """Return why a method cannot serve these data, or None if it can."""
     called, design = support.called, intake.sample.design
+    if message := refusal_of_limits(support, intake.sample):
+        return message
     present = _features(intake) if support.refuses else {}
     for feature, remedy in support.refuses.items():
         if feature in present:
@@ -16,13 +20,23 @@ def refusal(support: Support, intake: Intake) -> str | None:
     if design.n_multipliers > (most := support.most_interactions):
         return f"{called} takes at most {most} interactions. Work group by group."
     if design.n_exact > (most := support.most_covariates):
-        return f"{called} takes at most {most:,} covariates. Use method='auto'."
+        return f"{called} takes at most {most:,} covariates. Use the default method."
     if support.needs_scatter and intake.sample.scatter is None:
         return (
             f"{called} needs scatter: 0 if the error bars tell the whole story. If the scatter is "
             "unknown, use method='auto'."
         )
     return _without_distances(called, intake) if support.needs_distances else None
+
+
+def refusal_of_limits(support: Support, sample: Sample) -> str | None:
+    """Return why a method cannot take these rows, if some are limits."""
+    if (limit := sample.raw.limit) is None or support.takes_limits:
+        return None
+    return (
+        f"{support.called} refuses {' and '.join(names_of_limits(limit))}, which it cannot honour. "
+        "Fit by EIVPolynomialRegressor(method='likelihood'), and compare degrees by its wald_test."
+    )
 
 
 def require_support(support: Support, intake: Intake) -> None:

@@ -36,6 +36,8 @@ class RowArguments(NamedTuple):
     strata: Any = None
     survey_weight: Any = None
     sample_weight: Any = None
+    upper_limit: Any = None
+    lower_limit: Any = None
 
     @classmethod
     def of(cls, caller: str, keywords: dict[str, Any], counts: bool = True) -> "RowArguments":
@@ -50,7 +52,8 @@ class RowArguments(NamedTuple):
 
 
 # A test of fit takes no sample_weight, and the law of X takes nothing that concerns y.
-UNCOUNTED, OF_X = RowArguments._fields[:-1], ("x_sd", "sample_weight", "survey_weight")
+UNCOUNTED = tuple(name for name in RowArguments._fields if name != "sample_weight")
+OF_X = ("x_sd", "sample_weight", "survey_weight")
 # A spline takes no error that is correlated with the one in x.
 UNCORRELATED = ("x_sd", "y_sd", "clusters", "strata", "survey_weight", "sample_weight")
 

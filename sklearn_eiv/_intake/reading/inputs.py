@@ -18,6 +18,7 @@ from .arguments import NO_RESPONSE, Data
 from .arrays import misalignments, read_vector, require_finite, shape_of, zeroed
 from .columns import Layout, row_means
 from .error_bars import BarReader, ErrorBars, error_covariances
+from .limits import read_limits
 from .quantities import unit_of
 from .scaling import relevance
 from .study import Study, Weights, read_study
@@ -32,6 +33,7 @@ class Inputs:
     z: Any
     c: Array
     y: Readings
+    limit: Array | None
     bars: ErrorBars
     study: Study
     doubts: list[Doubt]
@@ -75,6 +77,7 @@ class Inputs:
             error.law,
             y_sd=self.bars.y_sd,
             y_readings=self.y.n_readings,
+            limit=self.limit,
             u_covariance=u_covariance,
             v_covariance=v_covariance,
             v_laws={k: law for k, law in laws if not isinstance(law, AdditiveLaw)},
@@ -135,16 +138,18 @@ def read_inputs(
     )
     bars = reader.read(arguments.x_sd, arguments.y_sd, arguments.xy_corr, arguments.error_cov)
     y = _read_response(data.y, y_name, table.n_rows, unused)
+    limit = read_limits(arguments.upper_limit, arguments.lower_limit, table.n_rows, unused)
     study = read_study(variables[0].w, weights, arguments.clusters, arguments.strata, strict=strict)
     if (kept := study.kept) is not None:
         variables = [variable.take(kept) for variable in variables]
         z, c, y, bars = z[:, kept], c[:, kept], y.take(kept), bars.take(kept)
+        limit = None if limit is None else limit[kept]
     population = product(study.counts, study.survey)
     relevances = [
         relevance(readings.w, sd, population) if weighted else None
         for readings, sd in zip([*variables, y], [*bars.x_sd, bars.y_sd], strict=True)
     ]
-    return Inputs(variables, z, c, y, bars, study, doubts, table.n_rows, relevances)
+    return Inputs(variables, z, c, y, limit, bars, study, doubts, table.n_rows, relevances)
 
 
 def _read_response(y: Any, argument: str, n_rows: int, unused: Array | None) -> Readings:

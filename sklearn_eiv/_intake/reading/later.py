@@ -14,7 +14,7 @@ from ..._model.design import Design
 from ..._model.rows import product
 from ..._model.sample import Sample
 from ..._model.units import Units
-from ..._warnings import warn_of, warn_once
+from ..._warnings import warn, warn_of, warn_once
 from ..statements.base import Readings
 from ..statements.sized import NormalError
 from .arguments import Data, RowArguments
@@ -62,6 +62,12 @@ def read_later(
     if needs == "all" and inputs.bars.y_sd is None and schema.y_sd is not None:
         lacking.append("y_sd")
     warn_of(inputs.doubts)
+    if unmarked := [name for name in schema.limits if getattr(rows, name) is None]:
+        warn(
+            f"fit was given {unmarked[0]}, but this call was not, so it takes every y as measured. "
+            f"Pass {unmarked[0]}= (False if there is none). In a search, use from_columns or "
+            "metadata routing."
+        )
     if not lacking:
         models = [_later_model(schema, inputs, k, needs) for k in range(len(statements))]
     elif needs == "x" and schema.typical is not None:  # Releases up to 0.2.0 stored none.

@@ -38,6 +38,7 @@ class Schema:
     averages_y: bool = False  # whether y came as replicates
     # Each after the number of its variable, as in `Sample.bar_functions`.
     bar_functions: tuple[tuple[int, BarFunction], ...] = ()
+    limits: tuple[str, ...] = ()  # the arguments that marked some row as a limit
 
     @property
     def y_function(self) -> BarFunction | None:

@@ -21,6 +21,7 @@ from .columns import Layout, choose_layout, read_noisy_covariates
 from .encoding import Encoding
 from .from_columns import read_sources, with_columns
 from .inputs import Inputs, read_inputs
+from .limits import names_of_limits
 from .parameters import MAX_DEGREE, check_error, check_flag, check_integer, check_scatter
 from .quantities import unit_name, unit_of
 from .scaling import Spread, left_by_covariates, spread_of, whiten_covariates
@@ -258,4 +259,5 @@ def _schema(
         layout.encoding.names if named else None,
         TypicalBars.of(inputs.bars, inputs.population) if by_row else None,
         averages_y=inputs.y.columns is not None,
+        limits=names_of_limits(inputs.limit),
     )

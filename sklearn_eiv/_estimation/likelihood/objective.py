@@ -1,0 +1,144 @@
+"""The penalised log-likelihood of a sample."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from ..._law_of_x.classes import ClassFamily, LatentClasses
+from ..._model.rows import Rows
+from ..._model.sample import Sample
+from ..._typing import Array
+from .density import CLASS_BLOCK, LEAST_VARIANCE, Density, GivenReading
+from .louis import scores_and_information
+
+# The prior on outliers is worth these rows, of which one lies so many typical residuals away.
+PRIOR_ROWS, _PRIOR_DISTANCE = 10, 10.0
+# So many numbers are kept from one step to the next, and not worked out again.
+_MOST_KEPT = 2**22
+
+
+class Point(NamedTuple):
+    """The objective at some parameters."""
+
+    parameters: Array
+    value: float
+    gradient: Array
+    information: Array
+    log_likelihood: float  # the value without the penalties
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The log-likelihood, plus penalties that keep every parameter off its boundary."""
+
+    sample: Sample
+    family: ClassFamily
+    whitener: Array  # of the terms, in the directions in which the coefficients are free
+    from_bars: float  # the variance that the errors give to a typical residual
+    typical: float  # the whole variance of one
+    is_profiled: bool = False  # whether the scatter is held, and so needs no keeping off zero
+
+    @property
+    def scatter_place(self) -> int:
+        """The place of the scatter's log variance. The outliers' follows, then their log odds."""
+        return len(self.sample.design)
+
+    @property
+    def has_outliers(self) -> bool:
+        """Whether any class is of outliers."""
+        return bool(self.family.flat.is_outlier.any())
+
+    def pack(self, coef: Array, scatter: float) -> Array:
+        """Return parameters to start from. A stated scatter takes the place of this one."""
+        scatter = scatter if self.sample.scatter is None else self.sample.scatter
+        variances = max(scatter, LEAST_VARIANCE), _PRIOR_DISTANCE**2 * self.typical
+        return np.r_[coef, np.log(variances), self.family.start]
+
+    def unpack(self, parameters: Array) -> tuple[Array, float, LatentClasses]:
+        """Return the coefficients, the variance of the scatter, and the classes."""
+        coef, logs, of_classes = np.split(parameters, [self.scatter_place, self.scatter_place + 2])
+        scatter, outlier_variance = np.exp(logs).tolist()
+        return coef, scatter, self.family.member(of_classes, outlier_variance)
+
+    @cached_property
+    def directions(self) -> Array:
+        """Those in which the parameters are free to move, in columns."""
+        is_free = [self.sample.scatter is None and not self.is_profiled, self.has_outliers]
+        of_classes = np.eye(len(self.family.start))
+        return linalg.block_diag(self.whitener, np.eye(2)[:, is_free], of_classes)
+
+    def densities(self, parameters: Array) -> Iterator[Density]:
+        """Yield the density of each block."""
+        unpacked = self.unpack(parameters)
+        for given in self._kept or self._given():
+            yield Density.of(given, self.sample.design, *unpacked)
+
+    def derivatives(self, density: Density) -> tuple[Array, Array]:
+        """Return a block's scores, and its information."""
+        mass = mass_of(density.given.rows)
+        return scores_and_information(density, self.sample.design, self.family, mass)
+
+    def at(self, parameters: Array) -> Point:
+        """Return the objective at these parameters."""
+        penalty, gradient, information = self._penalties(parameters)
+        log_likelihood = 0.0
+        for density in self.densities(parameters):
+            mass, (scores, own) = mass_of(density.given.rows), self.derivatives(density)
+            log_likelihood += float(density.log_likelihood @ mass)
+            gradient, information = gradient + scores @ mass, information + own
+        return Point(parameters, log_likelihood + penalty, gradient, information, log_likelihood)
+
+    def _penalties(self, parameters: Array) -> tuple[float, Array, Array]:
+        k, precision = self.scatter_place, self.family.precision
+        gradient, information = np.zeros(len(parameters)), np.zeros((len(parameters),) * 2)
+        gradient[k + 2 :], information[k + 2 :, k + 2 :] = (
+            -precision @ parameters[k + 2 :],
+            precision,
+        )
+        value = float(gradient @ parameters / 2)
+        for place, (own, slope, curvature) in self._on_the_noise(parameters):
+            value += own
+            gradient[place] += slope
+            information[place, place] -= curvature
+        return value, gradient, information
+
+    def _on_the_noise(self, parameters: Array) -> Iterator[tuple[int, tuple[float, float, float]]]:
+        """Yield the place of each penalised parameter, and the penalty with its two derivatives."""
+        k, off_zero = self.scatter_place, not self.is_profiled
+        log_scatter, log_wide, log_odds = parameters[k : k + 3]
+        if self.sample.scatter is None:
+            # Half of a residual's log variance for each coefficient is restricted likelihood's
+            # allowance for them. One half is of the scatter alone, as in Chung et al. (2013).
+            halves = (self.sample.design.n_free - off_zero) / 2
+            whole = np.exp(log_scatter) + self.from_bars
+            own = np.exp(log_scatter) / whole
+            yield k, (halves * np.log(whole), halves * own, halves * own * (1 - own))
+            if off_zero:
+                floor = 10 * self.sample.size * LEAST_VARIANCE * np.exp(-log_scatter)
+                yield k, (log_scatter / 2 - floor, 1 / 2 + floor, -floor)
+        if self.has_outliers:
+            square = _PRIOR_DISTANCE**2 * self.typical * np.exp(-log_wide)
+            yield k + 1, (-(log_wide + square) / 2, (square - 1) / 2, -square / 2)
+            chance, value = (
+                special.expit(log_odds),
+                log_odds - PRIOR_ROWS * np.logaddexp(0, log_odds),
+            )
+            yield k + 2, (value, 1 - PRIOR_ROWS * chance, -PRIOR_ROWS * chance * (1 - chance))
+
+    def _given(self) -> Iterable[GivenReading]:
+        design, flat = self.sample.design, self.family.flat
+        return (GivenReading.of(rows, design, flat) for rows in self.sample.blocks(CLASS_BLOCK))
+
+    @cached_property
+    def _kept(self) -> list[GivenReading]:
+        size = len(self.sample) * len(self.family.basis) * (self.sample.design.degree + 7)
+        return list(self._given()) if size <= _MOST_KEPT else []
+
+
+def mass_of(rows: Rows) -> Array:
+    """Return each row's multiplier in the log-likelihood."""
+    return np.ones(len(rows)) if rows.population is None else rows.population

@@ -1,0 +1,101 @@
+"""The search for the maximum, from regression calibration."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..._kernels.algebra import squares
+from ..._kernels.quantiles import quantiles
+from ..._law_of_x.classes import ClassFamily
+from ..._model.row_variance import variance_given_reading
+from ..._model.sample import Sample
+from ..._typing import Array
+from ..least_squares import LeastSquares, solve_moments
+from ..weighting import error_variances, first_weights
+from .density import CLASS_BLOCK, LEAST_VARIANCE, GivenReading, normalised
+from .newton import maximise
+from .objective import PRIOR_ROWS, Objective, Point, mass_of
+
+# A much larger sample starts from the fit to about this many of its rows.
+_ROWS_TO_START = 1000
+# The median of a squared standard normal.
+_MEDIAN_SQUARE = 0.455
+# Outliers may sit at either end of the readings or at both, so starts are made without those.
+_KEPT_QUANTILES = ((0, 1), (0, 2 / 3), (1 / 3, 1), (1 / 4, 3 / 4))
+# Each is then reweighted so many times. A residual of this many sds gets a quarter of the weight.
+_ROUNDS, _QUARTER_WEIGHT = 8, 2.5
+
+
+class Maximum(NamedTuple):
+    """Where the search ended."""
+
+    objective: Objective
+    point: Point
+    converged: bool
+
+
+class _Start(NamedTuple):
+    coef: Array
+    residuals: Array
+    typical: float  # their variance, from the median
+
+
+def search(sample: Sample, plain: LeastSquares, is_robust: bool) -> Maximum:
+    """Return the highest of the maxima that the starts lead to."""
+    family, some = ClassFamily.of(sample), sample.thinned(_ROWS_TO_START) or sample
+    calibration = _Calibration(some, family)
+    starts = calibration.resistant_fits() if is_robust else [calibration.fit(1.0)]
+    closest = min(starts, key=lambda start: start.typical)
+    from_bars = [variance_given_reading(r, some.design, closest.coef, 0.0) for r in some.blocks()]
+    objective = Objective(
+        some,
+        family.with_outliers(special.logit(1 / PRIOR_ROWS)) if is_robust else family,
+        plain.hat.whitener * sample.size**0.5,
+        float(quantiles(np.concatenate(from_bars), 0.5, some.raw.population)),
+        closest.typical,
+    )
+    maxima = (maximise(objective, objective.pack(one.coef, one.typical / 2)) for one in starts)
+    point, converged = max(maxima, key=lambda found: found[0].value)
+    if some is not sample:
+        objective = replace(objective, sample=sample)
+        point, converged = maximise(objective, point.parameters)
+    return Maximum(objective, point, converged)
+
+
+class _Calibration:
+    """Least squares on the terms' means given W, under a first guess of the law of X."""
+
+    def __init__(self, sample: Sample, family: ClassFamily) -> None:
+        design, classes, blocks = sample.design, family.member(family.start, 0.0), []
+        for rows in sample.blocks(CLASS_BLOCK):
+            given = GivenReading.of(rows, design, classes)
+            _, chances = normalised(given.log_density + classes.log_prior(rows.z))
+            blocks.append(np.vstack([design.terms(np.vecdot(given.powers, chances), rows), rows.y]))
+        self._sample, self._columns = sample, np.hstack(blocks)
+        self._weights = mass_of(sample.raw) * first_weights(error_variances(sample), design.degree)
+
+    def fit(self, weights: Array | float) -> _Start:
+        """Return the fit with these further weights."""
+        design, moments = self._sample.design, squares(self._columns, self._weights * weights)
+        whitener, _ = design.whitening(moments[:-1, :-1])
+        coef = solve_moments(moments, whitener @ whitener.T, design)
+        residuals = np.append(-coef, 1) @ self._columns
+        median = float(quantiles(residuals**2, 0.5, self._sample.raw.population))
+        return _Start(coef, residuals, max(median / _MEDIAN_SQUARE, LEAST_VARIANCE))
+
+    def resistant_fits(self) -> list[_Start]:
+        """Return the distinct ones of Geman and McClure's estimates from several subsets."""
+        raw = self._sample.raw
+        found: list[_Start] = []
+        for low, high in quantiles(raw.w, _KEPT_QUANTILES, raw.population):
+            start = self.fit((low <= raw.w) & (raw.w <= high))
+            for _ in range(_ROUNDS):
+                start = self.fit(
+                    (1 + start.residuals**2 / (_QUARTER_WEIGHT**2 * start.typical)) ** -2
+                )
+            gaps = (np.mean((start.residuals - other.residuals) ** 2) for other in found)
+            if all(gap > start.typical / 4 for gap in gaps):
+                found.append(start)
+        return found

@@ -1,0 +1,42 @@
+"""The marks of rows whose y is only a limit."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._typing import Array
+from .arrays import read_scalar_or_vector, require
+
+
+def read_limits(upper: Any, lower: Any, n_rows: int, unused: Array | None) -> Array | None:
+    """Return `Rows.limit`; None if no row is one."""
+    if upper is None and lower is None:
+        return None
+    above, below = (
+        _read_marks(marks, name, n_rows, unused)
+        for marks, name in ((upper, "upper_limit"), (lower, "lower_limit"))
+    )
+    if (both := above * below).any():
+        raise ValueError(
+            f"Row {both.argmax()}, counting from 0, is marked in both upper_limit and lower_limit. "
+            "Its y can be only one of them."
+        )
+    marks = above - below if unused is None else (above - below) * ~unused
+    return marks if marks.any() else None
+
+
+def names_of_limits(limit: Array | None) -> tuple[str, ...]:
+    """Return the arguments that mark some row."""
+    signs = {"upper_limit": 1, "lower_limit": -1} if limit is not None else {}
+    return tuple(name for name, sign in signs.items() if np.any(limit == sign))
+
+
+def _read_marks(marks: Any, argument: str, n_rows: int, unused: Array | None) -> Array:
+    if marks is None:
+        return np.zeros(n_rows)
+    values = read_scalar_or_vector(marks, argument, n_rows, unused)
+    rule = (
+        f"The limits themselves belong in y. {argument} only marks them, and must be True or False"
+    )
+    require((values == 0) | (values == 1), values, rule)
+    return values
