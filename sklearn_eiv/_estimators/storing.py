@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._estimation.fit import ESTIMATORS, Fit
-from .._estimation.likelihood.posterior import LIKELY_OUTLIER, outlier_probability
+from .._estimation.fit import Fit
+from .._estimation.likelihood.posterior import likely_outliers
 from .._estimation.protocol import HeldBack
 from .._estimation.spline.estimator import SplineFit
 from .._inference.estimate import Estimate
@@ -130,8 +130,8 @@ def _of_likelihood(fit: Fit) -> dict[str, Any]:
         return {}
     raw, facts = fit.sample.raw, {"log_likelihood": fit.solution.log_likelihood}
     marks = {} if raw.limit is None else {"n_limits": raw.limit != 0}
-    if ESTIMATORS[fit.options.method].models_outliers:
-        marks["n_outliers"] = outlier_probability(fit.sample, fit.estimate) > LIKELY_OUTLIER
+    if (is_outlier := likely_outliers(fit.sample, fit.estimate)) is not None:
+        marks["n_outliers"] = is_outlier
     return facts | {name: float(total(1.0 * rows, raw.counts)) for name, rows in marks.items()}
 
 

@@ -14,6 +14,7 @@ from .._storage import Stored
 from .._typing import Array
 from .._workflows.wrappers import unwrap
 from .curve_values import curve_values
+from .marks import draw_outliers
 from .panel import add_panel, is_precise, panel_of
 from .points import Dots, add_legend, draw_points, drawn_before, emptiest_corner
 from .style import Keywords, Style, overlaid
@@ -65,6 +66,11 @@ class CurveDisplay(Stored):
         The interval for a new Y at each true x.
     residuals, residual_sd : ndarray of shape (n_samples,), optional
         Each y less the curve at its reading, and the sd that the bars on both axes give to that.
+    limit : ndarray of shape (n_samples,), optional
+        1 where y is an upper limit, -1 where it is a lower one, and otherwise 0. A limit is drawn
+        with an arrow. Least squares takes it as measured.
+    is_outlier : ndarray of shape (n_samples,), optional
+        The rows to cross out: after method="robust", those that are more likely outliers than not.
 
     Attributes
     ----------
@@ -74,6 +80,10 @@ class CurveDisplay(Stored):
         The panel of residuals.
     scatter_, errorbar_, identity_line_ : matplotlib artists
         The points, their bars, and the line y = x. A part that is not drawn is None.
+    arrows_ : list of matplotlib artists
+        One for the upper limits and one for the lower, where there are any.
+    outliers_ : matplotlib artist or None
+        The crosses.
     line_, band_, prediction_band_, least_squares_line_ : matplotlib artists
         The other parts. With groups, each is a list.
 
@@ -110,6 +120,8 @@ class CurveDisplay(Stored):
         prediction_band: Array | None = None,
         residuals: Array | None = None,
         residual_sd: Array | None = None,
+        limit: Array | None = None,
+        is_outlier: Array | None = None,
     ) -> None:
         self.x, self.y, self.x_sd, self.y_sd = x, y, x_sd, y_sd
         self.grid, self.curve, self.band, self.least_squares = grid, curve, band, least_squares
@@ -117,6 +129,7 @@ class CurveDisplay(Stored):
         self.xy_corr, self.groups, self.group_labels = xy_corr, groups, group_labels
         self.confidence_level, self.prediction_band = confidence_level, prediction_band
         self.residuals, self.residual_sd = residuals, residual_sd
+        self.limit, self.is_outlier = limit, is_outlier
 
     @classmethod
     def from_estimator(
@@ -167,8 +180,9 @@ class CurveDisplay(Stored):
         scatter_kwargs, errorbar_kwargs, line_kwargs, band_kwargs : dict, optional
             As for `plot`.
         **error_bars : array-like
-            Any other keywords of `fit`. `xy_corr` or `error_cov` gives ellipses, and weights
-            set the covariates' means. The band is the fit's, so it already has the design.
+            Any other keywords of `fit`. `xy_corr` or `error_cov` gives ellipses, limits give
+            arrows, and weights set the covariates' means. The band is the fit's, so it already has
+            the design.
 
         Returns
         -------
@@ -315,11 +329,12 @@ class CurveDisplay(Stored):
         name = self._rows if self.groups is None else ""
         is_plain = not (style.scatter or style.errorbar or level)
         earlier = drawn_before(self.ax_, name) if is_plain else None
-        dots = Dots(self.x, self.y, self.x_sd, self.y_sd, self.xy_corr)
+        dots = Dots(self.x, self.y, self.x_sd, self.y_sd, self.xy_corr, self.limit)
         by_group = None if self.groups is None else colours[self.groups]
-        self.scatter_, self.errorbar_ = earlier or draw_points(
+        self.scatter_, self.errorbar_, self.arrows_ = earlier or draw_points(
             self.ax_, dots, "Data", style, by_group, name, level
         )
+        self.outliers_ = draw_outliers(self.ax_, self.x, self.y, self.is_outlier)
         return not earlier
 
     def _draw_curve(
@@ -366,9 +381,10 @@ class CurveDisplay(Stored):
     ) -> None:
         """Draw them in their curve's colour, since the panel may hold those of several."""
         sd = self.residual_sd if np.any(self.residual_sd) else None
-        dots = Dots(self.x, np.asarray(self.residuals), y_sd=sd)
+        dots = Dots(self.x, np.asarray(self.residuals), y_sd=sd, limit=self.limit)
         by_row = colours[np.zeros(len(self.x), int) if self.groups is None else self.groups]
         draw_points(self.residual_ax_, dots, "Residuals", style, by_row)
+        draw_outliers(self.residual_ax_, dots.x, dots.y, self.is_outlier)
         for pen in pens:
             self._draw_bands(self.residual_ax_, pen, style, prediction, self.curve[pen.which])
 

@@ -4,13 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from .._estimation.likelihood.posterior import likely_outliers
 from .._estimators.questions import CurveQuestions, fitted_parts, read_rows
 from .._intake.reading.arguments import Data
+from .._intake.reading.later import lacking_bars, matched
 from .._model.row_variance import variance_given_reading
 from .._model.rows import Points
 from .._model.sample import Sample
 from .._results.fitted_curve import FittedCurve
 from .._typing import Array
+from .._warnings import warn
 from .levels import choose_levels
 from .points import axis_labels, digest
 
@@ -20,6 +23,7 @@ _N_GRID = 200
 def curve_values(model: CurveQuestions, data: Data, level: float) -> tuple[dict[str, Any], str]:
     """Return the display's arguments, and a name for its rows."""
     fitted, schema = fitted_parts(model)
+    data = matched(model, data, schema)
     sample, inputs = read_rows(model, data, needs="nothing")
     rows, (x_label, y_label) = sample.raw, axis_labels(schema, data.y)
     levels = choose_levels(rows, schema.layout)
@@ -45,6 +49,7 @@ def curve_values(model: CurveQuestions, data: Data, level: float) -> tuple[dict[
             if (own := levels.groups == k).any():
                 moved[own] = residuals[own] + fitted.predict(_along(point, rows.w[own]))
     sd = np.sqrt(np.broadcast_to(rows.law.variance_at(rows.w), len(rows)))
+    lacking = lacking_bars(schema, schema.with_remembered_bars(data.rows), inputs.bars, True)
     values = {
         "x": rows.w,
         "y": moved,
@@ -60,9 +65,20 @@ def curve_values(model: CurveQuestions, data: Data, level: float) -> tuple[dict[
         "confidence_level": level,
         "residuals": residuals,
         "residual_sd": _sd_from_the_bars(fitted, sample),
+        "limit": rows.limit,
+        "is_outlier": _outliers(fitted, sample, lacking),
     }
     # Covariates move the points by each fit's own amount, but they are the same rows.
-    return values | curves, digest(rows.w, rows.y, sd, rows.y_sd)
+    return values | curves, digest(rows.w, rows.y, sd, rows.y_sd, rows.limit)
+
+
+def _outliers(fitted: FittedCurve, sample: Sample, lacking: list[str]) -> Array | None:
+    if lacking and "n_outliers" in fitted.facts:
+        warn(
+            f"The plot marks no outliers, since that takes each row's bars: pass {lacking[0]}= as "
+            "in fit."
+        )
+    return None if lacking else likely_outliers(sample, fitted.estimate)
 
 
 def _sd_from_the_bars(fitted: FittedCurve, sample: Sample) -> Array:

@@ -9,6 +9,7 @@ from .._intake.reading.arrays import name_of
 from .._intake.reading.schema import Schema
 from .._results.report import optional_import
 from .._typing import Array, Values
+from .marks import draw_arrows
 from .style import Style, overlaid
 
 # Past this many rows, the points are drawn as an image and only a few get error bars.
@@ -38,11 +39,20 @@ class Dots(NamedTuple):
     x_sd: Array | None = None
     y_sd: Array | None = None
     xy_corr: Array | None = None
+    limit: Array | None = None  # 1 where y is an upper limit, and -1 where it is a lower one
 
     def take(self, rows: Array) -> "Dots":
         """Return some of them."""
         bars = (None if values is None else values[rows] for values in self[2:])
         return Dots(self.x[rows], self.y[rows], *bars)
+
+
+class Drawn(NamedTuple):
+    """The artists of some rows."""
+
+    points: Any
+    bars: Any  # or ellipses; None if there are neither
+    arrows: list[Any]
 
 
 def draw_points(
@@ -53,11 +63,8 @@ def draw_points(
     colours: Any = None,
     name: str = "",
     ellipse_level: float | None = None,
-) -> tuple[Any, Any]:
-    """Return the artist of the points, and that of their bars or ellipses, if any.
-
-    With a `name`, they can be found again by `drawn_before`.
-    """
+) -> Drawn:
+    """Draw the rows. With a `name`, they can be found again by `drawn_before`."""
     count, bars = len(dots.x), None
     many, size = count > MANY_ROWS, float(np.clip(200 / np.sqrt(count), 2, 16))
     height = 7 if count <= _FEW_ROWS else 2
@@ -88,17 +95,21 @@ def draw_points(
     }
     if "marker" in style.scatter:  # One such as "+" is all edge.
         del keywords["linewidth"]
-    points = ax.scatter(dots.x[shown], dots.y[shown], **overlaid(keywords, style.scatter))
-    points.sklearn_eiv_rows = name, bars
+    x, y, *_, limit = dots.take(shown)
+    points = ax.scatter(x, y, **overlaid(keywords, style.scatter))
+    arrows = [] if limit is None else draw_arrows(ax, x, y, limit, keywords)
+    points.sklearn_eiv_rows = name, bars, arrows
     points.sklearn_eiv_is_styled = bool(style.scatter)
-    return points, bars
+    return Drawn(points, bars, arrows)
 
 
 def _draw_bars(
     ax: Any, dots: Dots, level: float | None, keywords: dict[str, Any]
 ) -> tuple[Any, str]:
     """Return the artist of the bars or the ellipses, and what the legend calls them."""
-    x, y, x_sd, y_sd, xy_corr = dots
+    x, y, x_sd, y_sd, xy_corr, limit = dots
+    if y_sd is not None and limit is not None:  # An arrow takes the bar's place.
+        y_sd = np.where(limit, 0, y_sd)
     if x_sd is None or y_sd is None or (xy_corr is None and level is None):
         return ax.errorbar(x, y, y_sd, x_sd, "none", **keywords), _BARS
     radius = 1.0 if level is None else np.sqrt(-2 * np.log1p(-level))  # By χ² on 2 degrees.
@@ -109,12 +120,12 @@ def _draw_bars(
     return ax.add_collection(lines(outlines, **keywords)), kind
 
 
-def drawn_before(ax: Any, name: str) -> tuple[Any, Any] | None:
+def drawn_before(ax: Any, name: str) -> Drawn | None:
     """Return the artists of the rows of this name, if the axes hold them."""
     for points in ax.collections if name else ():
-        drawn, bars = getattr(points, "sklearn_eiv_rows", ("", None))
+        drawn, *others = getattr(points, "sklearn_eiv_rows", [""])
         if drawn == name:
-            return points, bars
+            return Drawn(points, *others)
     return None
 
 

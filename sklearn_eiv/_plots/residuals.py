@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from .._estimation.fit import Fit
+from .._estimation.likelihood.posterior import likely_outliers
 from .._estimation.misfit import local_misfit, residuals
 from .._estimators.questions import fitted_parts, read_rows
 from .._estimators.regressor import EIVPolynomialRegressor, fit_regressor
@@ -18,6 +19,7 @@ from .._results.axes import BLUE, VERMILION, axes_or_new, label_axes
 from .._storage import Stored
 from .._typing import Array
 from .._workflows.wrappers import unwrap
+from .marks import draw_outliers
 from .points import MANY_ROWS, Dots, add_legend, axis_labels, draw_points
 from .style import Keywords, Style, overlaid
 
@@ -40,6 +42,9 @@ class ResidualDisplay(Stored):
     and the legend numbers them from 0. Past 1,000 rows, the view closes in on the band and the
     central 90% of the residuals. Build one with `from_estimator`.
 
+    A limit has an arrow, and the outliers of method="robust" have crosses. In the local mean, such
+    a row counts by the y that the fit expects of it.
+
     Parameters
     ----------
     x, misfit, lower, upper : ndarray of shape (n_grid,)
@@ -51,6 +56,8 @@ class ResidualDisplay(Stored):
         Of the band.
     x_label, y_label : str
         The labels of the axes, as plain text.
+    limit, is_outlier : ndarray of shape (n_samples,), optional
+        As for `CurveDisplay`.
 
     Attributes
     ----------
@@ -58,6 +65,8 @@ class ResidualDisplay(Stored):
         Where the plot is.
     scatter_, errorbar_, line_, band_ : matplotlib artists
         Its parts. `errorbar_` is None where there are too many rows for bars.
+    arrows_, outliers_ : matplotlib artists
+        As for `CurveDisplay`.
 
     Examples
     --------
@@ -82,10 +91,13 @@ class ResidualDisplay(Stored):
         confidence_level: float = 0.95,
         x_label: str = "x",
         y_label: str = "Residual",
+        limit: Array | None = None,
+        is_outlier: Array | None = None,
     ) -> None:
         self.x, self.misfit, self.lower, self.upper = x, misfit, lower, upper
         self.readings, self.residuals, self.residual_sd = readings, residuals, residual_sd
         self.confidence_level, self.x_label, self.y_label = confidence_level, x_label, y_label
+        self.limit, self.is_outlier = limit, is_outlier
 
     @classmethod
     def from_estimator(
@@ -145,6 +157,7 @@ class ResidualDisplay(Stored):
         )
         residual, sd = residuals(sample, curve.estimate)
         scale, (x_label, y_label) = curve.units.y_scale, axis_labels(schema, y)
+        limit, is_outlier = sample.raw.limit, likely_outliers(sample, curve.estimate)
         return cls(
             x=curve.units.user_w(x),
             misfit=scale * misfit,
@@ -156,6 +169,8 @@ class ResidualDisplay(Stored):
             confidence_level=level,
             x_label=x_label,
             y_label=f"Residual of {y_label}",
+            limit=None if limit is None else np.nan_to_num(inputs.in_place(limit)),
+            is_outlier=None if is_outlier is None else inputs.in_place(1.0 * is_outlier) == 1,
         ).plot(
             ax,
             scatter_kwargs=scatter_kwargs,
@@ -192,10 +207,11 @@ class ResidualDisplay(Stored):
         self.ax_, self.figure_ = ax, ax.figure
         rows = np.flatnonzero(np.isfinite(self.residuals))
         residuals, many = self.residuals[rows], len(rows) > MANY_ROWS
-        sd = self.residual_sd[rows] if len(rows) <= _MOST_BARS else None
+        sd = self.residual_sd if len(rows) <= _MOST_BARS else None
         label = f"Central {_IN_VIEW:.0%} of residuals" if many else "Residuals"
-        dots = Dots(self.readings[rows], residuals, y_sd=sd)
-        self.scatter_, self.errorbar_ = draw_points(ax, dots, label, style)
+        dots = Dots(self.readings, self.residuals, y_sd=sd, limit=self.limit).take(rows)
+        self.scatter_, self.errorbar_, self.arrows_ = draw_points(ax, dots, label, style)
+        self.outliers_ = draw_outliers(ax, self.readings, self.residuals, self.is_outlier)
         self._draw_misfit(ax, style)
         bottom, top = ax.get_ylim()
         if many and np.ptp(residuals):
@@ -233,6 +249,8 @@ class ResidualDisplay(Stored):
         limit = -special.ndtri((1 - self.confidence_level) / (2 * n_rows))  # Bonferroni's
         with np.errstate(divide="ignore", invalid="ignore"):
             distance = self.residuals / self.residual_sd
+        if self.limit is not None:  # One that allows the curve says nothing against it.
+            distance[self.limit * distance > 0] = 0
         far = np.flatnonzero(np.abs(distance) > limit)
         if not len(far):
             return

@@ -15,8 +15,6 @@ from ..._warnings import Doubt
 from ..protocol import Imputed, TrueX
 from .density import CLASS_BLOCK, Density, GivenReading
 
-# A row with more than this chance of being an outlier is counted and drawn as one.
-LIKELY_OUTLIER = 0.5
 # A quantile is sought within so many sds of the mean, by halving so many times.
 _BRACKET, _HALVINGS = 12.0, 16
 # In sds of its error: a reading this far beyond the classes cannot have come from any of them.
@@ -27,6 +25,13 @@ def outlier_probability(sample: Sample, estimate: Estimate) -> Array:
     """Return the chance that each row is an outlier."""
     chances = [one.posterior @ one.classes.is_outlier for one in densities(sample, estimate)]
     return np.minimum(np.concatenate(chances), 1)
+
+
+def likely_outliers(sample: Sample, estimate: Estimate) -> Array | None:
+    """Return whether each row is more likely an outlier than not; None if the fit cannot say."""
+    if estimate.classes is None or not estimate.classes.is_outlier.any():
+        return None
+    return outlier_probability(sample, estimate) > 1 / 2
 
 
 def imputed(sample: Sample, estimate: Estimate) -> Imputed:

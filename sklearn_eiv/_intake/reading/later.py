@@ -58,9 +58,7 @@ def read_later(
     inputs = read_inputs(
         data._replace(rows=rows), table, schema.layout, statements, strict=False, weighted=weighted
     )
-    lacking = [] if needs == "nothing" else _lacking(schema, rows, inputs.bars)
-    if needs == "all" and inputs.bars.y_sd is None and schema.y_sd is not None:
-        lacking.append("y_sd")
+    lacking = [] if needs == "nothing" else lacking_bars(schema, rows, inputs.bars, needs == "all")
     warn_of(inputs.doubts)
     if unmarked := [name for name in schema.limits if getattr(rows, name) is None]:
         warn(
@@ -113,13 +111,14 @@ def without_absent_levels(data: Data, schema: Schema) -> Data:
     return data._replace(rows=rows)
 
 
-def _lacking(schema: Schema, rows: RowArguments, bars: ErrorBars) -> list[str]:
-    """Return the arguments about errors in x that differed between the fit's rows, and are gone."""
+def lacking_bars(schema: Schema, rows: RowArguments, bars: ErrorBars, with_y: bool) -> list[str]:
+    """Return the arguments about errors that differed between the fit's rows, and are gone."""
     correlations = "xy_corr" if len(schema.errors) == 1 else "error_cov"
     sizes = zip(schema.errors, schema.readings, bars.x_sd, strict=True)
     lacks = {
         "x_sd": any(error._takes_bars and law is None and sd is None for error, law, sd in sizes),
         correlations: schema.correlated and rows.xy_corr is None and rows.error_cov is None,
+        "y_sd": with_y and bars.y_sd is None and schema.y_sd is not None,
     }
     return [name for name, holds in lacks.items() if holds]
 
