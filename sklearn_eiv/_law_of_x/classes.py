@@ -5,7 +5,7 @@ log weights are a spline in x. A row's covariates may tilt them, in mean and in 
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import interpolate, linalg
@@ -30,6 +30,7 @@ _TILT_REACH = 5.0
 # The prior sds of a log weight, of a tilt in the mean and of a tilt in the spread. The first two
 # only keep the maximum finite.
 _PRIOR_SDS = (300.0, 30.0, 1.0)
+_BY_CLASS = ("centres", "sds", "log_weights", "tilts")
 
 
 @stored_as("latent classes")
@@ -102,11 +103,9 @@ class ClassFamily:
     def with_outliers(self, log_odds: float) -> Self:
         """Return the family with a twin of outliers for each class. Their log odds come first."""
         flat, is_outlier = self.flat, np.repeat([False, True], len(self.basis))
-        twice = (
-            np.tile(each, 2) for each in (flat.centres, flat.sds, flat.log_weights, flat.tilts)
-        )
+        twice: dict[str, Any] = {name: np.tile(getattr(flat, name), 2) for name in _BY_CLASS}
         return type(self)(
-            LatentClasses(*twice, is_outlier),
+            replace(flat, is_outlier=is_outlier, **twice),
             np.column_stack([is_outlier, np.tile(self.basis, (2, 1))]),
             np.tile(self.shapes, 2),
             linalg.block_diag(0, self.precision),

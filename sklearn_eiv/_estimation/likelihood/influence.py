@@ -10,13 +10,12 @@ from ..._inference.leverage import Hat
 from ..._inference.linearisation import Linearisation, Scores, Tally
 from ..._inference.scatter import Scatter
 from ..._kernels.algebra import squares, weighted
-from ..._model.row_variance import variance_given_reading, with_errors_moved
+from ..._model.row_variance import variance_given_reading
 from ..._model.rows import Rows
 from ..._model.sampling import Totals
 from ..._typing import Array, Index
-from .density import Density, GivenReading
+from .density import Density
 from .newton import Curvature
-from .objective import mass_of
 from .profile import scatter_profile
 from .search import Maximum
 
@@ -35,9 +34,7 @@ class Influence:
         # Of the coefficients, and of the scatter's log variance.
         self._inverse = Curvature(point, objective.directions).inverse()[: k + 1]
         self._changes = np.zeros((len(self._sample.variations), k + 1))
-        blocks = np.hstack(
-            [self._see(density) for density in objective.densities(point.parameters)]
-        )
+        blocks = np.hstack([self._see(density) for density in maximum.densities()])
         self._x, self._precision, self._residual = blocks[:3]
         self._influence = self._sample.size * blocks[3:]
 
@@ -77,13 +74,8 @@ class Influence:
     def _see(self, density: Density) -> Array:
         """Return each row's x, precision, residual and influence, and add to `_changes`."""
         sample, rows = self._sample, density.given.rows
-        influence = self._inverse @ self._objective.derivatives(density)[0]
-        moves = zip(self._changes, sample.variations, sample.error.variations, strict=True)
-        for change, variation, stated in moves:
-            moved = with_errors_moved(rows, variation, sample.error.growth(stated))
-            given = GivenReading.of(moved, sample.design, self._classes)
-            scores, _ = self._objective.derivatives(replace(density, given=given))
-            change += variation.gain * (self._inverse @ scores - influence) @ mass_of(rows)
+        influence = self._of_rows(density)
+        self._changes += self._objective.changes(density, self._of_rows, influence)
         x = density.expected(density.given.x_mean, density.with_x)
         variance = variance_given_reading(
             replace(rows, w=x), sample.design, self._coef, self._scatter
@@ -91,6 +83,9 @@ class Influence:
         variance = np.maximum(variance, density.usual_variance.min(axis=1))
         residual = density.hermite[1].sum(axis=1) * variance
         return np.vstack([x, density.informative_fraction() / variance, residual, influence])
+
+    def _of_rows(self, density: Density) -> Array:
+        return self._inverse @ self._objective.scores(density)
 
     @cached_property
     def _hat(self) -> Hat:

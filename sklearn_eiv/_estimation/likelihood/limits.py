@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from ..._kernels.algebra import total
 from ..._model.sample import Sample
 from ..._warnings import METHOD, Doubt
@@ -43,7 +45,7 @@ def about_limits(sample: Sample) -> Iterator[Doubt]:
 
 
 def _n_measured(sample: Sample) -> float:
-    return float(total(1.0 * (sample.raw.limit == 0), sample.raw.counts))
+    return float(total(np.array(sample.raw.limit == 0, dtype=float), sample.raw.counts))
 
 
 def _counted(sample: Sample, measured: float) -> str:

@@ -1,7 +1,7 @@
 """The penalised log-likelihood of a sample."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,11 +9,12 @@ import numpy as np
 from scipy import linalg, special
 
 from ..._law_of_x.classes import ClassFamily, LatentClasses
+from ..._model.row_variance import with_errors_moved
 from ..._model.rows import Rows
 from ..._model.sample import Sample
 from ..._typing import Array
 from .density import CLASS_BLOCK, LEAST_VARIANCE, Density, GivenReading
-from .louis import scores_and_information
+from .louis import Louis
 
 # The prior on outliers is worth these rows, of which one lies so many typical residuals away.
 PRIOR_ROWS, _PRIOR_DISTANCE = 10, 10.0
@@ -64,6 +65,10 @@ class Objective:
         scatter, outlier_variance = np.exp(logs).tolist()
         return coef, scatter, self.family.member(of_classes, outlier_variance)
 
+    def outlier_fraction(self, parameters: Array) -> float:
+        """Return a row's chance to be an outlier, before it is read."""
+        return float(special.expit(parameters[self.scatter_place + 2])) * self.has_outliers
+
     @cached_property
     def directions(self) -> Array:
         """Those in which the parameters are free to move, in columns."""
@@ -77,28 +82,41 @@ class Objective:
         for given in self._kept or self._given():
             yield Density.of(given, self.sample.design, *unpacked)
 
-    def derivatives(self, density: Density) -> tuple[Array, Array]:
-        """Return a block's scores, and its information."""
-        mass = mass_of(density.given.rows)
-        return scores_and_information(density, self.sample.design, self.family, mass)
+    def scores(self, density: Density) -> Array:
+        """Return the score of each row of a block."""
+        return Louis(density, self.sample.design, self.family).scores()
+
+    def changes(self, density: Density, measure: Callable[[Density], Array], own: Array) -> Array:
+        """Return how far each variation of the error moves a block's total of a measure's `own`."""
+        sample, rows = self.sample, density.given.rows
+        changes = np.empty((len(sample.variations), len(own)))
+        for k, variation in enumerate(sample.variations):
+            growth = sample.error.growth(sample.error.variations[k])
+            moved = with_errors_moved(rows, variation, growth)
+            given = GivenReading.of(moved, sample.design, density.classes)
+            change = measure(replace(density, given=given)) - own
+            changes[k] = variation.gain * change @ mass_of(rows)
+        return changes
 
     def at(self, parameters: Array) -> Point:
         """Return the objective at these parameters."""
         penalty, gradient, information = self._penalties(parameters)
         log_likelihood = 0.0
         for density in self.densities(parameters):
-            mass, (scores, own) = mass_of(density.given.rows), self.derivatives(density)
+            mass = mass_of(density.given.rows)
+            louis = Louis(density, self.sample.design, self.family)
             log_likelihood += float(density.log_likelihood @ mass)
-            gradient, information = gradient + scores @ mass, information + own
+            gradient += louis.scores() @ mass
+            information += louis.information(mass)
         return Point(parameters, log_likelihood + penalty, gradient, information, log_likelihood)
 
+    @cached_property
+    def precision(self) -> Array:
+        """Of the quadratic penalty on the law of X, over all of the parameters."""
+        return linalg.block_diag(np.zeros((self.scatter_place + 2,) * 2), self.family.precision)
+
     def _penalties(self, parameters: Array) -> tuple[float, Array, Array]:
-        k, precision = self.scatter_place, self.family.precision
-        gradient, information = np.zeros(len(parameters)), np.zeros((len(parameters),) * 2)
-        gradient[k + 2 :], information[k + 2 :, k + 2 :] = (
-            -precision @ parameters[k + 2 :],
-            precision,
-        )
+        gradient, information = -self.precision @ parameters, self.precision.copy()
         value = float(gradient @ parameters / 2)
         for place, (own, slope, curvature) in self._on_the_noise(parameters):
             value += own
@@ -123,10 +141,8 @@ class Objective:
         if self.has_outliers:
             square = _PRIOR_DISTANCE**2 * self.typical * np.exp(-log_wide)
             yield k + 1, (-(log_wide + square) / 2, (square - 1) / 2, -square / 2)
-            chance, value = (
-                special.expit(log_odds),
-                log_odds - PRIOR_ROWS * np.logaddexp(0, log_odds),
-            )
+            chance = special.expit(log_odds)
+            value = log_odds - PRIOR_ROWS * np.logaddexp(0, log_odds)
             yield k + 2, (value, 1 - PRIOR_ROWS * chance, -PRIOR_ROWS * chance * (1 - chance))
 
     def _given(self) -> Iterable[GivenReading]:

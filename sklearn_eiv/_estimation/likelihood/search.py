@@ -1,5 +1,6 @@
 """The search for the maximum, from regression calibration."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from ..._model.sample import Sample
 from ..._typing import Array
 from ..least_squares import LeastSquares, solve_moments
 from ..weighting import error_variances, first_weights
-from .density import CLASS_BLOCK, LEAST_VARIANCE, GivenReading, normalised
+from .density import CLASS_BLOCK, LEAST_VARIANCE, Density, GivenReading, normalised
 from .newton import maximise
 from .objective import PRIOR_ROWS, Objective, Point, mass_of
 
@@ -34,6 +35,10 @@ class Maximum(NamedTuple):
     objective: Objective
     point: Point
     converged: bool
+
+    def densities(self) -> Iterator[Density]:
+        """Yield the density of each block there."""
+        return self.objective.densities(self.point.parameters)
 
 
 class _Start(NamedTuple):
