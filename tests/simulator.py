@@ -335,6 +335,12 @@ AXES = {
     "design": DESIGNS,
     "intercept": {"": True, "no intercept": False},
     **PARTS,
+    "limits": {"": None},
+}
+# The likelihoods refuse most errors and take seconds at the sweep's size, so they have their own.
+LIKELIHOOD_AXES = AXES | {
+    "method": named("likelihood", "robust"),
+    "limits": {"": None, "upper limits": "upper_limit", "lower limits": "lower_limit"},
 }
 
 
@@ -354,10 +360,12 @@ class Combination:
     interaction: str = ""
     y_bars: str = ""
     scatter: str = ""
+    limits: str = ""
 
     def __str__(self):
         size = "(small)" if self.needs_small_errors else self.reliability
-        rest = (getattr(self, axis) for axis in ("weighting", "design", "intercept", *PARTS))
+        axes = ("weighting", "design", "intercept", *PARTS, "limits")
+        rest = (getattr(self, axis) for axis in axes)
         first = f"{self.error} {size}, degree {self.degree}, {self.method}"
         return ", ".join([first, *filter(None, rest)])
 
@@ -377,7 +385,10 @@ class Data(NamedTuple):
 
 def simulate(combination, rng, n):
     """Return about n rows of which all that the combination states is true."""
-    entry = {axis: table[getattr(combination, axis)] for axis, table in AXES.items()}
+    entry = {
+        axis: (table | LIKELIHOOD_AXES[axis])[getattr(combination, axis)]
+        for axis, table in AXES.items()
+    }
     plan, sd = entry["design"](rng, n), np.sqrt(1 / combination.reliability - 1)
     # In standard errors, the bias of "odr" on a curve grows as the error's variance times √n. With
     # bars that follow x it grows as a higher power.
@@ -407,10 +418,22 @@ def simulate(combination, rng, n):
         entry[axis](draft)
 
     X, y = np.column_stack(draft.columns), draft.y
+    if combination.method == "robust":
+        y = y + (rng.random(len(y)) < 0.04) * rng.normal(0, 20, len(y))
+    if entry["limits"]:
+        y = censor(rng, y, keywords, entry["limits"])
     if plan.selected:
         X, y, keywords = select_on_y(rng, X, y, keywords)
     truth = np.array([*draft.coefficients, *draft.products])
     return Data(options, X, y, keywords, truth, x.centre + x.scale * np.array([-1.2, 0, 1.2]))
+
+
+def censor(rng, y, keywords, argument):
+    """Hide about a quarter of the rows behind limits of their own, and mark them."""
+    sign = 1 if argument == "upper_limit" else -1
+    limit = rng.normal(np.quantile(sign * y, 0.25), 0.3, len(y))
+    keywords[argument] = sign * y < limit
+    return sign * np.maximum(sign * y, limit)
 
 
 def select_on_y(rng, X, y, keywords):
@@ -475,22 +498,26 @@ def is_accepted(combination):
     return True
 
 
-def candidates(seed, index):
+def candidates(seed, index, axes=AXES):
     """Yield combinations without end, refused or not."""
     rng = np.random.default_rng([seed, index])
 
     def pick(table):
         # A default takes half the draws, or few models would be as plain as most users' are.
         names = [name for name in table if name != ""]
-        return "" if "" in table and rng.random() < 0.5 else names[rng.integers(len(names))]
+        return (
+            ""
+            if not names or ("" in table and rng.random() < 0.5)
+            else names[rng.integers(len(names))]
+        )
 
     while True:
-        yield Combination(**{axis: pick(table) for axis, table in AXES.items()})
+        yield Combination(**{axis: pick(table) for axis, table in axes.items()})
 
 
-def draw(seed, index):
+def draw(seed, index, axes=AXES):
     """Return a seed's combination of this index: its first candidate that is not refused."""
-    return next(filter(is_accepted, candidates(seed, index)))
+    return next(filter(is_accepted, candidates(seed, index, axes)))
 
 
 # The spline has no argument for the other axes, which stay at their defaults.

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from ..._kernels.algebra import squares, weighted, whitening
 from ..._model.sampling import Totals
@@ -17,6 +17,9 @@ from .search import Maximum
 _LARGEST = 3.5
 # A row of more leverage than this decides a parameter alone, and leaves no residual to go by.
 _MOST_LEVERAGE = 0.99
+_N_TESTED = 3
+# A squared normal has kurtosis 15, so (15 - 1) / 2 of them tell their variance as one normal does.
+_ROWS_FOR_A_DEGREE = 7
 
 
 class Residuals(NamedTuple):
@@ -42,7 +45,7 @@ def quantile_residuals(maximum: Maximum) -> Residuals:
     by_design, by_row = (
         totals.covariance(changes[:0], by_design=flag).diagonal()[:2] for flag in (True, False)
     )
-    design_effect = np.maximum(by_design / np.maximum(by_row, 1e-300), 1)
+    design_effect = np.divide(by_design, by_row, out=np.ones(2), where=by_row > 0).clip(1)
     unsure = np.sum(sample.law_noise(changes)[:, :2] ** 2, axis=0)
     variances = design_effect * variances * [2, 24] / sample.size**2 + unsure
     second, fourth, counted = totals.mean
@@ -57,43 +60,65 @@ def quantile_residuals(maximum: Maximum) -> Residuals:
 def skewed_or_unequal(maximum: Maximum) -> float:
     """Return the p-value of Rao's score test against skewness, and a variance that changes with x.
 
-    What the fitted parameters take of the three scores is found by regression on their own scores,
-    with the penalty as further rows. The variance is the jackknife's, so it needs no model.
+    What the other parameters take of its scores is found by regression on their own scores, with
+    the penalty as further rows. The variance is the jackknife's.
     """
     objective, sample = maximum.objective, maximum.objective.sample
-    # A stated scatter is taken as free, since its size has a test of its own.
-    free = replace(objective, sample=replace(sample, scatter_sd=None)).directions
-    bounded_x, point = np.tanh(objective.family.shapes[0]), maximum.point
+    free = replace(objective, is_profiled=True).directions
+    # The last is the variance's level, which is not tested. It stands in for the scatter.
+    of_variance = np.vander(np.tanh(objective.family.shapes[0]), _N_TESTED)
+    tested, others = slice(_N_TESTED), slice(_N_TESTED, None)
 
     def scores(density: Density) -> Array:
-        second, third = (density.hermite[k] * ~density.classes.is_outlier for k in (2, 3))
-        departures = third.sum(axis=1), second @ bounded_x, second @ bounded_x**2
-        return np.vstack([*departures, free.T @ objective.scores(density)])
+        second, third = _beyond_the_law_of_x(density, objective.typical)
+        own = free.T @ objective.scores(density)
+        return np.vstack([third.sum(axis=1), (second @ of_variance).T, own])
 
-    gram = sum(squares(scores(one), one.given.rows.population) for one in maximum.densities())
-    gram, penalty = np.asarray(gram), free.T @ objective.precision @ free
-    whitener, _ = whitening(gram[3:, 3:] + penalty)
-    taken = gram[:3, 3:] @ whitener @ whitener.T
+    grams = [squares(scores(one), one.given.rows.population) for one in maximum.densities()]
+    gram = np.sum(grams, axis=0)
+    penalty = linalg.block_diag(0, free.T @ objective.precision @ free)
+    whitener, _ = whitening(gram[others, others] + penalty)
+    taken = gram[tested, others] @ whitener @ whitener.T
 
     def left(density: Density) -> Array:
-        departures, own = np.split(scores(density), [3])
+        departures, own = np.split(scores(density), [_N_TESTED])
         leverage = weighted(np.sum((whitener.T @ own) ** 2, axis=0), density.given.rows.survey)
         residual = departures - taken @ own
         jackknifed = residual / (1 - np.minimum(leverage, _MOST_LEVERAGE))
-        return np.vstack([jackknifed, departures, leverage])
+        return np.vstack([jackknifed, residual, density.informative_fraction() - leverage])
 
     totals, changes = _summed(maximum, left)
-    # The penalty rounds off the law of X, which looks like a departure and is none.
-    pull = taken @ free.T @ (point.gradient + objective.precision @ point.parameters) / sample.size
-    covariance = sample.covariance(totals, changes)[:3, :3]
+    covariance = sample.covariance(totals, changes)[tested, tested]
     root, _ = whitening(covariance + taken @ penalty @ taken.T / sample.size**2)
-    whitened, n_fitted = root.T @ (totals.mean[3:6] - pull), sample.size * totals.mean[6]
-    tested = len(whitened)
-    degrees = sample.sampling.degrees_of_freedom(int(n_fitted))
-    if not 0 < tested < degrees:
+    whitened, n_left = root.T @ totals.mean[_N_TESTED:-1], sample.size * totals.mean[-1]
+    degrees = min(n_left / _ROWS_FOR_A_DEGREE, sample.sampling.degrees_of_freedom(0))
+    if not 0 < (rank := len(whitened)) < degrees:
         return 1.0
-    hotelling = whitened @ whitened * (degrees - tested + 1) / (degrees * tested)
-    return float(special.fdtrc(tested, degrees - tested + 1, hotelling))
+    hotelling = whitened @ whitened * (degrees - rank + 1) / (degrees * rank)
+    return float(special.fdtrc(rank, degrees - rank + 1, hotelling))
+
+
+def _beyond_the_law_of_x(density: Density, typical: float) -> tuple[Array, Array]:
+    """Return the means of Hermite's second and third polynomials of Y, less those of X, by class.
+
+    With little scatter, a sharp edge in the law of X shows in both alike, and so cancels. Rows
+    of far less than the `typical` variance count as if they had it, or a few would decide.
+    """
+    chance, first, second, third, _ = density.hermite
+    given, classes, variance = density.given, density.classes, density.usual_variance
+    sds = classes.sds
+    a, b = (given.x_mean - classes.centres) / sds, given.x_variance / sds**2 - 1
+    k = density.with_x / sds
+    of_x = (
+        (a**2 + b) * chance + k * (2 * a * first + k * second),
+        a * (a**2 + 3 * b) * chance
+        + k * (3 * (a**2 + b) * first + k * (3 * a * second + k * third)),
+    )
+    weight = ~classes.is_outlier / (variance + typical)
+    return (
+        weight * (variance * second - of_x[0]),
+        weight * np.sqrt(weight) * (variance * np.sqrt(variance) * third - np.sign(k) * of_x[1]),
+    )
 
 
 def _summed(maximum: Maximum, measure: Callable[[Density], Array]) -> tuple[Totals, Array]:

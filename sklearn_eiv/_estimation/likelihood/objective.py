@@ -53,10 +53,10 @@ class Objective:
         """Whether any class is of outliers."""
         return bool(self.family.flat.is_outlier.any())
 
-    def pack(self, coef: Array, scatter: float) -> Array:
+    def pack(self, coef: Array, scatter: float, wide: float) -> Array:
         """Return parameters to start from. A stated scatter takes the place of this one."""
         scatter = scatter if self.sample.scatter is None else self.sample.scatter
-        variances = max(scatter, LEAST_VARIANCE), _PRIOR_DISTANCE**2 * self.typical
+        variances = max(scatter, LEAST_VARIANCE), max(wide, _PRIOR_DISTANCE**2 * self.typical)
         return np.r_[coef, np.log(variances), self.family.start]
 
     def unpack(self, parameters: Array) -> tuple[Array, float, LatentClasses]:
@@ -131,12 +131,13 @@ class Objective:
         if self.sample.scatter is None:
             # Half of a residual's log variance for each coefficient is restricted likelihood's
             # allowance for them. One half is of the scatter alone, as in Chung et al. (2013).
-            halves = (self.sample.design.n_free - off_zero) / 2
+            size, n_free = self.sample.size, self.sample.design.n_free
+            halves = ((n_free if n_free < size else size / 2) - off_zero) / 2  # Else no maximum.
             whole = np.exp(log_scatter) + self.from_bars
             own = np.exp(log_scatter) / whole
             yield k, (halves * np.log(whole), halves * own, halves * own * (1 - own))
             if off_zero:
-                floor = 10 * self.sample.size * LEAST_VARIANCE * np.exp(-log_scatter)
+                floor = 10 * size * LEAST_VARIANCE * np.exp(-log_scatter)
                 yield k, (log_scatter / 2 - floor, 1 / 2 + floor, -floor)
         if self.has_outliers:
             square = _PRIOR_DISTANCE**2 * self.typical * np.exp(-log_wide)

@@ -21,6 +21,8 @@ from .objective import PRIOR_ROWS, Objective, Point, mass_of
 
 # A much larger sample starts from the fit to about this many of its rows.
 _ROWS_TO_START = 1000
+# The weight of a limit in a start. It then decides only the terms that nothing else does.
+_OF_A_LIMIT = 1e-3
 # The median of a squared standard normal.
 _MEDIAN_SQUARE = 0.455
 # Outliers may sit at either end of the readings or at both, so starts are made without those.
@@ -61,7 +63,10 @@ def search(sample: Sample, plain: LeastSquares, is_robust: bool) -> Maximum:
         float(quantiles(np.concatenate(from_bars), 0.5, some.raw.population)),
         closest.typical,
     )
-    maxima = (maximise(objective, objective.pack(one.coef, one.typical / 2)) for one in starts)
+    maxima = (
+        maximise(objective, objective.pack(coef, typical / 2, PRIOR_ROWS * np.mean(residuals**2)))
+        for coef, residuals, typical in starts
+    )
     point, converged = max(maxima, key=lambda found: found[0].value)
     if some is not sample:
         objective = replace(objective, sample=sample)
@@ -79,7 +84,11 @@ class _Calibration:
             _, chances = normalised(given.log_density + classes.log_prior(rows.z))
             blocks.append(np.vstack([design.terms(np.vecdot(given.powers, chances), rows), rows.y]))
         self._sample, self._columns = sample, np.hstack(blocks)
-        self._weights = mass_of(sample.raw) * first_weights(error_variances(sample), design.degree)
+        raw = sample.raw
+        self._mass = mass_of(raw) * (
+            1 if raw.limit is None else np.where(raw.limit, _OF_A_LIMIT, 1)
+        )
+        self._weights = self._mass * first_weights(error_variances(sample), design.degree)
 
     def fit(self, weights: Array | float) -> _Start:
         """Return the fit with these further weights."""
@@ -87,7 +96,7 @@ class _Calibration:
         whitener, _ = design.whitening(moments[:-1, :-1])
         coef = solve_moments(moments, whitener @ whitener.T, design)
         residuals = np.append(-coef, 1) @ self._columns
-        median = float(quantiles(residuals**2, 0.5, self._sample.raw.population))
+        median = float(quantiles(residuals**2, 0.5, self._mass))
         return _Start(coef, residuals, max(median / _MEDIAN_SQUARE, LEAST_VARIANCE))
 
     def resistant_fits(self) -> list[_Start]:
