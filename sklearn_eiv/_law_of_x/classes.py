@@ -66,8 +66,8 @@ class ClassFamily:
     start: Array
 
     @classmethod
-    def of(cls, sample: Sample) -> Self:
-        """Lay the classes over a sample's readings."""
+    def of(cls, sample: Sample, n_covariates: int) -> Self:
+        """Lay the classes over a sample's readings, with so many covariates to tilt them."""
         raw, w = sample.raw, sample.units.standard_w(sample.raw.w)
         weights = trend_weights(raw)
         bars = np.broadcast_to(np.sqrt(raw.law.variance), len(w)) / sample.units.w_scale
@@ -79,7 +79,7 @@ class ClassFamily:
         centres = axis.value(np.linspace(*ends, _N_NODES))
         splines, differences = _splines(axis.value(np.linspace(*ends, _N_SPLINES - 2)), centres)
 
-        n_covariates, spacing = sample.design.n_exact, np.gradient(centres)
+        spacing = np.gradient(centres)
         scores = (centres - centre) * _NORMAL_RANGE / axis.unit
         held = scores.clip(-_TILT_REACH, _TILT_REACH)
         prior_sds = np.repeat(_PRIOR_SDS, [_N_SPLINES, n_covariates, n_covariates])

@@ -26,6 +26,7 @@ class GivenReading(NamedTuple):
     """What a row's W says of its X, and of the error e in its y. No parameter moves these."""
 
     rows: Rows
+    predictors: Array  # of the class: (predictors, rows)
     multipliers: Array  # of each term's power of x: (terms, rows)
     log_density: Array  # of W
     x_mean: Array
@@ -37,7 +38,7 @@ class GivenReading(NamedTuple):
 
     @classmethod
     def of(cls, rows: Rows, design: Design, classes: LatentClasses) -> Self:
-        """Condition on W."""
+        """Condition on W. The exact covariates predict the class."""
         u_variance, own = np.reshape(rows.law.variance, (-1, 1)), classes.sds**2
         w_variance, gap = own + u_variance, rows.w[:, None] - classes.centres
         by_w = gap / w_variance
@@ -52,6 +53,7 @@ class GivenReading(NamedTuple):
             of_e = with_u * by_w, e_variance - with_u**2 / w_variance, -with_u * own / w_variance
         return cls(
             rows,
+            rows.z,
             design.terms(np.ones((design.degree + 1, len(rows))), rows),
             -(gap * by_w + np.log(2 * np.pi * w_variance)) / 2,
             mean,
@@ -122,7 +124,7 @@ class Density:
     @cached_property
     def log_prior(self) -> Array:
         """The log chance of the class, before any reading."""
-        return self.classes.log_prior(self.given.rows.z)
+        return self.classes.log_prior(self.given.predictors)
 
     @property
     def log_likelihood(self) -> Array:

@@ -11,9 +11,12 @@ from ..._model.sample import Sample
 from ..._model.support import ONLY_ABSOLUTE_BARS, Feature, Support, Trait
 from ..._warnings import Doubt
 from ..least_squares import LeastSquares
-from ..protocol import Estimator, Imputed, Options, Solution, TrueX
+from ..moments.equations import MomentEquations
+from ..moments.multiples import find_conflict
+from ..protocol import Conflict, Estimator, Imputed, Options, Solution, TrueX
+from ..weighting import error_variances, first_weights, with_weights
 from . import posterior
-from .guard import about_the_scatter
+from .guard import about_the_bars, about_the_scatter
 from .influence import Influence
 from .limits import about_limits, require_detections
 from .search import Maximum, search
@@ -39,14 +42,15 @@ class LikelihoodSolution(Solution):
 
     def doubts(self, tested: bool) -> Iterator[Doubt]:
         yield from about_limits(self.maximum.objective.sample)
-        if self.converged:
-            yield from about_the_scatter(self.maximum, self.called)
-        else:
+        if not self.converged:
             yield Doubt(
                 f"{self.called} did not converge, so its estimates and intervals may be far off. "
                 "Lower the degree, check the error bars and any stated scatter, or use "
                 "method='moments'."
             )
+        elif not self.conflict:  # That would explain all else.
+            yield from about_the_scatter(self.maximum, self.called)
+            yield from about_the_bars(self.maximum, self.linearisation, self.called)
 
 
 class Likelihood(Estimator):
@@ -75,6 +79,7 @@ class Likelihood(Estimator):
             scatter=influence.scatter(),
             least_squares=plain.coef,
             is_singular=plain.is_singular,
+            conflict=_conflict(sample),
             converged=maximum.converged,
             log_likelihood=_in_user_units(sample, maximum.point.log_likelihood),
             classes=maximum.objective.unpack(maximum.point.parameters)[2],
@@ -89,6 +94,14 @@ class Likelihood(Estimator):
 
     def true_x(self, sample: Sample, estimate: Estimate, confidence_level: float) -> TrueX:
         return posterior.true_x(sample, estimate, confidence_level)
+
+
+def _conflict(sample: Sample) -> Conflict | None:
+    """Return what the moments say against the stated error. They cannot read limits."""
+    if sample.raw.limit is not None or sample.is_exact:
+        return None
+    weighted = with_weights(sample, first_weights(error_variances(sample), sample.design.degree))
+    return find_conflict(MomentEquations(weighted), 0.0, 0.0)[0]
 
 
 def _in_user_units(sample: Sample, log_likelihood: float) -> float:

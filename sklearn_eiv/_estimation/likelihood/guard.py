@@ -1,12 +1,18 @@
-"""Doubts a likelihood whose model of the scatter the data contradict."""
+"""Doubts a likelihood whose model the data contradict."""
 
 from collections.abc import Iterator
+from typing import cast
 
+import numpy as np
 from scipy import special
 
+from ..._inference.linearisation import Linearisation
+from ..._typing import Array
 from ..._warnings import METHOD, MISFIT, TOO_LARGE, Doubt
-from .departures import quantile_residuals, skewed_or_unequal
+from .bars import shift_for_the_bars
+from .quantile_residuals import quantile_residuals
 from .search import Maximum
+from .shape import skewed_or_unequal
 
 # Each test's rate of false alarms. Together they stay under 1%.
 _LEVEL = 0.002
@@ -14,6 +20,21 @@ _LEVEL = 0.002
 _ROUNDING = 1e-3
 # More outliers than this fraction of the rows are a second population.
 _MOST_OUTLIERS = 1 / 3
+# In standard errors: a bias that takes a 95% interval down to 83%.
+_MOST_BIAS = 1.0
+
+
+def about_the_bars(maximum: Maximum, linear: Linearisation, called: str) -> Iterator[Doubt]:
+    """Doubt a fit that is biased because the bars follow the true x."""
+    if (change := shift_for_the_bars(maximum, _LEVEL)) is None:
+        return
+    variances = np.maximum(linear.sandwich, cast(Array, linear.inverse_information)).diagonal()
+    if (shift := np.max(np.abs(change) / np.sqrt(variances + 1e-300))) > _MOST_BIAS:
+        yield Doubt(
+            f"The sizes of the error bars follow x, but {called} takes one law of X for all rows. "
+            f"That biases a coefficient by about {shift:.2g} standard errors. Use "
+            f"{_moments(maximum)}."
+        )
 
 
 def about_the_scatter(maximum: Maximum, called: str) -> Iterator[Doubt]:
@@ -24,9 +45,7 @@ def about_the_scatter(maximum: Maximum, called: str) -> Iterator[Doubt]:
     is_small = special.chdtr(degrees, degrees * mean_square) < _LEVEL / 2 and not is_heavy
     is_large = special.chdtrc(degrees, degrees * mean_square) < _LEVEL / 2
     found = f"The residuals are {mean_square**0.5:.2g} times as large as the errors allow"
-    moments = "method='moments', which assumes nothing of the scatter"
-    if sample.raw.limit is not None:
-        moments += " but takes no limits"
+    moments = _moments(maximum)
 
     if sample.scatter is not None and (is_small or is_large):
         yield Doubt(
@@ -35,7 +54,7 @@ def about_the_scatter(maximum: Maximum, called: str) -> Iterator[Doubt]:
             "ResidualDisplay for an outlier or a bend.",
             MISFIT,
         )
-    elif is_small and objective.from_bars:
+    elif is_small and objective.unpack(maximum.point.parameters)[1] < objective.from_bars:
         yield Doubt(
             f"{found}, even with next to no scatter, so the stated errors are too large for these "
             f"data. That biases {called}. They may be variances given as sds.",
@@ -62,3 +81,8 @@ def about_the_scatter(maximum: Maximum, called: str) -> Iterator[Doubt]:
             f"{remedy} {moments}.",
             METHOD,
         )
+
+
+def _moments(maximum: Maximum) -> str:
+    but = "" if maximum.objective.sample.raw.limit is None else " but takes no limits"
+    return f"method='moments', which assumes nothing of the scatter or of X{but}"

@@ -25,7 +25,7 @@ class Louis:
     """
 
     def __init__(self, density: Density, design: Design, family: ClassFamily) -> None:
-        self._density, self._family, self._z = density, family, density.given.rows.z
+        self._density, self._family, self._z = density, family, density.given.predictors
         given, classes, (_, first, second, *_) = density.given, density.classes, density.hermite
         self._through = np.r_[power_of_terms(design), design.degree + 1, design.degree + 2]
         self._multipliers = np.vstack([given.multipliers, np.ones((2, len(first)))])

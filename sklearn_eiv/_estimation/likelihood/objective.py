@@ -79,7 +79,7 @@ class Objective:
     def densities(self, parameters: Array) -> Iterator[Density]:
         """Yield the density of each block."""
         unpacked = self.unpack(parameters)
-        for given in self._kept or self._given():
+        for given in self._kept or self.given():
             yield Density.of(given, self.sample.design, *unpacked)
 
     def scores(self, density: Density) -> Array:
@@ -146,14 +146,15 @@ class Objective:
             value = log_odds - PRIOR_ROWS * np.logaddexp(0, log_odds)
             yield k + 2, (value, 1 - PRIOR_ROWS * chance, -PRIOR_ROWS * chance * (1 - chance))
 
-    def _given(self) -> Iterable[GivenReading]:
+    def given(self) -> Iterable[GivenReading]:
+        """Return each block, conditioned on its readings."""
         design, flat = self.sample.design, self.family.flat
         return (GivenReading.of(rows, design, flat) for rows in self.sample.blocks(CLASS_BLOCK))
 
     @cached_property
     def _kept(self) -> list[GivenReading]:
         size = len(self.sample) * len(self.family.basis) * (self.sample.design.degree + 7)
-        return list(self._given()) if size <= _MOST_KEPT else []
+        return list(self.given()) if size <= _MOST_KEPT else []
 
 
 def mass_of(rows: Rows) -> Array:

@@ -1,17 +1,18 @@
 """The search for the maximum, from regression calibration."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..._kernels.algebra import squares
+from ..._kernels.algebra import squares, weighted
 from ..._kernels.quantiles import quantiles
 from ..._law_of_x.classes import ClassFamily
 from ..._model.row_variance import variance_given_reading
 from ..._model.sample import Sample
+from ..._model.sampling import Totals
 from ..._typing import Array
 from ..least_squares import LeastSquares, solve_moments
 from ..weighting import error_variances, first_weights
@@ -42,6 +43,16 @@ class Maximum(NamedTuple):
         """Yield the density of each block there."""
         return self.objective.densities(self.point.parameters)
 
+    def totals(self, measure: Callable[[Density], Array]) -> tuple[Totals, Array]:
+        """Return the totals of a measure of each row, and how an unsure error moves its mean."""
+        sample, changes = self.objective.sample, np.zeros(())
+        totals = Totals(sample.sampling)
+        for density in self.densities():
+            own, rows = measure(density), density.given.rows
+            totals.add(rows, weighted(own, rows.survey))
+            changes = changes + self.objective.changes(density, measure, own)
+        return totals, changes / sample.size
+
 
 class _Start(NamedTuple):
     coef: Array
@@ -51,7 +62,10 @@ class _Start(NamedTuple):
 
 def search(sample: Sample, plain: LeastSquares, is_robust: bool) -> Maximum:
     """Return the highest of the maxima that the starts lead to."""
-    family, some = ClassFamily.of(sample), sample.thinned(_ROWS_TO_START) or sample
+    family, some = (
+        ClassFamily.of(sample, sample.design.n_exact),
+        sample.thinned(_ROWS_TO_START) or sample,
+    )
     calibration = _Calibration(some, family)
     starts = calibration.resistant_fits() if is_robust else [calibration.fit(1.0)]
     closest = min(starts, key=lambda start: start.typical)

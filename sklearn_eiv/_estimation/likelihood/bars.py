@@ -1,0 +1,65 @@
+"""What a likelihood loses by taking the true x to be independent of the row's bars."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._kernels.quantiles import quantiles
+from ..._law_of_x.classes import ClassFamily
+from ..._model.rows import Rows
+from ..._typing import Array
+from .density import Density, GivenReading
+from .newton import maximise
+from .objective import Objective
+from .score_test import score_test
+from .search import Maximum
+
+
+@dataclass(frozen=True, kw_only=True)
+class _WithBars(Objective):
+    """The objective whose classes the bars predict too, as covariates do."""
+
+    sizes: Callable[[Rows], Array]
+
+    def given(self) -> Iterable[GivenReading]:
+        for one in super().given():
+            yield one._replace(predictors=np.vstack([one.predictors, self.sizes(one.rows)]))
+
+
+def shift_for_the_bars(maximum: Maximum, level: float) -> Array | None:
+    """Return how far a law of X that moves with the bars would move the coefficients.
+
+    It is None unless the score test finds such a law at this level.
+    """
+    objective, point, sample = maximum.objective, maximum.point, maximum.objective.sample
+    bars = np.hstack([_bars(rows) for rows in sample.blocks()])
+    differ = np.ptp(bars, axis=1) > 0
+    if sample.is_exact or not differ.any():
+        return None
+    usual = np.array([[quantiles(each[each > 0], 0.5, None)] for each in bars[differ]])
+
+    def sizes(rows: Rows) -> Array:
+        """Return about the log of each bar over the usual one, but bounded."""
+        own = _bars(rows)[differ]
+        return 2 * (own - usual) / (own + usual)
+
+    def scores(density: Density) -> Array:
+        moved = (density.posterior - np.exp(density.log_prior)) @ objective.family.shapes[0]
+        return sizes(density.given.rows) * moved
+
+    if score_test(maximum, scores, len(usual)) > level:
+        return None
+    n_exact, k = sample.design.n_exact, objective.scatter_place
+    family = ClassFamily.of(sample, n_exact + len(usual))
+    family = family.with_outliers(0.0) if objective.has_outliers else family
+    fields = sample, family, objective.whitener, objective.from_bars, objective.typical
+    rest, tilts = np.split(point.parameters, [len(point.parameters) - 2 * n_exact])
+    start = np.r_[rest, np.pad(tilts.reshape(2, -1), ((0, 0), (0, len(usual)))).ravel()]
+    other, _ = maximise(_WithBars(*fields, sizes=sizes), start, tolerance=0.01)
+    return other.parameters[:k] - point.parameters[:k]
+
+
+def _bars(rows: Rows) -> Array:
+    x_sd, y_sd = np.sqrt(rows.law.variance), 0.0 if rows.y_sd is None else rows.y_sd
+    return np.array([np.broadcast_to(sd, len(rows)) for sd in (x_sd, y_sd)])
