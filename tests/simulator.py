@@ -467,11 +467,11 @@ class Outcome(NamedTuple):
     warnings: list
 
 
-def fit(data):
+def fit(data, confidence_level=0.95):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", eiv.EIVWarning)
         model = eiv.EIVPolynomialRegressor(**data.options).fit(data.X, data.y, **data.keywords)
-        table = model.summary()
+        table = model.summary(confidence_level=confidence_level)
     free = slice(0 if model.fit_intercept else 1, None)
     truth = data.truth[free]
     return Outcome(

@@ -335,3 +335,38 @@ def test_the_intercept_of_an_inverse_isochron(read_csv):
     assert_printed(coefficients(model), "0.00330906", "-0.0150716")
     assert_printed([model.reduced_chi_square_, model.bar_scale_**2], "11.37", "11.37")
     assert_printed(model.inverse_predict(0, x_range=(0, np.inf)).estimate, "0.21956")
+
+
+def assert_as_linmix(model, slope, slope_se, scatter, ends):
+    """Compare with a run of Kelly's (2007) linmix, to within half of its standard errors."""
+    scatter_se = np.ptp(ends) / (2 * 1.96)
+    assert abs(model.coef_[0] - slope) < slope_se / 2
+    assert abs(model.residual_variance_**0.5 - scatter) < scatter_se / 2
+    assert_allclose(model.summary().std_error[1], slope_se, rtol=0.25)
+    assert_allclose(model.scatter_interval(), ends, atol=scatter_se)
+
+
+def test_m_sigma_with_its_limits(read_csv):
+    data = read_csv("m_sigma")
+    rows = {"x_sd": data.e_log_sigma, "y_sd": data.e_log_mass, "upper_limit": data.is_limit}
+    model = EIVPolynomialRegressor(method="likelihood")
+    model.fit(data[["log_sigma"]] - np.log10(200), data.log_mass, **rows)
+    assert_as_linmix(model, 5.39, 0.22, 0.49, (0.44, 0.56))
+    assert abs(model.intercept_ - 8.307) < 0.043 / 2
+
+
+def test_tully_fisher_has_a_scatter(read_csv):
+    data = read_csv("tully_fisher")
+    rows = {"x_sd": data.e_vflat / (data.vflat * np.log(10)), "y_sd": data.e_log_mbar}
+    model = EIVPolynomialRegressor(method="likelihood")
+    model.fit(np.log10(data[["vflat"]]), data.log_mbar, **rows)
+    assert_as_linmix(model, 3.70, 0.09, 0.108, (0.057, 0.157))
+
+
+def test_hoggs_table_has_three_outliers(read_csv):
+    data = read_csv("hogg2010")
+    rows = {"x_sd": data.x_sd, "y_sd": data.y_sd, "xy_corr": data.rho}
+    model = EIVPolynomialRegressor(method="robust").fit(data[["x"]], data.y, **rows)
+    marked = model.outlier_probability(data[["x"]], data.y, **rows) > 0.5
+    assert (np.flatnonzero(marked) + 1).tolist() == [2, 3, 4]
+    assert abs(model.coef_[0] - 2.17) < model.summary().std_error[1] / 2

@@ -10,6 +10,7 @@ from scipy import stats
 from simulator import (
     AXES,
     FAR,
+    LIKELIHOOD_AXES,
     Combination,
     as_table,
     candidates,
@@ -80,6 +81,22 @@ def test_the_spline_is_near_the_truth(index):
     # With so few rows a stratum has two clusters, and the z of its dummy is far from normal.
     outcome = fit_spline(data, confidence_level=1 - 2 * stats.norm.sf(FAR))
     assert outcome.covered.all(), f"{combination}: {outcome}"
+
+
+def swept_by_likelihood(index):
+    combination = draw(SEED, index, LIKELIHOOD_AXES)
+    data = simulate(combination, np.random.default_rng([SEED, index, 5]), 1000)
+    return combination, fit(data, confidence_level=1 - 2 * stats.norm.sf(FAR))
+
+
+def test_the_likelihoods_are_near_the_truth_with_fair_standard_errors():
+    cases = dict(map(swept_by_likelihood, range(N_COMBINATIONS // 2)))
+    for axis in ("method", "limits"):
+        assert {getattr(one, axis) for one in cases} == set(LIKELIHOOD_AXES[axis])
+    assert not {str(name): one for name, one in cases.items() if not one.covered.all()}
+    assert sum(bool(one.warnings) for one in cases.values()) <= 1
+    lower, upper = stats.chi2.interval(0.99, len(cases))
+    assert lower < sum(np.mean(one.z**2) for one in cases.values()) < upper
 
 
 def test_a_combination_names_every_axis():

@@ -91,6 +91,8 @@ METHODS = {
     "unstabilised": partial(REGRESSOR, stabilize=False),
     "fourier": partial(REGRESSOR, method="fourier"),
     "odr": partial(REGRESSOR, method="odr"),
+    "likelihood": partial(REGRESSOR, method="likelihood"),
+    "robust": partial(REGRESSOR, method="robust"),
     "auto": partial(TEST, method="auto"),
     "adaptive": partial(TEST, method="adaptive"),
     "multiplier": partial(TEST, method="multiplier"),
@@ -102,8 +104,8 @@ METHODS = {
 # Each method meets each choice, and the two defaults meet each pair of choices.
 DEFAULTS = ("moments", "auto")
 OF_Y = ("y_sd", "y_error")
-# Least distance weights by the bars whether or not it is asked to.
-ALREADY_SO = {("odr", "weighting"), ("chi-square", "weighting")}
+# These weight by the bars whether or not they are asked to.
+ALREADY_SO = {(method, "weighting") for method in ("odr", "likelihood", "robust", "chi-square")}
 
 
 def takes(method, choice):

@@ -39,6 +39,7 @@ def everything():
     stored = {"regressors": regressors, "results": results, "test": test, "density": density}
     regressors += more_regressors(rng)
     stored["laboratory"] = laboratory(rng)
+    stored["likelihoods"] = likelihoods(X, y)
     return stored | more_results(regressors[0][0], X, y) | from_columns(X, y, bars["x_sd"])
 
 
@@ -107,6 +108,13 @@ def laboratory(rng):
     return [(each.fit(w[:, None], y), w[:, None], y) for each in models]
 
 
+def likelihoods(X, y):
+    """Return the fits with limits that format 3 added, each with its data."""
+    rows, y = {"upper_limit": y < 0.5}, np.maximum(y, 0.5)
+    model = partial(eiv.EIVPolynomialRegressor, 2, eiv.NormalError(sd=0.5))
+    return [(model(method=name).fit(X, y, **rows), X, y, rows) for name in ("likelihood", "robust")]
+
+
 def as_frame(table):
     return pd.DataFrame(table).astype({"site": "category"})
 
@@ -134,6 +142,9 @@ def numbers(stored):
     for model, X, y in stored.get("laboratory", ()):  # From format 3 on.
         values += [model.summary().bar_scale, *model.inverse_predict(20, n_readings=2).upper]
         values += [*model.true_values(X, y).upper, *model.predict_interval(X, kind="prediction")[0]]
+    for model, X, y, rows in stored.get("likelihoods", ()):  # From format 3 on.
+        values += [model.log_likelihood_, *model.scatter_interval(), model.summary().n_limits]
+        values += [*model.true_values(X, y, **rows).upper[:3], model.score(X, y, **rows)]
     return [float(value) for value in values]
 
 

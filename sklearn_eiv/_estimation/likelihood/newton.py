@@ -20,7 +20,7 @@ def maximise(objective: Objective, start: Array, tolerance: float = 1e-6) -> tup
     """
     keep_freed_memory()
     point, directions = objective.at(start), objective.directions
-    damping = _FIRST_DAMPING * len(objective.sample)
+    damping = _FIRST_DAMPING * objective.sample.size
     variances = slice(objective.scatter_place, objective.scatter_place + 2)
     for _ in range(_MOST_STEPS):
         curvature = Curvature(point, directions)

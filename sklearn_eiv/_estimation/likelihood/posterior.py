@@ -13,7 +13,7 @@ from ..._model.sample import Sample
 from ..._typing import Array
 from ..._warnings import Doubt
 from ..protocol import Imputed, TrueX
-from .density import CLASS_BLOCK, Density, GivenReading
+from .density import CLASS_BLOCK, Density, GivenReading, power_of_terms
 
 # A quantile is sought within so many sds of the mean, by halving so many times.
 _BRACKET, _HALVINGS = 12.0, 16
@@ -62,9 +62,8 @@ def true_x(sample: Sample, estimate: Estimate, confidence_level: float) -> TrueX
         variance = np.maximum(density.expected_square(centred, given.x_variance, density.with_x), 0)
         by_power = np.vecdot(given.powers, centred * first + density.with_x * second)
         ends = (_quantile(density, centred, variance, chance) for chance in (tail, 1 - tail))
-        blocks.append(
-            np.vstack([shift, variance, *ends, sample.design.terms(by_power, given.rows)])
-        )
+        by_term = by_power[power_of_terms(sample.design)] * given.multipliers
+        blocks.append(np.vstack([shift, variance, *ends, by_term]))
     shift, variance, below, above, *gradient = np.hstack(blocks)
     x = sample.raw.w + sample.units.w_scale * shift
     return TrueX(

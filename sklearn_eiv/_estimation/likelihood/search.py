@@ -58,6 +58,7 @@ class _Start(NamedTuple):
     coef: Array
     residuals: Array
     typical: float  # their variance, from the median
+    mean_square: float
 
 
 def search(sample: Sample, plain: LeastSquares, is_robust: bool) -> Maximum:
@@ -77,9 +78,14 @@ def search(sample: Sample, plain: LeastSquares, is_robust: bool) -> Maximum:
         float(quantiles(np.concatenate(from_bars), 0.5, some.raw.population)),
         closest.typical,
     )
+    if plain.is_singular:  # No maximum is the only one, and a search would wander among them.
+        objective = replace(objective, sample=sample)
+        return Maximum(
+            objective, objective.at(objective.pack(plain.coef, closest.typical, 0)), False
+        )
     maxima = (
-        maximise(objective, objective.pack(coef, typical / 2, PRIOR_ROWS * np.mean(residuals**2)))
-        for coef, residuals, typical in starts
+        maximise(objective, objective.pack(one.coef, one.typical / 2, PRIOR_ROWS * one.mean_square))
+        for one in starts
     )
     point, converged = max(maxima, key=lambda found: found[0].value)
     if some is not sample:
@@ -111,7 +117,8 @@ class _Calibration:
         coef = solve_moments(moments, whitener @ whitener.T, design)
         residuals = np.append(-coef, 1) @ self._columns
         median = float(quantiles(residuals**2, 0.5, self._mass))
-        return _Start(coef, residuals, max(median / _MEDIAN_SQUARE, LEAST_VARIANCE))
+        typical = max(median / _MEDIAN_SQUARE, LEAST_VARIANCE)
+        return _Start(coef, residuals, typical, self._mean_square(residuals))
 
     def resistant_fits(self) -> list[_Start]:
         """Return the distinct ones of Geman and McClure's estimates from several subsets."""
@@ -123,7 +130,10 @@ class _Calibration:
                 start = self.fit(
                     (1 + start.residuals**2 / (_QUARTER_WEIGHT**2 * start.typical)) ** -2
                 )
-            gaps = (np.mean((start.residuals - other.residuals) ** 2) for other in found)
+            gaps = (self._mean_square(start.residuals - other.residuals) for other in found)
             if all(gap > start.typical / 4 for gap in gaps):
                 found.append(start)
         return found
+
+    def _mean_square(self, values: Array) -> float:
+        return float(np.average(values**2, weights=self._mass))

@@ -1,0 +1,163 @@
+"""What the likelihood warns of, and the tests behind that."""
+
+import numpy as np
+import pytest
+from answers import advice, assert_only
+from numpy.polynomial.hermite_e import hermeval
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from sklearn_eiv import EIVPolynomialRegressor, NormalError
+from sklearn_eiv._estimation.likelihood.quantile_residuals import quantile_residuals
+from sklearn_eiv._estimation.likelihood.score_test import score_test
+from sklearn_eiv._estimation.likelihood.shape import _beyond_the_law_of_x
+from sklearn_eiv._estimators.regressor import fit_regressor
+from sklearn_eiv._intake.reading.arguments import Data, RowArguments
+
+ERROR, EXACT = NormalError(sd=1), NormalError(sd=0)
+
+
+def model(degree=1, error=ERROR, method="likelihood", **options):
+    return EIVPolynomialRegressor(degree, error, method=method, **options)
+
+
+def maximum_of(estimator, w, y, **rows):
+    return fit_regressor(estimator, Data(w[:, None], y, RowArguments(**rows)))[1].solution.maximum
+
+
+def line(rng, n=200, noise_sd=1.0):
+    x = rng.uniform(-3, 4, n)
+    return rng.normal(x), rng.normal(1 + x, noise_sd)
+
+
+SCATTERS = {
+    "skewed": lambda rng, x: rng.standard_exponential(len(x)) - 1,
+    "unequal": lambda rng, x: rng.normal(0, 0.2 + 0.3 * x**2),
+}
+
+
+@pytest.mark.parametrize("method", ["likelihood", "robust"])
+@pytest.mark.parametrize("scatter", SCATTERS)
+def test_skewed_or_unequal_scatter_points_to_moments(scatter, method, rng):
+    x = rng.uniform(-3, 4, 1000)
+    y = 1 + x + x**2 / 2 + SCATTERS[scatter](rng, x)
+    assert_only(advice(model(2, method=method), rng.normal(x), y), "skewed", "method='moments'")
+
+
+def test_a_sharp_edge_of_x_is_not_taken_for_skewness(rng):
+    assert not advice(model(), *line(rng, 2000, noise_sd=1e-3))
+
+
+def test_outliers_point_to_the_robust_method_which_then_is_content(rng):
+    w, y = line(rng)
+    y[:8] += 20 * (-1) ** np.arange(8)
+    assert_only(advice(model(), w, y), "method='robust'")
+    assert not advice(model(method="robust"), w, y)
+
+
+@pytest.mark.parametrize("method", ["moments", "likelihood"])
+def test_the_warning_of_one_outlier_points_to_the_robust_method(method, rng):
+    w, y = line(rng)
+    messages = advice(model(method=method), w, np.r_[1e4, y[1:]])
+    assert any("method='robust'" in text for text in messages)
+    assert not any("too large" in text for text in messages)
+
+
+def test_two_populations_are_not_called_outliers(rng):
+    w, y = line(rng)
+    y[::2] = rng.normal(0, 30, 100)
+    assert_only(advice(model(method="robust"), w, y), "more than a third")
+
+
+@pytest.mark.parametrize("scatter", [0.3, 2.5])
+def test_a_wrong_stated_scatter_is_named(scatter, rng):
+    assert_only(advice(model(scatter=scatter), *line(rng)), "contradicts the stated scatter")
+
+
+def test_errors_that_are_too_large_are_named(rng):
+    w, y = line(rng)
+    assert_only(advice(model(), w, y, y_sd=3), "too large for these data", "next to no scatter")
+    assert_only(advice(model(error=NormalError(sd=2.2)), w, y), "too large for these data")
+
+
+def test_bars_that_follow_x_are_named_only_if_they_matter(rng):
+    x, u, scatter = rng.standard_normal((3, 600))
+    y, shape = 1 + x + scatter / 2, np.exp(-x / 2)
+    for size, expected in [(0.4, 1), (0.03, 0)]:
+        messages = advice(model(error=None), x + size * shape * u, y, x_sd=size * shape)
+        assert len(messages) == expected
+        assert all("bars follow x" in text and "method='moments'" in text for text in messages)
+
+
+def test_a_search_that_is_cut_short_warns(rng, monkeypatch):
+    monkeypatch.setattr("sklearn_eiv._estimation.likelihood.newton._MOST_STEPS", 1)
+    assert_only(advice(model(), *line(rng)), "did not converge", "method='moments'")
+
+
+@pytest.mark.parametrize("method", ["likelihood", "robust"])
+def test_nearly_every_row_a_limit(method, rng):
+    (w, y), estimator = line(rng), model(method=method)
+    limit = np.quantile(y, 0.95)
+    messages = advice(estimator, w, np.maximum(y, limit), upper_limit=y < limit)
+    assert_only(messages, "Nearly every row is a limit", "10 of 200")
+    with pytest.raises(ValueError, match=r"measured in 2 of 200 rows.*at least 3"):
+        estimator.fit(w[:, None], y, upper_limit=np.arange(200) > 1)
+
+
+def test_a_group_of_limits_alone_is_named(rng):
+    (w, y), group = line(rng), np.arange(200) < 15
+    messages = advice(model(), np.c_[w, group], y + 3 * group, upper_limit=group)
+    assert any("rests on limits alone" in text for text in messages)
+
+
+def test_at_zero_error_the_quantile_residuals_are_the_standardised_ones(rng):
+    x, noise = rng.uniform(-3, 4, 200), rng.uniform(-3, 3, 200)
+    found = quantile_residuals(maximum_of(model(error=EXACT, scatter=1.5), x, x + noise))
+    z = (noise - np.polyval(np.polyfit(x, noise, 1), x)) / 1.5
+    assert_allclose(found[:2], [z @ z / 198, 198], rtol=1e-6)
+    excess = np.mean(z**4) - 3 * np.mean(z**2) ** 2
+    assert_allclose(found.kurtosis, excess / np.sqrt(24 / 200), rtol=1e-6)
+
+
+def test_behind_limits_the_residuals_keep_their_size_and_tails(rng):
+    x = rng.uniform(-3, 4, 3000)
+    y = rng.normal(x / 10)
+    found = quantile_residuals(
+        maximum_of(
+            model(error=EXACT, scatter=1),
+            x,
+            y.clip(-0.5, 1),
+            upper_limit=y < -0.5,
+            lower_limit=y > 1,
+        )
+    )
+    assert abs(found.mean_square - 1) < 0.05
+    assert abs(found.kurtosis) < 1
+
+
+def test_the_score_test_of_a_missing_power_is_nearly_its_t_test(rng):
+    x = rng.uniform(-3, 4, 2000)
+    y = rng.normal(x + 0.02 * x**2)
+
+    def scores(density):
+        return density.hermite[1].sum(axis=1)[None] * density.given.rows.w**2
+
+    pvalue = score_test(maximum_of(model(error=EXACT), x, y), scores, 1)
+    coef, covariance = np.polyfit(x, y, 2, cov=True)
+    assert_allclose(stats.norm.isf(pvalue / 2), abs(coef[0]) / covariance[0, 0] ** 0.5, rtol=0.06)
+
+
+def test_the_scores_of_shape_are_hermites_polynomials(rng):
+    (density,) = maximum_of(model(), *line(rng, 20, noise_sd=0.3)).densities()
+    found, given, classes = _beyond_the_law_of_x(density, 0.5), density.given, density.classes
+    # X given both readings and the class is normal, so five nodes integrate a cubic exactly.
+    nodes, weights = np.polynomial.hermite_e.hermegauss(5)
+    gain, variance = density.with_x / density.variance, density.variance
+    sd = np.sqrt(given.x_variance - gain * density.with_x)
+    x = given.x_mean + gain * density.residual + sd * nodes[:, None, None]
+    for degree, scores in zip((2, 3), found, strict=True):
+        which = np.eye(4)[degree]
+        of_x = np.average(hermeval((x - classes.centres) / classes.sds, which), 0, weights)
+        difference = hermeval(density.residual / variance**0.5, which) - of_x
+        expected = density.posterior * difference / (variance + 0.5) ** (degree / 2)
+        assert_allclose(scores, expected, atol=1e-10)
