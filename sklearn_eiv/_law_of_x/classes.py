@@ -23,6 +23,8 @@ _OVERLAP = 0.6
 # On the third differences of the log weights. One chosen by the evidence smooths away the edges of
 # the law, which biases a curve.
 _ROUGHNESS_PENALTY = 0.3
+# In sds of its error: how far beyond the outermost reading a true value may lie.
+_REACH = 2.0
 # The range of the middle 80% of a normal law, in sds.
 _NORMAL_RANGE = 2.56
 # In robust sds of W: the tilts stop growing here, so that no far class decides them.
@@ -74,7 +76,8 @@ class ClassFamily:
         low, centre, high = quantiles(w, [0.1, 0.5, 0.9], weights)
         axis = Axis(centre, max(high - low, 2 * float(quantiles(bars, 0.5, weights))) or 1.0)
         # A reading whose bar is wider than the law says little of how far the law reaches.
-        places = axis.place(centre + (w - centre) * axis.unit / np.maximum(bars, axis.unit))
+        furthest = w - centre + np.sign(w - centre) * _REACH * bars
+        places = axis.place(centre + furthest * (axis.unit / np.maximum(_REACH * bars, axis.unit)))
         ends = min(places.min(), -0.5), max(places.max(), 0.5)
         centres = axis.value(np.linspace(*ends, _N_NODES))
         splines, differences = _splines(axis.value(np.linspace(*ends, _N_SPLINES - 2)), centres)
