@@ -56,11 +56,10 @@ class Influence:
         """Return the scatter, with its profile if it was estimated."""
         if self._sample.scatter is not None:
             return Scatter(self._sample.scatter)
-        std_error = self._scatter * float(self._inverse[-1, len(self._coef)]) ** 0.5
-        variances, roots = scatter_profile(self._objective, self._point, std_error)
         widening = self._design_effect() ** 0.5
-        profile = np.array([variances, roots / widening])
-        return Scatter(self._scatter, widening * std_error, profile=profile)
+        std_error = widening * self._scatter * float(self._inverse[-1, len(self._coef)]) ** 0.5
+        profile = scatter_profile(self._objective, self._point, std_error, widening)
+        return Scatter(self._scatter, std_error, profile=profile)
 
     def _design_effect(self) -> float:
         """Return Rao and Scott's factor for the scatter, with the error's own uncertainty."""
