@@ -36,6 +36,7 @@ class Imputed(NamedTuple):
 
     sample: Sample
     variance: Values = 0.0  # of each y about that, in standard units
+    outlier_fraction: float = 0.0
 
 
 class TrueX(NamedTuple):

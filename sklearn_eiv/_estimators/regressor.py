@@ -290,8 +290,9 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         clusters, strata, survey_weight : array-like of shape (n_samples,), optional
             The design of these rows. The score is a mean, so only the weights move it.
         upper_limit, lower_limit : array-like of shape (n_samples,), optional
-            As for `fit`. A limit adds the squared error that the fit expects behind it. Under
-            "robust", so does an outlier.
+            As for `fit`. A limit adds the squared error that the fit expects behind it, and the
+            score then only compares fits on the same rows. Under "robust", it is multiplied by the
+            fraction of the rows that are no outliers.
 
         Returns
         -------

@@ -43,12 +43,12 @@ def imputed(sample: Sample, estimate: Estimate) -> Imputed:
     for density in densities(sample, estimate):
         usual = density.usual_variance
         shift = density.expected(-density.residual, usual)
-        blocks.append(
-            [shift, density.expected_square(-density.residual - shift[:, None], usual, usual)]
-        )
-    shift, variance = np.hstack(blocks)
+        square = density.expected_square(-density.residual - shift[:, None], usual, usual)
+        blocks.append([shift, square, density.posterior @ density.classes.is_outlier])
+    shift, variance, chance = np.hstack(blocks)
     raw = replace(sample.raw, y=sample.raw.y + sample.units.y_scale * shift, limit=None)
-    return Imputed(replace(sample, raw=raw), np.maximum(variance, 0))
+    fraction = float(np.average(chance, weights=raw.population))
+    return Imputed(replace(sample, raw=raw), np.maximum(variance, 0), fraction)
 
 
 def true_x(sample: Sample, estimate: Estimate, confidence_level: float) -> TrueX:

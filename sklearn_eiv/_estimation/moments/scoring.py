@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._errors.stand_ins import StandIns
 from ..._inference.estimate import Estimate
-from ..._kernels.algebra import total
+from ..._kernels.algebra import total, weighted
+from ..._model.rows import Rows
 from ..._model.sample import Sample
 from ..protocol import Imputed
 from ..r2 import r2
@@ -26,10 +27,9 @@ def corrected_r2(
     that a search would pick one by luck. So it is floored at zero, and charged for the curve's own
     variance, in the fraction that the error has of the squared residual θ'Gθ.
 
-    Rows may come `imputed` too. A limit keeps its own value in var Y, or a curve could raise its
-    score by diving past the limits.
+    Rows may come `imputed` too. The curve explains nothing of an outlier.
     """
-    given, (sample, unseen) = sample.raw, imputed or Imputed(sample)
+    given, (sample, unseen, outlier_fraction) = sample.raw, imputed or Imputed(sample)
     design, coef = sample.design, estimate.coef
     stand_ins = StandIns(sample.law, 2 * design.degree)
     sums = np.zeros(3)
@@ -50,7 +50,19 @@ def corrected_r2(
     error = max(naive - from_error, 0)
     if error < naive:
         error += _CHARGE * np.log(max(n_fitted, 1)) * (1 - error / naive) * curve_variance
-    if given.limit is not None:
-        y = np.where(given.limit, given.y, sample.raw.y)
-        sample = replace(sample, raw=replace(given, y=y))
-    return r2(sample, error)
+    score = r2(_for_the_variance(sample, given), error)
+    return score - outlier_fraction * max(score, 0)
+
+
+def _for_the_variance(sample: Sample, given: Rows) -> Sample:
+    """Return the sample with each limit at its own value, or at the mean of y if it allows that.
+
+    With the imputed values, a curve could raise its score by diving past the limits.
+    """
+    if given.limit is None:
+        return sample
+    y, is_measured = sample.raw.y, given.limit == 0
+    mass = weighted(1.0 * is_measured, given.population)
+    mean = np.average(y, weights=mass if mass.any() else None)
+    nearest = given.limit * np.minimum(given.limit * given.y, given.limit * mean)
+    return replace(sample, raw=replace(given, y=np.where(is_measured, y, nearest)))
