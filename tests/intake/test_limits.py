@@ -49,6 +49,8 @@ def test_later_calls_refuse_them_too_or_miss_them(question, fitted):
     ("rows", "words"),
     [
         ({"upper_limit": Y}, "limits themselves belong in y"),
+        ({"upper_limit": np.where(IS_LIMIT, "<", "")}, "True or False, not text"),
+        ({"upper_limit": IS_LIMIT, "y_sd": np.where(IS_LIMIT, np.nan, 1)}, "is a limit, keep it"),
         ({"upper_limit": IS_LIMIT[1:]}, "upper_limit"),
         ({"lower_limit": np.where(IS_LIMIT, 1, np.nan)}, "lower_limit"),
         ({"upper_limit": IS_LIMIT, "lower_limit": True}, "marked in both"),

@@ -18,7 +18,7 @@ from .arguments import NO_RESPONSE, Data
 from .arrays import misalignments, read_vector, require_finite, shape_of, zeroed
 from .columns import Layout, row_means
 from .error_bars import BarReader, ErrorBars, error_covariances
-from .limits import read_limits
+from .limits import keeping_limits, read_limits
 from .quantities import unit_of
 from .scaling import relevance
 from .study import Study, Weights, read_study
@@ -136,9 +136,10 @@ def read_inputs(
         table.labels or [],
         unused,
     )
-    bars = reader.read(arguments.x_sd, arguments.y_sd, arguments.xy_corr, arguments.error_cov)
-    y = _read_response(data.y, y_name, table.n_rows, unused)
     limit = read_limits(arguments.upper_limit, arguments.lower_limit, table.n_rows, unused)
+    with keeping_limits(limit):
+        bars = reader.read(arguments.x_sd, arguments.y_sd, arguments.xy_corr, arguments.error_cov)
+        y = _read_response(data.y, y_name, table.n_rows, unused)
     study = read_study(variables[0].w, weights, arguments.clusters, arguments.strata, strict=strict)
     if (kept := study.kept) is not None:
         variables = [variable.take(kept) for variable in variables]

@@ -1,5 +1,7 @@
 """The marks of rows whose y is only a limit."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,18 @@ def read_limits(upper: Any, lower: Any, n_rows: int, unused: Array | None) -> Ar
     return marks if marks.any() else None
 
 
+@contextmanager
+def keeping_limits(limit: Array | None) -> Iterator[None]:
+    """Amend the advice to drop a row with a missing value, since dropping limits biases a fit."""
+    try:
+        yield
+    except ValueError as error:
+        if limit is None or "missing value" not in str(error):
+            raise
+        advice = "If the row is a limit, keep it: its limit belongs in y, and its y_sd may be 0."
+        raise ValueError(f"{error} {advice}") from None
+
+
 def names_of_limits(limit: Array | None) -> tuple[str, ...]:
     """Return the arguments that mark some row."""
     signs = {"upper_limit": 1, "lower_limit": -1} if limit is not None else {}
@@ -34,9 +48,18 @@ def names_of_limits(limit: Array | None) -> tuple[str, ...]:
 def _read_marks(marks: Any, argument: str, n_rows: int, unused: Array | None) -> Array:
     if marks is None:
         return np.zeros(n_rows)
-    values = read_scalar_or_vector(marks, argument, n_rows, unused)
     rule = (
         f"The limits themselves belong in y. {argument} only marks them, and must be True or False"
     )
+    if _holds_text(marks):
+        raise ValueError(
+            f"{rule}, not text. Pass a test such as flag == '<', or name a column in from_columns."
+        )
+    values = read_scalar_or_vector(marks, argument, n_rows, unused)
     require((values == 0) | (values == 1), values, rule)
     return values
+
+
+def _holds_text(marks: Any) -> bool:
+    values = np.asarray(marks)
+    return values.dtype.kind in "OUS" and any(isinstance(one, str | bytes) for one in values.flat)
