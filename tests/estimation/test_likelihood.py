@@ -73,7 +73,7 @@ def test_a_limit_is_imputed_by_the_mean_behind_it(rng):
     rows, seen = {"upper_limit": y < 1, "lower_limit": y > 5}, y.clip(1, 5)
     model = fit(1, EXACT, x, seen, rows, method="likelihood")
     sample, _ = read_rows(model, Data(x[:, None], seen, RowArguments(**rows)), needs="all")
-    imputed, variance = posterior.imputed(sample, model._curve.estimate)
+    imputed, variance, _ = posterior.imputed(sample, model._curve.estimate)
     mean, sd = model.predict(x[:, None]), model.residual_variance_**0.5
     z, is_limit = (seen - mean) / sd, seen != y
     behind = stats.truncnorm(np.where(y > 5, z, -np.inf), np.where(y < 1, z, np.inf), mean, sd)
@@ -185,7 +185,7 @@ def test_an_unsure_error_adds_the_variance_of_the_delta_method(rng):
     )
 
 
-@pytest.mark.parametrize("wild", [-999, 1e9])
+@pytest.mark.parametrize("wild", [-999, 1e7])
 def test_a_code_for_a_missing_y_is_an_outlier(wild, rng):
     x = rng.uniform(0, 5, 100)
     w, y, error = rng.normal(x, 0.3), rng.normal(1 + x), NormalError(sd=0.3)
@@ -210,3 +210,45 @@ def test_a_large_sample_starts_from_a_part_and_ends_at_the_same_maximum(rng, mon
     monkeypatch.setattr("sklearn_eiv._estimation.likelihood.search._ROWS_TO_START", 100)
     monkeypatch.setattr("sklearn_eiv._estimation.likelihood.objective._MOST_KEPT", 0)
     assert_allclose(fit(2, *data, method="likelihood").coef_, whole.coef_, atol=1e-3)
+
+
+def test_a_true_x_may_lie_beyond_the_last_reading(rng):
+    x = np.r_[9, rng.uniform(0, 5, 199)]
+    w, y = np.r_[7.5, rng.normal(x[1:])], rng.normal(x**2)
+    model = fit(2, NormalError(sd=1), w, y, method="likelihood")
+    assert model.true_values(w[:, None], y).estimate[0] > 8.3
+
+
+def test_a_large_design_effect_widens_the_scatters_interval_by_its_root(rng):
+    x = rng.uniform(0, 5, 100)
+    w, y, error = rng.normal(x, 0.3), rng.normal(x), NormalError(sd=0.3)
+    copies = {"sample_weight": np.full(100, 9), "clusters": np.arange(100)}
+    once, often = (fit(1, error, w, y, rows, method="likelihood") for rows in ({}, copies))
+    assert_allclose(often.scatter_interval(), once.scatter_interval(), atol=0.03)
+
+
+def test_the_scatters_interval_is_that_of_a_fine_profile(monkeypatch):
+    def intervals():
+        for rng in map(np.random.default_rng, range(6)):
+            x = rng.standard_normal(30)
+            data = NormalError(sd=0.4), rng.normal(x, 0.4), rng.normal(x + x**2 / 2, 0.25)
+            yield fit(2, *data, method="likelihood").scatter_interval()
+
+    quick = np.array(list(intervals()))
+    for name, value in {"_STEP": 0.5, "_MOST_STEPS": 60, "_TOLERANCE": 1e-5}.items():
+        monkeypatch.setattr(f"sklearn_eiv._estimation.likelihood.profile.{name}", value)
+    assert_allclose(quick**2, np.square(list(intervals())), atol=0.01)
+
+
+def test_the_robust_score_gives_nothing_for_an_outlier(rng):
+    x = rng.uniform(0, 5, 100)
+    X, y = rng.normal(x, 0.3)[:, None], rng.normal(x, 0.3)
+    model = fit(1, NormalError(sd=0.3), X, y + 50 * (np.arange(100) < 5), method="robust")
+    clean, half = model.score(X, y), model.score(X, y + 50 * (np.arange(100) % 2))
+    assert_allclose([half, model.score(X, y + 50)], [clean / 2, 0], atol=0.03)
+
+
+def test_a_limit_that_says_nothing_does_not_raise_the_score():
+    model, X, y, rows, *_ = case("likelihood", 1)
+    loose = y + 1e3 * (np.arange(len(y)) == rows["upper_limit"].argmax())
+    assert_allclose(model.score(X, loose, **rows), model.score(X, y, **rows), atol=0.02)

@@ -63,6 +63,27 @@ def test_the_warning_of_one_outlier_points_to_the_robust_method(method, rng):
     assert not any("too large" in text for text in messages)
 
 
+def test_a_wild_row_that_distorts_the_law_of_x_is_never_silent():
+    for rng in map(np.random.default_rng, range(6)):
+        x = rng.standard_normal(100)
+        w, y = rng.normal(x, 0.3), rng.normal(1 + x, 0.5)
+        seen = np.where(y == y[y < 0][0], -99, np.maximum(y, 0))
+        messages = advice(model(error=NormalError(sd=0.3)), w, seen, upper_limit=y < 0)
+        assert any("method='robust'" in text for text in messages)
+
+
+def test_an_outlier_that_takes_the_others_digits_is_named(rng):
+    w, y = line(rng)
+    assert_only(advice(model(method="robust"), w, np.r_[1e20, y[1:]]), "lose their digits")
+
+
+def test_the_errors_in_x_have_the_stated_size_where_it_is_true(rng):
+    x = rng.normal(0, 2, 1000)
+    found = quantile_residuals(maximum_of(model(), rng.normal(x), rng.normal(x, 0.5)))
+    assert_allclose(found.in_x_score, (found.in_x - 1) / np.sqrt(2 / 1000))
+    assert abs(found.in_x_score) < 1
+
+
 def test_two_populations_are_not_called_outliers(rng):
     w, y = line(rng)
     y[::2] = rng.normal(0, 30, 100)

@@ -1,18 +1,18 @@
 """What a likelihood loses by taking the true x to be independent of the row's bars."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
+from scipy import stats
 
 from ..._kernels.quantiles import quantiles
 from ..._law_of_x.classes import ClassFamily
 from ..._model.rows import Rows
 from ..._typing import Array
-from .density import Density, GivenReading
+from .density import GivenReading
 from .newton import maximise
 from .objective import Objective
-from .score_test import score_test
 from .search import Maximum
 
 
@@ -30,12 +30,12 @@ class _WithBars(Objective):
 def shift_for_the_bars(maximum: Maximum, level: float) -> Array | None:
     """Return how far a law of X that moves with the bars would move the coefficients.
 
-    It is None unless the score test finds such a law at this level.
+    It is None unless some bars' rank correlation with the readings is significant at this level.
     """
     objective, point, sample = maximum.objective, maximum.point, maximum.objective.sample
     bars = np.hstack([_bars(rows) for rows in sample.blocks()])
     differ = np.ptp(bars, axis=1) > 0
-    if sample.is_exact or not differ.any():
+    if sample.is_exact or not any(_follow(each, sample.raw.w, level) for each in bars[differ]):
         return None
     usual = np.array([[quantiles(each[each > 0], 0.5, None)] for each in bars[differ]])
 
@@ -44,20 +44,19 @@ def shift_for_the_bars(maximum: Maximum, level: float) -> Array | None:
         own = _bars(rows)[differ]
         return 2 * (own - usual) / (own + usual)
 
-    def scores(density: Density) -> Array:
-        moved = (density.posterior - np.exp(density.log_prior)) @ objective.family.shapes[0]
-        return sizes(density.given.rows) * moved
-
-    if score_test(maximum, scores, len(usual)) > level:
-        return None
     n_exact, k = sample.design.n_exact, objective.scatter_place
     family = ClassFamily.of(sample, n_exact + len(usual))
     family = family.with_outliers(0.0) if objective.has_outliers else family
-    fields = sample, family, objective.whitener, objective.from_bars, objective.typical
+    same = {field.name: getattr(objective, field.name) for field in fields(objective)}
+    with_bars = replace(_WithBars(**same, sizes=sizes), family=family)
     rest, tilts = np.split(point.parameters, [len(point.parameters) - 2 * n_exact])
     start = np.r_[rest, np.pad(tilts.reshape(2, -1), ((0, 0), (0, len(usual)))).ravel()]
-    other, _ = maximise(_WithBars(*fields, sizes=sizes), start, tolerance=0.01)
+    other, _ = maximise(with_bars, start, tolerance=0.01)
     return other.parameters[:k] - point.parameters[:k]
+
+
+def _follow(bars: Array, w: Array, level: float) -> bool:
+    return bool(stats.spearmanr(bars, w).pvalue < level)
 
 
 def _bars(rows: Rows) -> Array:

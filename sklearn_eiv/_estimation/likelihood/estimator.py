@@ -81,7 +81,7 @@ class Likelihood(Estimator):
             is_singular=plain.is_singular,
             conflict=_conflict(sample),
             converged=maximum.converged,
-            log_likelihood=_in_user_units(sample, maximum.point.log_likelihood),
+            log_likelihood=_log_likelihood(maximum),
             classes=maximum.objective.unpack(maximum.point.parameters)[2],
             maximum=maximum,
             called=self.support.called,
@@ -104,9 +104,11 @@ def _conflict(sample: Sample) -> Conflict | None:
     return find_conflict(MomentEquations(weighted), 0.0, 0.0)[0]
 
 
-def _in_user_units(sample: Sample, log_likelihood: float) -> float:
-    """Change the units of each density. The chance of a limit has none."""
-    raw, units = sample.raw, sample.units
+def _log_likelihood(maximum: Maximum) -> float:
+    """Return it without penalties, and with each density in the user's units. A limit has none."""
+    sample = maximum.objective.sample
+    raw, units, blocks = sample.raw, sample.units, maximum.densities()
+    log_likelihood = total(np.concatenate([one.log_likelihood for one in blocks]), raw.population)
     n_limits = 0.0 if raw.limit is None else float(total(np.abs(raw.limit), raw.population))
     of_y = (sample.size - n_limits) * np.log(units.y_scale)
     return float(log_likelihood - sample.size * np.log(units.w_scale) - of_y)

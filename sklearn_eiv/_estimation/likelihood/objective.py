@@ -29,7 +29,6 @@ class Point(NamedTuple):
     value: float
     gradient: Array
     information: Array
-    log_likelihood: float  # the value without the penalties
 
 
 @dataclass(frozen=True)
@@ -45,8 +44,13 @@ class Objective:
 
     @property
     def scatter_place(self) -> int:
-        """The place of the scatter's log variance. The outliers' follows, then their log odds."""
+        """The place of the scatter's log variance. The coefficients come before it."""
         return len(self.sample.design)
+
+    @property
+    def outlier_places(self) -> tuple[int, int]:
+        """The places of the outliers' log variance, and of their log odds."""
+        return self.scatter_place + 1, self.scatter_place + 2
 
     @property
     def has_outliers(self) -> bool:
@@ -67,7 +71,7 @@ class Objective:
 
     def outlier_fraction(self, parameters: Array) -> float:
         """Return a row's chance to be an outlier, before it is read."""
-        return float(special.expit(parameters[self.scatter_place + 2])) * self.has_outliers
+        return float(special.expit(parameters[self.outlier_places[1]])) * self.has_outliers
 
     @cached_property
     def directions(self) -> Array:
@@ -100,15 +104,14 @@ class Objective:
 
     def at(self, parameters: Array) -> Point:
         """Return the objective at these parameters."""
-        penalty, gradient, information = self._penalties(parameters)
-        log_likelihood = 0.0
+        value, gradient, information = self._penalties(parameters)
         for density in self.densities(parameters):
             mass = mass_of(density.given.rows)
             louis = Louis(density, self.sample.design, self.family)
-            log_likelihood += float(density.log_likelihood @ mass)
+            value += float(density.log_likelihood @ mass)
             gradient += louis.scores() @ mass
             information += louis.information(mass)
-        return Point(parameters, log_likelihood + penalty, gradient, information, log_likelihood)
+        return Point(parameters, value, gradient, information)
 
     @cached_property
     def precision(self) -> Array:
@@ -127,7 +130,8 @@ class Objective:
     def _on_the_noise(self, parameters: Array) -> Iterator[tuple[int, tuple[float, float, float]]]:
         """Yield the place of each penalised parameter, and the penalty with its two derivatives."""
         k, off_zero = self.scatter_place, not self.is_profiled
-        log_scatter, log_wide, log_odds = parameters[k : k + 3]
+        wide, odds = self.outlier_places
+        log_scatter, log_wide, log_odds = parameters[[k, wide, odds]]
         if self.sample.scatter is None:
             # Half of a residual's log variance for each coefficient is restricted likelihood's
             # allowance for them. One half is of the scatter alone, as in Chung et al. (2013).
@@ -141,10 +145,10 @@ class Objective:
                 yield k, (log_scatter / 2 - floor, 1 / 2 + floor, -floor)
         if self.has_outliers:
             square = _PRIOR_DISTANCE**2 * self.typical * np.exp(-log_wide)
-            yield k + 1, (-(log_wide + square) / 2, (square - 1) / 2, -square / 2)
+            yield wide, (-(log_wide + square) / 2, (square - 1) / 2, -square / 2)
             chance = special.expit(log_odds)
             value = log_odds - PRIOR_ROWS * np.logaddexp(0, log_odds)
-            yield k + 2, (value, 1 - PRIOR_ROWS * chance, -PRIOR_ROWS * chance * (1 - chance))
+            yield odds, (value, 1 - PRIOR_ROWS * chance, -PRIOR_ROWS * chance * (1 - chance))
 
     def given(self) -> Iterable[GivenReading]:
         """Return each block, conditioned on its readings."""

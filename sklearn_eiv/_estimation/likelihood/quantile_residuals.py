@@ -20,33 +20,38 @@ _LARGEST = 3.5
 
 
 class Residuals(NamedTuple):
-    """Their size, and their tails."""
+    """Their size and their tails, and the size of the errors in x that go with them."""
 
     mean_square: float
     degrees: float  # of the χ² whose relative variance that has
     kurtosis: float  # the normal score of their excess kurtosis
+    in_x: float  # the mean square of the errors in x, given both readings, over the stated one
+    in_x_score: float  # the normal score of its excess
 
 
 def quantile_residuals(maximum: Maximum) -> Residuals:
     """Return what the rows that are no outliers show."""
     sample = maximum.objective.sample
     totals, changes = maximum.totals(partial(_parts, typical=maximum.objective.typical))
-    (second, fourth), variances, (counted, weight), (_, weighted_second) = totals.mean.reshape(4, 2)
+    (second, fourth, in_x), variances, (counted, weight, noisy), mixed = totals.mean.reshape(4, 3)
     by_design, by_row = (
-        totals.covariance(changes[:0], by_design=flag).diagonal()[:2] for flag in (True, False)
+        totals.covariance(changes[:0], by_design=flag).diagonal()[:3] for flag in (True, False)
     )
-    design_effect = np.divide(by_design, by_row, out=np.ones(2), where=by_row > 0).clip(1)
-    unsure = np.sum(sample.law_noise(changes)[:, :2] ** 2, axis=0)
-    of_second, of_fourth = design_effect * variances / sample.size + unsure
+    design_effect = np.divide(by_design, by_row, out=np.ones(3), where=by_row > 0).clip(1)
+    unsure = np.sum(sample.law_noise(changes)[:, :3] ** 2, axis=0)
+    of_second, of_fourth, of_x = design_effect * variances / sample.size + unsure
     used = max(sample.residual_degrees, 1) / sample.size
-    fourth -= 3 * weighted_second**2 / weight  # Normal residuals of another size give this much.
+    fourth -= 3 * mixed[1] ** 2 / weight  # Normal residuals of another size give this much.
     return Residuals(
-        (1 + second / counted) / used, 2 * used * counted**2 / of_second, fourth / of_fourth**0.5
+        (1 + second / counted) / used,
+        2 * used * counted**2 / of_second,
+        fourth / of_fourth**0.5,
+        *((1 + in_x / noisy, in_x / of_x**0.5) if noisy else (1.0, 0.0)),
     )
 
 
 def _parts(density: Density, typical: float) -> Array:
-    """Return each row's two weighted polynomials, their variances, the weights, and the second."""
+    """Return each row's weighted polynomials, their variances, the weights, and the first again."""
     rows, is_outlier = density.given.rows, density.classes.is_outlier
     logs = np.where(is_outlier, -np.inf, density.given.log_density + density.log_prior)
     _, chances = normalised(logs)
@@ -60,7 +65,12 @@ def _parts(density: Density, typical: float) -> Array:
     # The scatter's tails show most where Y's variance is least.
     spread = density.residual - np.vecdot(chances, density.residual)[:, None]
     variance = np.vecdot(chances, density.usual_variance + spread**2)
-    weights = np.array([np.ones(len(z)), (1 + variance / typical) ** -2])
-    variances = weighted(weights**2 * [[2], [24]], rows.survey)
+    given, u_variance = density.given, np.broadcast_to(rows.law.variance, len(z))
+    square = density.expected_square(
+        given.x_mean - rows.w[:, None], given.x_variance, density.with_x
+    )
+    polynomials = np.vstack([polynomials, square / np.where(u_variance, u_variance, 1) - 1])
+    weights = np.array([np.ones(len(z)), (1 + variance / typical) ** -2, u_variance > 0])
+    variances = weighted(weights**2 * [[2], [24], [2]], rows.survey)
     parts = weights * polynomials, variances, weights, weights * polynomials[0]
     return np.vstack(parts) * (density.posterior @ ~is_outlier)

@@ -24,7 +24,7 @@ def score_test(maximum: Maximum, scores_of: Callable[[Density], Array], n_tested
     further rows. The variance is the jackknife's, so it holds under any design.
     """
     objective, sample = maximum.objective, maximum.objective.sample
-    free = replace(objective, is_profiled=True).directions
+    free = replace(objective, is_profiled=True).directions  # All but the scatter.
     tested, others = slice(n_tested), slice(n_tested, None)
 
     def scores(density: Density) -> Array:
@@ -32,9 +32,9 @@ def score_test(maximum: Maximum, scores_of: Callable[[Density], Array], n_tested
 
     grams = (squares(scores(one), one.given.rows.population) for one in maximum.densities())
     gram = sum(grams, np.zeros(()))
-    prior, k = objective.precision.copy(), objective.scatter_place
+    prior, places = objective.precision.copy(), objective.outlier_places
     if objective.has_outliers:  # Their prior is worth one of them.
-        prior[[k + 1, k + 2], [k + 1, k + 2]] += 1
+        prior[places, places] += 1
     penalty = np.pad(free.T @ prior @ free, (len(gram) - n_tested - free.shape[1], 0))
     whitener, _ = whitening(gram[others, others] + penalty)
     taken = gram[tested, others] @ whitener @ whitener.T
