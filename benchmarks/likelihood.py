@@ -24,7 +24,15 @@ import simulator
 
 METHODS, N = ("moments", "likelihood", "robust"), 200
 LINE, QUADRATIC = DESIGNS["paper-normal"], DESIGNS["quadratic"]
-CLEAN = ("paper-normal", "quadratic", "cubic", "skewed-x", "quadratic-skewed-x", "bimodal-x")
+CLEAN = (
+    "paper-normal",
+    "quadratic",
+    "cubic",
+    "skewed-x",
+    "quadratic-skewed-x",
+    "bimodal-x",
+    "quadratic-reliability-0.6",
+)
 
 
 def fitted(method, degree, error, X, y, **rows):
@@ -185,6 +193,22 @@ def likelihood_questions(study):
     return ["Design, n", "Data", "Coefficients", "Scatter", "True x", "Residual band"], rows
 
 
+def edge_trial(rng, n):
+    x = rng.standard_exponential(n)
+    X, y = rng.normal(x, 0.5)[:, None], rng.normal(QUADRATIC.curve(x), 0.1)
+    model, warned = fitted("likelihood", 2, NormalError(sd=0.5), X, y)
+    covered = np.mean(scored(model, warned, QUADRATIC.curve.coef)[2:])
+    return [model.residual_variance_**0.5, inside(0.1, *model.scatter_interval()), covered, warned]
+
+
+def sharp_edge(study):
+    rows = []
+    for n in (N, 1000):
+        scatter, *shares = study.repeat(("edge", n), edge_trial, n, sets=200).T
+        rows.append([f"{n:,}", f"{np.median(scatter):.3f}", *map(percent, np.mean(shares, axis=1))])
+    return ["n", "Median scatter", "Its coverage", "The coefficients' coverage", "Warn"], rows
+
+
 def bars_trial(rng, n):
     x = rng.standard_normal(n)
     x_sd = 0.4 * np.exp(-0.5 * x)
@@ -218,27 +242,23 @@ def likelihood_losses(study):
 
 def sweep_trial(rng, combination, n):
     found = simulator.fit(simulator.simulate(combination, rng, n))
-    return [bool(found.warnings), np.abs(found.z).max(), np.mean(found.z**2), found.covered.mean()]
+    return [bool(found.warnings), found.covered.mean()]
 
 
 def likelihood_sweep(study):
     combinations = [simulator.draw(study.seed, k, simulator.LIKELIHOOD_AXES) for k in range(60)]
     rows = []
-    for n, sets in ((N, 40), (5000, 2)):
-        cells = np.array(
-            [
-                study.repeat(("sweep", k, n), sweep_trial, one, n, sets=sets)
-                for k, one in enumerate(combinations)
-            ]
-        )
-        warned, largest, square, covered = np.moveaxis(cells, -1, 0)
-        for k in np.flatnonzero((warned.mean(axis=1) > 0.2) | (square.mean(axis=1) > 3)):
-            print(n, k, combinations[k], cells[k].mean(axis=0).round(2))
-        far = ~(largest <= simulator.FAR)
-        shares = covered.mean(), warned.mean(), far.mean()
-        rows.append([f"{n:,}", sets, f"{square.mean() ** 0.5:.2f}", *map(percent, shares)])
-    far = f"Over {simulator.FAR} out"
-    return ["n", "Samples of each", "Root mean square of z", "Coverage", "Warn", far], rows
+    for n, sets in ((N, 50), (5000, 3)):
+        cells = [
+            study.repeat(("sweep", k, n), sweep_trial, one, n, sets=sets).mean(axis=0)
+            for k, one in enumerate(combinations)
+        ]
+        warned, covered = np.transpose(cells)
+        for k in np.flatnonzero((warned > 0.2) | (covered < 0.85)):
+            print(n, k, combinations[k], cells[k].round(2))
+        each = span(covered) if n == N else "–"
+        rows.append([f"{n:,}", sets, percent(covered.mean()), each, percent(warned.mean())])
+    return ["n", "Samples of each", "Coverage", "By combination", "Warn"], rows
 
 
 def relations(study):
@@ -298,6 +318,7 @@ if __name__ == "__main__":
         guard=guard,
         likelihood_questions=likelihood_questions,
         likelihood_losses=likelihood_losses,
+        sharp_edge=sharp_edge,
         likelihood_sweep=likelihood_sweep,
         likelihood_speed=likelihood_speed,
     )
