@@ -28,6 +28,7 @@ SAVE = "--save" in sys.argv
 # Each is its page's last.
 FIGURES = {
     "README.md": "curve.png",
+    "scaling.md": "scaling.png",
     "rejection.md": "spline.png",
     "comparison.md": "comparison.png",
 }
