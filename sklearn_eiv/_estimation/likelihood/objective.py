@@ -69,10 +69,6 @@ class Objective:
         scatter, outlier_variance = np.exp(logs).tolist()
         return coef, scatter, self.family.member(of_classes, outlier_variance)
 
-    def outlier_fraction(self, parameters: Array) -> float:
-        """Return a row's chance to be an outlier, before it is read."""
-        return float(special.expit(parameters[self.outlier_places[1]])) * self.has_outliers
-
     @cached_property
     def directions(self) -> Array:
         """Those in which the parameters are free to move, in columns."""

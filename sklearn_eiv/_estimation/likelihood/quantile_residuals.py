@@ -1,7 +1,8 @@
 """Neyman's smooth tests on the quantile residuals of Dunn and Smyth (1996).
 
 A row's is the normal score of its y among those that the fit expects at its W. Under the model it
-is standard normal, so its Hermite polynomials have mean 0 and a known variance.
+is standard normal, so its Hermite polynomials have mean 0 and a known variance. The errors in x
+are judged beside them, by their posterior mean square.
 """
 
 from functools import partial
@@ -65,12 +66,16 @@ def _parts(density: Density, typical: float) -> Array:
     # The scatter's tails show most where Y's variance is least.
     spread = density.residual - np.vecdot(chances, density.residual)[:, None]
     variance = np.vecdot(chances, density.usual_variance + spread**2)
-    given, u_variance = density.given, np.broadcast_to(rows.law.variance, len(z))
-    square = density.expected_square(
-        given.x_mean - rows.w[:, None], given.x_variance, density.with_x
-    )
-    polynomials = np.vstack([polynomials, square / np.where(u_variance, u_variance, 1) - 1])
+    u_variance = np.broadcast_to(rows.law.variance, len(z))
+    in_x = _error_in_x_squared(density) / np.where(u_variance, u_variance, 1) - 1
+    polynomials = np.vstack([polynomials, in_x])
     weights = np.array([np.ones(len(z)), (1 + variance / typical) ** -2, u_variance > 0])
     variances = weighted(weights**2 * [[2], [24], [2]], rows.survey)
     parts = weights * polynomials, variances, weights, weights * polynomials[0]
     return np.vstack(parts) * (density.posterior @ ~is_outlier)
+
+
+def _error_in_x_squared(density: Density) -> Array:
+    given = density.given
+    mean = given.x_mean - given.rows.w[:, None]
+    return density.expected_square(mean, given.x_variance, density.with_x)
