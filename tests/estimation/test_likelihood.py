@@ -47,6 +47,16 @@ def test_the_log_likelihood_is_that_of_the_model(method, degree, tolerance):
     assert_allclose(model.log_likelihood_, np.log(joint.sum(axis=(1, 2))).sum(), atol=tolerance)
 
 
+def test_the_powers_in_a_class_have_the_moments_of_a_normal():
+    X, y, rows = table(20)
+    model = EIVPolynomialRegressor(4, method="likelihood")
+    (density,) = fit_regressor(model, Data(X, y, RowArguments(**rows)))[
+        1
+    ].solution.maximum.densities()
+    law = stats.norm(density.given.x_mean, np.sqrt(density.given.x_variance))
+    assert_allclose(density.given.powers[1:], [law.moment(j) for j in range(1, 5)], atol=1e-12)
+
+
 def test_an_outliers_probability_is_bayess():
     model, X, y, rows, _, joint = case("robust", 1)
     found = model.outlier_probability(X, y, **rows)
