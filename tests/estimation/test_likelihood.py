@@ -213,13 +213,14 @@ def test_outliers_at_one_end_do_not_capture_the_line(rng):
     assert model.summary().n_outliers == 4
 
 
-def test_a_large_sample_starts_from_a_part_and_ends_at_the_same_maximum(rng, monkeypatch):
+@pytest.mark.parametrize(("method", "wild"), [("likelihood", 0), ("robust", 1e7)])
+def test_a_large_sample_starts_from_a_part_and_ends_the_same(method, wild, rng, monkeypatch):
     x = rng.uniform(0, 5, 400)
-    data = NormalError(sd=0.5), rng.normal(x, 0.5), rng.normal(x**2)
-    whole = fit(2, *data, method="likelihood")
+    data = NormalError(sd=0.5), rng.normal(x, 0.5), rng.normal(x**2) + wild * (np.arange(400) == 1)
+    whole = fit(2, *data, method=method)
     monkeypatch.setattr("sklearn_eiv._estimation.likelihood.search._ROWS_TO_START", 100)
     monkeypatch.setattr("sklearn_eiv._estimation.likelihood.objective._MOST_KEPT", 0)
-    assert_allclose(fit(2, *data, method="likelihood").coef_, whole.coef_, atol=1e-3)
+    assert_allclose(fit(2, *data, method=method).coef_, whole.coef_, atol=1e-3)
 
 
 def test_a_true_x_may_lie_beyond_the_last_reading(rng):

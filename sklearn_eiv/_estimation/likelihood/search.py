@@ -15,6 +15,7 @@ from ..._model.sample import Sample
 from ..._model.sampling import Totals
 from ..._typing import Array
 from ..least_squares import LeastSquares, solve_moments
+from ..protocol import residuals_in_y
 from ..weighting import error_variances, first_weights
 from .density import CLASS_BLOCK, LEAST_VARIANCE, Density, GivenReading, normalised
 from .newton import maximise
@@ -63,10 +64,8 @@ class _Start(NamedTuple):
 
 def search(sample: Sample, plain: LeastSquares, is_robust: bool) -> Maximum:
     """Return the highest of the maxima that the starts lead to."""
-    family, some = (
-        ClassFamily.of(sample, sample.design.n_exact),
-        sample.thinned(_ROWS_TO_START) or sample,
-    )
+    family = ClassFamily.of(sample, sample.design.n_exact)
+    some = sample.thinned(_ROWS_TO_START) or sample
     calibration = _Calibration(some, family)
     starts = calibration.resistant_fits() if is_robust else [calibration.fit(1.0)]
     closest = min(starts, key=lambda start: start.typical)
@@ -90,8 +89,18 @@ def search(sample: Sample, plain: LeastSquares, is_robust: bool) -> Maximum:
     point, converged = max(maxima, key=lambda found: found[0].value)
     if some is not sample:
         objective = replace(objective, sample=sample)
-        point, converged = maximise(objective, point.parameters)
+        point, converged = maximise(objective, _wide_enough(objective, point.parameters))
     return Maximum(objective, point, converged)
+
+
+def _wide_enough(objective: Objective, parameters: Array) -> Array:
+    """Return a start whose outliers can be as wild as those that the thinning left out."""
+    sample, (coef, scatter, _) = objective.sample, objective.unpack(parameters)
+    residuals, _ = np.hstack(list(residuals_in_y(sample, coef, scatter)))
+    wide = PRIOR_ROWS * np.average(residuals**2, weights=sample.raw.population)
+    start, (place, _) = parameters.copy(), objective.outlier_places
+    start[place] = np.log(max(np.exp(start[place]), wide))
+    return start
 
 
 class _Calibration:
