@@ -312,6 +312,9 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
     def scatter_interval(self, *, confidence_level: float = 0.95) -> tuple[float, float]:
         """Return an interval for the sd of Y about the curve, beyond `y_sd`.
 
+        Under "likelihood" and "robust" it comes from the profile likelihood, which is followed out
+        to a level of 0.9999. Beyond that the interval may run from 0 to infinity.
+
         Parameters
         ----------
         confidence_level : float, default=0.95
