@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from .._kernels.normal import inverse_mills
 from .._storage import stored_as
 from .._typing import Array
 
@@ -43,7 +44,7 @@ class Scatter:
         if not self.std_error:
             return self.unbiased
         z = (self.variance + self.absorbed) / self.std_error
-        return float(self.std_error * (z + (2 / np.pi) ** 0.5 / special.erfcx(-z / 2**0.5)))
+        return float(self.std_error * (z + inverse_mills(z)))
 
     @property
     def for_prediction(self) -> float:

@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
+from ..._kernels.normal import inverse_mills
 from ..._law_of_x.classes import LatentClasses
 from ..._model.design import Design
 from ..._model.rows import Rows
@@ -197,11 +198,6 @@ class Density:
     @cached_property
     def _by_bayes(self) -> tuple[Array, Array]:
         return normalised(self.given.log_density + self.log_prior + self._of_y[0])
-
-
-def inverse_mills(z: Array) -> Array:
-    """Return φ(z) / Φ(z)."""
-    return (2 / np.pi) ** 0.5 / special.erfcx(-z / 2**0.5)
 
 
 def normalised(logs: Array) -> tuple[Array, Array]:

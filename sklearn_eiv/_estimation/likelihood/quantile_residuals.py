@@ -12,8 +12,9 @@ import numpy as np
 from scipy import special
 
 from ..._kernels.algebra import weighted
+from ..._kernels.normal import inverse_mills
 from ..._typing import Array
-from .density import Density, inverse_mills, normalised
+from .density import Density, normalised
 from .search import Maximum
 
 # A residual counts as no larger than this, so that no one row raises an alarm.
