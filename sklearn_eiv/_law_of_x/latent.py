@@ -118,8 +118,9 @@ class _Seen(NamedTuple):
 
 def _see(rows: Rows, trend: Trend) -> _Seen:
     error_sd = np.broadcast_to(np.sqrt(rows.law.variance_at(rows.w)), len(rows))
-    population = np.ones(len(rows)) if rows.population is None else rows.population
-    return _Seen(trend(rows), *trend.studentise(rows), error_sd, population, trend_weights(rows))
+    return _Seen(
+        trend(rows), *trend.studentise(rows), error_sd, rows.stands_for, trend_weights(rows)
+    )
 
 
 def _lay_out(seen: _Seen, remainder: Array) -> tuple[Axis, Array]:

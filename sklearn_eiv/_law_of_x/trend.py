@@ -85,7 +85,7 @@ class Trend:
 
 def trend_weights(rows: Rows) -> Array:
     """Return each row's weight in the population, lowered where its bar is too wide to help."""
-    weights = np.ones(len(rows)) if rows.population is None else rows.population
+    weights = rows.stands_for
     return weights if rows.relevance is None else weights * rows.relevance
 
 

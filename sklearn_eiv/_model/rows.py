@@ -78,6 +78,11 @@ class Rows(Points):
         """Each row's multiplier in a mean that describes the population."""
         return product(self.counts, self.survey)
 
+    @property
+    def stands_for(self) -> Array:
+        """The `population`, with ones in the plain case."""
+        return np.ones(len(self)) if (population := self.population) is None else population
+
 
 def product(first: Array | None, second: Array | None) -> Array | None:
     """Multiply two weights, where None stands for ones."""

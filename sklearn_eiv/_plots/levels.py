@@ -25,7 +25,7 @@ def choose_levels(rows: Rows, layout: Layout) -> Levels:
     """Return each combination of the groups; with none, three values of the first interaction."""
     places, origins = list(map(layout.exact.index, layout.multipliers)), layout.encoding.origins
     names = [layout.names[k] for k in layout.multipliers]
-    weights = np.ones(len(rows)) if rows.population is None else rows.population
+    weights = rows.stands_for
     z, v = (values @ weights / weights.sum() for values in (rows.z, rows.v))
     varied = [k for k, column in enumerate(rows.c) if len(np.unique(column)) <= _MOST_CURVES]
     values, groups = np.empty((0, 1)), np.zeros(len(rows), dtype=int)

@@ -10,7 +10,6 @@ from scipy import linalg, special
 
 from ..._law_of_x.classes import ClassFamily, LatentClasses
 from ..._model.row_variance import with_errors_moved
-from ..._model.rows import Rows
 from ..._model.sample import Sample
 from ..._typing import Array
 from .density import CLASS_BLOCK, LEAST_VARIANCE, Density, GivenReading
@@ -95,14 +94,14 @@ class Objective:
             moved = with_errors_moved(rows, variation, growth)
             given = GivenReading.of(moved, sample.design, density.classes)
             change = measure(replace(density, given=given)) - own
-            changes[k] = variation.gain * change @ mass_of(rows)
+            changes[k] = variation.gain * change @ rows.stands_for
         return changes
 
     def at(self, parameters: Array) -> Point:
         """Return the objective at these parameters."""
         value, gradient, information = self._penalties(parameters)
         for density in self.densities(parameters):
-            mass = mass_of(density.given.rows)
+            mass = density.given.rows.stands_for
             louis = Louis(density, self.sample.design, self.family)
             value += float(density.log_likelihood @ mass)
             gradient += louis.scores() @ mass
@@ -155,8 +154,3 @@ class Objective:
     def _kept(self) -> list[GivenReading]:
         size = len(self.sample) * len(self.family.basis) * (self.sample.design.degree + 7)
         return list(self.given()) if size <= _MOST_KEPT else []
-
-
-def mass_of(rows: Rows) -> Array:
-    """Return each row's multiplier in the log-likelihood."""
-    return np.ones(len(rows)) if rows.population is None else rows.population

@@ -19,7 +19,7 @@ from ..protocol import residuals_in_y
 from ..weighting import error_variances, first_weights
 from .density import CLASS_BLOCK, LEAST_VARIANCE, Density, GivenReading, normalised
 from .newton import maximise
-from .objective import PRIOR_ROWS, Objective, Point, mass_of
+from .objective import PRIOR_ROWS, Objective, Point
 
 # A much larger sample starts from the fit to about this many of its rows.
 _ROWS_TO_START = 1000
@@ -114,9 +114,8 @@ class _Calibration:
             blocks.append(np.vstack([design.terms(np.vecdot(given.powers, chances), rows), rows.y]))
         self._sample, self._columns = sample, np.hstack(blocks)
         raw = sample.raw
-        self._mass = mass_of(raw) * (
-            1 if raw.limit is None else np.where(raw.limit, _OF_A_LIMIT, 1)
-        )
+        of_limits = 1 if raw.limit is None else np.where(raw.limit, _OF_A_LIMIT, 1)
+        self._mass = raw.stands_for * of_limits
         self._weights = self._mass * first_weights(error_variances(sample), design.degree)
 
     def fit(self, weights: Array | float) -> _Start:
