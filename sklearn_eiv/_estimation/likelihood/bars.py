@@ -6,7 +6,6 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from scipy import stats
 
-from ..._kernels.quantiles import quantiles
 from ..._law_of_x.classes import ClassFamily
 from ..._model.rows import Rows
 from ..._typing import Array
@@ -37,7 +36,7 @@ def shift_for_the_bars(maximum: Maximum, level: float) -> Array | None:
     differ = np.ptp(bars, axis=1) > 0
     if sample.is_exact or not any(_follow(each, sample.raw.w, level) for each in bars[differ]):
         return None
-    usual = np.array([[quantiles(each[each > 0], 0.5, None)] for each in bars[differ]])
+    usual = np.array([[np.median(each[each > 0])] for each in bars[differ]])
 
     def sizes(rows: Rows) -> Array:
         """Return about the log of each bar over the usual one, but bounded."""

@@ -30,7 +30,7 @@ class Influence:
     def __init__(self, maximum: Maximum) -> None:
         self._objective, self._point = objective, point = maximum.objective, maximum.point
         self._sample, k = objective.sample, objective.scatter_place
-        self._coef, self._scatter, self._classes = objective.unpack(point.parameters)
+        self._coef, self._scatter, _ = objective.unpack(point.parameters)
         # Of the coefficients, and of the scatter's log variance.
         self._inverse = Curvature(point, objective.directions).inverse()[: k + 1]
         self._changes = np.zeros((len(self._sample.variations), k + 1))

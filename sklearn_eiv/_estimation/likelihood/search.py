@@ -89,7 +89,8 @@ def search(sample: Sample, plain: LeastSquares, is_robust: bool) -> Maximum:
     point, converged = max(maxima, key=lambda found: found[0].value)
     if some is not sample:
         objective = replace(objective, sample=sample)
-        point, converged = maximise(objective, _wide_enough(objective, point.parameters))
+        start = _wide_enough(objective, point.parameters) if is_robust else point.parameters
+        point, converged = maximise(objective, start)
     return Maximum(objective, point, converged)
 
 
