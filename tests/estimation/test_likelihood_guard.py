@@ -7,7 +7,7 @@ from numpy.polynomial.hermite_e import hermeval
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sklearn_eiv import EIVPolynomialRegressor, NormalError
+from sklearn_eiv import EIVPolynomialRegressor, EIVWarning, NormalError
 from sklearn_eiv._estimation.likelihood.quantile_residuals import quantile_residuals
 from sklearn_eiv._estimation.likelihood.score_test import score_test
 from sklearn_eiv._estimation.likelihood.shape import _beyond_the_law_of_x
@@ -182,3 +182,12 @@ def test_the_scores_of_shape_are_hermites_polynomials(rng):
         difference = hermeval(density.residual / variance**0.5, which) - of_x
         expected = density.posterior * difference / (variance + 0.5) ** (degree / 2)
         assert_allclose(scores, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("question", ["true_values", "outlier_probability"])
+def test_a_new_row_outside_the_law_of_x_is_named(question, rng):
+    w, y = line(rng, 60)
+    ask = getattr(model(method="robust").fit(w[:, None], y), question)
+    ask([[6.0]], [7.0])
+    with pytest.warns(EIVWarning, match=r"1 row\(s\) lie far outside"):
+        ask([[0.0], [40.0]], [1.0, 41.0])
