@@ -6,6 +6,7 @@ import numpy as np
 
 from .._inference.leverage import Hat
 from .._kernels.algebra import squares
+from .._kernels.factored import stacked
 from .._model.design import Design
 from .._model.sample import Sample
 from .._typing import Array
@@ -34,8 +35,8 @@ class LeastSquares(NamedTuple):
     @classmethod
     def of(cls, sample: Sample) -> Self:
         """Fit the sample under its weights."""
-        row = sample.design.row
-        sums = sum(squares(np.vstack([row(rows), rows.y]), rows.mass) for rows in sample.blocks())
+        row, blocks = sample.design.row, sample.factored_blocks()
+        sums = sum(squares(stacked([row(rows), rows.y]), rows.mass) for rows in blocks)
         return cls.from_moments(sample, np.asarray(sums) / sample.size)
 
 

@@ -123,7 +123,7 @@ def _after_fitting(
     """Return the covariance of the mean scores less what the fit took, and degrees of freedom."""
     estimate, linear, free = fit.estimate, fit.solution.linearisation, conditions.free
     changes, gain = changes - linear.shifts @ jacobian.T, linear.gain[free]
-    blocks = [[gain @ scores.values, gain @ scores.instruments] for scores in linear.scores()]
+    blocks = [np.array([gain @ own.values, gain @ own.instruments]) for own in linear.scores()]
     of_the_fit = np.concatenate(blocks, axis=-1)
     residual, sd = residuals(sample, estimate, in_y=True)
     totals, modelled, start = Totals(sample.sampling), np.zeros(()), 0

@@ -137,6 +137,6 @@ class Estimator(ABC):
 def residuals_in_y(sample: Sample, coef: Array, scatter: float) -> Iterator[Residuals]:
     """Yield Y less the stand-in for its mean, and the variance of that."""
     design, stand_ins = sample.design, StandIns(sample.law, sample.design.degree)
-    for rows in sample.blocks():
+    for rows in sample.factored_blocks():
         fitted = coef @ design.terms(stand_ins.powers(rows.w, rows.law), rows)
         yield rows.y - fitted, variance_given_reading(rows, design, coef, scatter)

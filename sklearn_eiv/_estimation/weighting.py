@@ -63,7 +63,7 @@ def first_weights(variances: Array, degree: int) -> Array:
 def error_variances(sample: Sample) -> Array:
     """Return the variance of each row's residual, with no scatter and every slope 1."""
     theta, variances = np.ones(sample.design.n_noisy + 1), []
-    for rows in sample.blocks():
+    for rows in sample.factored_blocks():
         errors = RowErrors.of(rows, theta, 0.0)
         variances.append(np.broadcast_to(errors.u_variance + np.abs(errors.e_variance), len(rows)))
     return np.concatenate(variances)
@@ -81,6 +81,6 @@ def _row_variances(sample: Sample, coef: Array, scatter: float) -> Array:
         [
             variance_before_reading(rows, design, coef, scatter, x_sd)
             * (1 + rows.law.variance / x_sd**2) ** design.degree
-            for rows in sample.blocks()
+            for rows in sample.factored_blocks()
         ]
     )

@@ -8,7 +8,7 @@ import numpy as np
 from .._kernels.algebra import squares, weighted, whitening
 from .._model.row_variance import excess_kurtosis, variance_given_reading
 from .._typing import Array
-from .degrees import Parts, Shares
+from .degrees import Parts, Shares, most_leveraged
 from .jackknife import jackknife
 from .leverage import NEGLIGIBLE
 from .linearisation import Linearisation
@@ -101,6 +101,7 @@ def _absorbed_by_the_fit(
             squared = weighted((leverage * noisiness) ** 2, rows.counts)
             tails, size = tails + squared @ kurtosis, size + squared.sum()
         (large,) = (leverage * np.maximum(noisiness, 1) > NEGLIGIBLE).nonzero()
+        large = large[most_leveraged(leverage[large], len(roots))]
         roots, leverage = roots[:, large], leverage[large]
         if is_added:  # Only the fraction 1 - h of its variance then rests on its own residual.
             roots *= np.sqrt(np.maximum(1 - leverage, 0))

@@ -121,6 +121,11 @@ def _sums(values: Array, starts: Array) -> Array:
     return np.add.reduceat(values, starts) if len(starts) < len(values) else values
 
 
+def most_leveraged(leverage: Array, n_terms: int) -> Array:
+    """Return the places, in order, of as many columns as `Parts` keeps."""
+    return np.sort(np.argsort(-leverage)[: _MOST_VALUES // n_terms])
+
+
 class Parts:
     """Gathers the columns of `Shares`, and drops those of least leverage if they are too many."""
 
@@ -143,7 +148,7 @@ class Parts:
         if self._arrays:
             arrays = [np.hstack(pair) for pair in zip(self._arrays, arrays, strict=True)]
         if arrays[0].size > _MOST_VALUES:
-            kept = np.sort(np.argsort(-arrays[-1])[: _MOST_VALUES // len(roots)])
+            kept = most_leveraged(arrays[-1], len(roots))
             arrays = [values[..., kept] for values in arrays]
         self._arrays = arrays
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.algebra import weighted
+from .._kernels.algebra import squared_norms, weighted
+from .._kernels.factored import Factored
 from .._model.design import Design
 from .._model.rows import Rows
 from .._typing import Array
@@ -27,10 +28,11 @@ class Hat:
 
     def leverage(self, rows: Rows) -> Array:
         """Return the diagonal: each row's part in its own fitted value, from 0 to 1."""
-        whitened = self.whitened(rows)
-        return weighted(np.einsum("ij,ij->j", whitened, whitened), rows.weights)
+        return weighted(squared_norms(self.whitened(rows)), rows.weights)
 
     def bound(self, rows: Rows) -> float:
         """Return a bound on these rows' leverages, which is cheaper than they are."""
+        if isinstance(rows.z, Factored):
+            return np.inf
         whitened = np.abs(self.whitener.T) @ self.design.largest_row(rows)
         return float(whitened @ whitened * (1 if rows.weights is None else rows.weights.max()))

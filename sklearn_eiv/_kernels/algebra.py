@@ -1,11 +1,16 @@
 """Small linear algebra, for stacks of arrays whose last axis is rows."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._typing import Array
+from .factored import Factored
 
 # Directions with a smaller fraction of the largest eigenvalue are rounding noise.
 _RANK_TOLERANCE = 1e-14
+# Cholesky's factor takes the place of the eigenvectors of a matrix that is this wide, where it is
+# several times as fast, and whose condition is under this, so that no direction can be in doubt.
+_WIDE, _WELL_CONDITIONED = 64, 1e5
 
 
 def products(left: Array, right: Array) -> Array:
@@ -16,8 +21,10 @@ def products(left: Array, right: Array) -> Array:
     return left @ right.swapaxes(-1, -2)
 
 
-def squares(stack: Array, weights: Array | None = None) -> Array:
+def squares(stack: Array | Factored, weights: Array | None = None) -> Array:
     """Return the `products` of a stack with itself, with a weight on each row."""
+    if isinstance(stack, Factored):
+        return stack.mixing @ stack.feature_squares(weights) @ stack.mixing.T
     left = weighted(stack, weights)
     if not _is_thin(left.swapaxes(0, -2), stack.swapaxes(0, -2)):
         return products(left, stack)
@@ -25,6 +32,13 @@ def squares(stack: Array, weights: Array | None = None) -> Array:
     for k in range(len(stack)):
         result[k, k:] = result[k:, k] = np.vecdot(left[k], stack[k:])
     return result if stack.ndim == 2 else result.transpose(2, 0, 1)
+
+
+def squared_norms(stack: Array | Factored) -> Array:
+    """Return each row's sum of squares: (entries, rows) → (rows,)."""
+    if isinstance(stack, Factored):
+        return stack.squared_norms()
+    return np.einsum("ij,ij->j", stack, stack)
 
 
 def weighted(values: Array, weights: Array | None) -> Array:
@@ -62,18 +76,43 @@ def whitening(gram: Array) -> tuple[Array, float]:
     """Return A with A' gram A = I on the directions that `gram` spans, and their condition."""
     diagonal = gram.diagonal()
     scale = np.where(diagonal > 0, diagonal, 1)[:, None] ** -0.5
-    values, vectors = np.linalg.eigh(scale * gram * scale.T)
+    if quick := triangular_whitening(correlation := scale * gram * scale.T):
+        return scale * quick[0], quick[1]
+    values, vectors = np.linalg.eigh(correlation)
     largest = values[-1] if len(values) else 0
     first = values.searchsorted(_RANK_TOLERANCE * max(largest, 0), side="right")
     condition = largest / values[first] if first < len(values) else 1.0
     return scale * vectors[:, first:] / np.sqrt(values[first:]), float(condition)
 
 
+def triangular_whitening(gram: Array) -> tuple[Array, float] | None:
+    """Return the same by Cholesky's factor, with an estimate of the condition; None if unfit."""
+    if len(gram) < _WIDE:
+        return None
+    factor, failed = lapack.dpotrf(gram)
+    reciprocal = 0.0 if failed else lapack.dpocon(factor, np.linalg.norm(gram, 1))[0]
+    if not reciprocal * _WELL_CONDITIONED > 1:
+        return None
+    return lapack.dtrtri(factor)[0], 1 / reciprocal
+
+
 def inverse_within(matrix: Array, whitener: Array) -> Array:
     """Invert a symmetric matrix on the span of `whitener`, in which its eigenvalues are near 1."""
-    values, vectors = np.linalg.eigh(whitener.T @ matrix @ whitener)
+    if quick := triangular_whitening(whitened := whitener.T @ matrix @ whitener):
+        root = whitener @ quick[0]
+        return root @ root.T
+    values, vectors = np.linalg.eigh(whitened)
     directions = whitener @ vectors
     return (directions / np.where(np.abs(values) > 1e-13, values, np.inf)) @ directions.T
+
+
+def largest_eigenvalue(matrix: Array, basis: Array) -> float:
+    """Return that of basis' matrix basis, or 0 if it is less. Rows of zeros cost nothing."""
+    if len(matrix) >= _WIDE:
+        used = matrix.any(axis=0)
+        matrix = matrix[np.ix_(used, used)]
+        basis = np.transpose(np.linalg.qr(basis[used].T, mode="r"))
+    return float(np.linalg.eigvalsh(basis.T @ matrix @ basis).max(initial=0))
 
 
 def smallest_eigenvalue(matrices: Array, metrics: Array) -> Array:

@@ -7,9 +7,8 @@ from scipy import sparse
 
 from .._typing import Array
 from .algebra import weighted, whitening
+from .factored import SPARSE_DENSITY, Factored, is_sparse_enough
 
-# With fewer entries than this fraction that are not zero, sparse products are the faster.
-_SPARSE_DENSITY = 0.1
 _BLOCK_VALUES = 2**19
 
 
@@ -23,7 +22,7 @@ class Projection:
     """
 
     def __init__(self, z: Any, centre: Array, weights: Array | None) -> None:
-        if not sparse.issparse(z) and np.count_nonzero(z) < _SPARSE_DENSITY * z.size:
+        if not sparse.issparse(z) and np.count_nonzero(z) < SPARSE_DENSITY * z.size:
             z = sparse.csc_array(z)
         if not sparse.issparse(z):  # Only sparse columns, which lie near zero, stay uncentred.
             z, centre = z - centre[:, None], np.zeros_like(centre)
@@ -33,11 +32,7 @@ class Projection:
         gram = gram.toarray() if sparse.issparse(gram) else gram
         whitener, _ = whitening(gram - np.outer(centre, sums) - np.outer(sums, centre))
         self._inverse = whitener @ whitener.T
-        step = max(_BLOCK_VALUES // len(centre), 1)
-        blocks = (
-            z[:, k : k + step].T @ whitener - centre @ whitener for k in range(0, len(mass), step)
-        )
-        self.leverage = np.concatenate([np.einsum("ij,ij->i", block, block) for block in blocks])
+        self.leverage = _whitened_norms(z, centre, whitener)
 
     def fitted(self, values: Array) -> Array:
         """Return H applied to each vector along the last axis."""
@@ -47,3 +42,12 @@ class Projection:
         fitted = self._z.T @ coef
         fitted -= self._centre @ coef
         return fitted.T.reshape(values.shape)
+
+
+def _whitened_norms(z: Any, centre: Array, whitener: Array) -> Array:
+    if is_sparse_enough(z):
+        return Factored.of_sparse(whitener.T, z, centre).squared_norms()
+    step = max(_BLOCK_VALUES // len(centre), 1)
+    starts = range(0, z.shape[1], step)
+    blocks = (z[:, k : k + step].T @ whitener - centre @ whitener for k in starts)
+    return np.concatenate([np.einsum("ij,ij->i", block, block) for block in blocks])

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._kernels.algebra import whitening
+from .._kernels.factored import stacked
 from .._storage import stored_as
 from .._typing import Array
 from .basis import Basis, Curve, Powers
@@ -101,10 +102,12 @@ class Design:
         curve = self.curve_terms(values, points)
         if len(self) == self.n_curve:
             return curve
+        if values.ndim == 2:
+            return stacked([curve, points.z, points.v])
         terms = np.empty((len(self), *values.shape[1:]))
         terms[: self.n_curve] = curve
         for place, columns in ((self.exact, points.z), (self.noisy, points.v)):
-            terms[place] = columns if values.ndim == 2 else columns[:, None]
+            terms[place] = columns[:, None]
         return terms
 
     def curve_terms(self, values: Array, points: Points) -> Array:

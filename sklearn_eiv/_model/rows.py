@@ -18,7 +18,7 @@ class Points:
     """Values of x and of the covariates. `w` may have a leading axis of resamples."""
 
     w: Array
-    z: Any  # exact covariates: (covariates, rows). Sparse only before they are standardised
+    z: Any  # exact covariates: (covariates, rows). Sparse ones become dense or `Factored`
     v: Array  # noisy covariates
     c: Array  # the exact covariates that also multiply the powers of x
 

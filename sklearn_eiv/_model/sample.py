@@ -10,6 +10,7 @@ from .._errors.base import AdditiveLaw, ErrorLaw
 from .._errors.model import ErrorModel, Variation
 from .._errors.parametric import NormalBars, NormalLaw
 from .._kernels.algebra import covariance_root, squares, total
+from .._kernels.factored import is_sparse_enough
 from .._kernels.memory import keep_freed_memory
 from .._kernels.projection import Projection
 from .._typing import Array, Index, Values
@@ -21,6 +22,8 @@ from .units import Units
 
 # Values in a block, over all of the arrays that hold one for each term and row.
 _BLOCK_VALUES = 2**20
+# With no more rows than this for each term, sparse covariates are as quick in full.
+_FEW_FOR_EACH_TERM = 4
 # Covariates are many once they use up this fraction of the rows, or pass this number; but never
 # the first three, whose effect on the correction is lost in the noise of so small a sample.
 _MANY_FRACTION, _MANY_NUMBER, ALWAYS_FEW = 1 / 25, 20, 3
@@ -168,6 +171,13 @@ class Sample:
             return iter([self._only_block])
         keep_freed_memory()
         return map(self.units.standard_rows, self.raw.blocks(length))
+
+    def factored_blocks(self, length: int = BLOCK) -> Iterator[Rows]:
+        """Yield them with z `Factored` if it is sparse. Each block then has a mixing to repay."""
+        if len(self) <= _FEW_FOR_EACH_TERM * len(self.design) or not is_sparse_enough(self.raw.z):
+            return self.blocks(length)
+        blocks = self.raw.blocks(max(length, len(self.design) ** 2 // 2))
+        return (self.units.standard_rows(rows, factored=True) for rows in blocks)
 
     def numbered_blocks(self, length: int = BLOCK) -> Iterator[tuple[slice, Rows]]:
         """Yield the same blocks, each after its place among the rows."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._kernels.algebra import squares, total, weighted
+from .._kernels.factored import Factored, stacked
 from .._typing import Array
 from .rows import Rows
 
@@ -74,7 +75,7 @@ class Totals:
         """Add a block's scores, of shape (scores, rows), with their weights in them."""
         self._n_scores, strata = len(scores), self._sampling.strata
         if rows.influence is not None:
-            scores = np.concatenate([scores, rows.influence])
+            scores = stacked([scores, rows.influence])
         self._total = self._total + total(scores, rows.counts)
         self._squares = self._squares + squares(scores, rows.counts)
         if strata is not None and rows.cluster is not None:
@@ -129,7 +130,10 @@ class Totals:
         return (totals - means[:, strata]) * np.where(count > 1, factor, 0)[strata] + overall
 
 
-def add_by_cluster(sums: Array, rows: Rows, values: Array) -> None:
+def add_by_cluster(sums: Array, rows: Rows, values: Array | Factored) -> None:
     """Add each row's values to the column of `sums` that belongs to its cluster."""
+    if isinstance(values, Factored):
+        sums += values.sums_by_group(np.asarray(rows.cluster), sums.shape[1])
+        return
     for target, source in zip(sums, values, strict=True):
         np.add.at(target, np.asarray(rows.cluster), source)

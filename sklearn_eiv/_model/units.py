@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
+from .._kernels.factored import Factored
 from .._storage import stored_as
 from .._typing import Array
 from .basis import Powers
@@ -48,10 +49,12 @@ class Units:
         low, high = self.standard_w(np.array(ends)).tolist()
         return low, high
 
-    def standard_points(self, points: Points) -> Points:
+    def standard_points(self, points: Points, factored: bool = False) -> Points:
         """Return x and the covariates in standard units, with z uncorrelated."""
         z, v, c = points.z, points.v, points.c
-        if z.shape[0] and sparse.issparse(z):
+        if factored:
+            z = Factored.of_sparse(self.z_whitening, z, self.z_centre)
+        elif z.shape[0] and sparse.issparse(z):
             z = (z.T @ self.z_whitening.T - self.z_whitening @ self.z_centre).T
         elif z.shape[0]:
             z = self.z_whitening @ (z - self.z_centre[:, None])
@@ -61,9 +64,9 @@ class Units:
             c = (c - self.c_centre[:, None]) / self.c_scale[:, None]
         return Points(self.standard_w(points.w), z, v, c)
 
-    def standard_rows(self, rows: Rows) -> Rows:
+    def standard_rows(self, rows: Rows, factored: bool = False) -> Rows:
         """Return the same for rows, with their errors."""
-        fields = vars(rows) | vars(self.standard_points(rows))
+        fields = vars(rows) | vars(self.standard_points(rows, factored))
         fields["y"] = _standard(rows.y, self.y_centre, self.y_scale)
         fields["law"] = rows.law.standardised(self.w_centre, self.w_scale)
         if rows.y_sd is not None:

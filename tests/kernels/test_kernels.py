@@ -114,3 +114,23 @@ def test_alias_draws_and_signs(rng):
     assert set(signs.ravel()) == {-1, 1}
     patterns = np.bincount((signs > 0) @ [1, 2, 4])
     assert stats.chisquare(patterns).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("n_rows", [400, 70])
+def test_wide_matrices_are_whitened_and_inverted(n_rows, rng):
+    root = rng.normal(size=(80, n_rows))
+    gram = root @ root.T
+    assert (algebra.triangular_whitening(gram) is None) == (n_rows < 80)
+    whitener, condition = algebra.whitening(gram)
+    assert_allclose(whitener.T @ gram @ whitener, np.eye(min(n_rows, 80)), atol=1e-9)
+    assert n_rows < 80 or 0.5 < condition / np.linalg.cond(np.corrcoef(root), 1) < 1.5
+    other = root * rng.uniform(0.5, 1, n_rows) @ root.T
+    assert_allclose(other @ algebra.inverse_within(other, whitener) @ other, other, atol=1e-8)
+
+
+@pytest.mark.parametrize("width", [5, 80])
+def test_largest_eigenvalue(width, rng):
+    matrix, basis = np.zeros((width, width)), rng.normal(size=(width, width - 1))
+    matrix[1:4, 1:4] = [[1, 2, 0], [2, -3, 1], [0, 1, 0]]
+    expected = np.linalg.eigvalsh(basis.T @ matrix @ basis)[-1]
+    assert algebra.largest_eigenvalue(matrix, basis) == pytest.approx(expected)

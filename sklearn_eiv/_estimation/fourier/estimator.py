@@ -168,9 +168,8 @@ class _Influence:
     def _with_covariates(self, coef: Array) -> Iterator[Scores]:
         ((_, values),) = self.conditions.scores(self.conditions.theta_of(coef))
         ((_, instruments),) = self.conditions.instruments()
-        start = 0
-        for own in self.equations.scores(coef, 0.0):
-            these = slice(start, start := start + len(own.rows))
+        for these, rows in self.equations.sample.numbered_blocks():
+            own = self.equations.scores_of(rows, coef, 0.0)
             yield own._replace(
                 values=self.completed(self.gain @ values[:, these], own.values),
                 instruments=self.completed(self.gain @ instruments[:, these], own.instruments),

@@ -18,6 +18,7 @@ import numpy as np
 from ..._errors.stand_ins import StandIns
 from ..._inference.linearisation import Scores
 from ..._kernels.algebra import squares, total, weighted
+from ..._kernels.factored import Factored, stacked
 from ..._model.design import Design
 from ..._model.rows import BLOCK, Rows, product
 from ..._model.sample import Sample
@@ -133,26 +134,29 @@ class MomentEquations:
         return changes[0], changes[1]
 
     def scores(self, coef: Array, correction: float) -> Iterator[Scores]:
-        """Yield each row's (G - aV) θ, where a is `correction`.
+        """Yield the scores of all the rows, in blocks."""
+        blocks = self.sample.factored_blocks(3 * BLOCK)
+        return (self.scores_of(rows, coef, correction) for rows in blocks)
+
+    def scores_of(self, rows: Rows, coef: Array, correction: float) -> Scores:
+        """Return each row's (G - aV) θ, where a is `correction`.
 
         Forming it row by row, and not from the sums, keeps its digits when the noise is tiny.
         """
-        design = self.design
-        for rows in self.sample.blocks(3 * BLOCK):
-            row = row_moments(rows, design, self.stand_ins, coef)
-            applied = product(None if correction == 1 else np.array(correction), rows.annihilator)
-            values = row.terms * row.residual
-            if not self.sample.is_exact:
-                values[: design.n_curve] -= weighted(row.curve_excess, applied)
-            if row.noisy_excess is not None:
-                values[design.noisy] -= weighted(row.noisy_excess[:-1], applied)
-            values, instruments = weighted(values, rows.weights), weighted(row.terms, rows.weights)
-            yield Scores(rows, values, instruments, row.residual)
+        design, row = self.design, row_moments(rows, self.design, self.stand_ins, coef)
+        applied = product(None if correction == 1 else np.array(correction), rows.annihilator)
+        values = row.terms * row.residual
+        if not self.sample.is_exact:
+            values[: design.n_curve] -= weighted(row.curve_excess, applied)
+        if row.noisy_excess is not None:
+            values[design.noisy] -= weighted(row.noisy_excess[:-1], applied)
+        values, instruments = weighted(values, rows.weights), weighted(row.terms, rows.weights)
+        return Scores(rows, values, instruments, row.residual)
 
     def _sum_features(self) -> tuple[Array, Array, Array]:
         """Return the mean products of the features; the same for V; and the errors' covariance."""
         sums = error_sums = v_covariance = np.zeros(())
-        for rows in self.sample.blocks(3 * BLOCK):
+        for rows in self.sample.factored_blocks(3 * BLOCK):
             features, annihilator = self._features(rows), product(rows.mass, rows.annihilator)
             block = squares(features, rows.mass)
             sums = sums + block
@@ -166,20 +170,16 @@ class MomentEquations:
 
     def _features(self, rows: Rows) -> Array:
         """Return the features of W, alone and times each multiplier; z, v, Y; any covariances."""
-        linear = [
-            *rows.z,
-            *rows.v,
-            rows.y,
-            *(() if rows.u_covariance is None else rows.u_covariance),
-        ]
-        width = len(self.stand_ins)
+        others = [*rows.v, rows.y, *(() if rows.u_covariance is None else rows.u_covariance)]
+        is_factored, width = isinstance(rows.z, Factored), len(self.stand_ins)
+        linear = [] if is_factored else [*rows.z, *others]
         features = np.empty(((1 + len(rows.c)) * width + len(linear), len(rows)))
         of_w = self.stand_ins.features(rows.w, rows.law, features[:width])
         for k, c in enumerate(rows.c, start=1):
             np.multiply(of_w, c, out=features[k * width : (k + 1) * width])
         for k, column in enumerate(linear, start=-len(linear)):
             features[k] = column
-        return features
+        return stacked([features, rows.z, *others]) if is_factored else features
 
     def _matrices(
         self, table: Array, of_u: Values = 1.0, of_v: Values = 1.0

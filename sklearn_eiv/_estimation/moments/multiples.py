@@ -7,7 +7,7 @@ from math import prod
 
 import numpy as np
 
-from ..._kernels.algebra import whitening
+from ..._kernels.algebra import largest_eigenvalue, whitening
 from ..._model.sample import Sample
 from ..._typing import Array
 from ..protocol import Conflict
@@ -50,9 +50,7 @@ def largest_multiples(
     theta = origin - both @ (both.T @ (naive @ origin))
     # The floor keeps an exact fit, or a constant Y, from dividing by zero.
     both[:, -1] = theta / max(theta @ naive @ theta, 1e-15) ** 0.5
-    whitened = np.array([both.T @ excess @ both] * 2)
-    whitened[0, -1] = whitened[0, :, -1] = 0
-    alone, with_y = np.linalg.eigvalsh(whitened)[:, -1].tolist()
+    alone, with_y = largest_eigenvalue(excess, both[:, :-1]), largest_eigenvalue(excess, both)
     return (1 / alone if alone > 0 else np.inf), (1 / with_y if with_y > 0 else np.inf)
 
 

@@ -38,7 +38,7 @@ def _rough_trace(equations: MomentEquations, inverse: Array) -> float:
         end(column) for column in columns if column is not None for end in (np.argmin, np.argmax)
     ]
     index = np.union1d(np.arange(0, len(sample), len(sample) // _ENOUGH), ends)
-    route = partial(_from_rows, few=sample.take(index))
+    route = partial(_from_rows, few=sample.without_exact().take(index))
     return float(np.vdot(_own_squares(equations, inverse, route), inverse))
 
 
@@ -48,7 +48,8 @@ def _own_squares(
     sample, curve = equations.sample, slice(equations.design.n_curve)
     excess, sampling = equations.excess[:-1, :-1], sample.sampling
     of_curve, mean = inverse[curve, curve], excess[curve, curve]
-    squares = excess @ inverse @ excess
+    noisy = np.delete(np.arange(len(excess)), equations.design.exact)
+    squares = excess[:, noisy] @ inverse[np.ix_(noisy, noisy)] @ excess[noisy]
     squares[curve, curve] += route(equations, of_curve) - mean @ of_curve @ mean
     # Rows that share a reading share its error, so their parts add up before they are squared.
     sharing = (sampling.effective_size or sample.size) / sampling.n_readings
@@ -65,7 +66,7 @@ def _from_rows(equations: MomentEquations, inverse: Array, few: Rows | None = No
     n_multipliers, degree = 1 + design.n_multipliers, design.degree
     by_power = inverse[1:, 1:].reshape(n_multipliers, degree, n_multipliers, degree)
     sums = np.zeros(by_power.shape)
-    for rows in sample.blocks() if few is None else few.blocks():
+    for rows in sample.without_exact().blocks() if few is None else few.blocks():
         features = stand_ins.features(rows.w, rows.law)
         t, c = corrections.powers[1:] @ features, np.vstack([features[:1], rows.c])
         excess = t[:, None] * t - corrections.products[1:, 1:] @ features

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..._kernels.algebra import squares, total, weighted
+from ..._kernels.algebra import squares, total, triangular_whitening, weighted
 from ..._typing import Array
 
 _BLOCK = 2**15
@@ -82,9 +82,8 @@ def whiten_covariates(z: Any, counts: Array | None, intercept: bool) -> Whitenin
             none, np.empty((0, 0)), None if intercept else none, np.zeros(1, dtype=bool)
         )
     centre, scale, correlation = (_sparse_moments if sparse.issparse(z) else _moments)(z, counts)
-    values, vectors = np.linalg.eigh(correlation)
-    kept = values > 1e-12
-    matrix, redundant = (vectors[:, kept] / np.sqrt(values[kept])).T / scale, vectors[:, ~kept]
+    independent, redundant = _directions(correlation)
+    matrix = independent.T / scale
     # Each redundant mix of the covariates is the same in every row: this number.
     levels = (centre / scale) @ redundant
     makes_constant = bool(
@@ -94,13 +93,22 @@ def whiten_covariates(z: Any, counts: Array | None, intercept: bool) -> Whitenin
     if makes_constant and not intercept:
         mix = redundant @ levels / (levels @ levels)
         constant, redundant = mix / scale, redundant - np.outer(mix, levels)
-    elif not intercept and kept.any():
+    elif not intercept and len(matrix):
         # About zero, the whitened covariates have second moments I + aa'.
         a = matrix @ centre
         root = np.sqrt(1 + a @ a)
         matrix, centre = matrix - np.outer(a, a @ matrix) / (root * (root + 1)), np.zeros(count)
     involved = np.abs(redundant).max(axis=1, initial=0) > 1e-4
     return Whitening(centre, matrix, constant, np.r_[intercept and makes_constant, involved])
+
+
+def _directions(correlation: Array) -> tuple[Array, Array]:
+    """Return the mixes that vary, each with variance 1, and a basis of those that do not."""
+    if quick := triangular_whitening(correlation):
+        return quick[0], np.empty((len(correlation), 0))
+    values, vectors = np.linalg.eigh(correlation)
+    kept = values > 1e-12
+    return vectors[:, kept] / np.sqrt(values[kept]), vectors[:, ~kept]
 
 
 def left_by_covariates(
