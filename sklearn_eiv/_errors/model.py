@@ -31,10 +31,10 @@ class Variation:
     def covariance_factors(self, n_noisy: int) -> tuple[Array, Array]:
         """Return what multiplies `Rows.u_covariance` and `Rows.v_covariance`."""
         of_u, others = (self.sd_factor if self.law else 1.0), np.ones(n_noisy + 1)
-        of_v = np.ones((n_noisy, n_noisy + 1))
+        of_v = np.ones((n_noisy + 1, n_noisy + 1))
         if self.growth:
             others[self.covariate] = self.sd_factor
-            of_v = np.outer(others[:-1], others)
+            of_v = np.outer(others, others)
             of_v[self.covariate, self.covariate] = 1 + self.growth
         return of_u * others, of_v
 

@@ -46,10 +46,9 @@ class RowErrors(NamedTuple):
         """Return them for e = ε - δ·(the errors of v), where `theta` is (-δ, 1)."""
         e_variance: Values = scatter if rows.y_sd is None else scatter + rows.y_sd**2
         if rows.v_covariance is not None:
-            doubled_y = np.append(theta[:-1], 2)
-            e_variance = e_variance + theta[:-1] @ (doubled_y @ rows.v_covariance)
+            e_variance = e_variance + theta @ rows.v_covariance.times(theta)
             for k, law in rows.v_laws.items():
-                e_variance += theta[k] ** 2 * (size(law, rows.v[k]) - rows.v_covariance[k, k])
+                e_variance += theta[k] ** 2 * (size(law, rows.v[k]) - rows.v_covariance.variance(k))
         covariance = 0.0 if rows.u_covariance is None else theta @ rows.u_covariance
         return cls(size(rows.law, rows.w), e_variance, covariance)
 
@@ -107,5 +106,5 @@ def with_errors_moved(rows: Rows, variation: Variation, growth: float) -> Rows:
         rows,
         law=rows.law.rescaled((1 + growth) ** 0.5),
         u_covariance=None if rows.u_covariance is None else rows.u_covariance * of_u[:, None],
-        v_covariance=None if rows.v_covariance is None else rows.v_covariance * of_v[..., None],
+        v_covariance=rows.v_covariance and rows.v_covariance.scaled(of_v),
     )

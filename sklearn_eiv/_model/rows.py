@@ -8,6 +8,7 @@ import numpy as np
 
 from .._errors.base import ErrorLaw
 from .._typing import Array, Index
+from .covariate_errors import CovariateErrors
 
 # Rows in a block: enough to hide Python's overhead, few enough to stay in cache.
 BLOCK = 8192
@@ -51,7 +52,7 @@ class Rows(Points):
     y_readings: Array | None = None  # how many each y is the mean of
     limit: Array | None = None  # 1 where y is only an upper limit, -1 a lower one, and else 0
     u_covariance: Array | None = None  # of U with the errors of (v, Y)
-    v_covariance: Array | None = None  # of the errors of v with those of (v, Y)
+    v_covariance: CovariateErrors | None = None
     # The laws of the errors of v that depend on the true value. For those, `v_covariance` holds
     # an unbiased estimate from the reading.
     v_laws: dict[int, ErrorLaw] = field(default_factory=dict)
@@ -96,4 +97,4 @@ def _take(value: Any, index: Index) -> Any:
         return value[..., index]
     if isinstance(value, dict):
         return value
-    return value.take(index) if isinstance(value, ErrorLaw) else value[:, index]
+    return value.take(index) if isinstance(value, ErrorLaw | CovariateErrors) else value[:, index]

@@ -21,7 +21,7 @@ from .sampling import Sampling, Totals
 from .units import Units
 
 # Values in a block, over all of the arrays that hold one for each term and row.
-_BLOCK_VALUES = 2**20
+_BLOCK_VALUES = 2**18
 # With no more rows than this for each term, sparse covariates are as quick in full.
 _FEW_FOR_EACH_TERM = 4
 # Covariates are many once they use up this fraction of the rows, or pass this number; but never
@@ -166,7 +166,7 @@ class Sample:
 
     def blocks(self, length: int = BLOCK) -> Iterator[Rows]:
         """Yield the standardised rows in blocks."""
-        length = min(length, max(_BLOCK_VALUES // (len(self.design) + 1), 256))
+        length = min(length, max(_BLOCK_VALUES // (len(self.design) + 1), 1024))
         if len(self) <= length:
             return iter([self._only_block])
         keep_freed_memory()
@@ -199,9 +199,9 @@ class Sample:
             elif variable == 0:
                 error = replace(error, law=NormalBars(sd, NormalLaw(1.0)))
                 raw = replace(raw, law=error.law)
-            else:
-                covariance, k = np.array(raw.v_covariance), variable - 1
-                covariance[k, k] = sd**2
+            elif raw.v_covariance:
+                k = variable - 1
+                covariance = raw.v_covariance.with_entries({(k, k): sd**2})
                 laws = {other: law for other, law in raw.v_laws.items() if other != k}
                 raw = replace(raw, v_covariance=covariance, v_laws=laws)
         return replace(self, raw=raw, error=error)
@@ -214,7 +214,7 @@ class Sample:
             law=error.law,
             y_sd=None if raw.y_sd is None else factor * raw.y_sd,
             u_covariance=None if raw.u_covariance is None else factor**2 * raw.u_covariance,
-            v_covariance=None if raw.v_covariance is None else factor**2 * raw.v_covariance,
+            v_covariance=raw.v_covariance and raw.v_covariance.scaled(factor**2),
         )
         scatter_sd, bar_scale = (
             None if size is None else factor * size for size in (self.scatter_sd, self.bar_scale)

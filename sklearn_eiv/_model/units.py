@@ -74,8 +74,7 @@ class Units:
         if rows.u_covariance is not None:
             fields["u_covariance"] = rows.u_covariance / (self.w_scale * self._noisy_scales)
         if rows.v_covariance is not None:
-            scales = self.v_scale[:, None, None] * self._noisy_scales
-            fields["v_covariance"] = rows.v_covariance / scales
+            fields["v_covariance"] = rows.v_covariance.in_units(self._noisy_scales[:, 0])
             fields["v_laws"] = {
                 k: law.standardised(self.v_centre[k], self.v_scale[k])
                 for k, law in rows.v_laws.items()

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..._errors.stand_ins import StandIns
 from ..._inference.linearisation import Scores
-from ..._kernels.algebra import squares, total, weighted
+from ..._kernels.algebra import squares, weighted
 from ..._kernels.factored import Factored, stacked
 from ..._model.design import Design
 from ..._model.rows import BLOCK, Rows, product
@@ -98,8 +98,7 @@ def row_moments(rows: Rows, design: Design, stand_ins: StandIns, coef: Array) ->
         excess += slopes * (design.noisy_theta(coef) @ rows.u_covariance)
         noisy_excess = -rows.u_covariance * np.vecdot(g.T, slopes.T)
     if rows.v_covariance is not None:
-        theta = design.noisy_theta(coef)
-        own = np.vstack([theta @ rows.v_covariance, theta[:-1] @ rows.v_covariance[:, -1]])
+        own = rows.v_covariance.times(design.noisy_theta(coef))
         noisy_excess = own if noisy_excess is None else noisy_excess + own
     terms = design.terms(t, rows)
     return RowMoments(terms, rows.y - coef @ terms, design.curve_terms(excess, rows), noisy_excess)
@@ -164,7 +163,7 @@ class MomentEquations:
                 block if rows.annihilator is None else squares(features, annihilator)
             )
             if rows.v_covariance is not None:
-                v_covariance = v_covariance + total(rows.v_covariance, annihilator)
+                v_covariance = v_covariance + rows.v_covariance.total(annihilator)
         size = self.sample.size
         return sums / size, error_sums / size, v_covariance / size
 
@@ -199,8 +198,7 @@ class MomentEquations:
             excess[curve, noisy] = (sums[-design.n_noisy - 1 :] @ slopes).T * of_u
             excess[noisy, curve] = excess[curve, noisy].T
         if raw.v_covariance is not None:
-            excess[noisy.start : -1, noisy] = self._v_covariance * of_v
-            excess[-1, noisy] = excess[noisy, -1]
+            excess[noisy, noisy] = self._v_covariance * of_v
         return naive, excess
 
 

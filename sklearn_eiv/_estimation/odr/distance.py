@@ -106,7 +106,7 @@ def with_v(rows: Rows, design: Design, coef: Array, tangent: Tangent) -> Array:
     """Return the covariance of each noisy covariate's error with the residual."""
     covariance = np.zeros(rows.v.shape)
     if rows.v_covariance is not None:
-        covariance += design.noisy_theta(coef) @ rows.v_covariance
+        covariance += rows.v_covariance.times(design.noisy_theta(coef))[:-1]
     if rows.u_covariance is not None and len(covariance):
         covariance -= tangent.slope * rows.u_covariance[:-1]
     return covariance

@@ -64,5 +64,5 @@ def _error_covariances(rows: Rows, scatter: float) -> Array:
     if rows.u_covariance is not None:
         matrix[0, 1:] = matrix[1:, 0] = rows.u_covariance
     if rows.v_covariance is not None:
-        matrix[1:-1, 1:], matrix[-1, 1:-1] = rows.v_covariance, rows.v_covariance[:, -1]
+        matrix[1:, 1:] += rows.v_covariance.in_full()
     return matrix.T

@@ -108,7 +108,7 @@ class Minimum:
             errors[noisy] += with_u
             errors[:, noisy] += with_u.T
         if rows.v_covariance is not None:
-            errors[noisy, noisy] += rows.v_covariance[:, :-1] @ weights
+            errors[noisy, noisy] += rows.v_covariance.total(weights)[:-1, :-1]
         return errors
 
     def _changes(self) -> Array:

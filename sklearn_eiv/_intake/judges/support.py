@@ -99,7 +99,7 @@ def _without_distances(called: str, intake: Intake) -> str | None:
         )
     exact = (raw.y_sd == 0) & ((raw.law.variance == 0) | (not sample.design.degree))
     if raw.v_covariance is not None:
-        exact &= ~raw.v_covariance.any(axis=(0, 1))
+        exact &= raw.v_covariance.are_zero()
     if exact.any() and intake.corrected:
         argument = "scatter=0" if sample.bar_scale is None else "absolute_bars=False"
         return (

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._errors.model import ErrorModel
-from ..._typing import Array
+from ..._model.covariate_errors import CovariateErrors
+from ..._typing import Array, Values
 from ..statements.base import LARGEST_SIZE, OVERFLOWS, ErrorStatement, Readings
 from ..statements.sized import NormalError
 from .arrays import is_pandas, labels_of, read_array, read_scalar_or_vector, require, shape_of
@@ -188,25 +189,28 @@ class BarReader(NamedTuple):
 
 def error_covariances(
     models: Sequence[ErrorModel], variables: Sequence[Readings], bars: ErrorBars
-) -> tuple[Array | None, Array | None]:
+) -> tuple[Array | None, CovariateErrors | None]:
     """Return `Rows.u_covariance` and `Rows.v_covariance`."""
     count, n_rows = len(models), len(variables[0].w)
     sds = [np.sqrt(model.law.variance) for model in models] if bars.correlations else []
     u_covariance = (
         np.zeros((count, n_rows)) if any(0 in pair for pair in bars.correlations) else None
     )
-    v_covariance = np.zeros((count - 1, count, n_rows))
-    for k in range(1, count):
-        v_covariance[k - 1, k - 1] = models[k].law.unbiased_variance(variables[k].w)
+    of_v = {
+        (k - 1, k - 1): _once_if_common(models[k].law.unbiased_variance(variables[k].w))
+        for k in range(1, count)
+    }
     for (i, j), correlation in bars.correlations.items():
         covariance = correlation * sds[i] * (sds[j] if j < count else bars.y_sd)
         if i == 0 and u_covariance is not None:
             u_covariance[j - 1] = covariance
-            continue
-        v_covariance[i - 1, j - 1] = covariance
-        if j < count:
-            v_covariance[j - 1, i - 1] = covariance
-    return u_covariance, v_covariance if count > 1 else None
+        else:
+            of_v[i - 1, j - 1] = _once_if_common(covariance)
+    return u_covariance, CovariateErrors.of(count - 1, n_rows, of_v) if count > 1 else None
+
+
+def _once_if_common(values: Values) -> Values:
+    return values if np.ptp(values) else float(np.max(values))
 
 
 def read_sd(

@@ -37,7 +37,7 @@ def _refused(sample: Sample, statements: Sequence[ErrorStatement]) -> str | None
                 f"{statement!r} for x, since a count has no size to vary. Use "
                 "VaryingError(sd=numpy.sqrt), its normal approximation."
             )
-    in_x = sample.error_variance or (raw.v_covariance is not None and raw.v_covariance.any())
+    in_x = sample.error_variance or (raw.v_covariance and not raw.v_covariance.are_zero().all())
     if in_x and (raw.y_sd is None or not raw.y_sd.any()):
         return (
             "an error in x with none in y: only the ratio of the two decides the curve, and all of "

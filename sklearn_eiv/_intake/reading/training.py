@@ -79,7 +79,7 @@ class Intake:
         if sample.error is self.sample.error:
             return self
         raw, weights = sample.raw, self.inputs.describing
-        of_v = () if raw.v_covariance is None else raw.v_covariance.diagonal().T
+        of_v = map(raw.v_covariance.variance, range(len(raw.v))) if raw.v_covariance else ()
         variances = [
             raw.law.mean_variance(weights(0)),
             *(float(np.average(v, weights=weights(k))) for k, v in enumerate(of_v, start=1)),
