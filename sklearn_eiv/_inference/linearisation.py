@@ -54,15 +54,16 @@ class Tally:
             tally.add(scores)
         return tally
 
-    def add(self, scores: Scores) -> None:
-        """Take in a block."""
+    def add(self, scores: Scores, leverage: Array | None = None) -> None:
+        """Take in a block, and its leverages if they are at hand."""
         rows, n_terms = scores.rows, len(self.hat.whitener)
         self.totals.add(rows, scores.values)
-        bound = np.inf if self._keeps or len(self.cluster_leverage) else self.hat.bound(rows)
+        needs_each = leverage is not None or self._keeps or len(self.cluster_leverage)
+        bound = np.inf if needs_each else self.hat.bound(rows)
         if bound * n_terms < NEGLIGIBLE:  # The leverages sum to the number of terms.
             self._bounded = max(self._bounded, bound * n_terms)
         else:
-            self._add_leverages(scores, self.hat.leverage(rows))
+            self._add_leverages(scores, self.hat.leverage(rows) if leverage is None else leverage)
         squared = weighted(scores.residual**2, rows.weights)
         self._second += float(total(squared, rows.counts))
         self._fourth += squared @ weighted(squared, rows.counts)

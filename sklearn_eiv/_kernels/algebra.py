@@ -41,6 +41,14 @@ def squared_norms(stack: Array | Factored) -> Array:
     return np.einsum("ij,ij->j", stack, stack)
 
 
+def with_few_rows(stack: Array | Factored) -> Array:
+    """Return a plain stack with the same `squares`, and no more rows than there are features."""
+    if not isinstance(stack, Factored):
+        return stack
+    gram = stack.feature_squares(None)
+    return stack.mixing @ (gram @ whitening(gram)[0])
+
+
 def weighted(values: Array, weights: Array | None) -> Array:
     """Return the values times a weight for each row, where None stands for ones."""
     return values if weights is None else values * weights

@@ -13,8 +13,12 @@ from .._model.rows import Rows
 from .._model.sample import Sample
 from .._storage import stored_as
 from .._typing import Array
+from .anchors import N_ANCHORS, condensed_blocks, stretches_of
 from .latent import LatentLaw
-from .posterior import POSTERIOR_BLOCK, Posterior, widened
+from .posterior import Posterior, widened
+
+# A row's value must hardly show which rows came with it. This leaves 1e-7 sd W; at worst 1e-4.
+_N_ANCHORS = 8 * N_ANCHORS
 
 
 class TrueValues(NamedTuple):
@@ -46,17 +50,22 @@ class Calibrator:
             for move, standard in moves
         ]
         root = sample.law_noise(np.reshape(changes, (-1, 3)))
-        law = LatentLaw.fit(lambda: sample.blocks(POSTERIOR_BLOCK), sample.sampling.n_readings)
+        blocks = condensed_blocks(sample, stretches_of(sample))
+        law = LatentLaw.fit(blocks, sample.sampling.n_readings)
         return cls(law, covariance_root(root.T @ root))
 
     def powers(self, sample: Sample, degree: int) -> Array:
         """Return E[X^k | W, Z] in the user's units, for k from 1 up: (degree, rows)."""
         powers = np.empty((degree, len(sample)))
-        for place, rows in sample.numbered_blocks(POSTERIOR_BLOCK):
-            posterior = self._from_reading(rows)
-            x = sample.raw.w[place, None] + sample.units.w_scale * posterior.values
-            for k in range(degree):
-                powers[k, place] = posterior.mean(x ** (k + 1))
+        orders = range(1, degree + 1)
+        for stretch in stretches_of(sample, _N_ANCHORS):
+            posterior = self._from_reading(sample.take(stretch.anchors))
+            w = sample.raw.w[stretch.anchors]
+            x = w[:, None] + sample.units.w_scale * posterior.values
+            # Only the correction is interpolated, so that an exact reading stays exact.
+            for k, own in zip(orders, powers, strict=True):
+                correction = stretch.interpolated(posterior.mean(x**k - w[:, None] ** k))
+                own[stretch.rows] = sample.raw.w[stretch.rows] ** k + correction
         return powers
 
     def true_values(self, sample: Sample, confidence_level: float, any_shape: bool) -> TrueValues:
@@ -64,14 +73,13 @@ class Calibrator:
 
         With `any_shape`, they span the intervals of every rival symmetric error.
         """
-        parts = [
-            self._true_values(rows, confidence_level, any_shape)
-            for rows in sample.blocks(POSTERIOR_BLOCK)
-        ]
-        *from_reading, own_sd, shared = (
-            sample.units.w_scale * np.concatenate(part) for part in zip(*parts, strict=True)
-        )
-        estimate, lower, upper = sample.raw.w + np.array(from_reading)
+        found = np.empty((4 + len(self.error_root), len(sample)))
+        for stretch in stretches_of(sample, _N_ANCHORS):
+            some = self._true_values(sample.take(stretch.anchors), confidence_level, any_shape)
+            found[:, stretch.rows] = stretch.interpolated(np.column_stack(some).T)
+        found *= sample.units.w_scale
+        from_reading, own_sd, shared = found[:3], found[3].copy(), found[4:].T.copy()
+        estimate, lower, upper = sample.raw.w + from_reading
         return TrueValues(estimate, lower, upper, own_sd, shared)
 
     def _from_reading(self, rows: Rows) -> Posterior:

@@ -4,6 +4,7 @@ If the log of a row's prior moves by a small h(x), its expectation of g moves by
 Each independent error of the law is such an h, scaled to one standard error.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -12,9 +13,10 @@ import numpy as np
 from .._model.rows import Rows
 from .._model.sample import Sample
 from .._typing import Array
+from .anchors import Stretch, condensed_blocks
 from .latent import LatentLaw
 from .log_density import DensityErrors
-from .posterior import POSTERIOR_BLOCK, Posterior
+from .posterior import Posterior
 
 # The step of the finite difference in the trend, in sds of the remainder.
 _STEP = 0.02
@@ -32,12 +34,10 @@ class UncertainLaw:
     rows_per_reading: float  # over 1 with survey weights, or where clusters share a reading
 
     @classmethod
-    def fit(cls, sample: Sample) -> Self:
+    def fit(cls, sample: Sample, stretches: Sequence[Stretch]) -> Self:
         """Fit the law to the readings alone."""
         n_readings = sample.sampling.n_readings
-        law, density = LatentLaw.with_density_fit(
-            lambda: sample.blocks(POSTERIOR_BLOCK), n_readings
-        )
+        law, density = LatentLaw.with_density_fit(condensed_blocks(sample, stretches), n_readings)
         # The first tilt moves the mean along the trend, which the trend's own errors already do.
         errors = density.errors(_ROUGHNESS, n_known=1)
         return cls(law, errors, sample.size / n_readings)

@@ -16,7 +16,7 @@ from .._kernels.projection import Projection
 from .._typing import Array, Index, Values
 from .design import Design
 from .lattice import evened, lattice_step
-from .rows import BLOCK, Rows, product
+from .rows import BLOCK, Rows, even_places, product
 from .sampling import Sampling, Totals
 from .units import Units
 
@@ -164,13 +164,17 @@ class Sample:
         """Return standardised rows; by default, all."""
         return self.units.standard_rows(self.raw if index is None else self.raw.take(index))
 
+    def places(self, length: int = BLOCK) -> list[slice]:
+        """Return the places of blocks, which are the shorter the more terms there are."""
+        most = max(_BLOCK_VALUES // (len(self.design) + 1), 1024)
+        return even_places(len(self), min(length, most))
+
     def blocks(self, length: int = BLOCK) -> Iterator[Rows]:
         """Yield the standardised rows in blocks."""
-        length = min(length, max(_BLOCK_VALUES // (len(self.design) + 1), 1024))
-        if len(self) <= length:
+        if len(places := self.places(length)) == 1:
             return iter([self._only_block])
         keep_freed_memory()
-        return map(self.units.standard_rows, self.raw.blocks(length))
+        return map(self.take, places)
 
     def factored_blocks(self, length: int = BLOCK) -> Iterator[Rows]:
         """Yield them with z `Factored` if it is sparse. Each block then has a mixing to repay."""
@@ -181,9 +185,7 @@ class Sample:
 
     def numbered_blocks(self, length: int = BLOCK) -> Iterator[tuple[slice, Rows]]:
         """Yield the same blocks, each after its place among the rows."""
-        start = 0
-        for rows in self.blocks(length):
-            yield slice(start, start := start + len(rows)), rows
+        return zip(self.places(length), self.blocks(length), strict=True)
 
     def with_precision(self, weights: Array | None) -> "Sample":
         """Return the sample with a weight on each row for its precision."""

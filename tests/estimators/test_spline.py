@@ -20,6 +20,7 @@ from sklearn_eiv._estimation.spline.regression import Regression
 from sklearn_eiv._inference.bands import tube_multiple
 from sklearn_eiv._intake.reading.arguments import Data, Model, RowArguments
 from sklearn_eiv._intake.reading.training import read_sample
+from sklearn_eiv._law_of_x.anchors import stretches_of
 from sklearn_eiv._law_of_x.uncertain import UncertainLaw
 from sklearn_eiv._model.spline import NaturalSpline
 
@@ -93,7 +94,8 @@ def test_it_undoes_the_flattening_that_the_summary_shows_beside_it(model):
 def test_the_laws_errors_are_weighed_against_the_noise_of_a_row():
     X, y, _ = simulate(3000, line)
     sample = read_sample(Model(1, ERROR), Data(X, y, RowArguments())).sample
-    regression = Regression(sample, NaturalSpline(np.linspace(-2, 2, 9)), UncertainLaw.fit(sample))
+    stretches, basis = stretches_of(sample), NaturalSpline(np.linspace(-2, 2, 9))
+    regression = Regression(sample, stretches, basis, UncertainLaw.fit(sample, stretches))
     penalties = Problem.after_pilots(regression).chosen.penalties[regression.n_own :]
     # Of var Y = 1.09, the readings leave 0.09 and the 0.2 of X that they do not show.
     assert_allclose(penalties, 0.29 / 1.09, rtol=0.25)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from sklearn_eiv import NormalError
 from sklearn_eiv._intake.reading.arguments import NO_RESPONSE, Data, Model, RowArguments
 from sklearn_eiv._intake.reading.training import read_sample
+from sklearn_eiv._law_of_x.anchors import stretches_of
 from sklearn_eiv._law_of_x.uncertain import UncertainLaw
 
 
@@ -17,7 +18,7 @@ def fitted(n, shape=lambda rng, n: rng.gamma(3, size=n) / 3**0.5, n_covariates=1
     z = rng.normal(size=(n, n_covariates))
     X = np.c_[rng.normal(0.6 * z.sum(axis=1) + shape(rng, n), 0.7), z]
     sample = read_sample(Model(1, NormalError(sd=0.7)), Data(X, NO_RESPONSE, RowArguments())).sample
-    return UncertainLaw.fit(sample), sample.take()
+    return UncertainLaw.fit(sample, stretches_of(sample)), sample.take()
 
 
 def means(law, rows):

@@ -1,5 +1,6 @@
 """The steps of a spline's fit: the knots, the smoothing, the solution and its covariance."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +9,10 @@ from ..._inference.covariance import covariance_of
 from ..._inference.estimate import Estimate
 from ..._inference.linearisation import Linearisation
 from ..._kernels.quantiles import quantiles
+from ..._law_of_x.anchors import stretches_of
 from ..._law_of_x.latent import LatentLaw
-from ..._law_of_x.posterior import POSTERIOR_BLOCK
 from ..._law_of_x.uncertain import UncertainLaw
+from ..._model.rows import Rows
 from ..._model.sample import Sample
 from ..._model.spline import NaturalSpline
 from ..._typing import Array
@@ -43,12 +45,14 @@ class SplineFit:
 
 def fit_spline(sample: Sample, smoothing: float | None) -> SplineFit:
     """Fit the spline to a sample that was read for a line. None chooses the smoothing."""
-    law = UncertainLaw.fit(sample)
+    stretches = stretches_of(sample)
+    law = UncertainLaw.fit(sample, stretches)
     used = None if sample.is_exact else law
-    knots, marks = np.split(_quantiles_of_x(sample, used, np.r_[_KNOTS, _MARKS]), [len(_KNOTS)])
+    anchors = (stretch.condensed(sample) for stretch in stretches)
+    knots, marks = np.split(_quantiles_of_x(anchors, used, np.r_[_KNOTS, _MARKS]), [len(_KNOTS)])
     basis = NaturalSpline(np.unique(knots.round(9)))
-    problem = Problem.after_pilots(Regression(sample, basis, used))
-    naive = Problem.after_pilots(Regression(sample, basis, None)) if used else problem
+    problem = Problem.after_pilots(Regression(sample, stretches, basis, used))
+    naive = Problem.after_pilots(Regression(sample, stretches, basis, None)) if used else problem
 
     chosen_smoothing = problem.penalty / sample.size
     fit = problem.chosen if smoothing is None else problem.squares.solve(smoothing * sample.size)
@@ -66,12 +70,14 @@ def fit_spline(sample: Sample, smoothing: float | None) -> SplineFit:
     )
 
 
-def _quantiles_of_x(sample: Sample, law: UncertainLaw | None, probabilities: Array) -> Array:
+def _quantiles_of_x(blocks: Iterable[Rows], law: UncertainLaw | None, levels: Array) -> Array:
     """Return those of the true x, with each row's posterior cut into three equal parts."""
-    posteriors = (posterior_of(rows, law) for rows in sample.blocks(POSTERIOR_BLOCK))
-    thirds = np.hstack([[one.quantile(p) for p in (1 / 6, 1 / 2, 5 / 6)] for one in posteriors])
-    weights = None if sample.raw.population is None else np.tile(sample.raw.population, 3)
-    return quantiles(thirds.ravel(), probabilities, weights)
+    parts = []
+    for rows in blocks:
+        posterior = posterior_of(rows, law)
+        parts.append([rows.stands_for, *map(posterior.quantile, (1 / 6, 1 / 2, 5 / 6))])
+    weights, *thirds = np.hstack(parts)
+    return quantiles(np.ravel(thirds), levels, np.tile(weights, 3))
 
 
 def _estimate(problem: Problem, fit: PenalisedFit, residuals: Residuals, naive: Array) -> Estimate:

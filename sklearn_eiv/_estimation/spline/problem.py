@@ -5,8 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._kernels.algebra import weighted
-from .regression import Regression
+from ..._kernels.algebra import weighted, with_few_rows
+from ..._kernels.factored import stacked
+from ..._typing import Array
+from .regression import Block, Regression
 from .residuals import Residuals
 from .smoothing import PenalisedFit, PenalisedSquares
 
@@ -57,10 +59,7 @@ class Problem:
         is_rough, fixed = np.zeros(regression.n_terms, dtype=bool), np.zeros(regression.n_terms)
         is_rough[regression.rough] = True
         fixed[regression.n_own :] = self.noise * self.design_effect
-        stacks = (
-            weighted(np.vstack([terms, rows.y]), None if rows.mass is None else np.sqrt(rows.mass))
-            for rows, _, terms, _ in regression.blocks()
-        )
+        stacks = map(_weighted_stack, regression.blocks())
         return PenalisedSquares.of(stacks, is_rough, fixed, regression.sample.size)
 
     @cached_property
@@ -78,3 +77,10 @@ class Problem:
         penalty = self.squares.least_plausible(self.n_residuals, _PLAUSIBLE)
         noise = self.squares.penalised_squares(np.array(penalty)) / self.n_residuals
         return float(np.sqrt(noise / penalty))
+
+
+def _weighted_stack(block: Block) -> Array:
+    """Return the terms and y, each row times the root of its weight."""
+    rows = block.rows
+    root = None if rows.mass is None else np.sqrt(rows.mass)
+    return with_few_rows(weighted(stacked([block.terms, rows.y]), root))

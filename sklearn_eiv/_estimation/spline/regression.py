@@ -5,14 +5,15 @@ The expectation needs the law of X, which is itself estimated. Each of its error
 values in a known way, and so becomes one more term, whose coefficient has a standard normal prior.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._errors.parametric import NormalLaw
-from ..._law_of_x.posterior import POSTERIOR_BLOCK, Posterior
+from ..._law_of_x.anchors import Stretch
+from ..._law_of_x.posterior import Posterior
 from ..._law_of_x.uncertain import UncertainLaw
 from ..._model.rows import Rows
 from ..._model.sample import Sample
@@ -21,18 +22,26 @@ from ..._typing import Array, Index
 
 
 class Block(NamedTuple):
-    """Rows, the posteriors of their x, and their terms: the basis, the covariates, the law's."""
+    """Rows, with the posteriors and the terms of their anchors."""
 
+    stretch: Stretch
     rows: Rows  # with their weights for precision
+    anchors: Rows
     posterior: Posterior
-    terms: Array
+    table: Array  # of the terms: the basis, the covariates, the law's
     from_x: Array  # var(g(X) | W, Z), for the pilot curve
+
+    @property
+    def terms(self) -> Array:
+        """The terms of all the rows."""
+        return self.stretch.factored(self.table)
 
     @property
     def as_exact(self) -> Rows:
         """The same as rows of a regression with no error in its terms, which inference can take."""
-        y_sd = np.sqrt(self.from_x + y_variances(self.rows))
-        return replace(self.rows, z=self.terms[1:], law=NormalLaw(0.0), y_sd=y_sd)
+        y_sd = np.sqrt(self.stretch.interpolated(self.from_x) + y_variances(self.rows))
+        z = self.stretch.factored(self.table[1:])
+        return replace(self.rows, z=z, law=NormalLaw(0.0), y_sd=y_sd)
 
 
 @dataclass(frozen=True)
@@ -40,6 +49,7 @@ class Regression:
     """Makes the blocks. The law's errors become terms once a `pilot` curve gives their effects."""
 
     sample: Sample
+    stretches: Sequence[Stretch]
     basis: NaturalSpline
     law_of_x: UncertainLaw | None  # None takes the readings as exact
     pilot: PiecewiseCurve | None = None
@@ -65,21 +75,23 @@ class Regression:
 
     def blocks(self) -> Iterator[Block]:
         """Yield all the rows."""
-        return map(self.block, self.sample.blocks(POSTERIOR_BLOCK))
+        return map(self.block, self.stretches)
 
     def take(self, index: Index) -> Block:
         """Return some of the rows."""
-        return self.block(self.sample.take(index))
+        return self.block(Stretch(index, index))
 
-    def block(self, rows: Rows) -> Block:
+    def block(self, stretch: Stretch) -> Block:
         """Return standardised rows with their terms."""
-        posterior = posterior_of(rows, self.law_of_x)
-        terms = [self.basis.sums(*posterior), rows.z]
-        if not self.law_of_x or not self.pilot:
-            return Block(rows, posterior, np.vstack(terms), np.zeros(len(rows)))
-        heights = self.pilot(posterior.values)
-        terms.append(self.law_of_x.effects(rows, posterior, heights))
-        return Block(rows, posterior, np.vstack(terms), posterior.variance(heights))
+        anchors = self.sample.take(stretch.anchors)
+        rows = anchors if stretch.fraction is None else self.sample.take(stretch.rows)
+        posterior, from_x = posterior_of(anchors, self.law_of_x), np.zeros(len(anchors))
+        terms = [self.basis.sums(*posterior), anchors.z]
+        if self.law_of_x and self.pilot:
+            heights = self.pilot(posterior.values)
+            terms.append(self.law_of_x.effects(anchors, posterior, heights))
+            from_x = posterior.variance(heights)
+        return Block(stretch, rows, anchors, posterior, np.vstack(terms), from_x)
 
     def weighted_by(self, variances: Array) -> "Regression":
         """Return the regression for rows with these variances. The weights have a mean of 1."""

@@ -15,8 +15,8 @@ from ..._kernels.algebra import total, weighted
 from ..._model.design import Design
 from ..._model.sample import Sample
 from ..._model.sampling import Totals
-from ..._typing import Array
-from .regression import Block, Regression, y_variances
+from ..._typing import Array, Values
+from .regression import Block, Regression
 from .smoothing import PenalisedFit
 
 # Y has variance 1. No row is taken as more precise than this.
@@ -32,7 +32,7 @@ class Residuals:
     values: Array
     squares: Array  # over 1 - h, for the part of each that the fit absorbed
     from_x: Array  # var(g(X) | W, Z): the part of each one's variance that the error in x explains
-    from_y: Array  # the part that `y_sd` explains
+    from_y: Values  # the part that `y_sd` explains
     gradient: Array  # of the mean of `from_x`, in the coefficients
 
     @classmethod
@@ -40,16 +40,20 @@ class Residuals:
         """Make the pass."""
         sample, curve = regression.sample, regression.curve(fit.coef)
         hat = Hat(Design(0, n_exact=len(fit.coef) - 1), fit.whitener)
-        tally, parts, gradient = Tally(sample, hat), [], np.zeros(len(fit.coef))
+        tally, gradient = Tally(sample, hat), np.zeros(len(fit.coef))
+        values, squares, from_x = np.empty((3, len(sample)))
         for block in regression.blocks():
-            rows, posterior, scores = block.rows, block.posterior, _scores(block, fit)
-            tally.add(scores)
-            left = np.maximum(1 - hat.leverage(scores.rows), 1 / sample.size)
+            stretch, posterior, scores = block.stretch, block.posterior, _scores(block, fit)
+            leverage = hat.leverage(scores.rows)
+            tally.add(scores, leverage)
             deviations = posterior.centred(curve(posterior.values))
-            from_x = posterior.mean(deviations**2)
-            parts.append([scores.residual, scores.residual**2 / left, from_x, y_variances(rows)])
-            gradient += total(_gradients(regression, block, deviations), rows.population)
-        values, squares, from_x, from_y = np.hstack(parts)
+            values[stretch.rows] = scores.residual
+            squares[stretch.rows] = scores.residual**2 / np.maximum(1 - leverage, 1 / sample.size)
+            from_x[stretch.rows] = stretch.interpolated(posterior.mean(deviations**2))
+            weights = stretch.gathered(block.rows.stands_for)
+            gradient += _gradients(regression, block, deviations) @ weights
+        y_sd = sample.raw.y_sd
+        from_y = 0.0 if y_sd is None else (y_sd / sample.units.y_scale) ** 2
         return cls(sample, tally, values, squares, from_x, from_y, gradient / sample.size)
 
     @cached_property
@@ -103,7 +107,8 @@ class Residuals:
     def _describing(self) -> Array:
         raw = self.sample.raw
         usual = self.working_scatter + np.average(self.from_x, weights=raw.population)
-        weights = weighted(usual / (usual + self.from_y), raw.survey)
+        precision = np.broadcast_to(usual / (usual + self.from_y), len(raw))
+        weights = weighted(precision, raw.survey)
         return weights * self.sample.size / total(weights, raw.counts)
 
 
@@ -114,15 +119,15 @@ def scores_of(regression: Regression, fit: PenalisedFit) -> Iterator[Scores]:
 
 def _scores(block: Block, fit: PenalisedFit) -> Scores:
     instruments = weighted(block.terms, block.rows.weights)
-    residual = block.rows.y - fit.coef @ block.terms
+    residual = block.rows.y - block.stretch.interpolated(fit.coef @ block.table)
     return Scores(block.as_exact, instruments * residual, instruments, residual)
 
 
 def _gradients(regression: Regression, block: Block, deviations: Array) -> Array:
-    """Return the gradient of each row's var(g(X) | W, Z) in the coefficients."""
-    (x, chances), gradients = block.posterior, np.zeros_like(block.terms)
+    """Return the gradient of each anchor's var(g(X) | W, Z) in the coefficients."""
+    (x, chances), gradients = block.posterior, np.zeros_like(block.table)
     gradients[: len(regression.basis)] = 2 * regression.basis.sums(x, chances * deviations)
     if regression.law_of_x and regression.pilot:
-        effects = regression.law_of_x.effects(block.rows, block.posterior, deviations**2)
+        effects = regression.law_of_x.effects(block.anchors, block.posterior, deviations**2)
         gradients[regression.n_own :] = effects
     return gradients

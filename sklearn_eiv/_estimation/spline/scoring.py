@@ -1,8 +1,10 @@
 """A spline's R² at the true x."""
 
+import numpy as np
+
 from ..._kernels.algebra import total
+from ..._law_of_x.anchors import stretches_of
 from ..._law_of_x.latent import LatentLaw
-from ..._law_of_x.posterior import POSTERIOR_BLOCK
 from ..._model.sample import Sample
 from ..._typing import Array
 from ..r2 import r2
@@ -17,11 +19,14 @@ def spline_r2(sample: Sample, law: LatentLaw, coef: Array, chosen: Array) -> flo
     """
     design = sample.design
     error = blurred = 0.0
-    for rows in sample.blocks(POSTERIOR_BLOCK):
-        posterior = law.posterior(rows)
+    for stretch in stretches_of(sample):
+        rows, posterior = sample.take(stretch.rows), law.posterior(sample.take(stretch.anchors))
         fitted = design.curve(coef, rows)(posterior.values)
         true = design.basis.curve(chosen)(posterior.values)
-        squares = (rows.y - posterior.mean(fitted) - design.offset(coef, rows)) ** 2
-        error += float(total(squares - posterior.variance(true), rows.population)) / sample.size
-        blurred += float(total(posterior.variance(fitted - true), rows.population)) / sample.size
+        expected, from_x, hidden = stretch.interpolated(
+            np.array([posterior.mean(fitted), *map(posterior.variance, (true, fitted - true))])
+        )
+        squares = (rows.y - expected - design.offset(coef, rows)) ** 2
+        error += float(total(squares - from_x, rows.population)) / sample.size
+        blurred += float(total(hidden, rows.population)) / sample.size
     return r2(sample, max(error, 0) + blurred)

@@ -4,6 +4,7 @@ Another error changes each row's likelihood, and so its posterior. It also chang
 the readings give, which one Newton step follows.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,11 +12,12 @@ from scipy.special import softmax
 
 from ..._errors.base import ErrorLaw
 from ..._kernels.algebra import covariance_root, squares, total, weighted
-from ..._law_of_x.posterior import POSTERIOR_BLOCK, Posterior
+from ..._law_of_x.anchors import Stretch
+from ..._law_of_x.posterior import Posterior
 from ..._law_of_x.uncertain import UncertainLaw
 from ..._model.rows import Rows
 from ..._model.sample import Sample
-from ..._typing import Array
+from ..._typing import Array, Index
 from .regression import Regression
 
 
@@ -38,13 +40,15 @@ class Changes(NamedTuple):
         by_law = np.zeros((law_of_x.n_errors, len(coef) + 1))
         by_law[:, -1] = sample.size * gradient[of_law]
         slopes = np.zeros((len(direct), law_of_x.n_errors))  # of the readings' log-likelihood
-        for place, rows in sample.numbered_blocks(POSTERIOR_BLOCK):
-            _, posterior, terms, _ = regression.block(rows)
+        for stretch in regression.stretches:
+            block, rows = regression.block(stretch), stretch.condensed(sample)
+            posterior, terms = block.posterior, block.table
             x, instruments = posterior.values, weighted(terms, rows.mass)
             deviations, gradients = posterior.centred(curve(x)), curve.derivative()(x)
             by_law[:, :-1] += terms[of_law] @ instruments.T
             for k, move in enumerate(sample.variations):
-                moved = _change_of_chances(posterior, rows, _varied_law(sample, k, place))
+                varied = _varied_law(sample, k, stretch.anchors)
+                moved = _change_of_chances(posterior, rows, varied)
                 shifted = posterior.probabilities * gradients * (move.shift + move.stretch * x)
                 of_variance = np.vecdot(moved * deviations + 2 * shifted, deviations)
                 direct[k, :-1] += move.gain * instruments @ np.sum(moved * deviations + shifted, 1)
@@ -52,13 +56,15 @@ class Changes(NamedTuple):
                 slopes[k] += move.gain * total(law_of_x.sums(rows, x, moved), rows.population)
         steps = law_of_x.response(slopes)
         steps[:, len(law_of_x.density.response) :] = 0  # The trend does not depend on the error.
-        together, law_root = _errors_in_common(sample, law_of_x)
+        together, law_root = _errors_in_common(sample, regression.stretches, law_of_x)
         steps[: len(together)] += together
         changes = (direct + steps @ by_law) / sample.size
         return cls(-changes[:, :-1], changes[:, -1], law_root)
 
 
-def _errors_in_common(sample: Sample, law_of_x: UncertainLaw) -> tuple[Array, Array]:
+def _errors_in_common(
+    sample: Sample, stretches: Sequence[Stretch], law_of_x: UncertainLaw
+) -> tuple[Array, Array]:
     """Regress the law's errors on those of the error's parameters that the same rows gave.
 
     Return the coefficients, and a root of the covariance that is left. Under a stated reliability,
@@ -68,7 +74,7 @@ def _errors_in_common(sample: Sample, law_of_x: UncertainLaw) -> tuple[Array, Ar
     if influence is None:
         return whole[:0], whole
     products, mean = np.zeros((len(influence), len(whole))), np.zeros(len(whole))
-    for rows in sample.blocks(POSTERIOR_BLOCK):
+    for rows in (stretch.condensed(sample) for stretch in stretches):
         scores = law_of_x.sums(rows, *law_of_x.fitted.posterior(rows))
         products += np.asarray(rows.influence) @ weighted(scores, rows.population).T
         mean += total(scores, rows.population) / sample.size
@@ -78,7 +84,7 @@ def _errors_in_common(sample: Sample, law_of_x: UncertainLaw) -> tuple[Array, Ar
     return coef, covariance_root(whole - coef.T @ covariance)
 
 
-def _varied_law(sample: Sample, variation: int, place: slice) -> ErrorLaw | None:
+def _varied_law(sample: Sample, variation: int, place: Index) -> ErrorLaw | None:
     law, units = sample.error.variations[variation].law, sample.units
     return law and law.take(place).standardised(units.w_centre, units.w_scale)
 

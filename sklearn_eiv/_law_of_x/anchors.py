@@ -1,0 +1,140 @@
+"""Spares a large sample most of its posteriors.
+
+Among rows that have the same covariates and the same error, a posterior depends on the reading
+alone, and smoothly. So it is found at some of those rows, the *anchors*, and whatever follows from
+it is interpolated at the rest. In a small sample, and among rows that differ, every row is one.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._kernels.factored import Factored
+from .._model.rows import Rows
+from .._model.sample import Sample
+from .._typing import Array, Index
+from .posterior import POSTERIOR_BLOCK
+from .trend import Blocks
+
+# Like rows get about so many anchors, at even ranks. A fit then moves by a few thousandths of its
+# standard errors.
+N_ANCHORS = 2048
+# Where the readings thin out, anchors are added to keep a gap within so many times the median one.
+_WIDEST_GAP = 16
+_N_STRETCHES = 16
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Some rows of a sample, and their anchors."""
+
+    rows: Index
+    anchors: Index
+    n_following: Array | None = None  # the rows from each anchor up to the next; None if all are
+    fraction: Array | None = None  # of the way to that next, for each row
+
+    def factored(self, table: Array) -> Any:
+        """Return a stack that is known at the anchors, for the rows."""
+        if self.n_following is None or self.fraction is None:
+            return table
+        places = np.repeat(np.arange(len(self.n_following)) + np.c_[[0, 1]], self.n_following, 1)
+        values = np.array([1 - self.fraction, self.fraction])
+        return Factored(table, values[:0], places, values)
+
+    def interpolated(self, values: Array) -> Array:
+        """Return the same as a plain array. The anchors run along the last axis."""
+        if self.n_following is None:
+            return values
+        result = np.repeat(np.diff(values), self.n_following, axis=-1)
+        result *= self.fraction
+        result += np.repeat(values[..., :-1], self.n_following, axis=-1)
+        return result
+
+    def gathered(self, weights: Array) -> Array:
+        """Return the anchors' weights, under which a sum over them is that over the rows."""
+        if self.n_following is None:
+            return weights
+        starts = np.cumsum(self.n_following) - self.n_following
+        own, onward = (np.add.reduceat(w, starts, -1) for w in (weights, weights * self.fraction))
+        gathered = np.zeros((*own.shape[:-1], len(starts) + 1))
+        gathered[..., :-1] = own - onward
+        gathered[..., 1:] += onward
+        return gathered
+
+    def condensed(self, sample: Sample) -> Rows:
+        """Return the standardised anchors, with the counts and weights of the rows about them."""
+        anchors = sample.take(self.anchors)
+        if self.fraction is None:
+            return anchors
+        rows = replace(sample.raw, z=sample.raw.z[:0]).take(self.rows)
+        each = np.ones(len(rows)) if rows.counts is None else rows.counts
+        counts, population = (np.maximum(self.gathered(w), 1e-12) for w in (each, rows.stands_for))
+        anchors = replace(anchors, counts=counts, survey=population / counts)
+        if rows.mass is not None:
+            anchors = replace(anchors, weights=self.gathered(rows.mass) / counts)
+        if rows.influence is not None:
+            influence = self.gathered(rows.influence * rows.stands_for) / population
+            anchors = replace(anchors, influence=influence)
+        return anchors
+
+
+def stretches_of(sample: Sample, n_anchors: int = N_ANCHORS) -> list[Stretch]:
+    """Return stretches that hold every row once."""
+    found: list[Stretch] = []
+    is_left = np.ones(len(sample), dtype=bool)
+    for members in _like_rows(sample, more_than=2 * n_anchors):
+        found += _along_the_readings(members, sample.raw.w[members], n_anchors)
+        is_left[members] = False
+    if not found:
+        return [Stretch(place, place) for place in sample.places(POSTERIOR_BLOCK)]
+    (left,) = is_left.nonzero()
+    parts = np.split(left, range(POSTERIOR_BLOCK, len(left), POSTERIOR_BLOCK))
+    return found + [Stretch(part, part) for part in parts if len(part)]
+
+
+def condensed_blocks(sample: Sample, stretches: Sequence[Stretch]) -> Blocks:
+    """Return blocks of anchors that stand for the sample in a fit of the law of X."""
+    kept = [None if one.fraction is None else one.condensed(sample) for one in stretches]
+    return lambda: (
+        rows or one.condensed(sample) for rows, one in zip(kept, stretches, strict=True)
+    )
+
+
+def _like_rows(sample: Sample, more_than: int) -> Iterator[Array]:
+    """Yield each large set of rows with equal covariates and errors, in order of their readings."""
+    raw, keys = sample.raw, []
+    if len(sample) <= more_than:
+        return
+    if sample.design.n_exact:  # Unequal covariates do not agree in so irregular a mix.
+        keys.append(np.sin(1 + np.arange(sample.design.n_exact)) @ sample.units.z_whitening @ raw.z)
+    if sample.has_bars:
+        keys.append(np.asarray(raw.law.variance))
+    if not keys:
+        yield np.argsort(raw.w)
+        return
+    order = np.lexsort(keys)
+    edges = np.flatnonzero(np.r_[True, np.diff(np.array(keys)[:, order]).any(axis=0), True])
+    for k in np.flatnonzero(np.diff(edges) > more_than):
+        members = order[edges[k] : edges[k + 1]]
+        yield members[np.argsort(raw.w[members])]
+
+
+def _along_the_readings(members: Array, w: Array, n_anchors: int) -> Iterator[Stretch]:
+    """Yield stretches of like rows, whose readings `w` rise."""
+    even = np.linspace(0, len(w) - 1, n_anchors).astype(np.intp)
+    gaps = np.diff(w[even])
+    widest = _WIDEST_GAP * np.median(gaps)
+    cell = np.floor((w - w[0]) / widest) if widest else w
+    (steps_over,) = (np.repeat(gaps > widest, np.diff(even)) & (np.diff(cell) > 0)).nonzero()
+    marks = np.unique(np.r_[even, steps_over, steps_over + 1])
+    step = n_anchors // _N_STRETCHES
+    for first in range(0, len(marks) - 1, step):
+        own = marks[first : first + step + 1]
+        n_following = np.diff(own)
+        n_following[-1] += own[-1] == len(w) - 1  # The last row has no stretch to start.
+        rows, widths = slice(own[0], own[0] + n_following.sum()), np.diff(w[own])
+        fraction = w[rows] - np.repeat(w[own[:-1]], n_following)
+        fraction /= np.repeat(np.where(widths > 0, widths, 1), n_following)
+        yield Stretch(members[rows], members[own], n_following, fraction)

@@ -1,0 +1,58 @@
+"""Posteriors at a few anchors against those at every row."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from sklearn_eiv import EIVSplineRegressor, NormalError, RegressionCalibration
+from sklearn_eiv._intake.reading.arguments import Data, Model, RowArguments
+from sklearn_eiv._intake.reading.training import read_sample
+from sklearn_eiv._law_of_x import anchors
+
+
+def with_and_without_anchors(monkeypatch, call):
+    quick = call()
+    monkeypatch.setattr(anchors, "_like_rows", lambda sample, more_than: ())
+    return quick, call()
+
+
+@pytest.mark.parametrize("digits", [0, 9])
+def test_stretches_interpolate_among_like_rows(digits, rng):
+    w, z = rng.standard_t(2, 3000).round(digits), rng.choice([0, 1, 2], 3000, p=[0.6, 0.38, 0.02])
+    x_sd = rng.choice([0.1, 0.2], 3000)
+    sample = read_sample(Model(1, None), Data(np.c_[w, z], w, RowArguments(x_sd))).sample
+    stretches, linear = anchors.stretches_of(sample, 64), np.array([w, z, x_sd, w * z])
+    assert_array_equal(np.sort(np.hstack([one.rows for one in stretches])), np.arange(3000))
+    assert sum(len(one.anchors) for one in stretches) < 1000
+    for one in stretches:
+        table, weights = linear[:, one.anchors], rng.random(len(one.rows))
+        assert_allclose(one.interpolated(table), linear[:, one.rows], atol=1e-12)
+        assert_allclose(one.factored(table), linear[:, one.rows], atol=1e-12)
+        assert_allclose(table @ one.gathered(weights), linear[:, one.rows] @ weights, atol=1e-9)
+
+
+def test_the_same_spline(monkeypatch, rng):
+    x = rng.gamma(4, 0.5, 4500)
+    X, y = rng.normal(x, 0.4)[:, None], rng.normal(np.sin(2 * x), 0.3)
+    rows = {"survey_weight": rng.uniform(1, 4, 4500), "clusters": rng.integers(50, size=4500)}
+    grid, error = np.linspace(0.5, 4.5, 9)[:, None], NormalError(reliability=0.86)
+
+    def answers():
+        model = EIVSplineRegressor(error).fit(X, y, **rows)
+        return model.evaluate(grid), model.residual_variance_, model.score(X, y, **rows)
+
+    (quick, *others), (plain, *expected) = with_and_without_anchors(monkeypatch, answers)
+    assert_allclose((quick.estimate - plain.estimate) / plain.std_error, 0, atol=0.02)
+    assert_allclose(quick.std_error, plain.std_error, rtol=0.01)
+    assert_allclose(np.hstack(others), np.hstack(expected), rtol=1e-3)
+
+
+def test_the_same_calibration(monkeypatch, rng):
+    X = rng.normal(rng.gamma(4, 0.5, 33_000), 0.5)[:, None]
+
+    def answers():
+        model = RegressionCalibration(NormalError(sd=0.5, se=0.02), degree=2).fit(X)
+        found = model.true_values(X)
+        return np.c_[model.transform(X), found.lower, found.upper, found.std_error]
+
+    assert_allclose(*with_and_without_anchors(monkeypatch, answers), rtol=1e-3, atol=1e-3)
