@@ -23,7 +23,7 @@ from .._intake.reading.parameters import (
 )
 from .._intake.reading.points import read_covariates, read_points, read_reference, read_values
 from .._intake.reading.schema import Schema
-from .._intake.reading.unknowns import noise_of_unknowns, read_later_sd
+from .._intake.reading.unknowns import read_later_sd, read_unknowns
 from .._model.sample import Sample
 from .._model.support import Support
 from .._results import questions
@@ -199,9 +199,9 @@ class CurveQuestions:
         require_finite(values, "y")
         ends = None if x_range is None else check_interval("x_range", x_range, finite=False)
         scatter, y_scale = curve.estimate.scatter, curve.units.y_scale
-        sd = noise_of_unknowns(values, y_sd, n_readings, schema, scatter, y_scale)
+        levels = read_unknowns(values, y_sd, n_readings, schema, scatter, y_scale)
         points = read_covariates(covariates, schema, len(values), for_slope=False)
-        estimates, doubts = questions.read_back(curve, values, sd, points, ends, level)
+        estimates, doubts = questions.read_back(curve, levels, points, ends, level)
         warn_of(doubts)
         return estimates
 

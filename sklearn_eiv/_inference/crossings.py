@@ -1,101 +1,143 @@
 """Where the curve, or its slope, takes a value; with intervals that invert the band."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import optimize
 
+from .._kernels.roots import bracketed_roots
 from .._model.design import Design
 from .._model.rows import Points
-from .._typing import Array
+from .._typing import Array, Index
 from .estimate import Estimate
 
-# The sd of a level: a number, or a function of the level's true value.
-Noise = float | Callable[[float], float]
 # A count of zero has no noise, but its neighbours have. So the search for an end starts at least
 # this far out; and one that it has not met after so many doublings is infinite.
 _LEAST_STEP, _MOST_DOUBLINGS = 1e-9, 60
 
 
-class Crossing(NamedTuple):
-    """One such x."""
+class Levels(NamedTuple):
+    """Values for the curve to take. Each is the mean of `counts` readings with this `sd`."""
 
-    x: float
+    values: Array
+    sd: Array | Callable[[Array], Array]  # a function takes the true value
+    counts: Array
+
+    def take(self, index: Index) -> "Levels":
+        """Return some of them."""
+        sd = self.sd if callable(self.sd) else self.sd[index]
+        return Levels(self.values[index], sd, self.counts[index])
+
+    def variances(self, true: Array) -> Array:
+        """Return the variance of each, if these are the true values."""
+        return (self.sd(true) if callable(self.sd) else self.sd) ** 2 / self.counts
+
+
+class Crossings(NamedTuple):
+    """An x for each level. The last axis runs over them."""
+
+    x: Array
     gradient: Array  # of x in the coefficients
-    own_sd: float  # of x, from the uncertainty of the value itself
-    lower: float
-    upper: float
+    own_sd: Array  # of x, from the uncertainty of the level itself
+    lower: Array
+    upper: Array
 
 
-def crossings(
-    estimate: Estimate,
-    design: Design,
-    point: Points,
-    derivative: int,
-    level: tuple[float, Noise],
-    x_range: tuple[float, float],
-    confidence_level: float,
-) -> list[Crossing]:
-    """Return each x in range where a derivative of the curve at `point` equals a level.
+@dataclass(frozen=True)
+class Gaps:
+    """A derivative of the curve less a level, at the covariates of each of the `points`."""
 
-    `level` is that value and its sd. The interval is Fieller's: the stretch about x on which
-    the level lies within the curve's interval.
-    """
-    value, noise = level
-    sd = noise(value) if callable(noise) else noise
-    coef, found = estimate.coef, []
-    offset = 0.0 if derivative else float(design.offset(coef, point)[0])
+    estimate: Estimate
+    design: Design
+    points: Points
+    derivative: int
+    levels: Levels
 
-    def rows_at(x: Array, n_orders: int) -> Array:
-        at = replace(point.take(np.zeros(len(x), dtype=int)), w=x)
-        return np.array([design.row(at, derivative + k) for k in range(n_orders)])
+    def take(self, index: Index) -> Self:
+        """Return some of the gaps."""
+        return replace(self, points=self.points.take(index), levels=self.levels.take(index))
 
-    def expand(x: Array, n_orders: int) -> tuple[Array, Array]:
-        rows = rows_at(x, n_orders)
-        gap, covariance = coef @ rows, np.einsum("aip,bip->abp", estimate.covariance @ rows, rows)
-        gap[0], covariance[0, 0] = gap[0] - value, np.maximum(covariance[0, 0], 0) + sd**2
+    def roots(self, x_range: tuple[float, float]) -> Array:
+        """Return each x in range at which a gap is zero, in order but among NaNs: (most, gaps)."""
+        coef, design = self.estimate.coef, self.design
+        offset = 0.0 if self.derivative else design.offset(coef, self.points)
+        curve = design.curve(coef, self.points).derivative(self.derivative)
+        roots = curve.solve(self.levels.values - offset)
+        return np.where((x_range[0] <= roots) & (roots <= x_range[1]), roots, np.nan)
+
+    def crossings(self, x: Array, confidence_level: float) -> Crossings:
+        """Return one root of each gap, with Fieller's interval.
+
+        That is the stretch about x on which the level lies within the curve's interval.
+        """
+        estimate, row, noise = self.estimate, self._row(x), self._noise
+        slope = estimate.coef @ self._row(x, 1)
+        slope[slope == 0] = 1e-300
+        multiples, is_seen = (
+            estimate.multiples(confidence_level, row, noise),
+            ~estimate.are_unseen(row),
+        )
+        edges = np.where(is_seen, np.zeros((2, 1)), np.nan)
+        if (wide := is_seen & (estimate.variances(row) + noise > 0)).any():
+            edges[:, wide] = self.design.basis.nearest_edges(
+                x[wide], self.take(wide), multiples[wide]
+            )
+        if callable(self.levels.sd):
+            for edge, side in zip(edges, (-1, 1), strict=True):
+                known = np.isfinite(edge)
+                guess = side * np.maximum(np.abs(edge[known]), _LEAST_STEP)
+                edge[known] = self.take(known)._edges_as_noise_varies(
+                    x[known], guess, multiples[known]
+                )
+        return Crossings(x, -row / slope, np.sqrt(noise) / np.abs(slope), *(x + edges))
+
+    def expand(self, x: Array, n_orders: int) -> tuple[Array, Array]:
+        """Return each gap and its derivatives at its own x, and their covariance."""
+        rows = np.array([self._row(x, order) for order in range(n_orders)])
+        gap = self.estimate.coef @ rows
+        covariance = np.einsum("aip,bip->abp", self.estimate.covariance @ rows, rows)
+        gap[0] -= self.levels.values
+        covariance[0, 0] = np.maximum(covariance[0, 0], 0) + self._noise
         return gap, covariance
 
-    def excess(noise: Callable[[float], float], multiple: float, x: float) -> float:
-        """Return how far the level lies outside the interval at x, with the noise that x gives."""
-        row = rows_at(np.array([x]), 1)[0]
-        true = float(coef @ row[:, 0])
-        return abs(true - value) - multiple * float(estimate.std_errors(row, noise(true) ** 2)[0])
+    def along(self, grid: Array) -> tuple[Array, Array]:
+        """Return every gap and its variance at every x of a grid. There must be no multipliers."""
+        (coef, covariance), curve = (
+            (self.estimate.coef, self.estimate.covariance),
+            slice(self.design.n_curve),
+        )
+        of_x, of_point = self.design.basis.values(grid, self.derivative), self._row(self.points.w)
+        of_point[curve] = 0
+        gap = np.add.outer(coef @ of_point - self.levels.values, coef[curve] @ of_x)
+        variance = 2 * of_point.T @ covariance[:, curve] @ of_x
+        variance += np.vecdot(of_x.T @ covariance[curve, curve], of_x.T)
+        variance += (self.estimate.variances(of_point) + self._noise)[:, None]
+        return gap, variance
 
-    for x in design.curve(coef, point).derivative(derivative).solve(value - offset):
-        if not x_range[0] <= x <= x_range[1]:
-            continue
-        row, next_row = rows_at(np.array([x]), 2)
-        slope, below, above = float(coef @ next_row[:, 0]) or 1e-300, 0.0, 0.0
-        if estimate.are_unseen(row)[0]:
-            below = above = np.nan
-        else:
-            (multiple,) = estimate.multiples(confidence_level, row, sd**2)
-            if estimate.variances(row)[0] + sd**2 > 0:
-                below, above = design.basis.nearest_edges(x, expand, multiple)
-            if callable(noise):
-                outside = partial(excess, noise, multiple)
-                below, above = (
-                    _edge(outside, x, min(below, -_LEAST_STEP)),
-                    _edge(outside, x, max(above, _LEAST_STEP)),
-                )
-        found.append(Crossing(x, -row[:, 0] / slope, abs(sd / slope), x + below, x + above))
-    return found
+    @property
+    def _noise(self) -> Array:
+        return self.levels.variances(self.levels.values)
 
+    def _row(self, x: Array, order: int = 0) -> Array:
+        return self.design.row(replace(self.points, w=x), self.derivative + order)
 
-def _edge(excess: Callable[[float], float], x: float, guess: float) -> float:
-    """Return the step from x, on the side of `guess`, at which the excess turns positive."""
-    if not np.isfinite(guess):
-        return guess
-    inner = 0.0
-    for outer in guess * 2.0 ** np.arange(_MOST_DOUBLINGS):
-        if excess(x + outer) > 0:
-            if excess(x + inner) >= 0:  # The interval is as narrow as rounding.
-                return inner
-            tolerance = 1e-12 * abs(outer)
-            return float(optimize.brentq(lambda d: excess(x + d), inner, outer, xtol=tolerance))
-        inner = outer
-    return guess * np.inf
+    def _edges_as_noise_varies(self, x: Array, guess: Array, multiples: Array) -> Array:
+        """Return the step from x, on the side of `guess`, at which a level leaves the interval."""
+
+        def excess(step: Array, index: Array) -> Array:
+            some = self.take(index)
+            row = some._row(x[index] + step)
+            true = self.estimate.coef @ row
+            std_errors = self.estimate.std_errors(row, some.levels.variances(true))
+            return np.abs(true - some.levels.values) - multiples[index] * std_errors
+
+        inner, outer, inside = np.zeros(len(x)), guess.copy(), np.arange(len(x))
+        for _ in range(_MOST_DOUBLINGS):
+            if len(inside) and len(inside := inside[~(excess(outer[inside], inside) > 0)]):
+                inner[inside] = outer[inside]
+                outer[inside] *= 2
+        edges, met = guess * np.inf, np.delete(np.arange(len(x)), inside)
+        if len(met):
+            edges[met] = bracketed_roots(lambda at, k: excess(at, met[k]), inner[met], outer[met])
+        return edges

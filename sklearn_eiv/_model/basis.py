@@ -1,18 +1,27 @@
 """The functions of x that the curve is made of. Terms and inference reach them only from here."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from math import factorial, perm
+from typing import Protocol, Self
 
 import numpy as np
-from numpy.polynomial import polynomial
 
-from .._typing import Array
+from .._kernels.roots import nearest_roots, real_roots
+from .._typing import Array, Index
 
-# Gives, at some values of x, a curve's gap from a level and its derivatives, so many in all, and
-# their covariance: (orders, points) and (orders, orders, points).
-Expansion = Callable[[Array, int], tuple[Array, Array]]
+
+class Gaps(Protocol):
+    """Uncertain curves, each less a level of its own."""
+
+    def take(self, index: Index) -> Self:
+        """Return some of them."""
+
+    def expand(self, x: Array, n_orders: int) -> tuple[Array, Array]:
+        """Return each one's derivatives at its own x, (orders, gaps), and their covariance."""
+
+    def along(self, grid: Array) -> tuple[Array, Array]:
+        """Return their values and their variances on a grid: (gaps, grid)."""
 
 
 @dataclass(frozen=True)
@@ -50,16 +59,11 @@ class Curve:
             return self
         return Curve(np.broadcast_to(self.coef, (len(self.coef), *kept.shape))[:, kept])
 
-    def solve(self, value: float) -> list[float]:
-        """Return every x at which one curve takes this value, in order."""
-        coef = np.r_[self.coef.ravel()[0] - value, self.coef.ravel()[1:]]
-        coef = polynomial.polytrim(coef, 1e-14 * np.abs(coef[1:]).max(initial=0))
-        roots = polynomial.polyroots(coef)
-        roots = np.sort(roots[roots.imag == 0].real)
-        for _ in range(2):  # A tiny leading coefficient costs the eigenvalues their digits.
-            slopes = polynomial.polyval(roots, polynomial.polyder(coef))
-            roots = roots - polynomial.polyval(roots, coef) / np.where(slopes, slopes, np.inf)
-        return roots.tolist()
+    def solve(self, values: Array) -> Array:
+        """Return every x at which it takes each value, in order but among NaNs: (most, values)."""
+        coef = self.coef.reshape(len(self.coef), -1) + np.zeros(len(values))
+        coef[0] -= values
+        return real_roots(coef)
 
 
 class Basis(ABC):
@@ -81,8 +85,8 @@ class Basis(ABC):
         """Return `values` at points along the whole line, each up to a factor."""
 
     @abstractmethod
-    def nearest_edges(self, x: float, expand: Expansion, multiple: float) -> tuple[float, float]:
-        """Return how far a gap that is zero at x stays, on each side, within `multiple` sds."""
+    def nearest_edges(self, x: Array, gaps: Gaps, multiples: Array) -> Array:
+        """Return how far each gap stays within so many sds, below and above its root x."""
 
 
 @dataclass(frozen=True)
@@ -111,19 +115,14 @@ class Powers(Basis):
         angle, powers = np.linspace(-np.pi / 2, np.pi / 2, 2001), np.arange(len(self))[:, None]
         return np.sin(angle) ** powers * np.cos(angle) ** powers[::-1]  # With x = tan(angle).
 
-    def nearest_edges(self, x: float, expand: Expansion, multiple: float) -> tuple[float, float]:
-        derivatives, covariance = (part[..., 0] for part in expand(np.array([x]), len(self)))
+    def nearest_edges(self, x: Array, gaps: Gaps, multiples: Array) -> Array:
+        derivatives, covariance = gaps.expand(x, len(self))
         derivatives[0] = 0
-        orders = np.arange(len(derivatives))
-        factorials = np.cumprod(np.maximum(orders, 1.0))
-        excess = np.outer(derivatives, derivatives) - multiple**2 * covariance
-        taylor = excess / np.outer(factorials, factorials)
-        coef = np.bincount(np.add.outer(orders, orders).ravel(), taylor.ravel())
-        # The nearest roots are the largest in 1 / distance, and those are found to full precision.
-        inverses = polynomial.polyroots(coef[::-1])
-        inverses = inverses[inverses.imag == 0].real
-        lowest, highest = inverses.min(initial=0), inverses.max(initial=0)
-        return 1 / lowest if lowest else -np.inf, 1 / highest if highest else np.inf
+        excess = derivatives[:, None] * derivatives - multiples**2 * covariance
+        taylor = np.zeros((2 * self.degree + 1, len(x)))
+        for j, k in np.ndindex(len(self), len(self)):
+            taylor[j + k] += excess[j, k] / (factorial(j) * factorial(k))
+        return nearest_roots(taylor)
 
     def in_other_units(self, centre: float, scale: float, y_scale: float) -> tuple[Array, Array]:
         """Return each power of (x - centre) / scale, in columns, in the powers of x / scale.

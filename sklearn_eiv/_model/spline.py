@@ -4,15 +4,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 from scipy.interpolate import PPoly
 
+from .._kernels.roots import bracketed_roots
 from .._storage import stored_as
 from .._typing import Array
-from .basis import Basis, Curve, Expansion
+from .basis import Basis, Curve, Gaps
 
 # A band is followed through so many points between two knots.
 _STEPS = 16
+_GAPS_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -30,13 +32,23 @@ class PiecewiseCurve(Curve):
     def derivative(self, order: int = 1) -> "PiecewiseCurve":
         return PiecewiseCurve(super().derivative(order).coef, self.breaks)
 
-    def solve(self, value: float) -> list[float]:
-        """Return every x at which the curve crosses this value. A level stretch has none."""
-        roots = self._pieces.solve(value, discontinuity=False)
-        roots = roots[np.isfinite(roots)]
-        roots = roots[self.derivative()(roots) != 0]
-        # Two pieces may each find the root at their joint.
-        return roots[np.diff(roots, prepend=-np.inf) > 1e-9].tolist()
+    def solve(self, values: Array) -> Array:
+        """Return every x at which the curve crosses each value. A level stretch has none."""
+        joints, slope = self.breaks[1:-1], self.derivative()
+        turns = slope._pieces.roots(discontinuity=False)
+        ends = np.union1d(joints, turns[(joints[0] < turns) & (turns < joints[-1])])
+        # Between two of those it is monotone, and beyond them straight.
+        gaps, outer = self(ends)[:, None] - values, self.breaks[[0, -1], None]
+        roots = np.full((len(ends) + 1, len(values)), np.nan)
+        signs = np.sign(gaps)
+        stretch, level = np.nonzero((signs[:-1] != signs[1:]) & (signs[:-1] != 0))
+        roots[stretch + 1, level] = bracketed_roots(
+            lambda x, k: self(x) - values[level[k]], ends[stretch], ends[stretch + 1]
+        )
+        below, above = -gaps[[0, -1]] / np.where(slope(outer), slope(outer), np.nan)
+        roots[0] = np.where(below <= 0, ends[0] + below, np.nan)
+        roots[-1] = np.where(above > 0, ends[-1] + above, np.nan)
+        return roots
 
     @cached_property
     def _pieces(self) -> PPoly:
@@ -81,22 +93,29 @@ class NaturalSpline(Basis):
     def directions(self) -> Array:
         return self.values(self._grid)
 
-    def nearest_edges(self, x: float, expand: Expansion, multiple: float) -> tuple[float, float]:
-        def excess(at: Array) -> Array:
-            gap, covariance = expand(np.atleast_1d(at), 1)
-            return np.abs(gap[0]) - multiple * np.sqrt(covariance[0, 0])
+    def nearest_edges(self, x: Array, gaps: Gaps, multiples: Array) -> Array:
+        grid, edges = self._grid, np.repeat([[-np.inf], [np.inf]], len(x), axis=1)
+        first_outside = np.empty((2, len(x)), np.intp)
+        for some in (slice(k, k + _GAPS_AT_ONCE) for k in range(0, len(x), _GAPS_AT_ONCE)):
+            gap, variance = gaps.take(some).along(grid)
+            outside = gap**2 > multiples[some, None] ** 2 * variance
+            below, above = outside & (grid < x[some, None]), outside & (grid > x[some, None])
+            first_outside[0, some] = np.where(
+                below.any(1), len(grid) - 1 - below[:, ::-1].argmax(1), -1
+            )
+            first_outside[1, some] = np.where(above.any(1), above.argmax(1), -1)
+        side, own = np.nonzero(first_outside >= 0)
+        place = first_outside[side, own]
+        before = grid[(place + 1 - 2 * side).clip(0, len(grid) - 1)]
+        is_between = (before - x[own]) * (grid[place] - before) > 0
 
-        def edge(outwards: Array, endless: float) -> float:
-            (outside,) = np.nonzero(excess(outwards) > 0)
-            if not len(outside):
-                return endless
-            inner, outer = np.r_[x, outwards][outside[0] : outside[0] + 2]
-            if excess(inner) >= 0:  # The band is as narrow as rounding.
-                return float(inner - x)
-            return float(optimize.brentq(lambda at: excess(at)[0], inner, outer, xtol=1e-14) - x)
+        def excess(at: Array, k: Array) -> Array:
+            gap, covariance = gaps.take(own[k]).expand(at, 1)
+            return np.abs(gap[0]) - multiples[own[k]] * np.sqrt(covariance[0, 0])
 
-        grid = self._grid
-        return edge(grid[grid < x][::-1], -np.inf), edge(grid[grid > x], np.inf)
+        inner = np.where(is_between, before, x[own])
+        edges[side, own] = bracketed_roots(excess, inner, grid[place]) - x[own]
+        return edges
 
     @cached_property
     def _grid(self) -> Array:

@@ -6,13 +6,13 @@ import numpy as np
 
 from .._estimation.protocol import TrueX
 from .._inference.bands import wald_pvalue
-from .._inference.crossings import Crossing, Noise, crossings
+from .._inference.crossings import Crossings, Gaps, Levels
 from .._intake.reading.inputs import Inputs
 from .._kernels.algebra import covariance_root, whitening
 from .._law_of_x.posterior import widened
-from .._model.rows import Points
+from .._model.rows import BLOCK, Points, even_places
 from .._model.units import Units
-from .._typing import Array
+from .._typing import Array, Index
 from .._warnings import Doubt
 from .estimates import Estimates, WaldTestResult
 from .fitted_curve import FittedCurve, warn_if_unseen
@@ -52,30 +52,38 @@ def evaluate(
 
 def read_back(
     curve: FittedCurve,
-    y: Array,
-    y_sd: Sequence[Noise],
+    y: Levels,
     points: Points,
     x_range: tuple[float, float] | None,
     confidence_level: float,
 ) -> tuple[Estimates, list[Doubt]]:
     """Return the x in range at which the curve is each y; NaN where there is not exactly one."""
-    units = curve.units
+    units, levels, n_levels = curve.units, _standard_levels(curve.units, y), len(y.values)
     within = _near_the_data(curve) if x_range is None else units.standard_interval(x_range)
 
-    def roots(row: int, where: tuple[float, float]) -> list[Crossing]:
-        level = (y[row] - units.y_centre) / units.y_scale, _standard_noise(units, y_sd[row])
-        return _crossings(curve, points, row, 0, level, where, confidence_level)
+    def gaps_of(index: Index) -> Gaps:
+        some = units.standard_points(points.take(index))
+        return Gaps(curve.estimate, curve.design, some, 0, levels.take(index))
 
-    found = [roots(row, within) for row in range(len(y))]
-    counts, doubts = np.array([len(some) for some in found]), []
+    counts, doubts = np.empty(n_levels, int), []
+    x, own_sd, lower, upper = np.full((4, n_levels), np.nan)
+    found = Crossings(x, np.full((len(curve.design), n_levels), np.nan), own_sd, lower, upper)
+    for place in even_places(n_levels, max(4 * BLOCK // len(curve.design), 256)):
+        gaps = gaps_of(place)
+        roots = gaps.roots(within)
+        counts[place] = np.count_nonzero(~np.isnan(roots), axis=0)
+        if (has_one := counts[place] == 1).any():
+            root = np.nansum(roots, axis=0)[has_one]
+            parts = gaps.take(has_one).crossings(root, confidence_level)
+            for whole, part in zip(found, parts, strict=True):
+                whole[..., place][..., has_one] = part
     for wrong, where in ((counts == 0, (-np.inf, np.inf)), (counts > 1, within)):
         if len(rows := np.flatnonzero(wrong)):
-            places = units.user_w(np.array([one.x for one in roots(rows[0], where)]))
-            doubts.append(_why_unread(curve, x_range, y, rows, places, counts[rows[0]]))
-    missing = Crossing(np.nan, np.full(len(curve.design), np.nan), np.nan, np.nan, np.nan)
-    chosen = [some[0] if len(some) == 1 else missing for some in found]
+            roots = gaps_of(rows[:1]).roots(where)
+            places = units.user_w(roots[~np.isnan(roots)])
+            doubts.append(_why_unread(curve, x_range, y.values, rows, places, counts[rows[0]]))
     title = "The true x at which the curve is y"
-    return _of_crossings(curve, title, chosen, confidence_level), doubts
+    return _of_crossings(curve, title, found, confidence_level), doubts
 
 
 def true_values(
@@ -95,7 +103,11 @@ def true_values(
 
 def turning_points(curve: FittedCurve, point: Points, confidence_level: float) -> Estimates:
     """Return each x at which the slope is zero."""
-    found = _crossings(curve, point, 0, 1, (0.0, 0.0), _near_the_data(curve), confidence_level)
+    zero = Levels(np.zeros(1), np.zeros(1), np.ones(1))
+    gaps = Gaps(curve.estimate, curve.design, curve.units.standard_points(point), 1, zero)
+    roots = gaps.roots(_near_the_data(curve))
+    roots = roots[~np.isnan(roots)]
+    found = gaps.take(np.zeros(len(roots), int)).crossings(roots, confidence_level)
     return _of_crossings(curve, "The true x at which the slope is zero", found, confidence_level)
 
 
@@ -152,10 +164,10 @@ def _near_the_data(curve: FittedCurve) -> tuple[float, float]:
     return low - _MARGIN * (high - low), high + _MARGIN * (high - low)
 
 
-def _standard_noise(units: Units, sd: Noise) -> Noise:
-    if callable(sd):
-        return lambda y: sd(units.y_centre + units.y_scale * y) / units.y_scale
-    return sd / units.y_scale
+def _standard_levels(units: Units, y: Levels) -> Levels:
+    centre, scale, sd = units.y_centre, units.y_scale, y.sd
+    standard = (lambda true: sd(centre + scale * true) / scale) if callable(sd) else sd / scale
+    return Levels((y.values - centre) / scale, standard, y.counts)
 
 
 def _why_unread(
@@ -188,26 +200,10 @@ def _why_unread(
     )
 
 
-def _crossings(
-    curve: FittedCurve,
-    points: Points,
-    row: int,
-    derivative: int,
-    level: tuple[float, Noise],
-    within: tuple[float, float],
-    confidence_level: float,
-) -> list[Crossing]:
-    point = curve.units.standard_points(points.take(slice(row, row + 1)))
-    return crossings(
-        curve.estimate, curve.design, point, derivative, level, within, confidence_level
-    )
-
-
 def _of_crossings(
-    curve: FittedCurve, title: str, found: list[Crossing], confidence_level: float
+    curve: FittedCurve, title: str, found: Crossings, confidence_level: float
 ) -> Estimates:
-    x, own, lower, upper = np.reshape([(c.x, c.own_sd, c.lower, c.upper) for c in found], (-1, 4)).T
-    rows = np.reshape([c.gradient for c in found], (-1, len(curve.design))).T
+    x, rows, own, lower, upper = found
     units = curve.units
     ends = units.user_w(lower), units.user_w(upper)
     return _estimates(
@@ -236,9 +232,10 @@ def _estimates(
     fit = curve.estimate
     std_error = np.hypot(scale * fit.std_errors(rows), own)
     warn_if_unseen(std_error[~np.isnan(estimate)])
-    margin = fit.multiples(confidence_level, rows, (own / scale) ** 2) * std_error
-    lower, upper = ends or (estimate - margin, estimate + margin)
+    if ends is None:
+        margin = fit.multiples(confidence_level, rows, (own / scale) ** 2) * std_error
+        ends = estimate - margin, estimate + margin
     shared = scale * rows.T @ covariance_root(fit.covariance)
     shared[np.isnan(std_error)] = np.nan
-    estimate, std_error, lower, upper = map(read_only, (estimate, std_error, lower, upper))
+    estimate, std_error, lower, upper = map(read_only, (estimate, std_error, *ends))
     return Estimates(estimate, std_error, lower, upper, confidence_level, title, shared, own)

@@ -22,4 +22,4 @@ def test_values_and_derivatives(degree, by_row, order, rng):
 def test_a_curve_is_solved_for_every_real_root():
     coef = np.convolve(polyfromroots([2, -1, 0.5]), [1, 0, 1])
     coef[0] += 3
-    assert_allclose(Powers(5).curve(coef).solve(3), [-1, 0.5, 2])
+    assert_allclose(Powers(5).curve(coef).solve(np.array([3]))[:, 0], [-1, 0.5, 2, np.nan, np.nan])

@@ -37,5 +37,7 @@ def test_sums_over_nodes_are_the_plain_ones():
 
 
 def test_a_root_at_a_knot_is_found_once_and_a_level_curve_has_none():
-    assert_allclose(BASIS.curve(np.eye(7)[1]).solve(0.3), [0.3])
-    assert BASIS.curve(np.eye(7)[0]).solve(1) == []
+    levels = np.r_[KNOTS, -50, 50]
+    roots = BASIS.curve(np.eye(7)[1]).solve(levels).T
+    assert_allclose(roots[~np.isnan(roots)], levels)
+    assert np.isnan(BASIS.curve(np.eye(7)[0]).solve(np.ones(1))).all()

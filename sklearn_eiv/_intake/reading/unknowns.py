@@ -1,11 +1,10 @@
 """The uncertainty of an unknown, which is read against a fit and in the units of the fit's bars."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..._inference.crossings import Noise
+from ..._inference.crossings import Levels
 from ..._inference.scatter import Scatter
 from ..._typing import Array
 from ..._warnings import warn
@@ -26,13 +25,13 @@ def read_later_sd(values: Any, name: str, n_rows: int, schema: Schema, scatter: 
     return schema.bar_factor * sd
 
 
-def noise_of_unknowns(
+def read_unknowns(
     y: Array, y_sd: Any, n_readings: Any, schema: Schema, scatter: Scatter, y_scale: float
-) -> list[Noise]:
-    """Return the sd of each y about the curve. `scatter` is in units of `y_scale`."""
+) -> Levels:
+    """Return each y with its noise about the curve. `scatter` is in units of `y_scale`."""
     own = None if y_sd is None else read_later_sd(y_sd, "y_sd", len(y), schema, scatter)
     if n_readings is None:
-        return [0.0] * len(y) if own is None else list(own)
+        return Levels(y, np.zeros(len(y)) if own is None else own, np.ones(len(y)))
     counts = read_scalar_or_vector(n_readings, "n_readings", len(y), None)
     require((counts >= 1) & (counts % 1 == 0), counts, "n_readings must be a whole number from 1")
     scatter_sd = y_scale * np.sqrt(scatter.for_prediction)
@@ -47,9 +46,5 @@ def noise_of_unknowns(
             "n_readings counts such means. To count single readings, fit a row for each reading."
         )
     if own is None and schema.y_function:
-        return [partial(_at_true_y, schema, scatter_sd, count) for count in counts]
-    return list(np.hypot(schema.sd_of_new_y(y) if own is None else own, scatter_sd) / counts**0.5)
-
-
-def _at_true_y(schema: Schema, scatter_sd: float, count: float, y: float) -> float:
-    return float(np.hypot(schema.sd_of_new_y(np.array([y]))[0], scatter_sd) / count**0.5)
+        return Levels(y, lambda true: np.hypot(schema.sd_of_new_y(true), scatter_sd), counts)
+    return Levels(y, np.hypot(schema.sd_of_new_y(y) if own is None else own, scatter_sd), counts)
