@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from .._typing import Array
+from .._typing import Array, Index
 from .base import CommonLaw, ErrorLaw
 
 # The step of the finite differences through which an estimated law's uncertainty is carried.
@@ -112,6 +112,21 @@ class ErrorModel:
             from_study=moved(self.from_study),
             rivals=moved(self.rivals),
             highest_frequency=self.highest_frequency / factor,
+        )
+
+    def take(self, rows: Index) -> Self:
+        """Return the model of some rows."""
+
+        def taken(variations: tuple[Variation, ...]) -> tuple[Variation, ...]:
+            return tuple(replace(v, law=v.law and v.law.take(rows)) for v in variations)
+
+        return replace(
+            self,
+            law=self.law.take(rows),
+            from_rows=taken(self.from_rows),
+            influence=self.influence[:, rows] if self.influence.size else self.influence,
+            from_study=taken(self.from_study),
+            rivals=taken(self.rivals),
         )
 
     def growth(self, variation: Variation) -> float:

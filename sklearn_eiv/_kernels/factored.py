@@ -28,8 +28,9 @@ class Factored:
 
     mixing: Array
     dense: Array
-    places: Array  # (few, rows), counted from the first sparse feature
-    values: Array
+    places: Array  # (few, runs), counted from the first sparse feature
+    values: Array  # (few, rows)
+    runs: Array | None = None  # how many rows in turn have the same places; None for one each
 
     ndim = 2
     __array_ufunc__ = None  # NumPy then leaves ``array @ self`` to this class.
@@ -64,7 +65,8 @@ class Factored:
         entries, rows = index if isinstance(index, tuple) else (index, slice(None))
         of_dense, of_sparse = self._parts(self.mixing[entries])
         result = of_dense @ self.dense[:, rows]
-        for places, values in zip(self.places[:, rows], self.values[:, rows], strict=True):
+        own = self._by_row(self.places)[:, rows]
+        for places, values in zip(own, self.values[:, rows], strict=True):
             result += of_sparse.take(places, axis=-1) * values
         return result
 
@@ -91,7 +93,7 @@ class Factored:
     def sums_by_group(self, groups: Array, n_groups: int) -> Array:
         """Return the sum over the rows of each group: (entries, groups)."""
         of_dense, of_sparse = self._parts(self.mixing)
-        cells = np.broadcast_to(groups, self.places.shape).ravel(), self.places.ravel()
+        cells = np.tile(groups, len(self.places)), self._by_row(self.places).ravel()
         sums = sparse.csr_array((self.values.ravel(), cells), (n_groups, self._n_sparse))
         dense = [np.bincount(groups, feature, n_groups) for feature in self.dense]
         return of_dense @ np.reshape(dense, (-1, n_groups)) + (sums @ of_sparse.T).T
@@ -101,7 +103,7 @@ class Factored:
         left, count = self if weights is None else self * weights, self._n_sparse
         half = np.zeros(count * count)
         for a, b, times in self._pairs():
-            products = left.values[a] * self.values[b]
+            products = self._by_run(left.values[a] * self.values[b])
             half += np.bincount(self._cells(a, b), products, len(half)) * (times / 2)
         among = half.reshape(count, count)
         across = np.reshape([self._sparse_sums(one) for one in left.dense], (-1, count))
@@ -113,9 +115,11 @@ class Factored:
         among, across = (of_sparse.T @ of_sparse).ravel(), of_dense.T @ of_sparse
         norms = np.einsum("ij,ij->j", of_dense.T @ of_dense @ self.dense, self.dense)
         for a, b, times in self._pairs():
-            norms += (times * among).take(self._cells(a, b)) * self.values[a] * self.values[b]
+            of_pair = self._by_row(times * among.take(self._cells(a, b)))
+            norms += of_pair * self.values[a] * self.values[b]
         for feature, of_feature in zip(self.dense, 2 * across, strict=True):
-            norms += feature * np.einsum("ij,ij->j", of_feature.take(self.places), self.values)
+            with_sparse = self._by_row(of_feature.take(self.places))
+            norms += feature * np.einsum("ij,ij->j", with_sparse, self.values)
         return np.maximum(norms, 0)
 
     @property
@@ -134,7 +138,19 @@ class Factored:
         return self.places[a] * self._n_sparse + self.places[b]
 
     def _sparse_sums(self, by_row: Array) -> Array:
-        return np.bincount(self.places.ravel(), (self.values * by_row).ravel(), self._n_sparse)
+        sums = self._by_run(self.values * by_row)
+        return np.bincount(self.places.ravel(), sums.ravel(), self._n_sparse)
+
+    def _by_row(self, by_run: Array) -> Array:
+        return by_run if self.runs is None else np.repeat(by_run, self.runs, axis=-1)
+
+    def _by_run(self, by_row: Array) -> Array:
+        return by_row if self.runs is None else sums_of_runs(by_row, self.runs)
+
+
+def sums_of_runs(values: Array, lengths: Array) -> Array:
+    """Return the sums along the last axis of runs of these lengths, none of which is zero."""
+    return np.add.reduceat(values, np.cumsum(lengths) - lengths, axis=-1)
 
 
 def stacked(parts: Sequence[Any]) -> Any:

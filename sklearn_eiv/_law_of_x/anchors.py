@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.factored import Factored
+from .._kernels.factored import Factored, sums_of_runs
 from .._model.rows import Rows
 from .._model.sample import Sample
 from .._typing import Array, Index
@@ -39,9 +39,9 @@ class Stretch:
         """Return a stack that is known at the anchors, for the rows."""
         if self.n_following is None or self.fraction is None:
             return table
-        places = np.repeat(np.arange(len(self.n_following)) + np.c_[[0, 1]], self.n_following, 1)
+        places = np.arange(len(self.n_following)) + np.c_[[0, 1]]
         values = np.array([1 - self.fraction, self.fraction])
-        return Factored(table, values[:0], places, values)
+        return Factored(table, values[:0], places, values, self.n_following)
 
     def interpolated(self, values: Array) -> Array:
         """Return the same as a plain array. The anchors run along the last axis."""
@@ -56,9 +56,9 @@ class Stretch:
         """Return the anchors' weights, under which a sum over them is that over the rows."""
         if self.n_following is None:
             return weights
-        starts = np.cumsum(self.n_following) - self.n_following
-        own, onward = (np.add.reduceat(w, starts, -1) for w in (weights, weights * self.fraction))
-        gathered = np.zeros((*own.shape[:-1], len(starts) + 1))
+        own = sums_of_runs(weights, self.n_following)
+        onward = sums_of_runs(weights * self.fraction, self.n_following)
+        gathered = np.zeros((*own.shape[:-1], len(self.n_following) + 1))
         gathered[..., :-1] = own - onward
         gathered[..., 1:] += onward
         return gathered
@@ -92,6 +92,24 @@ def stretches_of(sample: Sample, n_anchors: int = N_ANCHORS) -> list[Stretch]:
     (left,) = is_left.nonzero()
     parts = np.split(left, range(POSTERIOR_BLOCK, len(left), POSTERIOR_BLOCK))
     return found + [Stretch(part, part) for part in parts if len(part)]
+
+
+def in_stretches(sample: Sample) -> tuple[Sample, list[Stretch], Index]:
+    """Return the sample rearranged so that no pass has to gather a stretch's rows.
+
+    Also return the stretches, and the new place of each row.
+    """
+    stretches = stretches_of(sample)
+    if stretches[0].fraction is None:
+        return sample, stretches, slice(None)
+    order = np.concatenate([np.asarray(one.rows) for one in stretches])
+    places, start = np.empty_like(order), 0
+    places[order] = np.arange(len(order))
+    for k, one in enumerate(stretches):
+        rows = slice(start, start := start + np.size(np.asarray(one.rows)))
+        stretches[k] = replace(one, rows=rows, anchors=places[one.anchors])
+    raw, error = sample.raw.take(order), sample.error.take(order)
+    return replace(sample, raw=raw, error=error, readings=None), stretches, places
 
 
 def condensed_blocks(sample: Sample, stretches: Sequence[Stretch]) -> Blocks:

@@ -11,8 +11,14 @@ from sklearn_eiv._kernels.factored import Factored, stacked
 N_ROWS = 200
 
 
-@pytest.fixture
-def pair(rng):
+@pytest.fixture(params=["sparse", "in runs"])
+def pair(request, rng):
+    if request.param == "in runs":
+        runs, places = np.r_[150, 1, 49], np.array([[0, 1, 3], [1, 2, 1]])
+        mixing, (dense, *values) = rng.normal(size=(6, 5)), rng.normal(size=(3, N_ROWS))
+        features = np.einsum("kij,ki->ji", np.eye(4)[places.repeat(runs, axis=1)], values)
+        stack = Factored(mixing, dense[None], places, np.array(values), runs)
+        return stack, mixing @ np.vstack([dense, features])
     z = rng.normal(size=(30, N_ROWS)) * (rng.random((30, N_ROWS)) < 0.05)
     z[7] = 1e9 + rng.integers(10, size=N_ROWS)  # Its squares would lose every digit.
     matrix, centre = rng.normal(size=(6, 30)), z.mean(axis=1)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sklearn_eiv import EIVSplineRegressor, NormalError, RegressionCalibration
+from sklearn_eiv import EIVSplineRegressor, EIVWarning, NormalError, RegressionCalibration
 from sklearn_eiv._intake.reading.arguments import Data, Model, RowArguments
 from sklearn_eiv._intake.reading.training import read_sample
 from sklearn_eiv._law_of_x import anchors
@@ -56,3 +56,11 @@ def test_the_same_calibration(monkeypatch, rng):
         return np.c_[model.transform(X), found.lower, found.upper, found.std_error]
 
     assert_allclose(*with_and_without_anchors(monkeypatch, answers), rtol=1e-3, atol=1e-3)
+
+
+def test_an_outlier_is_named_by_its_own_row(rng):
+    x = rng.normal(size=4200)
+    y = rng.normal(np.sin(x), 0.1)
+    y[1234] += 100
+    with pytest.warns(EIVWarning, match="1234"):
+        EIVSplineRegressor(NormalError(sd=0.1)).fit(rng.normal(x, 0.1)[:, None], y)

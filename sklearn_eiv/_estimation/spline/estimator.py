@@ -9,13 +9,13 @@ from ..._inference.covariance import covariance_of
 from ..._inference.estimate import Estimate
 from ..._inference.linearisation import Linearisation
 from ..._kernels.quantiles import quantiles
-from ..._law_of_x.anchors import stretches_of
+from ..._law_of_x.anchors import in_stretches
 from ..._law_of_x.latent import LatentLaw
 from ..._law_of_x.uncertain import UncertainLaw
 from ..._model.rows import Rows
 from ..._model.sample import Sample
 from ..._model.spline import NaturalSpline
-from ..._typing import Array
+from ..._typing import Array, Index
 from .problem import Problem
 from .regression import Regression, posterior_of
 from .residuals import Residuals, scores_of
@@ -41,11 +41,12 @@ class SplineFit:
     chosen_smoothing: float  # by the data, whatever the user asked for
     chosen: Array  # the curve's coefficients under that
     residuals: Residuals
+    places: Index  # of each of the sample's rows among the residuals
 
 
 def fit_spline(sample: Sample, smoothing: float | None) -> SplineFit:
     """Fit the spline to a sample that was read for a line. None chooses the smoothing."""
-    stretches = stretches_of(sample)
+    sample, stretches, places = in_stretches(sample)
     law = UncertainLaw.fit(sample, stretches)
     used = None if sample.is_exact else law
     anchors = (stretch.condensed(sample) for stretch in stretches)
@@ -67,6 +68,7 @@ def fit_spline(sample: Sample, smoothing: float | None) -> SplineFit:
         chosen_smoothing,
         problem.chosen.coef[: len(basis)],
         residuals,
+        places,
     )
 
 

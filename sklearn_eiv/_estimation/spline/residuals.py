@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import optimize
 
 from ..._inference.leverage import Hat
 from ..._inference.linearisation import Scores, Tally
@@ -21,6 +20,7 @@ from .smoothing import PenalisedFit
 
 # Y has variance 1. No row is taken as more precise than this.
 _LEAST_VARIANCE = 1e-12
+_MOST_STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -63,15 +63,17 @@ class Residuals:
         That is Paule and Mandel's. This one leaves the mean a standard error short, since a scatter
         of zero would hand all the weight to a few rows.
         """
-        known, weights = self.from_x + self.from_y, self.sample.raw.population
+        known, population = self.from_x + self.from_y, self.sample.raw.population
+        parts = weighted(self.squares, population) / self.sample.size
         target = 1 / (1 + (2 / self.sample.sampling.n_readings) ** 0.5)
-
-        def excess(log_scatter: float) -> float:
-            standardised = self.squares / (known + np.exp(log_scatter))
-            return float(np.average(standardised, weights=weights)) - target
-
-        least, most = np.log(_LEAST_VARIANCE), np.log(1 + 2 * self.squares.max() / target)
-        return float(np.exp(optimize.brentq(excess, least, most) if excess(least) > 0 else least))
+        scatter = _LEAST_VARIANCE
+        for _ in range(_MOST_STEPS):  # Newton's on one over the mean, which never overshoot.
+            precisions = 1 / (known + scatter)
+            mean = parts @ precisions
+            if mean <= target * (1 + 1e-12):
+                break
+            scatter += mean * (mean / target - 1) / (parts @ precisions**2)
+        return float(scatter)
 
     @property
     def variances(self) -> Array:

@@ -29,7 +29,8 @@ def judge_spline(intake: Intake, fit: SplineFit) -> Verdict:
         of_readings = list(about_the_remainder(intake, fit.law.trend))
         doubts += of_readings or _about_the_scatter(intake, fit)
     if W_OUTLIERS not in topics and may_hold_outliers(intake.sample, residuals.tally):
-        doubts += about_outliers_in_y(intake, residuals.values, np.sqrt(residuals.variances))
+        sd = np.sqrt(residuals.variances[fit.places])
+        doubts += about_outliers_in_y(intake, residuals.values[fit.places], sd)
     return verdict._replace(doubts=doubts)
 
 
