@@ -11,7 +11,7 @@ import sklearn_eiv as eiv
 from sklearn_eiv._estimation.fit import ESTIMATORS
 from sklearn_eiv._estimators.density import SUPPORT as DENSITY
 from sklearn_eiv._goodness_of_fit.choice import BY_NAME
-from sklearn_eiv._goodness_of_fit.known_scatter import CombinedTest
+from sklearn_eiv._goodness_of_fit.known_scatter.combined import CombinedTest
 from sklearn_eiv._model.support import Feature, Trait
 
 METHODS = {**ESTIMATORS, **BY_NAME, "combined": CombinedTest}

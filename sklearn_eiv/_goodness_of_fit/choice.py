@@ -1,9 +1,11 @@
 """The one place where the test's method is chosen."""
 
 from .._model.sample import Sample
-from .adaptive.method import AdaptiveTest, MultiplierTest
+from .adaptive.method import MOST_ROWS, AdaptiveTest, MultiplierTest
 from .hall_ma.method import PaperTest
-from .known_scatter import ChiSquareTest, CombinedTest
+from .known_scatter.chi_square import ChiSquareTest
+from .known_scatter.combined import CombinedTest
+from .known_scatter.large_sample import LargeCombinedTest
 from .protocol import Method
 
 BY_NAME: dict[str, Method] = {
@@ -29,7 +31,8 @@ def choose_method(method: str | Method, sample: Sample) -> Method:
         return method
     if method != "auto":
         return BY_NAME[method]
-    if sample.scatter is not None:
-        return CombinedTest()
     large = len(sample) >= multiplier_threshold(sample.design.degree)
-    return AdaptiveTest() if sample.is_simple and not large else MultiplierTest()
+    of_bends = AdaptiveTest() if sample.is_simple and not large else MultiplierTest()
+    if sample.scatter is None:
+        return of_bends
+    return LargeCombinedTest(of_bends) if len(sample) > MOST_ROWS else CombinedTest()

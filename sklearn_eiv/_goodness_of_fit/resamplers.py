@@ -12,9 +12,9 @@ from .._typing import Array, Values
 
 # Resamples are drawn and summed in chunks that stay in cache. The algebra on their sums is
 # done for a whole block at once, to hide Python's overhead.
-_CHUNK_VALUES = 12_000
+_CHUNK_VALUES = 24_000
 _BLOCK_VALUES = 2**17
-_MAX_BLOCK = 256
+_MAX_BLOCK = 512
 
 NoiseLaw = Callable[[np.random.Generator, tuple[int, ...]], Array]
 
@@ -60,17 +60,8 @@ class Bootstrap:
     def draw(self, rng: np.random.Generator, size: int) -> list[Rows]:
         """Return `size` resamples, in chunks."""
         step = max(1, _CHUNK_VALUES // self.cost)
-        return [self._chunk(rng, min(step, size - start)) for start in range(0, size, step)]
-
-    def _chunk(self, rng: np.random.Generator, size: int) -> Rows:
-        x, mean, sd = self.null_model.draw(rng, size)
-        w = self.template.law.observe(x, rng)
-        y = self.noise(rng, x.shape)
-        y *= sd
-        y += mean
-        if self.template.u_covariance is not None:
-            y += error_coupling(self.template) * (w - x)
-        return replace(self.template, w=w, y=y)
+        sizes = (min(step, size - start) for start in range(0, size, step))
+        return [draw_resamples(self.template, self.null_model, self.noise, rng, k) for k in sizes]
 
     def simulate(self, rng: np.random.Generator, size: int) -> Array:
         return self.statistic.of_resamples(self.draw(rng, size), rng)
@@ -101,6 +92,20 @@ class Multiplier:
         if len(self.flipped):
             means += random_signs(rng, (size, len(self.flipped))) @ self.flipped
         return self.statistic(means)
+
+
+def draw_resamples(
+    template: Rows, null_model: NullModel, noise: NoiseLaw, rng: np.random.Generator, size: int
+) -> Rows:
+    """Return the rows with new values of W and Y, which have a leading axis of this size."""
+    x, mean, sd = null_model.draw(rng, size)
+    w = template.law.observe(x, rng)
+    y = noise(rng, x.shape)
+    y *= sd
+    y += mean
+    if template.u_covariance is not None:
+        y += error_coupling(template) * (w - x)
+    return replace(template, w=w, y=y)
 
 
 def resample_template(rows: Rows) -> Rows:

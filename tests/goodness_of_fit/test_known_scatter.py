@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 from sklearn_eiv import EIVPolynomialRegressor, PolynomialFitTest
 from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._goodness_of_fit.known_scatter import _LEVEL_WEIGHTS
+from sklearn_eiv._goodness_of_fit.known_scatter.combined import _LEVEL_WEIGHTS
 from sklearn_eiv._intake.reading.arguments import Data, RowArguments
 
 X = np.linspace(1, 10, 10)

@@ -21,7 +21,7 @@ from .signs import doubts_of_rejection, missing_intercept
 
 # A resample has at most this many rows. The statistic is studentised, so its law changes little
 # beyond them, and towards the cautious side: the scores' tails matter less in a larger sample.
-_MOST_ROWS = 10_000
+MOST_ROWS = 10_000
 # Past this many independent parts, their sum is normal whatever their signs.
 _MOST_FLIPPED = 20_000
 # In sds of Y: noise whose summed squares still fit in single precision.
@@ -41,8 +41,8 @@ class AdaptiveTest:
     def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
         sample = some = fit.sample
         evidence = Evidence(sample)
-        if len(sample) > _MOST_ROWS:
-            some = sample.subset(np.sort(rng.choice(len(sample), _MOST_ROWS, replace=False)))
+        if len(sample) > MOST_ROWS:
+            some = sample.subset(np.sort(rng.choice(len(sample), MOST_ROWS, replace=False)))
         template = resample_template(some.take())
         null_model, noise = fit_null_model(
             template, sample.design, fit.unshrunk.coef, sample.scatter, rng

@@ -8,7 +8,7 @@ from scipy.optimize import lsq_linear
 
 from ..._kernels.draws import draw_from_table, standard_normal
 from ..._law_of_x.latent import LatentLaw
-from ..._law_of_x.posterior import Posterior
+from ..._law_of_x.posterior import POSTERIOR_BLOCK, Posterior
 from ..._model.design import Design
 from ..._model.row_variance import RowErrors
 from ..._model.rows import Points, Rows
@@ -16,7 +16,7 @@ from ..._typing import Array, Values
 from ..resamplers import NoiseLaw, error_coupling
 
 # The null model is fitted to at most this many rows; more would not move the p-value.
-_MAX_FITTED_ROWS = 4096
+MOST_FITTED_ROWS = 4096
 # On the roughness of the law of X. Any light one gives the same level, so none is searched for.
 _PENALTY = 30.0
 # Few knots, since the variance function only has to be right enough for a studentised statistic.
@@ -54,23 +54,26 @@ def fit_null_model(
     rows: Rows, design: Design, coef: Array, scatter: float | None, rng: np.random.Generator
 ) -> tuple[PosteriorModel, NoiseLaw]:
     """Fit a law of X about the curve `coef`, and the noise too unless `scatter` states it."""
-    some = rows
+    chosen = np.arange(len(rows))
     if rows.relevance is not None:  # A reading with a wide bar would only blur the law of X.
-        some = rows.take(np.flatnonzero(rng.random(len(rows)) < rows.relevance))
-    if len(some) > _MAX_FITTED_ROWS:
-        some = some.take(rng.choice(len(some), _MAX_FITTED_ROWS, replace=False))
-    latent = LatentLaw.fit(some.blocks, len(some), [_PENALTY])
-    posterior = latent.posterior(some)
+        chosen = chosen[rng.random(len(rows)) < rows.relevance]
+    if len(chosen) > MOST_FITTED_ROWS:
+        chosen = chosen[rng.choice(len(chosen), MOST_FITTED_ROWS, replace=False)]
+    some = rows.take(chosen)
+    latent = LatentLaw.fit(partial(some.blocks, POSTERIOR_BLOCK), len(some), [_PENALTY])
+    posteriors = [latent.posterior(block) for block in rows.blocks(POSTERIOR_BLOCK)]
     noise: NoiseLaw = standard_normal
     knots, heights = np.zeros(1), np.full(1, scatter or 0.0)
     if scatter is None:
+        posterior = Posterior(
+            *(np.concatenate(part)[chosen] for part in zip(*posteriors, strict=True))
+        )
         if design.degree == 1:
             coef = _calibrated_line(some, design, posterior)
         knots, heights, shape = _fit_noise(some, design, posterior, coef)
         noise = partial(draw_from_table, shape)
     stock = int(np.clip(2**15 // len(rows), 4, 64))
-    x = np.hstack([latent.posterior(block).draw(rng, stock) for block in rows.blocks(2048)])
-    x = np.ascontiguousarray(x)
+    x = np.ascontiguousarray(np.hstack([one.draw(rng, stock) for one in posteriors]))
     mean = design.curve(coef, rows)(x) + design.offset(coef, rows)
     sd = np.sqrt(np.interp(x, knots, heights) + _stated_variance(rows))
     return PosteriorModel(x, mean, sd), noise
@@ -121,11 +124,12 @@ def _fit_noise(
         prior = np.sqrt(_PRIOR_ROWS * np.mean(weights**2))
         system = np.vstack([hats * weights[:, None], prior * identity])
         target = np.r_[excess * weights, np.full(len(knots), prior * constant)]
-        # In SciPy 1.13, nnls swaps the warning filters, which all threads share.
-        heights = np.maximum(lsq_linear(system, target, (0, np.inf), method="bvls").x, 0)
+        heights = np.linalg.lstsq(system, target)[0]
+        if heights.min() < 0:  # SciPy 1.13's nnls swaps the warning filters, which threads share.
+            heights = np.maximum(lsq_linear(system, target, (0, np.inf), method="bvls").x, 0)
 
     shape = residuals / np.sqrt(unit * (known + hats @ heights + _VARIANCE_FLOOR))
-    shape = shape[np.arange(_MAX_FITTED_ROWS) * len(shape) // _MAX_FITTED_ROWS]
+    shape = shape[np.arange(MOST_FITTED_ROWS) * len(shape) // MOST_FITTED_ROWS]
     return knots, unit * heights, (shape - shape.mean()) / max(shape.std(), 1e-300)
 
 

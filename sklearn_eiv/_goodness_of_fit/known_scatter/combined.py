@@ -1,74 +1,52 @@
-"""The tests for data whose bars and stated scatter are all the noise there is."""
+"""χ², its largest summand and the adaptive statistic as one test, simulated from the bars."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy import special
 
-from .._estimation.fit import Fit
-from .._estimation.fourier.conditions import MOST_INTERACTIONS
-from .._estimation.fourier.frequencies import choose_frequencies
-from .._estimation.least_squares import LeastSquares
-from .._estimation.odr.search import ChiSquare
-from .._estimation.protocol import Options
-from .._estimation.weighting import inverse_variance
-from .._kernels.algebra import squares
-from .._model.design import Design
-from .._model.rows import Rows
-from .._model.support import STUDY_DESIGN, Feature, Support, Trait
-from .._typing import Array
-from .adaptive.null_model import fit_null_model
-from .adaptive.resampled import ResampledConditions
-from .adaptive.statistic import LEVEL_WEIGHTS, ScaledStatistic, combined_evidence, rough_log_pvalues
-from .protocol import USE_AUTO, Calibration, Untestable
-from .resamplers import Bootstrap, resample_template
+from ..._estimation.fit import Fit
+from ..._estimation.fourier.conditions import MOST_INTERACTIONS
+from ..._estimation.fourier.frequencies import choose_frequencies
+from ..._estimation.least_squares import LeastSquares
+from ..._estimation.odr.search import ChiSquare
+from ..._estimation.weighting import inverse_variance
+from ..._kernels.algebra import squares
+from ..._model.design import Design
+from ..._model.rows import Rows
+from ..._model.sample import Sample
+from ..._model.support import Feature, Support
+from ..._typing import Array
+from ..adaptive.null_model import fit_null_model
+from ..adaptive.resampled import ResampledConditions
+from ..adaptive.statistic import (
+    LEVEL_WEIGHTS,
+    ScaledStatistic,
+    combined_evidence,
+    rough_log_pvalues,
+)
+from ..protocol import Calibration
+from ..resamplers import Bootstrap, resample_template
+from .chi_square import NOT_SURE
 
-# Of the level: for the adaptive statistic, which sees a bend; for χ², which sees excess scatter;
-# and for its largest summand, which sees one bad row among many. None wins throughout.
-_LEVEL_WEIGHTS = np.array([*0.4 * LEVEL_WEIGHTS, 0.4, 0.2])
+# For the adaptive statistic, which sees a bend; for χ², which sees excess scatter; and for its
+# largest summand, which sees one bad row among many. None wins throughout.
+PARTS_OF_LEVEL = np.array([0.4, 0.4, 0.2])
+_LEVEL_WEIGHTS = np.r_[PARTS_OF_LEVEL[0] * LEVEL_WEIGHTS, PARTS_OF_LEVEL[1:]]
 # Steps towards a resample's least χ². The data get the same, so whatever is left undone is
 # calibrated with the rest.
 _MOST_STEPS = 2
-# χ² has its law only for independent rows, whose errors are known for sure.
-_NOT_SURE: dict[Feature | Trait, str] = dict.fromkeys(
-    (Trait.UNSURE_SHAPE, Trait.ESTIMATED, Trait.UNSURE_SIZE, *STUDY_DESIGN),
-    "Leave scatter at None, with method='auto'.",
-)
-
-
-class ChiSquareTest:
-    """The least χ² against its classical law."""
-
-    name, null_fit = "chi-square", Options("odr")
-    support = Support(
-        "method='chi-square'",
-        {**_NOT_SURE, Trait.DEPENDS_ON_X: USE_AUTO, Trait.NOT_NORMAL: USE_AUTO},
-        needs_scatter=True,
-        needs_distances=True,
-    )
-
-    def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
-        if fit.solution.chi_square is None or not fit.solution.converged:
-            raise Untestable("the least χ² was not found")
-        degrees = fit.sample.residual_degrees
-        return Calibration(
-            fit.solution.chi_square,
-            _ChiSquareDraws(degrees),
-            {"degrees_of_freedom": degrees},
-            tail=partial(special.chdtrc, degrees),
-        )
 
 
 class CombinedTest:
-    """χ² and the adaptive statistic as one, simulated from the bars."""
+    """A bootstrap of all three parts together."""
 
     name, null_fit = "combined", None
     support = Support(
         "The test with a stated scatter",
         {
-            **_NOT_SURE,
+            **NOT_SURE,
             Feature.NOISY_COVARIATES: "Use method='chi-square', or leave scatter at None.",
             # Its resamples would take bars as known that rest on the readings.
             Feature.Y_ERROR: "Leave scatter at None.",
@@ -94,25 +72,20 @@ class CombinedTest:
         instruments = np.hstack([block for _, block in conditions.instruments()])
         covariance = squares(instruments, variances) / sample.size**2
         scaled = ScaledStatistic(conditions, conditions.observe(coef).jacobian, covariance)
-        by_variance = sample.with_precision(1 / variances)
-        leverage = LeastSquares.of(by_variance).hat.leverage(by_variance.take())
-        statistic = _CombinedStatistic(
-            conditions, scaled, least, variances, np.maximum(1 - leverage, 1e-3)
-        )
+        expected = expected_summands(sample, variances)
+        statistic = _CombinedStatistic(conditions, scaled, least, variances, expected)
 
         null_model, noise = fit_null_model(template, sample.design, coef, scatter, rng)
         value = float(statistic.of_resamples([observed], rng)[0])
         return Calibration(value, Bootstrap(template, null_model, noise, statistic), {})
 
 
-@dataclass(frozen=True)
-class _ChiSquareDraws:
-    degrees_of_freedom: float
-
-    block_size, cost = 4096, 1
-
-    def simulate(self, rng: np.random.Generator, size: int) -> Array:
-        return rng.chisquare(self.degrees_of_freedom, size)
+def expected_summands(sample: Sample, variances: Array) -> Array:
+    """Return the mean of each summand of the least χ², which is one less the row's leverage."""
+    by_variance = sample.with_precision(1 / variances)
+    hat = LeastSquares.of(by_variance).hat
+    leverage = np.concatenate([hat.leverage(rows) for rows in by_variance.factored_blocks()])
+    return np.maximum(1 - leverage, 1e-3)
 
 
 @dataclass(frozen=True)

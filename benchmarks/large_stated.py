@@ -1,0 +1,46 @@
+"""The test with a stated scatter, on each side of the size past which its parts are set apart."""
+
+import numpy as np
+from designs import DESIGNS
+from harness import Study, percent, rejections
+
+from sklearn_eiv import PolynomialFitTest
+
+# All have normal scatter with an sd of 1.
+NAMES = ("paper-normal", "paper-laplace", "quadratic", "quadratic-skewed-x", "cubic-laplace")
+SIZES = (10_000, 10_001, 200_000)
+MISFITS = ("next power", "more scatter", "one outlier")
+
+
+def trial(rng, name, n, misfit):
+    design = DESIGNS[name]
+    X, y = design.simulate(rng, n)
+    if misfit == "next power":
+        y += 2 * (X[:, 0] - 0.5) ** 2 / np.sqrt(n)
+    elif misfit == "more scatter":
+        y += rng.normal(0, (8 / np.sqrt(n)) ** 0.5, n)
+    elif misfit == "one outlier":
+        y[0] += 8
+    test = PolynomialFitTest(
+        design.degree, design.error, scatter=1, n_resamples=99, random_state=rng
+    )
+    return test.test(X, y).pvalue
+
+
+def rates(study, name, misfit, sets=None):
+    cells = (
+        study.repeat(("stated", name, n, misfit), trial, name, n, misfit, sets=sets) for n in SIZES
+    )
+    return [percent(rejections(pvalues)) for pvalues in cells]
+
+
+def large_stated(study):
+    rows = [[f"`{name}`", "none", *rates(study, name, None)] for name in NAMES]
+    rows += [
+        ["`paper-normal`", one, *rates(study, "paper-normal", one, sets=100)] for one in MISFITS
+    ]
+    return ["Design", "Misfit", *(f"n = {n:,}" for n in SIZES)], rows
+
+
+if __name__ == "__main__":
+    Study(__doc__, sets=300).run(large_stated=large_stated)

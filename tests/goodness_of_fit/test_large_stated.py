@@ -1,0 +1,80 @@
+"""The test with a stated scatter, in samples that are too large to resample whole."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+from sklearn_eiv import NormalError, PolynomialFitTest
+from sklearn_eiv._goodness_of_fit.known_scatter import large_sample
+from sklearn_eiv._goodness_of_fit.known_scatter.large_sample import Summands
+
+N_ROWS = 12_000
+
+
+def run(misfit, seed=0):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(0, 4, N_ROWS)
+    w, y = rng.normal(x, 0.3), rng.normal(2 * x, 0.5) + misfit(x, rng)
+    test = PolynomialFitTest(1, NormalError(sd=0.3), scatter=0.5, random_state=0)
+    return w, y, test.test(w, y)
+
+
+def test_chi_square_is_judged_as_its_classical_law_would(monkeypatch):
+    """For a line with normal errors that law is exact, so simulation adds only its own noise."""
+    seen, of_sum = [], large_sample.log_pvalue_of_sum
+    monkeypatch.setattr(
+        large_sample, "log_pvalue_of_sum", lambda *a: seen.append(of_sum(*a)) or seen[-1]
+    )
+    w, y, result = run(lambda x, rng: rng.normal(0, 0.17, N_ROWS))
+    least = np.linalg.eigvalsh(np.cov(w / 0.3, y / 0.5))[0] * (N_ROWS - 1)
+    classical = stats.norm.isf(stats.chi2.sf(least, N_ROWS - 2))
+    assert classical > 2
+    own_noise = np.sqrt(N_ROWS / 2**19)
+    assert -special.ndtri_exp(seen[0]) == pytest.approx(classical, abs=3 * own_noise)
+    assert result.method == "combined"
+
+
+def test_the_null_distribution_is_that_of_three_uniform_pvalues(rng):
+    result = run(lambda x, rng: 0)[2]
+    weights = np.array([0.4 * 0.55, 0.4 * 0.15, 0.4 * 0.3, 0.4, 0.2])
+    independent = np.log(weights @ (1 / rng.random((5, 100_000))))
+    ours, plain = (np.quantile(v, [0.5, 0.9]) for v in (result.null_distribution, independent))
+    assert_allclose(ours, plain, atol=0.25)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+@pytest.mark.parametrize(
+    "misfit",
+    [
+        lambda x, rng: 0.05 * (x - 2) ** 2,
+        lambda x, rng: rng.normal(0, 0.25, N_ROWS),
+        lambda x, rng: 8 * (x == x[0]),
+    ],
+)
+def test_each_part_sees_its_own_misfit(misfit):
+    assert run(misfit)[2].pvalue < 0.005
+
+
+def test_the_pvalue_of_the_sum_allows_for_the_pool_and_its_rows(rng):
+    def score():
+        means = rng.normal(1, 0.5, 400)
+        observed, pool = rng.normal(means), rng.normal(means[:50], size=(6, 50)).ravel()
+        summands = (Summands(values, values, values.mean()) for values in (observed, pool))
+        return special.ndtri_exp(large_sample.log_pvalue_of_sum(*summands, 50))
+
+    assert np.std([score() for _ in range(1500)]) == pytest.approx(1, abs=0.08)
+
+
+@pytest.mark.parametrize(
+    ("law", "least"), [(stats.pareto(3), 0.07), (stats.t(3), 0.05), (stats.norm(), 0)]
+)
+def test_the_pvalue_of_the_largest_is_fair_for_a_power_law_and_else_cautious(law, least, rng):
+    largest = law.isf(-np.expm1(np.log(rng.random(500)) / 5000))
+    logs = [
+        large_sample.log_pvalue_of_largest(
+            np.full(5000, one**2), law.rvs(10_000, random_state=rng).clip(0) ** 2
+        )
+        for one in largest
+    ]
+    assert least <= np.mean(np.exp(logs) < 0.1) < 0.13
