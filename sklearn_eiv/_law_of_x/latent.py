@@ -90,9 +90,10 @@ class LatentLaw:
 
     def log_prior(self, trend: Array, places: Array) -> Array:
         """Return the log density of each row's remainder at its `places`, up to a constant."""
-        knots = self.knots
-        logs = np.interp(places, knots, self.log_density)
-        logs += trend.clip(*self.usual_trends)[:, None] * np.interp(places, knots, self.tilt)
+        knots, s = self.knots, trend.clip(*self.usual_trends)
+        logs = np.interp(places, knots, self.log_density + s[0] * self.tilt)
+        if np.ptp(s):
+            logs += (s - s[0])[:, None] * np.interp(places, knots, self.tilt)
         return logs - _TAIL_SLOPE * np.abs(places - places.clip(knots[0], knots[-1]))
 
     def trend_sd(self, rows: Rows) -> Array:
@@ -142,13 +143,13 @@ def _merged(blocks: Blocks, seen: _Seen, spreads: Array, axis: Axis, knots: Arra
     )
     mass, edges = seen.left * seen.population, np.append(knots, knots[-1] + _STEP) - _STEP / 2
     counts, start = np.bincount(group, mass), 0
-    members = sparse.csc_array((mass / counts[group], (group, np.arange(len(group)))))
-    likelihood = np.zeros((len(counts), len(knots)))
+    shares, likelihood = mass / counts[group], np.zeros((len(counts), len(knots)))
     for rows in blocks():
         own = slice(start, start := start + len(rows))
         nodes = Nodes.of(rows, rows.w - seen.residual[own], spreads[own], axis)
-        likelihood += members[:, own] @ nodes.between(edges)
-    return NoisyRows(likelihood, counts, members @ seen.trend)
+        members = (shares[own], group[own], np.arange(len(rows) + 1))
+        likelihood += sparse.csc_array(members, (len(counts), len(rows))) @ nodes.between(edges)
+    return NoisyRows(likelihood, counts, np.bincount(group, shares * seen.trend))
 
 
 def _groups(*coordinates: Array) -> Array:

@@ -96,12 +96,12 @@ def fit_log_density(
 
 
 class _Point(NamedTuple):
-    """Coefficients, the objective there, and each row's chances of the knots."""
+    """Coefficients, the objective there, and the chances of the knots."""
 
     coef: Array
     value: float
-    prior: Array
-    posterior: Array
+    prior: Array  # for each distinct s
+    posterior: Array  # for each row
 
 
 @dataclass(frozen=True)
@@ -121,10 +121,10 @@ class _Problem:
         """Return the maximum by Newton's method, the value, and a root of the curvature there."""
         point = self._at(coef, precisions)
         for _ in range(_MOST_STEPS):
-            observed, missing = self._moments(point.posterior)
-            expected, complete = self._moments(point.prior)
-            gradient = observed - expected - precisions * point.coef
-            factor = _cholesky(complete + np.diag(precisions) + self._level, missing)
+            observed, missing = self._moments(point.posterior, self.rows.counts, self.rows.s)
+            expected, complete = self._moments(point.prior, *self._distinct[:2])
+            gradient = (observed - expected) @ self._rotation - precisions * point.coef
+            factor = self._cholesky(complete, missing, precisions)
             step = linalg.cho_solve((factor, True), gradient, check_finite=False)
             trials = (self._at(point.coef + step / 2**k, precisions) for k in range(_MOST_HALVINGS))
             better = next((trial for trial in trials if trial.value > point.value), None)
@@ -134,25 +134,49 @@ class _Problem:
         return point.coef, point.value, factor
 
     def _at(self, coef: Array, precisions: Array) -> _Point:
-        theta, tilt = self.unpack(coef)
-        logs = theta + np.outer(self.rows.s, tilt)
+        (theta, tilt), (_, s, place) = self.unpack(coef), self._distinct
+        logs = theta + np.outer(s, tilt)
         density = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -300))
         density /= (density @ self.areas)[:, None]
-        joint = self.rows.likelihood * density
+        joint = self.rows.likelihood * density[place]
         chances = joint.sum(axis=1) + 1e-300
         value = self.rows.counts @ np.log(chances) - precisions @ coef**2 / 2
         return _Point(coef, float(value), density * self.areas, joint / chances[:, None])
 
-    def _moments(self, chances: Array) -> tuple[Array, Array]:
-        """Return the sums over rows of the mean and the covariance of the log density's terms."""
-        (_, counts, s), basis, tilts = self.rows, self.basis, self.tilts
-        means = np.hstack([chances @ basis, s[:, None] * (chances @ tilts)])
-        plain, by_s, by_square = (counts * np.vander(s, 3, increasing=True).T) @ chances
-        cross = basis.T * by_s @ tilts
-        squares = np.block(
-            [[basis.T * plain @ basis, cross], [cross.T, tilts.T * by_square @ tilts]]
-        )
-        return counts @ means, squares - means.T * counts @ means
+    def _moments(self, chances: Array, counts: Array, s: Array) -> tuple[Array, Array]:
+        """Return the sums over rows of the mean and the covariance of the terms of θ and of c."""
+        tilts, n_knots = self.tilts, len(self.basis)
+        means = np.hstack([chances, s[:, None] * (chances @ tilts)])
+        plain, by_s, by_square = np.array([counts, counts * s, counts * s**2]) @ chances
+        squares = np.diag(np.r_[plain, np.zeros(tilts.shape[1])])
+        squares[n_knots:, :n_knots] = tilts.T * by_s
+        squares[:n_knots, n_knots:] = squares[n_knots:, :n_knots].T
+        squares[n_knots:, n_knots:] = tilts.T * by_square @ tilts
+        roots = means * np.sqrt(counts)[:, None]
+        return counts @ means, squares - roots.T @ roots
+
+    def _cholesky(self, complete: Array, missing: Array, precisions: Array) -> Array:
+        """Factorise the information. Where the objective is not concave, move towards EM's step."""
+
+        def factor(fraction: float) -> Array:
+            of_rows = self._rotation.T @ (complete - fraction * missing) @ self._rotation
+            return np.linalg.cholesky(of_rows + np.diag(precisions) + self._level)
+
+        for fraction in (1, 0.99, 0.9):
+            with suppress(np.linalg.LinAlgError):
+                return factor(fraction)
+        return factor(0)
+
+    @cached_property
+    def _rotation(self) -> Array:
+        """What takes the coefficients to θ and c."""
+        return np.asarray(linalg.block_diag(self.basis, np.eye(self.tilts.shape[1])))
+
+    @cached_property
+    def _distinct(self) -> tuple[Array, Array, Array]:
+        """The count of each distinct s, those values, and each row's place among them."""
+        s, place = np.unique(self.rows.s.round(12), return_inverse=True)
+        return np.bincount(place, self.rows.counts), s, place
 
     @cached_property
     def _level(self) -> Array:
@@ -160,14 +184,6 @@ class _Problem:
         constant = np.r_[self.basis.mean(axis=0), np.zeros(self.tilts.shape[1])]
         guard = 1e-10 * np.eye(len(constant))
         return self.rows.counts.sum() * (np.outer(constant, constant) + guard)
-
-
-def _cholesky(complete: Array, missing: Array) -> Array:
-    """Factorise the information. Where the objective is not concave, move towards EM's step."""
-    for fraction in (1, 0.99, 0.9):
-        with suppress(np.linalg.LinAlgError):
-            return np.linalg.cholesky(complete - fraction * missing)
-    return np.linalg.cholesky(complete)
 
 
 def _third_differences(knots: Array) -> Array:

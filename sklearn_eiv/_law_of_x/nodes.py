@@ -11,6 +11,7 @@ from .._storage import stored_as
 from .._typing import Array
 
 _N_NODES = 65
+_EVEN = np.linspace(0, 1, _N_NODES)
 
 
 @stored_as("axis")
@@ -44,13 +45,14 @@ class Nodes(NamedTuple):
         ends = (np.array([low, high]) - trend) / spread
         margin = 1e-7 * (axis.unit + np.abs(ends[1]))  # An exact row's window is a point.
         ends = axis.place(ends + np.outer([-1, 1], margin))
-        places = np.linspace(ends[0], ends[1], _N_NODES, axis=1)
-        fractions = np.sinh(np.sinh(places))
-        fractions -= fractions[:, :1]
-        fractions /= fractions[:, -1:]
+        places = ends[0, :, None] + np.outer(ends[1] - ends[0], _EVEN)
+        fractions = _quick_sinh(_quick_sinh(places))
+        fractions -= fractions[:, :1].copy()
+        fractions *= 1 / fractions[:, -1:]
         values = low[:, None] + (high - low)[:, None] * fractions
-        spacing = np.gradient(fractions, axis=1)
-        spacing[:, [0, -1]] /= 2
+        spacing = np.empty_like(fractions)  # That of the trapezoid rule, doubled.
+        np.subtract(fractions[:, 2:], fractions[:, :-2], out=spacing[:, 1:-1])
+        spacing[:, 0], spacing[:, -1] = fractions[:, 1], 1 - fractions[:, -2]
         return cls(values, places, rows.law.log_likelihood(rows.w, values) + np.log(spacing))
 
     def between(self, edges: Array) -> Array:
@@ -65,3 +67,11 @@ class Nodes(NamedTuple):
         beyond = (node + 1 - position).clip(0, 1) * np.take_along_axis(weights, node, 1)
         below = np.take_along_axis(weights.cumsum(axis=1), node, 1) - beyond
         return np.maximum(np.diff(below), 0)
+
+
+def _quick_sinh(values: Array) -> Array:
+    """Return sinh at a third of the cost. Near zero it has absolute precision, which is enough."""
+    result = np.exp(values)
+    result -= 1 / result
+    result *= 0.5
+    return result
