@@ -1,5 +1,7 @@
 """Small linear algebra, for stacks of arrays whose last axis is rows."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -16,21 +18,28 @@ _WIDE, _WELL_CONDITIONED = 64, 1e5
 def products(left: Array, right: Array) -> Array:
     """Sum over rows the products of two stacks: (a, ..., rows), (b, ..., rows) → (..., a, b)."""
     left, right = left.swapaxes(0, -2), right.swapaxes(0, -2)
-    if _is_thin(left, right):
+    if _is_thin(left.shape[-2] * right.shape[-2], left.shape[-1]):
         return np.vecdot(left[..., None, :], right[..., None, :, :])
     return left @ right.swapaxes(-1, -2)
 
 
-def squares(stack: Array | Factored, weights: Array | None = None) -> Array:
-    """Return the `products` of a stack with itself, with a weight on each row."""
+def squares(stack: Array | Factored, weights: Array | None = None, n_powers: int = 0) -> Array:
+    """Return the `products` of a stack with itself, with a weight on each row.
+
+    If the stack begins with `n_powers` powers of one variable, from 0 up, their products repeat.
+    """
     if isinstance(stack, Factored):
         return stack.mixing @ stack.feature_squares(weights) @ stack.mixing.T
     left = weighted(stack, weights)
-    if not _is_thin(left.swapaxes(0, -2), stack.swapaxes(0, -2)):
+    # Dot products skip half of the matrix, so over many resamples they win from fewer rows.
+    if not _is_thin(len(stack) ** 2, stack.shape[-1] * (8 if stack.ndim > 2 else 1)):
         return products(left, stack)
     result = np.empty((len(stack), *stack.shape[:-1]), dtype=left.dtype)
     for k in range(len(stack)):
-        result[k, k:] = result[k:, k] = np.vecdot(left[k], stack[k:])
+        first = n_powers - 1 if 0 < k < n_powers else k
+        result[k, k:first] = result[k - 1, k + 1 : first + 1]
+        result[k, first:] = np.vecdot(left[k], stack[first:])
+        result[k:, k] = result[k, k:]
     return result if stack.ndim == 2 else result.transpose(2, 0, 1)
 
 
@@ -127,26 +136,41 @@ def smallest_eigenvalue(matrices: Array, metrics: Array) -> Array:
     """Return the smallest generalised eigenvalue k, det(matrix - k metric) = 0, of each pair."""
     scale = 1 / np.sqrt(np.maximum(metrics.diagonal(axis1=-2, axis2=-1), 1e-300))
     scale = scale[..., None] * scale[..., None, :]
-    values, vectors = np.linalg.eigh(metrics * scale)
-    # The floor stands in for what rounding has hidden.
-    whitener = vectors / np.sqrt(np.maximum(values, 1e-12))[..., None, :]
+    whitener = _stacked_whitening(metrics * scale)
     roots = np.linalg.eigvalsh(whitener.swapaxes(-1, -2) @ (matrices * scale) @ whitener)
     return np.maximum(roots[..., 0], 0)
 
 
+def _stacked_whitening(correlations: Array) -> Array:
+    """Return a whitener of each. Substitution on the whole stack beats LAPACK on each matrix."""
+    with suppress(np.linalg.LinAlgError):
+        uppers = np.ascontiguousarray(np.linalg.cholesky(correlations).T)  # The stack comes last.
+        inverses = np.zeros_like(uppers)
+        for k in range(len(uppers)):
+            inverses[k] = -dot(uppers[:k, k], inverses[:k])
+            inverses[k, k] = 1
+            inverses[k] /= uppers[k, k]
+        if np.abs(inverses).max() ** 2 < _WELL_CONDITIONED:
+            return np.ascontiguousarray(inverses.T)
+    values, vectors = np.linalg.eigh(correlations)
+    # The floor stands in for what rounding has hidden.
+    return vectors / np.sqrt(np.maximum(values, 1e-12))[..., None, :]
+
+
 def orthonormalise(vectors: Array) -> Array:
-    """Apply Gram-Schmidt in place to (vectors, ..., length): cheaper than LAPACK for each."""
+    """Apply Gram-Schmidt in place to (vectors, length, ...): cheaper than LAPACK for each."""
     for k, vector in enumerate(vectors):
         vector /= np.sqrt(np.maximum(dot(vector, vector), 1e-300))
-        vectors[k + 1 :] -= dot(vector, vectors[k + 1 :]) * vector
+        later = vectors[k + 1 :]
+        later -= dot(vector, later.swapaxes(0, 1))[:, None] * vector
     return vectors
 
 
 def dot(left: Array, right: Array) -> Array:
-    """Return dot products along a short last axis, which is kept with length 1."""
-    return np.einsum("...k,...k->...", left, right)[..., None]
+    """Return dot products along a short first axis."""
+    return np.einsum("k...,k...->...", left, right)
 
 
-def _is_thin(left: Array, right: Array) -> bool:
+def _is_thin(n_products: int, n_rows: int) -> bool:
     """Return whether dot products win: a matrix product first copies its operands."""
-    return bool(left.shape[-1] >= 500 and left.shape[-2] * right.shape[-2] <= 100)
+    return n_rows >= 500 and n_products <= 100

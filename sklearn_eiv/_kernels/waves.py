@@ -19,7 +19,6 @@ def waves(w: Array, step: float, multiples: Sequence[int], dtype: Any = np.float
     recurrence f(a + d) = 2 cos(d) f(a) - f(a - d), which is far cheaper than a sine.
     """
     result = np.empty((len(multiples), 2, *w.shape), dtype)
-    result[0, 0], result[0, 1] = 1, 0
     cosine, sine = result[1]
     np.multiply(w, step, out=sine, casting="same_kind")
     if dtype == np.float32:
@@ -32,10 +31,16 @@ def waves(w: Array, step: float, multiples: Sequence[int], dtype: Any = np.float
         cosine -= 1
 
     place = {multiple: k for k, multiple in enumerate(multiples)}
+    doubled: dict[int, Array] = {}
     for k in range(2, len(multiples)):
         gap = multiples[k] - multiples[k - 1]
-        np.multiply(result[k - 1], 2 * result[place[gap], 0], out=result[k])
-        result[k] -= result[place[multiples[k - 1] - gap]]
+        if gap not in doubled:
+            doubled[gap] = 2 * result[place[gap], 0]
+        np.multiply(result[k - 1], doubled[gap], out=result[k])
+        if earlier := place[multiples[k - 1] - gap]:
+            result[k] -= result[earlier]
+        else:
+            result[k, 0] -= 1
     packed = result.reshape(-1, *w.shape)[1:]
     packed[0] = 1
     return packed

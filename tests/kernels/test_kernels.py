@@ -134,3 +134,16 @@ def test_largest_eigenvalue(width, rng):
     matrix[1:4, 1:4] = [[1, 2, 0], [2, -3, 1], [0, 1, 0]]
     expected = np.linalg.eigvalsh(basis.T @ matrix @ basis)[-1]
     assert algebra.largest_eigenvalue(matrix, basis) == pytest.approx(expected)
+
+
+def test_squares_of_powers(rng):
+    w, y, weights = rng.random((3, 600))
+    stack = np.vstack([np.vander(w, 5, increasing=True).T, y])
+    assert_allclose(algebra.squares(stack, weights, n_powers=5), stack * weights @ stack.T)
+
+
+@pytest.mark.parametrize("rank", [4, 3])
+def test_smallest_eigenvalues_of_a_stack(rank, rng):
+    a, b = rng.normal(size=(5, 4, 9)), rng.normal(size=(5, 4, rank)) @ rng.normal(size=(rank, 9))
+    expected = [1 / linalg.eigvalsh(*pair)[-1] for pair in zip(b @ b.mT, a @ a.mT, strict=True)]
+    assert_allclose(algebra.smallest_eigenvalue(a @ a.mT, b @ b.mT), expected, rtol=1e-2)

@@ -1,6 +1,7 @@
 """The frequencies at which T(β) is taken, and their weights."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,13 +30,16 @@ class Frequencies:
 
     def weights(self, scale: float, *, low_only: bool = False) -> Array:
         """Return each frequency's weight in T(β), for a normal w with sd `scale` / sd X."""
-        values = _STEP * np.array(self.multiples)
-        widths = np.gradient(values)
-        widths[0] /= 2
-        weights = widths * np.exp(-0.5 * (values / scale) ** 2)
+        weights = self._widths * np.exp(-0.5 * (_STEP * np.array(self.multiples) / scale) ** 2)
         if low_only:
             weights[self.n_low :] = 0
         return weights / weights.sum()
+
+    @cached_property
+    def _widths(self) -> Array:
+        widths = np.gradient(np.array(self.multiples, dtype=float))
+        widths[0] /= 2
+        return widths
 
 
 def choose_frequencies(sample: Sample) -> Frequencies:

@@ -53,15 +53,19 @@ class ResampledConditions(WaveConditions):
         if all_covariances or self.projects or self.n_copies > 1:
             n_leading, n_waves = moments.shape[1], mixes.shape[1]
         covariance = np.zeros((len(theta), n_leading, n_leading))
-        variance, start = np.zeros(moments.shape[:2]), 0
+        high, start = mixes[:, n_waves:].astype(float), 0
+        # Sums of squares lose the digits of a tiny noise, which is what double precision is for.
+        from_sums = dtype == np.float32
+        variance = np.vecdot(high @ feature_squares, high) * from_sums
         for chunk, blocks in zip(chunks, kept, strict=True):
             these = slice(start, start := start + len(chunk.w))
             for block in blocks:
-                amplitudes = self._amplitudes(block, mixes[these])
-                low, high = amplitudes[:n_waves], amplitudes[n_waves:]
+                low = self._amplitudes(block, mixes[these, :n_waves])
                 covariance[these] += squares(self._scores(block, low))
-                variance[these, n_leading:] += np.vecdot(high, high).T
-        variance[:, :n_leading] = covariance.diagonal(axis1=1, axis2=2)
+                if not from_sums:
+                    amplitudes = self._amplitudes(block, high[these])
+                    variance[these] += np.vecdot(amplitudes, amplitudes).T
+        variance = np.hstack([covariance.diagonal(axis1=1, axis2=2), variance])
         mean = (moments @ theta[..., None])[..., 0]
         return Resampled(mean, moments[..., :-1], covariance / size**2, variance / size**2)
 

@@ -36,9 +36,9 @@ class ScaledStatistic:
     def __init__(self, conditions: WaveConditions, jacobian: Array, covariance: Array) -> None:
         self._weights = np.array([conditions.weights(s, low_only=s < _SCALES[-1]) for s in _SCALES])
         self._roots = np.sqrt(self._weights)
-        self._fitted = self._absorbed(jacobian)
+        self._fitted = self._absorbed(jacobian[None])
 
-        columns = self._fitted.swapaxes(0, 1)
+        columns = self._fitted[..., 0].transpose(2, 0, 1)
         residual_maker = (np.eye(len(jacobian)) - columns.swapaxes(1, 2) @ columns) * self._roots[
             :, None
         ]
@@ -52,7 +52,7 @@ class ScaledStatistic:
 
     def ratios(self, means: Array, jacobians: Array | None = None) -> Array:
         """Return the minimum of T(β) at each scale, over the observed noise."""
-        fitted = self._fitted[:, None] if jacobians is None else self._absorbed(jacobians)
+        fitted = self._fitted if jacobians is None else self._absorbed(jacobians)
         return self._minimum(means, fitted) / self._noise
 
     def of_means(self, means: Array) -> Array:
@@ -65,8 +65,10 @@ class ScaledStatistic:
         noise = resampled.variance @ self._weights.T
         # At the finest scale the fit absorbs little, so its observed part serves for all.
         noise[:, -1] *= self._noise[-1] / self._whole[-1]
-        for directions in (fitted[:, :, :-1] * self._roots[:-1])[..., :leading]:
-            noise[:, :-1] -= dot(directions @ resampled.covariance, directions)[..., 0]
+        directions = (fitted[:, :leading, :-1] * self._roots[:-1, :leading].T[..., None]).T
+        directions = np.ascontiguousarray(directions.swapaxes(2, 3))
+        absorbed = directions.reshape(len(noise), -1, leading) @ resampled.covariance
+        noise[:, :-1] -= np.einsum("rsck,rsck->rs", absorbed.reshape(directions.shape), directions)
         power = _STUDENTISING[min(degree, len(_STUDENTISING) - 1)]
         noise = np.maximum(noise / self._noise, 1e-12) ** power * self._noise
         return self._evidence(self._minimum(resampled.mean, fitted) / noise)
@@ -74,16 +76,16 @@ class ScaledStatistic:
     def _evidence(self, ratios: Array) -> Array:
         return combined_evidence(rough_log_pvalues(ratios, self.degrees_of_freedom), LEVEL_WEIGHTS)
 
-    def _absorbed(self, jacobian: Array) -> Array:
-        """Return a basis of what a change of β can absorb: (coefficients, ..., scales, scores)."""
-        columns = np.ascontiguousarray(np.moveaxis(jacobian, -1, 0))
-        return orthonormalise(columns[..., None, :] * self._roots)
+    def _absorbed(self, jacobians: Array) -> Array:
+        """Return a basis of what a change of β can absorb: (coefficients, scores, scales, sets)."""
+        columns = np.ascontiguousarray(jacobians.T)
+        return orthonormalise(columns[:, :, None] * self._roots.T[..., None].copy())
 
     def _minimum(self, means: Array, fitted: Array) -> Array:
-        left = means[:, None, :] * self._roots
+        left = np.multiply(means.T[:, None], self._roots.T[..., None], order="C")
         for column in fitted:
             left -= dot(column, left) * column
-        return dot(left, left)[..., 0]
+        return dot(left, left).T
 
 
 def rough_log_pvalues(ratios: Array, degrees_of_freedom: Values) -> Array:
