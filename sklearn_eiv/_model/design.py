@@ -156,4 +156,6 @@ class Design:
 
 
 def _largest(values: Array) -> Array:
+    if not values.size:
+        return values[..., :1]
     return np.maximum(values.max(axis=-1, keepdims=True), -values.min(axis=-1, keepdims=True))

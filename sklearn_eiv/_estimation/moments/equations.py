@@ -81,14 +81,18 @@ def row_moments(rows: Rows, design: Design, stand_ins: StandIns, coef: Array) ->
     """Return each row's terms, residual and V θ, from stand-ins up to twice the degree."""
     features = stand_ins.features(rows.w, rows.law)
     corrections, g = Corrections.of(stand_ins.at_zero, design.degree), design.curve(coef, rows).coef
-    t = corrections.powers @ features
     # The stand-in for X^j g(X), less the product of the stand-ins for X^j and for g(X).
-    if g.ndim == 1:
-        excess = g @ corrections.products @ features
+    if g.ndim == 1:  # One matrix product costs little more than either of its halves.
+        both = np.vstack([corrections.powers, g @ corrections.products]) @ features
+        t, excess = both[: len(g)], both[len(g) :]
     else:
+        t = corrections.powers @ features
         excess = np.array(
             [np.einsum("ki,ki->i", g, band @ features) for band in corrections.products]
         )
+    residual = rows.y - excess[0]
+    if len(design) > design.n_curve:
+        residual -= design.offset(coef, rows)
     excess[1:] -= t[1:] * excess[0]
     excess[0] = 0
 
@@ -100,8 +104,9 @@ def row_moments(rows: Rows, design: Design, stand_ins: StandIns, coef: Array) ->
     if rows.v_covariance is not None:
         own = rows.v_covariance.times(design.noisy_theta(coef))
         noisy_excess = own if noisy_excess is None else noisy_excess + own
-    terms = design.terms(t, rows)
-    return RowMoments(terms, rows.y - coef @ terms, design.curve_terms(excess, rows), noisy_excess)
+    return RowMoments(
+        design.terms(t, rows), residual, design.curve_terms(excess, rows), noisy_excess
+    )
 
 
 class MomentEquations:
@@ -134,7 +139,7 @@ class MomentEquations:
 
     def scores(self, coef: Array, correction: float) -> Iterator[Scores]:
         """Yield the scores of all the rows, in blocks."""
-        blocks = self.sample.factored_blocks(3 * BLOCK)
+        blocks = self.sample.factored_blocks(4 * BLOCK)
         return (self.scores_of(rows, coef, correction) for rows in blocks)
 
     def scores_of(self, rows: Rows, coef: Array, correction: float) -> Scores:
@@ -155,9 +160,9 @@ class MomentEquations:
     def _sum_features(self) -> tuple[Array, Array, Array]:
         """Return the mean products of the features; the same for V; and the errors' covariance."""
         sums = error_sums = v_covariance = np.zeros(())
-        for rows in self.sample.factored_blocks(3 * BLOCK):
+        for rows in self.sample.factored_blocks(4 * BLOCK):
             features, annihilator = self._features(rows), product(rows.mass, rows.annihilator)
-            block = squares(features, rows.mass)
+            block = squares(features, rows.mass, n_powers=self.stand_ins.order + 1)
             sums = sums + block
             error_sums = error_sums + (
                 block if rows.annihilator is None else squares(features, annihilator)

@@ -10,6 +10,8 @@ from ..._typing import Array
 
 _BLOCK = 2**15
 _MOST_ROUNDS = 50
+# Squares of values with a wider or narrower range are taken in units of that range.
+_SAFE_RANGE = 1e100
 
 
 class Spread(NamedTuple):
@@ -33,15 +35,17 @@ def spread_of(values: Array, counts: Array | None) -> Spread:
         return Spread(low, 0.0, low, high)
     size = len(values) if counts is None else counts.sum()
     centre = total(values, counts) / size
+    unit = 1.0 if _SAFE_RANGE**-1 < high - low < _SAFE_RANGE else high - low
     first = second = 0.0
     for start in range(0, len(values), _BLOCK):
         block = values[start : start + _BLOCK] - centre
-        block *= 1 / (high - low)  # Keeps the squares from overflowing.
+        if unit != 1:
+            block *= 1 / unit
         counted = block if counts is None else block * counts[start : start + _BLOCK]
-        first += float(total(counted, None)) / size
-        second += np.einsum("i,i", counted, block) / size
-    sd = (high - low) * np.sqrt(max(second - first**2, 0))
-    return Spread(float(centre + (high - low) * first), float(sd), low, high)
+        first += np.einsum("i->", counted) / size
+        second += float(counted @ block) / size
+    sd = unit * np.sqrt(max(second - first**2, 0))
+    return Spread(float(centre + unit * first), float(sd), low, high)
 
 
 def relevance(values: Array, sd: Array | None, counts: Array | None) -> Array | None:
