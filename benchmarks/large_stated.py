@@ -27,20 +27,21 @@ def trial(rng, name, n, misfit):
     return test.test(X, y).pvalue
 
 
-def rates(study, name, misfit, sets=None):
-    cells = (
-        study.repeat(("stated", name, n, misfit), trial, name, n, misfit, sets=sets) for n in SIZES
-    )
-    return [percent(rejections(pvalues)) for pvalues in cells]
+def rate(study, name, n, misfit=None, sets=None):
+    pvalues = study.repeat(("stated", name, n, misfit), trial, name, n, misfit, sets=sets)
+    return percent(rejections(pvalues))
 
 
 def large_stated(study):
-    rows = [[f"`{name}`", "none", *rates(study, name, None)] for name in NAMES]
-    rows += [
-        ["`paper-normal`", one, *rates(study, "paper-normal", one, sets=100)] for one in MISFITS
+    rows = [
+        [f"`{name}`", "none", "–", *(rate(study, name, n) for n in SIZES[1:])] for name in NAMES
     ]
+    for misfit in MISFITS:
+        rows.append(
+            [f"`{NAMES[0]}`", misfit, *(rate(study, NAMES[0], n, misfit, 150) for n in SIZES)]
+        )
     return ["Design", "Misfit", *(f"n = {n:,}" for n in SIZES)], rows
 
 
 if __name__ == "__main__":
-    Study(__doc__, sets=300).run(large_stated=large_stated)
+    Study(__doc__, sets=400).run(large_stated=large_stated)

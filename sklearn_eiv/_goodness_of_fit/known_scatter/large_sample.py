@@ -39,8 +39,11 @@ class LargeCombinedTest(CombinedTest):
 
     def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
         sample, coef, scatter = fit.sample, fit.unshrunk.coef, fit.sample.scatter or 0.0
-        design, chosen = sample.design, rng.choice(len(sample), MOST_FITTED_ROWS, replace=False)
-        template = resample_template(sample.take(np.sort(chosen)))
+        # On a curve, the mean summand depends on the law of X. Rows at even ranks of W show the
+        # whole sample's law, where random ones would add a noise that no pool reveals.
+        ranks = (np.arange(MOST_FITTED_ROWS) + rng.random()) * (len(sample) / MOST_FITTED_ROWS)
+        chosen = np.argsort(sample.raw.w, kind="stable")[ranks.astype(np.intp)]
+        design, template = sample.design, resample_template(sample.take(chosen))
         null_model, noise = fit_null_model(template, design, coef, scatter, rng)
         resamples = (
             draw_resamples(template, null_model, noise, rng, 4) for _ in range(_N_RESAMPLES // 4)
