@@ -18,6 +18,7 @@ from .._intake.reading.parameters import MAX_DEGREE, check_integer, check_probab
 from .._intake.reading.schema import Schema
 from .._intake.reading.training import read_sample
 from .._intake.statements.base import ErrorStatement
+from .._kernels.memory import require_room
 from .._law_of_x.calibration import Calibrator
 from .._model.sample import Sample
 from .._model.support import Trait
@@ -162,6 +163,9 @@ class RegressionCalibration(TransformerMixin, Estimator):
             category becomes a 0/1 column for each level but the first. It is sparse if X is.
         """
         sample = self._read(X, x_sd)
+        if not sparse.issparse(X):
+            shape = len(sample), self._degree + len(self._units.z_centre)
+            require_room("transform", shape, 3, "Pass X as a sparse matrix, or in parts.")
         powers, z = self._calibrator.powers(sample, self._degree), sample.raw.z
         order = self._schema.layout.term_order(self._degree)[1:] - 1
         if sparse.issparse(X):

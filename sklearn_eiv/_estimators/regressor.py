@@ -26,7 +26,7 @@ from .._intake.reading.training import Intake, read_sample
 from .._intake.statements.base import ErrorStatement
 from .._model.support import Support
 from .._results.estimates import Estimates
-from .._results.questions import scatter_interval, true_values
+from .._results.questions import require_room_for_answers, scatter_interval, true_values
 from .._typing import Array
 from .._warnings import Doubt, warn_of
 from .base import Estimator
@@ -395,6 +395,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         (curve, level), schema = self._for_intervals(confidence_level), self._schema
         data = Data(X, y, RowArguments.of("true_values", error_bars))
         sample, inputs = read_rows(self, data, needs="all")
+        require_room_for_answers(curve, inputs.n_rows)
         if functions := functions_of_x(sample, schema, inputs):  # The fit took these as laws.
             sample = replace(sample, bar_functions={**sample.bar_functions, **functions})
             sample = at_adjusted_points(sample, curve.estimate)

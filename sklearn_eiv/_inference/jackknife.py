@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._kernels.algebra import squares, weighted
+from .._kernels.memory import FEWER_TERMS, require_room
 from .._model.rows import BLOCK
 from .._typing import Array
 from .degrees import Parts, Shares
@@ -95,6 +96,8 @@ def _clusters_by_size(linear: Linearisation) -> Iterator[tuple[Array, Array]]:
     (rows,) = matters[cluster].nonzero()
     labels = np.asarray(cluster)[rows]
     sizes = np.bincount(labels, minlength=len(matters))
+    width = len(linear.gain)
+    require_room("The jackknife", (int(np.minimum(sizes, width).sum()), width), 6, FEWER_TERMS)
     rows, starts = rows[np.argsort(labels, kind="stable")], np.cumsum(sizes) - sizes
     for size in np.unique(sizes[matters]):
         alike = np.flatnonzero(sizes == size)

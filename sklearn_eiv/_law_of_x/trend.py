@@ -66,7 +66,7 @@ class Trend:
 
     def _solved(self, blocks: Blocks) -> "Trend":
         stacks = ((np.vstack([self._predictors(r), r.w]), trend_weights(r)) for r in blocks())
-        sums = np.sum([squares(*stack) for stack in stacks], axis=0)
+        sums = sum((squares(*stack) for stack in stacks), np.zeros(()))
         ridge = np.arange(len(sums) - 1) >= len(sums) - 1 - len(self.bends)
         # W has variance 1, which bounds that of the remainder.
         root, _ = whitening(sums[:-1, :-1] + np.diag(ridge / _BEND_SD**2))

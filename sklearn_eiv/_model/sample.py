@@ -11,7 +11,7 @@ from .._errors.model import ErrorModel, Variation
 from .._errors.parametric import NormalBars, NormalLaw
 from .._kernels.algebra import covariance_root, squares, total
 from .._kernels.factored import is_sparse_enough
-from .._kernels.memory import keep_freed_memory
+from .._kernels.memory import FEWER_TERMS, keep_freed_memory, require_room
 from .._kernels.projection import Projection
 from .._typing import Array, Index, Values
 from .design import Design
@@ -150,6 +150,11 @@ class Sample:
         return self.has_costly_covariates or self.design.n_exact > _MANY_NUMBER
 
     @cached_property
+    def is_sparse(self) -> bool:
+        """Whether the exact covariates are worth keeping `Factored`."""
+        return is_sparse_enough(self.raw.z)
+
+    @cached_property
     def projection(self) -> Projection:
         """The weighted regression on the exact covariates."""
         return Projection(self.raw.z, self.units.z_centre, self.raw.mass)
@@ -162,7 +167,9 @@ class Sample:
 
     def take(self, index: Index | None = None) -> Rows:
         """Return standardised rows; by default, all."""
-        return self.units.standard_rows(self.raw if index is None else self.raw.take(index))
+        rows = self.raw if index is None else self.raw.take(index)
+        require_room("This method", (len(rows), self.design.n_exact), 4, FEWER_TERMS)
+        return self.units.standard_rows(rows)
 
     def places(self, length: int = BLOCK) -> list[slice]:
         """Return the places of blocks, which are the shorter the more terms there are."""
@@ -178,9 +185,12 @@ class Sample:
 
     def factored_blocks(self, length: int = BLOCK) -> Iterator[Rows]:
         """Yield them with z `Factored` if it is sparse. Each block then has a mixing to repay."""
-        if len(self) <= _FEW_FOR_EACH_TERM * len(self.design) or not is_sparse_enough(self.raw.z):
+        design = self.design
+        # The other terms of a block take about as much room as a mixing does.
+        own = 2 * len(design) ** 2 // (design.n_curve + design.n_noisy)
+        if min(len(self), own) <= _FEW_FOR_EACH_TERM * len(design) or not self.is_sparse:
             return self.blocks(length)
-        blocks = self.raw.blocks(max(length, len(self.design) ** 2 // 2))
+        blocks = self.raw.blocks(max(own, BLOCK))
         return (self.units.standard_rows(rows, factored=True) for rows in blocks)
 
     def numbered_blocks(self, length: int = BLOCK) -> Iterator[tuple[slice, Rows]]:

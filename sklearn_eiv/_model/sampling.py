@@ -6,6 +6,7 @@ import numpy as np
 
 from .._kernels.algebra import squares, total, weighted
 from .._kernels.factored import Factored, stacked
+from .._kernels.memory import FEWER_TERMS, require_room
 from .._typing import Array
 from .rows import Rows
 
@@ -80,6 +81,8 @@ class Totals:
         self._squares = self._squares + squares(scores, rows.counts)
         if strata is not None and rows.cluster is not None:
             if not self._units:
+                shape = len(strata), len(scores)
+                require_room("A covariance by clusters or strata", shape, 8, FEWER_TERMS)
                 self._units = [np.zeros((len(scores), len(strata)))]
             counted = weighted(scores, rows.counts) if self._sampling.n_clusters else scores
             add_by_cluster(self._units[0], rows, counted)

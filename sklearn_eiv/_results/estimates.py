@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._kernels.memory import IN_PARTS, require_room
 from .._typing import Array
 from .report import Report, Reported, data_frame, format_number, format_pvalue
 
@@ -42,6 +43,7 @@ class Estimates(Reported):
     @property
     def covariance(self) -> Array:
         """The covariance of the estimates, of shape (n_estimates, n_estimates). Built on demand."""
+        require_room("covariance", (len(self), len(self)), 3, IN_PARTS)
         return self._shared @ self._shared.T + np.diag(self._own**2)
 
     def to_frame(self) -> Any:

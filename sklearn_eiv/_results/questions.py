@@ -9,6 +9,7 @@ from .._inference.bands import wald_pvalue
 from .._inference.crossings import Crossings, Gaps, Levels
 from .._intake.reading.inputs import Inputs
 from .._kernels.algebra import covariance_root, whitening
+from .._kernels.memory import IN_PARTS, require_room
 from .._law_of_x.posterior import widened
 from .._model.rows import BLOCK, Points, even_places
 from .._model.units import Units
@@ -33,6 +34,7 @@ def evaluate(
     confidence_level: float,
 ) -> Estimates:
     """Return a derivative of the curve, less that at `reference`."""
+    require_room_for_answers(curve, len(points))
     units, coef = curve.units, curve.estimate.coef
     rows, own = _rows(curve, points, derivative), np.zeros(len(points))
     if reference is not None:
@@ -59,6 +61,7 @@ def read_back(
 ) -> tuple[Estimates, list[Doubt]]:
     """Return the x in range at which the curve is each y; NaN where there is not exactly one."""
     units, levels, n_levels = curve.units, _standard_levels(curve.units, y), len(y.values)
+    require_room_for_answers(curve, n_levels)
     within = _near_the_data(curve) if x_range is None else units.standard_interval(x_range)
 
     def gaps_of(index: Index) -> Gaps:
@@ -151,6 +154,11 @@ def scatter_interval(curve: FittedCurve, confidence_level: float) -> tuple[float
         curve.estimate.scatter.interval(confidence_level, curve.estimate.joint().degrees)
     )
     return float(lower), float(upper)
+
+
+def require_room_for_answers(curve: FittedCurve, n_rows: int) -> None:
+    """Refuse too many `Estimates`. Each keeps its part in every coefficient's error."""
+    require_room("The answer", (n_rows, len(curve.design)), 5, IN_PARTS)
 
 
 def _rows(curve: FittedCurve, points: Points, derivative: int) -> Array:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._kernels.memory import FEWER_TERMS, require_room
 from ..._storage import stored_as
 from ..._typing import Array
 from ..statements.base import ErrorStatement, Readings
@@ -72,6 +73,7 @@ class Layout:
             row_means(table, places) if len(places) > 1 else Readings(table.column(places[0]))
             for places in self.variables
         ]
+        require_room("interactions", (table.n_rows, len(self.multipliers)), 2, FEWER_TERMS)
         return Columns(
             variables, table.columns(self.exact), _dense(table.columns(self.multipliers))
         )

@@ -9,6 +9,7 @@ from sklearn.base import clone
 from ..._errors.model import ErrorModel, known
 from ..._errors.parametric import Bars, NormalLaw
 from ..._estimation.protocol import Estimator
+from ..._kernels.memory import FEWER_TERMS, require_room
 from ..._model.sample import Sample
 from ..._model.units import Units
 from ..._typing import Array
@@ -127,6 +128,7 @@ def read_sample(
     layout = replace(layout, exact=()) if x_alone else layout
     statements = [own, *(statement for _, statement in covariates)]
     _check_terms(layout, statements, degree, intercept)
+    _check_room(layout, degree)
     inputs = read_inputs(data, table, layout, statements, strict=True, weighted=weighted)
     _check_bars(inputs, layout, statements, degree)
     models = [_error_model(inputs, statement, k) for k, statement in enumerate(statements)]
@@ -172,6 +174,13 @@ def _check_terms(
         )
     if not degree and not intercept and len(layout.names) == len(layout.variables[0]):
         raise ValueError("degree=0 with fit_intercept=False leaves no term to fit. Change one.")
+
+
+def _check_room(layout: Layout, degree: int) -> None:
+    """Refuse too many terms. The moments hold powers up to twice the degree."""
+    linear, copies = len(layout.exact) + len(layout.variables), 1 + len(layout.multipliers)
+    n_terms, n_features = linear + copies * degree, linear + copies * (2 * degree + 1)
+    require_room("The fit", (n_terms, n_terms), 25 + 8 * (n_features / n_terms) ** 2, FEWER_TERMS)
 
 
 def _check_bars(
