@@ -90,7 +90,7 @@ class Influence:
     def _hat(self) -> Hat:
         design, blocks = self._sample.design, self._sample.numbered_blocks()
         adjusted = (self._adjusted(rows, place) for place, rows in blocks)
-        information = np.sum([squares(design.row(rows), rows.mass) for rows in adjusted], axis=0)
+        information = sum((squares(design.row(rows), rows.mass) for rows in adjusted), np.zeros(()))
         return Hat(design, design.whitening(information)[0])
 
     def _scores(self) -> Iterator[Scores]:
