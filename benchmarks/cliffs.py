@@ -4,6 +4,7 @@ import warnings
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from harness import Study
 from rivals import orthogonal_fit
 from rough_errors import STATEMENTS
@@ -25,9 +26,12 @@ from threadpoolctl import threadpool_limits
 
 from sklearn_eiv import (
     DeconvolutionDensity,
+    EIVPolynomialRegressor,
+    EIVSplineRegressor,
     EIVWarning,
     NormalError,
     PolynomialFitTest,
+    RegressionCalibration,
     ReplicateError,
     SymmetricError,
     make_eiv_regression,
@@ -35,10 +39,13 @@ from sklearn_eiv import (
 from sklearn_eiv._goodness_of_fit.choice import multiplier_threshold
 
 
+def levels(n, count):
+    return np.random.default_rng(1).integers(count, size=n)
+
+
 def with_dummies(n, count, dense=True):
     options, (X, y), _ = case(n)
-    level = np.random.default_rng(0).integers(count + 1, size=n)
-    dummies = sparse.csr_array((np.ones(n), (np.arange(n), level)))[:, 1:]
+    dummies = sparse.csr_array((np.ones(n), (np.arange(n), levels(n, count + 1))))[:, 1:]
     X = sparse.hstack([sparse.csr_array(X), dummies], format="csr")
     return options, (X.toarray() if dense else X, y), {}
 
@@ -112,17 +119,57 @@ def wide_rows():
             testing(*case(4000)),
             2,
         )
-    wide = fitting(*with_dummies(200_000, 800, dense=False))
-    yield compare(
-        f"800 sparse dummies over none, `fit`, n = 200,000 ({peak(wide)})",
-        wide,
-        fitting(*case(200_000)),
-        1,
-    )
+    plain, dummies = case(200_000), with_dummies(200_000, 799, dense=False)
+    X, y = plain[1]
+    frame = pd.DataFrame({"w": X[:, 0], "site": pd.Categorical(levels(len(y), 800))})
+    for label, wide in (
+        ("A category of 800 levels", fitting(plain[0], (frame, y), {})),
+        ("Its sparse dummies", fitting(*dummies)),
+    ):
+        yield compare(
+            f"{label} over none, `fit`, n = 200,000 ({peak(wide)})", wide, fitting(*plain)
+        )
+    options, (X, y), _ = plain = case(20_000)
+    X = np.c_[X, np.random.default_rng(1).normal(size=(len(y), 60))]
+    errors = dict.fromkeys(range(1, 61), NormalError(sd=0.3))
+    noisy = fitting(options | {"noisy_covariates": errors}, (X, y), {})
+    label = f"60 noisy covariates over none, `fit`, n = 20,000 ({peak(noisy)})"
+    yield compare(label, noisy, fitting(*plain))
     for law in ("normal", "empirical"):
         many = fitting(*with_replicates(100, law))
         label = f"`fit` with 100 {law} replicates over 10, n = 4,000 ({peak(many)})"
         yield compare(label, many, fitting(*with_replicates(10, law)))
+
+
+def stated_rows():
+    for n in (10_000, 200_000):
+        label = f"`test` with a stated scatter over none, n = {n:,}"
+        yield compare(label, testing(*case(n), scatter=1.0), testing(*case(n)), 3)
+
+
+def inverse_rows():
+    rng, grid = np.random.default_rng(0), np.linspace(1, 9, 20_000)[:, None]
+    x = rng.uniform(0, 10, 20_000)
+    data = rng.normal(x, ERROR.sd)[:, None], rng.normal(1 + 2 * x + 0.1 * x**2)
+    models = {f"degree {degree}": EIVPolynomialRegressor(degree, ERROR) for degree in (2, 3)}
+    for name, model in (models | {"the spline": EIVSplineRegressor(ERROR)}).items():
+        read_back = partial(model.fit(*data).inverse_predict, model.predict(grid))
+        label = f"`inverse_predict` over `evaluate`, 20,000 values, {name}"
+        yield compare(label, read_back, partial(model.evaluate, grid))
+
+
+def posterior_rows():
+    for n, kind in ((10**6, "plain"), (10**5, "two covariates")):
+        data = case(n, kind)
+        for name, call in (
+            ("The spline", partial(EIVSplineRegressor(ERROR).fit, *data[1])),
+            (
+                "`RegressionCalibration`",
+                partial(RegressionCalibration(ERROR).fit_transform, data[1][0]),
+            ),
+        ):
+            label = f"{name} over `Polynomial.fit`, n = {n:,}, {kind} ({peak(call)})"
+            yield compare(label, call, polyfit(*data), 3 if kind == "plain" else 1)
 
 
 def odr_rows():
@@ -151,7 +198,8 @@ def density_row():
 
 
 def cliffs(study):
-    return HEADER, [*slowest_tests(), *wide_rows(), *odr_rows(), density_row()]
+    groups = (slowest_tests, stated_rows, wide_rows, inverse_rows, posterior_rows, odr_rows)
+    return HEADER, [*(row for group in groups for row in group()), density_row()]
 
 
 if __name__ == "__main__":

@@ -123,8 +123,11 @@ def parallel_rows():
         Parallel(2)(delayed(floor)(10_000, RESAMPLES // 2) for _ in range(2))
 
     data = case(10_000)
-    yield compare("One worker over two, n = 10,000", testing(*data), testing(*data, n_jobs=2), 9)
-    yield compare("The same for the floor alone", partial(floor, 10_000), draw_on_two, 9)
+    calls = testing(*data), testing(*data, n_jobs=2), partial(floor, 10_000), draw_on_two
+    one, two, floor_on_one, floor_on_two = best_times(*calls, rounds=15)
+    yield ["One worker over two, n = 10,000", f"{one / two:.2f}", milliseconds(one)]
+    gain = floor_on_one / floor_on_two
+    yield ["The same for the floor alone", f"{gain:.2f}", milliseconds(floor_on_one)]
     commands = [[sys.executable, "-c", FIRST_CALL, n_jobs] for n_jobs in ("-1", "1")] * 3
     times = np.reshape([float(subprocess.check_output(command)) for command in commands], (3, 2))
     many, one = times.min(axis=0)
