@@ -2,10 +2,15 @@
 
 import re
 import runpy
+from functools import partial
 from inspect import signature
 from pathlib import Path
 
+import numpy as np
 import pytest
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
 
 import sklearn_eiv as eiv
 from sklearn_eiv._estimation.fit import ESTIMATORS
@@ -86,9 +91,36 @@ def test_the_table_of_errors_has_every_statement():
     assert set(re.findall(r"\w+Error", written)) == statements
 
 
-def test_the_quick_start_misses_the_truth_as_it_says(capsys):
+def test_the_quick_start_finds_the_truth(monkeypatch):
+    """It has no seed. The bounds on the coverage are over four standard errors from 95%."""
+    seeded = partial(eiv.make_eiv_regression, random_state=np.random.default_rng(0))
+    monkeypatch.setattr(eiv, "make_eiv_regression", seeded)
     names = runpy.run_path(str(DOCS / "examples" / "quick_start.py"))
-    assert "just misses the true 0.5" in capsys.readouterr().out
-    summary = eiv.EIVPolynomialRegressor(2, names["error"]).fit(names["W"], names["Y"]).summary()
-    assert 0 < summary.lower[2] - 0.5 < summary.std_error[2] / 2
-    assert 0.5 - summary.least_squares[2] > summary.estimate[2] - 0.5
+    assert np.abs(names["corrected"] - names["truth"]).max() < 0.03
+    assert names["least_squares"][2] < 0.35
+    assert np.all((names["coverage"] > 0.9) & (names["coverage"] < 0.995))
+
+
+@pytest.mark.parametrize(
+    "call", re.findall(r"\| `(.*)` \|", (DOCS / "index.md").read_text("utf-8"))
+)
+def test_each_call_of_the_first_table_runs(call, rng):
+    x, dx, dy = rng.normal(size=150), np.full(150, 0.5), np.full(150, 0.5)
+    X, y = rng.normal(x, 0.5, (1 + ("Replicate" in call), 150)).T, rng.normal(x, 0.5)
+    names = {
+        "X": X,
+        "y": y > 0 if "Logistic" in call else y,
+        "dx": dx,
+        "dy": dy,
+        "is_limit": np.arange(150) < 5,
+        "school": np.arange(150) % 30,
+        "w": rng.uniform(1, 2, 150),
+        "error": eiv.NormalError(sd=0.5),
+    }
+    others = {one.__name__: one for one in (GridSearchCV, LogisticRegression, make_pipeline)}
+    answer = eval(call, vars(eiv) | others | names | {"np": np})
+    if isinstance(answer, eiv.FitTestResult):
+        assert answer.pvalue > 0.001
+    else:
+        low, high = answer.predict(np.array([[-1.0], [1.0]]).repeat(X.shape[1], axis=1))
+        assert int(high) - int(low) == 1 if "Logistic" in call else 1.5 < high - low < 2.5

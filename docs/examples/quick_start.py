@@ -1,17 +1,28 @@
-"""Fit a quadratic whose x is read with error, then test a line and a quadratic."""
+"""Fit and test a curve whose x is read with error. Then see how the fit does in many samples."""
+
+import numpy as np
 
 from sklearn_eiv import EIVPolynomialRegressor, NormalError, PolynomialFitTest, make_eiv_regression
 
-W, Y = make_eiv_regression(1000, coef=(1, 1, 0.5), x_sd=0.7, random_state=0)
-error = NormalError(sd=0.7)
+truth, error = np.array([1, 1, 0.5]), NormalError(sd=0.7)
+model = EIVPolynomialRegressor(degree=2, error=error)
 
-print("The truth is y = 1 + x + 0.5 x^2.\n")
-print(EIVPolynomialRegressor(degree=2, error=error).fit(W, Y).summary())
-print(
-    "\nThe interval for x^2 just misses the true 0.5. About one 95% interval in twenty does,"
-    "\nby chance, and more rows would close in on the truth. Least squares is further off,"
-    "\non the flat side, and would stay there. docs/benchmarks.md measures the coverage."
-)
-for degree in (1, 2):
-    print("\n")
-    print(PolynomialFitTest(degree, error, random_state=0).test(W, Y))
+
+def simulate():
+    """Return 1,000 new readings W of x, and y = 1 + x + 0.5 x^2 with noise."""
+    return make_eiv_regression(1000, coef=truth, x_sd=0.7)
+
+
+W, Y = simulate()
+print(model.fit(W, Y).summary(), end="\n\n")
+print(PolynomialFitTest(degree=1, error=error).test(W, Y), end="\n\n")
+
+summaries = [model.fit(*simulate()).summary() for _ in range(500)]
+corrected = np.mean([one.estimate for one in summaries], axis=0)
+least_squares = np.mean([one.least_squares for one in summaries], axis=0)
+coverage = np.mean([(one.lower < truth) & (truth < one.upper) for one in summaries], axis=0)
+
+print("Over 500 such samples\n")
+print("term       truth  mean estimate  least squares  95% intervals that hold the truth")
+for row in zip(summaries[0].terms, truth, corrected, least_squares, coverage, strict=True):
+    print("{:9}  {:5.2f}  {:13.2f}  {:13.2f}  {:33.0%}".format(*row))
