@@ -18,8 +18,8 @@ from .._typing import Array, Index
 from .posterior import POSTERIOR_BLOCK
 from .trend import Blocks
 
-# Like rows get about so many anchors, at even ranks. A fit then moves by a few thousandths of its
-# standard errors.
+# Like rows get about so many anchors, at even ranks, and more where their weights are uneven. A fit
+# then moves by hundredths of its standard errors.
 N_ANCHORS = 2048
 # Where the readings thin out, anchors are added to keep a gap within so many times the median one.
 _WIDEST_GAP = 16
@@ -34,6 +34,11 @@ class Stretch:
     anchors: Index
     n_following: Array | None = None  # the rows from each anchor up to the next; None if all are
     fraction: Array | None = None  # of the way to that next, for each row
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether some rows are not anchors."""
+        return self.fraction is not None
 
     def factored(self, table: Array) -> Any:
         """Return a stack that is known at the anchors, for the rows."""
@@ -63,10 +68,21 @@ class Stretch:
         gathered[..., 1:] += onward
         return gathered
 
+    def rough(self, w: Array, values: Array, tolerances: Array) -> Array:
+        """Return the rows on each side of any anchor that its neighbours fail to interpolate."""
+        if self.n_following is None:
+            return np.empty(0, np.intp)
+        before, after = np.diff(w)[:-1], np.diff(w)[1:]
+        misses = np.diff(values)[:-1] * after - np.diff(values)[1:] * before
+        fails = np.r_[False, np.abs(misses) > tolerances[1:-1] * (before + after), False]
+        # A lone gap has no neighbour to judge it by.
+        is_rough = fails[:-1] | fails[1:] | (len(w) == 2)
+        return np.asarray(self.rows)[np.repeat(is_rough, self.n_following)]
+
     def condensed(self, sample: Sample) -> Rows:
         """Return the standardised anchors, with the counts and weights of the rows about them."""
         anchors = sample.take(self.anchors)
-        if self.fraction is None:
+        if not self.interpolates:
             return anchors
         rows = replace(sample.raw, z=sample.raw.z[:0]).take(self.rows)
         each = np.ones(len(rows)) if rows.counts is None else rows.counts
@@ -85,7 +101,7 @@ def stretches_of(sample: Sample, n_anchors: int = N_ANCHORS) -> list[Stretch]:
     found: list[Stretch] = []
     is_left = np.ones(len(sample), dtype=bool)
     for members in _like_rows(sample, more_than=2 * n_anchors):
-        found += _along_the_readings(members, sample.raw.w[members], n_anchors)
+        found += _along_the_readings(sample.raw, members, n_anchors)
         is_left[members] = False
     if not found:
         return [Stretch(place, place) for place in sample.places(POSTERIOR_BLOCK)]
@@ -100,7 +116,7 @@ def in_stretches(sample: Sample) -> tuple[Sample, list[Stretch], Index]:
     Also return the stretches, and the new place of each row.
     """
     stretches = stretches_of(sample)
-    if stretches[0].fraction is None:
+    if not stretches[0].interpolates:
         return sample, stretches, slice(None)
     order = np.concatenate([np.asarray(one.rows) for one in stretches])
     places, start = np.empty_like(order), 0
@@ -114,7 +130,7 @@ def in_stretches(sample: Sample) -> tuple[Sample, list[Stretch], Index]:
 
 def condensed_blocks(sample: Sample, stretches: Sequence[Stretch]) -> Blocks:
     """Return blocks of anchors that stand for the sample in a fit of the law of X."""
-    kept = [None if one.fraction is None else one.condensed(sample) for one in stretches]
+    kept = [one.condensed(sample) if one.interpolates else None for one in stretches]
     return lambda: (
         rows or one.condensed(sample) for rows, one in zip(kept, stretches, strict=True)
     )
@@ -139,14 +155,18 @@ def _like_rows(sample: Sample, more_than: int) -> Iterator[Array]:
         yield members[np.argsort(raw.w[members])]
 
 
-def _along_the_readings(members: Array, w: Array, n_anchors: int) -> Iterator[Stretch]:
-    """Yield stretches of like rows, whose readings `w` rise."""
+def _along_the_readings(raw: Rows, members: Array, n_anchors: int) -> Iterator[Stretch]:
+    """Yield stretches of like rows, whose readings rise."""
+    w = raw.w[members]
     even = np.linspace(0, len(w) - 1, n_anchors).astype(np.intp)
     gaps = np.diff(w[even])
     widest = _WIDEST_GAP * np.median(gaps)
     cell = np.floor((w - w[0]) / widest) if widest else w
     (steps_over,) = (np.repeat(gaps > widest, np.diff(even)) & (np.diff(cell) > 0)).nonzero()
     marks = np.unique(np.r_[even, steps_over, steps_over + 1])
+    if raw.population is not None:  # A heavy row must stand where it is.
+        mass = np.cumsum(raw.population[members])
+        marks = np.union1d(marks, mass.searchsorted(np.linspace(0, mass[-1], n_anchors)))
     step = n_anchors // _N_STRETCHES
     for first in range(0, len(marks) - 1, step):
         own = marks[first : first + step + 1]

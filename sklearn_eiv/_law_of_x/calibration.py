@@ -12,13 +12,14 @@ from .._kernels.algebra import covariance_root
 from .._model.rows import Rows
 from .._model.sample import Sample
 from .._storage import stored_as
-from .._typing import Array
+from .._typing import Array, Index
 from .anchors import N_ANCHORS, condensed_blocks, stretches_of
 from .latent import LatentLaw
-from .posterior import Posterior, widened
+from .posterior import POSTERIOR_BLOCK, Posterior, widened
 
-# A row's value must hardly show which rows came with it. This leaves 1e-7 sd W; at worst 1e-4.
-_N_ANCHORS = 8 * N_ANCHORS
+# A row's value must hardly show which rows came with it. So anchors are many, and none is trusted
+# where leaving it out would move a mean by this fraction of the posterior's sd.
+_N_ANCHORS, _TOLERANCE = 8 * N_ANCHORS, 1e-4
 
 
 class TrueValues(NamedTuple):
@@ -57,15 +58,14 @@ class Calibrator:
     def powers(self, sample: Sample, degree: int) -> Array:
         """Return E[X^k | W, Z] in the user's units, for k from 1 up: (degree, rows)."""
         powers = np.empty((degree, len(sample)))
-        orders = range(1, degree + 1)
+        w, orders = sample.raw.w, np.arange(1, degree + 1)[:, None]
         for stretch in stretches_of(sample, _N_ANCHORS):
-            posterior = self._from_reading(sample.take(stretch.anchors))
-            w = sample.raw.w[stretch.anchors]
-            x = w[:, None] + sample.units.w_scale * posterior.values
-            # Only the correction is interpolated, so that an exact reading stays exact.
-            for k, own in zip(orders, powers, strict=True):
-                correction = stretch.interpolated(posterior.mean(x**k - w[:, None] ** k))
-                own[stretch.rows] = sample.raw.w[stretch.rows] ** k + correction
+            corrections, sd = self._corrections(sample, stretch.anchors, degree)
+            powers[:, stretch.rows] = w[stretch.rows] ** orders + stretch.interpolated(corrections)
+            rough = stretch.rough(w[stretch.anchors], corrections[0], _TOLERANCE * sd)
+            for start in range(0, len(rough), POSTERIOR_BLOCK):
+                own = rough[start : start + POSTERIOR_BLOCK]
+                powers[:, own] = w[own] ** orders + self._corrections(sample, own, degree)[0]
         return powers
 
     def true_values(self, sample: Sample, confidence_level: float, any_shape: bool) -> TrueValues:
@@ -73,14 +73,22 @@ class Calibrator:
 
         With `any_shape`, they span the intervals of every rival symmetric error.
         """
-        found = np.empty((4 + len(self.error_root), len(sample)))
-        for stretch in stretches_of(sample, _N_ANCHORS):
-            some = self._true_values(sample.take(stretch.anchors), confidence_level, any_shape)
-            found[:, stretch.rows] = stretch.interpolated(np.column_stack(some).T)
-        found *= sample.units.w_scale
-        from_reading, own_sd, shared = found[:3], found[3].copy(), found[4:].T.copy()
-        estimate, lower, upper = sample.raw.w + from_reading
+        parts = [
+            self._true_values(rows, confidence_level, any_shape)
+            for rows in sample.blocks(POSTERIOR_BLOCK)
+        ]
+        *from_reading, own_sd, shared = (
+            sample.units.w_scale * np.concatenate(part) for part in zip(*parts, strict=True)
+        )
+        estimate, lower, upper = sample.raw.w + np.array(from_reading)
         return TrueValues(estimate, lower, upper, own_sd, shared)
+
+    def _corrections(self, sample: Sample, index: Index, degree: int) -> tuple[Array, Array]:
+        """Return E[X^k] - W^k for some rows, and the sd of their X, in the user's units."""
+        posterior, w = self._from_reading(sample.take(index)), sample.raw.w[index][:, None]
+        x = w + sample.units.w_scale * posterior.values
+        corrections = np.array([posterior.mean(x**k - w**k) for k in range(1, degree + 1)])
+        return corrections, sample.units.w_scale * np.sqrt(posterior.variance(posterior.values))
 
     def _from_reading(self, rows: Rows) -> Posterior:
         """Return the posterior of X - W, so that an exact reading comes back as it was."""

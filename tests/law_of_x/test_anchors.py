@@ -4,7 +4,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sklearn_eiv import EIVSplineRegressor, EIVWarning, NormalError, RegressionCalibration
+from sklearn_eiv import (
+    EIVSplineRegressor,
+    EIVWarning,
+    NormalError,
+    ProportionalError,
+    RegressionCalibration,
+)
 from sklearn_eiv._intake.reading.arguments import Data, Model, RowArguments
 from sklearn_eiv._intake.reading.training import read_sample
 from sklearn_eiv._law_of_x import anchors
@@ -47,15 +53,27 @@ def test_the_same_spline(monkeypatch, rng):
     assert_allclose(np.hstack(others), np.hstack(expected), rtol=1e-3)
 
 
-def test_the_same_calibration(monkeypatch, rng):
-    X = rng.normal(rng.gamma(4, 0.5, 33_000), 0.5)[:, None]
+@pytest.mark.parametrize("error", [NormalError(sd=0.2), ProportionalError(cv=0.2)], ids=repr)
+def test_a_calibrated_value_does_not_depend_on_the_other_rows(error, rng):
+    x, u = rng.lognormal(0, 1.5, 34_000), rng.normal(0, 0.2, 34_000)
+    X = np.c_[x + (u if isinstance(error, NormalError) else u * x)]
+    model = RegressionCalibration(error, degree=2).fit(X)
+    some = np.r_[np.argsort(X[:, 0])[:2000], :2000]
+    together, apart, sd = (
+        model.transform(X)[some],
+        model.transform(X[some]),
+        model.true_values(X[some]).std_error,
+    )
+    assert_allclose((together - apart)[:, 0] / sd, 0, atol=1e-3)
+    assert_allclose(together[:, 1], apart[:, 1], rtol=1e-2)
 
-    def answers():
-        model = RegressionCalibration(NormalError(sd=0.5, se=0.02), degree=2).fit(X)
-        found = model.true_values(X)
-        return np.c_[model.transform(X), found.lower, found.upper, found.std_error]
 
-    assert_allclose(*with_and_without_anchors(monkeypatch, answers), rtol=1e-3, atol=1e-3)
+def test_heavy_rows_are_anchors(rng):
+    w, counts = rng.normal(size=3000), np.where(np.arange(3000) < 10, 1000, 1)
+    sample = read_sample(
+        Model(1, NormalError(sd=0.1)), Data(np.c_[w], w, RowArguments(sample_weight=counts))
+    ).sample
+    assert {*range(10)} <= {*np.hstack([one.anchors for one in anchors.stretches_of(sample, 64)])}
 
 
 def test_an_outlier_is_named_by_its_own_row(rng):

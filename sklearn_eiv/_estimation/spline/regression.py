@@ -84,7 +84,7 @@ class Regression:
     def block(self, stretch: Stretch) -> Block:
         """Return standardised rows with their terms."""
         anchors = self.sample.take(stretch.anchors)
-        rows = anchors if stretch.fraction is None else self.sample.take(stretch.rows)
+        rows = self.sample.take(stretch.rows) if stretch.interpolates else anchors
         posterior, from_x = posterior_of(anchors, self.law_of_x), np.zeros(len(anchors))
         terms = [self.basis.sums(*posterior), anchors.z]
         if self.law_of_x and self.pilot:
