@@ -293,7 +293,7 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
 
 
 def _fit_null_model(intake: Intake, method: Method, weighting: str) -> Fit:
-    """Fit as the method says; or by least distance if the scatter is stated, and else by moments."""
+    """Fit as the method says; or by least distance under a stated scatter, else by moments."""
     sample = intake.sample
     if method.null_fit:
         return fit_curve(sample, method.null_fit._replace(weighting=weighting))

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from ordinary import assert_rate
 from scipy import optimize, stats
 
-from sklearn_eiv import EIVPolynomialRegressor, PolynomialFitTest
+from sklearn_eiv import EIVPolynomialRegressor, NormalError, PolynomialFitTest
 from sklearn_eiv._estimators.regressor import fit_regressor
 from sklearn_eiv._goodness_of_fit.known_scatter.combined import _LEVEL_WEIGHTS
 from sklearn_eiv._intake.reading.arguments import Data, RowArguments
@@ -105,3 +105,12 @@ def test_level_and_power_of_the_combined_test(rng):
     assert_rate(pvalues <= 0.5, 0.48, 0.52)
     for misfit in (0.1 * (X - 5) ** 2, 2.5 * (X == 4)):
         assert run(*draw(rng, lambda x, misfit=misfit: 2 * x + misfit)).pvalue < 0.01
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+@pytest.mark.parametrize(("degree", "n_rows"), [(1, 40), (2, 3000), (1, 10_002), (2, 10_002)])
+def test_chi_square_still_counts_where_x_has_too_few_values_for_a_bend(degree, n_rows, rng):
+    x, noise = np.arange(n_rows) % (degree + 1.0), rng.normal(size=n_rows)
+    test = PolynomialFitTest(degree, NormalError(sd=0), scatter=1, n_resamples=99, random_state=0)
+    assert test.test(x, x + 2 * noise).pvalue == 0.01
+    assert test.test(x, x + noise / noise.std()).pvalue > 0.05

@@ -52,7 +52,7 @@ class Evidence:
 
         # The variance of a score, beside the squares of the numbers that it is a difference of.
         relative = self.statistic.whole_noise * sample.size / (observed.theta @ observed.theta)
-        if not self.statistic.unfitted > 1e-12:
+        if self.statistic.is_rounding:
             raise Untestable(
                 "the fit leaves nothing but rounding error to test. Lower the degree, and look "
                 "for outlying values of W"

@@ -43,12 +43,17 @@ class ScaledStatistic:
             :, None
         ]
         left = residual_maker @ covariance @ residual_maker.swapaxes(1, 2)
-        self._noise = np.maximum(np.trace(left, axis1=1, axis2=2), 1e-300)
-        self._whole = np.maximum(self._weights @ covariance.diagonal(), 1e-300)
+        self._whole = np.maximum(self._weights @ covariance.diagonal(), 1e-280)
+        self._noise = np.maximum(np.trace(left, axis1=1, axis2=2), 1e-20 * self._whole)
         concentration = np.sum((left / self._noise[:, None, None]) ** 2, axis=(1, 2))
         self.degrees_of_freedom = 1 / np.clip(concentration, 1 / len(jacobian), 1)
         self.whole_noise = float(self._whole.min())
         self.unfitted = float(np.min(self._noise / self._whole))
+
+    @property
+    def is_rounding(self) -> bool:
+        """Whether the fit absorbs every condition, as where x has no more values than terms."""
+        return not self.unfitted > 1e-12
 
     def ratios(self, means: Array, jacobians: Array | None = None) -> Array:
         """Return the minimum of T(β) at each scale, over the observed noise."""

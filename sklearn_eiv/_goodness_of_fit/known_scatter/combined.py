@@ -123,6 +123,8 @@ class _CombinedStatistic:
         noise = np.mean(variances / self.variances, axis=1, keepdims=True)
         degrees = len(self.variances) - self.least.design.n_free
         ratios = self.scaled.ratios(means, moments[..., :-1]) / noise
+        if self.scaled.is_rounding:  # No bend can show, but the other two parts still can.
+            ratios = np.zeros_like(ratios)
         # Bonferroni's bound, over no more rows than have a residual of their own.
         largest = np.sqrt(np.max(summands / self.unfitted, axis=1))
         log_pvalues = [

@@ -21,7 +21,7 @@ from ..._model.rows import BLOCK, Rows
 from ..._typing import Array
 from ..adaptive.null_model import MOST_FITTED_ROWS, fit_null_model
 from ..adaptive.statistic import combined_evidence
-from ..protocol import Calibration, Method, Resampler
+from ..protocol import Calibration, Method, Resampler, Untestable
 from ..resamplers import draw_resamples, resample_template
 from .combined import PARTS_OF_LEVEL, CombinedTest, expected_summands
 
@@ -51,7 +51,10 @@ class LargeCombinedTest(CombinedTest):
         pool = Summands.of(map(_end_to_end, resamples), design, coef, scatter)
         observed = Summands.of(sample.blocks(4 * BLOCK), design, coef, scatter)
 
-        bends = self.of_bends.calibrate(replace(fit, sample=inverse_variance(sample)), rng)
+        try:
+            bends = self.of_bends.calibrate(replace(fit, sample=inverse_variance(sample)), rng)
+        except Untestable:  # No bend can show, but the other two parts still can.
+            bends = Calibration(0.0, _NoEvidence(), {})
         studentised = observed.values / expected_summands(sample, observed.variances)
         log_pvalues = [
             -bends.statistic,
@@ -109,6 +112,13 @@ def log_pvalue_of_largest(observed: Array, pool: Array) -> float:
     excess = max(np.log(observed.max() + 1e-300) - threshold, 0)
     log_tail = -_N_LARGEST * np.log1p(excess / np.sum(largest - threshold))
     return float(min(np.log(len(observed) * _N_LARGEST / pool.size) + log_tail, 0))
+
+
+class _NoEvidence:
+    block_size, cost = 4096, 1
+
+    def simulate(self, rng: np.random.Generator, size: int) -> Array:
+        return np.zeros(size)
 
 
 @dataclass(frozen=True)
