@@ -15,6 +15,8 @@ from .estimate import Estimate
 # A count of zero has no noise, but its neighbours have. So the search for an end starts at least
 # this far out; and one that it has not met after so many doublings is infinite.
 _LEAST_STEP, _MOST_DOUBLINGS = 1e-9, 60
+# A root this far outside the range is on its end.
+_ROUNDING = 1e-12
 
 
 class Levels(NamedTuple):
@@ -64,7 +66,8 @@ class Gaps:
         offset = 0.0 if self.derivative else design.offset(coef, self.points)
         curve = design.curve(coef, self.points).derivative(self.derivative)
         roots = curve.solve(self.levels.values - offset)
-        return np.where((x_range[0] <= roots) & (roots <= x_range[1]), roots, np.nan)
+        kept = roots.clip(*x_range)
+        return np.where(np.abs(roots - kept) <= _ROUNDING, kept, np.nan)
 
     def crossings(self, x: Array, confidence_level: float) -> Crossings:
         """Return one root of each gap, with Fieller's interval.
@@ -74,22 +77,17 @@ class Gaps:
         estimate, row, noise = self.estimate, self._row(x), self._noise
         slope = estimate.coef @ self._row(x, 1)
         slope[slope == 0] = 1e-300
-        multiples, is_seen = (
-            estimate.multiples(confidence_level, row, noise),
-            ~estimate.are_unseen(row),
-        )
+        multiples = estimate.multiples(confidence_level, row, noise)
+        is_seen = ~estimate.are_unseen(row)
         edges = np.where(is_seen, np.zeros((2, 1)), np.nan)
         if (wide := is_seen & (estimate.variances(row) + noise > 0)).any():
-            edges[:, wide] = self.design.basis.nearest_edges(
-                x[wide], self.take(wide), multiples[wide]
-            )
+            some = self.take(wide)
+            edges[:, wide] = self.design.basis.nearest_edges(x[wide], some, multiples[wide])
         if callable(self.levels.sd):
             for edge, side in zip(edges, (-1, 1), strict=True):
                 known = np.isfinite(edge)
-                guess = side * np.maximum(np.abs(edge[known]), _LEAST_STEP)
-                edge[known] = self.take(known)._edges_as_noise_varies(
-                    x[known], guess, multiples[known]
-                )
+                some, guess = self.take(known), side * np.maximum(np.abs(edge[known]), _LEAST_STEP)
+                edge[known] = some._edges_as_noise_varies(x[known], guess, multiples[known])
         return Crossings(x, -row / slope, np.sqrt(noise) / np.abs(slope), *(x + edges))
 
     def expand(self, x: Array, n_orders: int) -> tuple[Array, Array]:
@@ -103,10 +101,8 @@ class Gaps:
 
     def along(self, grid: Array) -> tuple[Array, Array]:
         """Return every gap and its variance at every x of a grid. There must be no multipliers."""
-        (coef, covariance), curve = (
-            (self.estimate.coef, self.estimate.covariance),
-            slice(self.design.n_curve),
-        )
+        coef, covariance = self.estimate.coef, self.estimate.covariance
+        curve = slice(self.design.n_curve)
         of_x, of_point = self.design.basis.values(grid, self.derivative), self._row(self.points.w)
         of_point[curve] = 0
         gap = np.add.outer(coef @ of_point - self.levels.values, coef[curve] @ of_x)

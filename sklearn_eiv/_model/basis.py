@@ -11,7 +11,7 @@ from .._kernels.roots import nearest_roots, real_roots
 from .._typing import Array, Index
 
 
-class Gaps(Protocol):
+class UncertainCurves(Protocol):
     """Uncertain curves, each less a level of its own."""
 
     def take(self, index: Index) -> Self:
@@ -85,7 +85,7 @@ class Basis(ABC):
         """Return `values` at points along the whole line, each up to a factor."""
 
     @abstractmethod
-    def nearest_edges(self, x: Array, gaps: Gaps, multiples: Array) -> Array:
+    def nearest_edges(self, x: Array, gaps: UncertainCurves, multiples: Array) -> Array:
         """Return how far each gap stays within so many sds, below and above its root x."""
 
 
@@ -115,7 +115,7 @@ class Powers(Basis):
         angle, powers = np.linspace(-np.pi / 2, np.pi / 2, 2001), np.arange(len(self))[:, None]
         return np.sin(angle) ** powers * np.cos(angle) ** powers[::-1]  # With x = tan(angle).
 
-    def nearest_edges(self, x: Array, gaps: Gaps, multiples: Array) -> Array:
+    def nearest_edges(self, x: Array, gaps: UncertainCurves, multiples: Array) -> Array:
         derivatives, covariance = gaps.expand(x, len(self))
         derivatives[0] = 0
         excess = derivatives[:, None] * derivatives - multiples**2 * covariance

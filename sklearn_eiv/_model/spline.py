@@ -10,7 +10,7 @@ from scipy.interpolate import PPoly
 from .._kernels.roots import bracketed_roots
 from .._storage import stored_as
 from .._typing import Array
-from .basis import Basis, Curve, Gaps
+from .basis import Basis, Curve, UncertainCurves
 
 # A band is followed through so many points between two knots.
 _STEPS = 16
@@ -93,7 +93,7 @@ class NaturalSpline(Basis):
     def directions(self) -> Array:
         return self.values(self._grid)
 
-    def nearest_edges(self, x: Array, gaps: Gaps, multiples: Array) -> Array:
+    def nearest_edges(self, x: Array, gaps: UncertainCurves, multiples: Array) -> Array:
         grid, edges = self._grid, np.repeat([[-np.inf], [np.inf]], len(x), axis=1)
         first_outside = np.empty((2, len(x)), np.intp)
         for some in (slice(k, k + _GAPS_AT_ONCE) for k in range(0, len(x), _GAPS_AT_ONCE)):

@@ -116,3 +116,12 @@ def test_readings_are_not_mistaken_for_the_fits_means():
 def test_refusals(keywords, words):
     with pytest.raises(ValueError, match=words):
         fitted(y_sd=np.linspace(0.2, 0.4, 12)).inverse_predict(12, **keywords)
+
+
+def test_a_root_on_the_end_of_the_range_counts(rng):
+    for _ in range(10):
+        x = rng.uniform(0, 9, 20)
+        model = EIVPolynomialRegressor(2, NormalError(sd=0), fit_intercept=False)
+        model.fit(x[:, None], rng.normal(x + 0.1 * x**2, 0.01))
+        found = model.inverse_predict(0, x_range=(0, np.inf))
+        assert found.estimate[0] == pytest.approx(0, abs=1e-10)
