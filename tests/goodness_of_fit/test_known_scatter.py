@@ -68,7 +68,9 @@ def test_combined_statistic_of_the_data_and_of_each_resample(misfit, rng, resamp
     conditions = adaptive.conditions
     angles = np.outer(conditions.frequencies, w)
     waves = np.r_[np.cos(angles), np.sin(angles)] * weights / 10
-    adaptive.studentise(adaptive.mean, adaptive.slope, waves * observed @ waves.T)
+    corrections = conditions.terms(data(w, y), beta).T / 10 - waves * (y - beta[0] - beta[1] * w)
+    covariance = waves * observed @ waves.T + corrections @ corrections.T
+    adaptive.studentise(adaptive.mean, adaptive.slope, covariance)
     terms = np.c_[w**0, w] / np.sqrt(observed)[:, None]
     unfitted = 1 - np.diag(terms @ np.linalg.pinv(terms))
 
@@ -114,3 +116,13 @@ def test_chi_square_still_counts_where_x_has_too_few_values_for_a_bend(degree, n
     test = PolynomialFitTest(degree, NormalError(sd=0), scatter=1, n_resamples=99, random_state=0)
     assert test.test(x, x + 2 * noise).pvalue == 0.01
     assert test.test(x, x + noise / noise.std()).pvalue > 0.05
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+def test_a_large_error_in_x_does_not_drown_chi_square(rng):
+    """If the waves' noise is understated, their rough p-values swamp the other parts."""
+    x = rng.uniform(-3, 4, 500)
+    test = PolynomialFitTest(1, NormalError(sd=1), scatter=1, n_resamples=199, random_state=0)
+    result = test.test(rng.normal(x), rng.normal(x, 1.3))
+    assert np.quantile(result.null_distribution, 0.95) < 5
+    assert result.pvalue < 0.02

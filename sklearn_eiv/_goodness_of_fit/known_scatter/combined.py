@@ -11,6 +11,7 @@ from ..._estimation.fourier.conditions import MOST_INTERACTIONS
 from ..._estimation.fourier.frequencies import choose_frequencies
 from ..._estimation.least_squares import LeastSquares
 from ..._estimation.odr.search import ChiSquare
+from ..._estimation.protocol import residuals_in_y
 from ..._estimation.weighting import inverse_variance
 from ..._kernels.algebra import squares
 from ..._model.design import Design
@@ -69,8 +70,7 @@ class CombinedTest:
 
         # The bars give each score's variance, which a few residuals could not.
         conditions = ResampledConditions(sample, choose_frequencies(sample))
-        instruments = np.hstack([block for _, block in conditions.instruments()])
-        covariance = squares(instruments, variances) / sample.size**2
+        covariance = _covariance_of_scores(sample, conditions, coef, variances)
         scaled = ScaledStatistic(conditions, conditions.observe(coef).jacobian, covariance)
         expected = expected_summands(sample, variances)
         statistic = _CombinedStatistic(conditions, scaled, least, variances, expected)
@@ -78,6 +78,21 @@ class CombinedTest:
         null_model, noise = fit_null_model(template, sample.design, coef, scatter, rng)
         value = float(statistic.of_resamples([observed], rng)[0])
         return Calibration(value, Bootstrap(template, null_model, noise, statistic), {})
+
+
+def _covariance_of_scores(
+    sample: Sample, conditions: ResampledConditions, coef: Array, variances: Array
+) -> Array:
+    """Return that of their mean, given the variances of the residuals.
+
+    A score is its instrument times the residual, plus a correction for the error in x that is free
+    of Y. By Stein's identity, their squares add.
+    """
+    instruments = np.hstack([block for _, block in conditions.instruments()])
+    scores = np.hstack([block for _, block in conditions.scores(conditions.theta_of(coef))])
+    residuals = np.hstack([block for block, _ in residuals_in_y(sample, coef, 0.0)])
+    corrections = scores - instruments * residuals
+    return (squares(instruments, variances) + squares(corrections)) / sample.size**2
 
 
 def expected_summands(sample: Sample, variances: Array) -> Array:
