@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from sklearn_eiv import NormalError, PolynomialFitTest
+from sklearn_eiv import LaplaceError, NormalError, PolynomialFitTest
 from sklearn_eiv._goodness_of_fit.known_scatter import large_sample
 from sklearn_eiv._goodness_of_fit.known_scatter.large_sample import Summands
 
@@ -56,12 +56,16 @@ def test_each_part_sees_its_own_misfit(misfit):
     assert run(misfit)[2].pvalue < 0.005
 
 
-def test_the_pvalue_of_the_sum_allows_for_the_pool_and_its_rows(rng):
+@pytest.mark.parametrize("shifts", [np.zeros(1), np.r_[-0.1, 0.1]])
+def test_the_pvalue_of_the_sum_allows_for_the_pool_and_the_curve(shifts, rng):
     def score():
         means = rng.normal(1, 0.5, 400)
-        observed, pool = rng.normal(means), rng.normal(means[:50], size=(6, 50)).ravel()
+        observed, pool = (
+            rng.normal(means) + rng.choice(shifts),
+            rng.normal(means[:50], size=(6, 50)).ravel(),
+        )
         summands = (Summands(values, values, values.mean()) for values in (observed, pool))
-        return special.ndtri_exp(large_sample.log_pvalue_of_sum(*summands, 50))
+        return special.ndtri_exp(large_sample.log_pvalue_of_sum(*summands, 50, shifts))
 
     assert np.std([score() for _ in range(1500)]) == pytest.approx(1, abs=0.08)
 
@@ -78,3 +82,26 @@ def test_the_pvalue_of_the_largest_is_fair_for_a_power_law_and_else_cautious(law
         for one in largest
     ]
     assert least <= np.mean(np.exp(logs) < 0.1) < 0.13
+
+
+def test_a_curve_that_is_always_off_moves_the_expected_sum():
+    pool = Summands(np.tile([0.0, 2.0], 5000), np.ones(10_000), 1.0)
+    log_pvalue = large_sample.log_pvalue_of_sum(pool._replace(reduced=1.2), pool, 5, np.r_[0.2])
+    assert log_pvalue == pytest.approx(np.log(0.5))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+def test_a_weak_cubic_is_allowed_for(monkeypatch, rng):
+    """Its coefficients are so unsure that they raise χ² by more than its own standard error."""
+    seen, of_sum = [], large_sample.log_pvalue_of_sum
+    monkeypatch.setattr(
+        large_sample, "log_pvalue_of_sum", lambda *a: seen.append(a[-1]) or of_sum(*a)
+    )
+    x, error = rng.uniform(-3, 4, N_ROWS), LaplaceError(var=0.5)
+    for degree in (1, 3):
+        y = rng.normal(1 + x + (degree == 3) * (0.3 * x**2 - 0.15 * x**3))
+        test = PolynomialFitTest(degree, error, scatter=1, n_resamples=1, random_state=0)
+        test.test(rng.laplace(x, 0.5), y)
+    of_line, of_cubic = np.sqrt(np.mean(np.square(seen), axis=1) * N_ROWS / 2)
+    assert of_line < 0.1
+    assert of_cubic > 0.5

@@ -15,18 +15,20 @@ from scipy import special
 from ..._estimation.fit import Fit
 from ..._estimation.odr.distance import Distances, nearest_points
 from ..._estimation.weighting import inverse_variance
-from ..._kernels.algebra import squares
+from ..._kernels.algebra import covariance_root, squares
 from ..._model.design import Design
 from ..._model.rows import BLOCK, Rows
 from ..._typing import Array
-from ..adaptive.null_model import MOST_FITTED_ROWS, fit_null_model
+from ..adaptive.null_model import MOST_FITTED_ROWS, PosteriorModel, fit_null_model
 from ..adaptive.statistic import combined_evidence
 from ..protocol import Calibration, Method, Resampler, Untestable
-from ..resamplers import draw_resamples, resample_template
+from ..resamplers import NoiseLaw, draw_resamples, resample_template
 from .combined import PARTS_OF_LEVEL, CombinedTest, expected_summands
 
 # These tell the mean summand to 0.2%, which is finer than any bar is known.
-_N_RESAMPLES = 128
+_N_RESAMPLES, _AT_ONCE = 128, 2
+# A poorly determined curve moves that mean too. So many other curves show how far.
+_N_CURVES = 16
 # The tail is extended from so many of the largest summands.
 _N_LARGEST = 100
 
@@ -38,19 +40,10 @@ class LargeCombinedTest(CombinedTest):
     of_bends: Method
 
     def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
-        sample, coef, scatter = fit.sample, fit.unshrunk.coef, fit.sample.scatter or 0.0
-        # On a curve, the mean summand depends on the law of X. Rows at even ranks of W show the
-        # whole sample's law, where random ones would add a noise that no pool reveals.
-        ranks = (np.arange(MOST_FITTED_ROWS) + rng.random()) * (len(sample) / MOST_FITTED_ROWS)
-        chosen = np.argsort(sample.raw.w, kind="stable")[ranks.astype(np.intp)]
-        design, template = sample.design, resample_template(sample.take(chosen))
-        null_model, noise = fit_null_model(template, design, coef, scatter, rng)
-        resamples = (
-            draw_resamples(template, null_model, noise, rng, 4) for _ in range(_N_RESAMPLES // 4)
-        )
-        pool = Summands.of(map(_end_to_end, resamples), design, coef, scatter)
-        observed = Summands.of(sample.blocks(4 * BLOCK), design, coef, scatter)
-
+        sample, bars = fit.sample, _FromTheBars.of(fit, rng)
+        pool = bars.summands(rng, _N_RESAMPLES)
+        observed = Summands.of(sample.blocks(4 * BLOCK), sample.design, bars.coef, bars.scatter)
+        shifts = bars.shifts(fit.estimate.covariance, rng)
         try:
             bends = self.of_bends.calibrate(replace(fit, sample=inverse_variance(sample)), rng)
         except Untestable:  # No bend can show, but the other two parts still can.
@@ -58,18 +51,11 @@ class LargeCombinedTest(CombinedTest):
         studentised = observed.values / expected_summands(sample, observed.variances)
         log_pvalues = [
             -bends.statistic,
-            log_pvalue_of_sum(observed, pool, len(template)),
+            log_pvalue_of_sum(observed, pool, len(bars.template), shifts),
             log_pvalue_of_largest(studentised, pool.values),
         ]
         value = float(combined_evidence(np.array(log_pvalues), PARTS_OF_LEVEL))
         return bends._replace(statistic=value, resampler=_WithUniformPvalues(bends.resampler))
-
-
-def _end_to_end(resamples: Rows) -> Rows:
-    """Return resamples as one sample."""
-    index = np.tile(np.arange(len(resamples)), len(resamples.w))
-    rows = replace(resamples, w=resamples.w[0], y=resamples.y[0]).take(index)
-    return replace(rows, w=resamples.w.ravel(), y=resamples.y.ravel())
 
 
 class Summands(NamedTuple):
@@ -93,13 +79,60 @@ class Summands(NamedTuple):
         return cls(values, variances, least / max(len(values) - whitener.shape[1], 1))
 
 
-def log_pvalue_of_sum(observed: Summands, pool: Summands, n_rows: int) -> float:
+@dataclass(frozen=True)
+class _FromTheBars:
+    """Draws short resamples about the fitted curve."""
+
+    template: Rows
+    design: Design
+    coef: Array
+    scatter: float
+    null_model: PosteriorModel
+    noise: NoiseLaw
+
+    @classmethod
+    def of(cls, fit: Fit, rng: np.random.Generator) -> Self:
+        """Take rows at even ranks of W. Random ones would add noise to the law of X."""
+        sample, coef, scatter = fit.sample, fit.unshrunk.coef, fit.sample.scatter or 0.0
+        ranks = (np.arange(MOST_FITTED_ROWS) + rng.random()) * (len(sample) / MOST_FITTED_ROWS)
+        chosen = np.argsort(sample.raw.w, kind="stable")[ranks.astype(np.intp)]
+        template = resample_template(sample.take(chosen))
+        model = template, sample.design, coef, scatter
+        return cls(*model, *fit_null_model(*model, rng))
+
+    def summands(self, rng: np.random.Generator, size: int) -> Summands:
+        """Return those of so many resamples, set end to end."""
+        rows = self.template.take(np.tile(np.arange(len(self.template)), _AT_ONCE))
+        chunks = (
+            draw_resamples(self.template, self.null_model, self.noise, rng, _AT_ONCE)
+            for _ in range(size // _AT_ONCE)
+        )
+        blocks = (replace(rows, w=one.w.ravel(), y=one.y.ravel()) for one in chunks)
+        return Summands.of(blocks, self.design, self.coef, self.scatter)
+
+    def shifts(self, covariance: Array, rng: np.random.Generator) -> Array:
+        """Return how far the reduced χ² moves if the truth is one of some plausible curves."""
+        design, model, seed = self.design, self.null_model, rng.integers(2**63)
+
+        def reduced(error: Array) -> float:
+            change = design.curve(error, self.template)(model.x) + design.offset(
+                error, self.template
+            )
+            moved = replace(self, null_model=replace(model, mean=model.mean + change))
+            return moved.summands(np.random.default_rng(seed), _AT_ONCE).reduced
+
+        errors = rng.standard_normal((_N_CURVES, len(design))) @ covariance_root(covariance)
+        return np.array([*map(reduced, errors)]) - reduced(np.zeros(len(design)))
+
+
+def log_pvalue_of_sum(observed: Summands, pool: Summands, n_rows: int, shifts: Array) -> float:
     """Return it by the normal limit. The `pool` holds resamples of the same `n_rows` in turn."""
     by_row = pool.values.reshape(-1, n_rows)
     within = by_row.var(axis=0, ddof=1).mean()
     between = max(by_row.mean(axis=0).var() - within / len(by_row), 0)
     variance = within / len(observed.values) + within / by_row.size + between / n_rows
-    return float(special.log_ndtr((pool.reduced - observed.reduced) / np.sqrt(variance)))
+    excess = observed.reduced - pool.reduced - shifts.mean()
+    return float(special.log_ndtr(-excess / np.sqrt(variance + np.mean(shifts**2))))
 
 
 def log_pvalue_of_largest(observed: Array, pool: Array) -> float:
