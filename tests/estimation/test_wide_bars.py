@@ -16,6 +16,7 @@ from sklearn_eiv import (
     ProportionalError,
     ResidualDisplay,
 )
+from sklearn_eiv._estimators.regressor import fit_regressor
 from sklearn_eiv._intake.judges.chi_square import _effective_degrees
 from sklearn_eiv._intake.reading.arguments import Data, Model, RowArguments
 from sklearn_eiv._intake.reading.training import read_sample
@@ -215,3 +216,12 @@ def test_the_effective_degrees_of_chi_square(rng):
     assert 2 / degrees(se=0.05) == pytest.approx(2 / 100 + 0.2**2, rel=0.01)
     assert degrees(clusters=np.arange(102) // 3) == pytest.approx(100 / 3)
     assert degrees(survey_weight=np.resize([1, 3], 102)) == pytest.approx(100 * 0.8)
+
+
+def test_rounding_in_chi_square_is_no_failure_to_converge(rng):
+    x, curve = np.geomspace(0.1, 1000, 30), Polynomial([0, 1, 0.2, 0.01])
+    bars = RowArguments(0.05 * x, 0.001 * curve(x))
+    for _ in range(100):
+        data = Data(rng.normal(x, bars.x_sd)[:, None], rng.normal(curve(x), bars.y_sd), bars)
+        found = fit_regressor(EIVPolynomialRegressor(3, method="odr", scatter=0), data)[1].solution
+        assert found.converged or found.chi_square > 100

@@ -92,6 +92,7 @@ class ChiSquare:
         self, state: State, secants: tuple[Secant, ...] = (), most_steps: int = _MOST_STEPS
     ) -> State:
         """Take Gauss-Newton steps, with BFGS updates for the curvature that they leave out."""
+        is_close = False
         for _ in range(most_steps):
             step = self._step(state, secants)
             gain = np.vecdot(step, state.score)
@@ -101,11 +102,13 @@ class ChiSquare:
             if np.all(gain <= slack):
                 least = np.maximum(state.chi_square - gain, 0)
                 return replace(state, coef=state.coef + step, chi_square=least, secants=secants)
+            # Rounding moves χ² itself by far more, so a search may stall this close to its end.
+            is_close = bool(np.all(gain <= np.sqrt(rounding * state.chi_square) / 10))
             trial = self._downhill(state, step, slack)
             if np.array_equal(trial.coef, state.coef) and not secants:
                 break
             state, secants = trial, self._learnt(secants, state, trial)
-        return replace(state, converged=False)
+        return replace(state, converged=state.converged and is_close)
 
     def _step(self, state: State, secants: tuple[Secant, ...]) -> Array:
         """Return the inverse Hessian times the score, by the two loops of limited-memory BFGS."""
