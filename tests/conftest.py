@@ -10,6 +10,7 @@ import pytest
 from hypothesis import settings
 
 from sklearn_eiv._goodness_of_fit.resamplers import Bootstrap
+from sklearn_eiv._intake.judges.fit_checks import Verdict
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
@@ -47,3 +48,10 @@ def resamples_seen(monkeypatch):
 
     monkeypatch.setattr(Bootstrap, "draw", spy)
     return seen
+
+
+@pytest.fixture
+def unjudged(monkeypatch):
+    """Spares a test that refits hundreds of times the checks behind the warnings."""
+    verdict = Verdict([], [], None)
+    monkeypatch.setattr("sklearn_eiv._estimators.regressor.judge_fit", lambda *_: verdict)

@@ -144,8 +144,8 @@ def test_result_is_consistent_and_the_test_is_unchanged(method):
     result = test.test(X[:, 0], y)
     assert pickle.dumps(test) == before
     assert result.pvalue == (1 + np.sum(result.null_distribution >= result.statistic)) / 200
-    assert result.statistic > result.critical_value(result.pvalue)
-    assert result.statistic <= result.critical_value(result.pvalue - 0.001)
+    for alpha in np.arange(1, 400) / 400:
+        assert (result.statistic > result.critical_value(alpha)) == (result.pvalue <= alpha)
     assert result.critical_value(0.001) == np.inf
     assert_array_equal(test.fit(X, y).result_.null_distribution, result.null_distribution)
     assert test.set_params(random_state=1, n_resamples=9).test(X, y).statistic == result.statistic

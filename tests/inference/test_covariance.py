@@ -51,8 +51,7 @@ def test_estimate_and_sandwich_under_an_estimated_law(words, method, rng):
         ("differences", 1),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The conditions of")  # One of so many fits may, by chance.
-def test_jackknife(words, degree, method, tolerance, rng):
+def test_jackknife(words, degree, method, tolerance, rng, unjudged):
     case = make_case(words, degree, rng, **({"n": 500, "sd": 0.3} if degree > 1 else {"sd": 0.8}))
     rows = np.arange(case.data.n)
     estimates = [coefficients(case.fit(method, rows != row)) for row in rows]
@@ -61,7 +60,7 @@ def test_jackknife(words, degree, method, tolerance, rng):
     assert_allclose(ratios, 1, atol=tolerance)
 
 
-def test_jackknife_of_the_validation_study(rng):
+def test_jackknife_of_the_validation_study(rng, unjudged):
     """With many more rows than sampled errors, the law gives much of the slope's variance."""
     case = make_case("sampled", 1, rng, n=5000, sd=1)
     samples = case.options["error"].samples

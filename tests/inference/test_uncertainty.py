@@ -27,7 +27,7 @@ def jackknife(fit, count):
     [NormalError(reliability=0.9), *map(ReplicateError, ["normal", "laplace", "empirical"])],
     ids=repr,
 )
-def test_covariance_with_a_law_from_the_rows_matches_the_jackknife(error, rng):
+def test_covariance_with_a_law_from_the_rows_matches_the_jackknife(error, rng, unjudged):
     x = rng.uniform(-3, 4, 600)
     X = x[:, None] + rng.uniform(-1.2, 1.2, (600, 3 if isinstance(error, ReplicateError) else 1))
     X[:400, 1:2] = X[200:, 2:] = X[250:350, 1:] = np.nan
@@ -37,7 +37,7 @@ def test_covariance_with_a_law_from_the_rows_matches_the_jackknife(error, rng):
     assert_allclose(np.diag(model.fit(X, y).covariance_), np.diag(expected), rtol=0.08)
 
 
-def test_covariance_adds_the_jackknife_of_a_sampled_error(rng):
+def test_covariance_adds_the_jackknife_of_a_sampled_error(rng, unjudged):
     samples = 0.35 * (rng.gamma(2, size=520) - 2)
     x = rng.uniform(-3, 4, 2000)
     X, y = (
