@@ -112,13 +112,11 @@ class _FromTheBars:
 
     def shifts(self, covariance: Array, rng: np.random.Generator) -> Array:
         """Return how far the reduced χ² moves if the truth is one of some plausible curves."""
-        design, model, seed = self.design, self.null_model, rng.integers(2**63)
+        design, model, rows, seed = self.design, self.null_model, self.template, rng.integers(2**63)
 
         def reduced(error: Array) -> float:
-            change = design.curve(error, self.template)(model.x) + design.offset(
-                error, self.template
-            )
-            moved = replace(self, null_model=replace(model, mean=model.mean + change))
+            mean = model.mean + design.curve(error, rows)(model.x) + design.offset(error, rows)
+            moved = replace(self, null_model=replace(model, mean=mean))
             return moved.summands(np.random.default_rng(seed), _AT_ONCE).reduced
 
         errors = rng.standard_normal((_N_CURVES, len(design))) @ covariance_root(covariance)
