@@ -15,6 +15,7 @@ from sklearn.pipeline import make_pipeline
 
 import sklearn_eiv as eiv
 from sklearn_eiv import EIVPolynomialRegressor, EIVSplineRegressor, NormalError
+from sklearn_eiv._estimation.spline.estimator import fit_spline
 from sklearn_eiv._estimation.spline.problem import Problem
 from sklearn_eiv._estimation.spline.regression import Regression
 from sklearn_eiv._inference.bands import tube_multiple
@@ -414,3 +415,22 @@ def test_what_it_cannot_honour_is_refused_by_name(model):
         EIVSplineRegressor(ERROR, from_columns={"xy_corr": 1}).fit(np.c_[X, 0 * X], y)
     with pytest.raises(TypeError, match="refuses EIVSplineRegressor"):
         eiv.ResidualDisplay.from_estimator(model, X, y)
+
+
+def test_unknowns_beside_a_covariate_end_where_the_band_meets_them(rng):
+    x = rng.uniform(0, 4, 200)
+    z = x + rng.normal(0, 0.3, 200)
+    X, y = np.c_[x, z], rng.normal(np.sqrt(x + 1) * 4 + z, 0.2)
+    model, levels = EIVSplineRegressor(EXACT).fit(X, y), np.r_[7.5, 8, 10.5]
+    covariates = np.c_[[1.0, 2, 4]]
+    found = model.inverse_predict(levels, covariates=covariates)
+    for end, side in ((found.lower, "upper"), (found.upper, "lower")):
+        band = model.evaluate(np.c_[end, covariates])
+        assert_allclose(getattr(band, side), levels, atol=2e-3)
+
+
+def test_the_working_scatter_solves_paule_and_mandels_equation():
+    X, y, _ = simulate(300)
+    sample = read_sample(Model(1, ERROR), Data(X, y, RowArguments())).sample
+    residuals = fit_spline(sample, None).residuals
+    assert np.mean(residuals.squares / residuals.variances) == pytest.approx(1 / (1 + 150**-0.5))

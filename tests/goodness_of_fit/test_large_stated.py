@@ -8,6 +8,8 @@ from scipy import special, stats
 from sklearn_eiv import LaplaceError, NormalError, PolynomialFitTest
 from sklearn_eiv._goodness_of_fit.known_scatter import large_sample
 from sklearn_eiv._goodness_of_fit.known_scatter.large_sample import Summands
+from sklearn_eiv._intake.reading.arguments import Data, Model, RowArguments
+from sklearn_eiv._intake.reading.training import read_sample
 
 N_ROWS = 12_000
 
@@ -105,3 +107,11 @@ def test_a_weak_cubic_is_allowed_for(monkeypatch, rng):
     of_line, of_cubic = np.sqrt(np.mean(np.square(seen), axis=1) * N_ROWS / 2)
     assert of_line < 0.1
     assert of_cubic > 0.5
+
+
+def test_one_step_reaches_least_squares_from_any_curve_if_x_is_exact(rng):
+    x, y = rng.normal(size=(2, 50))
+    sample = read_sample(Model(2, NormalError(sd=0)), Data(np.c_[x], y, RowArguments())).sample
+    found = Summands.of(sample.blocks(), sample.design, np.r_[1.0, -2, 3], 0.5)
+    least = np.polyfit(x, y / y.std(), 2, full=True)[1][0]
+    assert found.reduced == pytest.approx(least / 0.5 / 47)

@@ -82,3 +82,17 @@ def test_an_outlier_is_named_by_its_own_row(rng):
     y[1234] += 100
     with pytest.warns(EIVWarning, match="1234"):
         EIVSplineRegressor(NormalError(sd=0.1)).fit(rng.normal(x, 0.1)[:, None], y)
+
+
+def test_condensed_rows_keep_every_weighted_sum(rng):
+    w, survey, counts = rng.normal(size=1000), rng.uniform(1, 9, 1000), rng.integers(1, 4, 1000)
+    data = Data(np.c_[w], w, RowArguments(survey_weight=survey, sample_weight=counts))
+    sample = read_sample(Model(1, NormalError(reliability=0.8)), data).sample
+    sample = sample.with_precision(rng.uniform(1, 2, 1000))
+
+    def sums(rows):
+        weights = [rows.counts, rows.population, rows.mass, *rows.influence * rows.population]
+        return np.array(weights) @ np.c_[rows.w**0, rows.w]
+
+    condensed = sum(sums(one.condensed(sample)) for one in anchors.stretches_of(sample, 64))
+    assert_allclose(condensed, sums(sample.take()), atol=1e-8)
