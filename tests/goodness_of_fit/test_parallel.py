@@ -52,6 +52,7 @@ def test_any_backend_gives_the_serial_result(method, backend, monkeypatch):
 
 ROUTES = {
     "combined": ({"error": ERROR, "scatter": 1}, {}),
+    "large combined": ({"error": ERROR, "scatter": 1}, {}),
     "chi-square": ({"error": NormalError(sd=0.01), "scatter": 1, "method": "chi-square"}, {}),
     "flipped clusters": ({"error": ERROR}, {"clusters": np.arange(len(Y)) // 3}),
     "rival shapes": ({"error": SymmetricError(sd=0.5, se=0.05)}, {}),
@@ -63,8 +64,10 @@ ROUTES = {
 
 def null_of_route(route, n_jobs=None):
     options, rows = ROUTES[route]
+    X, Y = make_eiv_regression(10_001 if route == "large combined" else 1500, random_state=0)
     covariates = np.random.default_rng(0).normal(size=(len(Y), 25 * (route == "many covariates")))
     count = 5000 if route in ("chi-square", "flipped clusters") else 100  # Two blocks or more.
+    count = 20 if route == "large combined" else count
     test = PolynomialFitTest(2, n_resamples=count, n_jobs=n_jobs, random_state=0, **options)
     return test.test(np.c_[X, covariates], Y, **rows).null_distribution
 
