@@ -1,5 +1,6 @@
 """An error law together with the ways in which it may be wrong."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from math import comb
 from typing import Self
@@ -100,33 +101,29 @@ class ErrorModel:
 
     def rescaled(self, factor: float) -> Self:
         """Return the same for ``factor * U``."""
-
-        def moved(variations: tuple[Variation, ...]) -> tuple[Variation, ...]:
-            return tuple(replace(v, law=v.law and v.law.rescaled(factor)) for v in variations)
-
         return replace(
-            self,
-            law=self.law.rescaled(factor),
+            self._with_each_law(lambda law: law.rescaled(factor)),
             reading=self.reading and self.reading.rescaled(factor),
-            from_rows=moved(self.from_rows),
-            from_study=moved(self.from_study),
-            rivals=moved(self.rivals),
             highest_frequency=self.highest_frequency / factor,
         )
 
     def take(self, rows: Index) -> Self:
         """Return the model of some rows."""
+        influence = self.influence[:, rows] if self.influence.size else self.influence
+        return replace(self._with_each_law(lambda law: law.take(rows)), influence=influence)
 
-        def taken(variations: tuple[Variation, ...]) -> tuple[Variation, ...]:
-            return tuple(replace(v, law=v.law and v.law.take(rows)) for v in variations)
+    def _with_each_law(self, change: Callable[[ErrorLaw], ErrorLaw]) -> Self:
+        """Return the model with the rows' law changed, and that of every variation."""
+
+        def changed(variations: tuple[Variation, ...]) -> tuple[Variation, ...]:
+            return tuple(replace(v, law=v.law and change(v.law)) for v in variations)
 
         return replace(
             self,
-            law=self.law.take(rows),
-            from_rows=taken(self.from_rows),
-            influence=self.influence[:, rows] if self.influence.size else self.influence,
-            from_study=taken(self.from_study),
-            rivals=taken(self.rivals),
+            law=change(self.law),
+            from_rows=changed(self.from_rows),
+            from_study=changed(self.from_study),
+            rivals=changed(self.rivals),
         )
 
     def growth(self, variation: Variation) -> float:

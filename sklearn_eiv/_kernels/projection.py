@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._typing import Array
-from .algebra import weighted, whitening
+from .algebra import squared_norms, weighted, whitening
 from .factored import SPARSE_DENSITY, Factored, is_sparse_enough
 
 _BLOCK_VALUES = 2**19
@@ -50,4 +50,4 @@ def _whitened_norms(z: Any, centre: Array, whitener: Array) -> Array:
     step = max(_BLOCK_VALUES // len(centre), 1)
     starts = range(0, z.shape[1], step)
     blocks = (z[:, k : k + step].T @ whitener - centre @ whitener for k in starts)
-    return np.concatenate([np.einsum("ij,ij->i", block, block) for block in blocks])
+    return np.concatenate([squared_norms(block.T) for block in blocks])
