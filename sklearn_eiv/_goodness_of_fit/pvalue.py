@@ -18,9 +18,10 @@ from .._typing import Array
 from .protocol import Calibration, Resampler
 
 # Work is counted in rows times resamples. Under the first amount, a pool of processes takes
-# longer to start than the whole job. The second keeps tasks short enough to show progress.
+# longer to start than the whole job. The second is about a second's work: every task carries the
+# null model, so shorter ones cost more to send than they gain by sharing the load evenly.
 _WORTH_A_POOL = 4_000_000
-_TASK_WORK = 3_000_000
+_TASK_WORK = 20_000_000
 # A resample this close to the statistic, in relative terms, equals it but for rounding.
 _TIE = 1e-9
 
