@@ -120,6 +120,27 @@ def test_scatter_interval_of_heavy_tailed_residuals_follows_their_squares(method
     assert np.ptp(ends) / 3.92 == pytest.approx(stats.sem(squares), rel=0.02)
 
 
+@pytest.mark.parametrize("method", ["moments", "fourier", "odr"])
+@pytest.mark.parametrize(
+    "design", [("clusters",), ("survey_weight",), ("clusters", "survey_weight")]
+)
+def test_scatter_interval_under_a_design_is_that_of_a_ratio(design, method, rng):
+    """Large clusters and heavy rows raise the sum of squares, but also what it is divided by."""
+    x, sizes = rng.uniform(size=20_000), np.arange(1, 401)
+    y = x + rng.normal(size=len(x))
+    drawn = {
+        "clusters": rng.choice(400, len(x), p=sizes / sizes.sum()),
+        "survey_weight": rng.exponential(size=len(x)),
+    }
+    rows = {name: drawn[name] for name in design}
+    weights = rows.get("survey_weight", np.ones(len(x)))
+    squares = (y - polyval(x, polyfit(x, y, 1, w=weights**0.5))) ** 2
+    parts = weights * (squares - np.average(squares, weights=weights)) / weights.sum()
+    expected = np.linalg.norm(np.bincount(rows.get("clusters", np.arange(len(x))), parts))
+    ends = np.square(fit(1, EXACT, x, y, rows, method=method).scatter_interval())
+    assert np.ptp(ends) / 3.92 == pytest.approx(expected, rel=0.1 if method == "odr" else 0.02)
+
+
 def test_standard_error_of_the_scatter_counts_an_uncertain_error(rng):
     """Here the stated size is all that matters, and the rows add next to nothing."""
     x = rng.normal(size=50_000)

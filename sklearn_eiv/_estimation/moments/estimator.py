@@ -8,11 +8,11 @@ import numpy as np
 
 from ..._inference.leverage import Hat
 from ..._inference.linearisation import Linearisation, Tally
+from ..._inference.mean import PopulationMean
 from ..._inference.scatter import Scatter
 from ..._kernels.algebra import inverse_within, total, weighted
 from ..._model.rows import product
 from ..._model.sample import Sample
-from ..._model.sampling import Totals
 from ..._model.support import ONLY_ABSOLUTE_BARS, Support
 from ..._typing import Array
 from ..._warnings import Doubt
@@ -82,7 +82,7 @@ class CorrectedMoments(Estimator):
             sample, coef, inverse, changes[:, :-1], scores, sample.take, tally, bias
         )
         from_error = float(theta @ equations.excess @ theta)
-        own_variance = sample.covariance(of_scatter, changes @ theta[:, None])[0, 0]
+        own_variance = of_scatter.variance(changes @ theta)
         return MomentSolution(
             linearisation=linear,
             scatter=_scatter(linear, from_error, own_variance, system),
@@ -98,13 +98,13 @@ class CorrectedMoments(Estimator):
 
 def _residual_pass(
     equations: MomentEquations, coef: Array, correction: float, hat: Hat
-) -> tuple[Tally, Totals]:
-    """Return the tally of the scores, and the totals of each row's part in θ'(G - aV)θ."""
-    tally, of_scatter = Tally(equations.sample, hat), Totals(equations.sample.sampling)
+) -> tuple[Tally, PopulationMean]:
+    """Return the tally of the scores, and the mean of each row's part in θ'(G - aV)θ."""
+    tally, of_scatter = Tally(equations.sample, hat), PopulationMean(equations.sample)
     for scores in equations.scores(coef, correction):
         tally.add(scores)
         of_y = weighted(scores.rows.y * scores.residual, scores.rows.weights)
-        of_scatter.add(scores.rows, (of_y - coef @ scores.values)[None])
+        of_scatter.add(scores.rows, of_y - coef @ scores.values)
     return tally, of_scatter
 
 
@@ -142,7 +142,7 @@ def _scatter(
     by_count = (left * sample.size / degrees - 1) * mean_square / left
     return Scatter(
         (mean_square - explained) / left,
-        max(float(own_variance), 0) ** 0.5 / left,
+        max(own_variance, 0) ** 0.5 / left,
         mean_square / left,
         max(by_count, min(by_trace, mean_square), 0),
         degrees,
