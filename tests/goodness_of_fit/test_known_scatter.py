@@ -1,5 +1,7 @@
 """The tests for a stated scatter: the classical χ², and its combination with the default."""
 
+import warnings
+
 import literal_conditions as literal
 import numpy as np
 import pytest
@@ -126,3 +128,33 @@ def test_a_large_error_in_x_does_not_drown_chi_square(rng):
     result = test.test(rng.normal(x), rng.normal(x, 1.3))
     assert np.quantile(result.null_distribution, 0.95) < 5
     assert result.pvalue < 0.02
+
+
+def exact_in_y(rng, n_rows, y_sd=0.0):
+    x = rng.uniform(-2, 2, n_rows)
+    return rng.normal(x, 0.3), rng.normal(x**2, y_sd)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+def test_resamples_start_as_far_from_the_truth_as_a_fit_by_moments_does(rng):
+    """Started at their truth, none has a row beyond the turning point, and the data often have."""
+    test = PolynomialFitTest(2, NormalError(sd=0.3), scatter=0, n_resamples=199, random_state=0)
+    results = (test.test(*exact_in_y(rng, 100), y_sd=0) for _ in range(20))
+    result = next(one for one in results if one.estimator.method == "moments")
+    ordinary = test.test(*exact_in_y(rng, 100, 1.0), y_sd=1.0)
+    assert np.mean(result.null_distribution > ordinary.null_distribution.max()) > 0.1
+
+
+@pytest.mark.parametrize("n_rows", [60, 10_001])
+def test_a_rejection_is_doubted_only_if_rows_at_a_turn_are_too_precise(n_rows, rng):
+    test = PolynomialFitTest(2, NormalError(sd=0.15), scatter=0, n_resamples=39, random_state=0)
+    w, y = exact_in_y(rng, n_rows)  # The error is twice as wide as stated.
+
+    def is_doubted(w, y, y_sd):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            assert test.test(w, y, y_sd=y_sd).pvalue <= 0.05
+        return any("Near a turning point" in str(one.message) for one in caught)
+
+    assert is_doubted(w, y, 0)
+    assert not is_doubted(w, rng.normal(y, 1.0), 0.5)

@@ -13,7 +13,7 @@ from ..._estimation.least_squares import LeastSquares
 from ..._estimation.odr.search import ChiSquare
 from ..._estimation.protocol import residuals_in_y
 from ..._estimation.weighting import inverse_variance
-from ..._kernels.algebra import squares
+from ..._kernels.algebra import covariance_root, squares
 from ..._model.design import Design
 from ..._model.rows import Rows
 from ..._model.sample import Sample
@@ -30,6 +30,7 @@ from ..adaptive.statistic import (
 from ..protocol import Calibration
 from ..resamplers import Bootstrap, resample_template
 from .chi_square import NOT_SURE
+from .turning import doubts_at_a_turn
 
 # For the adaptive statistic, which sees a bend; for χ², which sees excess scatter; and for its
 # largest summand, which sees one bad row among many. None wins throughout.
@@ -65,8 +66,8 @@ class CombinedTest:
         )
         template = resample_template(sample.take())
         observed = replace(template, w=template.w[None], y=template.y[None])
-        least = _LeastDistance(sample.design, coef, scatter)
-        variances = least.of(observed)[1][0]
+        least = _LeastDistance(sample.design, coef, scatter, error_of_start(fit))
+        variances = least.of(observed, coef[None])[1][0]
 
         # The bars give each score's variance, which a few residuals could not.
         conditions = ResampledConditions(sample, choose_frequencies(sample))
@@ -76,8 +77,19 @@ class CombinedTest:
         statistic = _CombinedStatistic(conditions, scaled, least, variances, expected)
 
         null_model, noise = fit_null_model(template, sample.design, coef, scatter, rng)
-        value = float(statistic.of_resamples([observed], rng)[0])
-        return Calibration(value, Bootstrap(template, null_model, noise, statistic), {})
+        value = float(statistic.of([observed], [coef[None]])[0])
+        bootstrap = Bootstrap(template, null_model, noise, statistic)
+        return Calibration(value, bootstrap, {}, if_rejected=[*doubts_at_a_turn(fit)])
+
+
+def error_of_start(fit: Fit) -> Array:
+    """Return a root of the covariance of the fit about the least χ². It has no rows if that is it.
+
+    Resamples must start as far from their truth as the data do. Near a turning point, a row that is
+    precise in y may lie beyond the reach of a curve that is only a little off.
+    """
+    root = covariance_root(fit.estimate.covariance)
+    return root if fit.solution.chi_square is None else root[:0]
 
 
 def _covariance_of_scores(
@@ -105,17 +117,22 @@ def expected_summands(sample: Sample, variances: Array) -> Array:
 
 @dataclass(frozen=True)
 class _LeastDistance:
-    """Refits a chunk of resamples by least standardised distance, starting from `coef`."""
+    """Refits a chunk of resamples by least standardised distance, starting near `coef`."""
 
     design: Design
     coef: Array
     scatter: float
+    error_root: Array
 
-    def of(self, rows: Rows) -> tuple[Array, Array]:
+    def starts(self, rng: np.random.Generator, size: int) -> Array:
+        """Return the coefficients from which each of so many resamples starts."""
+        return self.coef + rng.standard_normal((size, len(self.error_root))) @ self.error_root
+
+    def of(self, rows: Rows, starts: Array) -> tuple[Array, Array]:
         """Return each resample's summands of χ², and the variance of each of its residuals."""
         rows = replace(rows, weights=None)  # χ² has its own.
         chi_square = ChiSquare(self.design, lambda: [(slice(None), rows)], len(rows))
-        start = chi_square.evaluate(np.tile(self.coef, (len(rows.w), 1)), self.scatter, rows.w)
+        start = chi_square.evaluate(starts, self.scatter, rows.w)
         ((_, _, tangent),) = chi_square.tangents(chi_square.minimise(start, most_steps=_MOST_STEPS))
         return tangent.residual * tangent.multiplier, tangent.variance
 
@@ -131,7 +148,11 @@ class _CombinedStatistic:
     overhead = 16
 
     def of_resamples(self, chunks: Sequence[Rows], rng: np.random.Generator) -> Array:
-        summands, variances = map(np.concatenate, zip(*map(self.least.of, chunks), strict=True))
+        return self.of(chunks, [self.least.starts(rng, len(chunk.w)) for chunk in chunks])
+
+    def of(self, chunks: Sequence[Rows], starts: Sequence[Array]) -> Array:
+        refits = map(self.least.of, chunks, starts)
+        summands, variances = map(np.concatenate, zip(*refits, strict=True))
         moments = self.conditions.moments(chunks)
         means = moments @ self.conditions.theta_of(self.least.coef)
         # A steeper refit has noisier residuals, as it would have had in the data.

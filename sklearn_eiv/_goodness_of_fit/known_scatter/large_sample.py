@@ -24,6 +24,7 @@ from ..adaptive.statistic import combined_evidence
 from ..protocol import Calibration, Method, Resampler, Untestable
 from ..resamplers import NoiseLaw, draw_resamples, resample_template
 from .combined import PARTS_OF_LEVEL, CombinedTest, expected_summands
+from .turning import doubts_at_a_turn
 
 # These tell the mean summand to 0.2%, which is finer than any bar is known.
 _N_RESAMPLES, _AT_ONCE = 128, 2
@@ -55,7 +56,11 @@ class LargeCombinedTest(CombinedTest):
             log_pvalue_of_largest(studentised, pool.values),
         ]
         value = float(combined_evidence(np.array(log_pvalues), PARTS_OF_LEVEL))
-        return bends._replace(statistic=value, resampler=_WithUniformPvalues(bends.resampler))
+        return bends._replace(
+            statistic=value,
+            resampler=_WithUniformPvalues(bends.resampler),
+            if_rejected=[*bends.if_rejected, *doubts_at_a_turn(fit)],
+        )
 
 
 class Summands(NamedTuple):
