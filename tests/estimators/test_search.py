@@ -147,6 +147,14 @@ def test_the_score_with_the_fits_bars_estimates_the_same_r2(kind, rng):
         assert model.score(readings, y) == pytest.approx(1 - 1 / y.var(), abs=0.01)
 
 
+@pytest.mark.parametrize("overstated", [1, 3])
+def test_a_few_very_wide_bars_do_not_decide_the_score_of_a_weighted_fit(overstated, rng):
+    x, sd = rng.normal(size=4000), np.where(np.arange(4000) < 80, 30, 0.3)
+    readings, y = rng.normal(x, np.where(sd > 1, sd / overstated, sd))[:, None], rng.normal(x)
+    model = EIVPolynomialRegressor(weighting="inverse-variance").fit(readings, y, x_sd=sd)
+    assert model.score(readings, y, x_sd=sd) == pytest.approx(0.5, abs=0.04)
+
+
 @pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")  # Halving starts with few rows.
 def test_the_tools_of_scikit_learn_take_bars_in_a_column():
     site = pd.Categorical(np.arange(2000) % 3)

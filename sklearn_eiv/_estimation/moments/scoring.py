@@ -7,7 +7,7 @@ import numpy as np
 from ..._errors.stand_ins import StandIns
 from ..._inference.estimate import Estimate
 from ..._kernels.algebra import total, weighted
-from ..._model.rows import Rows
+from ..._model.rows import Rows, product
 from ..._model.sample import Sample
 from ..protocol import Imputed
 from ..r2 import r2
@@ -27,6 +27,8 @@ def corrected_r2(
     that a search would pick one by luck. So it is floored at zero, and charged for the curve's own
     variance, in the fraction that the error has of the squared residual θ'Gθ.
 
+    The estimate's noise grows with a row's bar, so the widest count only by their `relevance`.
+
     Rows may come `imputed` too. The curve explains nothing of an outlier.
     """
     given, (sample, unseen, outlier_fraction) = sample.raw, imputed or Imputed(sample)
@@ -42,10 +44,12 @@ def corrected_r2(
             if row.noisy_excess is not None:
                 excess += design.noisy_theta(coef) @ row.noisy_excess
         parts = [residual**2, excess, estimate.risks(terms)]
-        sums += total(np.array(parts), rows.population)
-    naive, from_error, curve_variance = sums / sample.size
+        sums += total(np.array(parts), product(rows.population, rows.relevance))
+    weights = product(given.population, given.relevance)
+    size = len(given) if weights is None else weights.sum()
+    naive, from_error, curve_variance = sums / size
     if np.ndim(unseen):
-        naive += total(np.asarray(unseen), given.population) / sample.size
+        naive += total(np.asarray(unseen), weights) / size
 
     error = max(naive - from_error, 0)
     if error < naive:
