@@ -79,7 +79,8 @@ class CurveQuestions:
             once. "prediction" covers a new Y at a true x, with the stated scatter or with
             `residual_variance_` plus one standard error of it; it takes that scatter to be
             normal and constant. It includes any `y_error`. It leaves out `y_sd`, unless that is
-            relative and the same for all rows, and so takes the place of the scatter.
+            relative and the same for all rows, and so takes the place of the scatter. It warns
+            if that leaves a new Y with no noise at all.
         confidence_level : float, default=0.95
             The probability of covering.
 
@@ -92,10 +93,11 @@ class CurveQuestions:
         check_option("kind", kind, ("pointwise", "simultaneous", "prediction"))
         points = read_points(self, X, self._schema, averaging=True)
         schema, y = self._schema, curve.predict(points)
-        if kind == "prediction" and schema.bar_scale and schema.has_y_sd_by_row:
+        if kind == "prediction" and schema.omits_all_noise(curve.estimate.scatter.for_prediction):
             warn(
-                "The rows of the fit had bars of their own and no scatter, so the noise of a new y "
-                "is unknown, and this is the interval of the curve alone. State it with y_error."
+                "All of this fit's noise in y is in y_sd, which describes its own rows and not a "
+                "new one, so this is the interval of the curve alone. State the error of a new y "
+                "in the place of y_sd, as y_error=ProportionalError(cv=0, sd=...)."
             )
         y_sd = schema.sd_in_predictions(y) if kind == "prediction" else 0.0
         half_width = curve.half_width(points, kind, level, y_sd)

@@ -36,6 +36,7 @@ class Estimates(Reported):
     _shared: Array  # a root of the covariance that comes from the fit
     _own: Array  # the sd that each quantity has besides
     _labels: Array | None = None  # of the rows that were asked about, if they had any
+    _notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.estimate)
@@ -66,7 +67,7 @@ class Estimates(Reported):
             rows = list(map(self._row, shown))
         level = f"{100 * self.confidence_level:g}%"
         header = ["", "estimate", "std error", f"lower {level}", f"upper {level}"]
-        return Report(self.quantity, header, rows)
+        return Report(self.quantity, header, rows, notes=self._notes)
 
     def _row(self, k: int) -> list[str]:
         error = self.std_error[k]
@@ -86,8 +87,8 @@ class WaldTestResult(Reported):
         b' C⁻¹ b, where b is the terms' coefficients less their null values, and C is their
         block of `covariance_`.
     pvalue : float
-        By an F law that allows for how few rows or clusters stand behind C. For one term it is
-        the summary's p-value.
+        From an F distribution that allows for how few rows or clusters stand behind C. The printed
+        result gives F and its degrees of freedom. For one term it is the summary's p-value.
     terms : tuple of str
         The terms that were tested.
     """
@@ -96,6 +97,7 @@ class WaldTestResult(Reported):
     pvalue: float
     terms: tuple[str, ...]
     _null_values: tuple[float, ...] = ()  # Releases up to 0.2.0 tested only zeros.
+    _f: tuple[float, float] | None = None  # F, and its second degrees of freedom
 
     def to_frame(self) -> Any:
         """Return a pandas DataFrame with one row: the `terms`, `statistic` and `pvalue`."""
@@ -111,6 +113,16 @@ class WaldTestResult(Reported):
         facts = [
             ("Null hypothesis", null),
             ("Statistic", format_number(self.statistic)),
+            *self._of_f(),
             ("p-value", format_pvalue(self.pvalue)),
         ]
         return Report("Wald test", facts=facts)
+
+    def _of_f(self) -> list[tuple[str, str]]:
+        if self._f is None:
+            return []
+        value, degrees = self._f
+        shown = f"{degrees:.1f}".removesuffix(".0") if degrees < 1e15 else "infinite"
+        return [
+            ("F", f"{format_number(value)} on {len(self.terms)} and {shown} degrees of freedom")
+        ]

@@ -1,6 +1,7 @@
 """Contrasts of a fitted curve, turned into answers in the user's units."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from .report import read_only
 # calibration can be read back.
 _MARGIN = 0.02
 _MOST_ROOTS_NAMED = 4
+_EXACT_Y = "y is taken as exact. If it is a new reading, pass n_readings=1, or its y_sd."
 
 
 def evaluate(
@@ -85,8 +87,9 @@ def read_back(
             roots = gaps_of(rows[:1]).roots(where)
             places = units.user_w(roots[~np.isnan(roots)])
             doubts.append(_why_unread(curve, x_range, y.values, rows, places, counts[rows[0]]))
-    title = "The true x at which the curve is y"
-    return _of_crossings(curve, title, found, confidence_level), doubts
+    estimates = _of_crossings(curve, "The true x at which the curve is y", found, confidence_level)
+    is_exact = not callable(y.sd) and not y.sd.any()
+    return replace(estimates, _notes=(_EXACT_Y,) * is_exact), doubts
 
 
 def true_values(
@@ -144,8 +147,9 @@ def wald_test(
             "too few clusters. Test fewer terms, or fit a smaller model."
         )
     statistic = float(np.sum((whitener.T @ (rows @ estimate.coef + contrasts[:, -1])) ** 2))
-    pvalue = wald_pvalue(statistic, len(places), estimate.joint(rows.T))
-    return WaldTestResult(statistic, pvalue, names, values)
+    law, rank = estimate.joint(rows.T), len(places)
+    f = float(law.factor * statistic / rank), float(law.degrees)
+    return WaldTestResult(statistic, wald_pvalue(statistic, rank, law), names, values, f)
 
 
 def scatter_interval(curve: FittedCurve, confidence_level: float) -> tuple[float, float]:

@@ -125,3 +125,25 @@ def test_a_root_on_the_end_of_the_range_counts(rng):
         model.fit(x[:, None], rng.normal(x + 0.1 * x**2, 0.01))
         found = model.inverse_predict(0, x_range=(0, np.inf))
         assert found.estimate[0] == pytest.approx(0, abs=1e-10)
+
+
+def test_the_answer_says_when_it_took_y_as_exact():
+    model = fitted(absolute_bars=False)
+    assert "taken as exact" in repr(model.inverse_predict(12))
+    assert "taken as exact" not in repr(model.inverse_predict(12, n_readings=1))
+
+
+@pytest.mark.parametrize("y_sd", [0.3, np.linspace(0.2, 0.4, 12)])
+def test_a_prediction_with_no_noise_warns_and_the_remedy_gives_the_textbook_one(y_sd):
+    with pytest.warns(EIVWarning, match="the curve alone"):
+        fitted(y_sd=y_sd, scatter=0).predict_interval([[0]], kind="prediction")
+    model = fitted(scatter=0, y_error=ProportionalError(cv=0, sd=0.3))
+    sd = 0.3 * np.sqrt(1 + 1 / 12 + X.mean() ** 2 / (12 * X.var()))
+    ends = model.predict_interval([[0]], kind="prediction")
+    assert np.ptp(ends) / 2 == pytest.approx(stats.norm.ppf(0.975) * sd)
+
+
+def test_a_wald_test_prints_the_f_that_gives_its_pvalue():
+    result = fitted(absolute_bars=False).wald_test({"intercept": 5, "x0": 2})
+    assert f"{result.statistic / 2:#.4g} on 2 and 10 degrees of freedom" in repr(result)
+    assert result.pvalue == pytest.approx(stats.f.sf(result.statistic / 2, 2, 10))

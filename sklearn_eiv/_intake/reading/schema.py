@@ -69,6 +69,10 @@ class Schema:
             return np.zeros(len(y))
         return self.sd_of_new_y(y)
 
+    def omits_all_noise(self, scatter: float) -> bool:
+        """Return whether y had noise, of which a prediction with this scatter would have none."""
+        return bool(self.y_sd) and not scatter and (self.bar_scale is None or self.has_y_sd_by_row)
+
     def with_span(self, law: ErrorLaw) -> "Schema":
         """Return the schema of a fit that keeps a law of X, and so ties later rows to its error."""
         return replace(self, span=law.grid) if isinstance(law, DependentLaw) else self
