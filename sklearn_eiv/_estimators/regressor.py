@@ -77,7 +77,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
         inverse information, unless the rows have a sampling design.
     scatter : float, optional
         The sd of Y about the curve beyond `y_sd`. By default it is estimated. A number is taken
-        as known, and 0 says that the bars tell the whole story.
+        as known, and 0 says that the error bars explain all of the noise.
     fit_intercept : bool, default=True
         If False, the model has no constant term.
     interactions : list of int or str, optional

@@ -106,6 +106,8 @@ def _facts(intake: Intake) -> dict[str, Any]:
         }
     if (design.n_exact or design.n_noisy) and sample.error_variance:
         facts["_partial_reliability"] = intake.partial_reliability
+    if sample.raw.relevance is not None:
+        facts["_has_wide_bars"] = True
     if sample.raw.survey is not None:
         facts["effective_rows"] = sampling.effective_size
     if design.n_noisy:

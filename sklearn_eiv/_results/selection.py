@@ -62,8 +62,8 @@ class DegreeSelection(Reported):
             note = "No degree was chosen, because a test could not be made."
         else:
             note = (
-                "Every degree was rejected. Where the variance explained stops growing, the misfit "
-                "may be too small to matter, and estimators holds each degree's fit. "
+                "Every degree was rejected. If no higher degree explains much more than some "
+                "degree, its misfit may be too small to matter. estimators holds each fit. "
                 "EIVSplineRegressor fits a curve of any shape, and ResidualDisplay shows where a "
                 f"polynomial fails. {self._other_causes}"
             )

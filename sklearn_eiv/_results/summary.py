@@ -120,6 +120,7 @@ class Summary(Reported):
     log_likelihood: float | None = None
     n_limits: float | None = None
     n_outliers: float | None = None
+    _has_wide_bars: bool = False
 
     def to_frame(self) -> Any:
         """Return the table as a pandas DataFrame, with a row for each term."""
@@ -216,7 +217,11 @@ class Summary(Reported):
         if self._partial_reliability is not None:
             of_x = f" for {next(iter(self.reliabilities))}" if self.reliabilities else ""
             reliability += f"; {self._partial_reliability:.3f}{of_x} given the covariates"
-        facts = [("Error variance", _with_sd(self.error_variance)), ("Reliability", reliability)]
+        but = "; the widest bars count for less" * self._has_wide_bars
+        facts = [
+            ("Error variance", _with_sd(self.error_variance) + but),
+            ("Reliability", reliability),
+        ]
         if self.correction < 1:
             facts.append(("Correction applied", f"{self.correction:.1%}"))
         return facts

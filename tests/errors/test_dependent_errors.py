@@ -12,6 +12,7 @@ from scipy import stats
 
 from sklearn_eiv import (
     EIVPolynomialRegressor,
+    EIVWarning,
     NormalError,
     PoissonError,
     PolynomialFitTest,
@@ -187,3 +188,8 @@ def test_a_table_of_frequencies_is_its_rows(method, rng):
     for model in (whole, table, survey):
         assert model.error_variance_ == pytest.approx(rows[:, 0].mean())
         assert model.reliability_ == pytest.approx(1 - rows[:, 0].mean() / rows[:, 0].var())
+
+
+def test_a_table_out_of_order_is_doubted():
+    with pytest.warns(EIVWarning, match="rising order"):
+        VaryingError(partial(np.interp, xp=[0, 2, 1], fp=[0.1, 0.3, 0.2]))

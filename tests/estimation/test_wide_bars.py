@@ -225,3 +225,11 @@ def test_rounding_in_chi_square_is_no_failure_to_converge(rng):
         data = Data(rng.normal(x, bars.x_sd)[:, None], rng.normal(curve(x), bars.y_sd), bars)
         found = fit_regressor(EIVPolynomialRegressor(3, method="odr", scatter=0), data)[1].solution
         assert found.converged or found.chi_square > 100
+
+
+def test_the_summary_says_when_wide_bars_count_for_less(rng):
+    for (w, y, bars), says in zip(
+        with_a_wide_bar(rng, 1, "x_sd", 14, 0), (True, False), strict=True
+    ):
+        text = repr(fit(1, None, w, y, bars, method="odr").summary())
+        assert ("widest bars count for less" in text) == says

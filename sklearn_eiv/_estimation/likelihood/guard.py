@@ -40,7 +40,7 @@ def about_the_bars(maximum: Maximum, linear: Linearisation, called: str) -> Iter
             remedy = "No other method takes limits, so allow for that, or fit a narrower range."
         yield Doubt(
             f"The sizes of the error bars follow x, but {called} takes one law of X for all rows. "
-            f"That biases a coefficient by about {shift:.2g} standard errors. {remedy}"
+            f"That biases a coefficient by about {shift:.1f} standard errors. {remedy}"
         )
 
 

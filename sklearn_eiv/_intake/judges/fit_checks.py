@@ -94,7 +94,7 @@ def _why_degenerate(intake: Intake, fit: Fit) -> str:
         if design.degree > 1:
             remedies.append("lower the degree")
         if len(sample) == design.n_free and sample.raw.y_sd is not None and sample.scatter is None:
-            remedies.append("state scatter=0 if the error bars tell the whole story")
+            remedies.append("state scatter=0 if the error bars explain all the noise")
         return (
             f"There are too few rows: {len(sample)} sample(s) for {design.n_free} coefficients. "
             + ", or ".join(remedies).capitalize()
@@ -272,8 +272,9 @@ def _notes(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt]:
             yield Doubt(
                 f"The replicates of {name!r} spread differently with the level: sd {sds[0]:.3g} in "
                 f"the lowest third of the rows, and {sds[1]:.3g} in the highest. ReplicateError "
-                "takes one size for all, which can bend the curve. Work in logs, or state the "
-                "error of their mean with ProportionalError or VaryingError."
+                "takes one size for all, which can bend the curve. Work in logs; or replace "
+                "their columns by their mean, and state its error with ProportionalError or "
+                "VaryingError."
             )
 
 

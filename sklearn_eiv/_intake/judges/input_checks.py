@@ -87,8 +87,8 @@ def _about_the_call(intake: Intake) -> Iterator[Doubt]:
     if counts is not None and (counts != np.rint(counts)).any():
         yield Doubt(
             f"sample_weight counts rows, but these weights are not whole numbers, and sum to "
-            f"{counts.sum():.4g} over {len(counts)} rows. The standard errors and the share of the "
-            "correction follow that sum. Pass sampling weights as survey_weight=. If they are "
+            f"{counts.sum():.4g} over {len(counts)} rows. The standard errors and the fraction of "
+            "the correction follow that sum. Pass sampling weights as survey_weight=. If they are "
             "1/σ², pass y_sd=σ with weighting='inverse-variance'."
         )
     elif counts is not None and _are_too_many(counts):

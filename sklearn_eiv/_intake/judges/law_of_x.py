@@ -32,7 +32,9 @@ def _about_the_spread(intake: Intake, if_constant: str) -> Iterator[Doubt]:
     if w.sd == 0:
         yield Doubt(f"W is constant, so {if_constant}. Check noisy_feature.")
     elif intake.sample.error_variance >= 1:
-        yield too_large(intake.error_variances[0], w.sd**2, w.sd**2)
+        doubt = too_large(intake.error_variances[0], w.sd**2, w.sd**2)
+        or_else = " Or else a few very wide bars decide it: drop those rows."
+        yield doubt._replace(message=doubt.message + or_else * intake.sample.has_bars)
 
 
 def about_the_remainder(intake: Intake, trend: Trend) -> Iterator[Doubt]:

@@ -23,7 +23,7 @@ def refusal(support: Support, intake: Intake) -> str | None:
         return f"{called} takes at most {most:,} covariates. Use the default method."
     if support.needs_scatter and intake.sample.scatter is None:
         return (
-            f"{called} needs scatter: 0 if the error bars tell the whole story. If the scatter is "
+            f"{called} needs scatter: 0 if the error bars explain all the noise. If the scatter is "
             "unknown, use method='auto'."
         )
     return _without_distances(called, intake) if support.needs_distances else None

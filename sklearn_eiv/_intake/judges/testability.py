@@ -17,7 +17,7 @@ def why_untestable(intake: Intake, degenerate: str | None) -> str | None:
     if degenerate:
         return degenerate
     if len(sample) < n_free + (1 if known else 3):
-        remedy = "" if known else ", or state the scatter if the error bars tell the whole story"
+        remedy = "" if known else ", or state scatter=0 if the error bars explain all the noise"
         return (
             f"{len(sample)} rows are too few to test {n_free} coefficients. Use more rows{remedy}"
         )

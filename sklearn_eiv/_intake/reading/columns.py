@@ -246,7 +246,8 @@ def _variable(
         raise ValueError(
             f"{argument} may list several columns for one variable only with "
             "error=ReplicateError(), where they are its repeated readings. Otherwise give one "
-            "index or name, and list further noisy variables in noisy_covariates."
+            "index or name, and list further noisy variables in noisy_covariates. To state the "
+            "error of replicates yourself, replace their columns by their mean."
         )
     columns = tuple(position_of(table, one, argument) for one in feature)
     if not columns or len(set(columns)) < len(columns):

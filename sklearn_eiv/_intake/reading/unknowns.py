@@ -20,7 +20,8 @@ def read_later_sd(values: Any, name: str, n_rows: int, schema: Schema, scatter: 
         warn(
             f"{name} is multiplied by bar_scale_, {schema.bar_factor:.4g}, which is the scatter of "
             "a fit that had no bars. Divide a bar in absolute units by that first. For new "
-            "readings like those of the fit, use n_readings. To silence this, fit with y_sd=1."
+            "readings like those of the fit, use n_readings. If a multiple of that scatter is "
+            "what you mean, fit with y_sd=1, which silences this."
         )
     return schema.bar_factor * sd
 

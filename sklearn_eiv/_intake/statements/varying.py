@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from sklearn.base import clone
@@ -16,6 +16,7 @@ from ..._kernels.quantiles import quantiles
 from ..._model.support import Trait
 from ..._storage import stored_as
 from ..._typing import Array, Values
+from ..._warnings import warn
 from .base import LARGEST_SIZE, ErrorStatement, Readings, check_size
 
 _PROBABILITIES = np.linspace(0, 1, 200)
@@ -123,7 +124,7 @@ class VaryingError(DependentError):
     sd : callable
         Takes an array of true values and returns the sd at each, in the units of the readings.
         For a table, use ``functools.partial(numpy.interp, xp=values, fp=sds)``, which unlike a
-        lambda can be pickled.
+        lambda can be pickled. The values must be in rising order.
     """
 
     sd: Callable[[Array], Any]
@@ -134,6 +135,12 @@ class VaryingError(DependentError):
                 "VaryingError's sd must be a function of the true x, not "
                 f"{type(self.sd).__name__}. For one size use NormalError(sd=...), and for a bar "
                 "on each row pass x_sd=."
+            )
+        is_table = isinstance(self.sd, partial) and self.sd.func is np.interp
+        if is_table and (np.diff(cast(Any, self.sd).keywords.get("xp", [0])) < 0).any():
+            warn(
+                "The table given to VaryingError is not in rising order of xp, so numpy.interp "
+                "returns wrong sds. Sort xp, and fp with it."
             )
 
     def _response(self, grid: Array) -> tuple[Response, Array]:
