@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 from scipy.special import gammaln, softmax, xlogy
 
+from .._kernels.blocks import even_places
 from .._kernels.draws import standard_normal
 from .._typing import Array
 from .base import ErrorLaw
@@ -163,9 +164,7 @@ class DependentLaw(ErrorLaw):
     def unbiased_variance(self, w: Array) -> Array:
         law = self.standardised(float(w.mean()), float(w.std()) or 1.0)
         w, stand_ins = (w - law.centre) / law.scale, StandIns(law, 2)
-        squares = [
-            stand_ins.powers(some, law)[2] for some in np.array_split(w, len(w) // _BLOCK + 1)
-        ]
+        squares = [stand_ins.powers(w[rows], law)[2] for rows in even_places(len(w), _BLOCK)]
         return (w**2 - np.concatenate(squares)) * law.scale**2
 
     def rescaled(self, factor: float) -> Self:

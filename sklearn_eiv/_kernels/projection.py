@@ -7,6 +7,7 @@ from scipy import sparse
 
 from .._typing import Array
 from .algebra import squared_norms, weighted, whitening
+from .blocks import even_places
 from .factored import SPARSE_DENSITY, Factored, is_sparse_enough
 
 _BLOCK_VALUES = 2**19
@@ -47,7 +48,6 @@ class Projection:
 def _whitened_norms(z: Any, centre: Array, whitener: Array) -> Array:
     if is_sparse_enough(z):
         return Factored.of_sparse(whitener.T, z, centre).squared_norms()
-    step = max(_BLOCK_VALUES // len(centre), 1)
-    starts = range(0, z.shape[1], step)
-    blocks = (z[:, k : k + step].T @ whitener - centre @ whitener for k in starts)
+    places = even_places(z.shape[1], max(_BLOCK_VALUES // len(centre), 1))
+    blocks = (z[:, place].T @ whitener - centre @ whitener for place in places)
     return np.concatenate([squared_norms(block.T) for block in blocks])

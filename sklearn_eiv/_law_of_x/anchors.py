@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._kernels.blocks import even_places
 from .._kernels.factored import Factored, sums_of_runs
 from .._model.rows import Rows
 from .._model.sample import Sample
@@ -106,8 +107,8 @@ def stretches_of(sample: Sample, n_anchors: int = N_ANCHORS) -> list[Stretch]:
     if not found:
         return [Stretch(place, place) for place in sample.places(POSTERIOR_BLOCK)]
     (left,) = is_left.nonzero()
-    parts = np.split(left, range(POSTERIOR_BLOCK, len(left), POSTERIOR_BLOCK))
-    return found + [Stretch(part, part) for part in parts if len(part)]
+    parts = (left[place] for place in even_places(len(left), POSTERIOR_BLOCK))
+    return found + [Stretch(part, part) for part in parts]
 
 
 def in_stretches(sample: Sample) -> tuple[Sample, list[Stretch], Index]:

@@ -9,6 +9,7 @@ from scipy import special
 from .._errors.model import known
 from .._errors.rivals import with_rival_shapes
 from .._kernels.algebra import covariance_root
+from .._kernels.blocks import even_places
 from .._model.rows import Rows
 from .._model.sample import Sample
 from .._storage import stored_as
@@ -63,8 +64,7 @@ class Calibrator:
             corrections, sd = self._corrections(sample, stretch.anchors, degree)
             powers[:, stretch.rows] = w[stretch.rows] ** orders + stretch.interpolated(corrections)
             rough = stretch.rough(w[stretch.anchors], corrections[0], _TOLERANCE * sd)
-            for start in range(0, len(rough), POSTERIOR_BLOCK):
-                own = rough[start : start + POSTERIOR_BLOCK]
+            for own in (rough[place] for place in even_places(len(rough), POSTERIOR_BLOCK)):
                 powers[:, own] = w[own] ** orders + self._corrections(sample, own, degree)[0]
         return powers
 

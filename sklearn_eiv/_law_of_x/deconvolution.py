@@ -7,6 +7,7 @@ from scipy import fft
 
 from .._errors.base import AdditiveLaw
 from .._kernels.binning import bin_rows, transform_bins
+from .._kernels.blocks import even_places
 from .._kernels.quantiles import quantiles
 from .._kernels.waves import unpack, waves
 from .._storage import stored_as
@@ -136,14 +137,12 @@ def _weighted_transform(
     step, count = frequencies[1], len(frequencies)
     if np.ndim(law.variance) == 0:
         characteristic, bins = law.characteristic(frequencies), np.zeros((1, 1, n_bins))
-        length = max(2**16, n_bins)
-        for rows in (slice(start, start + length) for start in range(0, len(w), length)):
+        for rows in even_places(len(w), max(2**16, n_bins)):
             bin_rows(w[None, rows], chances[None, None, rows], step, bins)
         transform = transform_bins(bins, count)[0, 0]
         return transform * characteristic.conj(), np.abs(characteristic) ** 2
     transform, power = np.zeros(count, dtype=complex), np.zeros(count)
-    length = max(128, 2**17 // count)
-    for rows in (slice(start, start + length) for start in range(0, len(w), length)):
+    for rows in even_places(len(w), max(128, 2**17 // count)):
         characteristic = law.take(rows).characteristic(frequencies).T
         counted = characteristic * chances[rows]
         transform += np.vecdot(counted, unpack(waves(w[rows], step, range(count))))

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._errors.base import ErrorLaw
+from .._kernels.blocks import even_places
 from .._typing import Array, Index
 from .covariate_errors import CovariateErrors
 
@@ -34,7 +35,7 @@ class Points:
     def blocks(self, length: int = BLOCK) -> Iterator[Self]:
         """Yield the rows in blocks of equal length, none much above `length`."""
         places = even_places(len(self), length)
-        return iter([self]) if len(places) == 1 else map(self.take, places)
+        return iter([self]) if len(places) <= 1 else map(self.take, places)
 
 
 @dataclass(frozen=True)
@@ -78,12 +79,6 @@ class Rows(Points):
     def stands_for(self) -> Array:
         """The `population`, with ones in the plain case."""
         return np.ones(len(self)) if (population := self.population) is None else population
-
-
-def even_places(n_rows: int, length: int) -> list[slice]:
-    """Return the places of blocks of equal length, none much above `length`."""
-    length = max(-(-n_rows // max(round(n_rows / length), 1)), 1)
-    return [slice(start, start + length) for start in range(0, max(n_rows, 1), length)]
 
 
 def product(first: Array | None, second: Array | None) -> Array | None:

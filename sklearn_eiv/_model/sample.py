@@ -10,13 +10,14 @@ from .._errors.base import AdditiveLaw, ErrorLaw
 from .._errors.model import ErrorModel, Variation
 from .._errors.parametric import NormalBars, NormalLaw
 from .._kernels.algebra import covariance_root, squares, total
+from .._kernels.blocks import even_places
 from .._kernels.factored import is_sparse_enough
 from .._kernels.memory import FEWER_TERMS, keep_freed_memory, require_room
 from .._kernels.projection import Projection
 from .._typing import Array, Index, Values
 from .design import Design
 from .lattice import evened, lattice_step
-from .rows import BLOCK, Rows, even_places, product
+from .rows import BLOCK, Rows, product
 from .sampling import Sampling, Totals
 from .units import Units
 

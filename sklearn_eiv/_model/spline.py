@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 from scipy.interpolate import PPoly
 
+from .._kernels.blocks import even_places
 from .._kernels.roots import bracketed_roots
 from .._storage import stored_as
 from .._typing import Array
@@ -96,7 +97,7 @@ class NaturalSpline(Basis):
     def nearest_edges(self, x: Array, gaps: UncertainCurves, multiples: Array) -> Array:
         grid, edges = self._grid, np.repeat([[-np.inf], [np.inf]], len(x), axis=1)
         first_outside = np.empty((2, len(x)), np.intp)
-        for some in (slice(k, k + _GAPS_AT_ONCE) for k in range(0, len(x), _GAPS_AT_ONCE)):
+        for some in even_places(len(x), _GAPS_AT_ONCE):
             gap, variance = gaps.take(some).along(grid)
             outside = gap**2 > multiples[some, None] ** 2 * variance
             below, above = outside & (grid < x[some, None]), outside & (grid > x[some, None])

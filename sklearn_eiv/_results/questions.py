@@ -10,9 +10,10 @@ from .._inference.bands import wald_pvalue
 from .._inference.crossings import Crossings, Gaps, Levels
 from .._intake.reading.inputs import Inputs
 from .._kernels.algebra import covariance_root, whitening
+from .._kernels.blocks import even_places
 from .._kernels.memory import IN_PARTS, require_room
 from .._law_of_x.posterior import widened
-from .._model.rows import BLOCK, Points, even_places
+from .._model.rows import BLOCK, Points
 from .._model.units import Units
 from .._typing import Array, Index
 from .._warnings import Doubt

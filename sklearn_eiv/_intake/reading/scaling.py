@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._kernels.algebra import squares, total, triangular_whitening, weighted
+from ..._kernels.blocks import even_places
 from ..._typing import Array
 
 _BLOCK = 2**15
@@ -37,11 +38,11 @@ def spread_of(values: Array, counts: Array | None) -> Spread:
     centre = total(values, counts) / size
     unit = 1.0 if _SAFE_RANGE**-1 < high - low < _SAFE_RANGE else high - low
     first = second = 0.0
-    for start in range(0, len(values), _BLOCK):
-        block = values[start : start + _BLOCK] - centre
+    for rows in even_places(len(values), _BLOCK):
+        block = values[rows] - centre
         if unit != 1:
             block *= 1 / unit
-        counted = block if counts is None else block * counts[start : start + _BLOCK]
+        counted = block if counts is None else block * counts[rows]
         first += np.einsum("i->", counted) / size
         second += float(counted @ block) / size
     sd = unit * np.sqrt(max(second - first**2, 0))
@@ -132,8 +133,8 @@ def _moments(z: Array, counts: Array | None) -> tuple[Array, Array, Array]:
     """Return the covariates' means, scales and correlations."""
     spreads = [spread_of(column, counts) for column in z]
     centre, scale = np.array([(spread.mean, spread.scale) for spread in spreads]).T
-    sums, length = np.zeros((len(z), len(z))), max(4 * _BLOCK // len(z), 1024)
-    for rows in (slice(start, start + length) for start in range(0, z.shape[1], length)):
+    sums = np.zeros((len(z), len(z)))
+    for rows in even_places(z.shape[1], max(4 * _BLOCK // len(z), 1024)):
         block = (z[:, rows] - centre[:, None]) / scale[:, None]
         sums += squares(block, None if counts is None else counts[rows])
     return centre, scale, sums / (z.shape[1] if counts is None else counts.sum())
