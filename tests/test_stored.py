@@ -122,7 +122,7 @@ def test_metadata_requests_are_plain_data(objects, is_old, monkeypatch):
         model.set_score_request(sample_weight=False)
     with monkeypatch.context() as patch:
         if is_old:  # Release 0.2.0 stored scikit-learn's own object.
-            patch.delattr("sklearn_eiv._estimators.base.Estimator.__getstate__")
+            patch.delattr("sklearn_eiv._estimators.base.StoredEstimator.__getstate__")
         data = pickle.dumps(model)
     assert (b"sklearn.utils" in data) == is_old
     routing = clone(pickle.loads(data)).get_metadata_routing()

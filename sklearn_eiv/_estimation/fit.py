@@ -67,7 +67,7 @@ def fit_curve(sample: Sample, options: Options) -> Fit:
     if cov_type == "sandwich" and not sample.is_exact:
         risk = covariance_of(linear, scatter, "auto").matrix
     if held_back:
-        risk = held_back.calming @ (matrix if risk is None else risk) @ held_back.calming.T
+        risk = held_back.risk_map @ (matrix if risk is None else risk) @ held_back.risk_map.T
     estimate = Estimate(
         method=options.method,
         coef=held_back.coef if held_back else linear.coef,

@@ -18,6 +18,7 @@ from .._model.support import Support
 from .._typing import Array, Values
 from .._warnings import Doubt
 from .odr.adjusted import adjusted_x
+from .true_x import TrueX
 
 Residuals = tuple[Array, Array]
 
@@ -39,16 +40,6 @@ class Imputed(NamedTuple):
     outlier_fraction: float = 0.0
 
 
-class TrueX(NamedTuple):
-    """Each row's true x in the user's units, and its error in standard ones."""
-
-    x: Array
-    gradient: Array  # in the coefficients: (terms, rows)
-    variance: Array  # about the true x, if the curve were known
-    ends: tuple[Array, Array] | None  # of its interval then, less x; None if that is normal
-    doubts: list[Doubt]
-
-
 class Conflict(NamedTuple):
     """The data cannot hold the stated error."""
 
@@ -63,7 +54,7 @@ class HeldBack(NamedTuple):
     correction: float  # the fraction that was applied, over all directions
     withheld: Array  # maps the step from the uncorrected fit to the part that was not taken
     whitener: Array  # of the terms' moments
-    calming: Array  # maps the root's noise to what a score charges `coef` for
+    risk_map: Array  # maps the root's noise to what a score charges `coef` for
 
     def fractions(self, contrasts: Array) -> Array:
         """Return how much of each contrast's correction was withheld, on average."""
@@ -126,12 +117,7 @@ class Estimator(ABC):
 
     def true_x(self, sample: Sample, estimate: Estimate, confidence_level: float) -> TrueX:
         """Return each row's true x, given both of its readings. By default, its adjusted point."""
-        x, gradient, variance, found = adjusted_x(sample, estimate)
-        doubt = Doubt(
-            "Some rows have no nearest point on the curve, so their true x means little. Look "
-            "for outliers, and for rows that are exact in y near a turning point."
-        )
-        return TrueX(x, gradient, variance, None, [] if found else [doubt])
+        return adjusted_x(sample, estimate)
 
 
 def residuals_in_y(sample: Sample, coef: Array, scatter: float) -> Iterator[Residuals]:

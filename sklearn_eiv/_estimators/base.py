@@ -15,7 +15,7 @@ from .._storage import Stored
 _WHOLE = {"noisy_covariates": "{'age': NormalError(sd=2)}", "from_columns": "{'x_sd': 'dx'}"}
 
 
-class Estimator(Stored, BaseEstimator):
+class StoredEstimator(Stored, BaseEstimator):
     """An estimator that is stored as plain data, and whose fit changes all at once."""
 
     def set_params(self, **params: Any) -> Self:

@@ -27,10 +27,10 @@ from .._results.estimates import Estimates
 from .._results.report import read_only
 from .._typing import Array
 from .._warnings import warn_of
-from .base import Estimator
+from .base import StoredEstimator
 
 
-class RegressionCalibration(TransformerMixin, Estimator):
+class RegressionCalibration(TransformerMixin, StoredEstimator):
     """Replace noisy readings by the expected true value, given them and the other columns.
 
     Before a logistic or a survival model, this removes most of the bias that the error causes.

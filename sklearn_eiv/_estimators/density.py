@@ -25,7 +25,7 @@ from .._model.support import Support, Trait
 from .._model.units import Units
 from .._typing import Array, Seed
 from .._warnings import warn_of
-from .base import Estimator
+from .base import StoredEstimator
 
 SUPPORT = Support(
     "DeconvolutionDensity",
@@ -37,7 +37,7 @@ SUPPORT = Support(
 )
 
 
-class DeconvolutionDensity(Estimator):
+class DeconvolutionDensity(StoredEstimator):
     """The law of the true X, estimated from readings W = X + U.
 
     This is the deconvolution kernel estimate of Hall and Ma (2007), section 2.3, with their

@@ -32,7 +32,7 @@ from .._results.goodness_of_fit import FitTestResult
 from .._results.report import read_only
 from .._typing import Seed
 from .._warnings import Doubt, warn_of
-from .base import Estimator
+from .base import StoredEstimator
 from .hall_ma import HallMaBootstrap, paper_test
 from .questions import fitted_parts
 from .regressor import EIVPolynomialRegressor
@@ -42,7 +42,7 @@ from .storing import store_fit
 _HIGHEST_LEVEL = 0.1
 
 
-class PolynomialFitTest(Estimator):
+class PolynomialFitTest(StoredEstimator):
     """Test whether a polynomial of a given degree fits, when x is measured with error.
 
     The null hypothesis is Y = g(X) + Z·γ + ε with g a polynomial of at most `degree`, where X

@@ -29,12 +29,12 @@ from .._results.estimates import Estimates
 from .._results.questions import require_room_for_answers, scatter_interval, true_values
 from .._typing import Array
 from .._warnings import Doubt, warn_of
-from .base import Estimator
+from .base import StoredEstimator
 from .questions import CurveQuestions, fitted_parts, read_rows, rows_to_score
 from .storing import store_fit
 
 
-class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, Estimator):
+class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
     """Polynomial regression when x is measured with error.
 
     The model is Y = g(X) + Z·γ + ε, with g a polynomial. X is seen only as W = X + U, and Z

@@ -17,12 +17,12 @@ from .._intake.reading.training import read_sample
 from .._intake.statements.base import ErrorStatement
 from .._results.fitted_spline import FittedSpline
 from .._warnings import warn_of
-from .base import Estimator
+from .base import StoredEstimator
 from .questions import CurveQuestions, rows_to_score
 from .storing import store_spline
 
 
-class EIVSplineRegressor(CurveQuestions, RegressorMixin, Estimator):
+class EIVSplineRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
     """A smooth curve of any shape, when x is measured with error.
 
     The model is Y = g(X) + Z·γ + ε, with g a penalised cubic spline, which is straight beyond the

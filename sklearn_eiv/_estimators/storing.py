@@ -18,9 +18,9 @@ from .._model.design import Design
 from .._results.fitted_curve import FittedCurve
 from .._results.fitted_spline import FittedSpline
 from .._results.summary import NEARLY_ALL
-from .base import Estimator
+from .base import StoredEstimator
 
-_Regressor = TypeVar("_Regressor", bound=Estimator)
+_Regressor = TypeVar("_Regressor", bound=StoredEstimator)
 _CUBIC = 3
 # The facts that are attributes too, where the method has them.
 _OF_SOME_METHODS = {"chi_square", "reduced_chi_square", "bar_scale", "log_likelihood"}

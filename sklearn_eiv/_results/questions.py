@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._estimation.protocol import TrueX
+from .._estimation.true_x import TrueX
 from .._inference.bands import wald_pvalue
 from .._inference.crossings import Crossings, Gaps, Levels
 from .._intake.reading.inputs import Inputs

@@ -143,7 +143,7 @@ class Density:
         return self._of_y[1]
 
     @cached_property
-    def bend(self) -> Array:
+    def information(self) -> Array:
         """Minus the second derivative of the same."""
         if (limit := self.given.rows.limit) is None:
             return 1 / self.variance
@@ -152,7 +152,7 @@ class Density:
 
     def informative_fraction(self) -> Array:
         """Return how much each row says of Y's mean, as a fraction of what a plain one would."""
-        return np.vecdot(self.posterior, self.bend * self.usual_variance)
+        return np.vecdot(self.posterior, self.information * self.usual_variance)
 
     def expected(self, mean: Array, with_y: Array) -> Array:
         """Return each row's posterior mean of a quantity that is jointly normal with Y in a class.
@@ -163,7 +163,7 @@ class Density:
 
     def expected_square(self, mean: Array, variance: Array, with_y: Array) -> Array:
         """Return the posterior mean of its square."""
-        square = (mean + with_y * self.slope) ** 2 + variance - with_y**2 * self.bend
+        square = (mean + with_y * self.slope) ** 2 + variance - with_y**2 * self.information
         return np.vecdot(self.posterior, square)
 
     @cached_property

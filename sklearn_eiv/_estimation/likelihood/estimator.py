@@ -13,7 +13,8 @@ from ..._warnings import Doubt
 from ..least_squares import LeastSquares
 from ..moments.equations import MomentEquations
 from ..moments.multiples import find_conflict
-from ..protocol import Conflict, Estimator, Imputed, Options, Solution, TrueX
+from ..protocol import Conflict, Estimator, Imputed, Options, Solution
+from ..true_x import TrueX
 from ..weighting import error_variances, first_weights, with_weights
 from . import posterior
 from .guard import about_the_bars, about_the_scatter
@@ -101,7 +102,7 @@ def _conflict(sample: Sample) -> Conflict | None:
     if sample.raw.limit is not None or sample.is_exact:
         return None
     weighted = with_weights(sample, first_weights(error_variances(sample), sample.design.degree))
-    return find_conflict(MomentEquations(weighted), 0.0, 0.0)[0]
+    return find_conflict(MomentEquations(weighted))[0]
 
 
 def _log_likelihood(maximum: Maximum) -> float:

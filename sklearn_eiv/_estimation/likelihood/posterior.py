@@ -12,7 +12,8 @@ from ..._law_of_x.classes import LatentClasses
 from ..._model.sample import Sample
 from ..._typing import Array
 from ..._warnings import Doubt
-from ..protocol import Imputed, TrueX
+from ..protocol import Imputed
+from ..true_x import TrueX
 from .density import CLASS_BLOCK, Density, GivenReading, power_of_terms
 
 # A quantile is sought within so many sds of the mean, by halving so many times.
@@ -94,7 +95,7 @@ def densities(sample: Sample, estimate: Estimate) -> Iterator[Density]:
 def _quantile(density: Density, centred: Array, variance: Array, chance: float) -> Array:
     """Return how far a quantile lies from the mean. Within a class, X is taken as normal."""
     means = centred + density.with_x * density.slope
-    variances = density.given.x_variance - density.with_x**2 * density.bend
+    variances = density.given.x_variance - density.with_x**2 * density.information
     sds, width = np.sqrt(np.maximum(variances, 1e-200)), _BRACKET * np.sqrt(variance)
     quantile = np.zeros(len(variance))
     for _ in range(_HALVINGS):

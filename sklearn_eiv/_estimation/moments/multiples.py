@@ -63,12 +63,13 @@ def _up_to(equations: MomentEquations, degree: int) -> float:
     return largest_multiples(naive, excess, whitener, np.eye(len(kept))[-1])[1]
 
 
-def find_conflict(
-    equations: MomentEquations, rho_terms: float, rho: float
-) -> tuple[Conflict | None, float]:
+def may_conflict(rho_terms: float, rho: float) -> bool:
+    """Return whether the whole model's ρ is low enough for `find_conflict` to matter."""
+    return not (rho > _LARGEST_ALARMING or rho_terms * _NEGLIGIBLE >= 1)
+
+
+def find_conflict(equations: MomentEquations) -> tuple[Conflict | None, float]:
     """Return the lowest degree whose ρ is under what chance explains, and the least such ratio."""
-    if rho > _LARGEST_ALARMING or rho_terms * _NEGLIGIBLE >= 1:
-        return None, 1.0
     sample = equations.sample
     n = sample.sampling.n_readings
     if sample.raw.annihilator is not None:

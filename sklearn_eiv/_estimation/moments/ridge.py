@@ -27,8 +27,8 @@ _FLOOR = 6
 # A smaller ridge than this is rounding noise.
 _ROUNDING = 1e-9
 # To charge a score for the estimate's noise alone would favour high degrees, whose bias is then
-# free. So a direction's noise is discounted only by its withheld fraction to this power.
-_DISCOUNT = 4
+# free. So a direction's noise is reduced only by its withheld fraction to this power.
+_RISK_POWER = 4
 
 
 class Ridge(NamedTuple):
@@ -76,14 +76,14 @@ def hold_back(
         correction=a * float(np.clip(left / whole, 0, 1)),  # a tr((G + F)⁻¹V) / tr(G⁻¹V)
         withheld=inverse @ penalty[:-1, :-1],
         whitener=whitener,
-        calming=_calming(step[:, :-1], after @ naive @ after, before @ naive @ before),
+        risk_map=_risk_map(step[:, :-1], after @ naive @ after, before @ naive @ before),
     )
 
 
-def _calming(step: Array, after: float, before: float) -> Array:
-    """Return the discount on the noise, given the mean squared residuals with and without F."""
-    discount = np.eye(len(step)) - np.linalg.matrix_power(step, _DISCOUNT)
-    return discount * np.sqrt(max(after, 1e-15) / max(before, 1e-15))
+def _risk_map(step: Array, after: float, before: float) -> Array:
+    """Return `HeldBack.risk_map`, given the mean squared residuals with and without F."""
+    kept = np.eye(len(step)) - np.linalg.matrix_power(step, _RISK_POWER)
+    return kept * np.sqrt(max(after, 1e-15) / max(before, 1e-15))
 
 
 def _find_ridge(equations: MomentEquations, whitener: Array, least: float) -> Ridge | None:

@@ -10,7 +10,7 @@ from ..._model.sample import Sample
 from ..._typing import Array
 from ..protocol import Conflict
 from .equations import MomentEquations
-from .multiples import find_conflict, largest_multiples
+from .multiples import find_conflict, largest_multiples, may_conflict
 
 # Equation (4) is tame while the correction takes no more than this fraction of the terms' moments
 # in any direction, however few the rows and however closely Y follows the curve.
@@ -32,7 +32,7 @@ def stabilise(equations: MomentEquations, whitener: Array) -> Stabiliser:
     if sample.is_exact:
         return Stabiliser(1.0)
     rho_terms, rho = largest_multiples(equations.naive, equations.excess, whitener, origin)
-    conflict, shortfall = find_conflict(equations, rho_terms, rho)
+    conflict, shortfall = find_conflict(equations) if may_conflict(rho_terms, rho) else (None, 1.0)
     # At the edge of the possible moments, a curve is wild.
     caution = max(shortfall, 0.5) if sample.design.degree > 1 else 1.0
     correction = supported(sample, rho_terms, caution * rho, whitener.shape[1])

@@ -5,7 +5,14 @@ import numpy as np
 from ..._inference.estimate import Estimate
 from ..._model.sample import Sample
 from ..._typing import Array
+from ..._warnings import Doubt
+from ..true_x import TrueX
 from .distance import Distances, nearest_points
+
+_NOT_FOUND = Doubt(
+    "Some rows have no nearest point on the curve, so their true x means little. Look for "
+    "outliers, and for rows that are exact in y near a turning point."
+)
 
 
 def adjusted_values(sample: Sample, coef: Array, scatter: float) -> Array:
@@ -20,8 +27,8 @@ def adjusted_values(sample: Sample, coef: Array, scatter: float) -> Array:
     return centres[:, None] + scales[:, None] * np.hstack(blocks)
 
 
-def adjusted_x(sample: Sample, estimate: Estimate) -> tuple[Array, Array, Array, bool]:
-    """Return the first three fields of a `TrueX`, and whether the search ended in every row."""
+def adjusted_x(sample: Sample, estimate: Estimate) -> TrueX:
+    """Return the x of each row's adjusted point, with its error to first order."""
     design, coef, scatter = sample.design, estimate.coef, estimate.scatter.unbiased
     # The scatter is allowed for as in a prediction, since its estimate may be zero by chance.
     doubtful, blocks, found = estimate.scatter.for_prediction - scatter, [], True
@@ -34,4 +41,5 @@ def adjusted_x(sample: Sample, estimate: Estimate) -> tuple[Array, Array, Array,
         blocks.append(np.vstack([tangent.x - rows.w, variance, by_residual * terms]))
         found &= settled
     shift, variance, *gradient = np.hstack(blocks)
-    return sample.raw.w + sample.units.w_scale * shift, np.array(gradient), variance, found
+    x = sample.raw.w + sample.units.w_scale * shift
+    return TrueX(x, np.array(gradient), variance, None, [] if found else [_NOT_FOUND])
