@@ -262,8 +262,8 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
         require_weights(test.weighting, intake)
         fit = _fit_null_model(intake, method, test.weighting)
         verdict = judge_fit(intake, fit, tested=True)
-        arguments = vars(Model.of(test)) | fit.options._asdict()
-        regressor = clone(EIVPolynomialRegressor(**arguments, y_error=test.y_error))
+        arguments = clone(vars(Model.of(test)) | {"y_error": test.y_error}, safe=False)
+        regressor = EIVPolynomialRegressor(**arguments, **fit.options._asdict())
         common = (
             method.name,
             store_fit(regressor, intake, fit, verdict),

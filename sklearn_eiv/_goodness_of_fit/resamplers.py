@@ -14,7 +14,7 @@ from .._typing import Array, Values
 # done for a whole block at once, to hide Python's overhead.
 _CHUNK_VALUES = 24_000
 _BLOCK_VALUES = 2**17
-_MAX_BLOCK = 512
+_MAX_BLOCK = 1024
 
 NoiseLaw = Callable[[np.random.Generator, tuple[int, ...]], Array]
 

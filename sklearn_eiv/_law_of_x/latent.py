@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 from scipy import sparse
-from scipy.special import factorial, softmax
+from scipy.special import factorial
 
 from .._kernels.quantiles import quantiles
 from .._model.rows import Rows
@@ -85,8 +85,8 @@ class LatentLaw:
     def posterior(self, rows: Rows) -> Posterior:
         """Return the law of each row's X, given its W and its covariates."""
         trend = self.trend(rows)
-        values, places, logs = Nodes.of(rows, trend, self.spread(trend), self.axis)
-        return Posterior(values, softmax(logs + self.log_prior(trend, places), axis=1))
+        nodes = Nodes.of(rows, trend, self.spread(trend), self.axis)
+        return Posterior(nodes.values, nodes.probabilities(self.log_prior(trend, nodes.places)))
 
     def log_prior(self, trend: Array, places: Array) -> Array:
         """Return the log density of each row's remainder at its `places`, up to a constant."""

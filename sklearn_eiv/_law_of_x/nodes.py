@@ -4,11 +4,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
 from .._model.rows import Rows
 from .._storage import stored_as
-from .._typing import Array
+from .._typing import Array, Values
 
 _N_NODES = 65
 _EVEN = np.linspace(0, 1, _N_NODES)
@@ -36,7 +35,8 @@ class Nodes(NamedTuple):
 
     values: Array
     places: Array  # of their remainders, (x - trend) / spread
-    log_weights: Array  # the likelihood times the spacing
+    log_likelihood: Array
+    spacing: Array
 
     @classmethod
     def of(cls, rows: Rows, trend: Array, spread: Array, axis: Axis) -> "Nodes":
@@ -53,7 +53,16 @@ class Nodes(NamedTuple):
         spacing = np.empty_like(fractions)  # That of the trapezoid rule, doubled.
         np.subtract(fractions[:, 2:], fractions[:, :-2], out=spacing[:, 1:-1])
         spacing[:, 0], spacing[:, -1] = fractions[:, 1], 1 - fractions[:, -2]
-        return cls(values, places, rows.law.log_likelihood(rows.w, values) + np.log(spacing))
+        return cls(values, places, rows.law.log_likelihood(rows.w, values), spacing)
+
+    def probabilities(self, log_prior: Values = 0.0) -> Array:
+        """Return the chance of each node, by Bayes's rule."""
+        chances = self.log_likelihood + log_prior
+        chances -= chances.max(axis=1, keepdims=True)
+        np.exp(chances, out=chances)
+        chances *= self.spacing
+        chances *= 1 / chances.sum(axis=1, keepdims=True)
+        return chances
 
     def between(self, edges: Array) -> Array:
         """Return the fraction of each row's likelihood that lies between these places.
@@ -61,7 +70,7 @@ class Nodes(NamedTuple):
         A node's weight is spread over its own cell. As points, the nodes would beat against the
         edges, and a fit to readings with few distinct values would follow the beats.
         """
-        weights, first = softmax(self.log_weights, axis=1), self.places[:, :1]
+        weights, first = self.probabilities(), self.places[:, :1]
         position = (edges - first) * ((_N_NODES - 1) / (self.places[:, -1:] - first)) + 0.5
         node = position.clip(0, _N_NODES - 1).astype(np.intp)
         beyond = (node + 1 - position).clip(0, 1) * np.take_along_axis(weights, node, 1)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -65,9 +66,7 @@ def fit_null_model(
     noise: NoiseLaw = standard_normal
     knots, heights = np.zeros(1), np.full(1, scatter or 0.0)
     if scatter is None:
-        posterior = Posterior(
-            *(np.concatenate(part)[chosen] for part in zip(*posteriors, strict=True))
-        )
+        posterior = _of_some(posteriors, chosen)
         if design.degree == 1:
             coef = _calibrated_line(some, design, posterior)
         knots, heights, shape = _fit_noise(some, design, posterior, coef)
@@ -77,6 +76,15 @@ def fit_null_model(
     mean = design.curve(coef, rows)(x) + design.offset(coef, rows)
     sd = np.sqrt(np.interp(x, knots, heights) + _stated_variance(rows))
     return PosteriorModel(x, mean, sd), noise
+
+
+def _of_some(blocks: list[Posterior], chosen: Array) -> Posterior:
+    values, probabilities = (
+        blocks[0] if len(blocks) == 1 else map(np.vstack, zip(*blocks, strict=True))
+    )
+    if len(chosen) == len(values):
+        return Posterior(values, probabilities)
+    return Posterior(values[chosen], probabilities[chosen])
 
 
 def _calibrated_line(rows: Rows, design: Design, posterior: Posterior) -> Array:
@@ -114,9 +122,7 @@ def _fit_noise(
 
     knots = np.unique(np.quantile(posterior.mean(posterior.values), _KNOT_QUANTILES))
     identity = np.eye(len(knots))
-    hats = np.column_stack(
-        [posterior.mean(np.interp(posterior.values, knots, e)) for e in identity]
-    )
+    hats = _mean_hats(posterior, knots)
     heights = np.full(len(knots), max(np.average(excess, weights=rows.weights), _LEAST_GUESS))
     for _ in range(2):
         weights = 1 / (known + hats @ heights + _WEIGHT_FLOOR)
@@ -131,6 +137,16 @@ def _fit_noise(
     shape = residuals / np.sqrt(unit * (known + hats @ heights + _VARIANCE_FLOOR))
     shape = shape[np.arange(MOST_FITTED_ROWS) * len(shape) // MOST_FITTED_ROWS]
     return knots, unit * heights, (shape - shape.mean()) / max(shape.std(), 1e-300)
+
+
+def _mean_hats(posterior: Posterior, knots: Array) -> Array:
+    """Return each row's mean of the hat function at each knot, as differences of ramps."""
+    ramps = [
+        (posterior.mean(posterior.values.clip(low, high)) - low) / (high - low)
+        for low, high in pairwise(knots)
+    ]
+    ones = np.ones(len(posterior.values))
+    return -np.diff([ones, *ramps, 0 * ones], axis=0).T
 
 
 def _stated_variance(rows: Rows) -> Values:
