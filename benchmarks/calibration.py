@@ -1,7 +1,7 @@
 """A few points with known bars: the coverage of "odr", and the tests with a stated scatter."""
 
 import numpy as np
-from designs import GENTLE, NULLS, calibration
+from designs import GENTLE, calibration
 from harness import Study, inside, percent, rejections, span, warnings_of
 
 from sklearn_eiv import EIVPolynomialRegressor, PolynomialFitTest
@@ -51,27 +51,6 @@ def odr_coverage(study):
             ]
         )
     return ["Degree", "Bars", "`scatter=0`", "Scatter 0.05", "Scatter 0.2", "Bias warning"], rows
-
-
-def bias_trial(rng, name):
-    design = NULLS[name]
-    X, y = design.simulate(rng, 200)
-    models = (
-        EIVPolynomialRegressor(design.degree, design.error, method="odr", scatter=s)
-        for s in (1, None)
-    )
-    return [any("biased" in text for text in warnings_of(model.fit, X, y)) for model in models]
-
-
-def odr_bias(study):
-    rows = [
-        [
-            f"`{name}`",
-            *map(percent, study.repeat(("bias", name), bias_trial, name, sets=200).mean(axis=0)),
-        ]
-        for name in ("paper-normal", "quadratic", "cubic")
-    ]
-    return ["Design", "`scatter=1`", "`scatter=None`"], rows
 
 
 def misfit(rng, kind, degree, sds):
@@ -131,7 +110,6 @@ def known_power(study):
 if __name__ == "__main__":
     Study(__doc__, sets=1000).run(
         odr_coverage=odr_coverage,
-        odr_bias=odr_bias,
         known_level=known_level,
         known_power=known_power,
     )

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from harness import Study
 from rivals import orthogonal_fit
-from rough_errors import STATEMENTS
 from scipy import sparse
 from speed import (
     ERROR,
@@ -33,7 +32,6 @@ from sklearn_eiv import (
     PolynomialFitTest,
     RegressionCalibration,
     ReplicateError,
-    SymmetricError,
     make_eiv_regression,
 )
 from sklearn_eiv._goodness_of_fit.choice import multiplier_threshold
@@ -56,41 +54,6 @@ def with_replicates(count, law):
         make_eiv_regression(4000, n_replicates=count, random_state=0),
         {},
     )
-
-
-def variation(name, n):
-    """Return the options, the data and the keywords of one new statement or design."""
-    rng = np.random.default_rng(0)
-    if name in STATEMENTS:
-        x, w, error, curve = STATEMENTS[name](rng, n)
-        return {"error": error}, (w[:, None] * 1.0, rng.normal(curve(x))), {}
-    options, (X, y), _ = case(n)
-    second, labels = np.c_[X, rng.normal(size=n)], rng.integers(n // 20, size=n)
-    more, X, keywords = {
-        "`se=`": ({"error": NormalError(sd=ERROR.sd, se=0.05)}, X, {}),
-        "`SymmetricError`": ({"error": SymmetricError(sd=ERROR.sd)}, X, {}),
-        "a noisy covariate": ({"noisy_covariates": {1: NormalError(sd=0.3)}}, second, {}),
-        "an interaction": ({"interactions": [1]}, second, {}),
-        "clusters in strata": ({}, X, {"clusters": labels, "strata": labels % 10}),
-        "survey weights": ({}, X, {"survey_weight": rng.uniform(1, 5, n)}),
-    }[name]
-    return options | more, (X, y), keywords
-
-
-def variations(study):
-    statements = list(STATEMENTS)
-    names = ["`se=`", "`SymmetricError`", *(statements[k] for k in (0, 1, 3, 4))]
-    names += ["a noisy covariate", "an interaction", "clusters in strata", "survey weights"]
-    million, thousand = fitting(*case(10**6)), testing(*case(1000))
-    rows = [
-        [
-            name,
-            compare("", fitting(*variation(name, 10**6)), million, 3)[1],
-            compare("", testing(*variation(name, 1000)), thousand)[1],
-        ]
-        for name in names
-    ]
-    return ["Over the plain case", "`fit`, n = 1,000,000", "`test`, n = 1,000"], rows
 
 
 def slowest_tests():
@@ -205,4 +168,4 @@ def cliffs(study):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", EIVWarning)
     with threadpool_limits(1):
-        Study(__doc__).run(cliffs=cliffs, variations=variations)
+        Study(__doc__).run(cliffs=cliffs)

@@ -1,4 +1,4 @@
-"""Bias, error and coverage of both estimators, beside least squares and orthogonal regression."""
+"""Error and coverage of both estimators, beside least squares and orthogonal regression."""
 
 import numpy as np
 from designs import DESIGNS, NULLS
@@ -31,24 +31,20 @@ def accuracy_trial(rng, name, n):
 
 
 def coverage_trial(rng, name, n):
-    """Return, for each method: covered coefficients, points, the whole curve, and new Ys."""
+    """Return what is covered: the whole curve, new Ys, each point and each coefficient."""
     design = NULLS[name]
     X, y = design.simulate(rng, n)
     grid = np.quantile(design.draw_x(np.random.default_rng(0), 2000), np.linspace(0.05, 0.95, 19))
     new_x = design.draw_x(rng, 50)
-    new_y, results = design.curve(new_x) + design.draw_noise(rng, new_x), []
-    for method in METHODS:
-        model = EIVPolynomialRegressor(design.degree, design.error, method=method).fit(X, y)
-        table, truth = model.summary(), design.curve.coef
-        results.append(
-            [
-                covers(model, "simultaneous", grid, design.curve(grid)).all(),
-                covers(model, "prediction", new_x, new_y).mean(),
-                *covers(model, "pointwise", grid, design.curve(grid)),
-                *((table.lower <= truth) & (truth <= table.upper)),
-            ]
-        )
-    return results
+    new_y = design.curve(new_x) + design.draw_noise(rng, new_x)
+    model = EIVPolynomialRegressor(design.degree, design.error).fit(X, y)
+    table, truth = model.summary(), design.curve.coef
+    return [
+        covers(model, "simultaneous", grid, design.curve(grid)).all(),
+        covers(model, "prediction", new_x, new_y).mean(),
+        *covers(model, "pointwise", grid, design.curve(grid)),
+        *((table.lower <= truth) & (truth <= table.upper)),
+    ]
 
 
 def covers(model, kind, x, values):
@@ -63,33 +59,21 @@ def accuracy(study):
             ("accuracy", name, n), accuracy_trial, name, n, sets=200 if n > 1000 else 500
         )
         errors, covered = results[:, :, 0], results[:, :, 1]
-        figures = {
-            "error": [
-                f"{value:.3g}" for value in np.sqrt(np.mean(np.sum(errors**2, axis=2), axis=0))
-            ],
-            "bias": [f"{value:.2f}" for value in np.linalg.norm(errors.mean(axis=0), axis=1)],
-            "coverage": map(percent, covered.mean(axis=0).min(axis=1)),
-        }
-        for k, (measure, values) in enumerate(figures.items()):
-            rows.append(["" if k else f"`{name}`, {n:,}", measure, *values])
-    return ["Design, n", "Measure", *ESTIMATORS], rows
+        rms, worst = np.sqrt(np.mean(np.sum(errors**2, axis=2), axis=0)), covered.mean(0).min(1)
+        cells = (f"{error:.3g} ({percent(share)})" for error, share in zip(rms, worst, strict=True))
+        rows.append([f"`{name}`, {n:,}", *cells])
+    return ["Design, n", *ESTIMATORS], rows
 
 
 def coverage(study):
     rows = []
     for name in NULLS:
-        for n in (200, 1000):
-            shares = study.repeat(("coverage", name, n), coverage_trial, name, n, sets=1000).mean(
-                axis=0
-            )
-            for k, (method, share) in enumerate(zip(METHODS, shares, strict=True)):
-                label = "" if k else f"`{name}`, {n:,}"
-                rows.append(
-                    [label, method, span(share[21:]), span(share[2:21]), *map(percent, share[:2])]
-                )
-    header = ["Design, n", "Method", "Coefficients", "Pointwise", "Simultaneous", "Prediction"]
-    return header, rows
+        cells = [study.repeat(("coverage", name, n), coverage_trial, name, n) for n in (200, 1000)]
+        shares = np.mean(cells, axis=1)
+        kinds = shares[:, 21:], shares[:, 2:21], shares[:, 0], shares[:, 1]
+        rows.append([f"`{name}`", *map(span, kinds)])
+    return ["Design", "Coefficients", "Pointwise", "Simultaneous", "Prediction"], rows
 
 
 if __name__ == "__main__":
-    Study(__doc__).run(accuracy=accuracy, coverage=coverage)
+    Study(__doc__, sets=1000).run(accuracy=accuracy, coverage=coverage)

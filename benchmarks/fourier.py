@@ -77,7 +77,7 @@ def real_trial(rng, x, y, truth, n):
 
 def real_curves(study):
     rows = []
-    for name, degree, n in product(REAL, DEGREES, SIZES):
+    for name, degree, n in product(REAL, DEGREES, SIZES[-1:]):
         x, y = real_data(name)
         truth = polynomial.polyfit(x, y, degree)
         cell = study.repeat(("real", name, degree, n), real_trial, x, y, truth, n)
@@ -88,9 +88,9 @@ def real_curves(study):
             worst(covered[0], warned),
             *map(worst, covered[1:]),
         )
-        rows.append([f"`{name}`, {degree}" * (n == SIZES[0]), f"{n:,}", *map(percent, figures)])
+        rows.append([f"`{name}`, {degree}", *map(percent, figures)])
     header = ["Covers", "Warns", "Either", '`"moments"` covers', "With the true x"]
-    return ["Data, degree", "n", *header], rows
+    return ["Data, degree", *header], rows
 
 
 if __name__ == "__main__":

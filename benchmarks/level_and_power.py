@@ -45,9 +45,9 @@ def all_rates(study, name, n, sets=None):
     return [default_rate(study, name, n, sets), *rejections(rivals)]
 
 
-def report_level(study, table, designs):
+def report_level(study):
     rows = []
-    for name in designs:
+    for name in NULLS | FURTHER_NULLS:
         middle, *rivals = all_rates(study, name, 200)
         small, large = default_rate(study, name, 50), default_rate(study, name, 1000, RIVAL_SETS)
         rows.append([f"`{name}`", *map(percent, (small, middle, large, *rivals))])
@@ -58,7 +58,7 @@ def report_level(study, table, designs):
         "default, 1,000",
         *(f"{t}, 200" for t in TESTS[1:]),
     ]
-    study.report(table, header, rows)
+    study.report("level", header, rows)
 
 
 def draw_power(power):
@@ -92,8 +92,7 @@ def draw_power(power):
 
 def main():
     study = Study(__doc__, sets=1000)
-    report_level(study, "level", NULLS)
-    report_level(study, "further-level", FURTHER_NULLS)
+    report_level(study)
     power = {name: [all_rates(study, name, n) for n in POWER_SIZES] for name in ALTERNATIVES}
     rows = [
         [f"`{name}`", n, *map(percent, rates)]

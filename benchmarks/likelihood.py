@@ -1,7 +1,6 @@
 """The likelihood and its robust form: error, coverage, limits, outliers, the guard, and cost."""
 
 import os
-import sys
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -18,9 +17,6 @@ from speed import best_times, peak_megabytes
 from threadpoolctl import threadpool_limits
 
 from sklearn_eiv import EIVPolynomialRegressor, NormalError, ResidualDisplay
-
-sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-import simulator
 
 METHODS, N = ("moments", "likelihood", "robust"), 200
 LINE, QUADRATIC = DESIGNS["paper-normal"], DESIGNS["quadratic"]
@@ -240,27 +236,6 @@ def likelihood_losses(study):
     return ["Data", '`"moments"`', '`"likelihood"`', "It warns"], rows
 
 
-def sweep_trial(rng, combination, n):
-    found = simulator.fit(simulator.simulate(combination, rng, n))
-    return [bool(found.warnings), found.covered.mean()]
-
-
-def likelihood_sweep(study):
-    combinations = [simulator.draw(study.seed, k, simulator.LIKELIHOOD_AXES) for k in range(60)]
-    rows = []
-    for n, sets in ((N, 50), (5000, 3)):
-        cells = [
-            study.repeat(("sweep", k, n), sweep_trial, one, n, sets=sets).mean(axis=0)
-            for k, one in enumerate(combinations)
-        ]
-        warned, covered = np.transpose(cells)
-        for k in np.flatnonzero((warned > 0.2) | (covered < 0.85)):
-            print(n, k, combinations[k], cells[k].round(2))
-        each = span(covered) if n == N else "–"
-        rows.append([f"{n:,}", sets, percent(covered.mean()), each, percent(warned.mean())])
-    return ["n", "Samples of each", "Coverage", "By combination", "Warn"], rows
-
-
 def relations(study):
     def read(name):
         return pd.read_csv(Path(os.environ["SKLEARN_EIV_DATA"]) / f"{name}.csv")
@@ -319,6 +294,5 @@ if __name__ == "__main__":
         likelihood_questions=likelihood_questions,
         likelihood_losses=likelihood_losses,
         sharp_edge=sharp_edge,
-        likelihood_sweep=likelihood_sweep,
         likelihood_speed=likelihood_speed,
     )

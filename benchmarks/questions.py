@@ -1,7 +1,7 @@
 """Coverage and level of what a fitted regressor can be asked, and of the misfit band."""
 
 import numpy as np
-from designs import LINE, NULLS, Design
+from designs import NULLS
 from harness import Study, inside, percent
 from sklearn.base import clone
 
@@ -57,20 +57,5 @@ def questions(study):
     return ["Design, n", *covered, "Wald, 1 term", "Wald, 2 terms", "Band leaves zero"], rows
 
 
-def bump_trial(rng, centre):
-    design = Design(lambda x: LINE(x) + 1.2 * np.exp(-2 * (x - centre) ** 2), 1, error_sd=0.4)
-    X, y = design.simulate(rng, 1500)
-    display = Undrawn.from_estimator(EIVPolynomialRegressor(1, design.error).fit(X, y), X, y)
-    return leaves_zero(display) and abs(display.x[np.argmax(display.misfit)] - centre) < 0.5
-
-
-def bump(study):
-    centres = (-1.5, 0.5, 2.5)
-    found = [
-        study.repeat(("bump", centre), bump_trial, centre, sets=300).mean() for centre in centres
-    ]
-    return ["Centre of the bump", *centres], [["Found", *map(percent, found)]]
-
-
 if __name__ == "__main__":
-    Study(__doc__, sets=1000).run(questions=questions, bump=bump)
+    Study(__doc__, sets=1000).run(questions=questions)

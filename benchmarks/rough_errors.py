@@ -3,11 +3,10 @@
 from functools import partial
 
 import numpy as np
-from designs import DESIGNS, LINE, QUADRATIC, uniform_x
+from designs import LINE, QUADRATIC, uniform_x
 from harness import Study, inside, percent, rejections, span
 
 from sklearn_eiv import (
-    HallMaBootstrap,
     NormalError,
     PairedError,
     PoissonError,
@@ -183,38 +182,7 @@ def dependent(study):
     return ["Error", "Bias / sd", "Coverage", "Level"], rows
 
 
-def x_law_trial(rng, name, n):
-    design = DESIGNS[name]
-    data = design.simulate(rng, n)
-    methods = (HallMaBootstrap(x_law=law) for law in ("deconvolved", "moments"))
-    return [
-        PolynomialFitTest(design.degree, design.error, method=m, n_resamples=99, random_state=rng)
-        .test(*data)
-        .pvalue
-        for m in methods
-    ]
-
-
-def x_law(study):
-    cells = [
-        ("paper-normal", 100),
-        ("skewed-x", 100),
-        ("quadratic", 200),
-        ("cosine-normal", 50),
-        ("missed-cubic", 50),
-    ]
-    rows = [
-        [
-            f"`{name}`",
-            n,
-            *map(percent, rejections(study.repeat(("x law", name, n), x_law_trial, name, n))),
-        ]
-        for name, n in cells
-    ]
-    return ["Design", "n", '`"deconvolved"`', '`"moments"`'], rows
-
-
 if __name__ == "__main__":
     Study(__doc__, sets=500).run(
-        symmetric=symmetric, unsure_size=unsure_size, price=price, dependent=dependent, x_law=x_law
+        symmetric=symmetric, unsure_size=unsure_size, price=price, dependent=dependent
     )

@@ -1,15 +1,12 @@
-"""Coverage where few rows stand behind a coefficient, and the level on rounded readings."""
+"""Coverage where few rows stand behind a coefficient."""
 
 import numpy as np
-from designs import GENTLE, NULLS, QUADRATIC, calibration
-from harness import Study, inside, percent, rejections, span
-from rivals import orthogonal_fit
-from scipy import stats
+from designs import GENTLE, QUADRATIC, calibration
+from harness import Study, inside, span
 
-from sklearn_eiv import EIVPolynomialRegressor, NormalError, PolynomialFitTest
+from sklearn_eiv import EIVPolynomialRegressor, NormalError
 
 METHODS = ("moments", "fourier")
-GROWING = range(30, 161)
 ERROR = NormalError(sd=0.5)
 LAWS_OF_X = {
     "lognormal": lambda rng, n: rng.lognormal(size=n),
@@ -62,46 +59,6 @@ def few_rows(study):
     return header, rows
 
 
-def width_trial(rng, degree):
-    X, y, sds = calibration(rng, 30, GENTLE[degree], "equal")
-    _, errors = orthogonal_fit(X, y, degree, 0.05, 0.05)
-    tables = (EIVPolynomialRegressor(degree, method=m).fit(X, y, **sds).summary() for m in METHODS)
-    return [(t.upper - t.estimate) / (stats.t.isf(0.025, 29 - degree) * errors) for t in tables]
-
-
-def width(study):
-    ratios = [
-        np.median(study.repeat(("width", d), width_trial, d, sets=500), axis=0) for d in GENTLE
-    ]
-    rows = [
-        [d, *(f"{r:.2f}" for r in ratio.max(axis=1))]
-        for d, ratio in zip(GENTLE, ratios, strict=True)
-    ]
-    return ["Degree", '`"moments"`', '`"fourier"`'], rows
-
-
-def one_more_row_trial(rng, name):
-    """Return the log of the top coefficient's width at each size, under each method."""
-    design = NULLS[name]
-    X, y = design.simulate(rng, GROWING[-1])
-    models = [EIVPolynomialRegressor(design.degree, design.error, method=m) for m in METHODS]
-    tables = [[model.fit(X[:n], y[:n]).summary() for n in GROWING] for model in models]
-    return np.log([[table.upper[-1] - table.lower[-1] for table in row] for row in tables])
-
-
-def one_more_row(study):
-    rows = []
-    for name in ("paper-normal", "quadratic", "cubic"):
-        widths = study.repeat(("one more", name), one_more_row_trial, name, sets=100)
-        changes = np.expm1(np.diff(widths))
-        steps, sizes = np.abs(np.median(changes, axis=0)), np.median(np.abs(changes), axis=0)
-        cells = (
-            f"{percent(a.max())} ({percent(b.max())})" for a, b in zip(steps, sizes, strict=True)
-        )
-        rows.append([f"`{name}`", *cells])
-    return ["Design", '`"moments"`', '`"fourier"`'], rows
-
-
 def long_tails_trial(rng, law, degree, n):
     x, curve = (
         LAWS_OF_X[law](rng, n),
@@ -136,104 +93,8 @@ def long_tails(study):
     return ["X", "Degree", "n", '`"moments"`', '`"fourier"`', "Sandwich"], rows
 
 
-def rare_dummy_trial(rng, count):
-    x = rng.standard_normal(200)
-    X, y = np.c_[rng.normal(x, 0.5), np.arange(200) < count], rng.normal(x)
-    return [
-        EIVPolynomialRegressor(1, ERROR, method=m).fit(X, y).summary().pvalue[2] for m in METHODS
-    ]
-
-
-def rare_dummy(study):
-    counts = (1, 2, 3, 5, 10, 20)
-    rates = np.array([rejections(study.repeat(("dummy", k), rare_dummy_trial, k)) for k in counts])
-    return ["Rows marked", *counts], [
-        [f'`"{m}"`', *map(percent, r)] for m, r in zip(METHODS, rates.T, strict=True)
-    ]
-
-
-def many_covariates_trial(rng, kind):
-    if kind == "dummies":
-        subject = np.arange(300).repeat(3)
-        x, z = rng.standard_normal(900), np.eye(300)[subject, 1:]
-        y = rng.normal(x + rng.standard_normal(300)[subject])
-    else:
-        x, z = rng.standard_normal(200), rng.standard_normal((200, 50))
-        y = rng.normal(x)
-    X = np.c_[rng.normal(x, 0.5), z]
-    tables = [EIVPolynomialRegressor(1, ERROR, method=m).fit(X, y).summary() for m in METHODS]
-    pvalue = PolynomialFitTest(1, ERROR, n_resamples=39, random_state=rng).test(X, y).pvalue
-    return [
-        pvalue,
-        *(t.estimate[1] for t in tables),
-        *(t.lower[1] < 1 < t.upper[1] for t in tables),
-    ]
-
-
-def many_covariates(study):
-    rows = []
-    for kind, label in (
-        ("dummies", "300 subjects, 3 visits, a dummy each"),
-        ("normal", "50 covariates, 200 rows"),
-    ):
-        results = study.repeat(("many", kind), many_covariates_trial, kind, sets=200)
-        slopes = (f"{slope:.3f}" for slope in np.median(results[:, 1:3], axis=0))
-        rows.append(
-            [
-                label,
-                *slopes,
-                *map(percent, results[:, 3:].mean(axis=0)),
-                percent(rejections(results[:, 0])),
-            ]
-        )
-    return ["Design", "Slope", '`"fourier"`', "Coverage", '`"fourier"`', "Level"], rows
-
-
-def rounded_trial(rng, step, degree, n):
-    x, sd = rng.standard_normal(n), max(0.4 * step, 0.3)
-    w, y = (
-        step * np.rint(rng.normal(x, sd) / step + 0.3) - 0.3 * step,
-        rng.normal(QUADRATIC.cutdeg(degree)(x)),
-    )
-    error = NormalError(var=sd**2 + step**2 / 12)
-    return PolynomialFitTest(degree, error, n_resamples=39, random_state=rng).test(w, y).pvalue
-
-
-def rounded(study):
-    steps = (0.3, 0.6, 1.0, 1.2)
-    cells = [(1, 200), (1, 2000), (1, 20_000), (2, 200), (2, 2000), (2, 20_000)]
-    rows = [
-        [
-            d,
-            f"{n:,}",
-            *(
-                percent(
-                    rejections(
-                        study.repeat(
-                            ("rounded", h, d, n),
-                            rounded_trial,
-                            h,
-                            d,
-                            n,
-                            sets=500 if (d, n) != (2, 20_000) else 200,
-                        )
-                    )
-                )
-                for h in steps
-            ),
-        ]
-        for d, n in cells
-    ]
-    return ["Degree", "n", *(f"Step {h}" for h in steps)], rows
-
-
 if __name__ == "__main__":
     Study(__doc__, sets=1000).run(
         few_rows=few_rows,
-        width=width,
-        one_more_row=one_more_row,
         long_tails=long_tails,
-        rare_dummy=rare_dummy,
-        many_covariates=many_covariates,
-        rounded=rounded,
     )

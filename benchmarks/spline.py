@@ -1,18 +1,12 @@
 """EIVSplineRegressor: its error beside a spline that ignores the error in x, and its bands."""
 
-import sys
-from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from harness import Study, inside, percent, span
+from harness import Study, inside, percent
 from real_data import FURTHER_REAL, REAL, real_data
 
 from sklearn_eiv import EIVPolynomialRegressor, EIVSplineRegressor, NormalError
-
-sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-from simulator import draw_for_spline, fit_spline, simulate
 
 QUANTILES, EXACT = np.linspace(0.05, 0.95, 19), NormalError(sd=0)
 LAWS = {
@@ -138,26 +132,5 @@ def spline_simulated(study):
     return ["Design", *HEADER], rows
 
 
-def sweep_trial(rng, combination):
-    outcome = fit_spline(simulate(combination, rng, 500))
-    curve, covariates = np.split(outcome.covered, [3])
-    return [curve.mean(), covariates.mean() if len(covariates) else np.nan, bool(outcome.warnings)]
-
-
-def spline_sweep(study):
-    combinations = map(partial(draw_for_spline, study.seed), range(30))
-    cells = [study.repeat(("spline", str(one)), sweep_trial, one, sets=100) for one in combinations]
-    rows = zip(
-        ("Coverage of the curve", "Coverage of the covariates' coefficients", "Fits that warned"),
-        np.mean(cells, axis=1).T,
-        strict=True,
-    )
-    return ["Measure", "Mean", "By combination"], [
-        [name, percent(np.nanmean(rates)), span(rates[~np.isnan(rates)])] for name, rates in rows
-    ]
-
-
 if __name__ == "__main__":
-    Study(__doc__, sets=200).run(
-        spline_real=spline_real, spline_simulated=spline_simulated, spline_sweep=spline_sweep
-    )
+    Study(__doc__, sets=200).run(spline_real=spline_real, spline_simulated=spline_simulated)

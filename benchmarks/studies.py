@@ -1,7 +1,7 @@
 """Whole studies: a quadratic at n = 800 with further noisy variables, groups, clusters, weights."""
 
 import numpy as np
-from designs import LINE, QUADRATIC, uniform_x
+from designs import QUADRATIC, uniform_x
 from harness import Study, inside, percent, rejections, span
 
 from sklearn_eiv import EIVPolynomialRegressor, NormalError, PolynomialFitTest, ReplicateError
@@ -132,23 +132,5 @@ def few_clusters(study):
     return ["Design", "Coverage of the slope", "Level of `wald_test`"], rows
 
 
-def power_trial(rng):
-    x, cluster = uniform_x(rng, 600), np.arange(50).repeat(12)
-    y = rng.normal(LINE(x) + 0.6 * np.cos(x) + rng.normal(0, 0.5, 50)[cluster])
-    test = PolynomialFitTest(1, NormalError(sd=ERROR_SD), n_resamples=199, random_state=rng)
-    return test.test(rng.normal(x, ERROR_SD), y, clusters=cluster).pvalue
-
-
-def cluster_power(study):
-    return ["Design", "Power"], [
-        [
-            "line + 0.6 cos x, 50 clusters of 12",
-            percent(rejections(study.repeat(("cluster power",), power_trial))),
-        ]
-    ]
-
-
 if __name__ == "__main__":
-    Study(__doc__, sets=500).run(
-        studies=studies, few_clusters=few_clusters, cluster_power=cluster_power
-    )
+    Study(__doc__, sets=500).run(studies=studies, few_clusters=few_clusters)
