@@ -28,7 +28,7 @@ DOCS = Path(__file__).resolve().parents[1] / "docs"
 # The rows of "What combines with what".
 ROWS = {
     "Per-row bars": [Feature.ROW_BARS],
-    "`y_error` beside an error in x": [Feature.Y_ERROR],
+    "`y_error` together with an error in x": [Feature.Y_ERROR],
     "`scatter`": [Feature.SCATTER],
     "`absolute_bars=False`": [Feature.RELATIVE_BARS],
     "`interactions`": [Feature.INTERACTIONS],

@@ -44,8 +44,8 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
     Parameters
     ----------
     error : ErrorStatement, optional
-        The law of U, as for `EIVPolynomialRegressor`. It may be left out if `x_sd` is passed with
-        the data.
+        The distribution of U, as for `EIVPolynomialRegressor`. It may be left out if `x_sd` is
+        passed with the data.
     degree : int, default=1
         The readings become E[X^k | readings, other columns] for k from 1 to this, at most 20.
         Use it in the place of `PolynomialFeatures`, since the mean of X² is not the mean squared.
@@ -109,7 +109,7 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
         sample_weight: ArrayLike | None = None,
         survey_weight: ArrayLike | None = None,
     ) -> Self:
-        """Estimate the law of X, given the other columns.
+        """Estimate the distribution of X, given the other columns.
 
         Parameters
         ----------
@@ -123,7 +123,8 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
         sample_weight : array-like of shape (n_samples,), optional
             How many times each row occurs.
         survey_weight : array-like of shape (n_samples,), optional
-            Sampling weights, whose scale does not matter. The law is then the population's.
+            Sampling weights, whose scale does not matter. The distribution is then the
+            population's.
 
         Returns
         -------

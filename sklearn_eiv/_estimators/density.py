@@ -38,7 +38,7 @@ SUPPORT = Support(
 
 
 class DeconvolutionDensity(StoredEstimator):
-    """The law of the true X, estimated from readings W = X + U.
+    """The distribution of the true X, estimated from readings W = X + U.
 
     This is the deconvolution kernel estimate of Hall and Ma (2007), section 2.3, with their
     kernel (11). The raw density can dip below zero: `pdf` cuts it off there, and `cdf` is the
@@ -47,7 +47,7 @@ class DeconvolutionDensity(StoredEstimator):
     Parameters
     ----------
     error : ErrorStatement, optional
-        The law of U, which must be known in full and not depend on X.
+        The distribution of U, which must be known in full and not depend on X.
         It may be left out if `x_sd` is passed with the data.
     noisy_feature : int, str or list of these, optional
         As for `EIVPolynomialRegressor`. Other columns are ignored.
@@ -106,7 +106,7 @@ class DeconvolutionDensity(StoredEstimator):
         sample_weight: ArrayLike | None = None,
         survey_weight: ArrayLike | None = None,
     ) -> Self:
-        """Estimate the law of X.
+        """Estimate the distribution of X.
 
         Parameters
         ----------
@@ -120,7 +120,8 @@ class DeconvolutionDensity(StoredEstimator):
         sample_weight : array-like of shape (n_samples,), optional
             How many times each row occurs.
         survey_weight : array-like of shape (n_samples,), optional
-            Sampling weights, whose scale does not matter. The law is then the population's.
+            Sampling weights, whose scale does not matter. The distribution is then the
+            population's.
 
         Returns
         -------
@@ -179,7 +180,7 @@ class DeconvolutionDensity(StoredEstimator):
         return np.interp(self._standard(x), self._law.grid, self._law.cdf)
 
     def sample(self, n_samples: int = 1, random_state: Seed = None) -> Array:
-        """Draw from the law that `cdf` gives.
+        """Draw from the distribution that `cdf` gives.
 
         Parameters
         ----------

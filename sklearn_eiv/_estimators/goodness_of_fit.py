@@ -46,15 +46,16 @@ class PolynomialFitTest(StoredEstimator):
     """Test whether a polynomial of a given degree fits, when x is measured with error.
 
     The null hypothesis is Y = g(X) + Z·γ + ε with g a polynomial of at most `degree`, where X
-    is seen only as W = X + U. The test relies on the whole law of U, so a rejection can also
-    mean an error of the wrong size or shape, unless `se=` and `SymmetricError` allow for those.
+    is seen only as W = X + U. The test relies on the whole distribution of U, so a rejection can
+    also mean an error of the wrong size or shape, unless `se=` and `SymmetricError` allow for
+    those.
 
     Parameters
     ----------
     degree : int, default=1
         The degree under the null hypothesis, from 0 to 20.
     error : ErrorStatement, optional
-        The law of U. It may be left out if `x_sd` is passed with the data.
+        The distribution of U. It may be left out if `x_sd` is passed with the data.
     noisy_feature : int, str or list of these, optional
         As for `EIVPolynomialRegressor`.
     method : str or HallMaBootstrap, default="auto"

@@ -24,21 +24,21 @@ class HallMaBootstrap(Parameters):
     ----------
     bandwidth : float or "auto", default="auto"
         The h of the deconvolution, in the units of W. "auto" is the rule of section 3.1,
-        extended to every error law.
+        extended to every error distribution.
     support : (float, float), optional
         The interval (c₁, c₂) that holds X, in the units of W. By default, the range of W,
-        shrunk until the estimated law of X has the estimated variance of X.
+        shrunk until the estimated distribution of X has the estimated variance of X.
     residuals : {"auto", "normal", "skewed", "three-point", "t"}, default="auto"
-        The law that ε is drawn from, matched to the moments of equation (10). "skewed" has two
-        points and matches three moments; "three-point" and "t" match the second and the
-        fourth; "auto" is "three-point". Where the estimated moments rule a law out the normal
-        is used, and the result's `settings` say so.
+        The distribution that ε is drawn from, matched to the moments of equation (10). "skewed" has
+        two points and matches three moments; "three-point" and "t" match the second and the fourth;
+        "auto" is "three-point". Where the estimated moments rule a distribution out the normal is
+        used, and the result's `settings` say so.
     weight_scale : float, default=1.0
         The weight w is the normal density with sd `weight_scale` over the sd of X. Larger
         values look at finer structure.
     x_law : {"deconvolved", "moments"}, default="deconvolved"
-        The law that X is drawn from: the estimate of section 2.3, or one that matches 4p moments
-        of X, as section 2.4 allows. That one takes no `bandwidth` or `support`. Where the
+        The distribution that X is drawn from: the estimate of section 2.3, or one that matches 4p
+        moments of X, as section 2.4 allows. That one takes no `bandwidth` or `support`. Where the
         estimated moments are impossible it matches fewer, or gives way to the first, and the
         result's `settings` say so.
 

@@ -38,15 +38,15 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
     """Polynomial regression when x is measured with error.
 
     The model is Y = g(X) + Z·γ + ε, with g a polynomial. X is seen only as W = X + U, and Z
-    holds any exact covariates. By default, nothing is assumed of the laws of X and ε.
+    holds any exact covariates. By default, nothing is assumed of the distributions of X and ε.
 
     Parameters
     ----------
     degree : int, default=1
         The degree of g, from 0 to 20.
     error : ErrorStatement, optional
-        The law of U, such as `NormalError(sd=0.5)`. It may be left out if `x_sd` is passed with
-        the data. With neither, the fit is least squares, with a warning.
+        The distribution of U, such as `NormalError(sd=0.5)`. It may be left out if `x_sd` is passed
+        with the data. With neither, the fit is least squares, with a warning.
     noisy_feature : int, str or list of these, optional
         The index or name of W's column; a list under `ReplicateError` only. By default the
         first column of numbers that has no other role, or all of those under `ReplicateError`.
@@ -56,10 +56,11 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
         "moments" is equation (4) of Hall and Ma (2007), which is least squares at zero error.
         "fourier" minimises their T(β), with weights taken from the data. It is more precise
         on a true polynomial, is biased on any other curve, and relies more on the shape of U's
-        law. "odr" is the least standardised distance of York and of ISO 6143, for precise points
-        with normal error bars. "likelihood" takes the errors and the scatter to be normal, and
-        estimates the law of X. It is the most precise if the scatter is normal and of one size, and
-        takes upper and lower limits. "robust" adds a second, wide normal for outliers in y.
+        distribution. "odr" is the least standardised distance of York and of ISO 6143, for precise
+        points with normal error bars. "likelihood" takes the errors and the scatter to be normal,
+        and estimates the distribution of X. It is the most precise if the scatter is normal and of
+        one size, and takes upper and lower limits. "robust" adds a second, wide normal for outliers
+        in y.
     stabilize : bool, default=True
         For "moments": hold back the terms that the data determine too poorly to correct in
         full, and allow for the rows that many covariates use up. Where the data support equation
@@ -273,7 +274,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
         """Return an R² that allows for the error in X.
 
         It estimates the R² that the fitted curve would have on these rows if their true X were
-        known, less a charge for the curve's own uncertainty, which fades with more rows. With no
+        known, less a penalty for the curve's own uncertainty, which fades with more rows. With no
         error it is the ordinary R². It can compare degrees, but not sizes of the error.
 
         Parameters
@@ -365,11 +366,12 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
         """Estimate each row's true x, given both of its readings.
 
         This is the adjusted point: the nearest on the curve, in units of the row's errors and the
-        scatter. It assumes nothing of the law of X. The intervals are of first order and take the
-        errors to be normal, so they suit a curve that is nearly straight within the error in x.
+        scatter. It assumes nothing of the distribution of X. The intervals are of first order and
+        take the errors to be normal, so they suit a curve that is nearly straight within the error
+        in x.
 
-        Under "likelihood" and "robust" it is the posterior mean, under the estimated law of X. Its
-        interval leaves out equal tails, and allows for limits and outliers.
+        Under "likelihood" and "robust" it is the posterior mean, under the estimated distribution
+        of X. Its interval leaves out equal tails, and allows for limits and outliers.
 
         Parameters
         ----------

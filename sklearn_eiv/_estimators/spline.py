@@ -26,18 +26,19 @@ class EIVSplineRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
     """A smooth curve of any shape, when x is measured with error.
 
     The model is Y = g(X) + Z·γ + ε, with g a penalised cubic spline, which is straight beyond the
-    range of the true x. X is seen only as W = X + U, and Z holds any exact covariates. The law of X
-    is estimated from the readings, as in `RegressionCalibration`. Nothing is assumed of the law of
-    ε, but it must be unrelated to U. At zero error this is an ordinary penalised spline.
+    range of the true x. X is seen only as W = X + U, and Z holds any exact covariates. The
+    distribution of X is estimated from the readings, as in `RegressionCalibration`. Nothing is
+    assumed of the distribution of ε, but it must be unrelated to U. At zero error this is an
+    ordinary penalised spline.
 
-    The intervals allow for the smoothing, and for the estimated law of X. But a feature of the
-    curve that is narrower than the error cannot be seen, and they will miss it.
+    The intervals allow for the smoothing, and for the estimated distribution of X. But a feature of
+    the curve that is narrower than the error cannot be seen, and they will miss it.
 
     Parameters
     ----------
     error : ErrorStatement, optional
-        The law of U, as for `EIVPolynomialRegressor`. It may be left out if `x_sd` is passed with
-        the data.
+        The distribution of U, as for `EIVPolynomialRegressor`. It may be left out if `x_sd` is
+        passed with the data.
     smoothing : float, optional
         By default the data choose it. The fit minimises the mean squared residual plus this times
         the integral of g''², with x measured in sds of W. Infinity gives a line.
@@ -70,7 +71,8 @@ class EIVSplineRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
 
     See Also
     --------
-    EIVPolynomialRegressor : Is more precise where a polynomial fits, and needs no law of X.
+    EIVPolynomialRegressor : Is more precise where a polynomial fits, and needs no distribution of
+    X.
 
     Examples
     --------
@@ -163,7 +165,7 @@ class EIVSplineRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
 
         It estimates the R² that the fitted curve would have on these rows if their true X were
         known. With no error it is the ordinary R². It can compare values of `smoothing`, but not
-        sizes of the error. It has no charge for the curve's uncertainty, as a polynomial's has, so
+        sizes of the error. It has no penalty for the curve's uncertainty, as a polynomial's has, so
         it favours the spline in a comparison of the two.
 
         Parameters

@@ -20,7 +20,7 @@ class Feature(Enum):
     """Something about a model or its data that not every method can honour."""
 
     ROW_BARS = "per-row error bars"
-    Y_ERROR = "`y_error` beside an error in x"
+    Y_ERROR = "`y_error` together with an error in x"
     SCATTER = "`scatter`"
     RELATIVE_BARS = "`absolute_bars=False`"
     INTERACTIONS = "`interactions`"

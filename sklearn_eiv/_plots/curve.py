@@ -165,8 +165,8 @@ class CurveDisplay(Stored):
         y : array-like of shape (n_samples,)
             The response.
         x_sd, y_sd : float or array-like of shape (n_samples,), optional
-            The error bars to draw. Without `x_sd`, those of the model's error law are drawn.
-            They are multiplied by any `bar_scale_`.
+            The error bars to draw. Without `x_sd`, those of the model's error distribution are
+            drawn. They are multiplied by any `bar_scale_`.
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default, a new figure. On the axes of an earlier display the curve
             takes the next colour and style. If the rows are the same, they are not drawn again,

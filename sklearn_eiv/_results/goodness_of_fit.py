@@ -26,7 +26,7 @@ class FitTestResult(Reported):
         is on a scale of its own.
     pvalue : float
         (1 + resamples at least as large) / (1 + resamples), or under "chi-square" the tail of
-        that law. NaN if no test was possible.
+        that distribution. NaN if no test was possible.
     null_distribution : ndarray of shape (n_resamples,)
         The statistic of each resample. Empty if no test was possible.
     method : str
@@ -40,7 +40,8 @@ class FitTestResult(Reported):
         The number of rows.
     settings : dict
         Under "hall-ma", the `bandwidth` (or the number of `moments` matched), the `support` and
-        the law of the `residuals` that were used. Under "chi-square", its `degrees_of_freedom`.
+        the distribution of the `residuals` that were used. Under "chi-square", its
+        `degrees_of_freedom`.
     untestable : str or None
         Why no test was possible.
     other_causes : str

@@ -49,7 +49,7 @@ class _FromStudy(ErrorStatement):
 class SampledError(_FromStudy):
     """An error known from direct observations of it (Hall and Ma, section 5).
 
-    The law need not be symmetric. The samples are centred, and their own sampling error
+    The distribution need not be symmetric. The samples are centred, and their own sampling error
     enters the standard errors and the test. The error must be independent of the true value:
     for readings that shrink towards the mean, as self-reports do, use `PairedError`.
 
@@ -89,9 +89,9 @@ class SampledError(_FromStudy):
 class PairedError(_FromStudy):
     """An error known from a validation study that has both readings and true values.
 
-    It estimates a and b in reading = a + b·X + U, and the law of U. Readings are then corrected
-    to (reading - a) / b, so the curve is in the true values' units. The uncertainty of all three
-    enters the standard errors and the test.
+    It estimates a and b in reading = a + b·X + U, and the distribution of U. Readings are then
+    corrected to (reading - a) / b, so the curve is in the true values' units. The uncertainty of
+    all three enters the standard errors and the test.
 
     Parameters
     ----------
@@ -150,8 +150,8 @@ class ReplicateError(ErrorStatement):
     """An error estimated from repeated readings of each row.
 
     The columns in `noisy_feature` hold the readings, with NaN where one is missing. A row's W
-    is the mean of its readings, and has its own error law by their number. The uncertainty of
-    the estimated law enters the standard errors and the test.
+    is the mean of its readings, and has its own error distribution by their number. The uncertainty
+    of the estimated distribution enters the standard errors and the test.
 
     Parameters
     ----------
