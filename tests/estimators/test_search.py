@@ -147,12 +147,22 @@ def test_the_score_with_the_fits_bars_estimates_the_same_r2(kind, rng):
         assert model.score(readings, y) == pytest.approx(1 - 1 / y.var(), abs=0.01)
 
 
-@pytest.mark.parametrize("overstated", [1, 3])
-def test_a_few_very_wide_bars_do_not_decide_the_score_of_a_weighted_fit(overstated, rng):
+def test_a_score_that_a_few_very_wide_bars_decide_is_doubted(rng):
     x, sd = rng.normal(size=4000), np.where(np.arange(4000) < 80, 30, 0.3)
-    readings, y = rng.normal(x, np.where(sd > 1, sd / overstated, sd))[:, None], rng.normal(x)
+    readings, y = rng.normal(x, np.minimum(sd, 10))[:, None], rng.normal(x)
     model = EIVPolynomialRegressor(weighting="inverse-variance").fit(readings, y, x_sd=sd)
-    assert model.score(readings, y, x_sd=sd) == pytest.approx(0.5, abs=0.04)
+    with pytest.warns(EIVWarning, match="score without those rows"):
+        model.score(readings, y, x_sd=sd)
+    assert model.score(readings[80:], y[80:], x_sd=sd[80:]) == pytest.approx(0.5, abs=0.04)
+
+
+def test_rows_with_wide_bars_still_count_in_the_score(rng):
+    x = rng.uniform(0, 3, 50_000)
+    x_sd, noise_sd = np.where(x > 2, [[2], [1.5]], 0.1)
+    readings, y = rng.normal(x, x_sd)[:, None], rng.normal(x, noise_sd)
+    model = EIVPolynomialRegressor(weighting="inverse-variance").fit(readings, y, x_sd=x_sd)
+    expected = 1 - np.mean(noise_sd**2) / y.var()
+    assert model.score(readings, y, x_sd=x_sd) == pytest.approx(expected, abs=0.05)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")  # Halving starts with few rows.

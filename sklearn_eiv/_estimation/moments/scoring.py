@@ -7,8 +7,9 @@ import numpy as np
 from ..._errors.stand_ins import StandIns
 from ..._inference.estimate import Estimate
 from ..._kernels.algebra import total, weighted
-from ..._model.rows import Rows, product
+from ..._model.rows import Rows
 from ..._model.sample import Sample
+from ..._warnings import warn_once
 from ..protocol import Imputed
 from ..r2 import r2
 from .equations import row_moments
@@ -16,6 +17,10 @@ from .equations import row_moments
 # The charge is this times log n, as BIC's grows. By simulation, with half as much a search picks
 # too high a degree, and with twice as much it misses real terms.
 _CHARGE = 0.2
+_WIDE_BARS = (
+    "The bars in x explain more than all of these rows' residuals, so the score is near 1 whatever "
+    "the curve. Some bars are wider than the spread of x, and decide it: score without those rows."
+)
 
 
 def corrected_r2(
@@ -26,8 +31,6 @@ def corrected_r2(
     The unbiased estimate is θ'(G - V)θ on these rows. It is so noisy for a poorly determined curve
     that a search would pick one by luck. So it is floored at zero, and charged for the curve's own
     variance, in the fraction that the error has of the squared residual θ'Gθ.
-
-    The estimate's noise grows with a row's bar, so the widest count only by their `relevance`.
 
     Rows may come `imputed` too. The curve explains nothing of an outlier.
     """
@@ -44,13 +47,13 @@ def corrected_r2(
             if row.noisy_excess is not None:
                 excess += design.noisy_theta(coef) @ row.noisy_excess
         parts = [residual**2, excess, estimate.risks(terms)]
-        sums += total(np.array(parts), product(rows.population, rows.relevance))
-    weights = product(given.population, given.relevance)
-    size = len(given) if weights is None else weights.sum()
-    naive, from_error, curve_variance = sums / size
+        sums += total(np.array(parts), rows.population)
+    naive, from_error, curve_variance = sums / sample.size
     if np.ndim(unseen):
-        naive += total(np.asarray(unseen), weights) / size
+        naive += total(np.asarray(unseen), given.population) / sample.size
 
+    if naive < from_error and given.relevance is not None:
+        warn_once(_WIDE_BARS)
     error = max(naive - from_error, 0)
     if error < naive:
         error += _CHARGE * np.log(max(n_fitted, 1)) * (1 - error / naive) * curve_variance
