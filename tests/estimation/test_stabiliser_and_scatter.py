@@ -127,26 +127,40 @@ def test_scatter_interval_of_heavy_tailed_residuals_follows_their_squares(method
 def test_scatter_interval_under_a_design_is_that_of_a_ratio(design, method, rng):
     """Large clusters and heavy rows raise the sum of squares, but also what it is divided by."""
     x, sizes = rng.uniform(size=20_000), np.arange(1, 401)
-    y = x + rng.normal(size=len(x))
     drawn = {
         "clusters": rng.choice(400, len(x), p=sizes / sizes.sum()),
         "survey_weight": rng.exponential(size=len(x)),
     }
+    y = x + rng.normal(size=len(x)) + rng.normal(size=400)[drawn["clusters"]]
     rows = {name: drawn[name] for name in design}
     weights = rows.get("survey_weight", np.ones(len(x)))
     squares = (y - polyval(x, polyfit(x, y, 1, w=weights**0.5))) ** 2
     parts = weights * (squares - np.average(squares, weights=weights)) / weights.sum()
     expected = np.linalg.norm(np.bincount(rows.get("clusters", np.arange(len(x))), parts))
     ends = np.square(fit(1, EXACT, x, y, rows, method=method).scatter_interval())
-    assert np.ptp(ends) / 3.92 == pytest.approx(expected, rel=0.1 if method == "odr" else 0.02)
+    assert np.ptp(ends) / 3.92 == pytest.approx(expected, rel=0.03)
 
 
-def test_standard_error_of_the_scatter_counts_an_uncertain_error(rng):
+def test_known_differences_between_clusters_bars_are_no_noise_in_the_scatter(rng):
+    x, clusters = rng.uniform(size=20_000), np.arange(20_000) // 50
+    y_sd = rng.uniform(0.2, 2, 400)[clusters]
+    y = rng.normal(x, np.hypot(1, y_sd))
+    ends = np.square(fit(1, EXACT, x, y, {"y_sd": y_sd, "clusters": clusters}).scatter_interval())
+    expected = np.sqrt(2 * np.mean((1 + y_sd**2) ** 2) / len(x))
+    assert np.ptp(ends) / 3.92 == pytest.approx(expected, rel=0.15)
+
+
+@pytest.mark.parametrize("method", ["moments", "odr"])
+def test_standard_error_of_the_scatter_counts_an_uncertain_error(method, rng):
     """Here the stated size is all that matters, and the rows add next to nothing."""
     x = rng.normal(size=50_000)
     w, y = rng.normal(x, 0.5), rng.normal(2 * x)
-    known, unsure = (fit(1, NormalError(var=0.25, se=se), w, y) for se in (None, 0.01))
-    moved = [fit(1, NormalError(var=var), w, y).residual_variance_ for var in (0.24, 0.26)]
+    known, unsure = (
+        fit(1, NormalError(var=0.25, se=se), w, y, method=method) for se in (None, 0.01)
+    )
+    moved = [
+        fit(1, NormalError(var=var), w, y, method=method).residual_variance_ for var in (0.24, 0.26)
+    ]
     widths = [np.ptp(np.square(one.scatter_interval())) / 3.92 for one in (known, unsure)]
     assert widths[1] == pytest.approx(np.hypot(widths[0], np.ptp(moved) / 2), rel=0.02)
 

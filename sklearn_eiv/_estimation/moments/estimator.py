@@ -99,12 +99,15 @@ class CorrectedMoments(Estimator):
 def _residual_pass(
     equations: MomentEquations, coef: Array, correction: float, hat: Hat
 ) -> tuple[Tally, PopulationMean]:
-    """Return the tally of the scores, and the mean of each row's part in θ'(G - aV)θ."""
+    """Return the tally of the scores, and the mean of θ'(G - aV)θ less `y_sd`², row by row."""
     tally, of_scatter = Tally(equations.sample, hat), PopulationMean(equations.sample)
     for scores in equations.scores(coef, correction):
         tally.add(scores)
-        of_y = weighted(scores.rows.y * scores.residual, scores.rows.weights)
-        of_scatter.add(scores.rows, of_y - coef @ scores.values)
+        rows = scores.rows
+        of_y = rows.y * scores.residual
+        if rows.y_sd is not None:
+            of_y -= weighted(rows.y_sd**2, rows.annihilator)
+        of_scatter.add(rows, weighted(of_y, rows.weights) - coef @ scores.values)
     return tally, of_scatter
 
 

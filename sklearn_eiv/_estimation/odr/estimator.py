@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._inference.mean import PopulationMean
 from ..._inference.scatter import Scatter
 from ..._kernels.algebra import total, weighted
-from ..._model.row_variance import variance_given_reading
+from ..._model.row_variance import variance_given_reading, with_errors_moved
 from ..._model.sample import Sample
 from ..._model.support import Support, Trait
 from ..._typing import Array
@@ -201,13 +202,22 @@ def _scatter(sample: Sample, state: State) -> Scatter:
 
 def _estimated_scatter(sample: Sample, state: State) -> Scatter:
     degrees, unit = max(sample.residual_degrees, 1), _typical_variance(state)
-    summands = np.concatenate(
-        [t.residual * t.multiplier for _, _, t in chi_square_of(sample).tangents(state)]
-    )
-    deviations = weighted(summands - summands.mean(), sample.raw.weights)
-    spread = float(np.sqrt(total(deviations**2, sample.raw.counts))) / sample.size
+    spread = max(_variance_of_mean_summand(sample, state), 0) ** 0.5
     mean_square = unit * state.chi_square / degrees
     std_error = max(unit * spread, mean_square * (2 / degrees) ** 0.5)
     # At zero, χ² may fall short of n - q: the estimate is then negative, as any other would be.
     variance = state.scatter or mean_square - unit
     return Scatter(variance, std_error, mean_square, 0.0, degrees)
+
+
+def _variance_of_mean_summand(sample: Sample, state: State) -> float:
+    """Return that of χ² / n, under the design and the error's own uncertainty."""
+    mean, changes = PopulationMean(sample), np.zeros(len(sample.variations))
+    for rows, _, tangent in chi_square_of(sample).tangents(state):
+        mean.add(rows, weighted(tangent.residual * tangent.multiplier, rows.weights))
+        for k, variation in enumerate(sample.error.variations):
+            moved = with_errors_moved(rows, variation, sample.error.growth(variation))
+            other = Distances.of(moved, sample.design, state.coef, state.scatter).tangent(tangent.x)
+            by_row = tangent.multiplier**2 * (tangent.variance - other.variance)
+            changes[k] += variation.gain * total(by_row, rows.mass) / sample.size
+    return mean.variance(changes)
