@@ -230,6 +230,15 @@ def test_a_true_x_may_lie_beyond_the_last_reading(rng):
     assert model.true_values(w[:, None], y).estimate[0] > 8.3
 
 
+def test_a_precise_y_places_the_true_x_more_closely_than_a_class_does(rng):
+    x = rng.normal(size=300)
+    X, y = rng.normal(x, 0.5)[:, None], rng.normal(2 * x, 0.02)
+    model = EIVPolynomialRegressor(1, NormalError(sd=0.5), method="likelihood", scatter=0.02)
+    sample, _ = read_rows(model.fit(X, y), Data(X, y, RowArguments()), needs="all")
+    below, above = posterior.true_x(sample, model._curve.estimate, 0.95).ends
+    assert_allclose((above - below) * X.std(), 2 * 1.96 * 0.02 / model.coef_[0], rtol=0.02)
+
+
 def test_a_large_design_effect_widens_the_scatters_interval_by_its_root(rng):
     x = rng.uniform(0, 5, 100)
     w, y, error = rng.normal(x, 0.3), rng.normal(x), NormalError(sd=0.3)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 from sklearn_eiv import (
     EIVPolynomialRegressor,
+    LaplaceError,
     NormalError,
     PoissonError,
     ProportionalError,
@@ -53,3 +54,13 @@ def test_weights_do_not_look_at_a_covariates_reading(error, rng):
     model.fit(np.c_[rng.normal(x, 0.3), reading], rng.normal(1 + x + v, y_sd), y_sd=y_sd)
     table = model.summary()
     assert np.abs((table.estimate - 1) / table.std_error).max() < 3.5
+
+
+@pytest.mark.parametrize(("error", "of_u"), [(NormalError, 0), (LaplaceError, 3)])
+def test_the_residuals_excess_kurtosis_is_that_of_the_errors_part(error, of_u, rng):
+    """Cumulants add, so it is U's times the square of U's part in the variance."""
+    x = rng.normal(size=60)
+    X, y = rng.normal(x, 0.3)[:, None], rng.normal(2 * x, 0.4)
+    model = EIVPolynomialRegressor(1, error(sd=0.3), scatter=0.4).fit(X, y)
+    part = 1 / (1 + (0.4 / (0.3 * model.coef_[0])) ** 2)
+    assert model._curve.estimate.shares.excess_kurtosis == pytest.approx(of_u * part**2)
