@@ -146,7 +146,7 @@ def test_resamples_start_as_far_from_the_truth_as_a_fit_by_moments_does(rng):
 
 
 @pytest.mark.parametrize("n_rows", [60, 10_001])
-def test_a_rejection_is_doubted_only_if_rows_at_a_turn_are_too_precise(n_rows, rng):
+def test_the_test_is_doubted_only_if_rows_at_a_turn_are_too_precise(n_rows, rng):
     test = PolynomialFitTest(2, NormalError(sd=0.15), scatter=0, n_resamples=39, random_state=0)
     w, y = exact_in_y(rng, n_rows)  # The error is twice as wide as stated.
 

@@ -40,7 +40,7 @@ class ChiSquareTest:
             _ChiSquareDraws(degrees),
             {"degrees_of_freedom": degrees},
             tail=partial(special.chdtrc, degrees),
-            if_rejected=[*doubts_at_a_turn(fit)],
+            doubts=[*doubts_at_a_turn(fit)],
         )
 
 

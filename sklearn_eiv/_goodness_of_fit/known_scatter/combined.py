@@ -79,7 +79,7 @@ class CombinedTest:
         null_model, noise = fit_null_model(template, sample.design, coef, scatter, rng)
         value = float(statistic.of([observed], [coef[None]])[0])
         bootstrap = Bootstrap(template, null_model, noise, statistic)
-        return Calibration(value, bootstrap, {}, if_rejected=[*doubts_at_a_turn(fit)])
+        return Calibration(value, bootstrap, {}, doubts=[*doubts_at_a_turn(fit)])
 
 
 def error_of_start(fit: Fit) -> Array:

@@ -59,7 +59,7 @@ class LargeCombinedTest(CombinedTest):
         return bends._replace(
             statistic=value,
             resampler=_WithUniformPvalues(bends.resampler),
-            if_rejected=[*bends.if_rejected, *doubts_at_a_turn(fit)],
+            doubts=[*bends.doubts, *doubts_at_a_turn(fit)],
         )
 
 

@@ -11,14 +11,14 @@ from ..._warnings import Doubt
 
 
 def doubts_at_a_turn(fit: Fit) -> Iterator[Doubt]:
-    """Doubt a rejection if some row may lie out of the fitted curve's reach by chance."""
+    """Doubt the test if some row may lie out of the fitted curve's reach by chance."""
     sample = fit.sample
     if sample.design.degree > 1 and any(_may_be_out_of_reach(r, fit) for r in sample.blocks()):
         yield Doubt(
             "Near a turning point of the curve, some rows are more precise in y than the curve "
             "itself is known. No error in x can then bring them onto the fitted curve, and the "
-            "test rejects true models too often. Leave scatter at None, or state a larger y_sd if "
-            "y is not really so precise."
+            "test is unreliable: it rejects true curves too often, and misses real bends. Leave "
+            "scatter at None, or state a larger y_sd if y is not really so precise."
         )
 
 
