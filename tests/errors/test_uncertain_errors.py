@@ -257,7 +257,7 @@ def test_a_large_sample_rejects_a_wrong_curve_and_not_a_wrong_error(kind, rng):
 
 
 @pytest.mark.parametrize("degree", [1, 2])
-def test_jackknife_of_the_pairs(degree, rng):
+def test_jackknife_of_the_pairs(degree, rng, unjudged):
     """The error is skewed, which ties the height of the line to the error's variance."""
     # Each true value meets each error, so that the two are independent in the study itself.
     true_values, x = np.repeat(np.linspace(4, 10, 6), 50), rng.uniform(4, 10, 2000)

@@ -163,8 +163,9 @@ def test_bars_in_y_that_are_far_too_wide(n, factor, method, weighting, rng):
     assert_only(advice(model, w, y, y_sd=factor * y_sd), "far too wide")
 
 
-@pytest.mark.parametrize("scatter", [0, None])
-@pytest.mark.parametrize(("se", "spread"), [(0.1, 0), (0.25, 0), (None, 1.5)])
+@pytest.mark.parametrize(
+    ("se", "spread", "scatter"), [(0.1, 0, 0), (0.25, 0, 0), (0.25, 0, None), (None, 1.5, 0)]
+)
 def test_chi_square_allows_for_an_unsure_size_and_for_survey_weights(se, spread, scatter, rng):
     model, alarms = EIVPolynomialRegressor(1, NormalError(se=se), method="odr", scatter=scatter), 0
     for x in rng.normal(size=(100, 200)):

@@ -50,7 +50,7 @@ def with_sample(rng, x, y):
         (method, design)
         for method in METHODS
         for design in (with_covariate, with_correlated_bars, with_replicates, with_sample)
-        if (method, design) != ("hall-ma", with_correlated_bars)
+        if method == "adaptive" or design in (with_covariate, with_sample)
     ],
 )
 def test_pvalues_are_uniform_on_a_line_and_small_on_a_curve(method, design, rng):

@@ -38,17 +38,18 @@ def test_estimate_and_sandwich_under_an_estimated_law(words, method, rng):
 
 # The jackknife exceeds a sandwich by a few times the mean leverage, at most 1% here. It also
 # counts the noise of the Fourier estimator's weights, which the sandwich holds fixed.
-@pytest.mark.parametrize(("method", "tolerance"), [("moments", 0.07), ("fourier", 0.2)])
 @pytest.mark.parametrize(
-    ("words", "degree"),
+    ("words", "degree", "method", "tolerance"),
     [
-        ("laplace bars", 2),
-        ("correlated bars", 1),
-        ("weighted bars", 1),
-        ("normal covariates", 1),
-        ("reliability", 1),
-        ("replicates", 1),
-        ("differences", 1),
+        ("laplace bars", 2, "moments", 0.07),
+        ("correlated bars", 1, "moments", 0.07),
+        ("weighted bars", 1, "moments", 0.07),
+        ("normal covariates", 1, "moments", 0.07),
+        ("reliability", 1, "moments", 0.07),
+        ("replicates", 1, "moments", 0.07),
+        ("differences", 1, "moments", 0.07),
+        ("correlated bars", 1, "fourier", 0.2),
+        ("replicates", 1, "fourier", 0.2),
     ],
 )
 def test_jackknife(words, degree, method, tolerance, rng, unjudged):

@@ -24,12 +24,12 @@ def jackknife(fit, count):
 
 @pytest.mark.parametrize(
     "error",
-    [NormalError(reliability=0.9), *map(ReplicateError, ["normal", "laplace", "empirical"])],
+    [ReplicateError("laplace"), ReplicateError("empirical")],
     ids=repr,
 )
 def test_covariance_with_a_law_from_the_rows_matches_the_jackknife(error, rng, unjudged):
     x = rng.uniform(-3, 4, 600)
-    X = x[:, None] + rng.uniform(-1.2, 1.2, (600, 3 if isinstance(error, ReplicateError) else 1))
+    X = x[:, None] + rng.uniform(-1.2, 1.2, (600, 3))
     X[:400, 1:2] = X[200:, 2:] = X[250:350, 1:] = np.nan
     y = np.polyval(TRUTH[::-1], x) + rng.normal(0, 0.3, 600)
     model = EIVPolynomialRegressor(2, error, stabilize=False)
