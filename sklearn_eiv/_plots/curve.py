@@ -17,7 +17,7 @@ from .curve_values import curve_values
 from .marks import draw_outliers
 from .panel import add_panel, is_precise, panel_of
 from .points import Dots, add_legend, draw_points, drawn_before, emptiest_corner
-from .style import Keywords, Style, overlaid
+from .style import Keywords, Style, not_default, overlaid
 
 # Marks the curves that the axes already hold, so that the next takes other colours.
 _CURVE, _STYLES = "corrected-curve", ("-", "-.", ":")
@@ -196,8 +196,8 @@ class CurveDisplay(Stored):
         values, rows = curve_values(model, data, level)
         display = cls(**values)
         display._rival_label, display._rows = model._curve.labels[1], rows
-        return display.plot(
-            ax,
+        options = not_default(
+            CurveDisplay.plot,
             plot_least_squares=plot_least_squares,
             plot_prediction_band=plot_prediction_band,
             plot_identity=plot_identity,
@@ -208,6 +208,7 @@ class CurveDisplay(Stored):
             line_kwargs=line_kwargs,
             band_kwargs=band_kwargs,
         )
+        return display.plot(ax, **options)
 
     def plot(
         self,

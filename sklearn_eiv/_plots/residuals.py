@@ -21,7 +21,7 @@ from .._typing import Array
 from .._workflows.wrappers import unwrap
 from .marks import draw_outliers
 from .points import MANY_ROWS, Dots, add_legend, axis_labels, draw_points
-from .style import Keywords, Style, overlaid
+from .style import Keywords, Style, not_default, overlaid
 
 _MOST_BARS, _MOST_NAMED = 100, 3
 # Among many rows the band is a hairline, so the view holds only this fraction of them.
@@ -158,7 +158,7 @@ class ResidualDisplay(Stored):
         residual, sd = residuals(sample, curve.estimate)
         scale, (x_label, y_label) = curve.units.y_scale, axis_labels(schema, y)
         limit, is_outlier = sample.raw.limit, likely_outliers(sample, curve.estimate)
-        return cls(
+        display = cls(
             x=curve.units.user_w(x),
             misfit=scale * misfit,
             lower=scale * (misfit - half_width),
@@ -171,13 +171,15 @@ class ResidualDisplay(Stored):
             y_label=f"Residual of {y_label}",
             limit=None if limit is None else np.nan_to_num(inputs.in_place(limit)),
             is_outlier=None if is_outlier is None else inputs.in_place(1.0 * is_outlier) == 1,
-        ).plot(
-            ax,
+        )
+        options = not_default(
+            ResidualDisplay.plot,
             scatter_kwargs=scatter_kwargs,
             errorbar_kwargs=errorbar_kwargs,
             line_kwargs=line_kwargs,
             band_kwargs=band_kwargs,
         )
+        return display.plot(ax, **options)
 
     def plot(
         self,

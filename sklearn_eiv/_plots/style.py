@@ -1,6 +1,7 @@
 """The user's Matplotlib keywords, laid over a display's own."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from inspect import signature
 from typing import Any, NamedTuple
 
 from .._results.report import optional_import
@@ -44,3 +45,11 @@ def overlaid(defaults: dict[str, Any], keywords: Mapping[str, Any]) -> dict[str,
     if "edgecolor" in keywords:
         defaults = {name: value for name, value in defaults.items() if name != "linewidth"}
     return defaults | dict(keywords)
+
+
+def not_default(method: Callable[..., Any], **keywords: Any) -> dict[str, Any]:
+    """Return the keywords that ask for something. A subclass's `plot` may take only `ax`."""
+    parameters = signature(method).parameters
+    return {
+        name: value for name, value in keywords.items() if value is not parameters[name].default
+    }
