@@ -6,6 +6,7 @@ import pickle
 import subprocess
 import sys
 from functools import partial
+from inspect import signature
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +27,7 @@ NOW_HELD_BACK = {("0.2.0", 9)}
 def test_stored_objects_give_the_same_answers(path):
     stored, expected = pickle.loads(path.read_bytes())
     found = np.array(numbers(stored))
-    # A score is worked out afresh, so its charge for uncertainty is today's.
+    # A score is worked out afresh, so its penalty for uncertainty is today's.
     is_score = np.isin(found, [m.score(X, y, **bars) for m, X, y, bars in stored["regressors"]])
     assert is_score.sum() == len(stored["regressors"])
     assert_allclose(found[~is_score], np.array(expected)[~is_score], rtol=1e-9)
@@ -67,8 +68,24 @@ def test_a_pickle_names_only_public_classes(objects):
     others = {module.partition(".")[0] for module, _ in names if module != "sklearn_eiv"}
     assert others <= {"numpy", "builtins", "functools"}
     public = {name for name in sklearn_eiv.__all__ if name[0].isupper()}
-    never_stored = {"CurveDisplay", "ResidualDisplay", "EIVWarning", "ErrorStatement"}
+    never_stored = {"EIVWarning", "ErrorStatement"}
     assert {name for module, name in names if module == "sklearn_eiv"} == public - never_stored
+
+
+def test_every_argument_is_stored_with_a_value_of_its_own(objects):
+    left = {}
+
+    class Writer(pickle.Pickler):
+        def persistent_id(self, value):
+            if type(value).__module__ == "sklearn_eiv" and not hasattr(value, "to_frame"):
+                parameters = signature(type(value).__init__).parameters.values()
+                unset = {p.name for p in parameters if getattr(value, p.name, left) is p.default}
+                left[type(value)] = left.get(type(value), unset) & unset
+
+    Writer(io.BytesIO()).dump(objects)
+    # The other sized errors have the same fields as NormalError.
+    del left[sklearn_eiv.LaplaceError], left[sklearn_eiv.SymmetricError]
+    assert not {kind: names for kind, names in left.items() if names}
 
 
 def test_every_object_holds_its_format_and_plain_data(objects):

@@ -40,6 +40,8 @@ def everything():
     regressors += more_regressors(rng)
     stored["laboratory"] = laboratory(rng)
     stored["likelihoods"] = likelihoods(X, y)
+    stored["further"] = further_arguments(X, y, bars["x_sd"])
+    stored["displays"] = displays(X[:, 0], y)
     return stored | more_results(regressors[0][0], X, y) | from_columns(X, y, bars["x_sd"])
 
 
@@ -115,6 +117,58 @@ def likelihoods(X, y):
     return [(model(method=name).fit(X, y, **rows), X, y, rows) for name in ("likelihood", "robust")]
 
 
+def further_arguments(X, y, x_sd):
+    """Return an object for each argument that no other here has, and the newer answers."""
+    rng, error = np.random.default_rng(1), eiv.NormalError(sd=0.5)
+    wide = np.c_[x_sd, X, rng.normal(size=60), np.arange(60) % 2]
+    columns = {"noisy_feature": 1, "from_columns": {"x_sd": 0}}
+    y_error = eiv.VaryingError(partial(np.interp, xp=[0, 13], fp=[0.5, 1.0]))
+    model = {"weighting": "inverse-variance", "y_error": y_error, "fit_intercept": False}
+    model |= {"interactions": [3], "noisy_covariates": {2: eiv.NormalError(sd=0.1)}, **columns}
+    lower = eiv.EIVPolynomialRegressor(2, error, method="likelihood")
+    lower.fit(X, np.minimum(y, 9), y_sd=0.2, lower_limit=y > 9)
+    plain = eiv.EIVPolynomialRegressor(2, stabilize=False, **model).fit(wide, y)
+    method = eiv.HallMaBootstrap(bandwidth=0.5, residuals="normal", weight_scale=2.0)
+    return {
+        "data": (X, wide, y),
+        "regressors": (lower, plain),
+        "spline": eiv.EIVSplineRegressor(eiv.NormalError(), smoothing=0.01, **columns).fit(wide, y),
+        "calibration": eiv.RegressionCalibration(**columns).fit(wide),
+        "density": eiv.DeconvolutionDensity(bandwidth=0.3, **columns).fit(wide),
+        "tests": [
+            eiv.PolynomialFitTest(2, n_resamples=19, random_state=0, **model).fit(wide, y),
+            eiv.PolynomialFitTest(2, error, method=method, n_jobs=2, verbose=True),
+            eiv.PolynomialFitTest(error=eiv.NormalError(reliability=0.9), scatter=1.0),
+            eiv.PolynomialFitTest(method=eiv.HallMaBootstrap(x_law="moments")),
+        ],
+        "answers": [
+            lower.wald_test({"x0": 1, "x0^2": 0.5}),
+            lower.inverse_predict(6, x_range=(0, 5)),
+            lower.true_values(pd.DataFrame(X[:3], [7, 8, 9]), y[:3], y_sd=0.2, lower_limit=False),
+            lower.summary(),
+        ],
+    }
+
+
+def displays(x, y):
+    """Return both, with every part, before they are drawn."""
+    grid, sd = np.linspace(-3, 4, 5), np.full(len(x), 0.5)
+    marks = {"limit": 1 * (y < 0.5), "is_outlier": y > 12, "confidence_level": 0.9}
+    marks |= {"residuals": y - x, "residual_sd": sd, "x_label": "dose", "y_label": "effect"}
+    curves, band = np.array([grid, grid + 1]), np.array([-1.0, 1.0])
+    bands = {"band": curves[..., None] + band, "prediction_band": curves[..., None] + 2 * band}
+    groups = {"groups": 1 * (x > 0), "group_labels": ["a", "b"], "curve_label": "Fit"}
+    bars = {"x_sd": sd, "y_sd": sd, "xy_corr": sd}
+    return [
+        eiv.CurveDisplay(
+            x=x, y=y, grid=grid, curve=curves, least_squares=curves, **bands | groups | bars | marks
+        ),
+        eiv.ResidualDisplay(
+            x=grid, misfit=0 * grid, lower=0 * grid - 1, upper=0 * grid + 1, readings=x, **marks
+        ),
+    ]
+
+
 def as_frame(table):
     return pd.DataFrame(table).astype({"site": "category"})
 
@@ -145,7 +199,18 @@ def numbers(stored):
     for model, X, y, rows in stored.get("likelihoods", ()):  # From format 3 on.
         values += [model.log_likelihood_, *model.scatter_interval(), model.summary().n_limits]
         values += [*model.true_values(X, y, **rows).upper[:3], model.score(X, y, **rows)]
+    if "further" in stored:  # From format 3 on.
+        values += further_numbers(**stored["further"])
+        values += [np.sum(display.residuals * display.limit) for display in stored["displays"]]
     return [float(value) for value in values]
+
+
+def further_numbers(data, regressors, spline, calibration, density, tests, answers):
+    (X, wide, y), (lower, plain), (wald, unknown, true_x, summary) = data, regressors, answers
+    values = [*lower.predict_interval(X[:1])[0], *plain.residuals(wide, y)[:3]]
+    values += [*spline.predict(wide[:3]), *calibration.transform(wide[:1])[0], density.cdf(0)]
+    values += [tests[0].result_.pvalue, wald.pvalue, *unknown.upper, summary.n_limits]
+    return [*values, *true_x.to_frame()["upper"].loc[[7, 9]]]
 
 
 if __name__ == "__main__":
