@@ -12,6 +12,8 @@ from ordinary import make_case
 from scipy import stats
 
 from sklearn_eiv import NormalError, PolynomialFitTest
+from sklearn_eiv._goodness_of_fit.adaptive.null_model import _mean_hats
+from sklearn_eiv._law_of_x.posterior import Posterior
 
 CURVE = (1, 0.5, 0.5)
 NORMAL_QUANTILES = stats.norm.ppf((np.arange(1000) + 0.5) / 1000)
@@ -174,3 +176,11 @@ def test_resamples_keep_the_spread_of_x_under_a_large_error(sd, rng, resamples_s
     PolynomialFitTest(1, NormalError(sd=sd), n_resamples=40, random_state=0).test(w, rng.normal(x))
     drawn = w.std() * np.concatenate([a for a, _ in resamples_seen])
     assert drawn.var() - sd**2 == pytest.approx(w.var() - sd**2, rel=0.1)
+
+
+@pytest.mark.parametrize("knots", [[-1, 0.3, 2], [-1, 0.3, 0.1 + 0.2, 2], [0.5]])
+def test_the_mean_hat_functions_are_those_of_interpolation(knots, rng):
+    posterior = Posterior(np.sort(rng.normal(size=(20, 9))), rng.dirichlet(np.ones(9), 20))
+    hats = [np.interp(posterior.values, knots, one) for one in np.eye(len(knots))]
+    expected = np.column_stack([posterior.mean(hat) for hat in hats])
+    assert_allclose(_mean_hats(posterior, np.array(knots)), expected, atol=1e-12)

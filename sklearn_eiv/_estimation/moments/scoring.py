@@ -18,8 +18,8 @@ from .equations import row_moments
 # too high a degree, and with twice as much it misses real terms.
 _CHARGE = 0.2
 _WIDE_BARS = (
-    "The bars in x explain more than all of these rows' residuals, so the score is near 1 whatever "
-    "the curve. Some bars are wider than the spread of x, and decide it: score without those rows."
+    "The bars in x explain more than all of these rows' residuals, so the score cannot show how "
+    "well the curve fits. Some bars are wider than the spread of x: score without those rows."
 )
 
 

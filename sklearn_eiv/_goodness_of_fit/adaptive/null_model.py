@@ -142,7 +142,7 @@ def _fit_noise(
 def _mean_hats(posterior: Posterior, knots: Array) -> Array:
     """Return each row's mean of the hat function at each knot, as differences of ramps."""
     ramps = [
-        (posterior.mean(posterior.values.clip(low, high)) - low) / (high - low)
+        posterior.mean(posterior.values.clip(low, high) - low) / (high - low)
         for low, high in pairwise(knots)
     ]
     ones = np.ones(len(posterior.values))
