@@ -197,7 +197,7 @@ class CurveDisplay(Stored):
         display = cls(**values)
         display._rival_label, display._rows = model._curve.labels[1], rows
         options = not_default(
-            CurveDisplay.plot,
+            {"plot_least_squares": True, "plot_prediction_band": False, "plot_identity": False},
             plot_least_squares=plot_least_squares,
             plot_prediction_band=plot_prediction_band,
             plot_identity=plot_identity,

@@ -173,7 +173,7 @@ class ResidualDisplay(Stored):
             is_outlier=None if is_outlier is None else inputs.in_place(1.0 * is_outlier) == 1,
         )
         options = not_default(
-            ResidualDisplay.plot,
+            {},
             scatter_kwargs=scatter_kwargs,
             errorbar_kwargs=errorbar_kwargs,
             line_kwargs=line_kwargs,

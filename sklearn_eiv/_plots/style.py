@@ -1,7 +1,6 @@
 """The user's Matplotlib keywords, laid over a display's own."""
 
-from collections.abc import Callable, Mapping
-from inspect import signature
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from .._results.report import optional_import
@@ -47,9 +46,9 @@ def overlaid(defaults: dict[str, Any], keywords: Mapping[str, Any]) -> dict[str,
     return defaults | dict(keywords)
 
 
-def not_default(method: Callable[..., Any], **keywords: Any) -> dict[str, Any]:
-    """Return the keywords that ask for something. A subclass's `plot` may take only `ax`."""
-    parameters = signature(method).parameters
-    return {
-        name: value for name, value in keywords.items() if value is not parameters[name].default
-    }
+def not_default(defaults: Mapping[str, bool], **keywords: Any) -> dict[str, Any]:
+    """Return the keywords that are not at their default, which is None unless it is listed.
+
+    A subclass's `plot` may take only `ax`.
+    """
+    return {name: value for name, value in keywords.items() if value is not defaults.get(name)}
