@@ -2,6 +2,8 @@ import os
 from pathlib import Path
 
 os.environ.setdefault("SCIPY_ARRAY_API", "1")  # Or scikit-learn skips one estimator check.
+# Two workers with a BLAS thread for each core fight over the cores, and take nearly twice as long.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import matplotlib
 import numpy as np
