@@ -63,7 +63,7 @@ def tube_multiple(
 
 def wald_pvalue(statistic: float, rank: int, law: Joint) -> float:
     """Return the p-value of a Wald statistic on `rank` contrasts."""
-    return float(stats.f.sf(law.factor * statistic / rank, rank, _finite(law.degrees)))
+    return float(stats.f.sf(law.f(statistic, rank), rank, _finite(law.degrees)))
 
 
 def _finite(degrees_of_freedom: float) -> float:

@@ -30,6 +30,10 @@ class Joint(NamedTuple):
     factor: float
     degrees: float
 
+    def f(self, statistic: float, rank: int) -> float:
+        """Return F, given W and k."""
+        return float(self.factor * statistic / rank)
+
 
 @stored_as("shares")
 @dataclass(frozen=True)

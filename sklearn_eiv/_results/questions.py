@@ -149,7 +149,7 @@ def wald_test(
         )
     statistic = float(np.sum((whitener.T @ (rows @ estimate.coef + contrasts[:, -1])) ** 2))
     law, rank = estimate.joint(rows.T), len(places)
-    f = float(law.factor * statistic / rank), float(law.degrees)
+    f = law.f(statistic, rank), float(law.degrees)
     return WaldTestResult(statistic, wald_pvalue(statistic, rank, law), names, values, f)
 
 

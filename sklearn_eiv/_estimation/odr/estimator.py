@@ -8,7 +8,7 @@ import numpy as np
 from ..._inference.mean import PopulationMean
 from ..._inference.scatter import Scatter
 from ..._kernels.algebra import total, weighted
-from ..._model.row_variance import variance_given_reading, with_errors_moved
+from ..._model.row_variance import variance_given_reading
 from ..._model.sample import Sample
 from ..._model.support import Support, Trait
 from ..._typing import Array
@@ -18,7 +18,7 @@ from ..protocol import Estimator, Options, Residuals, Solution
 from ..weighting import error_variances, first_weights, with_weights
 from .distance import Distances
 from .minimum import Minimum
-from .search import State, chi_square_of
+from .search import State, chi_square_of, under_variations
 
 _MOST_SCATTERS = 40
 # A much larger sample starts from the fit to about this many of its rows.
@@ -215,9 +215,7 @@ def _variance_of_mean_summand(sample: Sample, state: State) -> float:
     mean, changes = PopulationMean(sample), np.zeros(len(sample.variations))
     for rows, _, tangent in chi_square_of(sample).tangents(state):
         mean.add(rows, weighted(tangent.residual * tangent.multiplier, rows.weights))
-        for k, variation in enumerate(sample.error.variations):
-            moved = with_errors_moved(rows, variation, sample.error.growth(variation))
-            other = Distances.of(moved, sample.design, state.coef, state.scatter).tangent(tangent.x)
+        for k, (gain, _, other) in enumerate(under_variations(sample, state, rows, tangent.x)):
             by_row = tangent.multiplier**2 * (tangent.variance - other.variance)
-            changes[k] += variation.gain * total(by_row, rows.mass) / sample.size
+            changes[k] += gain * total(by_row, rows.mass) / sample.size
     return mean.variance(changes)

@@ -9,12 +9,11 @@ import numpy as np
 from ..._inference.leverage import Hat
 from ..._inference.linearisation import Linearisation, Scores, Tally
 from ..._kernels.algebra import inverse_within, squares, total, weighted
-from ..._model.row_variance import with_errors_moved
 from ..._model.rows import Rows, product
 from ..._model.sample import Sample
 from ..._typing import Array, Index
 from .distance import Distances, Tangent, nearest_points, with_v
-from .search import State, chi_square_of
+from .search import State, chi_square_of, under_variations
 
 
 class Minimum:
@@ -115,18 +114,15 @@ class Minimum:
         """Return how far one unit of each variation moves the mean score."""
         sample, state = self._sample, self.state
         changes = np.zeros((len(sample.variations), len(sample.design)))
-        growths = [sample.error.growth(variation) for variation in sample.error.variations]
-        for rows, _, tangent in chi_square_of(sample).tangents(state) if growths else ():
+        for rows, _, tangent in chi_square_of(sample).tangents(state) if len(changes) else ():
             with_residual = self._with_residual(rows, tangent)[1]
             by_variance = with_residual / tangent.variance - self._derivatives[1][:, None]
             weights = product(rows.mass, 1 / tangent.variance)
-            for change, variation, growth in zip(changes, sample.variations, growths, strict=True):
-                moved = with_errors_moved(rows, variation, growth)
-                other = Distances.of(moved, sample.design, state.coef, state.scatter).tangent(
-                    tangent.x
-                )
+            for k, (gain, moved, other) in enumerate(
+                under_variations(sample, state, rows, tangent.x)
+            ):
                 by_row = by_variance * (other.variance - tangent.variance) - (
                     self._with_residual(moved, other)[1] - with_residual
                 )
-                change += variation.gain * total(by_row, weights) / sample.size
+                changes[k] += gain * total(by_row, weights) / sample.size
         return changes

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._kernels.algebra import solve, squares, weighted
 from ..._model.design import Design
+from ..._model.row_variance import with_errors_moved
 from ..._model.rows import BLOCK, Rows, product
 from ..._model.sample import Sample
 from ..._typing import Array
@@ -149,3 +150,13 @@ class ChiSquare:
 def chi_square_of(sample: Sample) -> ChiSquare:
     """Return the χ² of a sample, in long blocks: a few slow rows in each take many short steps."""
     return ChiSquare(sample.design, partial(sample.numbered_blocks, 4 * BLOCK), sample.size)
+
+
+def under_variations(
+    sample: Sample, state: State, rows: Rows, x: Array
+) -> Iterator[tuple[float, Rows, Tangent]]:
+    """Yield each variation's gain, with the rows under it and their tangents at the same x."""
+    for variation in sample.error.variations:
+        moved = with_errors_moved(rows, variation, sample.error.growth(variation))
+        distances = Distances.of(moved, sample.design, state.coef, state.scatter)
+        yield variation.gain, moved, distances.tangent(x)
