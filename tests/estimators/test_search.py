@@ -43,7 +43,7 @@ def routing():
 
 
 @pytest.mark.parametrize("coef", [(1, 1), (1, 1, 0.5), (1, 1, 0.3, -0.15)])
-def test_search_finds_the_degree(coef, unjudged):
+def test_search_finds_the_degree(coef):
     search = GridSearchCV(EIVPolynomialRegressor(error=NormalError(sd=0.7)), {"degree": DEGREES})
     found = [
         search.fit(*make_eiv_regression(2000, coef=coef, x_sd=0.7, random_state=seed)).best_params_[

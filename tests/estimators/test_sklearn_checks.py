@@ -27,6 +27,7 @@ ESTIMATORS = [
     EIVPolynomialRegressor(3, NormalError(reliability=0.9), method="fourier"),
     EIVPolynomialRegressor(1, ERROR, method="odr"),
     EIVPolynomialRegressor(1, ERROR, method="odr", scatter=0.5, fit_intercept=False),
+    EIVPolynomialRegressor(1, ERROR, method="likelihood"),
     EIVPolynomialRegressor(1, ERROR, method="robust"),
     EIVPolynomialRegressor(2, SymmetricError(sd=0.1, se=0.01), cov_type="small-sample"),
     EIVPolynomialRegressor(2, ProportionalError(cv=0.02, sd=0.05), fit_intercept=False),
