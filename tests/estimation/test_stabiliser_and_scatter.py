@@ -11,6 +11,7 @@ from scipy import stats
 from sklearn_eiv import EIVPolynomialRegressor, EIVWarning, NormalError
 from sklearn_eiv._estimation.moments.multiples import exceeds_unexplained_spread
 from sklearn_eiv._estimation.moments.stabiliser import _ALWAYS_SAFE
+from sklearn_eiv._estimation.odr.estimator import _variance_of_mean_summand
 from sklearn_eiv._estimators.regressor import fit_regressor
 from sklearn_eiv._inference.scatter import Scatter
 from sklearn_eiv._intake.reading.arguments import Data, RowArguments
@@ -216,3 +217,18 @@ def test_an_error_that_is_too_large_only_within_its_se_is_no_conflict(rng):
         EIVPolynomialRegressor(1, NormalError(sd=1.2, se=0.085)).fit(X, y)
     table = EIVPolynomialRegressor(1, NormalError(sd=0.85, se=0.085)).fit(X, y).summary()
     assert table.lower[1] < 3 < table.upper[1]
+
+
+def test_least_distance_counts_that_the_same_rows_gave_the_error(rng, unjudged):
+    """A large error raises both a row's residual and the variance that a reliability implies."""
+    x, error = rng.normal(size=300), NormalError(reliability=0.5)
+    w, y = x + rng.laplace(0, 0.5**0.5, 300), rng.normal(x, 1)
+
+    masks = ~np.eye(300, dtype=bool)
+    left_out = [fit(1, error, w[kept], y[kept], method="odr").residual_variance_ for kept in masks]
+    model = EIVPolynomialRegressor(1, error, method="odr")
+    whole = fit_regressor(model, Data(w[:, None], y, RowArguments()))[1]
+    # The reported one is never under that of normal residuals, which would hide this.
+    relative = _variance_of_mean_summand(whole.sample, whole.solution.minimum.state) ** 0.5
+    found = relative * whole.estimate.scatter.mean_square * y.var()
+    assert found == pytest.approx(np.sqrt(299 * np.var(left_out)), rel=0.05)

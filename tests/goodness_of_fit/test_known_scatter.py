@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from ordinary import assert_rate
 from scipy import optimize, stats
 
-from sklearn_eiv import EIVPolynomialRegressor, NormalError, PolynomialFitTest
+from sklearn_eiv import EIVPolynomialRegressor, LaplaceError, NormalError, PolynomialFitTest
 from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._goodness_of_fit.known_scatter.combined import _LEVEL_WEIGHTS
+from sklearn_eiv._goodness_of_fit.known_scatter.combined import _LEVEL_WEIGHTS, _LeastDistance
 from sklearn_eiv._intake.reading.arguments import Data, RowArguments
 
 X = np.linspace(1, 10, 10)
@@ -158,3 +158,16 @@ def test_the_test_is_doubted_only_if_rows_at_a_turn_are_too_precise(n_rows, rng)
 
     assert is_doubted(w, y, 0)
     assert not is_doubted(w, rng.normal(y, 1.0), 0.5)
+
+
+def test_the_starts_of_resamples_have_the_covariance_of_a_fit_by_moments(rng, monkeypatch):
+    starts, refit = [], _LeastDistance.of
+
+    def spy(self, rows, own):
+        starts.append(own)
+        return refit(self, rows, own)
+
+    monkeypatch.setattr(_LeastDistance, "of", spy)
+    result = run(*draw(rng), error=LaplaceError())  # Least distance refuses it.
+    expected = result.estimator._curve.estimate.covariance.diagonal()
+    assert_allclose(np.vstack(starts).var(axis=0), expected, rtol=0.2)
