@@ -14,7 +14,9 @@ from joblib import Parallel, delayed
 from sklearn_eiv import PolynomialFitTest
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-from simulator import FAR, draw, fit, is_refusal, simulate
+from simulator.combinations import simulate
+from simulator.draws import draw, is_refusal
+from simulator.outcomes import FAR, fit
 
 N_BIAS, LARGE = 300, 100_000
 N_COVERAGE, SMALL = 40, 200

@@ -7,20 +7,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from simulator import (
-    AXES,
-    FAR,
-    LIKELIHOOD_AXES,
-    Combination,
-    as_table,
-    candidates,
-    draw,
-    draw_for_spline,
-    fit,
-    fit_spline,
-    is_accepted,
-    simulate,
-)
+from simulator.combinations import AXES, LIKELIHOOD_AXES, Combination, as_table, simulate
+from simulator.draws import candidates, draw, draw_for_spline, is_accepted
+from simulator.outcomes import FAR, fit, fit_spline
 
 SEED, N_COMBINATIONS, N_ROWS = 0, 30, 20_000
 

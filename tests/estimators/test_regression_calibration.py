@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-import simulator
 import sklearn
 from answers import advice, assert_only
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, special, stats
+from simulator import shapes
+from simulator.errors import ERRORS
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -61,10 +62,10 @@ def test_two_humps_are_nearly_as_well_served_as_by_the_true_law(shape, rng):
     assert np.mean((found - bayes) ** 2) < 0.1 * np.mean((linear - bayes) ** 2)
 
 
-@pytest.mark.parametrize("name", simulator.ERRORS)
+@pytest.mark.parametrize("name", ERRORS)
 def test_every_statement_is_calibrated(name, rng):
-    t = simulator.skewed(rng, 8000)
-    stated = simulator.ERRORS[name](rng, t, 0.6)
+    t = shapes.skewed(rng, 8000)
+    stated = ERRORS[name](rng, t, 0.6)
     x, X = stated.centre + stated.scale * t, np.c_[*stated.columns, rng.normal(t, 2)]
     own = list(range(len(stated.columns))) if len(stated.columns) > 1 else 0
     model = RegressionCalibration(stated.statement, noisy_feature=own).fit(X, x_sd=stated.x_sd)
@@ -81,10 +82,10 @@ def test_every_statement_is_calibrated(name, rng):
 
 @pytest.mark.parametrize("covariate_follows_x", [False, True])
 def test_it_corrects_an_odds_ratio(covariate_follows_x, rng):
-    skewed, normal = simulator.skewed(rng, 100_000), rng.normal(size=100_000)
-    x, z = skewed, simulator.mixed(skewed, normal, 0.5)
+    skewed, normal = shapes.skewed(rng, 100_000), rng.normal(size=100_000)
+    x, z = skewed, shapes.mixed(skewed, normal, 0.5)
     if not covariate_follows_x:
-        x, z = simulator.mixed(normal, skewed, 0.5), normal
+        x, z = shapes.mixed(normal, skewed, 0.5), normal
     X, y = (
         np.c_[rng.normal(x, (2 / 3) ** 0.5), z],
         rng.random(len(x)) < special.expit(0.5 * (x + z) - 1),
