@@ -26,7 +26,7 @@ from ._workflows.selection import select_degree
 from ._workflows.sensitivity import sensitivity_analysis
 from ._workflows.wrappers import corrected_r2_scorer
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CurveDisplay",
