@@ -124,12 +124,13 @@ def parallel_rows():
 
     data = case(10_000)
     calls = testing(*data), testing(*data, n_jobs=2), partial(floor, 10_000), draw_on_two
-    one, two, floor_on_one, floor_on_two = best_times(*calls, rounds=15)
+    # Both cores must be free at once, which on a shared machine takes many rounds.
+    one, two, floor_on_one, floor_on_two = best_times(*calls, rounds=100)
     yield ["One worker over two, n = 10,000", f"{one / two:.2f}", milliseconds(one)]
     gain = floor_on_one / floor_on_two
     yield ["The same for the floor alone", f"{gain:.2f}", milliseconds(floor_on_one)]
-    commands = [[sys.executable, "-c", FIRST_CALL, n_jobs] for n_jobs in ("-1", "1")] * 3
-    times = np.reshape([float(subprocess.check_output(command)) for command in commands], (3, 2))
+    commands = [[sys.executable, "-c", FIRST_CALL, n_jobs] for n_jobs in ("-1", "1")] * 10
+    times = np.reshape([float(subprocess.check_output(command)) for command in commands], (-1, 2))
     many, one = times.min(axis=0)
     yield ["`n_jobs=-1` over 1, first call, n = 100", f"{many / one:.2f}", milliseconds(many)]
 
