@@ -43,7 +43,7 @@ def bars_differ_widely(sample: Sample) -> bool:
     """Return whether the variances in x, or in y, differ enough for weights to pay."""
     if not _has_bars(sample):
         return False
-    rows = sample.raw.take(slice(None, None, len(sample) // 4096 + 1))
+    rows = sample.raw
     x_variance = rows.law.standardised(sample.units.w_centre, sample.units.w_scale).variance
     y_variance = 0.0 if rows.y_sd is None else (rows.y_sd / sample.units.y_scale) ** 2
     return any(np.std(v) > _WIDELY * np.mean(v) for v in (x_variance, y_variance))

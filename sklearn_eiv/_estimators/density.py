@@ -136,7 +136,7 @@ class DeconvolutionDensity(StoredEstimator):
         sample, units = intake.sample, intake.sample.units
         law, bandwidth, doubts = estimate_law_of_x(
             sample.take(),
-            sample.sampling.n_readings,
+            sample.n_readings,
             sample.x_sd,
             stated and stated / units.w_scale,
             support and units.standard_interval(support),

@@ -102,7 +102,7 @@ def _facts(intake: Intake) -> dict[str, Any]:
             "n_clusters": sampling.n_occupied or None,
             "n_strata": int(sampling.strata.max()) + 1 if sampling.strata.any() else None,
             "_reuses_labels": bool(intake.inputs.study.reused_labels),
-            "_shares_readings": sampling.shares_readings,
+            "_shares_readings": sample.sharing > NEARLY_ALL,
         }
     if (design.n_exact or design.n_noisy) and sample.error_variance:
         facts["_partial_reliability"] = intake.partial_reliability

@@ -53,7 +53,7 @@ class Calibrator:
         ]
         root = sample.law_noise(np.reshape(changes, (-1, 3)))
         blocks = condensed_blocks(sample, stretches_of(sample))
-        law = LatentLaw.fit(blocks, sample.sampling.n_readings)
+        law = LatentLaw.fit(blocks, sample.n_readings)
         return cls(law, covariance_root(root.T @ root))
 
     def powers(self, sample: Sample, degree: int) -> Array:

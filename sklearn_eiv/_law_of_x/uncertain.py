@@ -36,7 +36,7 @@ class UncertainLaw:
     @classmethod
     def fit(cls, sample: Sample, stretches: Sequence[Stretch]) -> Self:
         """Fit the law to the readings alone."""
-        n_readings = sample.sampling.n_readings
+        n_readings = sample.n_readings
         law, density = LatentLaw.with_density_fit(condensed_blocks(sample, stretches), n_readings)
         # The first tilt moves the mean along the trend, which the trend's own errors already do.
         errors = density.errors(_ROUGHNESS, n_known=1)

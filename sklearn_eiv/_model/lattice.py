@@ -7,10 +7,11 @@ on that lattice, and lower where some were imputed, jittered or rounded again in
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from .._kernels.ties import ties
 from .._typing import Array, Values
 
 # A pattern that holds in every row shows in this many.
-_ENOUGH_ROWS = 4096
+ENOUGH_ROWS = 4096
 # In sds of W: finer steps alias no frequency that any method uses, and closer readings are tied.
 _FINEST, _TIED = 0.05, 1e-6
 # From this coherence W counts as lying on a lattice.
@@ -29,13 +30,12 @@ def lattice_step(readings: Array, variance: Values) -> float:
     `readings` has shape (rows, replicates), with NaN for gaps, and `variance` is that of the
     error of each row's mean.
     """
-    some = slice(None, None, len(readings) // _ENOUGH_ROWS + 1)
-    present = ~np.isnan(readings[some])
-    values, counts = np.sort(readings[some][present]), present.sum(axis=1)
+    present = ~np.isnan(readings)
+    values, counts = np.sort(readings[present]), present.sum(axis=1)
     if len(values) < 10 or not 0 < (spread := values.std()) < np.inf:
         return 0.0
     values = (values - values.mean()) / spread
-    variances = np.broadcast_to(variance, len(readings))[some] * counts / spread / spread
+    variances = variance * counts / spread / spread
     step = _between_ties(values) or _between_narrow_heaps(values, variances)
     return float(spread * step / counts.min())
 
@@ -46,7 +46,7 @@ def evened(readings: Array, variance: float) -> Array | None:
     Whole inches in whole centimetres lie off their lattice by an amount that depends on the value,
     which the test would take for a misfit.
     """
-    values, counts = np.unique(readings[~np.isnan(readings)], return_counts=True)
+    values, counts = ties(np.sort(readings[~np.isnan(readings)]))
     if not 3 < len(values) <= counts.sum() / 3:
         return None
     gaps = np.diff(values)
@@ -57,12 +57,6 @@ def evened(readings: Array, variance: float) -> Array | None:
     is_uneven = strides.all() and _TIED < np.abs(even - values).max() / step < 1 / 3
     # An error too small to hold the rounding's own says that these are not rounded values.
     return np.interp(readings, values, even) if is_uneven and variance >= step**2 / 12 else None
-
-
-def ties(ordered: Array, tolerance: float) -> tuple[Array, Array]:
-    """Return the first value and the length of each run whose gaps are within the tolerance."""
-    (firsts,) = np.nonzero(np.diff(ordered, prepend=-np.inf) > tolerance)
-    return ordered[firsts], np.diff(firsts, append=len(ordered))
 
 
 def _between_ties(values: Array) -> float:

@@ -14,9 +14,10 @@ from .._kernels.blocks import even_places
 from .._kernels.factored import is_sparse_enough
 from .._kernels.memory import FEWER_TERMS, keep_freed_memory, require_room
 from .._kernels.projection import Projection
+from .._kernels.subsample import at_even_ranks, representative_rows
 from .._typing import Array, Index, Values
 from .design import Design
-from .lattice import evened, lattice_step
+from .lattice import ENOUGH_ROWS, evened, lattice_step
 from .rows import BLOCK, Rows, product
 from .sampling import Sampling, Totals
 from .units import Units
@@ -58,6 +59,29 @@ class Sample:
     def residual_degrees(self) -> float:
         """The rows less the coefficients."""
         return self.size - self.design.n_free
+
+    @cached_property
+    def sharing(self) -> float:
+        """The correlation of U² within a cluster, from 0 to 1: the square of that of U.
+
+        Readings that differ by less than their errors must have the rest of those in common.
+        """
+        if (within := self.sampling.sd_within) is None:
+            return 0.0
+        unshared = (within / self.units.w_scale) ** 2 / (self.error_variance + 1e-16)
+        return max(1 - unshared, 0.0) ** 2
+
+    @property
+    def rows_per_reading(self) -> float:
+        """Kish's design effect for the errors: a cluster's size, if its rows share one reading."""
+        sampling = self.sampling
+        per_cluster = (sampling.effective_size or self.size) / (sampling.n_occupied or self.size)
+        return 1 + self.sharing * max(per_cluster - 1, 0)
+
+    @property
+    def n_readings(self) -> float:
+        """The number of independent, equally weighted readings that the rows are worth."""
+        return (self.sampling.effective_size or self.size) / self.rows_per_reading
 
     @property
     def scatter(self) -> float | None:
@@ -128,8 +152,9 @@ class Sample:
         """The step to which W was rounded; 0 if it was not, or if that adds no error."""
         if not self.error_variance or not isinstance(self.law, AdditiveLaw):
             return 0.0
-        readings = self.raw.w[:, None] if self.readings is None else self.readings
-        return lattice_step(readings, self.raw.law.variance) / self.units.w_scale
+        some = self.representative_rows(ENOUGH_ROWS)
+        readings = self.raw.w[some, None] if self.readings is None else self.readings[some]
+        return lattice_step(readings, self.raw.law.take(some).variance) / self.units.w_scale
 
     @cached_property
     def on_lattice(self) -> "Sample":
@@ -250,14 +275,31 @@ class Sample:
 
     def subset(self, index: Array) -> "Sample":
         """Return some of the rows, which must be independent, in the same units."""
-        sampling = Sampling(len(index), len(index))
+        sampling = Sampling(len(index))
         return replace(self, raw=self.raw.take(index), sampling=sampling, readings=None)
 
     def thinned(self, n_rows: int) -> "Sample | None":
         """Return about so many rows to start a search from, if the sample has many more."""
         if len(self) < 4 * n_rows or self.design.n_exact:  # A rare dummy could vanish.
             return None
-        return self.subset(np.arange(0, len(self), len(self) // n_rows))
+        return self.subset(self.representative_rows(n_rows))
+
+    def representative_rows(self, n_rows: int) -> Array:
+        """Return the places of about so many rows, whatever their order; or of all, if no more."""
+        raw = self.raw
+        if len(self) <= n_rows:
+            return np.arange(len(self))
+        columns = [raw.w, raw.y, *raw.v, raw.y_sd, raw.population]
+        if self.has_bars:
+            columns.append(np.asarray(raw.law.variance))
+        if self.design.n_exact:
+            columns.append(np.cos(np.arange(self.design.n_exact)) @ self.units.z_whitening @ raw.z)
+        return representative_rows(n_rows, [one for one in columns if one is not None])
+
+    def rows_along_w(self, n_rows: int, offset: float = 0.5) -> Array:
+        """Return the places of so many rows at even ranks of W, with its ties in order of Y."""
+        y = (self.raw.y - self.units.y_centre) / self.units.y_scale
+        return at_even_ranks(n_rows, self.units.standard_w(self.raw.w) + 1e-6 * y, offset)
 
     def covariance(self, totals: Totals, changes: Array, **options: bool) -> Array:
         """Return the covariance of a mean of scores, allowing for the error's own uncertainty.

@@ -19,27 +19,23 @@ class Sampling:
     ----------
     size
         The number of rows, counting repeats.
-    n_readings
-        The number of independent readings that they are worth, given unequal survey weights,
-        or clusters that share one reading.
     strata
         The stratum of each cluster, or None if the rows are independent.
     repeats
         Where the rows are their own clusters within strata: how many times each occurs.
     effective_size
         With survey weights: Kish's number of equally weighted rows.
-    shares_readings
-        Whether the rows of each cluster have one reading, and so one error.
+    sd_within
+        The sd of W within the clusters, in the user's units, if any holds several rows.
     n_occupied
         The number of clusters that hold a row with some weight.
     """
 
     size: float
-    n_readings: float
     strata: Array | None = None
     repeats: Array | None = None
     effective_size: float | None = None
-    shares_readings: bool = False
+    sd_within: float | None = None
     n_occupied: int = 0
 
     @property

@@ -32,7 +32,9 @@ class Feature(Enum):
 
 STUDY_DESIGN = (Feature.CLUSTERS, Feature.STRATA, Feature.SURVEY_WEIGHT)
 ONLY_ABSOLUTE_BARS: dict[Feature | Trait, str] = {
-    Feature.RELATIVE_BARS: "Only χ² can estimate the bars' common factor. Use method='odr'."
+    Feature.RELATIVE_BARS: (
+        "Only χ² can estimate the bars' common factor. Use method='odr', or absolute_bars=True."
+    )
 }
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._intake.reading.columns import Layout
+from .._kernels.ties import with_exact_ties
 from .._model.rows import Points, Rows
 from .._typing import Array
 
@@ -27,10 +28,11 @@ def choose_levels(rows: Rows, layout: Layout) -> Levels:
     names = [layout.names[k] for k in layout.multipliers]
     weights = rows.stands_for
     z, v = (values @ weights / weights.sum() for values in (rows.z, rows.v))
-    varied = [k for k, column in enumerate(rows.c) if len(np.unique(column)) <= _MOST_CURVES]
+    c = np.array([with_exact_ties(column) for column in rows.c])
+    varied = [k for k, column in enumerate(c) if len(np.unique(column)) <= _MOST_CURVES]
     values, groups = np.empty((0, 1)), np.zeros(len(rows), dtype=int)
     while varied:
-        values, groups = np.unique(rows.c[varied], axis=1, return_inverse=True)
+        values, groups = np.unique(c[varied], axis=1, return_inverse=True)
         if values.shape[1] <= _MOST_CURVES:
             break
         varied.pop()

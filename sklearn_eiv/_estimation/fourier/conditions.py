@@ -147,7 +147,7 @@ class WaveConditions:
         # leaves out the errors of noisy covariates, and what a projection takes from a factor.
         powers = np.r_[design.function, np.zeros(len(design) - design.n_curve, dtype=int)]
         mixes = np.moveaxis(pack(self._stand_ins.table)[..., : len(design.basis)], -1, 0)
-        some = sample.take(slice(None, None, 1 if self.projects else len(sample) // _ENOUGH + 1))
+        some = sample.take(None if self.projects else sample.representative_rows(_ENOUGH))
         for rows in [some] if self.projects else some.blocks(BLOCK // self.n_copies):
             block, factors = self._block(rows), design.terms(np.ones((len(mixes), len(rows))), rows)
             columns = [whitener @ self._scores(block, self._amplitudes(block, m)) for m in mixes]

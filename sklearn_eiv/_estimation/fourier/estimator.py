@@ -112,8 +112,7 @@ def _lost(sample: Sample, jacobian: Array, own_squares: Array) -> Array:
     T's curvature J'J holds each row's own square, which is noise. Where it holds little else, the
     minimum leans towards least squares, as with any weak instruments.
     """
-    if sample.sampling.shares_readings:  # A reading's own square is that of all its rows.
-        own_squares = own_squares * sample.size / sample.sampling.n_readings
+    own_squares = own_squares * sample.rows_per_reading  # A reading's is that of all its rows.
     power = _LOST * max(1 - sample.error_variance, 0)
     whitener, _ = whitening(jacobian.T @ jacobian)
     noise_fractions, vectors = np.linalg.eigh(whitener.T @ own_squares @ whitener)

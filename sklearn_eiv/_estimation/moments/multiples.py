@@ -33,7 +33,7 @@ def exceeds_unexplained_spread(sample: Sample) -> bool:
         return False
     sample = sample.allowing_for_covariates() if sample.has_many_covariates else sample
     used = 2 + len(sample.design) - sample.design.n_curve
-    n = max(sample.sampling.n_readings - used, 1)
+    n = max(sample.n_readings - used, 1)
     rho = _up_to(MomentEquations(sample), 1) * (1 if sample.has_many_covariates else 1 + used / n)
     return bool(rho < sample.error.least_multiple * np.exp(-2.6 * np.sqrt(2 / n) - 3 / n))
 
@@ -71,7 +71,7 @@ def may_conflict(rho_terms: float, rho: float) -> bool:
 def find_conflict(equations: MomentEquations) -> tuple[Conflict | None, float]:
     """Return the lowest degree whose ρ is under what chance explains, and the least such ratio."""
     sample = equations.sample
-    n = sample.sampling.n_readings
+    n = sample.n_readings
     if sample.raw.annihilator is not None:
         n = max(n - sample.design.n_exact, 1)
     if len(sample) <= len(sample.design) + 1:  # Y has no scatter left to show.

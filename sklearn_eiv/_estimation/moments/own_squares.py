@@ -31,13 +31,13 @@ def own_squares_above(equations: MomentEquations, inverse: Array, least: float) 
 
 
 def _rough_trace(equations: MomentEquations, inverse: Array) -> float:
-    """Return tr(G⁻¹D) from evenly spaced rows and the extreme ones, which then count too much."""
+    """Return tr(G⁻¹D) from a subsample and the extreme rows, which then count too much."""
     sample, raw = equations.sample, equations.sample.raw
     columns = [raw.w, *raw.c, raw.mass, raw.law.variance if sample.has_bars else None]
     ends = [
         end(column) for column in columns if column is not None for end in (np.argmin, np.argmax)
     ]
-    index = np.union1d(np.arange(0, len(sample), len(sample) // _ENOUGH), ends)
+    index = np.union1d(sample.representative_rows(_ENOUGH), ends)
     route = partial(_from_rows, few=sample.without_exact().take(index))
     return float(np.vdot(_own_squares(equations, inverse, route), inverse))
 
@@ -46,14 +46,13 @@ def _own_squares(
     equations: MomentEquations, inverse: Array, route: Callable[[MomentEquations, Array], Array]
 ) -> Array:
     sample, curve = equations.sample, slice(equations.design.n_curve)
-    excess, sampling = equations.excess[:-1, :-1], sample.sampling
+    excess = equations.excess[:-1, :-1]
     of_curve, mean = inverse[curve, curve], excess[curve, curve]
     noisy = np.delete(np.arange(len(excess)), equations.design.exact)
     squares = excess[:, noisy] @ inverse[np.ix_(noisy, noisy)] @ excess[noisy]
     squares[curve, curve] += route(equations, of_curve) - mean @ of_curve @ mean
     # Rows that share a reading share its error, so their parts add up before they are squared.
-    sharing = (sampling.effective_size or sample.size) / sampling.n_readings
-    return squares * sharing / sample.size
+    return squares * sample.rows_per_reading / sample.size
 
 
 def _from_rows(equations: MomentEquations, inverse: Array, few: Rows | None = None) -> Array:

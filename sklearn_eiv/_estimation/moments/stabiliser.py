@@ -42,11 +42,10 @@ def stabilise(equations: MomentEquations, whitener: Array) -> Stabiliser:
 def supported(sample: Sample, rho_terms: float, rho: float, n_terms: int) -> float:
     """Return a = ρ (n - q - 3) / (n + 1), at most 1."""
     used = sample.design.n_exact if sample.raw.annihilator is not None else 0
-    n, q = max(sample.sampling.n_readings - used, 0), n_terms - used
+    n, q = max(sample.n_readings - used, 0), n_terms - used
     room = max(n - q - 3, 0) / (n + 1)
     fraction = rho * room if room else 0
-    if sample.sampling.shares_readings:
-        # Equation (4) overcorrects by a fraction of about (q + 2) / n. That is lost in the noise of
-        # Y, unless many rows average it away at each reading.
-        fraction = min(fraction, 1 - (q + 2) / max(n, q + 2))
+    # Equation (4) overcorrects by a fraction of about (q + 2) / n. That is lost in the noise of Y,
+    # unless many rows average it away at each reading.
+    fraction = min(fraction, 1 - sample.sharing * (q + 2) / max(n, q + 2))
     return min(max(fraction, _ALWAYS_SAFE * rho_terms), 1.0)

@@ -65,7 +65,7 @@ class Residuals:
         """
         known, population = self.from_x + self.from_y, self.sample.raw.population
         parts = weighted(self.squares, population) / self.sample.size
-        target = 1 / (1 + (2 / self.sample.sampling.n_readings) ** 0.5)
+        target = 1 / (1 + (2 / self.sample.n_readings) ** 0.5)
         scatter = _LEAST_VARIANCE
         for _ in range(_MOST_STEPS):  # Newton's on one over the mean, which never overshoot.
             precisions = 1 / (known + scatter)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from ..._kernels.draws import draw_from_table, standard_normal
+from ..._kernels.ties import ties
 from ..._law_of_x.latent import LatentLaw
 from ..._law_of_x.posterior import POSTERIOR_BLOCK, Posterior
 from ..._model.design import Design
@@ -120,7 +121,7 @@ def _fit_noise(
     unit = max(np.average(residuals**2, weights=rows.weights), 1e-300)
     known, excess = known / unit, (residuals**2 - known) / unit
 
-    knots = np.unique(np.quantile(posterior.mean(posterior.values), _KNOT_QUANTILES))
+    knots = ties(np.quantile(posterior.mean(posterior.values), _KNOT_QUANTILES), 1e-9)[0]
     identity = np.eye(len(knots))
     hats = _mean_hats(posterior, knots)
     heights = np.full(len(knots), max(np.average(excess, weights=rows.weights), _LEAST_GUESS))

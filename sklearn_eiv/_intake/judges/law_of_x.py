@@ -64,5 +64,5 @@ def _deficit(sample: Sample, trend: Trend) -> float:
     ]
     deficits, weights = np.hstack(parts)
     mean = np.average(deficits, weights=weights)
-    variance = np.average((deficits - mean) ** 2, weights=weights) / sample.sampling.n_readings
+    variance = np.average((deficits - mean) ** 2, weights=weights) / sample.n_readings
     return float(mean / np.sqrt(variance + 1e-300))

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._model.lattice import ties
+from ..._kernels.subsample import representative_rows
+from ..._kernels.ties import ROUNDING, distinct, is_constant, ties, with_exact_ties
 from ..._typing import Array
 from ..reading.scaling import Spread
 
 # Patterns that hold in every row show in this many; ties, which thinning would break, in more.
-_ENOUGH_ROWS, _ENOUGH_FOR_TIES = 1000, 20_000
+ENOUGH_ROWS, _ENOUGH_FOR_TIES = 1000, 20_000
 # As a fraction of the quartiles' distance: copies of a reading differ by less, in any units.
 _TIED = 1e-7
 # Round numbers meet a round quartile or maximum by chance, but this many seldom do so about 0.
@@ -28,16 +29,15 @@ _SMOOTH = 0.17
 _HARMLESS = 0.4
 
 
-def thinned(values: Any) -> Any:
-    """Return evenly spaced rows, along the last axis."""
-    every = slice(None, None, values.shape[-1] // _ENOUGH_ROWS + 1)
-    return values[every] if values.ndim == 1 else values[:, every]
-
-
 def count_distinct(w: Array, enough: int) -> int:
     """Return the number of distinct values, or any number from `enough` up if it is that many."""
-    distinct = len(set(w[: 2 * enough].tolist()))
-    return distinct if distinct >= enough else len(np.unique(w))
+    among_the_first = len(distinct(w[: 2 * enough]))
+    return among_the_first if among_the_first >= enough else len(distinct(w))
+
+
+def _glimpse(w: Array, size: int = ENOUGH_ROWS) -> Array:
+    """Return readings at random places. They only say whether all are worth a sort."""
+    return w if len(w) <= size else w[np.random.default_rng(0).choice(len(w), size, replace=False)]
 
 
 def scaled_by(w: Array, spread: Spread) -> str | None:
@@ -56,14 +56,14 @@ def scaled_by(w: Array, spread: Spread) -> str | None:
         found, is_sure = "scaled by its quartiles", False
     else:
         return None
-    values, counts = np.unique(thinned(w), return_counts=True)
+    values, counts = ties(np.sort(w))
     tenths, finer = (np.abs(k * values - np.rint(k * values)).max() < 1e-3 for k in (10, 300))
     by_chance = not is_sure and (tenths or (finer and (len(values) < _MANY_VALUES or np.median(w))))
     return None if by_chance or _is_laid_out(values, counts) else found
 
 
 def _has_scaled_quartiles(w: Array, spread: Spread) -> bool:
-    some = np.sort(thinned(w))
+    some = np.sort(_glimpse(w))
     places = (divmod(quartile * (len(some) - 1), 4) for quartile in (1, 3))
     low, high = (some[k] + part / 4 * (some[k + bool(part)] - some[k]) for k, part in places)
     if len(some) < len(w):  # All rows are looked at only if these few, or the signs, suggest it.
@@ -84,10 +84,13 @@ def bulk_beside_outliers(w: Array, spread: Spread) -> tuple[float, float] | None
     """Return the range of most readings, if a few others set the scale that all methods use."""
     if spread.high - spread.low < 7 * spread.sd or not spread.sd:
         return None
-    low, high = np.quantile(thinned(w), [0.1, 0.9])
-    distance = max(spread.mean - spread.low, spread.high - spread.mean)
     # One row far outside the bulk, with 40% of the sum of squares; or a bulk lost in the sd.
-    alone = distance > 4 * (high - low) and distance > spread.sd * np.sqrt(0.4 * len(w))
+    distance = max(spread.mean - spread.low, spread.high - spread.mean)
+    is_heavy = distance > spread.sd * np.sqrt(0.4 * len(w))
+    if not is_heavy and np.ptp(np.quantile(_glimpse(w), [0.2, 0.8])) > spread.sd / 10:
+        return None
+    low, high = np.quantile(w, [0.1, 0.9])
+    alone = is_heavy and distance > 4 * (high - low)
     return (low, high) if high > low and (alone or high - low < spread.sd / 10) else None
 
 
@@ -123,24 +126,28 @@ def function_of(w: Array, z: Array, error_sd: float) -> int | None:
     if degree < 1:
         return None
     basis = np.linalg.qr(np.polynomial.chebyshev.chebvander(_unit_range(w), degree))[0]
-    z = z - z.mean(axis=1, keepdims=True)
+    z, sizes = z - z.mean(axis=1, keepdims=True), np.abs(z).max(axis=1)
     spans = np.ptp(z, axis=1)
+    spans[spans <= ROUNDING * sizes] = 0
     found = np.abs(z - z @ basis @ basis.T).max(axis=1) < _tolerance(w, error_sd) * spans
 
     # A log, a hinge or a threshold keeps the order even of readings that the error has shuffled.
-    steps = np.diff(z[:, first], axis=1)
+    rounding, steps = ROUNDING * sizes[:, None], np.diff(z[:, first], axis=1)
+    steps[np.abs(steps) <= rounding] = 0
     ordered = ((steps >= 0).all(axis=1) | (steps <= 0).all(axis=1)) & (spans > 0)
     if ordered.any():
         middles, after = (values[1:] + values[:-1]) / 2, np.arange(1, len(values))
         below, above = (np.searchsorted(values, middles + side * error_sd / 2) for side in (-1, 1))
         close_pairs = (steps != 0) @ np.minimum(after - below, above - after)
-        found |= ordered & (close_pairs >= 12) & (z == z[:, first[place]]).all(axis=1)
+        has_one_value = (np.abs(z - z[:, first[place]]) <= rounding).all(axis=1)
+        found |= ordered & (close_pairs >= 12) & has_one_value
     return int(np.argmax(found)) if found.any() else None
 
 
 def product_with(w: Array, z: Array, error_sd: float) -> int | None:
     """Return a covariate that is another times the readings or their square, however centred."""
-    varied = np.count_nonzero(np.diff(np.sort(z, axis=1), axis=1), axis=1)
+    rounding = ROUNDING * np.abs(z).max(axis=1, keepdims=True)
+    varied = np.count_nonzero(np.diff(np.sort(z, axis=1), axis=1) > rounding, axis=1)
     suspects = np.flatnonzero(varied > 6)[-_MOST_FACTORS:]
     if not len(suspects) or len(w) < 20 or not np.ptp(w):
         return None
@@ -178,10 +185,13 @@ def bars_follow_readings(sd: Array, readings: Array) -> bool:
     Bars that follow the true value scatter about any smooth function of the reading, by about
     their slope times the error. Bars computed from the reading do not.
     """
-    size, sd, readings = len(sd), thinned(sd), thinned(readings)
-    if len(sd) < 15 or np.ptp(sd) == 0 or np.ptp(readings) == 0:
+    if (size := len(sd)) < 15 or is_constant(sd) or is_constant(readings):
         return False
-    order = np.argsort(readings)
+    some = representative_rows(ENOUGH_ROWS, [readings, sd])
+    sd, readings = with_exact_ties(sd[some]), with_exact_ties(readings[some])
+    if not np.ptp(readings):
+        return False
+    order = np.lexsort([sd, readings])
     sd, readings = sd[order] / np.ptp(readings), readings[order] / np.ptp(readings)
     # Ranges between quantiles, so that a few wide bars do not decide.
     middle = slice(len(sd) // 10, -(len(sd) // 10))
@@ -203,9 +213,20 @@ def bars_follow_readings(sd: Array, readings: Array) -> bool:
     )
 
 
-def rows_per_reading(w: Array) -> float | None:
+def rows_per_reading(w: Array, spread: Spread) -> float | None:
     """Return how many rows share a typical row's reading, if rounding does not explain it."""
-    ordered = np.sort(w[:_ENOUGH_FOR_TIES])
+    if len(w) > _ENOUGH_FOR_TIES:
+        # A narrow window holds every copy of its readings. If it has few, a glimpse shows them.
+        reach = spread.sd * _ENOUGH_FOR_TIES / len(w)
+        near = w[(w > spread.mean - reach) & (w < spread.mean + reach)]
+        has_many = len(near) and count_distinct(near, 100) >= 100
+        if not _rows_per_reading(near if has_many else _glimpse(w, _ENOUGH_FOR_TIES)):
+            return None
+    return _rows_per_reading(w)
+
+
+def _rows_per_reading(w: Array) -> float | None:
+    ordered = np.sort(w)
     middle = ordered[len(ordered) * 3 // 4] - ordered[len(ordered) // 4]
     values, counts = ties(ordered, _TIED * middle)
     if not 3 <= len(values) - 1 <= 0.6 * len(ordered) or len(ordered) < 10:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..._kernels.subsample import representative_rows
+from ..._kernels.ties import is_constant, with_exact_ties
 from ..._typing import Array
 from ..._warnings import TOO_LARGE, Doubt
 from ..reading.study import Study
@@ -57,7 +59,11 @@ def _disagreement(
 ) -> _Disagreement | None:
     columns, n_readings = np.asarray(readings.columns), np.asarray(readings.n_readings)
     rows = np.flatnonzero(~np.isnan(columns[:, k]) & (n_readings > 1))
-    rows = rows[:: len(rows) // _ENOUGH_ROWS + 1]
+    if (
+        len(rows) > _ENOUGH_ROWS
+    ):  # One reading alone would not part rows whose readings are rounded.
+        witness = next(iter(others.values()))
+        rows = rows[representative_rows(_ENOUGH_ROWS, [columns[rows, k], witness[rows]])]
     if len(rows) < 3:
         return None
     w, counts = readings.w[rows], np.ones(len(rows)) if study.counts is None else study.counts[rows]
@@ -82,8 +88,10 @@ def _disagreement(
 
 def _bounded(values: Array) -> Array:
     """Return a centred, increasing function of the values, in which no far row stands out."""
-    scaled = (values - values.mean()) / (np.ptp(values) or 1)
-    bounded = np.tanh(scaled / (2 * scaled.std() or 1))
+    if is_constant(values):
+        return np.zeros(len(values))
+    scaled = (values - values.mean()) / np.ptp(values)
+    bounded = np.tanh(scaled / (2 * scaled.std()))
     return bounded - bounded.mean()
 
 
@@ -111,18 +119,20 @@ def _mean_and_slopes(
     return mean, std_errors[0], slopes / std_errors[1:]
 
 
-def spread_by_level(readings: Readings) -> tuple[float, float] | None:
+def spread_by_level(readings: Readings, y: Array) -> tuple[float, float] | None:
     """Return one reading's error sd in the lowest and the highest third, if they clearly differ."""
     if readings.columns is None or readings.n_readings is None:
         return None
     repeated = np.flatnonzero(readings.n_readings > 1)
-    w, columns, counts = readings.take(repeated[:: len(repeated) // (_ENOUGH_ROWS // 4) + 1])
+    some = representative_rows(_ENOUGH_ROWS // 4, [readings.w[repeated], y[repeated]])
+    w, columns, counts = readings.take(repeated[some])
     if len(w) < 30 or columns is None or counts is None:
         return None
-    variances = (np.nansum((columns - w[:, None]) ** 2, axis=1) / (counts - 1))[np.argsort(w)]
-    low, high = variances[: len(w) // 3], variances[-(len(w) // 3) :]
+    variances, w = np.nansum((columns - w[:, None]) ** 2, axis=1) / (counts - 1), with_exact_ties(w)
+    ends = np.sort(w)[[len(w) // 3 - 1, -(len(w) // 3)]]
+    low, high = variances[w <= ends[0]], variances[w >= ends[1]]
     # Compared as sds, which one wild row moves less.
-    error = np.sqrt((np.sqrt(low).var() + np.sqrt(high).var()) / len(low))
+    error = np.sqrt(np.sqrt(low).var() / len(low) + np.sqrt(high).var() / len(high))
     sds = float(np.sqrt(low.mean())), float(np.sqrt(high.mean()))
     clear = abs(np.sqrt(high).mean() - np.sqrt(low).mean()) > 3.3 * error
     return sds if clear and max(sds) > 1.15 * min(sds) else None

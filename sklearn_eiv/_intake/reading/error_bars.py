@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._errors.model import ErrorModel
+from ..._kernels.ties import are_tied, is_constant
 from ..._model.covariate_errors import CovariateErrors
 from ..._typing import Array, Values
 from ..statements.base import LARGEST_SIZE, OVERFLOWS, ErrorStatement, Readings
@@ -80,9 +81,9 @@ class BarReader(NamedTuple):
         shape = shape_of(x_sd, "x_sd")
         if len(self.order) == 1 and shape == (self.n_rows, 2) and self.n_columns > 1:
             raise ValueError(
-                "x_sd has two columns. If they are for two noisy variables, name the second in "
-                "noisy_covariates. If they are (lower, upper) pairs: errors must be symmetric, so "
-                "fit the logs if the bars are symmetric there."
+                "x_sd has two columns. If they are for two noisy variables, name the second in a "
+                "polynomial's noisy_covariates. If they are (lower, upper) pairs: errors must be "
+                "symmetric, so fit the logs if the bars are symmetric there."
             )
         if len(self.order) == 1 or (len(open_ones) == 1 and shape[1:] in ((), (1,))):
             sds[open_ones[0]] = self._sd(x_sd, "x_sd", self.units[open_ones[0]])
@@ -224,11 +225,12 @@ def read_sd(
         )
     require_unit_of_difference(argument, unit_of(values), unit)
     sd = read_scalar_or_vector(values, argument, n_rows, unused)
-    if sd.min() < 0:
+    low, high = sd.min(), sd.max()
+    if low < 0:
         require(sd >= 0, sd, f"{argument} is a standard deviation and must be non-negative")
-    if sd.max() > LARGEST_SIZE:
+    if high > LARGEST_SIZE:
         require(sd <= LARGEST_SIZE, sd, f"{argument} {OVERFLOWS}")
-    return sd
+    return np.full(n_rows, high) if low < high and are_tied(low, high) else sd
 
 
 def _named_by(label: Any, names: Sequence[str]) -> str | None:
@@ -255,6 +257,8 @@ def _checked_covariances(matrices: Array, by_row: bool) -> tuple[Array, Array]:
     variances = matrices.diagonal(axis1=1, axis2=2)
     refuse((variances < 0).any(axis=1), "positive semi-definite")
     sd = np.sqrt(variances)
+    for column in filter(is_constant, sd.T):
+        column[:] = column.max()
     scale = sd[:, :, None] * sd[:, None, :]
     refuse(
         (np.abs(matrices - matrices.swapaxes(1, 2)) > _ROUNDING * scale).any(axis=(1, 2)),

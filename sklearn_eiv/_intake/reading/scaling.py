@@ -7,6 +7,7 @@ from scipy import sparse
 
 from ..._kernels.algebra import squares, total, triangular_whitening, weighted
 from ..._kernels.blocks import even_places
+from ..._kernels.ties import are_tied
 from ..._typing import Array
 
 _BLOCK = 2**15
@@ -32,7 +33,7 @@ class Spread(NamedTuple):
 def spread_of(values: Array, counts: Array | None) -> Spread:
     """Return the mean, the sd with divisor n, and the range."""
     low, high = float(values.min()), float(values.max())
-    if low == high:
+    if are_tied(low, high):
         return Spread(low, 0.0, low, high)
     size = len(values) if counts is None else counts.sum()
     centre = total(values, counts) / size

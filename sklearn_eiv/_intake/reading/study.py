@@ -3,14 +3,12 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy import linalg
 
-from ..._kernels.algebra import total
+from ..._kernels.algebra import total, weighted
 from ..._model.sampling import Sampling
 from ..._typing import Array
 from .arrays import read_labels, read_scalar_or_vector, require
-
-# As a fraction of their range: copies of a reading differ by less, after any change of units.
-_ROUNDING = 1e-8
 
 
 class Study(NamedTuple):
@@ -68,21 +66,21 @@ def read_study(w: Array, weights: Weights, clusters: Any, strata: Any, *, strict
         if cluster is not None and stratum_of is not None:
             cluster, stratum_of, repeats = _domain(cluster[~unused[occurs]], stratum_of, repeats)
 
-    size = n_readings = len(w) if counts is None else float(counts.sum())
-    kish, n_occupied, shared = None, 0, False
+    size = len(w) if counts is None else float(counts.sum())
+    kish, n_occupied, within = None, 0, None
     if survey is not None:
         survey = survey / survey.max()
         survey *= size / total(survey, counts)
-        n_readings = kish = size**2 / float(total(survey**2, counts))
+        kish = size**2 / float(total(survey**2, counts))
     if cluster is not None and clusters is not None:
         n_occupied = int(np.count_nonzero(np.bincount(cluster)))
         if strict and n_occupied == 1:
             raise ValueError(
                 "survey_weight is zero outside one cluster. A variance needs two clusters or more."
             )
-        if shared := size > n_occupied and _share_readings(w, cluster):
-            n_readings = min(n_readings, n_occupied)
-    sampling = Sampling(size, n_readings, stratum_of, repeats, kish, shared, n_occupied)
+        if size > n_occupied:
+            within = _root_sum_of_squares_within(w, cluster, counts) / (size - n_occupied) ** 0.5
+    sampling = Sampling(size, stratum_of, repeats, kish, within, n_occupied)
     return Study(kept, counts, survey, cluster, sampling, reused_labels)
 
 
@@ -154,10 +152,10 @@ def _numbered(labels: Array) -> Array:
     return np.unique(labels, return_inverse=True)[1]
 
 
-def _share_readings(w: Array, cluster: Array) -> bool:
-    one = np.empty(cluster.max() + 1)
-    one[cluster] = w
-    return bool(np.abs(one[cluster] - w).max() <= _ROUNDING * np.ptp(w))
+def _root_sum_of_squares_within(w: Array, cluster: Array, counts: Array | None) -> float:
+    sums, sizes = np.bincount(cluster, weighted(w, counts)), np.bincount(cluster, counts)
+    deviations = w - (sums / np.where(sizes > 0, sizes, 1))[cluster]
+    return float(linalg.norm(deviations if counts is None else deviations * np.sqrt(counts)))
 
 
 def _shown(label: Any) -> str:

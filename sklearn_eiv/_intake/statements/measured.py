@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ..._errors.estimated import from_differences, from_pairs, from_sample, with_estimated_variance
 from ..._errors.model import ErrorModel, known
 from ..._errors.parametric import LaplaceLaw, NormalLaw
+from ..._kernels.ties import ROUNDING, is_constant
 from ..._model.support import Trait
 from ..._typing import Array
 from ..._warnings import Doubt
@@ -68,7 +69,7 @@ class SampledError(_FromStudy):
         return f"SampledError(<{len(self.samples)} samples, sd {self.samples.std():.3g}>)"
 
     def _model(self, readings: Readings, weights: Array | None) -> ErrorModel:
-        if np.ptp(self.samples) == 0:
+        if is_constant(self.samples):
             return known(NormalLaw(0.0))
         return from_sample(self.samples - self.samples.mean())
 
@@ -111,7 +112,7 @@ class PairedError(_FromStudy):
                 "readings and true_values must hold the same four or more subjects, but have "
                 f"{len(w)} and {len(x)} values."
             )
-        correlation = np.corrcoef(w, x)[0, 1] if np.ptp(w) and np.ptp(x) else 0
+        correlation = 0 if is_constant(w) or is_constant(x) else np.corrcoef(w, x)[0, 1]
         if correlation**2 * (len(w) - 2) <= _CLEARLY**2 * (1 - correlation**2):
             raise ValueError(
                 "The readings do not clearly follow true_values, so they cannot be calibrated. "
@@ -199,7 +200,9 @@ class ReplicateError(ErrorStatement):
         total = repeats.sum() if counts is None else repeats @ counts
         if total >= _ENOUGH_REPEATS - 0.5:
             columns = np.asarray(readings.columns)
-            are_copies = np.array_equal(np.fmax.reduce(columns, 1), np.fmin.reduce(columns, 1))
+            are_copies = np.allclose(
+                np.fmax.reduce(columns, 1), np.fmin.reduce(columns, 1), ROUNDING, 0
+            )
             return [_COPIES] if are_copies else []
         message = (
             f"The error is estimated from only {total:.0f} repeated reading(s), so the standard "

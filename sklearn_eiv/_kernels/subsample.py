@@ -1,0 +1,54 @@
+"""Subsamples that are chosen by the rows' values, and so never by their order.
+
+Every k-th row will not do: a table that cycles through its standards would show only some of them.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._typing import Array
+from .blocks import even_places
+
+_BLOCK = 2**15
+# A column's range is cut into about so many stripes: many more than any pattern has, and few enough
+# that rounding moves no row out of its own.
+_STRIPES = 10_000
+
+
+def representative_rows(n_wanted: int, columns: Sequence[Array]) -> Array:
+    """Return the places of about so many rows, each with the same chance; or of all, if no more.
+
+    The columns are mixed into one number. A row is drawn if its fractional part is small, which
+    takes no sort. But copies of a row are then drawn together, so if they are common the rows are
+    taken at even ranks of the mix.
+    """
+    n_rows = len(columns[0])
+    if n_rows <= n_wanted:
+        return np.arange(n_rows)
+    # No whole multiples of these cancel, so distinct rows of rounded values stay distinct.
+    factors = _STRIPES * np.exp(np.sin(np.arange(1, len(columns) + 1)))
+    ranges = [(float(column.min()), float(column.max())) for column in columns]
+
+    def mix(rows: slice | Array) -> Array:
+        mixed = np.full(len(columns[0][rows]), np.pi)
+        for column, factor, (low, high) in zip(columns, factors, ranges, strict=True):
+            if high - low > 1e-9 * max(-low, high):  # Or rounding would decide.
+                mixed += (column[rows] - low) * (factor / (high - low))
+        return mixed
+
+    blocks = []
+    for place in even_places(n_rows, _BLOCK):
+        mixed = mix(place)
+        blocks.append(place.start + np.flatnonzero(mixed - np.floor(mixed) < n_wanted / n_rows))
+    drawn = np.concatenate(blocks)
+    n_distinct = np.count_nonzero(np.diff(np.sort(mix(drawn)), prepend=0) > 1e-9)
+    if max(len(drawn) - n_wanted, n_wanted - n_distinct) < 4 * np.sqrt(n_wanted):
+        return drawn
+    return at_even_ranks(n_wanted, mix(slice(None)))
+
+
+def at_even_ranks(n_wanted: int, values: Array, offset: float = 0.5) -> Array:
+    """Return the places of so many rows at even ranks of the values; or of all, if no more."""
+    order, step = np.argsort(values), max(len(values) / n_wanted, 1)
+    return order[((np.arange(min(n_wanted, len(values))) + offset) * step).astype(np.intp)]

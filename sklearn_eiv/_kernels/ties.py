@@ -1,0 +1,38 @@
+"""Values that are the same but for rounding. No answer may turn on their last digits."""
+
+import numpy as np
+
+from .._typing import Array, Values
+
+# As a fraction of their size: copies of one number differ by less, after a few operations on each.
+ROUNDING = 3e-14
+
+
+def are_tied(low: float, high: float) -> bool:
+    """Return whether the least and the greatest of some values are one number."""
+    return high - low <= ROUNDING * max(-low, high)
+
+
+def is_constant(values: Array) -> bool:
+    """Return whether all the values are one number."""
+    return are_tied(float(np.min(values)), float(np.max(values)))
+
+
+def ties(ordered: Array, tolerance: Values | None = None) -> tuple[Array, Array]:
+    """Return the first value and the length of each run whose gaps are within the tolerance."""
+    if tolerance is None:  # A value near zero has the rounding of the usual ones, not the wildest.
+        usual = max(-ordered[len(ordered) // 10], ordered[(len(ordered) - 1) * 9 // 10])
+        tolerance = ROUNDING * np.maximum(np.abs(ordered), usual)
+    (firsts,) = np.nonzero(np.diff(ordered, prepend=-np.inf) > tolerance)
+    return ordered[firsts], np.diff(firsts, append=len(ordered))
+
+
+def distinct(values: Array) -> Array:
+    """Return each different value once, in order."""
+    return ties(np.sort(values))[0]
+
+
+def with_exact_ties(values: Array) -> Array:
+    """Return the values with each run of ties set to its least, so that == finds them."""
+    least = distinct(values)
+    return least[np.searchsorted(least, values, side="right") - 1]
