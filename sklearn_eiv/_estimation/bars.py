@@ -8,9 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._inference.estimate import Estimate
 from .._model.sample import Sample
-from .._typing import Array
+from .._typing import Array, Index
 from .least_squares import LeastSquares
 from .odr.adjusted import adjusted_values
 from .weighting import error_variances
@@ -32,11 +31,10 @@ def roughly_scaled(sample: Sample) -> Sample:
     return sample.with_bars_times(float(np.sqrt(mean_square / typical)) if typical else 1.0)
 
 
-def at_adjusted_points(sample: Sample, estimate: Estimate) -> Sample:
+def at_adjusted_points(sample: Sample, coef: Array, scatter: float) -> Sample:
     """Return the sample with the bars that its adjusted points have, on a curve that stays put."""
     if not sample.bar_functions:
         return sample
-    coef, scatter = estimate.coef, estimate.scatter.unbiased
     return _with(sample, _adjusted_bars(sample, coef, scatter, _at_the_readings(sample)))
 
 
@@ -49,32 +47,46 @@ def refitted_bars(
     weighted Deming regression; with exact x, it is iteratively reweighted least squares.
     """
 
-    def refitted(bars: Array) -> Array:
-        return _adjusted_bars(*fit(_with(sample, bars)), bars)
-
-    bars, settled = _fixed_point(refitted, _at_the_readings(sample))
-    return _with(sample, bars), settled
+    settling = _Settling(_at_the_readings(sample))
+    for _ in range(_MOST_ROUNDS):
+        better = _adjusted_bars(*fit(_with(sample, settling.bars)), settling.bars)
+        if not settling.move(better).any():
+            return _with(sample, settling.bars), True
+    return _with(sample, settling.bars), False
 
 
 def _adjusted_bars(sample: Sample, coef: Array, scatter: float, start: Array) -> Array:
-    def at_their_points(bars: Array) -> Array:
-        return _bars_at(sample, adjusted_values(_with(sample, bars), coef, scatter))
-
-    return _fixed_point(at_their_points, start)[0]
-
-
-def _fixed_point(improved: Callable[[Array], Array], bars: Array) -> tuple[Array, bool]:
-    """Iterate, with shorter steps for as long as the bars swing back and forth."""
-    pace, last = 1.0, np.zeros(bars.shape)
+    """Each row settles on its own, so only those that are still moving are taken again."""
+    settling, rows, some = _Settling(start), np.arange(len(sample)), sample
     for _ in range(_MOST_ROUNDS):
-        better = improved(bars)
+        points = adjusted_values(_with(some, settling.bars[:, rows]), coef, scatter)
+        better = _bars_at(sample, points)
+        if not (is_moving := settling.move(better, rows)).any():
+            break
+        if not is_moving.all():
+            some = sample.subset(rows := rows[is_moving])
+    return settling.bars
+
+
+class _Settling:
+    """Bars on their way to a fixed point. One that swings back and forth takes shorter steps.
+
+    A row between two branches of the curve may have no fixed point, if the bar at each makes the
+    other the nearer. It then closes in on the bar at which they are equally near.
+    """
+
+    def __init__(self, bars: Array) -> None:
+        self.bars, self._pace, self._last = bars.copy(), np.ones(bars.shape), np.zeros(bars.shape)
+
+    def move(self, better: Array, rows: Index = slice(None)) -> Array:
+        """Take a step towards better bars, and return which of these rows are still moving."""
+        bars, pace, last = self.bars[:, rows], self._pace[:, rows], self._last[:, rows]
         change = (better - bars) / np.maximum(better + bars, 1e-300) * 2
-        if np.abs(change).max() < _TOLERANCE:
-            return better, True
-        swings = np.vdot(change, last) < -np.vdot(last, last) / 2
-        pace = pace / 2 if swings else pace
-        bars, last = bars + pace * (better - bars), change
-    return bars, False
+        swings = (change * last < 0) & (pace * np.abs(change) > np.abs(last).max() / 2)
+        pace = np.where(swings, pace / 2, pace)
+        self.bars[:, rows] = bars + pace * (better - bars)
+        self._pace[:, rows], self._last[:, rows] = pace, pace * change
+        return (pace * np.abs(change) >= _TOLERANCE).any(axis=0)
 
 
 def _at_the_readings(sample: Sample) -> Array:

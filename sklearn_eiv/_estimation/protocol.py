@@ -108,7 +108,7 @@ class Estimator(ABC):
         """Return the estimate from rows that carry their weights."""
 
     def residuals(self, sample: Sample, coef: Array, scatter: float) -> Iterator[Residuals]:
-        """Yield each row's residual and its variance, in blocks."""
+        """Yield each row's residual and its variance, in blocks. A row out of reach has none."""
         return residuals_in_y(sample, coef, scatter)
 
     def imputed(self, sample: Sample, estimate: Estimate) -> Imputed:
@@ -125,4 +125,5 @@ def residuals_in_y(sample: Sample, coef: Array, scatter: float) -> Iterator[Resi
     design, stand_ins = sample.design, StandIns(sample.law, sample.design.degree)
     for rows in sample.factored_blocks():
         fitted = coef @ design.terms(stand_ins.powers(rows.w, rows.law), rows)
-        yield rows.y - fitted, variance_given_reading(rows, design, coef, scatter)
+        variance = variance_given_reading(rows, design, coef, scatter)
+        yield rows.y - fitted, np.maximum(variance, 1e-30)  # An exact row still has rounding.

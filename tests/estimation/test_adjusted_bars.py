@@ -144,7 +144,7 @@ def test_an_iteration_that_swings_is_damped():
 
 def distortion_of(model, columns, y, **rows):
     _, fit, _ = fit_regressor(model, Data(columns, y, RowArguments(**rows)))
-    return distortion(fit.sample, fit.estimate)
+    return distortion(fit.sample, fit.estimate.coef, fit.estimate.scatter.unbiased)[1]
 
 
 @pytest.mark.parametrize("n_noisy", [0, 1, 4])

@@ -80,7 +80,7 @@ def test_combined_statistic_of_the_data_and_of_each_resample(misfit, rng, resamp
         _, summands, variances = york(w, y)
         means = conditions.columns(data(w, y)).mean(axis=0)
         ratios = adaptive.minima(means @ np.r_[-beta, 1], means[:, :-1]) / adaptive.traces
-        ratios = np.r_[ratios / np.mean(variances / observed), summands.sum() / 8]
+        ratios = np.r_[ratios / (weights @ variances / (weights @ observed)), summands.sum() / 8]
         spread = 2 / (9 * np.r_[adaptive.freedom, 8])
         pvalues = stats.norm.sf(np.cbrt(ratios), 1 - spread, np.sqrt(spread))
         largest = min(8 * stats.chi2.sf(np.max(summands / unfitted), 1), 1)

@@ -1,23 +1,27 @@
-"""The nearest point of a curve to each row, with distance measured in the row's own errors."""
+"""The nearest point of a curve to each row, with distance measured in the row's own errors.
 
+The squared distance is a polynomial in the true x, so its minimum is a root of its derivative.
+Newton's method finds one quickly. All the roots are compared only where it may not be the least.
+"""
+
+from math import factorial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._kernels.roots import real_roots
 from ..._model.basis import Curve
 from ..._model.design import Design
 from ..._model.row_variance import RowErrors
 from ..._model.rows import Points, Rows
 from ..._typing import Array
 
-_MOST_STEPS = 40
-# In sds of W, or of a wider bar: the longest step, which keeps a row on its branch of the curve.
-_LONGEST_STEP = 0.5
-# Newton's step is at most this multiple of Gauss's, for where the distance is not convex.
-_MOST_BOLD = 10
-# In sds of the row's own error: the last step. Newton's method leaves about its square. A row
-# near a centre of the curve's curvature converges slowly, but all its points are then as near.
+_NEWTON_STEPS = 6
+# In sds of the row's own error: the last step. Newton's method leaves about its square.
 _TOLERANCE = 1e-4
+# Of the way to a centre of the curve's curvature, where all its points are as near. Newton's method
+# is trusted this far.
+_TRUSTED = 0.9
 
 
 class Tangent(NamedTuple):
@@ -58,17 +62,6 @@ class Distances(NamedTuple):
         variance, with_u = self.errors.about_a_line(slope)
         return Tangent(x, slope, residual, variance, with_u)
 
-    def step(self, tangent: Tangent) -> Array:
-        """Return Newton's step towards each row's nearest point."""
-        multiplier = tangent.multiplier
-        step = self.w - tangent.with_u * multiplier - tangent.x
-        if self.curve.is_straight:
-            return step
-        convexity = 1 - self.curvature(tangent.x) * multiplier * self.left_in_x(tangent)
-        step /= np.maximum(convexity, 1 / _MOST_BOLD)
-        longest = _LONGEST_STEP * np.sqrt(np.maximum(self.errors.u_variance, 1))
-        return step.clip(-longest, longest, out=step)
-
     def curvature(self, x: Array) -> Array:
         """Return the curve's second derivative."""
         return self.curve.derivative(2)(x)
@@ -78,21 +71,90 @@ class Distances(NamedTuple):
         return self.errors.u_variance - tangent.with_u**2 / tangent.variance
 
     def nearest(self, start: Array) -> tuple[Tangent, bool]:
-        """Return the tangent at each row's nearest point, and whether all were found."""
+        """Return the tangent at each row's nearest point, and whether any lay near a sharp bend."""
+        if self.curve.is_straight:
+            return self.tangent(start + self._step(self.tangent(start))), False
+        with np.errstate(all="ignore"):  # A row that flies off is left to the roots.
+            x, unsettled = self._by_newton(start)
+            tangent = self.tangent(x)
+            unsure = ~(self._bend(tangent) < _TRUSTED)
+        is_bent = bool(unsure.any())
+        if not is_bent and not len(unsettled):
+            return tangent, False
+        unsure.put(unsettled, True)
+        x[unsure] = self._take(unsure)._by_roots()
+        return self.tangent(x), is_bent
+
+    def are_out_of_reach(self, tangent: Tangent) -> Array:
+        """Return whether each row has no nearest point, as if it is exact in y beyond a turn.
+
+        Its `tangent` is then the limit as y becomes exact, whose residual has no variance.
+        """
+        has_no_variance = tangent.variance <= 1e-14 * self.errors.e_variance + 1e-28
+        return has_no_variance & (np.abs(tangent.residual) > 1e-12)
+
+    def _step(self, tangent: Tangent) -> Array:
+        """Return Newton's step towards a point at which the distance is stationary."""
+        multiplier = tangent.multiplier
+        step = self.w - tangent.with_u * multiplier - tangent.x
+        if self.curve.is_straight:
+            return step
+        convexity = 1 - self.curvature(tangent.x) * multiplier * self.left_in_x(tangent)
+        return step / np.maximum(convexity, 1 - _TRUSTED)
+
+    def _by_newton(self, start: Array) -> tuple[Array, Array]:
+        """Return where those steps lead, and the flat places of the rows that are still moving."""
         x = here = start.copy()
         unsettled, index = self, np.arange(x.size).reshape(x.shape)
-        for _ in range(_MOST_STEPS):
-            step = unsettled.step(unsettled.tangent(here))
+        for _ in range(_NEWTON_STEPS):
+            step = unsettled._step(unsettled.tangent(here))
             here += step
             if unsettled is not self:
                 x.put(index, here)
-            moved = step * step / (_TOLERANCE**2 * unsettled.errors.u_variance + 1e-28)
-            moving = moved > 1
-            if self.curve.is_straight or not moving.any():
-                return self.tangent(x), True
-            if np.count_nonzero(moving) < moving.size / 2:
+            moving = step * step > _TOLERANCE**2 * unsettled.errors.u_variance + 1e-28
+            if not (n_moving := np.count_nonzero(moving)):
+                break
+            if n_moving < moving.size / 2:
                 here, index, unsettled = here[moving], index[moving], unsettled._take(moving)
-        return self.tangent(x), bool((moved < 100**2).all())
+                moving = moving[moving]
+        return x, index[moving]
+
+    def _bend(self, tangent: Tangent) -> Array:
+        """Return a bound on |λ g″| var U, over every x that might be nearer than this one.
+
+        Under 1 the Lagrangian is convex there, so by weak duality no point is nearer.
+        """
+        u_variance, multiplier = self.errors.u_variance, tangent.multiplier
+        curvature = np.abs(self.curve.derivative(2).coef)
+        if len(curvature) == 1:
+            return np.abs(multiplier) * (u_variance * curvature[0])
+        farthest = np.abs(self.w) + np.sqrt(u_variance * multiplier * tangent.residual)
+        return np.abs(multiplier) * u_variance * Curve(curvature)(farthest)
+
+    def _by_roots(self) -> Array:
+        """Return the nearest of all the points at which the distance is stationary.
+
+        With x = W + t sd U, the squared distance is t² + h(t)² / τ. Here h is the error that is
+        left to y, less the part that follows U, and τ is its variance. So τ t + h h′ = 0.
+        """
+        u_variance, e_variance, covariance = self.errors
+        sd, n_terms = np.sqrt(u_variance), len(self.curve.coef)
+        follows_u = covariance / np.where(sd > 0, sd, 1)
+        h = np.array(
+            [-self.curve.derivative(k)(self.w) * sd**k / factorial(k) for k in range(n_terms)]
+        )
+        h[0] += self.y
+        h[1] += follows_u
+        stationary = np.zeros((2 * n_terms - 2, len(self.w)))
+        stationary[1] = np.maximum(e_variance - follows_u**2, 0)
+        for k in range(1, n_terms):
+            stationary[k - 1 : k - 1 + n_terms] += k * h[k] * h
+        t = real_roots(stationary)
+        with np.errstate(all="ignore"):
+            tangents = self.tangent(self.w + sd * t)
+            distances = np.maximum(tangents.residual * tangents.multiplier, t**2)
+        nearest = np.where(np.isnan(distances), np.inf, distances).argmin(axis=0)
+        return self.w + sd * np.nan_to_num(t[nearest, np.arange(len(nearest))])
 
     def _take(self, kept: Array) -> "Distances":
         def taken(part: Any) -> Any:

@@ -1,4 +1,4 @@
-"""How far bars at the adjusted points spoil the fit, where they change within their own length.
+"""How far least distance is spoilt where the curve or the bars change within a bar's length.
 
 The adjusted point is independent of the residual only to first order. So the points are taken as
 true, read again at the nodes of a quadrature, and adjusted again.
@@ -6,10 +6,10 @@ true, read again at the nodes of a quadrature, and adjusted again.
 
 from dataclasses import replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._inference.estimate import Estimate
 from ..._kernels.algebra import squares
 from ..._model.rows import Rows, product
 from ..._model.sample import Sample
@@ -23,10 +23,16 @@ MOST_NOISY = 6
 _MOST_ROWS = 400
 
 
-def distortion(sample: Sample, estimate: Estimate) -> float:
-    """Return the root mean squared error over the standard error, for the worst contrast."""
-    coef, scatter, design = estimate.coef, estimate.scatter.unbiased, sample.design
-    index = np.argsort(sample.raw.w)[:: -(-len(sample) // _MOST_ROWS)]
+class Distortion(NamedTuple):
+    """The fit's errors over its standard errors, each for the contrast that suffers most."""
+
+    bias: float
+    root_mean_square: float
+
+
+def distortion(sample: Sample, coef: Array, scatter: float) -> Distortion:
+    """Return it from the mean and the second moment of the score."""
+    design, index = sample.design, sample.rows_along_w(_MOST_ROWS)
     nodes, chances = _normal_cubature(design.n_noisy + 2)
     variances, axes = np.linalg.eigh(_error_covariances(sample.take(index), scatter))
     errors = np.hstack(axes * np.sqrt(np.maximum(variances, 0))[:, None] @ nodes)
@@ -35,7 +41,7 @@ def distortion(sample: Sample, estimate: Estimate) -> float:
     scales = np.r_[units.w_scale, units.v_scale, units.y_scale]
     read = adjusted_values(true, coef, scatter) + scales[:, None] * errors
     again = replace(true, raw=replace(true.raw, w=read[0], v=read[1:-1], y=read[-1]))
-    rows = at_adjusted_points(again, estimate).take()
+    rows = at_adjusted_points(again, coef, scatter).take()
 
     tangent, _ = Distances.of(rows, design, coef, scatter).nearest(rows.w)
     terms = design.row(nearest_points(rows, design, coef, tangent))
@@ -44,7 +50,8 @@ def distortion(sample: Sample, estimate: Estimate) -> float:
     whitener, _ = design.whitening(squares(terms, mass / tangent.variance))
     scores = whitener.T @ terms * tangent.multiplier
     bias = scores @ mass
-    return float(np.linalg.eigvalsh(squares(scores, mass) + np.outer(bias, bias))[-1] ** 0.5)
+    mean_square = np.linalg.eigvalsh(squares(scores, mass) + np.outer(bias, bias))[-1]
+    return Distortion(float(np.linalg.norm(bias)), float(mean_square**0.5))
 
 
 def _normal_cubature(dimension: int) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from ..protocol import Estimator, Options, Residuals, Solution
 from ..weighting import error_variances, first_weights, with_weights
 from .distance import Distances
 from .minimum import Minimum
-from .search import State, chi_square_of, under_variations
+from .search import Secant, State, chi_square_of, under_variations
 
 _MOST_SCATTERS = 40
 # A much larger sample starts from the fit to about this many of its rows.
@@ -29,6 +29,12 @@ _TOLERANCE = 1e-6
 _LEAST_VARIANCE = 1e-12
 # Of the factor of relative bars, so that points exactly on a curve keep the variance of rounding.
 _LEAST_FACTOR = 1e-9
+# The scatters that are added in turn, as fractions of the mean squared residual.
+_LADDER = 0.1 ** np.arange(1, 21)
+# In standard errors: how far other minima are sought. With more rows they are all but the same.
+_HOPS, _FEW_ROWS = (-2, -0.7, 0.7, 2), 1000
+# In standard errors: a scatter that no fit to the bars alone could do without.
+_CLEAR = 4
 # In standard errors: the bias that is warned of.
 LARGEST_BIAS = 0.5
 
@@ -45,17 +51,19 @@ class DistanceSolution(Solution):
         return self.scatter.variance if self.scatter.is_mean_square else self.scatter.expected
 
     def doubts(self, tested: bool) -> Iterator[Doubt]:
-        called, other = ("The least χ²", "auto") if tested else ("method='odr'", "moments")
+        called, other = ("The least χ²", "'auto'") if tested else ("method='odr'", "'moments'")
+        if self.linearisation.sample.bar_scale is not None:
+            other += " with absolute_bars=True"
         if not self.converged:
             yield Doubt(
-                f"{called} did not converge, so χ² may be overstated. Look for outliers and for "
-                f"rows that are exact in y near a turning point, or use method={other!r}."
+                f"{called} did not converge, so χ² may be overstated. Look for outliers, or use "
+                f"method={other}."
             )
         elif self.minimum.bias > LARGEST_BIAS:
             yield Doubt(
                 f"{called} is biased here by about {self.minimum.bias:.1f} standard errors, "
                 "because the curve bends within the error bars in x, and more rows will not cure "
-                f"that. Use method={other!r}.",
+                f"that. Use method={other}.",
                 METHOD,
             )
 
@@ -85,8 +93,8 @@ class LeastDistance(Estimator):
         is_singular = plain.is_singular and rough.is_singular
         stated, guess = sample.scatter, max(rough.mean_square, _LEAST_VARIANCE)
         if is_singular:  # The search would part equal readings to suit a wild curve.
-            x, variance = sample.units.standard_w(sample.raw.w), guess if stated is None else stated
-            best, chi_square = chi_square_of(sample).evaluate(plain.coef, variance, x), np.nan
+            variance = guess if stated is None else stated
+            best, chi_square = _at_the_start(sample, plain.coef, variance), np.nan
         else:
             best, chi_square = _search(sample, guess)
         if sample.bar_scale is not None:
@@ -106,25 +114,86 @@ class LeastDistance(Estimator):
 
     def residuals(self, sample: Sample, coef: Array, scatter: float) -> Iterator[Residuals]:
         for rows in sample.blocks():
-            tangent, _ = Distances.of(rows, sample.design, coef, scatter).nearest(rows.w)
-            yield tangent.residual, tangent.variance
+            distances = Distances.of(rows, sample.design, coef, scatter)
+            tangent, _ = distances.nearest(rows.w)
+            yield tangent.residual, tangent.variance * ~distances.are_out_of_reach(tangent)
 
 
 def _search(sample: Sample, guess: float) -> tuple[State, float]:
     """Return the fit, and the least χ² with the stated scatter or none. `guess` is a scatter."""
-    if sample.scatter is not None:
-        best = _minimise(sample, _start(sample, sample.scatter), sample.scatter)
-        chi_square = best.chi_square
+    if sample.scatter is None:
+        best, chi_square = _with_any_excess(sample, guess)
     else:
-        bare = _without_scatter(sample)
-        chi_square = bare.chi_square if bare else np.inf
-        if bare and chi_square <= max(sample.residual_degrees, 1):
-            best = bare
-        else:
-            best = _with_excess(sample, _start(sample, guess), guess)
+        best = _least(sample, sample.scatter, guess)
+        chi_square = best.chi_square
     if best.converged and _thinned(sample) is None:  # One more step gives the last digits.
         best = replace(_minimise(sample, best.coef, best.scatter, best), converged=True)
     return best, chi_square
+
+
+def _with_any_excess(sample: Sample, guess: float) -> tuple[State, float]:
+    """Return the fit to the bars alone if they explain the residuals, and else with a scatter."""
+    degrees, some = max(sample.residual_degrees, 1), _thinned(sample) or sample
+    start, excess = _at_the_start(some, _start(some, 0.0), 0.0), None
+    if start.is_bent and _is_exact_in_y(sample):
+        # Without a scatter, the curve would have to be dragged to reach every row.
+        excess = _with_excess(sample, _start(sample, guess), guess)
+        if excess.scatter > _CLEAR * _scatter(sample, excess).std_error:
+            return excess, np.inf
+    bare = _least(sample, 0.0, guess, start)
+    if bare.converged and bare.chi_square <= degrees:
+        return bare, bare.chi_square
+    excess = excess or _with_excess(sample, _start(sample, guess), guess)
+    return excess, bare.chi_square if bare.converged else np.inf
+
+
+def _is_exact_in_y(sample: Sample) -> bool:
+    return sample.raw.y_sd is None or not sample.raw.y_sd.all()
+
+
+def _least(sample: Sample, scatter: float, guess: float, start: State | None = None) -> State:
+    """Return the least χ² at this scatter. `start` is that of the rows that begin the search."""
+    some = _thinned(sample) or sample
+    state = _descend(some, start or _at_the_start(some, _start(some, scatter), scatter), guess)
+    if some is sample:
+        return state
+    return _descend(sample, _at_the_start(sample, state.coef, scatter), guess, state.secants)
+
+
+def _descend(sample: Sample, state: State, guess: float, secants: tuple[Secant, ...] = ()) -> State:
+    """Return the minimum that a start leads to.
+
+    Near a sharp bend χ² has ridges, and is infinite if a row is out of reach. A scatter smooths
+    both away, so one is added and then withdrawn by degrees: graduated non-convexity.
+    """
+    chi_square, scatter = chi_square_of(sample), state.scatter
+    if not state.is_bent:
+        return chi_square.minimise(state, secants)
+    for added in guess * _LADDER:
+        state = _minimise(sample, state.coef, scatter + added, state)
+        least = min(np.min(tangent.variance) for _, _, tangent in chi_square.tangents(state))
+        if added < least / 10:
+            break
+    state = _minimise(sample, state.coef, scatter, state)
+    return _beyond_the_ridges(sample, state) if len(sample) <= _FEW_ROWS else state
+
+
+def _beyond_the_ridges(sample: Sample, best: State) -> State:
+    """Return the least of the minima nearby, which differ in the branch that some row takes."""
+    whitener, _ = sample.design.whitening(best.information)
+    axes = whitener[1 : sample.design.n_curve] @ whitener.T  # The other terms follow each power.
+    axes /= np.maximum(np.linalg.norm(whitener[1 : sample.design.n_curve], axis=1), 1e-300)[:, None]
+    chi_square, centre = chi_square_of(sample), best
+    for step in np.multiply.outer(_HOPS, axes).reshape(-1, len(whitener)):
+        start = chi_square.evaluate(centre.coef + step, centre.scatter, centre.x)
+        other = chi_square.minimise(start)
+        if other.converged and other.chi_square < best.chi_square * (1 - 1e-9):
+            best = other
+    return best
+
+
+def _at_the_start(sample: Sample, coef: Array, scatter: float) -> State:
+    return chi_square_of(sample).evaluate(coef, scatter, sample.units.standard_w(sample.raw.w))
 
 
 def _start(sample: Sample, scatter: float) -> Array:
@@ -158,18 +227,6 @@ def _minimise(sample: Sample, coef: Array, scatter: float, near: State | None = 
 
 def _thinned(sample: Sample) -> Sample | None:
     return sample.thinned(_ROWS_TO_START)
-
-
-def _without_scatter(sample: Sample) -> State | None:
-    """Return the fit to the bars alone, unless some row has no distance from the curve then.
-
-    That is so for a row that is exact in y, and lies past a turning point.
-    """
-    some, start = _thinned(sample) or sample, _start(sample, 0.0)
-    if not chi_square_of(some).evaluate(start, 0.0, some.units.standard_w(some.raw.w)).converged:
-        return None
-    bare = _minimise(sample, start, 0.0)
-    return bare if bare.converged else None
 
 
 def _with_excess(sample: Sample, coef: Array, scatter: float) -> State:

@@ -13,6 +13,7 @@ from ..._model.rows import Rows, product
 from ..._model.sample import Sample
 from ..._typing import Array, Index
 from .distance import Distances, Tangent, nearest_points, with_v
+from .distortion import MOST_NOISY, distortion
 from .search import State, chi_square_of, under_variations
 
 
@@ -32,6 +33,9 @@ class Minimum:
     def bias(self) -> float:
         """The bias from the curvature, in standard errors of the contrast that it moves most."""
         design, coef, sums = self._sample.design, self.state.coef, np.zeros(len(self._whitener))
+        if self.state.is_bent and design.n_noisy <= MOST_NOISY:
+            # An error can carry a row across to another branch, which no expansion shows.
+            return distortion(self._sample, coef, self.state.scatter).bias
         for rows, distances, tangent in (
             chi_square_of(self._sample).tangents(self.state) if design.degree > 1 else ()
         ):

@@ -42,7 +42,8 @@ class State:
     score: Array  # minus half the gradient
     information: Array  # Gauss and Newton's half of the Hessian
     scatter_score: Any  # minus the derivative in `scatter`
-    converged: bool
+    is_bent: bool  # whether some row lies near a sharp bend, so that χ² may have several minima
+    converged: bool = False
     secants: tuple[Secant, ...] = ()  # what the search has learnt of the rest of the Hessian
 
     def with_bars_times(self, factor: float) -> "State":
@@ -76,10 +77,10 @@ class ChiSquare:
     def evaluate(self, coef: Array, scatter: float, start: Array) -> State:
         """Return χ² and its derivatives, seeking each row's nearest point from `start`."""
         chi_square = scatter_score = score = information = np.zeros(())
-        design, x, found = self.design, np.empty_like(start), True
+        design, x, is_bent = self.design, np.empty_like(start), False
         for these, rows in self.blocks():
-            tangent, settled = Distances.of(rows, design, coef, scatter).nearest(start[..., these])
-            x[..., these], found = tangent.x, found and settled
+            tangent, bent = Distances.of(rows, design, coef, scatter).nearest(start[..., these])
+            x[..., these], is_bent = tangent.x, is_bent or bent
             terms = design.row(nearest_points(rows, design, coef, tangent))
             multiplier = tangent.multiplier
             counted = weighted(multiplier, rows.mass)
@@ -87,7 +88,7 @@ class ChiSquare:
             scatter_score = scatter_score + np.vecdot(counted, multiplier)
             score = score + np.vecdot(terms, counted).T
             information = information + squares(terms, product(rows.mass, 1 / tangent.variance))
-        return State(coef, scatter, x, chi_square, score, information, scatter_score, found)
+        return State(coef, scatter, x, chi_square, score, information, scatter_score, is_bent)
 
     def minimise(
         self, state: State, secants: tuple[Secant, ...] = (), most_steps: int = _MOST_STEPS
@@ -102,14 +103,15 @@ class ChiSquare:
             slack = _TOLERANCE * state.chi_square + rounding
             if np.all(gain <= slack):
                 least = np.maximum(state.chi_square - gain, 0)
-                return replace(state, coef=state.coef + step, chi_square=least, secants=secants)
+                state = replace(state, coef=state.coef + step, chi_square=least)
+                return replace(state, converged=True, secants=secants)
             # Rounding moves χ² itself by far more, so a search may stall this close to its end.
             is_close = bool(np.all(gain <= np.sqrt(rounding * state.chi_square) / 10))
             trial = self._downhill(state, step, slack)
             if np.array_equal(trial.coef, state.coef) and not secants:
                 break
             state, secants = trial, self._learnt(secants, state, trial)
-        return replace(state, converged=state.converged and is_close)
+        return replace(state, converged=is_close)
 
     def _step(self, state: State, secants: tuple[Secant, ...]) -> Array:
         """Return the inverse Hessian times the score, by the two loops of limited-memory BFGS."""

@@ -11,7 +11,6 @@ from ..._estimation.protocol import Options
 from ..._model.support import STUDY_DESIGN, Feature, Support, Trait
 from ..._typing import Array
 from ..protocol import USE_AUTO, Calibration, Untestable
-from .turning import doubts_at_a_turn
 
 # χ² has its law only for independent rows, whose errors are known for sure.
 NOT_SURE: dict[Feature | Trait, str] = dict.fromkeys(
@@ -40,7 +39,6 @@ class ChiSquareTest:
             _ChiSquareDraws(degrees),
             {"degrees_of_freedom": degrees},
             tail=partial(special.chdtrc, degrees),
-            doubts=[*doubts_at_a_turn(fit)],
         )
 
 

@@ -10,10 +10,11 @@ from ..._estimation.fit import Fit
 from ..._estimation.fourier.conditions import MOST_INTERACTIONS
 from ..._estimation.fourier.frequencies import choose_frequencies
 from ..._estimation.least_squares import LeastSquares
+from ..._estimation.odr.distance import Distances
 from ..._estimation.odr.search import ChiSquare
 from ..._estimation.protocol import residuals_in_y
 from ..._estimation.weighting import inverse_variance
-from ..._kernels.algebra import covariance_root, squares
+from ..._kernels.algebra import covariance_root, squares, total
 from ..._model.design import Design
 from ..._model.rows import Rows
 from ..._model.sample import Sample
@@ -28,9 +29,8 @@ from ..adaptive.statistic import (
     rough_log_pvalues,
 )
 from ..protocol import Calibration
-from ..resamplers import Bootstrap, resample_template
+from ..resamplers import Bootstrap, error_coupling, resample_template
 from .chi_square import NOT_SURE
-from .turning import doubts_at_a_turn
 
 # For the adaptive statistic, which sees a bend; for χ², which sees excess scatter; and for its
 # largest summand, which sees one bad row among many. None wins throughout.
@@ -39,6 +39,8 @@ _LEVEL_WEIGHTS = np.r_[PARTS_OF_LEVEL[0] * LEVEL_WEIGHTS, PARTS_OF_LEVEL[1:]]
 # Steps towards a resample's least χ². The data get the same, so whatever is left undone is
 # calibrated with the rest.
 _MOST_STEPS = 2
+# In sds of the error: where a row's true x may lie, even if the error has long tails.
+_TRUE_VALUES = np.linspace(-8, 8, 9)
 
 
 class CombinedTest:
@@ -66,7 +68,8 @@ class CombinedTest:
         )
         template = resample_template(sample.take())
         observed = replace(template, w=template.w[None], y=template.y[None])
-        least = _LeastDistance(sample.design, coef, scatter, error_of_start(fit))
+        y_sd = within_reach(template, fit).y_sd
+        least = _LeastDistance(sample.design, coef, scatter, error_of_start(fit), y_sd)
         variances = least.of(observed, coef[None])[1][0]
 
         # The bars give each score's variance, which a few residuals could not.
@@ -74,19 +77,37 @@ class CombinedTest:
         covariance = _covariance_of_scores(sample, conditions, coef, variances)
         scaled = ScaledStatistic(conditions, conditions.observe(coef).jacobian, covariance)
         expected = expected_summands(sample, variances)
-        statistic = _CombinedStatistic(conditions, scaled, least, variances, expected)
+        total_variance = float(total(variances, template.weights))
+        statistic = _CombinedStatistic(conditions, scaled, least, total_variance, expected)
 
         null_model, noise = fit_null_model(template, sample.design, coef, scatter, rng)
         value = float(statistic.of([observed], [coef[None]])[0])
         bootstrap = Bootstrap(template, null_model, noise, statistic)
-        return Calibration(value, bootstrap, {}, doubts=[*doubts_at_a_turn(fit)])
+        return Calibration(value, bootstrap, {})
+
+
+def within_reach(rows: Rows, fit: Fit) -> Rows:
+    """Return the rows with bars in y that make none more precise than the fitted curve is.
+
+    Near a turning point an error in x adds nothing to a row's variance. If it is also precise in y,
+    its distance would measure the curve's own error, and be infinite beyond the turn.
+    """
+    design, estimate = fit.sample.design, fit.unshrunk
+    if design.degree < 2:
+        return rows
+    distances = Distances.of(rows, design, estimate.coef, fit.sample.scatter or 0.0)
+    errors, slope = distances.errors, distances.curve.derivative()
+    slopes = slope(rows.w + _TRUE_VALUES[:, None] * np.sqrt(errors.u_variance))
+    flattest = np.clip(error_coupling(rows), slopes.min(axis=0), slopes.max(axis=0))
+    lacking = estimate.variances(design.row(rows)) - errors.about_a_line(flattest)[0]
+    stated = 0.0 if rows.y_sd is None else rows.y_sd**2
+    return replace(rows, y_sd=np.sqrt(stated + np.maximum(lacking, 0)))
 
 
 def error_of_start(fit: Fit) -> Array:
     """Return a root of the covariance of the fit about the least χ². It has no rows if that is it.
 
-    Resamples must start as far from their truth as the data do. Near a turning point, a row that is
-    precise in y may lie beyond the reach of a curve that is only a little off.
+    Resamples must start as far from their truth as the data do, since they take only a few steps.
     """
     root = covariance_root(fit.estimate.covariance)
     return root if fit.solution.chi_square is None else root[:0]
@@ -123,6 +144,7 @@ class _LeastDistance:
     coef: Array
     scatter: float
     error_root: Array
+    y_sd: Array | None  # as χ² takes it
 
     def starts(self, rng: np.random.Generator, size: int) -> Array:
         """Return the coefficients from which each of so many resamples starts."""
@@ -130,7 +152,7 @@ class _LeastDistance:
 
     def of(self, rows: Rows, starts: Array) -> tuple[Array, Array]:
         """Return each resample's summands of χ², and the variance of each of its residuals."""
-        rows = replace(rows, weights=None)  # χ² has its own.
+        rows = replace(rows, y_sd=self.y_sd, weights=None)  # χ² has its own weights.
         chi_square = ChiSquare(self.design, lambda: [(slice(None), rows)], len(rows))
         start = chi_square.evaluate(starts, self.scatter, rows.w)
         ((_, _, tangent),) = chi_square.tangents(chi_square.minimise(start, most_steps=_MOST_STEPS))
@@ -142,7 +164,7 @@ class _CombinedStatistic:
     conditions: ResampledConditions
     scaled: ScaledStatistic
     least: _LeastDistance
-    variances: Array  # of the observed residuals
+    total_variance: float  # of the observed residuals, under their weights
     unfitted: Array  # the mean of each summand of χ²
 
     overhead = 16
@@ -156,8 +178,8 @@ class _CombinedStatistic:
         moments = self.conditions.moments(chunks)
         means = moments @ self.conditions.theta_of(self.least.coef)
         # A steeper refit has noisier residuals, as it would have had in the data.
-        noise = np.mean(variances / self.variances, axis=1, keepdims=True)
-        degrees = len(self.variances) - self.least.design.n_free
+        noise = total(variances, chunks[0].weights)[:, None] / self.total_variance
+        degrees = len(self.unfitted) - self.least.design.n_free
         ratios = self.scaled.ratios(means, moments[..., :-1]) / noise
         if self.scaled.is_rounding:  # No bend can show, but the other two parts still can.
             ratios = np.zeros_like(ratios)

@@ -23,8 +23,7 @@ from ..adaptive.null_model import MOST_FITTED_ROWS, PosteriorModel, fit_null_mod
 from ..adaptive.statistic import combined_evidence
 from ..protocol import Calibration, Method, Resampler, Untestable
 from ..resamplers import NoiseLaw, draw_resamples, resample_template
-from .combined import PARTS_OF_LEVEL, CombinedTest, expected_summands
-from .turning import doubts_at_a_turn
+from .combined import PARTS_OF_LEVEL, CombinedTest, expected_summands, within_reach
 
 # These tell the mean summand to 0.2%, which is finer than any bar is known.
 _N_RESAMPLES, _AT_ONCE = 128, 2
@@ -43,7 +42,8 @@ class LargeCombinedTest(CombinedTest):
     def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
         sample, bars = fit.sample, _FromTheBars.of(fit, rng)
         pool = bars.summands(rng, _N_RESAMPLES)
-        observed = Summands.of(sample.blocks(4 * BLOCK), sample.design, bars.coef, bars.scatter)
+        blocks = (within_reach(rows, fit) for rows in sample.blocks(4 * BLOCK))
+        observed = Summands.of(blocks, sample.design, bars.coef, bars.scatter)
         shifts = bars.shifts(fit.estimate.covariance, rng)
         try:
             bends = self.of_bends.calibrate(replace(fit, sample=inverse_variance(sample)), rng)
@@ -56,11 +56,7 @@ class LargeCombinedTest(CombinedTest):
             log_pvalue_of_largest(studentised, pool.values),
         ]
         value = float(combined_evidence(np.array(log_pvalues), PARTS_OF_LEVEL))
-        return bends._replace(
-            statistic=value,
-            resampler=_WithUniformPvalues(bends.resampler),
-            doubts=[*bends.doubts, *doubts_at_a_turn(fit)],
-        )
+        return bends._replace(statistic=value, resampler=_WithUniformPvalues(bends.resampler))
 
 
 class Summands(NamedTuple):
@@ -94,20 +90,20 @@ class _FromTheBars:
     scatter: float
     null_model: PosteriorModel
     noise: NoiseLaw
+    judged: Rows  # the template, with the bars that χ² takes
 
     @classmethod
     def of(cls, fit: Fit, rng: np.random.Generator) -> Self:
         """Take rows at even ranks of W. Random ones would add noise to the law of X."""
         sample, coef, scatter = fit.sample, fit.unshrunk.coef, fit.sample.scatter or 0.0
-        ranks = (np.arange(MOST_FITTED_ROWS) + rng.random()) * (len(sample) / MOST_FITTED_ROWS)
-        chosen = np.argsort(sample.raw.w, kind="stable")[ranks.astype(np.intp)]
+        chosen = sample.rows_along_w(MOST_FITTED_ROWS, rng.random())
         template = resample_template(sample.take(chosen))
         model = template, sample.design, coef, scatter
-        return cls(*model, *fit_null_model(*model, rng))
+        return cls(*model, *fit_null_model(*model, rng), within_reach(template, fit))
 
     def summands(self, rng: np.random.Generator, size: int) -> Summands:
         """Return those of so many resamples, set end to end."""
-        rows = self.template.take(np.tile(np.arange(len(self.template)), _AT_ONCE))
+        rows = self.judged.take(np.tile(np.arange(len(self.template)), _AT_ONCE))
         chunks = (
             draw_resamples(self.template, self.null_model, self.noise, rng, _AT_ONCE)
             for _ in range(size // _AT_ONCE)
