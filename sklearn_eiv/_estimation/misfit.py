@@ -3,10 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import rankdata
 
 from .._inference.bands import tube_multiple
 from .._inference.estimate import Estimate
-from .._kernels.algebra import covariance_root, squares
+from .._kernels.algebra import covariance_root, squares, total
+from .._kernels.subsample import at_even_ranks
+from .._kernels.ties import is_constant, with_exact_ties
 from .._kernels.waves import pack
 from .._model.sample import Sample
 from .._model.sampling import Totals
@@ -15,20 +18,24 @@ from .fit import ESTIMATORS, Fit
 from .fourier.conditions import WaveConditions
 from .fourier.frequencies import Frequencies, highest_frequency, trusted_up_to
 from .protocol import residuals_in_y
-from .weighting import inverse_variance
+from .weighting import inverse_variance, with_weights
 
 _N_POINTS = 101
 # The window's sd is this many sds of X, times n^(-1/5) as for any local mean. It is at least
 # this fraction of the error's sd, under which a window sees no finer and is only noisier.
 _WIDTH, _LEAST_WIDTH = 1.0, 0.6
-# The window's transform is cut off after this many of its own sds.
-_REACH = 3.2
+# The window's transform must be known up to so many of its own sds, and is followed up to so many.
+_REACH, _FULL_REACH = 3.2, 4.0
+# Where readings are sparse a window widens, until it has this fraction of them, or two, in two sds.
+_LEAST_HELD = 0.01
+# In squared sds of the window: a ridge on the local slope, for where the readings are all the same.
+_SLOPE_RIDGE = 0.01
+# No row counts for more than so many of the median weight.
+_HEAVIEST = 10
 # The band stops this many rows, or this fraction of them, short of each end, where too few
 # residuals are left to tell their own variance.
 _EDGE_ROWS, _EDGE_FRACTION = 10, 0.01
-_MOST_FREQUENCIES = 64
-# As a fraction of a well-filled window's. Dividing by less would make the misfit swing in a gap.
-_LEAST_MASS = 0.1
+_MOST_FREQUENCIES = 80
 _ROUNDING = 1e-12
 # To first order, a fit to a few rows leaves no misfit at all at some x. This fraction of the
 # variance before fitting stands for the higher orders, so that the band never pinches shut.
@@ -49,7 +56,7 @@ def residuals(sample: Sample, estimate: Estimate, in_y: bool = False) -> tuple[A
     """Return each row's residual and its sd, as its estimator measures them, or else `in_y`."""
     measure = residuals_in_y if in_y else ESTIMATORS[estimate.method].residuals
     residual, variance = np.hstack(list(measure(sample, estimate.coef, estimate.scatter.unbiased)))
-    return residual, np.sqrt(np.maximum(variance, 1e-30))  # An exact row still has rounding.
+    return residual, np.sqrt(variance)
 
 
 def local_misfit(
@@ -57,20 +64,22 @@ def local_misfit(
 ) -> LocalMisfit:
     """Return the local mean residual of `estimate`. `fit` is its fit, if it was to these rows.
 
-    A normal window about x is a sum of waves, so the window times the residual has a stand-in
-    whose mean is zero under a true curve, as each wave's has. The plain residual's is not.
+    It is the height at x of a local line. The weights that give that are a sum of waves, so times
+    the residual they have a stand-in whose mean is zero under a true curve, as each wave's has. The
+    plain residual's is not.
     """
     sample = ESTIMATORS[estimate.method].imputed(fit.sample if fit else sample, estimate).sample
-    if is_weighted:  # The precise rows decide, as they did in the fit.
-        sample = inverse_variance(sample)
-    x, width, frequencies = _windows(sample)
+    if is_weighted:
+        sample = _locally_weighted(sample)
+    x, widths, frequencies = _windows(sample)
     conditions = WaveConditions(sample, frequencies)
     observed = conditions.observe(estimate.coef)
-    t = frequencies.values[:, None]
-    transform = np.exp(-0.5 * (t * width) ** 2 + 1j * t * x) * np.where(t, 2, 1)
+    t, (level, tilt) = frequencies.values[:, None], _local_line(sample, x, widths)
+    # The transform of (level + tilt z) φ(z) / width, where z is (W - x) / width.
+    transform = (level + 1j * tilt * t * widths) * np.exp(-0.5 * (t * widths) ** 2 + 1j * t * x)
+    transform *= np.where(t, 2, 1) * frequencies.step / (2 * np.pi)
     windows = np.zeros((len(x), len(observed.moments)))
     windows[:, conditions.n_covariates :: conditions.n_copies] = pack(transform).T
-    windows /= _mass(sample, frequencies, pack(transform).T)[:, None]
 
     jacobian = np.zeros((len(observed.moments), len(estimate.coef)))
     jacobian[:, conditions.free] = observed.jacobian
@@ -90,31 +99,58 @@ def local_misfit(
     return LocalMisfit(x, misfit, multiple * np.linalg.norm(path, axis=1) + _ROUNDING)
 
 
-def _windows(sample: Sample) -> tuple[Array, float, Frequencies]:
-    """Return the windows' centres and their sd, and frequencies that add up to them."""
+def _locally_weighted(sample: Sample) -> Sample:
+    """Return the sample with weights for precision, less their trend along x.
+
+    Precise rows should count for more than their neighbours, but not reach into distant windows. A
+    weight must not rest on its own reading, so all are raised to one power: the fraction of their
+    ranks' variance that the readings leave unexplained.
+    """
+    weights, survey = inverse_variance(sample).raw.weights, sample.raw.survey
+    if weights is None or is_constant(weights := weights if survey is None else weights / survey):
+        return sample
+    ranks, along = (rankdata(with_exact_ties(one)) / len(one) for one in (weights, sample.raw.w))
+    powers = np.vander(along, 4)
+    unexplained = np.var(ranks - powers @ np.linalg.lstsq(powers, ranks)[0]) / np.var(ranks)
+    return with_weights(sample, np.minimum(weights, _HEAVIEST * np.median(weights)) ** unexplained)
+
+
+def _windows(sample: Sample) -> tuple[Array, Array, Frequencies]:
+    """Return the windows' centres and their sds, and frequencies that add up to them."""
     w = sample.units.standard_w(sample.raw.w)
     edge = max(_EDGE_FRACTION, min(_EDGE_ROWS / len(w), 0.05)) if sample.scatter is None else 0
     low, high, least, most = np.quantile(w, [edge, 1 - edge, edge / 10, 1 - edge / 10])
     spread = min(sample.x_sd, (high - low) / 3) or 1.0
     width = max(
-        _WIDTH * spread * sample.sampling.n_readings**-0.2,
-        _LEAST_WIDTH * np.sqrt(sample.error_variance),
+        _WIDTH * spread * sample.n_readings**-0.2, _LEAST_WIDTH * sample.error_variance**0.5
     )
-    width = _REACH / min(trusted_up_to(sample, _REACH / width), highest_frequency(sample))
+    highest = min(trusted_up_to(sample, _FULL_REACH / width), highest_frequency(sample))
+    x, ladder = np.linspace(low, high, _N_POINTS), w[at_even_ranks(1000, w)]
+    distances = np.sort(np.abs(ladder - x[:, None]))
+    held = min(max(int(_LEAST_HELD * len(ladder)), 2), len(ladder))
+    widths = np.maximum(distances[:, held - 1] / 2, max(width, _REACH / highest))
     # Rows a whole period from x fall in its window too, so the period clears the data.
-    step = max(2 * np.pi / (most - least + 5 * width), _REACH / width / _MOST_FREQUENCIES)
-    count = max(int(_REACH / width / step), 1) + 1
-    return np.linspace(low, high, _N_POINTS), width, Frequencies(step, tuple(range(count)), count)
+    step = 2 * np.pi / (most - least + 5 * widths.max())
+    count = int(np.clip(np.ceil(highest / step), 1, _MOST_FREQUENCIES))
+    step = min(step, highest / count)
+    widths = np.maximum(widths, _REACH / (count * step))
+    return x, widths, Frequencies(step, tuple(range(count + 1)), count + 1)
 
 
-def _mass(sample: Sample, frequencies: Frequencies, windows: Array) -> Array:
-    """Return the mean weight in each window, held up where a gap in the readings empties it."""
+def _local_line(sample: Sample, x: Array, widths: Array) -> tuple[Array, Array]:
+    """Return a and b such that (a + b z) φ(z) / width are the weights of a local line's height.
+
+    Unlike a local mean, that is not flattened at the ends or where the readings thin out.
+    """
     sums = np.zeros(())
-    for rows in sample.blocks():
-        waves = np.exp(1j * np.outer(frequencies.values, rows.w))
-        sums = sums + pack(waves) @ (np.ones(len(rows)) if rows.mass is None else rows.mass)
-    mass = windows @ sums / sample.size
-    return np.maximum(mass, _LEAST_MASS * np.quantile(mass, 0.75))
+    for rows in sample.blocks(2048):
+        z = (rows.w - x[:, None]) / widths[:, None]
+        window = np.exp(-0.5 * z * z) / (np.sqrt(2 * np.pi) * widths[:, None])
+        sums = sums + total(np.array([window, window * z, window * z * z]), rows.mass)
+    zeroth, first, second = sums / sample.size
+    second = second + _SLOPE_RIDGE * zeroth
+    determinant = zeroth * second - first**2
+    return second / determinant, -first / determinant
 
 
 def _after_fitting(
