@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from scipy import stats
 
+from ..._kernels.ties import is_constant, with_exact_ties
 from ..._law_of_x.classes import ClassFamily
 from ..._model.rows import Rows
 from ..._typing import Array
@@ -33,14 +34,19 @@ def shift_for_the_bars(maximum: Maximum, level: float) -> Array | None:
     """
     objective, point, sample = maximum.objective, maximum.point, maximum.objective.sample
     bars = np.hstack([_bars(rows) for rows in sample.blocks()])
-    differ = np.ptp(bars, axis=1) > 0
-    if sample.is_exact or not any(_follow(each, sample.raw.w, level) for each in bars[differ]):
+    # A limit's y_sd is often a placeholder, which says only that the row is a limit.
+    w, limit = sample.raw.w, sample.raw.limit
+    is_read = np.ones(len(w), dtype=bool) if limit is None else limit == 0
+    follow = [_follow(bars[0], w, level), _follow(bars[1, is_read], w[is_read], level)]
+    if sample.is_exact or not any(follow):
         return None
-    usual = np.array([[np.median(each[each > 0])] for each in bars[differ]])
+    usual = np.array([[np.median(each[each > 0])] for each in bars[follow]])
 
     def sizes(rows: Rows) -> Array:
         """Return about the log of each bar over the usual one, but bounded."""
-        own = _bars(rows)[differ]
+        own = _bars(rows)[follow]
+        if follow[1] and rows.limit is not None:
+            own[-1, (rows.limit != 0) & (own[-1] == 0)] = usual[-1, 0]
         return 2 * (own - usual) / (own + usual)
 
     n_exact, k = sample.design.n_exact, objective.scatter_place
@@ -55,7 +61,9 @@ def shift_for_the_bars(maximum: Maximum, level: float) -> Array | None:
 
 
 def _follow(bars: Array, w: Array, level: float) -> bool:
-    return bool(stats.spearmanr(bars, w).pvalue < level)
+    if len(w) < 3 or is_constant(bars) or is_constant(w):
+        return False
+    return bool(stats.spearmanr(with_exact_ties(bars), with_exact_ties(w)).pvalue < level)
 
 
 def _bars(rows: Rows) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from ..._inference.linearisation import Linearisation
+from ..._kernels.ties import distinct
 from ..._typing import Array
 from ..._warnings import METHOD, MISFIT, TOO_LARGE, Doubt
 from .bars import shift_for_the_bars
@@ -60,7 +61,7 @@ def _about_the_outliers(maximum: Maximum, called: str) -> Iterator[Doubt]:
     if not objective.has_outliers:
         return
     sample, (log_variance, log_odds) = objective.sample, parameters[[*objective.outlier_places]]
-    usual_spread = np.ptp(np.quantile(np.unique(sample.raw.y), [0.25, 0.75])) / sample.units.y_scale
+    usual_spread = np.ptp(np.quantile(distinct(sample.raw.y), [0.25, 0.75])) / sample.units.y_scale
     if 0 < _DWARFED * usual_spread**2 < np.exp(log_variance):
         yield Doubt(
             "Some outliers are so large that the other rows lose their digits beside them, as with "

@@ -18,9 +18,17 @@ def require_detections(sample: Sample) -> None:
     """Refuse a sample whose measured rows a curve could pass through, with no scatter left."""
     needed = sample.design.n_free + (sample.scatter is None)
     if sample.raw.limit is not None and (measured := _n_measured(sample)) < needed <= sample.size:
+        cause = "limits on one side cannot place a curve"
+        remedy = "Check that True marks the limits, and not the detections."
+        if sample.raw.limit.min() < 0 < sample.raw.limit.max():
+            cause = "its search starts from the measured rows"
+            remedy = (
+                "If all that is known is on which side of its limit each y lies, fit a probit "
+                "model to that after RegressionCalibration, with the limit as a covariate."
+            )
         raise ValueError(
-            f"{_counted(sample, measured)}, and this model needs at least {needed}: limits alone "
-            "cannot place a curve. Check that True marks the limits, and not the detections."
+            f"{_counted(sample, measured)}, and this model needs at least {needed}: {cause}. "
+            + remedy
         )
 
 
@@ -38,9 +46,9 @@ def about_limits(sample: Sample) -> Iterator[Doubt]:
         )
     elif LeastSquares.of(sample.with_precision(1.0 * (sample.raw.limit == 0))).is_singular:
         yield Doubt(
-            "Some term rests on limits alone, as when all the rows of a group are limits. The data "
-            "then bound it on one side only, so its estimate and interval mean little. Merge that "
-            "group with another, or drop it."
+            "Some term rests on limits alone, as when all the rows of a group are limits. Unless "
+            "those close in on it from both sides, its estimate and interval mean little. Merge "
+            "that group with another, or drop it."
         )
 
 

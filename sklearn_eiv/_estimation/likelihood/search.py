@@ -5,10 +5,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from ..._kernels.algebra import squares, weighted
 from ..._kernels.quantiles import quantiles
+from ..._kernels.ties import with_exact_ties
 from ..._law_of_x.classes import ClassFamily
 from ..._model.row_variance import variance_given_reading
 from ..._model.sample import Sample
@@ -63,18 +64,20 @@ class _Start(NamedTuple):
 
 
 def search(sample: Sample, plain: LeastSquares, is_robust: bool) -> Maximum:
-    """Return the highest of the maxima that the starts lead to."""
+    """Return the maximum. Of several, it is the one with the least M-scale, as in MM-estimation."""
     family = ClassFamily.of(sample, sample.design.n_exact)
     some = sample.thinned(_ROWS_TO_START) or sample
     calibration = _Calibration(some, family)
     starts = calibration.resistant_fits() if is_robust else [calibration.fit(1.0)]
     closest = min(starts, key=lambda start: start.typical)
-    from_bars = [variance_given_reading(r, some.design, closest.coef, 0.0) for r in some.blocks()]
+    from_bars = np.concatenate(
+        [variance_given_reading(rows, some.design, closest.coef, 0.0) for rows in some.blocks()]
+    )
     objective = Objective(
         some,
         family.with_outliers(special.logit(1 / PRIOR_ROWS)) if is_robust else family,
         plain.hat.whitener * sample.size**0.5,
-        float(quantiles(np.concatenate(from_bars), 0.5, some.raw.population)),
+        float(quantiles(from_bars, 0.5, some.raw.population)),
         closest.typical,
     )
     if plain.is_singular:  # No maximum is the only one, and a search would wander among them.
@@ -82,11 +85,14 @@ def search(sample: Sample, plain: LeastSquares, is_robust: bool) -> Maximum:
         return Maximum(
             objective, objective.at(objective.pack(plain.coef, closest.typical, 0)), False
         )
-    maxima = (
+    maxima = [
         maximise(objective, objective.pack(one.coef, one.typical / 2, PRIOR_ROWS * one.mean_square))
         for one in starts
-    )
-    point, converged = max(maxima, key=lambda found: found[0].value)
+    ]
+    if len(maxima) > 1:  # The highest may be one that a far group of outliers pulls through itself.
+        k, sds = objective.scatter_place, np.sqrt(from_bars + closest.typical)
+        maxima.sort(key=lambda one: (not one[1], calibration.m_scale(one[0].parameters[:k], sds)))
+    point, converged = maxima[0]
     if some is not sample:
         objective = replace(objective, sample=sample)
         start = _wide_enough(objective, point.parameters) if is_robust else point.parameters
@@ -131,10 +137,9 @@ class _Calibration:
 
     def resistant_fits(self) -> list[_Start]:
         """Return the distinct ones of Geman and McClure's estimates from several subsets."""
-        raw = self._sample.raw
         found: list[_Start] = []
-        for low, high in quantiles(raw.w, _KEPT_QUANTILES, raw.population):
-            start = self.fit((low <= raw.w) & (raw.w <= high))
+        for weights in self._without_leverage():
+            start = self.fit(weights)
             for _ in range(_ROUNDS):
                 start = self.fit(
                     (1 + start.residuals**2 / (_QUARTER_WEIGHT**2 * start.typical)) ** -2
@@ -143,6 +148,31 @@ class _Calibration:
             if all(gap > start.typical / 4 for gap in gaps):
                 found.append(start)
         return found
+
+    def m_scale(self, coef: Array, sds: Array) -> float:
+        """Return that of the residuals over these sds, by Tukey's biweight, up to a factor.
+
+        Half of the residual degrees of freedom may be wild without moving it far.
+        """
+        sample, squared = self._sample, (np.append(-coef, 1) @ self._columns / sds) ** 2
+        half = max(sample.residual_degrees, 1) / sample.size / 2
+
+        def excess(log_scale: float) -> float:
+            inside = np.maximum(1 - squared * np.exp(-2 * log_scale), 0)
+            return float(np.average(1 - inside**3, weights=self._mass) - half)
+
+        return float(np.exp(optimize.brentq(excess, -30, 100))) if excess(-30) > 0 else 0.0
+
+    def _without_leverage(self) -> Iterator[Array]:
+        """Yield weights that leave out the ends of the readings, and then far covariates."""
+        raw, w = self._sample.raw, with_exact_ties(self._sample.raw.w)
+        for low, high in quantiles(w, _KEPT_QUANTILES, raw.population):
+            yield (low <= w) & (w <= high)
+        if len(z := self._columns[self._sample.design.exact]):
+            medians = [[quantiles(column, 0.5, raw.population)] for column in z]
+            distances = np.sum((z - medians) ** 2, axis=0)
+            usual = quantiles(distances, 0.5, raw.population) + 1e-6
+            yield (usual / np.maximum(distances, usual)) ** 4
 
     def _mean_square(self, values: Array) -> float:
         return float(np.average(values**2, weights=self._mass))
