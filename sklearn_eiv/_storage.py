@@ -15,7 +15,7 @@ from numpy.polynomial import Polynomial
 
 from ._legacy import from_format_1
 
-FORMAT = 3  # Format 2 lacks only fields that have defaults.
+FORMAT = 4  # Formats 2 and 3 lack only fields that have defaults.
 
 _TAG = "__stored_as__"
 _CLASSES: dict[str, Callable[..., Any]] = {"polynomial": Polynomial}

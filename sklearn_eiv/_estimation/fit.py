@@ -3,8 +3,10 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
+from .._errors.base import AdditiveLaw
 from .._inference.covariance import covariance_of
 from .._inference.estimate import Estimate
+from .._inference.scatter import Scatter
 from .._model.sample import Sample
 from .._typing import Array
 from .bars import refitted_bars, roughly_scaled
@@ -13,7 +15,7 @@ from .likelihood.estimator import Likelihood
 from .moments.estimator import CorrectedMoments
 from .odr.estimator import LeastDistance
 from .protocol import Estimator, HeldBack, Options, Solution
-from .weighting import inverse_variance
+from .weighting import bars_differ_widely, inverse_variance
 
 ESTIMATORS: dict[str, Estimator] = {
     "moments": CorrectedMoments(),
@@ -75,12 +77,25 @@ def fit_curve(sample: Sample, options: Options) -> Fit:
         cov_type=cov_type,
         degrees_of_freedom=degrees,
         least_squares=solution.least_squares,
-        scatter=solution.scatter,
+        scatter=_scatter(sample, solution, options),
         shares=shares,
         risk=risk,
         classes=solution.classes,
     )
     return Fit(sample, options, solution, estimate, held_back, settled)
+
+
+def _scatter(sample: Sample, solution: Solution, options: Options) -> Scatter:
+    """Return it from weighted rows. With equal weights, the widest bars would drown it."""
+    if (
+        is_weighted(options)
+        or sample.scatter is not None
+        or solution.is_singular
+        or not isinstance(sample.law, AdditiveLaw)
+        or not bars_differ_widely(sample)
+    ):
+        return solution.scatter
+    return CorrectedMoments().solve(inverse_variance(sample), options).scatter
 
 
 def _pilot(sample: Sample, options: Options) -> tuple[Sample, Array, float]:

@@ -134,7 +134,9 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
         degree = check_integer("degree", self.degree, 1, MAX_DEGREE)
         model = Model(1, self.error, self.noisy_feature, from_columns=self.from_columns)
         rows = RowArguments(x_sd, sample_weight=sample_weight, survey_weight=survey_weight)
-        intake = read_sample(model, Data(X, NO_RESPONSE, rows, takes=OF_X), weighted=True)
+        intake = read_sample(
+            model, Data(X, NO_RESPONSE, rows, takes=OF_X), parameters=vars(self), weighted=True
+        )
         sample, schema = intake.sample, intake.schema.with_span(intake.sample.raw.law)
         calibrator = Calibrator.fit(sample)
         warn_of(judge_calibration(intake, calibrator.law.trend))

@@ -253,7 +253,11 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
     with one_blas_thread():
         weighted = test.weighting != "uniform" or test.scatter is not None
         intake = read_sample(
-            Model.of(test), data._replace(takes=UNCOUNTED), variance_factor, weighted=weighted
+            Model.of(test),
+            data._replace(takes=UNCOUNTED),
+            variance_factor,
+            parameters=vars(test),
+            weighted=weighted,
         )
         intake = with_y_error(intake, test.y_error)
         if message := refusal_of_limits(Support("PolynomialFitTest"), intake.sample):

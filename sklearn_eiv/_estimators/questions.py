@@ -92,6 +92,7 @@ class CurveQuestions:
         curve, level = self._for_intervals(confidence_level)
         check_option("kind", kind, ("pointwise", "simultaneous", "prediction"))
         points = read_points(self, X, self._schema, averaging=True)
+        curve.require_near(points)
         schema, y = self._schema, curve.predict(points)
         if kind == "prediction" and schema.omits_all_noise(curve.estimate.scatter.for_prediction):
             warn(
@@ -147,6 +148,9 @@ class CurveQuestions:
             read_points(self, X, schema),
         )
         base = None if reference is None else read_reference(self, reference, schema, len(points))
+        curve.require_near(points)
+        if base is not None:
+            curve.require_near(base, "reference")
         if x_sd is not None:
             x_sd = read_later_sd(x_sd, "x_sd", len(points), schema, curve.estimate.scatter)
         return questions.evaluate(curve, points, order, base, x_sd, level)
@@ -203,6 +207,7 @@ class CurveQuestions:
         scatter, y_scale = curve.estimate.scatter, curve.units.y_scale
         levels = read_unknowns(values, y_sd, n_readings, schema, scatter, y_scale)
         points = read_covariates(covariates, schema, len(values), for_slope=False)
+        curve.require_near(points, "covariates")
         estimates, doubts = questions.read_back(curve, levels, points, ends, level)
         warn_of(doubts)
         return estimates
@@ -226,6 +231,7 @@ class CurveQuestions:
         """
         curve, level = self._for_intervals(confidence_level)
         point = read_covariates(covariates, self._schema, 1, for_slope=True)
+        curve.require_near(point, "covariates")
         return questions.turning_points(curve, point, level)
 
     def wald_test(self, terms: str | Sequence[str] | Mapping[str, float]) -> WaldTestResult:
@@ -268,6 +274,7 @@ class CurveQuestions:
             "reliability": self.reliability_,
             "residual_variance": self.residual_variance_,
             "correction": self._correction(),
+            "_averages_y": schema.averages_y,
         }
         level = check_probability("confidence_level", confidence_level)
         return summarise(curve, schema.layout, level, curve.facts | shown)
@@ -309,8 +316,9 @@ def read_rows(regressor: CurveQuestions, data: Data, *, needs: str) -> tuple[Sam
     )
     if needs != "nothing" and (message := refusal_of_limits(regressor._support(), sample)):
         raise ValueError(message)
+    curve.require_near(sample.raw)
     if needs != "x":  # A mean over rows is corrected by the error's own law, without bias.
-        sample = at_adjusted_points(sample, curve.estimate)
+        sample = at_adjusted_points(sample, curve.estimate.coef, curve.estimate.scatter.unbiased)
     return sample, inputs
 
 

@@ -15,6 +15,7 @@ from .._estimation.misfit import residuals
 from .._estimation.moments.scoring import corrected_r2
 from .._estimation.protocol import Options
 from .._inference.covariance import COV_TYPES
+from .._intake.judges.chi_square import about_unreached_rows
 from .._intake.judges.fit_checks import Verdict, judge_fit
 from .._intake.judges.support import require_support, require_weights
 from .._intake.reading.arguments import ROUTED, Data, Model, RowArguments
@@ -349,16 +350,17 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
         Returns
         -------
         ndarray of shape (n_samples,)
-            NaN for a row of zero weight.
+            NaN for a row of zero weight. Under "odr" it is infinite, with a warning, for a row that
+            is exact in y where the curve never reaches that y.
         """
         sample, inputs = read_rows(
             self, Data(X, y, RowArguments.of("residuals", error_bars)), needs="all"
         )
         residual, sd = residuals(sample, self._curve.estimate)
         with np.errstate(divide="ignore"):
-            return inputs.in_place(
-                np.divide(residual, sd, out=np.zeros_like(sd), where=residual != 0)
-            )
+            standardised = residual / sd
+        warn_of(about_unreached_rows(sd == 0, inputs, "residual is infinite"))
+        return inputs.in_place(standardised)
 
     def true_values(
         self, X: ArrayLike, y: ArrayLike, *, confidence_level: float = 0.95, **error_bars: Any
@@ -387,8 +389,9 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
         Returns
         -------
         Estimates
-            One for each row, with NaN for a row of zero weight. Its `to_frame()` has the index of
-            a pandas X.
+            One for each row. It is NaN for a row of zero weight; and, with a warning, for a row
+            that is exact in y where the curve never reaches that y. Its `to_frame()` has the index
+            of a pandas X.
 
         See Also
         --------
@@ -397,12 +400,13 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
         (curve, level), schema = self._for_intervals(confidence_level), self._schema
         data = Data(X, y, RowArguments.of("true_values", error_bars))
         sample, inputs = read_rows(self, data, needs="all")
+        estimate = curve.estimate
         require_room_for_answers(curve, inputs.n_rows)
         if functions := functions_of_x(sample, schema, inputs):  # The fit took these as laws.
             sample = replace(sample, bar_functions={**sample.bar_functions, **functions})
-            sample = at_adjusted_points(sample, curve.estimate)
-        found = ESTIMATORS[curve.estimate.method].true_x(sample, curve.estimate, level)
-        warn_of(found.doubts)
+            sample = at_adjusted_points(sample, estimate.coef, estimate.scatter.unbiased)
+        found = ESTIMATORS[estimate.method].true_x(sample, estimate, level)
+        warn_of([*found.doubts, *about_unreached_rows(np.isnan(found.x), inputs, "true x is NaN")])
         return replace(true_values(curve, found, inputs, level), _labels=row_labels(X))
 
     def outlier_probability(self, X: ArrayLike, y: ArrayLike, **error_bars: Any) -> Array:
@@ -488,6 +492,7 @@ def _fit(
         Model.of(regressor),
         data,
         variance_factor,
+        parameters=vars(regressor),
         # A relative bar cannot be compared with the spread of its readings.
         weighted=is_weighted(options) and is_absolute,
         largest_error=estimator.largest_error,

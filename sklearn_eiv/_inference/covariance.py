@@ -37,7 +37,7 @@ def covariance_of(linear: Linearisation, scatter: float, cov_type: str) -> Covar
 
     shares: Shares | None
     if sample.sampling.strata is not None:
-        matrix, shares = jackknife(linear)
+        matrix, shares = jackknife(linear, scatter)
     else:
         absorbed, shares = _absorbed_by_the_fit(linear, scatter, is_added=True)
         matrix, degrees = linear.sandwich + absorbed, by_the_bars

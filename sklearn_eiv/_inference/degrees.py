@@ -48,18 +48,34 @@ class Shares:
     is_plain: bool = False  # whether it is the sandwich, which gets no factor in a joint test
     unseen: Array | None = None  # a root of the part that some cluster alone decides
     excess_kurtosis: float = 0.0  # of the residuals that matter, from the tails of the error in x
+    # A root of the covariance that a model gives to the unseen part. It serves the curve's heights,
+    # unless they rest on that part by more than this fraction, as the mean of all the rows does.
+    modelled: Array | None = None
+    unseen_in_mean: float = 0.0
 
     def of(self, kept: slice) -> "Shares":
         """Return the shares for some of the coefficients."""
-        unseen = None if self.unseen is None else self.unseen[kept]
-        return replace(self, whole=self.whole[kept, kept], roots=self.roots[kept], unseen=unseen)
+        unseen, modelled = (None if r is None else r[kept] for r in (self.unseen, self.modelled))
+        whole, roots = self.whole[kept, kept], self.roots[kept]
+        return replace(self, whole=whole, roots=roots, unseen=unseen, modelled=modelled)
+
+    def unseen_fractions(self, contrasts: Array) -> Array:
+        """Return the fraction of each column's variance of which the residuals say nothing."""
+        if self.unseen is None:
+            return np.zeros(contrasts.shape[1])
+        unseen = np.sum((self.unseen.T @ contrasts) ** 2, axis=0)
+        return unseen / np.maximum(self._variances(contrasts), 1e-300)
 
     def are_unseen(self, contrasts: Array) -> Array:
         """Return whether the residuals say too little of each column's variance."""
-        if self.unseen is None:
-            return np.zeros(contrasts.shape[1], dtype=bool)
-        unseen = np.sum((self.unseen.T @ contrasts) ** 2, axis=0)
-        return unseen > _MOST_UNSEEN * self._variances(contrasts)
+        return self.unseen_fractions(contrasts) > _MOST_UNSEEN
+
+    def modelled_parts(self, contrasts: Array) -> Array:
+        """Return the independent errors that each column lacks; NaN if no model can give them."""
+        is_height = contrasts[0] != 0
+        most = _MOST_UNSEEN + np.where(is_height, self.unseen_in_mean, 0)
+        parts = np.zeros((1, 1)) if self.modelled is None else self.modelled.T @ contrasts
+        return np.where(self.unseen_fractions(contrasts) > most, np.nan, parts * is_height)
 
     def degrees(self, contrasts: Array, most: float) -> Array:
         """Return the degrees of freedom of each column of `contrasts`."""

@@ -44,8 +44,14 @@ class Estimate:
 
     def std_errors(self, contrasts: Array, added: Values = 0.0) -> Array:
         """Return that of each contrast plus an independent error of variance `added`, or NaN."""
-        variances = self.variances(contrasts) + added
-        return np.sqrt(np.where(self.are_unseen(contrasts), np.nan, variances))
+        modelled = np.sum(self.modelled_parts(contrasts) ** 2, axis=0)
+        return np.sqrt(self.variances(contrasts) + modelled + added)
+
+    def modelled_parts(self, contrasts: Array) -> Array:
+        """Return the errors of each contrast that `covariance` lacks: (errors, contrasts)."""
+        if self.shares is None or self.shares.unseen is None:
+            return np.empty((0, contrasts.shape[1]))
+        return self.shares.modelled_parts(contrasts)
 
     def degrees(self, contrasts: Array, added: Values = 0.0) -> Array:
         """Return the degrees of freedom of the same. What is added has the design's."""

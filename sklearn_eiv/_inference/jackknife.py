@@ -8,8 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._kernels.algebra import squares, weighted
+from .._kernels.algebra import covariance_root, squares, total, weighted
 from .._kernels.memory import FEWER_TERMS, require_room
+from .._model.row_variance import variance_given_reading
 from .._model.rows import BLOCK
 from .._typing import Array
 from .degrees import Parts, Shares
@@ -20,7 +21,7 @@ from .linearisation import Linearisation
 _ROUNDING = 1e-7
 
 
-def jackknife(linear: Linearisation) -> tuple[Array, Shares]:
+def jackknife(linear: Linearisation, scatter: float) -> tuple[Array, Shares]:
     """Return the covariance from leaving out one cluster at a time, and the clusters' shares.
 
     A cluster's leverage P is its rows' part of the whitened sum of squares. Leaving it out, and
@@ -53,8 +54,37 @@ def jackknife(linear: Linearisation) -> tuple[Array, Shares]:
     if is_alone.any():  # A cluster's own effect weighs the more, the more rows share it.
         sizes = np.bincount(np.asarray(sample.raw.cluster), sample.raw.mass)
         excess = np.maximum(sizes[cluster[is_alone]] / np.median(sizes[sizes > 0]), 1)
-        shares = replace(shares, unseen=whitener @ vectors[:, is_alone] * np.sqrt(excess))
+        alone = vectors[:, is_alone]
+        shares = replace(shares, unseen=whitener @ alone * np.sqrt(excess))
+        shares = _with_a_model(shares, linear, scatter, matrix, alone)
     return matrix, shares
+
+
+def _with_a_model(
+    shares: Shares, linear: Linearisation, scatter: float, matrix: Array, alone: Array
+) -> Shares:
+    """Return the shares with a variance for the whitened directions that clusters decide alone.
+
+    If every cluster has a level of its own, that holds all that its rows share, and they are
+    otherwise independent. If only some have, they are taken to vary as the others do.
+    """
+    sample, hat = linear.sample, linear.tally.hat
+    to_alone = np.linalg.lstsq(hat.whitener.T, alone)[0].T
+    mean = noise = np.zeros(())
+    for scores in linear.scores():
+        rows = scores.rows
+        variance = variance_given_reading(rows, sample.design, linear.coef, scatter)
+        roots = to_alone @ linear.gain @ scores.instruments * np.sqrt(variance) / sample.size
+        mean = mean + total(sample.design.row(rows), rows.mass)
+        noise = noise + squares(roots, rows.counts)
+    whitened = hat.whitener.T @ mean
+    seen = whitened @ whitened - np.sum((whitened @ alone) ** 2)
+    if seen < 1e3 * _ROUNDING * (whitened @ whitened):
+        root = hat.whitener @ alone @ covariance_root(noise)
+        return replace(shares, modelled=root, unseen_in_mean=np.inf)
+    root = hat.whitener @ alone * np.sqrt(mean @ matrix @ mean / seen)
+    fraction = float(shares.unseen_fractions(mean[:, None])[0])
+    return replace(shares, modelled=root, unseen_in_mean=fraction)
 
 
 def _of_the_law(linear: Linearisation) -> Array:

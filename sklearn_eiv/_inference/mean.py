@@ -9,10 +9,10 @@ from .._typing import Array
 
 
 class PopulationMean:
-    """A total over the rows, divided by the total of their survey weights.
+    """A total over the rows, divided by the total of their weights.
 
-    Under a design both totals vary, and together: a large cluster raises each. Without one the
-    second is fixed, and need not be summed.
+    Under a design both totals vary, and together: a large cluster raises each. Without one, or any
+    weights, the second is fixed, and need not be summed.
     """
 
     def __init__(self, sample: Sample) -> None:
@@ -20,10 +20,10 @@ class PopulationMean:
 
     def add(self, rows: Rows, values: Array) -> None:
         """Take in a block's values, with their weights in them."""
-        if self._sample.is_random_sample:
+        if self._sample.is_random_sample and rows.weights is None:
             self._totals.add(rows, values[None])
         else:
-            weights = np.ones(len(rows)) if rows.survey is None else rows.survey
+            weights = np.ones(len(rows)) if rows.weights is None else rows.weights
             self._totals.add(rows, np.array([values, weights]))
 
     def variance(self, changes: Array) -> float:

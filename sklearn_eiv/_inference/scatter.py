@@ -70,7 +70,8 @@ class Scatter:
         widening = special.stdtrit(min(degrees_of_freedom, most), tail) / special.stdtrit(
             most, tail
         )
-        degrees = np.clip(2 * (self.mean_square / (widening * self.std_error)) ** 2, 1, most)
+        expected = max(self.mean_square, explained)  # The true one holds what the errors explain.
+        degrees = np.clip(2 * (expected / (widening * self.std_error)) ** 2, 1, most)
         low, high = whole * degrees / special.chdtri(degrees, [tail, 1 - tail])
         # Where chance has left less than the errors explain, the limit is that of no excess.
         high = max(high, explained * high / whole) if whole < explained else high

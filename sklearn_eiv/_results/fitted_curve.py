@@ -20,6 +20,9 @@ from .._storage import stored_as
 from .._typing import Array, Values
 from .._warnings import warn
 
+# In standard units. The degrees of freedom take its square, and then that of a variance.
+_LARGEST_TERM = 1e70
+
 
 @stored_as("fitted curve")
 @dataclass(frozen=True)
@@ -90,6 +93,19 @@ class FittedCurve:
     def drawn_range(self, w: Array) -> tuple[float, float]:
         """Return the ends of a plot of the curve among these readings."""
         return w.min(), w.max()
+
+    def require_near(self, points: Points, argument: str = "X") -> None:
+        """Refuse points so far from the data that their variance would overflow."""
+        units, power = self.units, max(self.degree, 1) + (len(points.c) > 0)
+        with np.errstate(over="ignore"):
+            sizes = np.abs(units.standard_w(points.w)) ** power
+            sizes += np.abs(units.z_whitening).max(axis=0, initial=0) @ abs(points.z)
+            sizes += 1 / units.v_scale @ np.abs(points.v)
+        if (is_far := sizes > _LARGEST_TERM).any():
+            raise ValueError(
+                f"Row {is_far.argmax()} of {argument}, counting from 0, lies so far from the data "
+                "that its variance overflows. Check its units, and look for a missing-value code."
+            )
 
     def standard_blocks(self, points: Points) -> Iterator[Points]:
         """Yield points in standard units, few enough at a time for many covariates to fit."""

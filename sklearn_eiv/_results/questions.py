@@ -244,11 +244,13 @@ def _estimates(
     """Return quantities whose errors are `scale` times contrasts, plus errors of their own."""
     fit = curve.estimate
     std_error = np.hypot(scale * fit.std_errors(rows), own)
+    if ends is not None:  # Those rest on the covariance alone.
+        std_error[fit.are_unseen(rows)] = np.nan
     warn_if_unseen(std_error[~np.isnan(estimate)])
     if ends is None:
         margin = fit.multiples(confidence_level, rows, (own / scale) ** 2) * std_error
         ends = estimate - margin, estimate + margin
-    shared = scale * rows.T @ covariance_root(fit.covariance)
+    shared = scale * np.c_[rows.T @ covariance_root(fit.covariance), fit.modelled_parts(rows).T]
     shared[np.isnan(std_error)] = np.nan
     estimate, std_error, lower, upper = map(read_only, (estimate, std_error, *ends))
     return Estimates(estimate, std_error, lower, upper, confidence_level, title, shared, own)

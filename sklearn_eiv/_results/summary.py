@@ -121,6 +121,7 @@ class Summary(Reported):
     n_limits: float | None = None
     n_outliers: float | None = None
     _has_wide_bars: bool = False
+    _averages_y: bool = False
 
     def to_frame(self) -> Any:
         """Return the table as a pandas DataFrame, with a row for each term."""
@@ -309,6 +310,8 @@ def data_facts(summary: Summary) -> list[tuple[str, str]]:
     if columns:
         of = "the mean of the replicates" if len(summary._x_columns) > 1 else "column"
         facts.append(("Noisy x", f"{of} {columns}"))
+    if summary._averages_y:
+        facts.append(("Response y", "the mean of its columns, taken as replicates of one quantity"))
     facts += [("Reference level", level) for level in summary._first_levels]
     facts.append(("Rows", f"{summary.n_samples:,.10g}"))
     if summary.effective_rows is not None:

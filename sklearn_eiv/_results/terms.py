@@ -23,7 +23,7 @@ def summarise(
     fit = curve.estimate
     order, (contrasts, scales) = curve.term_order(layout), curve.user_contrasts
     std_error, degrees = scales * fit.std_errors(contrasts), fit.degrees(contrasts)[order]
-    std_error[list(curve.confounded)] = np.nan
+    std_error[list(curve.confounded)] = std_error[fit.are_unseen(contrasts)] = np.nan
     estimate, std_error = curve.user_coefficients(fit.coef)[order] + 0.0, std_error[order]
     margin = t_multiple(confidence_level, degrees) * std_error
     with np.errstate(divide="ignore", invalid="ignore"):

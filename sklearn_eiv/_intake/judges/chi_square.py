@@ -1,16 +1,22 @@
 """Judges the error bars, and a stated scatter, by the size of the residuals."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
-from ..._estimation.fit import Fit, is_weighted
+from ..._estimation.fit import ESTIMATORS, Fit, is_weighted
 from ..._estimation.misfit import residuals
 from ..._estimation.weighting import bars_differ_widely
 from ..._kernels.algebra import total, weighted
 from ..._model.sample import Sample
+from ..._typing import Array
 from ..._warnings import MISFIT, TOO_LARGE, Doubt
+from ..reading.inputs import Inputs
+from ..reading.relative_bars import why_not_relative
+from ..reading.training import Intake
+from .support import refusal
 
 # Tail chances under which a least χ² is too large or too small; together, 0.6% of clean samples.
 _TAILS = (0.005, 0.001)
@@ -20,7 +26,7 @@ _ROUGH_TAILS = (1e-4, 1e-4)
 _LEEWAY = 2.0
 
 
-def about_chi_square(fit: Fit) -> Iterator[Doubt]:
+def about_chi_square(intake: Intake, fit: Fit) -> Iterator[Doubt]:
     """Doubt a χ² that is too small; or too large, unless a scatter was fitted to the excess."""
     sample, chi_square = fit.sample, _chi_square(fit)
     if chi_square is None:
@@ -38,24 +44,44 @@ def about_chi_square(fit: Fit) -> Iterator[Doubt]:
             yield Doubt(
                 f"The stated errors are too large for these data: with no scatter at all, {found}. "
                 "Bars that are far too wide inflate the standard errors. They may be variances "
-                "given as sds, or hold only up to a common factor, which method='odr' estimates "
-                "with absolute_bars=False.",
+                f"given as sds.{_if_relative(intake)}",
                 TOO_LARGE,
             )
     elif is_large:
         yield Doubt(
             f"{found}, which contradicts the stated scatter: the points lie further from the curve "
             "than their errors allow, so the intervals are too narrow. Look at ResidualDisplay for "
-            "an outlier or a bend, or leave scatter at None to estimate it. If the bars hold only "
-            "up to a common factor, fit by method='odr' with absolute_bars=False.",
+            f"an outlier or a bend, or leave scatter at None to estimate it.{_if_relative(intake)}",
             MISFIT,
         )
     elif is_small:
         yield Doubt(
             f"{found}, which contradicts the stated scatter: the points lie closer to the curve "
             "than their errors allow. The bars may be too wide, or share a part that is common to "
-            "all rows. If they hold only up to a common factor, fit by method='odr' with "
-            "absolute_bars=False."
+            f"all rows.{_if_relative(intake)}"
+        )
+
+
+def _if_relative(intake: Intake) -> str:
+    """Return the advice to estimate a factor of the bars, if a fit would take it."""
+    intake = replace(intake, sample=replace(intake.sample, scatter_sd=None))
+    refused = refusal(ESTIMATORS["odr"].support, intake) or why_not_relative(intake)
+    if refused or not intake.offers("degree"):
+        return ""
+    return (
+        " If the bars hold only up to a common factor, fit by "
+        "EIVPolynomialRegressor(method='odr', absolute_bars=False), with no scatter."
+    )
+
+
+def about_unreached_rows(is_unreached: Array, inputs: Inputs, result: str) -> Iterator[Doubt]:
+    """Name the first row that has no nearest point on the curve."""
+    if len(rows := np.flatnonzero(is_unreached)):
+        more = f" So it is with {len(rows) - 1:,} more." if len(rows) > 1 else ""
+        yield Doubt(
+            f"Row {inputs.row_number(int(rows[0]))}, counting from 0, has no nearest point on the "
+            f"curve, so its {result}: it is taken as exact in y, and the curve never reaches that "
+            f"y.{more} Pass a y_sd above zero, or fit with a stated scatter."
         )
 
 
@@ -89,7 +115,7 @@ def _effective_degrees(sample: Sample) -> float:
 
     At worst a cluster's rows are one, and all of χ² is due to an error whose size is unsure.
     """
-    raw, units, error = sample.raw, sample.sampling.n_readings, sample.error
+    raw, units, error = sample.raw, sample.n_readings, sample.error
     if sample.sampling.n_clusters:
         sizes = np.bincount(np.asarray(raw.cluster), raw.population)
         units = min(units, sizes.sum() ** 2 / (sizes @ sizes))

@@ -1,19 +1,22 @@
 """Judges fits by what their moments and residuals reveal, whichever estimator made them."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._estimation.fit import ESTIMATORS, Fit, is_weighted
+from ..._estimation.likelihood.posterior import likely_outliers
 from ..._estimation.misfit import residuals
 from ..._estimation.weighting import bars_differ_widely
 from ..._goodness_of_fit.adaptive.evidence import Evidence
 from ..._goodness_of_fit.adaptive.signs import has_heavy_scores
 from ..._goodness_of_fit.protocol import Untestable
 from ..._inference.linearisation import Tally
-from ..._model.lattice import ties
+from ..._kernels.ties import is_constant, ties
 from ..._model.sample import Sample
+from ..._model.support import Feature
 from ..._typing import Array
 from ..._warnings import METHOD, MISFIT, TOO_LARGE, Doubt, standing
 from ..reading.training import Intake
@@ -23,6 +26,7 @@ from .input_checks import W_OUTLIERS, WEIGHTING, judge_input, too_large
 from .levels import about_levels
 from .replicates import spread_by_level
 from .settled_bars import about_bar_functions, standardised_in_y
+from .support import refusal
 
 Y_OUTLIERS = "outliers in y"
 # Residuals have more kurtosis than this if up to a tenth of the rows hold nearly all the squares.
@@ -54,7 +58,11 @@ def judge_fit(intake: Intake, fit: Fit, tested: bool = False) -> Verdict:
     """Judge the input and its fit together, so that no advice contradicts other advice."""
     weighted = is_weighted(fit.options)
     degenerate = _why_degenerate(intake, fit) if fit.is_degenerate else None
-    doubts = [*judge_input(intake, weighted), *_about_the_error(intake, fit, weighted)]
+    estimator = ESTIMATORS[fit.options.method]
+    if Feature.Y_ERROR in estimator.support.refuses and not fit.sample.is_exact:
+        intake = replace(intake, arguments=intake.arguments - {"y_error"})
+    doubts = judge_input(intake, weighted, likely_outliers(fit.sample, fit.estimate))
+    doubts += _about_the_error(intake, fit, weighted)
     doubts += about_levels(intake, fit)
     notes = list(_notes(intake, fit, weighted))
     if degenerate:
@@ -72,9 +80,9 @@ def judge_fit(intake: Intake, fit: Fit, tested: bool = False) -> Verdict:
         doubts += about_bar_functions(intake, fit)
         if not any(doubt.topic == W_OUTLIERS for doubt in doubts):
             doubts += _about_residuals(intake, fit)
-        if tested or ESTIMATORS[fit.options.method].uses_waves:
+        if tested or estimator.uses_waves:
             doubts += _about_rounding(intake, fit)
-        if not tested and ESTIMATORS[fit.options.method].uses_waves:
+        if not tested and estimator.uses_waves:
             doubts += _about_the_degree(fit)
     kept = [doubt for doubt in standing([*doubts, *notes]) if doubt.message]
     return Verdict(
@@ -93,7 +101,8 @@ def _why_degenerate(intake: Intake, fit: Fit) -> str:
         remedies = ["use more rows"]
         if design.degree > 1:
             remedies.append("lower the degree")
-        if len(sample) == design.n_free and sample.raw.y_sd is not None and sample.scatter is None:
+        can_be_stated = sample.scatter is None and intake.offers("scatter")
+        if len(sample) == design.n_free and sample.raw.y_sd is not None and can_be_stated:
             remedies.append("state scatter=0 if the error bars explain all the noise")
         return (
             f"There are too few rows: {len(sample)} sample(s) for {design.n_free} coefficients. "
@@ -105,7 +114,7 @@ def _why_degenerate(intake: Intake, fit: Fit) -> str:
     layout, inputs = intake.schema.layout, intake.inputs
     names = [*layout.variable_names[1:], *(layout.names[k] for k in layout.multipliers)]
     for name, column in zip(names, [*(v.w for v in inputs.variables[1:]), *inputs.c], strict=True):
-        if not np.ptp(column):
+        if is_constant(column):
             return f"Column {name!r} is constant, so its terms cannot be estimated. Drop it"
     suspects = ["outlying values of W"]
     if len(design) > design.n_curve:
@@ -151,7 +160,7 @@ def _about_the_error(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt
 
 def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
     sample, estimator = fit.sample, ESTIMATORS[fit.options.method]
-    yield from about_chi_square(fit)
+    yield from about_chi_square(intake, fit)
     if sample.bar_scale is not None and sample.residual_degrees >= _LEAST_DEGREES:
         residual, terms = standardised_in_y(sample, fit.estimate.least_squares)
         if len(sample) <= _FEW_ROWS:
@@ -180,13 +189,21 @@ def about_outliers_in_y(intake: Intake, residual: Array, sd: Array) -> Iterator[
     rows = patterns.outlying_residuals(residual)
     # A wide bar excuses a row; and rare events among zeros are no mistake.
     rows = rows[np.isin(rows, patterns.outlying_residuals(residual / sd))]
-    if len(rows) and abs(residual[rows[0]]) > 1e-9 and np.ptp(np.delete(sample.raw.y, rows)):
+    if (population := sample.raw.population) is not None:  # So does a small weight.
+        rows = rows[np.isin(rows, patterns.outlying_residuals(residual * population**0.5))]
+    if (
+        len(rows)
+        and abs(residual[rows[0]]) > 1e-9
+        and not is_constant(np.delete(sample.raw.y, rows))
+    ):
         more = f", and {len(rows) - 1} more like it" if len(rows) > 1 else ""
+        is_open = intake.offers("degree") and not refusal(ESTIMATORS["robust"].support, intake)
+        robust = ", or fit by EIVPolynomialRegressor(method='robust'), which allows for outliers"
         yield Doubt(
             f"y has an outlying value, {sample.raw.y[rows[0]]:.4g} at row "
             f"{intake.inputs.row_number(int(rows[0]))}, counting from 0{more}. That makes up most "
-            "of the squared residuals, so it decides the result and can hide a misfit. Check it, "
-            "or fit by EIVPolynomialRegressor(method='robust'), which allows for outliers.",
+            "of the squared residuals, so it decides the result and can hide a misfit. Check it"
+            f"{robust * is_open}.",
             Y_OUTLIERS,
             overrules=(MISFIT, METHOD),
         )
@@ -216,7 +233,8 @@ def _about_rounding(intake: Intake, fit: Fit) -> Iterator[Doubt]:
     if not sample.lattice or sample.lattice < 0.2 * sample.x_sd:
         return
     step, error_sd = sample.lattice * sample.units.w_scale, np.sqrt(sample.error_variance)
-    values, counts = ties(np.sort(patterns.thinned(sample.raw.w)), step / 100)
+    some = sample.representative_rows(patterns.ENOUGH_ROWS)
+    values, counts = ties(np.sort(sample.raw.w[some]), step / 100)
     if len(values) > 2 and _is_a_rating(intake, values.round(2), counts, step):
         yield Doubt(
             f"W takes only {len(values)} values, as a rating does. At the ends of such a scale the "
@@ -268,7 +286,7 @@ def _notes(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt]:
     for name, readings in zip(
         intake.schema.layout.variable_names, intake.inputs.variables, strict=True
     ):
-        if sds := spread_by_level(readings):
+        if sds := spread_by_level(readings, intake.inputs.y.w):
             yield Doubt(
                 f"The replicates of {name!r} spread differently with the level: sd {sds[0]:.3g} in "
                 f"the lowest third of the rows, and {sds[1]:.3g} in the highest. ReplicateError "

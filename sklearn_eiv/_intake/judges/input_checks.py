@@ -1,13 +1,16 @@
 """Judges input: data that are valid, but probably not what the user means."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from ..._kernels.ties import ROUNDING, with_exact_ties
 from ..._model.support import Trait
 from ..._typing import Array
 from ..._warnings import TOO_LARGE, Doubt
+from ..reading.scaling import spread_of
 from ..reading.training import Intake
 from . import patterns
 from .replicates import about_replicates
@@ -26,8 +29,13 @@ _MOST_REUSED = 10
 _MOST_PREDICTORS = 10
 
 
-def judge_input(intake: Intake, weighted: bool = False) -> list[Doubt]:
-    """Return every doubt about the input. `weighted` says whether the bars will weight a fit."""
+def judge_input(
+    intake: Intake, weighted: bool = False, discounted: Array | None = None
+) -> list[Doubt]:
+    """Return every doubt about the input.
+
+    `weighted` says whether the bars weight a fit. `discounted` marks the rows that it set aside.
+    """
     inputs, layout = intake.inputs, intake.schema.layout
     doubts = [*inputs.doubts, *_about_the_call(intake)]
     for k, (statement, readings) in enumerate(
@@ -38,17 +46,24 @@ def judge_input(intake: Intake, weighted: bool = False) -> list[Doubt]:
         remedy = f"If a column is no reading of this variable, list the others in {argument}."
         doubts += statement._doubts(readings, inputs.study.counts)
         doubts += about_replicates(readings, names, {"y": inputs.y.w}, inputs.study, remedy)
-        doubts += _about_readings(intake, k, repr(layout.variable_names[k]) if k else "W")
+        name = repr(layout.variable_names[k]) if k else "W"
+        doubts += [*_about_outliers(intake, k, name, discounted), *_about_readings(intake, k, name)]
     if inputs.y.columns is not None:
         names = [f"column {k} of y" for k in range(inputs.y.columns.shape[1])]
         remedy = "If they are different responses, fit each alone."
         doubts += about_replicates(inputs.y, names, _predictors(intake), inputs.study, remedy)
-    y_sd, factor = inputs.bars.y_sd, intake.schema.bar_factor
-    if y_sd is not None and patterns.bars_follow_readings(factor * y_sd, inputs.y.w):
+    y_sd, y = inputs.bars.y_sd, inputs.y.w
+    if y_sd is not None and inputs.limit is not None:  # A limit is no reading.
+        y_sd, y = y_sd[inputs.limit == 0], y[inputs.limit == 0]
+    if y_sd is not None and patterns.bars_follow_readings(intake.schema.bar_factor * y_sd, y):
         message = (
             "y_sd is all but a function of its own reading, like '15% of the value' or the root "
-            "of a count. That biases a weighted fit. State the error at the fitted value instead, "
-            "with y_error=ProportionalError(cv=...), PoissonError() or VaryingError(...)."
+            "of a count. That biases a weighted fit. "
+        ) + (
+            "State the error at the fitted value instead, with y_error=ProportionalError(cv=...), "
+            "PoissonError() or VaryingError(...)."
+            if intake.offers("y_error")
+            else "Work in logs or roots, where the error has one size, or leave out y_sd."
         )
         doubts.append(Doubt(message if weighted else "", Y_BARS, (WEIGHTING,)))
     return doubts
@@ -84,12 +99,13 @@ def _about_the_call(intake: Intake) -> Iterator[Doubt]:
             "least squares in x. State it with error=NormalError(sd=...), or pass x_sd= with the "
             "data. NormalError(sd=0) silences this warning."
         )
-    if counts is not None and (counts != np.rint(counts)).any():
+    if counts is not None and not np.allclose(counts, np.rint(counts), ROUNDING, 0):
+        weighting = " with weighting='inverse-variance'" * intake.offers("weighting")
+        as_bars = f" If they are 1/σ², pass y_sd=σ{weighting}." * intake.offers("y_sd")
         yield Doubt(
             f"sample_weight counts rows, but these weights are not whole numbers, and sum to "
             f"{counts.sum():.4g} over {len(counts)} rows. The standard errors and the fraction of "
-            "the correction follow that sum. Pass sampling weights as survey_weight=. If they are "
-            "1/σ², pass y_sd=σ with weighting='inverse-variance'."
+            f"the correction follow that sum. Pass sampling weights as survey_weight=.{as_bars}"
         )
     elif counts is not None and _are_too_many(counts):
         yield Doubt(
@@ -129,7 +145,6 @@ def _are_too_many(counts: Array) -> bool:
 def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
     inputs, spread, layout = intake.inputs, intake.spreads[k], intake.schema.layout
     w, bars, error_variance = inputs.variables[k].w, inputs.bars.x_sd[k], intake.error_variances[k]
-    yield from _about_outliers(intake, k, name)
     if not error_variance:
         return
     if spread.sd and not intake.reliabilities[k] and (k or not intake.corrected):
@@ -160,12 +175,13 @@ def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
         one_size = bars is None or bars.min() == bars.max()
         one_size &= Trait.DEPENDS_ON_X not in intake.schema.errors[k]._traits
         error_sd = np.sqrt(error_variance) if one_size else 0.0
-        yield from _about_exact_columns(w, inputs.z, error_sd, layout.exact_names, name, not k)
-    if k or inputs.study.cluster is not None:
+        some = intake.sample.representative_rows(patterns.ENOUGH_ROWS)
+        yield from _about_exact_columns(intake, k, name, w[some], inputs.z[:, some], error_sd)
+    if k or inputs.study.cluster is not None or not intake.offers("clusters"):
         return
     if (columns := inputs.variables[0].columns) is not None:
         w = np.fmax.reduce(columns, axis=1)  # Means of rounded readings have uneven steps.
-    if shared := patterns.rows_per_reading(w):
+    if shared := patterns.rows_per_reading(w, spread):
         yield Doubt(
             f"Each reading of W recurs in about {shared:.0f} rows. If those rows share one "
             "measurement, they share its error: the standard errors are then too small and the "
@@ -174,12 +190,15 @@ def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
         )
 
 
-def _about_outliers(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
+def _about_outliers(intake: Intake, k: int, name: str, discounted: Array | None) -> Iterator[Doubt]:
     w = excused = intake.inputs.variables[k].w
     spread, relevance = intake.spreads[k], intake.inputs.relevance[k]
     if relevance is not None:  # A reading is no outlier if its bar is as wide as it is far out.
         excused = spread.mean + (w - spread.mean) * relevance**0.25
         spread = spread._replace(low=excused.min(), high=excused.max())
+    if discounted is not None and discounted.any():
+        excused = np.where(discounted, np.median(w), excused)
+        spread = spread_of(excused, intake.inputs.describing(k))
     if bulk := patterns.bulk_beside_outliers(excused, spread):
         row = int(np.argmax(np.abs(excused - spread.mean)))
         yield Doubt(
@@ -192,21 +211,24 @@ def _about_outliers(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
 
 
 def _about_exact_columns(
-    w: Array, z: Array, error_sd: float, names: list[str], name: str, is_curve: bool
+    intake: Intake, k: int, name: str, w: Array, z: Any, error_sd: float
 ) -> Iterator[Doubt]:
-    w, z = patterns.thinned(w), patterns.thinned(z)
-    z = z.toarray() if sparse.issparse(z) else z
+    def remedy(argument: str, advice: str) -> str:
+        return advice if not k and intake.offers(argument) else "Drop it."
+
+    names = intake.schema.layout.exact_names
+    w, z = with_exact_ties(w), z.toarray() if sparse.issparse(z) else z
     if (column := patterns.function_of(w, z, error_sd)) is not None:
-        remedy = "Drop it, and any PolynomialFeatures step, and use degree= instead."
+        advice = "Drop it, and any PolynomialFeatures step, and use degree= instead."
         yield Doubt(
             f"Column {names[column]!r} is a power of {name}, or another function of it, so it is "
-            f"not exact: it shares that error, uncorrected. {remedy if is_curve else 'Drop it.'}",
+            f"not exact: it shares that error, uncorrected. {remedy('degree', advice)}",
             overrules=(TOO_LARGE,),
         )
     elif (column := patterns.product_with(w, z, error_sd)) is not None:
-        remedy = "Drop it, and name the other column in interactions= instead."
+        advice = "Drop it, and name the other column in interactions= instead."
         yield Doubt(
             f"Column {names[column]!r} is {name} times another column, so it is not exact: it "
-            f"shares that error, uncorrected. {remedy if is_curve else 'Drop it.'}",
+            f"shares that error, uncorrected. {remedy('interactions', advice)}",
             overrules=(TOO_LARGE,),
         )

@@ -38,11 +38,11 @@ def about_bar_functions(intake: Intake, fit: Fit) -> Iterator[Doubt]:
             "The bars that follow the true values did not settle: each fit moves the points at "
             f"which they are taken. Look for outliers. {_NEAR_ZERO}"
         )
-    elif _may_be_distorted(fit) and (ratio := distortion(fit.sample, fit.estimate)) > _MOST_RATIO:
+    elif (ratio := _distortion(fit)) > _MOST_RATIO:
         yield Doubt(
             f"The errors of the least χ² are here {ratio:.1f} times its standard errors, or more, "
             "because the bars change too much within their own length. Work in logs, or use the "
-            "default method.",
+            "default method, with absolute bars.",
             METHOD,
         )
 
@@ -59,11 +59,13 @@ def standardised_in_y(sample: Sample, least_squares: Array) -> tuple[Array, Arra
     return (rows.y - coef @ terms) / variance**0.5, terms / variance**0.5
 
 
-def _may_be_distorted(fit: Fit) -> bool:
-    """Return whether least distance moves the points, and has no doubt of its own."""
+def _distortion(fit: Fit) -> float:
+    """Return it if least distance moves the points, and has no doubt of its own; and else 1."""
     sample, by_distance = fit.sample, ESTIMATORS[fit.options.method].weights_by_bars
     moves_few = not sample.is_exact and sample.design.n_noisy <= MOST_NOISY
-    return by_distance and moves_few and not any(fit.solution.doubts(tested=False))
+    if not by_distance or not moves_few or any(fit.solution.doubts(tested=False)):
+        return 1.0
+    return distortion(sample, fit.estimate.coef, fit.estimate.scatter.unbiased).root_mean_square
 
 
 def _row_without_error(intake: Intake, fit: Fit) -> int | None:

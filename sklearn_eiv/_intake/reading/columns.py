@@ -181,7 +181,7 @@ def _default_variable(
         in_sources = columns_in(encoding.sources)
         raise ValueError(
             f"No column of numbers in {given.argument} is left for the curve's own variable. Name "
-            "it with noisy_feature, and leave it out of noisy_covariates and interactions"
+            "it with noisy_feature, and give it no other role"
             + (": the noisy column cannot be in from_columns too." if in_sources else ".")
         )
     own = tuple(free if statement._takes_replicates else free[:1])
@@ -246,8 +246,8 @@ def _variable(
         raise ValueError(
             f"{argument} may list several columns for one variable only with "
             "error=ReplicateError(), where they are its repeated readings. Otherwise give one "
-            "index or name, and list further noisy variables in noisy_covariates. To state the "
-            "error of replicates yourself, replace their columns by their mean."
+            "index or name. Further noisy variables need a polynomial's noisy_covariates. To state "
+            "the error of replicates yourself, replace their columns by their mean."
         )
     columns = tuple(position_of(table, one, argument) for one in feature)
     if not columns or len(set(columns)) < len(columns):

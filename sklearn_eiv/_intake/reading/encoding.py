@@ -49,7 +49,7 @@ class Encoding:
             raise ValueError(
                 f"{given.argument} has {width:,} columns, counting one for each level of a "
                 f"category, and the limit is {MAX_COLUMNS:,}. Merge rare categories, or pass their "
-                "labels as clusters."
+                "labels as a regressor's clusters."
             )
         return encoding
 

@@ -21,7 +21,8 @@ def read_limits(upper: Any, lower: Any, n_rows: int, unused: Array | None) -> Ar
     if (both := above * below).any():
         raise ValueError(
             f"Row {both.argmax()}, counting from 0, is marked in both upper_limit and lower_limit. "
-            "Its y can be only one of them."
+            "A row has one y, and so one limit. If its y lies between two known values, pass their "
+            "midpoint as measured, with a y_sd of their distance over √12."
         )
     marks = above - below if unused is None else (above - below) * ~unused
     return marks if marks.any() else None

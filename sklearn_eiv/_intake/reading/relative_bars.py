@@ -1,11 +1,8 @@
 """What `absolute_bars=False` makes of a sample, and what it cannot go with."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
-from ..._model.sample import Sample
 from ..._model.support import Trait
-from ..statements.base import ErrorStatement
 from ..statements.varying import PoissonError
 from .training import Intake
 
@@ -13,20 +10,21 @@ from .training import Intake
 def with_relative_bars(intake: Intake) -> Intake:
     """Return the intake with bars that hold up to a factor. With none, it is the scatter."""
     sample = intake.sample
-    if refused := _refused(sample, intake.schema.errors):
+    if refused := why_not_relative(intake):
         raise ValueError(f"absolute_bars=False refuses {refused}")
     scatter = 1.0 if sample.raw.y_sd is None else 0.0
     return replace(intake, sample=replace(sample, scatter_sd=scatter, bar_scale=1.0))
 
 
-def _refused(sample: Sample, statements: Sequence[ErrorStatement]) -> str | None:
-    raw = sample.raw
+def why_not_relative(intake: Intake) -> str | None:
+    """Return what such bars cannot go with, and the remedy; or None."""
+    sample, raw = intake.sample, intake.sample.raw
     if sample.scatter_sd:
         return (
             f"scatter={sample.scatter_sd:g}: the factor of the bars is estimated as if they were "
             "all the noise there is. Leave scatter at None, or keep absolute_bars=True."
         )
-    for statement in statements:
+    for statement in intake.schema.errors:
         if Trait.ESTIMATED in statement._traits:
             return (
                 f"{statement!r}, whose size comes from the data and not from a bar that a factor "

@@ -1,5 +1,6 @@
 """The one way in: the user's arguments become a validated sample."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,7 +26,7 @@ from .inputs import Inputs, read_inputs
 from .limits import names_of_limits
 from .parameters import MAX_DEGREE, check_error, check_flag, check_integer, check_scatter
 from .quantities import unit_name, unit_of
-from .scaling import Spread, left_by_covariates, spread_of, whiten_covariates
+from .scaling import Spread, Whitening, left_by_covariates, spread_of, whiten_covariates
 from .schema import Schema
 from .table import given_columns
 from .typical_bars import TypicalBars
@@ -47,6 +48,7 @@ class Intake:
     confounded: Array  # the intercept and the exact covariates that the data cannot tell apart
     stated: bool  # whether x was given any error, even one of zero
     corrected: bool  # False where the stated error is so impossible that it was set aside
+    arguments: frozenset[str]  # that the user can pass to this call, and that advice may name
 
     @property
     def reliabilities(self) -> list[float]:
@@ -75,6 +77,10 @@ class Intake:
             return self.error_variances[0]
         return float(reading.variance) * self.schema.bar_factor**2
 
+    def offers(self, *names: str) -> bool:
+        """Return whether the call has all of these arguments."""
+        return self.arguments.issuperset(names)
+
     def with_bars_of(self, sample: Sample) -> "Intake":
         """Return the intake with the bars that a fit settled on."""
         if sample.error is self.sample.error:
@@ -94,15 +100,16 @@ def read_sample(
     data: Data,
     variance_factor: float = 1.0,
     *,
+    parameters: Iterable[str] = (),
     x_alone: bool = False,
     weighted: bool = False,
     largest_error: float = Estimator.largest_error,
 ) -> Intake:
     """Read the data for a model, with the variance of x's error times `variance_factor`.
 
-    With `x_alone`, the other columns are left unread. `weighted` says whether
-    the bars will weight the fit. An error with `largest_error` times the variance of W is set
-    aside.
+    `parameters` names the estimator's own. With `x_alone`, the other columns are left unread.
+    `weighted` says whether the bars will weight the fit. An error with `largest_error` times the
+    variance of W is set aside.
     """
     degree, error = check_integer("degree", model.degree, 0, MAX_DEGREE), check_error(model.error)
     intercept, scatter = (
@@ -141,13 +148,17 @@ def read_sample(
     spreads = [spread_of(one.w, inputs.describing(k)) for k, one in enumerate(inputs.variables)]
     variances = [error.law.mean_variance(inputs.describing(k)) for k, error in enumerate(models)]
     schema = _schema(data, given.labels, layout, statements, models, inputs)
-    corrected = variances[0] == 0 or variances[0] < largest_error * spreads[0].sd * spreads[0].sd
+    z, w = whiten_covariates(inputs.z, inputs.population, intercept), spreads[0]
+    if z.constant is not None and not z.constant.any() and variances[0] >= w.sd * w.sd:
+        # Through the origin x needs no spread of its own, only a distance from zero.
+        w = w._replace(sd=float(np.hypot(w.mean, w.sd)))
+    corrected = variances[0] == 0 or variances[0] < largest_error * w.sd * w.sd
     if not corrected:
         models[0] = known(NormalLaw(0.0))
 
     y = spread_of(inputs.y.w, inputs.describing(-1))
     _check_noise(y, y_sd=inputs.bars.y_sd, scatter=scatter)
-    units, confounded = _units(inputs, layout, spreads, y, intercept)
+    units = _units(inputs, layout, [w, *spreads[1:]], y, z)
     rows, joint = inputs.rows(models)
     sample = Sample(
         rows,
@@ -158,10 +169,9 @@ def read_sample(
         scatter,
         inputs.variables[0].columns,
     )
-    stated = error is not None or has_bars
-    return Intake(
-        sample, schema, inputs, spreads, variances, y.sd == 0, confounded, stated, corrected
-    )
+    stated, arguments = error is not None or has_bars, frozenset({*parameters, *data.takes})
+    found = spreads, variances, y.sd == 0, z.confounded
+    return Intake(sample, schema, inputs, *found, stated, corrected, arguments)
 
 
 def _check_terms(
@@ -219,13 +229,10 @@ def _error_model(inputs: Inputs, statement: ErrorStatement, k: int) -> ErrorMode
     )
 
 
-def _units(
-    inputs: Inputs, layout: Layout, spreads: list[Spread], y: Spread, intercept: bool
-) -> tuple[Units, Array]:
+def _units(inputs: Inputs, layout: Layout, spreads: list[Spread], y: Spread, z: Whitening) -> Units:
     w, *others = spreads
     multipliers = [spread_of(column, inputs.population) for column in inputs.c]
-    z = whiten_covariates(inputs.z, inputs.population, intercept)
-    units = Units(
+    return Units(
         w.mean,
         w.scale,
         y.mean,
@@ -237,7 +244,6 @@ def _units(
         tuple(map(layout.exact.index, layout.multipliers)),
         z.constant,
     )
-    return units, z.confounded
 
 
 def _centres_and_scales(spreads: list[Spread]) -> tuple[Array, Array]:
