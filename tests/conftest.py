@@ -9,7 +9,9 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from chance import FALSE_ALARMS
 from hypothesis import settings
+from seeds import shift_seeds
 
 from sklearn_eiv._goodness_of_fit.resamplers import Bootstrap
 from sklearn_eiv._intake.judges.fit_checks import Verdict
@@ -17,6 +19,23 @@ from sklearn_eiv._intake.judges.fit_checks import Verdict
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--seed-shift", type=int, default=0, help="give every seed another stream")
+
+
+def pytest_configure(config):
+    # Other warnings stay errors. Tests of these checks record them, which bypasses the filter.
+    for message in FALSE_ALARMS:
+        config.addinivalue_line("filterwarnings", f"ignore:{message}:sklearn_eiv.EIVWarning")
+    if shift := config.getoption("seed_shift"):
+        patch = pytest.MonkeyPatch()
+        config.add_cleanup(patch.undo)
+        shift_seeds(shift, patch)
+        config.option.hypothesis_seed = shift
+        settings.register_profile("shifted", settings.get_profile("seeded"), derandomize=False)
+        settings.load_profile("shifted")
 
 
 @pytest.fixture(scope="session")
