@@ -6,7 +6,7 @@ import literal_conditions as literal
 import numpy as np
 from literal_study import Study
 from numpy.polynomial.polynomial import polyval
-from scipy import linalg, stats
+from scipy import linalg
 
 from sklearn_eiv import (
     EIVPolynomialRegressor,
@@ -153,10 +153,3 @@ def sd_ratios(covariance, reference):
 
 def jackknife(estimates):
     return (len(estimates) - 1) * np.cov(np.transpose(estimates), ddof=0)
-
-
-def assert_rate(events, lowest, highest):
-    """Fail only if chance cannot explain a rate outside the limits."""
-    count, n = int(np.sum(events)), len(events)
-    assert stats.binom.cdf(count, n, lowest) > 1e-3, count / n
-    assert stats.binom.sf(count - 1, n, highest) > 1e-3, count / n

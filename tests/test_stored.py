@@ -18,6 +18,9 @@ from stored.write import everything, numbers
 
 import sklearn_eiv
 
+# The samples are small, and may earn a warning that is beside the point here.
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+
 FOLDER = Path(__file__).with_name("stored")
 # The stored regressors whose data give another fit today.
 NOW_HELD_BACK = {("0.2.0", 9)}

@@ -52,7 +52,9 @@ def test_every_object_is_tested():
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_answers_are_the_same(name):
+def test_answers_are_the_same(name, monkeypatch):
+    # The stored draws are of this one stream, however the other tests' seeds are shifted.
+    monkeypatch.setattr(np.random, "default_rng", lambda _: np.random.Generator(np.random.PCG64(0)))
     value, data, expected = stored()[name]
     assert_answers(answers(value, data), expected, name)
     assert_answers(answers(pickle.loads(pickle.dumps(value)), data), expected, f"{name}, restored")

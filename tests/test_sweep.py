@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from chance import LEVEL, assert_rate
 from numpy.testing import assert_allclose
 from scipy import stats
 from simulator.combinations import AXES, LIKELIHOOD_AXES, Combination, as_table, simulate
@@ -46,7 +47,7 @@ def test_relative_bars_are_near_the_truth(index):
 def test_standard_errors_are_neither_too_small_nor_too_large():
     # A fit's z-scores can be nearly one number, so each fit counts as one degree of freedom.
     total = sum(np.mean(swept(index)[1].z ** 2) for index in range(N_COMBINATIONS))
-    lower, upper = stats.chi2.interval(0.99, N_COMBINATIONS)
+    lower, upper = stats.chi2.interval(1 - LEVEL, N_COMBINATIONS)
     assert lower < total < upper
 
 
@@ -54,7 +55,7 @@ def test_data_that_honour_the_model_seldom_warn():
     # A check of the data may fire by chance, about once in a hundred fits.
     fits = map(swept, range(N_COMBINATIONS))
     warned = {str(name): outcome.warnings for name, outcome in fits if outcome.warnings}
-    assert len(warned) <= 2, warned
+    assert len(warned) <= stats.binom.isf(LEVEL, N_COMBINATIONS, 0.01), warned
 
 
 @pytest.mark.parametrize("index", range(N_COMBINATIONS))
@@ -73,7 +74,11 @@ def test_the_spline_is_near_the_truth(index):
 
 
 def swept_by_likelihood(index):
-    combination = draw(SEED, index, LIKELIHOOD_AXES)
+    # These two axes take turns, so that no entry is left out by chance.
+    turns = {axis: [*LIKELIHOOD_AXES[axis]] for axis in ("method", "limits")}
+    asked = {axis: names[index % len(names)] for axis, names in turns.items()}
+    drawn = (replace(one, **asked) for one in candidates(SEED, index, LIKELIHOOD_AXES))
+    combination = next(filter(is_accepted, drawn))
     data = simulate(combination, np.random.default_rng([SEED, index, 5]), 1000)
     return combination, fit(data, confidence_level=1 - 2 * stats.norm.sf(FAR))
 
@@ -83,8 +88,8 @@ def test_the_likelihoods_are_near_the_truth_with_fair_standard_errors():
     for axis in ("method", "limits"):
         assert {getattr(one, axis) for one in cases} == set(LIKELIHOOD_AXES[axis])
     assert not {str(name): one for name, one in cases.items() if not one.covered.all()}
-    assert sum(bool(one.warnings) for one in cases.values()) <= 1
-    lower, upper = stats.chi2.interval(0.99, len(cases))
+    assert_rate([bool(one.warnings) for one in cases.values()], 0, 0.02)
+    lower, upper = stats.chi2.interval(1 - LEVEL, len(cases))
     assert lower < sum(np.mean(one.z**2) for one in cases.values()) < upper
 
 

@@ -82,8 +82,8 @@ class EIVSplineRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
     >>> x = rng.normal(size=5000)
     >>> X, y = rng.normal(x, 0.5)[:, None], rng.normal(np.sin(x), 0.3)
     >>> model = EIVSplineRegressor(NormalError(sd=0.5)).fit(X, y)
-    >>> model.predict([[-1], [0.5]]).round(1)
-    array([-0.8,  0.5])
+    >>> np.allclose(model.predict([[-1], [0.5]]), np.sin([-1, 0.5]), atol=0.1)
+    True
     """
 
     __metadata_request__fit: ClassVar = dict.fromkeys(UNCORRELATED, True)

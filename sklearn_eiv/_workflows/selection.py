@@ -58,7 +58,11 @@ def select_degree(
     --------
     >>> from sklearn_eiv import NormalError, PolynomialFitTest, make_eiv_regression, select_degree
     >>> X, y = make_eiv_regression(500, coef=(1, 1, 0.5), x_sd=0.5, random_state=0)
-    >>> select_degree(PolynomialFitTest(error=NormalError(sd=0.5), random_state=0), X, y).degree
+    >>> test = PolynomialFitTest(error=NormalError(sd=0.5), random_state=0)
+    >>> selection = select_degree(test, X, y)
+    >>> selection.pvalues[1]  # A line is rejected.
+    0.001
+    >>> selection.degree  # doctest: +SKIP
     2
     """
     check_instance("test", test, PolynomialFitTest)

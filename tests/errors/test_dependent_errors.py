@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 from answers import coefficients
+from chance import spaced, two_samples
 from literal_study import normal_rule
 from numpy.testing import assert_allclose
 from ordinary import sd_ratios
@@ -140,18 +141,20 @@ def test_resamples_hold_the_fitted_curve_under_the_exact_stand_ins(kind, rng, re
 
 
 @pytest.mark.parametrize("kind", ERRORS)
+@two_samples
 def test_a_large_sample_keeps_a_true_curve_and_rejects_a_wrong_one(kind, rng):
     x, w = draw(kind, rng, 30_000)
     y = rng.normal(x + 0.05 * x**2, 4)
     test = partial(PolynomialFitTest, 2, method="multiplier", random_state=0)
     assert test(ERRORS[kind][0]).test(w, y).pvalue > 0.005
-    assert test(ERRORS[kind][0]).test(w, y + 3 * np.sin(x / 4)).pvalue == 0.001
+    assert test(ERRORS[kind][0]).test(w, y + 8 * np.sin(x / 4)).pvalue == 0.001
 
 
 @pytest.mark.parametrize("kind", ["proportional", "poisson", "varying"])
+@two_samples
 def test_the_variance_is_that_of_the_rows(kind, rng):
     """The largest readings of a skewed x must count for no more than their share."""
-    x = rng.lognormal(0, 1, 50_000) / 3
+    x = spaced(rng, 50_000, stats.lognorm(1)) / 3
     if kind == "poisson":
         error, variances, w = PoissonError(), x, rng.poisson(x)
     elif kind == "proportional":
@@ -161,7 +164,7 @@ def test_the_variance_is_that_of_the_rows(kind, rng):
         variances, w = error.sd(x) ** 2, rng.normal(x, error.sd(x))
     result = PolynomialFitTest(1, error, random_state=0).test(w, rng.normal(x))
     assert result.estimator.error_variance_ == pytest.approx(variances.mean(), rel=0.03)
-    assert result.estimator.reliability_ == pytest.approx(x.var() / w.var(), abs=0.02)
+    assert result.estimator.reliability_ == pytest.approx(1 - variances.mean() / w.var(), abs=0.02)
     assert result.pvalue > 0.001
 
 

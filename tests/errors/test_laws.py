@@ -5,6 +5,7 @@ from math import comb, factorial
 import literal
 import numpy as np
 import pytest
+from chance import LEVEL, assert_near
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -82,7 +83,7 @@ def test_table_draws_have_the_right_law_into_the_tails(draw, law, rng):
     probabilities = np.array([0, 1e-5, 1e-4, 1e-3, 1 / 64, 1 / 8, 1 / 2])
     probabilities = np.r_[probabilities, 1 - probabilities[-2::-1]]
     counts = np.histogram(values, law.ppf(probabilities))[0]
-    assert stats.chisquare(counts, np.diff(probabilities) * len(values)).pvalue > 1e-3
+    assert stats.chisquare(counts, np.diff(probabilities) * len(values)).pvalue > LEVEL
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -112,7 +113,8 @@ def test_replicate_law_follows_the_cumulant_route_of_section_5(rng):
 def test_mixture_fitted_to_differences_recovers_heavy_tails(rng):
     law = from_differences(rng.laplace(size=(20_000, 2)), np.full(20_000, 2), None).reading
     assert law.simulated().variance == pytest.approx(law.variance)
-    assert_allclose(law.simulated().characteristic(T).real, 1 / (1 + T**2), atol=0.02)
+    # A normal law would miss by 0.15.
+    assert_near(law.simulated().characteristic(T).real, 1 / (1 + T**2), 0.005, bias=0.01)
 
 
 def test_merging_a_large_sample_keeps_its_moments(rng):

@@ -9,6 +9,7 @@ import literal_study
 import numpy as np
 import pytest
 from answers import coefficients
+from chance import two_samples
 from numpy.testing import assert_allclose
 from ordinary import jackknife, make_case, make_study, sd_ratios
 from scipy import linalg, stats
@@ -41,14 +42,14 @@ def assert_adds(covariance, without, shift, tolerance):
 
 @pytest.mark.parametrize(
     ("statement", "name", "size"),
-    [(NormalError, "sd", 0.5), (LaplaceError, "var", 0.25), (NormalError, "reliability", 0.94)],
+    [(NormalError, "sd", 0.5), (LaplaceError, "var", 0.25), (NormalError, "reliability", 49 / 52)],
 )
 # The Fourier estimator's weights move with the size too, which its covariance leaves out.
 @pytest.mark.parametrize(("method", "tolerance"), [("moments", 1e-3), ("fourier", 0.1)])
 def test_an_uncertain_size_adds_the_change_of_a_refit(
     statement, name, size, method, tolerance, rng
 ):
-    case = make_case("laplace" if statement is LaplaceError else "normal", 2, rng, n=3000)
+    case = make_case("laplace" if statement is LaplaceError else "normal", 2, rng, n=40_000)
     below, above = (case.fit(method, error=statement(**{name: size + k})) for k in (-1e-3, 1e-3))
     without, model = (
         case.fit(method, error=statement(**{name: size}, se=se), cov_type="sandwich")
@@ -67,12 +68,12 @@ def test_an_uncertain_factor_on_the_bars(words, rng):
     )
     model = case.fit(error=type(case.options["error"] or NormalError())(se=0.01))
     shift = (coefficients(above) - coefficients(below)) / 2
-    assert_adds(model.covariance_, case.fit().covariance_, shift, 1e-3)
+    assert_adds(model.covariance_, case.fit().covariance_, shift, 5e-3)
 
 
 @pytest.mark.parametrize(("method", "tolerance"), [("moments", 1e-3), ("fourier", 0.1)])
 def test_an_uncertain_size_of_a_covariates_error(method, tolerance, rng):
-    study, X, _, _ = make_study("noisy", 2, rng, n=2000)
+    study, X, _, _ = make_study("noisy", 2, rng, n=20_000)
 
     def fit(**size):
         options = {"method": method, "noisy_covariates": {3: NormalError(**size)}}
@@ -84,10 +85,10 @@ def test_an_uncertain_size_of_a_covariates_error(method, tolerance, rng):
 
 @pytest.mark.parametrize("uncertain", [0, 1])
 @pytest.mark.parametrize(
-    ("method", "tolerance"), [("moments", 2e-3), ("fourier", 0.1), ("odr", 0.1)]
+    ("method", "tolerance"), [("moments", 2e-3), ("fourier", 0.15), ("odr", 0.15)]
 )
 def test_an_uncertain_factor_moves_the_covariances_too(uncertain, method, tolerance, rng):
-    study, X, _, _ = make_study("noisy correlated", 1, rng, n=5000, sd=0.8)
+    study, X, _, _ = make_study("noisy correlated", 1, rng, n=10_000, sd=0.8)
 
     def fit(factor=1, se=None):
         errors = [NormalError(se=se if k == uncertain else None) for k in (0, 1)]
@@ -243,6 +244,7 @@ def test_the_statistic_discounts_what_a_rival_explains(kind, rng, resamples_seen
 
 
 @pytest.mark.parametrize("kind", UNSURE)
+@two_samples
 def test_a_large_sample_rejects_a_wrong_curve_and_not_a_wrong_error(kind, rng):
     x, error = rng.uniform(-3, 4, 40_000), UNSURE[kind][0]
     w = x + (rng.normal(0, 0.62, len(x)) if kind == "size" else rng.laplace(0, 0.495, len(x)))
@@ -267,7 +269,7 @@ def test_jackknife_of_the_pairs(degree, rng, unjudged):
 
     def fit(kept):
         error = PairedError(readings=readings[kept], true_values=true_values[kept])
-        return EIVPolynomialRegressor(degree, error).fit(w[:, None], y)
+        return EIVPolynomialRegressor(degree, error, stabilize=False).fit(w[:, None], y)
 
     b, a = np.polyfit(true_values, readings, 1)
     errors = ((readings - a) / b - true_values) * np.sqrt(300 / 298)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from answers import advice, assert_only, coefficients
+from chance import LEVEL, assert_near, assert_rate, beyond_chance, two_samples
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.testing import assert_allclose
 from scipy import linalg
@@ -82,6 +83,9 @@ def test_the_mean_of_replicates_has_a_smaller_bar(rng):
     assert_allclose(model.covariance_, expected.covariance_)
 
 
+@pytest.mark.filterwarnings(
+    "ignore:.*all but vanishes"
+)  # The line may reach zero at the first row.
 def test_a_sensitivity_analysis_scales_the_bars_in_x_alone():
     table = sensitivity_analysis(weighted_deming(scatter=None), X, Y, variance_factors=[0, 0.25])
     for found, error in zip(table.coefficients, (EXACT, ProportionalError(cv=0.03)), strict=True):
@@ -99,18 +103,20 @@ def test_weights_from_y_error_gain_and_are_unbiased_where_bars_from_readings_are
     assert any("y_error=" in text for text in advice(model, columns, y, y_sd=0.2 * np.abs(y)))
     assert abs(model.predict([[2.5]])[0] - 8.5) > 0.3
     found = model.set_params(y_error=ProportionalError(cv=0.2)).fit(columns, y).summary()
-    assert np.all(np.abs(found.estimate - [1, 3]) < 3 * found.std_error)
+    assert_near(found.estimate, [1, 3], found.std_error)
     assert method == "fourier" or np.all(found.std_error < plain.std_error)
-    assert found.scatter_interval[0] == 0
+    assert model.scatter_interval(confidence_level=1 - LEVEL)[0] == 0
 
 
-def test_the_test_fits_its_null_model_with_y_error():
+@two_samples
+def test_the_test_fits_its_null_model_with_y_error(rng):
+    y = rng.normal(TRUE_X, 0.06 * TRUE_X)
     test = PolynomialFitTest(1, EXACT, y_error=CV, scatter=0, n_resamples=99, random_state=0)
-    result = test.test(TRUE_X, Y)
-    expected = weighted_deming(EXACT, y_error=CV).fit(TRUE_X[:, None], Y)
+    result = test.test(TRUE_X, y)
+    expected = weighted_deming(EXACT, y_error=CV).fit(TRUE_X[:, None], y)
     assert_allclose(coefficients(result.estimator), coefficients(expected))
     assert result.estimator.y_error == CV
-    assert result.pvalue > 0.05 >= test.test(TRUE_X, Y * (1 + TRUE_X / 2000)).pvalue
+    assert result.pvalue > 0.01 >= test.test(TRUE_X, y * (1 + TRUE_X / 1000)).pvalue
 
 
 def test_blanks_of_zero_counts_get_the_bar_of_half_a_count(rng):
@@ -133,7 +139,7 @@ def test_a_reading_with_no_error_is_named():
 
 def test_bars_that_do_not_settle_are_warned_of(monkeypatch):
     monkeypatch.setattr(settling, "_MOST_ROUNDS", 1)
-    assert_only(advice(weighted_deming(), X, Y), "did not settle")
+    assert_only(beyond_chance(advice(weighted_deming(), X, Y)), "did not settle")
 
 
 def test_an_iteration_that_swings_is_damped():
@@ -179,8 +185,13 @@ def test_the_distortion_is_the_second_moment_of_the_standardised_score(count):
 
 
 def test_a_large_cv_is_warned_of(rng):
-    w, y = rng.normal(TRUE_X, 0.3 * TRUE_X, (2, 30))
-    assert_only(advice(weighted_deming(ProportionalError(cv=0.3)), w, y), "change too much", "logs")
+    model, named = weighted_deming(ProportionalError(cv=0.3)), []
+    for w, y in rng.normal(TRUE_X, 0.3 * TRUE_X, (20, 2, 30)):
+        messages = beyond_chance(advice(model, w, y))
+        named.append(
+            len(messages) == 1 and "change too much" in messages[0] and "logs" in messages[0]
+        )
+    assert_rate(named, 0.75, 1)
 
 
 @pytest.mark.parametrize(
@@ -226,7 +237,10 @@ def test_true_values_follow_an_error_that_the_fit_took_as_a_law():
     model = EIVPolynomialRegressor(1, CV, y_error=CV, scatter=0, fit_intercept=False).fit(X, Y)
     found = model.true_values(X, Y)
     assert_allclose(found.estimate, (W + Y / model.coef_) / 2, rtol=1e-5)
-    assert_allclose(found.std_error / found.estimate, 0.06 / 2**0.5, rtol=0.15)
+    of_the_fit = model.summary().std_error[-1] / model.coef_[0] / 2
+    assert_allclose(
+        found.std_error / found.estimate, np.hypot(0.06 / 2**0.5, of_the_fit), rtol=1e-3
+    )
 
 
 def test_true_values_keep_the_rows_labels_and_places():

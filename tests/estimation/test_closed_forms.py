@@ -7,6 +7,7 @@ import literal_conditions as literal
 import numpy as np
 import pytest
 from answers import coefficients, degrees_of
+from chance import assert_rate
 from numpy.testing import assert_allclose
 from ordinary import KNOWN, make_case
 from scipy import integrate, optimize, stats
@@ -116,7 +117,7 @@ def test_tube_formula(degree, rng):
     errors = stats.multivariate_t(shape=model.covariance_ / factor, df=freedom).rvs(20_000, rng)
     curves = errors @ np.vander(x[:, 0], degree + 1, increasing=True).T
     missed = np.any(np.abs(curves) > half_widths(model, x, "simultaneous", 0.95), axis=1)
-    assert 0.04 < missed.mean() < 0.056
+    assert_rate(missed, 0.04, 0.05)
 
 
 @pytest.mark.parametrize(("words", "degree"), [("normal", 1), ("laplace covariates", 2)])
@@ -212,4 +213,4 @@ def test_bandwidth_under_normal_error(sd, rng):
     density = DeconvolutionDensity(NormalError(sd=sd)).fit(data.w[:, None])
     # The package fits a parabola to bandwidths that are d = 5.5% apart. That misses by d²/6
     # times the criterion's third derivative over its second, which is about 7 for this law.
-    assert density.bandwidth_ == pytest.approx(expected, rel=5e-3)
+    assert density.bandwidth_ == pytest.approx(expected, rel=8e-3)

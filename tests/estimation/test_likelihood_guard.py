@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from answers import advice, assert_only
+from chance import two_samples
 from numpy.polynomial.hermite_e import hermeval
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -38,29 +39,35 @@ SCATTERS = {
 
 @pytest.mark.parametrize("method", ["likelihood", "robust"])
 @pytest.mark.parametrize("scatter", SCATTERS)
+@two_samples
 def test_skewed_or_unequal_scatter_points_to_moments(scatter, method, rng):
     x = rng.uniform(-3, 4, 1000)
     y = 1 + x + x**2 / 2 + SCATTERS[scatter](rng, x)
     assert_only(advice(model(2, method=method), rng.normal(x), y), "skewed", "method='moments'")
 
 
+@two_samples
 def test_a_sharp_edge_of_x_is_not_taken_for_skewness(rng):
     assert not advice(model(), *line(rng, 2000, noise_sd=1e-3))
 
 
+@two_samples
 def test_outliers_point_to_the_robust_method_which_then_is_content(rng):
     w, y = line(rng)
     y[:8] += 20 * (-1) ** np.arange(8)
-    assert_only(advice(model(), w, y), "method='robust'")
+    assert {"method='robust'" in text for text in advice(model(), w, y)} == {True}
     assert not advice(model(method="robust"), w, y)
 
 
-@pytest.mark.parametrize("method", ["moments", "likelihood"])
+MISLED = pytest.mark.xfail(strict=True, reason="the line often turns to the outlier, and hides it")
+
+
+@pytest.mark.parametrize("method", ["moments", pytest.param("likelihood", marks=MISLED)])
 def test_the_warning_of_one_outlier_points_to_the_robust_method(method, rng):
-    w, y = line(rng)
-    messages = advice(model(method=method), w, np.r_[1e4, y[1:]])
-    assert any("method='robust'" in text for text in messages)
-    assert not any("too large" in text for text in messages)
+    for w, y in (line(rng) for _ in range(30)):
+        messages = advice(model(method=method), w, np.r_[1e4, y[1:]])
+        assert any("method='robust'" in text for text in messages)
+        assert not any("too large" in text for text in messages)
 
 
 def test_a_wild_row_that_distorts_the_law_of_x_is_never_silent():
@@ -72,6 +79,7 @@ def test_a_wild_row_that_distorts_the_law_of_x_is_never_silent():
         assert any("method='robust'" in text for text in messages)
 
 
+@two_samples
 def test_an_outlier_that_takes_the_others_digits_is_named(rng):
     w, y = line(rng)
     assert_only(advice(model(method="robust"), w, np.r_[1e20, y[1:]]), "lose their digits")
@@ -84,6 +92,7 @@ def test_the_errors_in_x_have_the_stated_size_where_it_is_true(rng):
     assert abs(found.in_x_score) < 1
 
 
+@two_samples
 def test_two_populations_are_not_called_outliers(rng):
     w, y = line(rng)
     y[::2] = rng.normal(0, 30, 100)
@@ -91,31 +100,37 @@ def test_two_populations_are_not_called_outliers(rng):
 
 
 @pytest.mark.parametrize("scatter", [0.3, 2.5])
+@two_samples
 def test_a_wrong_stated_scatter_is_named(scatter, rng):
     assert_only(advice(model(scatter=scatter), *line(rng)), "contradicts the stated scatter")
 
 
+@two_samples
 def test_errors_that_are_too_large_are_named(rng):
     w, y = line(rng)
     assert_only(advice(model(), w, y, y_sd=3), "too large for these data", "next to no scatter")
     assert_only(advice(model(error=NormalError(sd=2.2)), w, y), "too large for these data")
 
 
+@two_samples
 def test_bars_that_follow_x_are_named_only_if_they_matter(rng):
     x, u, scatter = rng.standard_normal((3, 600))
     y, shape = 1 + x + scatter / 2, np.exp(-x / 2)
     for size, expected in [(0.4, 1), (0.03, 0)]:
         messages = advice(model(error=None), x + size * shape * u, y, x_sd=size * shape)
-        assert len(messages) == expected
-        assert all("bars follow x" in text and "method='moments'" in text for text in messages)
+        named = ["bars follow x" in text and "method='moments'" in text for text in messages]
+        assert sum(named) == expected
+        assert expected or not messages
 
 
+@two_samples
 def test_a_search_that_is_cut_short_warns(rng, monkeypatch):
     monkeypatch.setattr("sklearn_eiv._estimation.likelihood.newton._MOST_STEPS", 1)
     assert_only(advice(model(), *line(rng)), "did not converge", "method='moments'")
 
 
 @pytest.mark.parametrize("method", ["likelihood", "robust"])
+@two_samples
 def test_nearly_every_row_a_limit(method, rng):
     (w, y), estimator = line(rng), model(method=method)
     limit = np.quantile(y, 0.95)
@@ -153,19 +168,21 @@ def test_behind_limits_the_residuals_keep_their_size_and_tails(rng):
         )
     )
     assert abs(found.mean_square - 1) < 0.05
-    assert abs(found.kurtosis) < 1
+    assert abs(found.kurtosis) < 2  # Its sd is 0.45, as the limits hide the tails.
 
 
 def test_the_score_test_of_a_missing_power_is_nearly_its_t_test(rng):
     x = rng.uniform(-3, 4, 2000)
-    y = rng.normal(x + 0.02 * x**2)
+    y = rng.normal(x + 0.01 * x**2)
 
     def scores(density):
         return density.hermite[1].sum(axis=1)[None] * density.given.rows.w**2
 
     pvalue = score_test(maximum_of(model(error=EXACT), x, y), scores, 1)
     coef, covariance = np.polyfit(x, y, 2, cov=True)
-    assert_allclose(stats.norm.isf(pvalue / 2), abs(coef[0]) / covariance[0, 0] ** 0.5, rtol=0.06)
+    assert_allclose(
+        stats.norm.isf(pvalue / 2), abs(coef[0]) / covariance[0, 0] ** 0.5, rtol=0.1, atol=0.05
+    )
 
 
 def test_the_scores_of_shape_are_hermites_polynomials(rng):

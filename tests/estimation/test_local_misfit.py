@@ -3,9 +3,10 @@
 import literal_conditions as literal
 import numpy as np
 import pytest
+from chance import assert_rate
 from literal_study import design_covariance
 from numpy.testing import assert_allclose
-from ordinary import assert_rate, make_case
+from ordinary import make_case
 from scipy import optimize, stats
 
 from sklearn_eiv import EIVPolynomialRegressor

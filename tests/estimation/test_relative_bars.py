@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from answers import advice, assert_only, coefficients
+from chance import two_samples
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -140,6 +141,7 @@ def test_an_outlier_that_turns_demings_line_is_named():
 
 
 @pytest.mark.parametrize("factor", [1e-3, 1e3])
+@two_samples
 def test_bars_are_judged_at_their_fitted_size(factor, rng):
     x = np.geomspace(1, 100, 7).repeat(4)
     y = rng.normal(x, 0.05 * x)

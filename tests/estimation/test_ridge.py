@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from answers import advice, coefficients, fit
+from chance import assert_rate, first
 from literal_stabiliser import Stabilised
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
-from ordinary import assert_rate, make_study, sd_ratios
+from ordinary import make_study, sd_ratios
 
 from sklearn_eiv import (
     EIVPolynomialRegressor,
@@ -64,13 +65,13 @@ def test_the_fit_is_as_stated_whether_the_ridge_acts_or_y_cuts_the_correction(rn
 
 
 def test_many_covariates_take_their_part_of_each_rows_excess(rng):
-    study, X, _, rows = make_study("plain", 3, rng, n=150, n_exact=25, sd=1.1)
-    study = replace(study, y=rng.normal(study.y, 3))
-    model, expected = (
-        EIVPolynomialRegressor(3).fit(X, study.y, **rows),
-        Stabilised(study, allowance=True),
-    )
-    assert expected.withheld[3] > 0.2
+    def draw():
+        study, X, _, rows = make_study("plain", 3, rng, n=150, n_exact=25, sd=1.1)
+        study = replace(study, y=rng.normal(study.y, 3))
+        return study, X, rows, Stabilised(study, allowance=True)
+
+    study, X, rows, expected = first(draw, lambda drawn: drawn[-1].withheld[3] > 0.2)
+    model = EIVPolynomialRegressor(3).fit(X, study.y, **rows)
     assert_allclose(coefficients(model), expected.coef, rtol=1e-6)
 
 
@@ -195,12 +196,15 @@ def test_nothing_jumps_as_the_stated_error_grows(rng):
 
 @simulation
 def test_a_weak_group_does_not_cost_a_large_one_its_correction(rng):
-    x, is_rare = rng.uniform(-3, 4, 3000), np.arange(3000) < 12
-    w, y = rng.normal(x, 0.8), rng.normal(x + 0.5 * x**2, 3)
-    both = fit(2, NormalError(sd=0.8), np.c_[w, is_rare], y, interactions=[1])
-    alone = fit(2, NormalError(sd=0.8), w[~is_rare], y[~is_rare])
-    assert both.correction_ < 0.95 < alone.correction_
-    assert_allclose(both.coef_[:2], alone.coef_, rtol=0.01)
+    is_rare, held, spared = np.arange(3000) < 12, [], []
+    for x in rng.uniform(-3, 4, (20, 3000)):
+        w, y = rng.normal(x, 0.8), rng.normal(x + 0.5 * x**2, 3)
+        both = fit(2, NormalError(sd=0.8), np.c_[w, is_rare], y, interactions=[1])
+        alone = fit(2, NormalError(sd=0.8), w[~is_rare], y[~is_rare])
+        held.append(both.correction_ < 0.95 < alone.correction_)
+        spared.append(held[-1] and np.allclose(both.coef_[:2], alone.coef_, rtol=0.01))
+    assert_rate(held, 0.8, 1)
+    assert_rate(spared, 0.7, 1)
 
 
 @simulation
@@ -257,6 +261,7 @@ def test_a_sensitivity_analysis_says_that_terms_were_held_back(rng):
 
 
 @pytest.mark.parametrize("options", [{}, {"scatter": 1.0}])
+@pytest.mark.filterwarnings("ignore:Near a turning point")
 def test_the_test_of_fit_resamples_from_a_curve_that_was_not_flattened(options, rng, monkeypatch):
     x = rng.uniform(-3, 4, 150)
     X, y = rng.normal(x, 0.7)[:, None], rng.normal(x + 0.3 * x**2 - 0.15 * x**3)

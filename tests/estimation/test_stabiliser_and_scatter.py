@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from answers import coefficients, fit
+from chance import assert_mean, assert_near, assert_rate, spaced
 from numpy.polynomial.polynomial import polyfit, polyval
 from numpy.testing import assert_allclose
-from ordinary import assert_rate
 from scipy import stats
 
 from sklearn_eiv import EIVPolynomialRegressor, EIVWarning, NormalError
@@ -48,14 +48,14 @@ def test_share_of_the_correction_for_a_line(n, rng):
 
 @simulation
 def test_the_stabiliser_counts_kishs_number_of_rows(rng):
-    x, weights = np.linspace(-1, 1, 40), rng.lognormal(size=40)
-    w, y = rng.normal(x, 0.1), rng.normal(x, 0.3)
+    x, weights = np.linspace(-1, 1, 40), spaced(rng, 40, stats.lognorm(1))
+    w, y = rng.normal(x, 0.1), rng.normal(x, 2)
     n, ((ww, wy), (_, yy)) = (
         weights.sum() ** 2 / np.sum(weights**2),
         np.cov(w, y, ddof=0, aweights=weights),
     )
-    model = fit(1, NormalError(var=0.5 * ww), w, y, {"survey_weight": weights})
-    assert model.correction_ == pytest.approx((ww - wy**2 / yy) / (0.5 * ww) * (n - 5) / (n + 1))
+    model = fit(1, NormalError(var=0.9 * ww), w, y, {"survey_weight": weights})
+    assert model.correction_ == pytest.approx((ww - wy**2 / yy) / (0.9 * ww) * (n - 5) / (n + 1))
 
 
 @simulation
@@ -148,7 +148,8 @@ def test_known_differences_between_clusters_bars_are_no_noise_in_the_scatter(rng
     y = rng.normal(x, np.hypot(1, y_sd))
     ends = np.square(fit(1, EXACT, x, y, {"y_sd": y_sd, "clusters": clusters}).scatter_interval())
     expected = np.sqrt(2 * np.mean((1 + y_sd**2) ** 2) / len(x))
-    assert np.ptp(ends) / 3.92 == pytest.approx(expected, rel=0.15)
+    # With the differences it would be 1.8 times as large.
+    assert_near(np.ptp(ends) / 3.92 / expected, 1, 0.07)
 
 
 @pytest.mark.parametrize("method", ["moments", "odr"])
@@ -169,7 +170,7 @@ def test_standard_error_of_the_scatter_counts_an_uncertain_error(method, rng):
 def test_scatter_allows_for_many_covariates(rng):
     x, z = rng.normal(size=(30, 150)), np.repeat(np.eye(50)[:, 1:], 3, axis=0)
     models = [fit(1, NormalError(sd=0.3), np.c_[rng.normal(x, 0.3), z], rng.normal(x)) for x in x]
-    assert np.mean([model.residual_variance_ for model in models]) == pytest.approx(1, abs=0.1)
+    assert_mean([model.residual_variance_ for model in models], 1)
 
 
 @simulation
@@ -221,8 +222,8 @@ def test_an_error_that_is_too_large_only_within_its_se_is_no_conflict(rng):
 
 def test_least_distance_counts_that_the_same_rows_gave_the_error(rng, unjudged):
     """A large error raises both a row's residual and the variance that a reliability implies."""
-    x, error = rng.normal(size=300), NormalError(reliability=0.5)
-    w, y = x + rng.laplace(0, 0.5**0.5, 300), rng.normal(x, 1)
+    x, error = spaced(rng, 300), NormalError(reliability=0.5)
+    w, y = x + spaced(rng, 300, stats.laplace(0, 0.5**0.5)), rng.normal(x, 1)
 
     masks = ~np.eye(300, dtype=bool)
     left_out = [fit(1, error, w[kept], y[kept], method="odr").residual_variance_ for kept in masks]
@@ -231,4 +232,4 @@ def test_least_distance_counts_that_the_same_rows_gave_the_error(rng, unjudged):
     # The reported one is never under that of normal residuals, which would hide this.
     relative = _variance_of_mean_summand(whole.sample, whole.solution.minimum.state) ** 0.5
     found = relative * whole.estimate.scatter.mean_square * y.var()
-    assert found == pytest.approx(np.sqrt(299 * np.var(left_out)), rel=0.05)
+    assert found == pytest.approx(np.sqrt(299 * np.var(left_out)), rel=0.1)

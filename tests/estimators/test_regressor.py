@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from answers import coefficients
+from chance import assert_near
 from numpy.testing import assert_allclose
 from sklearn.metrics import r2_score
 
@@ -19,8 +20,8 @@ from sklearn_eiv import (
 TRUTH = np.array([1, 1, 0.5])
 
 
-def assert_within_four_standard_errors(model, truth):
-    assert np.all(np.abs(coefficients(model) - truth) < 4 * np.sqrt(np.diag(model.covariance_)))
+def assert_near_the_truth(model, truth):
+    assert_near(coefficients(model), truth, np.sqrt(np.diag(model.covariance_)))
 
 
 @pytest.mark.parametrize("degree", [0, 1, 2, 3, 5])
@@ -101,7 +102,7 @@ def test_coefficients_follow_the_columns(method, rng):
     )
     model.fit(frame, y + 0.1 * age - 2 * sex)
     assert model.term_names_.tolist() == ["age", "first", "first^2", "sex"]
-    assert_within_four_standard_errors(model, [1, 0.1, 1, 0.5, -2])
+    assert_near_the_truth(model, [1, 0.1, 1, 0.5, -2])
     expected = model.polynomial_(X.mean(axis=1)) + model.coef_[0] * age + model.coef_[3] * sex
     assert_allclose(model.predict(frame), expected)
     assert_allclose(model.polynomial_.convert().coef, coefficients(model)[[0, 2, 3]])
@@ -117,8 +118,8 @@ def test_correlated_error_bars_and_intrinsic_scatter(method, weighting, rng):
     y = np.polyval(TRUTH[::-1], x) + y_error + rng.normal(0, 0.7, n)
     X, bars = (x + x_sd * u)[:, None], {"x_sd": x_sd, "y_sd": y_sd, "xy_corr": corr}
     model = EIVPolynomialRegressor(2, method=method, weighting=weighting).fit(X, y, **bars)
-    assert_within_four_standard_errors(model, TRUTH)
-    assert model.residual_variance_ == pytest.approx(0.49, abs=0.08)
+    assert_near_the_truth(model, TRUTH)
+    assert model.residual_variance_ == pytest.approx(0.49, abs=0.12)
     assert model.error_variance_ == pytest.approx(np.mean(x_sd**2))
     assert model.score(X, y, **bars) == pytest.approx(r2_score(y, model.polynomial_(x)), abs=0.01)
 
@@ -131,7 +132,7 @@ def test_laplace_error_bars(method, rng):
         np.polyval(TRUTH[::-1], x) + rng.normal(size=len(x)),
     )
     model = EIVPolynomialRegressor(2, LaplaceError(), method=method).fit(w[:, None], y, x_sd=x_sd)
-    assert_within_four_standard_errors(model, TRUTH)
+    assert_near_the_truth(model, TRUTH)
 
 
 def test_inverse_variance_is_suggested_and_more_precise(rng):
@@ -144,9 +145,11 @@ def test_inverse_variance_is_suggested_and_more_precise(rng):
     assert "inverse-variance" not in str(weighted.summary())
 
 
-def test_residual_variance_is_equation_10_and_a_reduced_correction_cannot_inflate_it():
+def test_residual_variance_is_equation_10_and_a_reduced_correction_cannot_inflate_it(monkeypatch):
+    # The scatter is that about the curve before the ridge.
+    monkeypatch.setattr("sklearn_eiv._estimation.moments.ridge._find_ridge", lambda *_: None)
     corrections = []
-    for seed in range(20):
+    for seed in range(40):
         X, y = make_eiv_regression(200, x_sd=1, random_state=seed)
         model = EIVPolynomialRegressor(2, NormalError(sd=1)).fit(X, y)
         nu, beta = literal.error_moments("normal", 1, 8), coefficients(model)

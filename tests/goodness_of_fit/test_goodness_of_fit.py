@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from chance import LEVEL, spaced, two_samples
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -22,7 +23,7 @@ ERROR = NormalError(sd=0.5)
 
 
 def with_covariate(rng, x, y):
-    z = x + rng.normal(size=len(x))
+    z = rng.normal(x, 2)
     return ERROR, np.c_[x + rng.normal(0, 0.5, len(x)), z], y + 2 * z, {}
 
 
@@ -61,8 +62,16 @@ def test_pvalues_are_uniform_on_a_line_and_small_on_a_curve(method, design, rng)
         return test.test(w, y, **bars).pvalue
 
     pvalues = np.array([pvalue(0) for _ in range(60)])
-    assert stats.kstest(pvalues - rng.random(60) / 40, "uniform").pvalue > 0.001
+    assert stats.kstest(pvalues - rng.random(60) / 40, "uniform").pvalue > LEVEL
     assert pvalue(0.3) == 1 / 40
+
+
+@pytest.mark.xfail(strict=True, reason="the pilot runs off along the covariate less x")
+def test_a_covariate_that_follows_x_closely_does_not_hide_a_strong_bend(rng):
+    test = PolynomialFitTest(1, ERROR, n_resamples=39, random_state=rng)
+    for x in rng.uniform(-3, 4, (10, 400)):
+        z = rng.normal(x)
+        assert test.test(np.c_[rng.normal(x, 0.5), z], rng.normal(x + x**2 + 2 * z)).pvalue < 0.1
 
 
 def test_default_sees_a_ripple_that_the_papers_weight_misses(rng):
@@ -118,7 +127,7 @@ def test_bootstrap_and_multiplier_agree_in_a_large_sample():
         for m in METHODS[:2]
     ]
     assert results[0].statistic == results[1].statistic
-    assert stats.ks_2samp(*(result.null_distribution for result in results)).pvalue > 0.001
+    assert stats.ks_2samp(*(result.null_distribution for result in results)).pvalue > LEVEL
 
 
 @pytest.mark.parametrize(
@@ -181,7 +190,7 @@ def test_replicated_y_is_averaged(method, rng):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_an_uncertain_law_makes_the_test_more_cautious(method, rng):
-    samples = 0.7 * (rng.gamma(2, size=500) - 2)
+    samples = 0.7 * (spaced(rng, 500, stats.gamma(2)) - 2)
     x = rng.uniform(-3, 4, 20_000)
     w, y = x + rng.choice(samples, len(x)), x + 0.02 * x**2 + rng.normal(0, 0.2, len(x))
 
@@ -197,8 +206,9 @@ def test_an_uncertain_law_makes_the_test_more_cautious(method, rng):
 
 @pytest.mark.parametrize("degree", [0, 6, 10])
 @pytest.mark.parametrize("method", METHODS)
-def test_extreme_degrees(degree, method):
-    X, y = make_eiv_regression(1000, x_sd=0.05, random_state=0)
+@two_samples
+def test_extreme_degrees(degree, method, rng):
+    X, y = make_eiv_regression(1000, x_sd=0.05, random_state=rng)
     test = PolynomialFitTest(
         degree, NormalError(sd=0.05), method=method, n_resamples=199, random_state=0
     )

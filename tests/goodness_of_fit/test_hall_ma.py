@@ -1,6 +1,7 @@
 import literal
 import numpy as np
 import pytest
+from chance import LEVEL, assert_mean, two_samples
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -68,7 +69,7 @@ def test_binning_does_not_move_the_pvalue(degree, law, kind, rng, resamples_seen
         ]
     )
     assert np.median(np.abs(result.null_distribution / expected - 1)) < 0.01
-    assert abs(result.pvalue - (1 + np.sum(expected >= result.statistic)) / 200) <= 0.01
+    assert abs(result.pvalue - (1 + np.sum(expected >= result.statistic)) / 200) < 0.023
 
 
 def test_literal_equation_10():
@@ -89,9 +90,7 @@ def test_wild_laws_match_their_moments(name, expected, rng):
     used, sd, draw = wild.wild_law(name, np.array([1, 0, 4, 0.5 * 8, 3.5 * 16]), 0.01)
     values = draw(rng, (1_000_000,))
     assert (used, sd) == (name, 2)
-    assert_allclose(
-        [np.mean(values**r) for r in (1, 2, 3, 4)], [0, 1, *expected], atol=0.02, rtol=0.01
-    )
+    assert_mean(np.vander(values, 5, increasing=True)[:, 1:], [0, 1, *expected])
 
 
 @pytest.mark.parametrize(
@@ -110,14 +109,14 @@ def test_resamples_follow_the_options(resamples_seen):
     ).test(X, y)
     w_star, y_star = resamples_seen[-1]
     w_star, y_star = X.mean() + X.std() * w_star, y.mean() + y.std() * y_star
-    assert stats.kstest(w_star, stats.uniform(-2, 5).cdf).pvalue > 0.001
+    assert stats.kstest(w_star, stats.uniform(-2, 5).cdf).pvalue > LEVEL
     assert len(np.unique((y_star - result.estimator.predict(w_star[:, None])).round(8))) == 2
     assert result.settings == {"bandwidth": 50, "support": (-2, 3), "residuals": "skewed"}
     assert result.estimator.stabilize is False
 
 
 def test_default_support_finds_the_true_one():
-    X, y = make_eiv_regression(2000, coef=(1, 1), x_sd=1, random_state=0)
+    X, y = make_eiv_regression(30_000, coef=(1, 1), x_sd=1, random_state=0)
     test = PolynomialFitTest(
         1, NormalError(sd=1), method=HallMaBootstrap(bandwidth=50), n_resamples=1
     )
@@ -133,8 +132,9 @@ def test_per_row_bars_are_refused(bars):
         PolynomialFitTest(method="hall-ma").test(X, y, **bars)
 
 
-def test_replicates_with_gaps_are_accepted():
-    X, y = make_eiv_regression(300, n_replicates=2, random_state=0)
+@two_samples
+def test_replicates_with_gaps_are_accepted(rng):
+    X, y = make_eiv_regression(300, n_replicates=2, random_state=rng)
     X[::3, 0] = np.nan
     test = PolynomialFitTest(
         1, ReplicateError("empirical"), method="hall-ma", n_resamples=99, random_state=0

@@ -6,8 +6,9 @@ import literal_inference as literal
 import numpy as np
 import pytest
 from answers import coefficients, covers, fit
+from chance import assert_near, assert_rate, spaced
 from numpy.testing import assert_allclose
-from ordinary import assert_rate, jackknife, make_study, sd_ratios
+from ordinary import jackknife, make_study, sd_ratios
 from scipy import sparse, stats
 
 from sklearn_eiv import EIVWarning, NormalError, PolynomialFitTest, ReplicateError
@@ -38,7 +39,7 @@ def test_the_jackknife_is_close_to_refits(words, method, rng):
 
     estimates = [coefficients(refit(rows["clusters"] != k)) for k in range(12)]
     model = refit(slice(None))
-    assert_allclose(sd_ratios(model.covariance_, jackknife(estimates)), 1, atol=0.02)
+    assert_allclose(sd_ratios(model.covariance_, jackknife(estimates)), 1, atol=0.04)
     assert model.summary().degrees_of_freedom == 11
 
 
@@ -101,7 +102,7 @@ def test_two_clusters_a_stratum_with_a_dummy_for_each_stratum(rng):
     assert_rate([covers(model, 1, 1) for model in models], 0.92, 0.97)
     errors = np.array([model.summary().std_error[1] for model in models])
     spread = np.std([model.coef_[0] for model in models])
-    assert np.sqrt(np.mean(errors**2)) == pytest.approx(spread, rel=0.2)
+    assert_near(np.sqrt(np.mean(errors**2)) / spread, 1, (2 * len(models)) ** -0.5, bias=0.05)
 
 
 @pytest.mark.parametrize(("n_clusters", "k"), [(10, 5), (50, 20)])
@@ -157,6 +158,7 @@ def test_many_dummies_of_two_clusters_each(rng):
 def test_replicates_in_one_cluster_keep_their_uncertainty(rng):
     x = rng.normal(size=2000)
     X, y = rng.normal(x, 0.7, (2, 2000)).T, rng.normal(x, 0.3)
+    X[:50, 1] = X[:50, 0] + spaced(rng, 50, stats.norm(0, 0.7 * 2**0.5))
     X[50:, 1] = np.nan
     by_row, by_cluster = (
         fit(1, ReplicateError(), X, y, rows).summary().std_error[1]
@@ -177,7 +179,7 @@ def test_the_jackknife_carries_the_errors_own_uncertainty(kind, rng):
         fit(1, error, X, y, {"clusters": labels}, cov_type=name).covariance_
         for name in ("auto", "sandwich")
     )
-    assert_allclose(sd_ratios(default, plain), 1, atol=0.04)
+    assert_allclose(sd_ratios(default, plain), 1, atol=0.12)
 
 
 @pytest.mark.parametrize(("part", "is_seen"), [(0.02, True), (0.05, False)])

@@ -168,7 +168,9 @@ def test_a_rare_level_does_not_fail_a_search(X):
     with pytest.warns(eiv.EIVWarning, match="the score leaves their rows out"):
         assert search.fit(X, Y).best_params_ == {"degree": 2}
     model = fit(X[120:], Y[120:])
-    assert search.cv_results_["split0_test_score"][1] == model.score(X[1:120], Y[1:120])
+    assert search.cv_results_["split0_test_score"][1] == pytest.approx(
+        model.score(X[1:120], Y[1:120]), rel=1e-12
+    )
 
 
 def test_a_small_level_is_named_where_it_holds_back_the_rest():

@@ -92,8 +92,8 @@ def test_questions_neither_need_nor_read_those_columns(X, pair):
         )
     for covariates in (X[:1].drop(columns="w"), {"v": V[0]}, V[0]):
         assert_allclose(
-            found.inverse_predict(9, covariates=covariates).upper,
-            expected.inverse_predict(9, covariates=V[0]).upper,
+            found.inverse_predict(9, covariates=covariates, x_range=(0, np.inf)).upper,
+            expected.inverse_predict(9, covariates=V[0], x_range=(0, np.inf)).upper,
         )
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from answers import advice, assert_only
+from chance import assert_rate, beyond_chance, spaced
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, StandardScaler
 
@@ -28,8 +29,8 @@ def short_test(error, **options):
 @pytest.mark.parametrize(
     ("low", "high", "mean", "sd"), [(1, 5, 3, 1), (1, 7, 5, 1.5), (0, 10, 5, 2.5), (0, 20, 17, 3)]
 )
-def test_a_rating_scale(low, high, mean, sd):
-    item = np.clip(np.rint(mean + sd * W), low, high)
+def test_a_rating_scale(low, high, mean, sd, rng):
+    item = np.clip(np.rint(mean + sd * 1.12 * spaced(rng, 300)), low, high)
     assert_only(advice(short_test(NormalError(reliability=0.8)), item, Y), "as a rating")
 
 
@@ -75,12 +76,19 @@ def test_shared_readings(repeats, digits, rng):
         EIVPolynomialRegressor(2, ERROR, scatter=1.0),
     ],
 )
-def test_placeholders_in_y(rows, estimator):
-    y = Y + 0.5 * TRUE_X**2
-    y[rows] = 999
-    messages = advice(estimator, W, y)
-    assert_only(messages, "outlying value, 999")
-    assert any(f"at row {row}," in messages[0] for row in rows)
+def test_placeholders_in_y(rows, estimator, rng, request):
+    if estimator.method == "odr" and len(rows) > 1:
+        request.applymarker(
+            pytest.mark.xfail(reason="several of them often bend this curve to them")
+        )
+    named = []
+    for x in rng.normal(size=(8, 300)):
+        y = rng.normal(x + 0.5 * x**2)
+        y[rows] = 999
+        messages = advice(estimator, rng.normal(x, 0.5), y)
+        is_named = any(f"outlying value, 999 at row {row}," in "".join(messages) for row in rows)
+        named.append(is_named and len(messages) == 1)
+    assert_rate(named, 0.93, 1)
 
 
 @pytest.mark.parametrize(
@@ -145,7 +153,7 @@ def test_advice_to_a_test_names_its_own_arguments():
     X = np.c_[W, np.eye(30)[np.arange(300) % 30, 1:]]
     assert_only(advice(short_test(ERROR, method="hall-ma"), X, Y), "method='auto'")
     test = short_test(ERROR, method="chi-square", scatter=1.0).set_params(degree=2)
-    assert_only(advice(test, W, Y + 2 * TRUE_X**2), "biased", "method='auto'")
+    assert_only(beyond_chance(advice(test, W, Y + 2 * TRUE_X**2)), "biased", "method='auto'")
 
 
 def stepped_bars(rng):
@@ -180,7 +188,7 @@ def rare_events(rng):
     "draw", [stepped_bars, rounded_readings, proportional_bars, repeated_standards, rare_events]
 )
 def test_clean_data_seldom_warn(draw, rng):
-    assert sum(bool(draw(rng)) for _ in range(100)) <= 2
+    assert_rate([bool(draw(rng)) for _ in range(100)], 0, 0.005)
 
 
 def test_published_calibrations_are_silent(read_csv):

@@ -5,7 +5,8 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from answers import peak_memory
+from answers import advice, peak_memory
+from chance import assert_near, beyond_chance, two_samples
 from numpy.testing import assert_allclose
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler, PolynomialFeatures, StandardScaler
@@ -113,10 +114,10 @@ def test_one_wide_bar_is_named_and_weighting_cures_it(seed):
     w, y = make_eiv_regression(200, x_sd=x_sd, random_state=seed)
     with pytest.warns(EIVWarning, match="largest x_sd, 10, .*inverse-variance") as caught:
         EIVPolynomialRegressor(2).fit(w, y, x_sd=x_sd)
-    assert len(caught) == 1
+    assert len(beyond_chance(str(one.message) for one in caught)) == 1
     model = EIVPolynomialRegressor(2, weighting="inverse-variance")
     assert_silent(model.fit, w, y, x_sd=x_sd)
-    assert abs(model.coef_[1] - 0.5) < 4 * model.summary().std_error[2]
+    assert_near(model.coef_[1], 0.5, model.summary().std_error[2], degrees=50)
 
 
 def test_a_curve_stays_tame_when_the_data_contradict_the_error():
@@ -256,6 +257,7 @@ def test_no_blow_up(kind, method, rng):
 
 
 @pytest.mark.parametrize("n", [12, 16, 40])
+@two_samples
 def test_an_outlier_at_the_end_of_a_short_line(n, rng):
     x = np.linspace(1, 10, n)
     w, y = rng.normal(x, 0.05)[:, None], rng.normal(x, 0.05)
@@ -272,6 +274,7 @@ def test_a_clustered_cubic_with_heavy_tailed_error_doubts_only_a_rejection():
     clusters, wavy = np.arange(300) % 50, Y + 3 * np.cos(2 * TRUE_X)
     with pytest.warns(EIVWarning, match="rejects true models several times too often"):
         assert test(LaplaceError(sd=0.5), wavy, clusters=clusters) < 0.05
-    assert_silent(test, LaplaceError(sd=0.5), Y, clusters=clusters)
+    true = PolynomialFitTest(3, LaplaceError(sd=0.5), random_state=0)
+    assert bool(advice(true, X, Y, clusters=clusters)) == (true.result_.pvalue <= 0.1)
     assert_silent(test, LaplaceError(sd=0.5), wavy)
     assert_silent(test, None, wavy, clusters=clusters, x_sd=np.resize([0.1, 0.6, 0.3], 300))

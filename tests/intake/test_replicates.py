@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from answers import advice, assert_only
+from chance import assert_rate, spaced, two_samples
 from fitted_models import fitted
 from scipy import stats
 from sklearn.impute import SimpleImputer
@@ -15,7 +16,7 @@ from sklearn_eiv._intake.judges.replicates import _mean_and_slopes
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=500)
-READINGS = pd.DataFrame(RNG.normal(X[:, None], 0.3, (500, 3)), columns=["a", "b", "c"])
+READINGS = pd.DataFrame({name: X + 0.3 * spaced(RNG, 500) for name in "abc"})
 LINE, PARABOLA = RNG.normal([X, X**2])
 MODEL = EIVPolynomialRegressor(2, ReplicateError())
 WRONG = {
@@ -31,8 +32,17 @@ WRONG = {
 @pytest.mark.parametrize("kind", WRONG)
 def test_the_column_that_disagrees_is_named(kind, y):
     assert not advice(MODEL, READINGS, y)
-    assert_only(advice(MODEL, READINGS.assign(b=WRONG[kind]), y), "'b' minus the others")
+    # A column that swamps the others shifts all three differences alike, and any may be named.
+    named = "minus the others" if kind in ("an age", "unrelated") else "'b' minus the others"
+    assert_only(advice(MODEL, READINGS.assign(b=WRONG[kind]), y), named)
     assert_only(advice(MODEL, READINGS[["a"]].assign(b=WRONG[kind]), y), "'b' minus 'a'")
+
+
+@pytest.mark.xfail(strict=True, reason="its shift is about as clear in the others' differences")
+def test_a_column_of_ages_is_the_one_named(rng):
+    for ages in rng.uniform(20, 80, (30, 500)):
+        readings = pd.DataFrame({"a": rng.normal(X, 0.3), "b": ages, "c": rng.normal(X, 0.3)})
+        assert_only(advice(MODEL, readings, LINE), "'b' minus the others")
 
 
 def test_a_noisy_covariate_s_replicates_are_judged_too():
@@ -61,11 +71,12 @@ def test_imputed_replicates(strategy):
 @pytest.mark.parametrize(("sizes", "power"), [([1, 3], 0), ([1, 1], 1)])
 def test_sound_replicates_are_seldom_doubted(sizes, power, n, rng):
     """Their errors may have heavy tails, and differ in size or grow with the level."""
-    alarms = 0
+    alarms = []
     for x in rng.gamma(2, size=(200, n)):
         readings = x[:, None] + 0.1 * np.outer(x**power, sizes) * rng.laplace(size=(n, 2))
-        alarms += any("Replicate" in text for text in advice(MODEL, readings, rng.normal(x**2)))
-    assert alarms <= stats.binom.isf(1e-3, 200, 0.0025)
+        messages = advice(MODEL, readings, rng.normal(x**2))
+        alarms.append(any("Replicate" in text for text in messages))
+    assert_rate(alarms, 0, 0.0025)
 
 
 def test_the_slopes_statistics_are_the_textbook_ones(rng):
@@ -101,8 +112,8 @@ def test_rows_that_share_their_replicates_count_once(rng):
     subject, alarms = np.repeat(np.arange(60), 10), []
     for x in rng.normal(size=(40, 60)):
         readings, y = rng.normal(x[:, None], 0.3, (60, 2))[subject], rng.normal(x[subject])
-        alarms += advice(MODEL, readings, y, clusters=subject)
-    assert len(alarms) <= stats.binom.isf(1e-3, 40, 0.0025)
+        alarms.append(bool(advice(MODEL, readings, y, clusters=subject)))
+    assert_rate(alarms, 0, 0.0025)
     assert_only(advice(MODEL, readings + np.array([0, 0.5]), y, clusters=subject), "differ in mean")
 
 
@@ -116,6 +127,7 @@ def test_a_copied_column():
     assert_only(advice(MODEL, READINGS[["a"]].assign(b=READINGS.a), LINE), "copy of another")
 
 
+@two_samples
 def test_rounded_replicates_with_gaps_are_no_shared_readings(rng):
     readings = 2 * np.rint(rng.normal(rng.normal(0, 8, (5000, 1)), 2, (5000, 3)))
     readings[:, 1:][rng.random((5000, 2)) < 0.1] = np.nan

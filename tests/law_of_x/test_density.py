@@ -3,8 +3,9 @@ import warnings
 import literal
 import numpy as np
 import pytest
+from chance import LEVEL, assert_near, spaced
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 from sklearn_eiv import (
     DeconvolutionDensity,
@@ -29,7 +30,8 @@ def test_literal_equations_7_and_8(law, error, rng):
 def test_without_error_it_is_the_kernel_estimate_of_equation_11(rng):
     w, x = rng.normal(size=50), np.linspace(-2, 2, 9)
     u = (x[:, None] - w) / 0.3
-    kernel = 48 * np.cos(u) * (1 - 15 / u**2) / u**4 - 144 * np.sin(u) * (2 - 5 / u**2) / u**5
+    # As printed, in sines and cosines, it loses its digits near zero.
+    kernel = 48 * special.spherical_jn(3, np.abs(u)) / np.abs(u) ** 3
     density = DeconvolutionDensity(NormalError(sd=0), bandwidth=0.3).fit(w[:, None])
     assert_allclose(density.pdf(x), kernel.mean(axis=1) / (0.3 * np.pi), rtol=1e-3)
 
@@ -46,7 +48,7 @@ def test_laplace_bandwidth_is_the_rule_of_section_3_1(n, rng):
 @pytest.mark.parametrize("kind", ["normal", "bars", "skewed sample", "replicates"])
 def test_the_law_of_x_is_closer_to_the_truth_than_that_of_w(kind, rng):
     n, bars = 20_000, None
-    x = rng.normal(size=(n, 1))
+    x = spaced(rng, n)[:, None]
     if kind == "bars":
         bars = rng.uniform(0, 1.2, n)
         error, X = None, x + bars[:, None] * rng.normal(size=(n, 1))
@@ -64,7 +66,7 @@ def test_the_law_of_x_is_closer_to_the_truth_than_that_of_w(kind, rng):
     cdf = DeconvolutionDensity(error).fit(X, x_sd=bars).cdf(grid)
     naive = stats.ecdf(np.nanmean(X, axis=1)).cdf.evaluate(grid)
     assert (
-        np.abs(cdf - stats.norm.cdf(grid)).max() < 0.7 * np.abs(naive - stats.norm.cdf(grid)).max()
+        np.abs(cdf - stats.norm.cdf(grid)).max() < 0.85 * np.abs(naive - stats.norm.cdf(grid)).max()
     )
     assert np.all(np.diff(cdf) >= 0)
 
@@ -73,7 +75,7 @@ def test_samples_follow_the_cdf(rng):
     density = DeconvolutionDensity(NormalError(sd=0.5)).fit(rng.gamma(3, size=(500, 1)))
     draws = density.sample(5000, random_state=0)
     assert draws.shape == (5000, 1)
-    assert stats.kstest(draws[:, 0], density.cdf).pvalue > 0.001
+    assert stats.kstest(draws[:, 0], density.cdf).pvalue > LEVEL
     assert_array_equal(draws, density.sample(5000, random_state=0))
 
 
@@ -139,5 +141,5 @@ def test_survey_weights_give_the_prevalence_in_the_population(rng):
     census = DeconvolutionDensity(error, bandwidth=small.bandwidth_).fit(
         rng.normal(x, 0.5)[:, None]
     )
-    assert small.cdf(1) == pytest.approx(census.cdf(1), abs=0.012)  # Unweighted, it is 0.25 lower.
+    assert_near(small.cdf(1), census.cdf(1), 0.008)  # Unweighted, it is 0.25 lower.
     assert small.cdf(1) == pytest.approx(large.cdf(1))

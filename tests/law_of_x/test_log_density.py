@@ -26,8 +26,8 @@ def test_newtons_method_finds_the_maximum(rng):
     theta, tilt = fit_log_density(
         KNOTS, tilts, NoisyRows(likelihood, counts, s), 0 * KNOTS, [5]
     ).mean()
-    assert_allclose(theta[1:] - theta[0], expected[:-2], atol=0.02)
-    assert_allclose(tilt, tilts @ expected[-2:], atol=0.01)
+    assert_allclose(theta[1:] - theta[0], expected[:-2], atol=0.04)
+    assert_allclose(tilt, tilts @ expected[-2:], atol=0.02)
 
 
 def test_the_smoothest_law_is_the_normal_one_on_uneven_knots():

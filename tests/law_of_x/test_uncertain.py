@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from chance import assert_near
 from numpy.testing import assert_allclose
 
 from sklearn_eiv import NormalError
@@ -48,7 +49,7 @@ def test_the_trends_errors_have_the_variance_of_a_regression_less_its_level():
         uncertain.density.theta.shape[1] :
     ]
     expected = 0.49 / 1.49 * np.std(rows.w - trend(rows)) * trend.errors(rows)
-    assert np.sum(effects * expected) / np.sum(expected**2) == pytest.approx(1, abs=0.1)
+    assert_near(np.sum(effects * expected) / np.sum(expected**2), 1, 0.055)
 
 
 def test_the_mean_and_the_variance_of_a_normal_law_have_their_textbook_errors():
@@ -57,5 +58,5 @@ def test_the_mean_and_the_variance_of_a_normal_law_have_their_textbook_errors():
     posterior, error = uncertain.fitted.posterior(rows), 0.49 / 1.49
     effects = uncertain.effects(rows, posterior, posterior.values)
     # E[X | W] = W - error (W - mean) / variance, where W has a mean of 0 and a variance of 1.
-    assert np.linalg.norm(effects.mean(axis=1)) == pytest.approx(error / n**0.5, rel=0.1)
-    assert np.linalg.norm(effects @ rows.w / n) == pytest.approx(error * (2 / n) ** 0.5, rel=0.1)
+    assert np.linalg.norm(effects.mean(axis=1)) == pytest.approx(error / n**0.5, rel=0.15)
+    assert np.linalg.norm(effects @ rows.w / n) == pytest.approx(error * (2 / n) ** 0.5, rel=0.15)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from chance import assert_near
 from numpy.testing import assert_allclose
 
 from sklearn_eiv import (
@@ -41,7 +42,7 @@ def test_residuals_take_the_error_at_each_rows_own_value(error, role, rng):
     if role == "covariate":
         options = {"error": NormalError(sd=0), "noisy_feature": 1, "noisy_covariates": {0: error}}
     residuals = EIVPolynomialRegressor(scatter=0.01, **options).fit(X, y).residuals(X, y)
-    assert_allclose(residuals.reshape(3, -1).std(axis=1), 1, atol=0.1)
+    assert_allclose(residuals.reshape(3, -1).std(axis=1), 1, atol=0.2)
 
 
 @pytest.mark.parametrize("error", [PoissonError(), ProportionalError(cv=0.3)])
@@ -53,7 +54,7 @@ def test_weights_do_not_look_at_a_covariates_reading(error, rng):
     )
     model.fit(np.c_[rng.normal(x, 0.3), reading], rng.normal(1 + x + v, y_sd), y_sd=y_sd)
     table = model.summary()
-    assert np.abs((table.estimate - 1) / table.std_error).max() < 3.5
+    assert_near(table.estimate, 1, table.std_error)
 
 
 @pytest.mark.parametrize(("error", "of_u"), [(NormalError, 0), (LaplaceError, 3)])

@@ -7,6 +7,7 @@ import literal_study as literal
 import numpy as np
 import pytest
 from answers import coefficients
+from chance import LEVEL, assert_near
 from numpy.testing import assert_allclose
 from ordinary import make_study, sd_ratios
 from scipy import stats
@@ -235,8 +236,8 @@ def test_covariates_that_use_up_rows_leave_the_slope_alone(kind, method, rng):
         model.fit(np.c_[rng.normal(x, 0.5), z], rng.normal(x, 0.5))
         slopes.append(model.coef_[0])
         errors.append(model.covariance_[1, 1] ** 0.5)
-    assert np.mean(slopes) == pytest.approx(1, abs=0.05)
-    assert stats.kstest((np.array(slopes) - 1) / errors, "norm").pvalue > 1e-3
+    assert_near(np.mean(slopes), 1, np.mean(errors) / np.sqrt(len(slopes)), bias=0.01)
+    assert stats.kstest((np.array(slopes) - 1) / errors, "norm").pvalue > LEVEL
 
 
 def test_counted_rows_that_are_clusters_are_the_repeated_rows(rng):

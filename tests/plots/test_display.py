@@ -152,7 +152,7 @@ def test_a_pipeline_is_drawn_in_the_regressors_units(kind, drawn):
 def test_a_crowd_is_sampled_from_every_group_and_the_band_stays_in_view(rng):
     x, group = np.sort(rng.normal(size=60_000)), np.arange(60_000) % 2
     X, y = np.c_[rng.normal(x, 0.3), group], rng.normal(x + 20 * group)
-    y[123] += 40
+    y[123] = X[123, 0] + 20 + 36
     model = EIVPolynomialRegressor(1, NormalError(sd=0.3), interactions=[1]).fit(X, y)
     w, drawn = np.asarray(CurveDisplay.from_estimator(model, X, y).scatter_.get_offsets()).T
     assert len(w) == 30_000
@@ -194,7 +194,8 @@ def test_the_misfit_is_shaded_where_a_bump_is(rng):
 
 def test_the_row_to_blame_is_named_by_its_place_in_the_input(rng):
     x, counts = np.linspace(1, 10, 30), np.r_[0, np.ones(29)]
-    X, y = rng.normal(x, 0.05)[:, None], rng.normal(2 * x, 0.1)
+    # The noise is bounded, so that no other row is ringed by chance.
+    X, y = rng.uniform(x - 0.05, x + 0.05)[:, None], rng.uniform(2 * x - 0.1, 2 * x + 0.1)
     y[17] -= 1.5
     keywords = {"x_sd": 0.05, "y_sd": 0.1, "sample_weight": counts}
     with pytest.warns(EIVWarning):
@@ -283,7 +284,7 @@ def test_a_spline_and_a_polynomial_share_their_rows_and_differ_in_colour_and_sty
         EIVPolynomialRegressor(2, error).fit(X, y), X, y, ax=first.ax_
     )
     assert_allclose(first.band, spline.predict_interval(first.grid[:, None]))
-    assert X.min() < first.grid[0] < first.grid[-1] < X.max()
+    assert X.min() - 1e-9 < first.grid[0] < first.grid[-1] < X.max() + 1e-9
     assert (second.scatter_, second.errorbar_) == (first.scatter_, first.errorbar_)
     assert first.line_.get_color() != second.line_.get_color()
     assert first.line_.get_linestyle() != second.line_.get_linestyle()

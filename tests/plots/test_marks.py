@@ -3,6 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from chance import LEVEL
 from numpy.testing import assert_allclose
 
 from sklearn_eiv import (
@@ -61,7 +62,12 @@ def test_a_limit_has_no_bar_in_y():
 def test_a_limit_that_allows_the_curve_is_not_ringed():
     display = ResidualDisplay.from_estimator(MODEL, W, Y, **BARS, **LIMITS)
     (label,) = (text for text in legend_of(display) if text.startswith("Beyond"))
-    assert sorted(map(int, label.split("rows ")[1].split(", "))) == WILD.tolist()
+    ringed = set(map(int, label.split("rows ")[1].split(", ")))
+    assert ringed >= {*WILD}
+    assert LIMITS["upper_limit"].argmax() not in ringed
+    display = ResidualDisplay.from_estimator(
+        MODEL, W, Y, confidence_level=1 - LEVEL, **BARS, **LIMITS
+    )
     assert np.all((display.lower < 0) & (display.upper > 0))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from answers import coefficients, degrees_of
+from chance import assert_near
 from fitted_models import CASES, DATA, NORMAL, Y, fitted
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
@@ -130,7 +131,7 @@ def test_residuals_and_scatter_are_on_their_scales(case):
     model, (columns, _, keywords) = fitted(case), CASES[case]
     residuals = model.residuals(DATA[columns.split()], Y, **keywords)
     assert abs(residuals.mean()) < 0.15
-    assert residuals.std() == pytest.approx(1, abs=0.1)
+    assert_near(residuals.std(), 1, (2 * len(Y)) ** -0.5, bias=0.02)
     (lower, upper), narrow = model.scatter_interval(), model.scatter_interval(confidence_level=0.5)
     assert lower <= narrow[0] <= model.residual_variance_**0.5 + 1e-12
     assert model.residual_variance_**0.5 - 1e-12 <= narrow[1] <= upper
@@ -155,7 +156,12 @@ def test_at_zero_error_the_answers_are_statsmodels(rng):
     wald, test = model.wald_test(model.term_names_[1:]), expected.f_test(np.eye(4)[2:])
     assert wald.statistic == pytest.approx(2 * test.fvalue)
     assert test.pvalue <= wald.pvalue <= stats.f.sf(test.fvalue, 2, 8)
-    assert_allclose(model.residuals(np.c_[x, z], y), expected.resid_pearson, rtol=1e-3)
+    # The fit absorbs more than its share of the squares if they lie at high leverage.
+    absorbed = max(
+        expected.ssr * 4 / 196, expected.get_influence().hat_matrix_diag @ expected.resid**2
+    )
+    scale = np.sqrt((expected.ssr + absorbed) / 200)
+    assert_allclose(model.residuals(np.c_[x, z], y), expected.resid / scale)
     classical = np.sqrt(expected.ssr / stats.chi2.isf([0.025, 0.975], expected.df_resid))
     assert_allclose(model.scatter_interval(), classical, rtol=0.02)
 
@@ -249,7 +255,8 @@ def test_answers_print_and_pickle():
     model = EIVPolynomialRegressor(2, NORMAL).fit(X, Y)
     many, wald = model.evaluate(X), model.wald_test("<b>^2")
     assert len(str(many).splitlines()) < 20
-    assert f"{many.estimate[-1]:.2f}" in str(many)
+    (last,) = (line for line in str(many).splitlines() if line.startswith("599"))
+    assert float(last.split()[1]) == pytest.approx(many.estimate[-1], abs=0.005)
     assert "<b>^2" in "".join(ElementTree.fromstring(wald._repr_html_()).itertext())
     assert ElementTree.fromstring(many._repr_html_()).find(".//th") is not None
     assert str(pickle.loads(pickle.dumps(wald))) == str(wald)

@@ -5,6 +5,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
+from chance import first, two_samples
 from fitted_models import CASES, DATA, fitted
 from fitted_models import Y as RESPONSE
 
@@ -22,9 +23,13 @@ from sklearn_eiv import (
 ROW = np.arange(len(DATA))
 HOSTILE = r"<b>$\frac{$ & cost"
 SD = np.linspace(0.3, 0.7, 200)
-W, Y = make_eiv_regression(200, x_sd=SD, random_state=0)
+TEST, RNG = PolynomialFitTest(2, n_resamples=199, random_state=0), np.random.default_rng(0)
+# The reports below are those of a parabola that was not rejected.
+W, Y = first(
+    lambda: make_eiv_regression(200, x_sd=SD, random_state=RNG),
+    lambda sample: TEST.test(*sample, x_sd=SD).pvalue > 0.1,
+)
 FRAME = pd.DataFrame({HOSTILE: W[:, 0]})
-TEST = PolynomialFitTest(2, n_resamples=199, random_state=0)
 
 
 def words_of(result):
@@ -86,6 +91,7 @@ def test_summary_tells_a_stated_scatter_from_an_estimated_one():
     assert "known" not in estimated
 
 
+@two_samples
 def test_summary_says_when_replicates_spread_with_the_level(rng):
     x = rng.uniform(1, 10, (300, 1))
     for sd, changes in ((0.05 * x, True), (0.3, False)):
@@ -115,10 +121,13 @@ def test_only_a_rejection_is_explained():
     assert "wrong size or shape" in words_of(line)
 
 
-def test_a_scatter_of_zero_comes_with_its_upper_limit():
-    model = EIVPolynomialRegressor(2).fit(W, Y, x_sd=SD, y_sd=1.2)
+def test_a_scatter_of_zero_comes_with_its_upper_limit(rng):
+    def draw():
+        X, y = make_eiv_regression(200, x_sd=SD, random_state=rng)
+        return EIVPolynomialRegressor(2).fit(X, y, x_sd=SD, y_sd=1.1)
+
+    model = first(draw, lambda one: one.residual_variance_ == 0 < one.scatter_interval()[1])
     text = words_of(model.summary())
-    assert model.residual_variance_ == 0 < model.scatter_interval()[1]
     assert "cannot be told from zero" in text
     assert f"as large as {model.scatter_interval()[1]:#.4g}" in text
 
@@ -166,9 +175,12 @@ def test_the_reliability_given_a_noisy_covariate(rng):
     assert f"{expected:.3f} for x0 given" in words_of(model.fit(X, rng.normal(x)).summary())
 
 
-def test_tests_and_choices_of_degree_are_data_frames():
-    X, y = eiv.make_eiv_regression(200, x_sd=0.5, random_state=0)
+def test_tests_and_choices_of_degree_are_data_frames(rng):
     test = eiv.PolynomialFitTest(error=eiv.NormalError(sd=0.5), n_resamples=99, random_state=0)
+    X, y = first(
+        lambda: eiv.make_eiv_regression(200, x_sd=0.5, random_state=rng),
+        lambda sample: eiv.select_degree(test, *sample).degree == 2,
+    )
     result, selection = test.test(X, y), eiv.select_degree(test, X, y)
     assert result.to_frame().to_dict("records") == [
         {

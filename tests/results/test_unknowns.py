@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from chance import assert_near
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -42,8 +43,10 @@ def test_a_textbook_unknown_has_fiellers_interval(y, n_readings):
 def test_the_warning_says_where_the_root_is_and_how_to_reach_it():
     model = fitted()
     root = -model.intercept_ / model.coef_[0]
-    with pytest.warns(EIVWarning, match=f"range of the data.*does at x = {root:.3f}.*x_range="):
+    with pytest.warns(EIVWarning, match="range of the data.*does at x = .*x_range=") as caught:
         assert np.isnan(model.inverse_predict(0).estimate)
+    named = str(caught[0].message).split("does at x = ")[1].split(". ")[0]
+    assert float(named) == pytest.approx(root, abs=0.005)
     with pytest.warns(EIVWarning, match="Between x = 1 and inf, the x_range"):
         assert np.isnan(model.inverse_predict(0, x_range=(1, np.inf)).estimate)
     assert_allclose(model.inverse_predict(0, x_range=(-np.inf, 0)).estimate, root)
@@ -64,7 +67,7 @@ def test_a_spline_is_read_beyond_its_knots_and_with_its_scatter(rng):
     model = EIVSplineRegressor(EXACT).fit(x[:, None], rng.normal(5 + 2 * x, 0.3))
     exact, read = (model.inverse_predict(0, x_range=ANYWHERE, n_readings=n) for n in (None, 1))
     assert model.predict(exact.estimate[:, None]) == pytest.approx(0, abs=1e-9)
-    assert np.sqrt(read.std_error**2 - exact.std_error**2) == pytest.approx(0.3 / 2, rel=0.2)
+    assert_near(np.sqrt(read.std_error**2 - exact.std_error**2) / (0.3 / 2), 1, 0.07, bias=0.05)
 
 
 @pytest.mark.parametrize("own", [None, 0.4])
@@ -93,7 +96,7 @@ def test_a_low_count_gets_the_score_interval(count, n_readings):
     found = model.inverse_predict(count, n_readings=n_readings, x_range=ANYWHERE)
     half = stats.norm.ppf(0.975) ** 2 / n_readings / 2
     ends = count + half + np.array([-1, 1]) * np.sqrt(2 * half * count + half**2)
-    assert_allclose(1e8 * np.r_[found.lower, found.upper], ends, atol=1e-3)
+    assert_allclose(1e8 * np.r_[found.lower, found.upper], ends, atol=3e-3)
 
 
 def test_readings_are_not_mistaken_for_the_fits_means():

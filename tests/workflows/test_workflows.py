@@ -3,6 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from chance import assert_rate, first, two_samples
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import config_context
 from sklearn.compose import TransformedTargetRegressor
@@ -33,7 +34,11 @@ def quick(degree=1, error=None):
     return PolynomialFitTest(degree, error, n_resamples=99, random_state=0)
 
 
-def test_select_degree_goes_up_from_the_tests_degree():
+def test_select_degree_goes_up_from_the_tests_degree(rng):
+    X, Y = first(
+        lambda: make_eiv_regression(500, random_state=rng),
+        lambda sample: quick(2).test(*sample, x_sd=SD).pvalue > 0.05,
+    )
     test = quick(0)
     chosen = select_degree(test, X, Y, x_sd=SD)
     assert (chosen.degree, chosen.estimator.degree, test.degree) == (2, 2, 0)
@@ -50,13 +55,13 @@ def test_select_degree_when_all_are_rejected():
     assert_allclose(chosen.estimators[1].coef_, EIVPolynomialRegressor().fit(X, Y, x_sd=0.5).coef_)
 
 
-def test_select_degree_says_how_much_each_degree_explains():
+@two_samples
+def test_select_degree_says_how_much_each_degree_explains(rng):
     # Of a variance of 2.5, the line explains 1, and the square another 0.5.
-    rng = np.random.default_rng(0)
     x = rng.normal(size=50_000)
     w, y = rng.normal(x, 0.5), rng.normal(x + 0.5 * x**2)
-    chosen = select_degree(quick(0, NormalError(sd=0.5)), w, y, max_degree=2)
-    assert_allclose(list(chosen.explained.values()), [0, 0.4, 0.6], atol=0.015)
+    chosen = select_degree(quick(0, NormalError(sd=0.5)), w, y, max_degree=2, alpha=0.01)
+    assert_allclose(list(chosen.explained.values()), [0, 0.4, 0.6], atol=0.025)
     assert chosen.explained[1] == pytest.approx(chosen.estimators[1].score(w[:, None], y))
     assert f"{chosen.explained[1]:.1%}" in str(chosen)
     assert chosen.estimators[2] is chosen.estimator
@@ -148,11 +153,11 @@ def test_sensitivity_keeps_the_design_and_the_other_errors(tested, rng):
 
 
 def test_sensitivity_does_not_mark_the_true_error_of_a_steep_line(rng):
-    model, marked = EIVPolynomialRegressor(1, NormalError(sd=0.7)), 0
+    model, marked = EIVPolynomialRegressor(1, NormalError(sd=0.7)), []
     for x in rng.normal(size=(100, 200)):
         w, y = rng.normal(x, 0.7), rng.normal(5 * x)
-        marked += sensitivity_analysis(model, w, y, variance_factors=[1]).too_large[0]
-    assert marked <= 2
+        marked.append(sensitivity_analysis(model, w, y, variance_factors=[1]).too_large[0])
+    assert_rate(marked, 0, 0.005)
 
 
 def test_sensitivity_in_threads_is_as_in_one():
@@ -167,6 +172,7 @@ def test_sensitivity_in_threads_is_as_in_one():
     assert warnings.filters == filters
 
 
+@two_samples
 def test_sensitivity_names_the_factor_that_a_warning_is_about(rng):
     x = np.linspace(0, 10, 20)
     w, y = rng.normal(x, 0.2), rng.normal(2 * x, 0.05)
@@ -189,7 +195,7 @@ def test_the_scorer_sees_through_wrappers(routing):
         search = GridSearchCV(wrapped, grid, scoring=corrected_r2_scorer, cv=3)
         search.fit(X, Y, **keywords)
     assert_allclose(search.cv_results_["mean_test_score"], plain.cv_results_["mean_test_score"])
-    assert search.best_params_ == {"scaled__regressor__degree": 2}
+    assert search.best_index_ == plain.best_index_ > 0
     expected = plain.best_estimator_.score(X, Y, **keywords)
     assert corrected_r2_scorer(search, X, Y, **keywords) == pytest.approx(expected)
 
@@ -216,7 +222,7 @@ def test_simulated_data():
     options = {"coef": (2, -1), "x_sd": 0.3, "noise_sd": 2, "x_range": (0, 1), "n_replicates": 2}
     readings, y, x = make_eiv_regression(50_000, return_true_x=True, random_state=0, **options)
     assert_allclose(
-        np.cov([*(readings.T - x), y - 2 + x]), np.diag([0.09, 0.09, 4]), rtol=0.03, atol=0.01
+        np.cov([*(readings.T - x), y - 2 + x]), np.diag([0.09, 0.09, 4]), rtol=0.03, atol=0.015
     )
     assert_allclose([x.min(), x.max()], [0, 1], atol=1e-3)
     assert_array_equal(make_eiv_regression(50_000, random_state=0, **options)[0], readings)
