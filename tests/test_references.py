@@ -163,6 +163,17 @@ def test_pearson_york_line(read_csv):
     assert_as_printed([model.chi_square_, 8 * model.reduced_chi_square_], "11.86635 11.86635")
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+def test_pearson_york_scatter_by_default(read_csv):
+    data = read_csv("pearson_york")
+    bars = {"x_sd": data.wx**-0.5, "y_sd": data.wy**-0.5}
+    default, by_distance = (
+        EIVPolynomialRegressor(method=method).fit(data[["x"]], data.y, **bars).scatter_interval()
+        for method in ("moments", "odr")
+    )
+    assert_allclose(default, by_distance, atol=0.1)
+
+
 def test_pearson_york_cubic(read_csv):
     model = pearson_york(read_csv, 3)
     assert_as_printed(coefficients(model), "6.14233 -1.10835 0.15715 -0.01156")

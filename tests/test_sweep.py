@@ -11,6 +11,9 @@ from scipy import stats
 from simulator.combinations import AXES, LIKELIHOOD_AXES, Combination, as_table, simulate
 from simulator.draws import candidates, draw, draw_for_spline, is_accepted
 from simulator.outcomes import FAR, fit, fit_spline
+from simulator.stability import MOST_MOVE, largest_move, with_ties
+
+from sklearn_eiv import EIVPolynomialRegressor, EIVSplineRegressor
 
 SEED, N_COMBINATIONS, N_ROWS = 0, 30, 20_000
 
@@ -91,6 +94,21 @@ def test_the_likelihoods_are_near_the_truth_with_fair_standard_errors():
     assert_rate([bool(one.warnings) for one in cases.values()], 0, 0.02)
     lower, upper = stats.chi2.interval(1 - LEVEL, len(cases))
     assert lower < sum(np.mean(one.z**2) for one in cases.values()) < upper
+
+
+@pytest.mark.parametrize("index", range(N_COMBINATIONS))
+def test_row_order_and_last_digits_move_no_estimate(index):
+    rng = np.random.default_rng([SEED, index, 6])
+    combination, regressor, n = draw(SEED, index), EIVPolynomialRegressor, 300
+    if index % 10 == 0:
+        n = 25_000  # Some steps then take a subsample.
+    elif index % 10 < 3:
+        combination = draw(SEED, index, LIKELIHOOD_AXES)
+    elif index % 10 < 5:
+        combination, regressor = draw_for_spline(SEED, index), EIVSplineRegressor
+    data = simulate(combination, rng, n)
+    move = largest_move(with_ties(data) if index % 2 else data, rng, regressor)
+    assert move < MOST_MOVE, str(combination)
 
 
 def test_a_combination_names_every_axis():

@@ -46,7 +46,6 @@ def refitted_bars(
     `fit` returns the sample as it scaled it, the coefficients and the scatter. This is Linnet's
     weighted Deming regression; with exact x, it is iteratively reweighted least squares.
     """
-
     settling = _Settling(_at_the_readings(sample))
     for _ in range(_MOST_ROUNDS):
         better = _adjusted_bars(*fit(_with(sample, settling.bars)), settling.bars)

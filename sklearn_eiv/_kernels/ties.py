@@ -36,3 +36,10 @@ def with_exact_ties(values: Array) -> Array:
     """Return the values with each run of ties set to its least, so that == finds them."""
     least = distinct(values)
     return least[np.searchsorted(least, values, side="right") - 1]
+
+
+def exact_if_constant(values: Array) -> Array:
+    """Return the values, or copies of one if they differ only by rounding, which no fit may use."""
+    if are_tied(*sorted((values[0], values[-1]))) and is_constant(values) and np.ptp(values):
+        return np.full(len(values), values.max())
+    return values

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from answers import coefficients, fit
-from chance import spaced
+from chance import assert_near, spaced
 from literal_likelihood import chances
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize, stats
@@ -273,3 +273,15 @@ def test_a_limit_that_says_nothing_does_not_raise_the_score():
     model, X, y, rows, *_ = case("likelihood", 1)
     loose = y + 1e3 * (np.arange(len(y)) == rows["upper_limit"].argmax())
     assert_allclose(model.score(X, loose, **rows), model.score(X, y, **rows), atol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+@pytest.mark.parametrize("column", [0, 1])
+def test_a_far_group_of_outliers_does_not_pull_the_robust_fit_through_itself(column, rng):
+    """The likelihood is highest where the line takes them in, as on the giant stars of CYG OB1."""
+    X = np.c_[spaced(rng, 300), spaced(rng, 300)]
+    y = X.sum(axis=1) + spaced(rng, 300)
+    X[:25, column], y[:25] = rng.normal(-8, 0.1, 25), rng.normal(2.5, 0.4, 25)
+    model = EIVPolynomialRegressor(error=NormalError(sd=0), method="robust").fit(X, y)
+    assert_near(model.coef_, 1, 275**-0.5, bias=0.15)
+    assert np.all(model.outlier_probability(X, y)[:25] > 0.5)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from ordinary import make_case
 from scipy import optimize, stats
 
-from sklearn_eiv import EIVPolynomialRegressor
+from sklearn_eiv import EIVPolynomialRegressor, NormalError
 from sklearn_eiv._estimation.fit import is_weighted
 from sklearn_eiv._estimation.misfit import _SECOND_ORDER, _WIDTH, local_misfit
 from sklearn_eiv._estimators.regressor import fit_regressor
@@ -49,9 +49,13 @@ def test_misfit_of_a_line(rows, rng):
     beta = literal.moment_estimate(data, 1)
     spread = min(data.x_sd, np.ptp(x) / 3)
     width = _WIDTH * spread * 600**-0.2
-    window = stats.norm.pdf(data.w[:, None], x, width)
-    window /= window.sum(axis=0)
-    by_slope = window * (data.w[:, None] + 0.36 * (data.w[:, None] - x) / width**2)
+    width = np.maximum(width, np.sort(np.abs(data.w[:, None] - x), axis=0)[5] / 2)
+    z = (data.w[:, None] - x) / width
+    zeroth, first, second = (np.sum(stats.norm.pdf(z) * z**k, axis=0) for k in range(3))
+    second += 0.01 * zeroth
+    normal = stats.norm.pdf(z) / (zeroth * second - first**2)
+    window = normal * (second - first * z)  # The weights of a local line's height.
+    by_slope = window * data.w[:, None] + 0.36 * (window * z + normal * first) / width
     parts = window * (data.y - beta[0])[:, None] - beta[1] * by_slope
     # The package's window is a sum of waves, cut off at a finite frequency.
     assert_allclose(misfit, parts.sum(axis=0), atol=0.1 * half_width.min())
@@ -90,6 +94,32 @@ def test_the_band_holds_zero_under_a_true_curve(n, sd, options, rng):
         *_, misfit, half_width = misfit_of(model, w, y, 0.8, x_sd=sd)
         inside.append(np.all(np.abs(misfit) < half_width))
     assert_rate(inside, 0.78, 0.9)
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": "odr", "scatter": 0}, {"weighting": "inverse-variance", "scatter": 0}]
+)
+@pytest.mark.parametrize("x", [np.geomspace(1, 1000, 10), np.linspace(1, 1000, 200)])
+def test_precise_rows_do_not_hide_a_misfit_far_from_them(x, options):
+    y, model = x / (1 + x / 3000), EIVPolynomialRegressor(1, NormalError(sd=0), **options)
+    model, grid, misfit, _ = misfit_of(model, x[:, None], y, y_sd=0.02 * y)
+    actual = np.interp(grid, x, y - model.predict(x[:, None]))
+    assert_allclose(misfit, actual, atol=0.1 * np.abs(actual).max())
+
+
+def test_the_misfit_keeps_its_size_at_the_ends():
+    x = np.repeat(np.linspace(-1, 1, 20), 2)
+    model, grid, misfit, _ = misfit_of(
+        EIVPolynomialRegressor(1, NormalError(sd=0)), x[:, None], x**2
+    )
+    assert_allclose(misfit[[0, -1]], grid[[0, -1]] ** 2 - model.intercept_, rtol=0.15)
+
+
+def test_precise_rows_decide_among_their_neighbours(rng):
+    x, y_sd = np.linspace(0, 1, 400), np.resize([0.1, 3], 400)
+    model = EIVPolynomialRegressor(1, NormalError(sd=0), method="odr", scatter=0)
+    half_width = misfit_of(model, x[:, None], rng.normal(x, y_sd), y_sd=y_sd)[-1]
+    assert np.median(half_width) < 0.1  # With equal weights it is 0.5.
 
 
 def test_the_multiple_along_a_short_arc():

@@ -142,13 +142,25 @@ def test_scatter_interval_under_a_design_is_that_of_a_ratio(design, method, rng)
     assert np.ptp(ends) / 3.92 == pytest.approx(expected, rel=0.03)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+@pytest.mark.parametrize("method", ["moments", "fourier"])
+def test_a_few_wide_bars_do_not_drown_the_scatter(method, rng):
+    x, y_sd = np.linspace(0, 10, 60), np.resize([0.1] * 9 + [5], 60)
+    y = x + np.hypot(y_sd, 0.2) * spaced(rng, 60)
+    found, by_distance = (
+        fit(1, EXACT, x, y, {"y_sd": y_sd}, method=name).scatter_interval()
+        for name in (method, "odr")
+    )
+    assert_allclose(found, by_distance, rtol=0.3)  # With equal weights its upper end is over 1.
+
+
 def test_known_differences_between_clusters_bars_are_no_noise_in_the_scatter(rng):
     x, clusters = rng.uniform(size=20_000), np.arange(20_000) // 50
     y_sd = rng.uniform(0.2, 2, 400)[clusters]
     y = rng.normal(x, np.hypot(1, y_sd))
     ends = np.square(fit(1, EXACT, x, y, {"y_sd": y_sd, "clusters": clusters}).scatter_interval())
-    expected = np.sqrt(2 * np.mean((1 + y_sd**2) ** 2) / len(x))
-    # With the differences it would be 1.8 times as large.
+    expected = np.sqrt(2 / len(x)) / np.mean(1 / (1 + y_sd**2))  # The rows are weighted by that.
+    # With the differences it would be 1.6 times as large.
     assert_near(np.ptp(ends) / 3.92 / expected, 1, 0.07)
 
 

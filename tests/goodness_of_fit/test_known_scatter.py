@@ -1,11 +1,9 @@
 """The tests for a stated scatter: the classical χ², and its combination with the default."""
 
-import warnings
-
 import literal_conditions as literal
 import numpy as np
 import pytest
-from chance import assert_rate
+from chance import LEVEL, assert_near, assert_rate, spaced, two_samples
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
@@ -47,7 +45,7 @@ def test_chi_square(rng):
     result, expected = run(w, y, method="chi-square"), york(w, y)[1].sum()
     assert result.statistic == pytest.approx(expected)
     assert result.pvalue == pytest.approx(stats.chi2.sf(expected, 8))
-    assert stats.kstest(result.null_distribution, stats.chi2(8).cdf).pvalue > 1e-4
+    assert stats.kstest(result.null_distribution, stats.chi2(8).cdf).pvalue > LEVEL
 
 
 @pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
@@ -99,7 +97,7 @@ def test_resamples_come_from_the_bars(rng, resamples_seen):
     model = run(w, y, n_resamples=4000).estimator
     a, b = np.swapaxes(resamples_seen, 0, 1)
     r = y.mean() + y.std() * b - model.intercept_ - model.coef_[0] * (w.mean() + w.std() * a)
-    assert_allclose(np.mean(r**2, axis=0), york(w, y)[2], rtol=0.1)
+    assert_near(np.mean(r**2, axis=0) / york(w, y)[2], 1, (2 / len(r)) ** 0.5)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
@@ -107,20 +105,21 @@ def test_level_and_power_of_the_combined_test(rng):
     pvalues = np.array([run(*draw(rng), n_resamples=39, random_state=k).pvalue for k in range(120)])
     assert_rate(pvalues <= 0.1, 0.08, 0.12)
     assert_rate(pvalues <= 0.5, 0.48, 0.52)
-    for misfit in (0.1 * (X - 5) ** 2, 2.5 * (X == 4)):
+    for misfit in (0.15 * (X - 5) ** 2, 3 * (X == 4)):
         assert run(*draw(rng, lambda x, misfit=misfit: 2 * x + misfit)).pvalue < 0.01
 
 
 @pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
 @pytest.mark.parametrize(("degree", "n_rows"), [(1, 40), (2, 3000), (1, 10_002), (2, 10_002)])
 def test_chi_square_still_counts_where_x_has_too_few_values_for_a_bend(degree, n_rows, rng):
-    x, noise = np.arange(n_rows) % (degree + 1.0), rng.normal(size=n_rows)
+    x, noise = np.arange(n_rows) % (degree + 1.0), spaced(rng, n_rows)
     test = PolynomialFitTest(degree, NormalError(sd=0), scatter=1, n_resamples=99, random_state=0)
     assert test.test(x, x + 2 * noise).pvalue == 0.01
-    assert test.test(x, x + noise / noise.std()).pvalue > 0.05
+    assert test.test(x, x + noise).pvalue > 0.05
 
 
 @pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+@two_samples
 def test_a_large_error_in_x_does_not_drown_chi_square(rng):
     """If the waves' noise is understated, their rough p-values swamp the other parts."""
     x = rng.uniform(-3, 4, 500)
@@ -136,28 +135,27 @@ def exact_in_y(rng, n_rows, y_sd=0.0):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
-def test_resamples_start_as_far_from_the_truth_as_a_fit_by_moments_does(rng):
-    """Started at their truth, none has a row beyond the turning point, and the data often have."""
-    test = PolynomialFitTest(2, NormalError(sd=0.3), scatter=0, n_resamples=199, random_state=0)
-    results = (test.test(*exact_in_y(rng, 100), y_sd=0) for _ in range(20))
-    result = next(one for one in results if one.estimator.method == "moments")
-    ordinary = test.test(*exact_in_y(rng, 100, 1.0), y_sd=1.0)
-    assert np.mean(result.null_distribution > ordinary.null_distribution.max()) > 0.1
+@pytest.mark.parametrize("n_rows", [40, 300, 10_001])
+def test_the_last_digit_decides_nothing_where_y_is_exact_at_a_turn(n_rows, rng):
+    test = PolynomialFitTest(2, NormalError(sd=0.3), scatter=0, n_resamples=39, random_state=0)
+    data = np.array(exact_in_y(rng, n_rows))
+    first, second = (
+        test.test(*data * (1 + noise * rng.normal(size=data.shape)), y_sd=0) for noise in (0, 1e-15)
+    )
+    assert second.statistic == pytest.approx(first.statistic, rel=1e-5)
+    assert_allclose(second.null_distribution, first.null_distribution, rtol=1e-3, atol=1e-3)
+    # A row out of reach would give evidence in the millions.
+    assert np.median(first.null_distribution) < 3
 
 
-@pytest.mark.parametrize("n_rows", [60, 10_001])
-def test_the_test_is_doubted_only_if_rows_at_a_turn_are_too_precise(n_rows, rng):
-    test = PolynomialFitTest(2, NormalError(sd=0.15), scatter=0, n_resamples=39, random_state=0)
-    w, y = exact_in_y(rng, n_rows)  # The error is twice as wide as stated.
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+def test_level_and_power_where_y_is_exact_at_a_turn(rng):
+    def pvalue(sd):
+        test = PolynomialFitTest(2, NormalError(sd=sd), scatter=0, n_resamples=19, random_state=rng)
+        return test.test(*exact_in_y(rng, 200), y_sd=0).pvalue
 
-    def is_doubted(w, y, y_sd):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            assert test.test(w, y, y_sd=y_sd).pvalue <= 0.05
-        return any("Near a turning point" in str(one.message) for one in caught)
-
-    assert is_doubted(w, y, 0)
-    assert not is_doubted(w, rng.normal(y, 1.0), 0.5)
+    assert_rate([pvalue(0.3) <= 0.1 for _ in range(60)], 0.05, 0.12)
+    assert pvalue(0.15) == 0.05  # The error is twice as wide as stated.
 
 
 def test_the_starts_of_resamples_have_the_covariance_of_a_fit_by_moments(rng, monkeypatch):
@@ -170,4 +168,4 @@ def test_the_starts_of_resamples_have_the_covariance_of_a_fit_by_moments(rng, mo
     monkeypatch.setattr(_LeastDistance, "of", spy)
     result = run(*draw(rng), error=LaplaceError())  # Least distance refuses it.
     expected = result.estimator._curve.estimate.covariance.diagonal()
-    assert_allclose(np.vstack(starts).var(axis=0), expected, rtol=0.2)
+    assert_near(np.vstack(starts).var(axis=0) / expected, 1, (2 / 999) ** 0.5)

@@ -4,14 +4,22 @@ from contextlib import nullcontext
 
 import literal_inference as literal
 import numpy as np
+import pandas as pd
 import pytest
 from answers import coefficients, covers, fit
-from chance import assert_near, assert_rate, spaced
+from chance import assert_mean, assert_near, assert_rate, spaced
 from numpy.testing import assert_allclose
 from ordinary import jackknife, make_study, sd_ratios
 from scipy import sparse, stats
 
-from sklearn_eiv import EIVWarning, NormalError, PolynomialFitTest, ReplicateError
+from sklearn_eiv import (
+    CurveDisplay,
+    EIVPolynomialRegressor,
+    EIVWarning,
+    NormalError,
+    PolynomialFitTest,
+    ReplicateError,
+)
 
 EXACT, ERROR = NormalError(sd=0), NormalError(sd=0.3)
 
@@ -115,6 +123,32 @@ def test_many_true_zeros_in_few_clusters(n_clusters, k, rng):
     assert_rate(np.less(pvalues, 0.5), 0.3, 0.55)
 
 
+def test_where_each_cluster_has_its_own_level_the_heights_are_those_of_the_textbook(rng):
+    labels, x, y = clustered(rng, 30, 10)
+    X = pd.DataFrame({"x": x, "site": pd.Categorical(labels)})
+    model = EIVPolynomialRegressor(1, NormalError(sd=0)).fit(X, y, clusters=labels)
+    variance = np.sum((y - model.predict(X)) ** 2) / (300 - 31)
+    at_their_means = X.groupby("site", observed=True).mean().reset_index()[["x", "site"]]
+    assert_allclose(model.evaluate(at_their_means).std_error, (variance / 10) ** 0.5, rtol=1e-6)
+
+    display = CurveDisplay.from_estimator(model, X, y)
+    slope, error = model.summary().std_error[1], np.ptp(display.band, axis=1) / 2
+    expected = np.hypot(slope * (display.grid - x.mean()), (variance / 300) ** 0.5)
+    assert_allclose(error / expected, stats.t.ppf(0.975, 29), rtol=0.1)
+
+
+def test_the_mean_height_where_a_few_clusters_have_their_own_level(rng):
+    """The others show how far a cluster's mean strays."""
+    errors = []
+    for labels, w, y in (clustered(rng, 20, 5) for _ in range(100)):
+        X = np.c_[w, np.eye(20)[labels, :6]]
+        found = fit(1, ERROR, X, y, {"clusters": labels}).evaluate([X.mean(axis=0)])
+        plain = fit(1, ERROR, w, y, {"clusters": labels}).evaluate([[w.mean()]])
+        errors.append([found.std_error[0] ** 2, plain.std_error[0] ** 2])
+    found, plain = np.transpose(errors)
+    assert_mean(found - plain, 0, bias=0.1 * plain.mean())
+
+
 @pytest.mark.parametrize("n_marked", [1, 49])
 def test_a_term_that_one_cluster_decides_has_no_standard_error(n_marked, rng):
     labels, w, y = clustered(rng, 50)
@@ -124,9 +158,10 @@ def test_a_term_that_one_cluster_decides_has_no_standard_error(n_marked, rng):
     assert np.isnan([table.std_error[2:], table.pvalue[2:], table.lower[2:]]).all()
     assert np.isnan(model.covariance_[2:, 2:]).all()
     with pytest.warns(EIVWarning, match="intervals are NaN"):
-        assert np.isnan(model.predict_interval(X[:1])).all()
-    with pytest.warns(EIVWarning, match="intervals are NaN"):
-        assert np.isnan(model.evaluate(X[:1]).std_error).all()
+        assert np.isnan(model.evaluate(X[:1], reference=X[-1]).std_error).all()
+    if n_marked == 1:  # The dummy may stand for a treatment, and so for other clusters too.
+        with pytest.warns(EIVWarning, match="intervals are NaN"):
+            assert np.isnan(model.predict_interval(X[:1])).all()
     assert model.evaluate(X[:1], derivative=1).std_error == pytest.approx(table.std_error[1])
     assert "One cluster alone" in str(table)
     with pytest.raises(ValueError, match="one cluster alone"):

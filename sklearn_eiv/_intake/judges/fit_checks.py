@@ -114,7 +114,7 @@ def _why_degenerate(intake: Intake, fit: Fit) -> str:
     layout, inputs = intake.schema.layout, intake.inputs
     names = [*layout.variable_names[1:], *(layout.names[k] for k in layout.multipliers)]
     for name, column in zip(names, [*(v.w for v in inputs.variables[1:]), *inputs.c], strict=True):
-        if is_constant(column):
+        if not np.ptp(column):
             return f"Column {name!r} is constant, so its terms cannot be estimated. Drop it"
     suspects = ["outlying values of W"]
     if len(design) > design.n_curve:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._errors.model import ErrorModel
-from ..._kernels.ties import are_tied, is_constant
+from ..._kernels.ties import exact_if_constant
 from ..._model.covariate_errors import CovariateErrors
 from ..._typing import Array, Values
 from ..statements.base import LARGEST_SIZE, OVERFLOWS, ErrorStatement, Readings
@@ -225,12 +225,11 @@ def read_sd(
         )
     require_unit_of_difference(argument, unit_of(values), unit)
     sd = read_scalar_or_vector(values, argument, n_rows, unused)
-    low, high = sd.min(), sd.max()
-    if low < 0:
+    if sd.min() < 0:
         require(sd >= 0, sd, f"{argument} is a standard deviation and must be non-negative")
-    if high > LARGEST_SIZE:
+    if sd.max() > LARGEST_SIZE:
         require(sd <= LARGEST_SIZE, sd, f"{argument} {OVERFLOWS}")
-    return np.full(n_rows, high) if low < high and are_tied(low, high) else sd
+    return exact_if_constant(sd)
 
 
 def _named_by(label: Any, names: Sequence[str]) -> str | None:
@@ -256,9 +255,7 @@ def _checked_covariances(matrices: Array, by_row: bool) -> tuple[Array, Array]:
 
     variances = matrices.diagonal(axis1=1, axis2=2)
     refuse((variances < 0).any(axis=1), "positive semi-definite")
-    sd = np.sqrt(variances)
-    for column in filter(is_constant, sd.T):
-        column[:] = column.max()
+    sd = np.column_stack([*map(exact_if_constant, np.sqrt(variances).T)])
     scale = sd[:, :, None] * sd[:, None, :]
     refuse(
         (np.abs(matrices - matrices.swapaxes(1, 2)) > _ROUNDING * scale).any(axis=(1, 2)),

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._errors.base import AdditiveLaw
 from ..._errors.model import ErrorModel
+from ..._kernels.ties import exact_if_constant
 from ..._model.rows import Rows, product
 from ..._model.sample import Sample
 from ..._typing import Array
@@ -145,6 +146,8 @@ def read_inputs(
         variables = [variable.take(kept) for variable in variables]
         z, c, y, bars = z[:, kept], c[:, kept], y.take(kept), bars.take(kept)
         limit = None if limit is None else limit[kept]
+    *variables, y = (one._replace(w=exact_if_constant(one.w)) for one in (*variables, y))
+    c = np.array([*map(exact_if_constant, c)]) if len(c) else c
     population = product(study.counts, study.survey)
     relevances = [
         relevance(readings.w, sd, population) if weighted else None
