@@ -80,14 +80,13 @@ class StoredEstimator(Stored, BaseEstimator):
 
 
 def _with_plain_requests(state: dict[str, Any]) -> dict[str, Any]:
-    """Return a state less what `set_fit_request` left, which changes with scikit-learn."""
+    """Return a state less what any `set_*_request` left, which changes with scikit-learn."""
     state = dict(state)
     if "fields" in state:
         state["fields"] = dict(state["fields"])
     fields = state.get("fields", state)  # Format 1 had nothing but the fields.
     for name in [name for name, value in fields.items() if isinstance(value, MetadataRequest)]:
         # The request of a copy that only another request refers to is not yet unpickled.
-        methods = vars(fields.pop(name))
-        aliases = {k: dict(methods[k].requests) for k in ("fit", "score") if k in methods}
-        state["requests"] = {method: found for method, found in aliases.items() if found}
+        parts = vars(fields.pop(name)).items()
+        state["requests"] = {k: dict(v.requests) for k, v in parts if getattr(v, "requests", None)}
     return state
