@@ -1,7 +1,6 @@
 """The warning class, and the one way to raise it."""
 
 import inspect
-import re
 import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -12,8 +11,6 @@ from sklearn.exceptions import UndefinedMetricWarning
 TOO_LARGE = "error too large"
 MISFIT = "misfit"  # what a test of fit says itself, and so does not warn of
 METHOD = "method"  # advice to change the method, which would not cure a fault in the data
-
-_SHOWN: set[str] = set()
 
 
 class EIVWarning(UserWarning):
@@ -56,20 +53,3 @@ def warn(message: str, category: type[EIVWarning] = EIVWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
-
-
-def warn_once(message: str) -> None:
-    """Warn, but not again where Python's filters say "default", which means once.
-
-    scikit-learn clears Python's own record of past warnings before every fold of a search.
-    """
-    if message not in _SHOWN or _action_for(message) != "default":
-        warn(message)
-        _SHOWN.add(message)
-
-
-def _action_for(message: str) -> str:
-    for action, text, category, module, _ in warnings.filters:
-        if issubclass(EIVWarning, category) and not module and re.match(text or "", message):
-            return action
-    return "default"

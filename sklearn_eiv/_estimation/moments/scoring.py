@@ -9,7 +9,7 @@ from ..._inference.estimate import Estimate
 from ..._kernels.algebra import total, weighted
 from ..._model.rows import Rows
 from ..._model.sample import Sample
-from ..._warnings import warn_once
+from ..._warnings import warn
 from ..protocol import Imputed
 from ..r2 import r2
 from .equations import row_moments
@@ -53,7 +53,7 @@ def corrected_r2(
         naive += total(np.asarray(unseen), given.population) / sample.size
 
     if naive < from_error and given.relevance is not None:
-        warn_once(_WIDE_BARS)
+        warn(_WIDE_BARS)
     error = max(naive - from_error, 0)
     if error < naive:
         error += _CHARGE * np.log(max(n_fitted, 1)) * (1 - error / naive) * curve_variance

@@ -14,7 +14,7 @@ from ..._model.design import Design
 from ..._model.rows import product
 from ..._model.sample import Sample
 from ..._model.units import Units
-from ..._warnings import warn, warn_of, warn_once
+from ..._warnings import warn, warn_of
 from ..statements.base import Readings
 from ..statements.sized import NormalError
 from .arguments import Data, RowArguments
@@ -69,7 +69,7 @@ def read_later(
     if not lacking:
         models = [_later_model(schema, inputs, k, needs) for k in range(len(statements))]
     elif needs == "x" and schema.typical is not None:  # Releases up to 0.2.0 stored none.
-        warn_once(
+        warn(
             f"These rows came without {' or '.join(lacking)}, so the fit's bars stood in. Pass "
             "their own: in a search, by from_columns or metadata routing."
         )
@@ -104,7 +104,7 @@ def without_absent_levels(data: Data, schema: Schema) -> Data:
         absent = category.is_absent(given[category.column])
         if absent[counted].any() and not absent[counted].all():
             rows = rows._replace(sample_weight=product(1.0 * ~absent, weights.counts))
-            warn_once(
+            warn(
                 f"{given.describe(category.column)} has levels that the fit had no rows of, so the "
                 "score leaves their rows out. Merge rare levels."
             )
