@@ -11,6 +11,9 @@ from sklearn.exceptions import DataConversionWarning
 from ..._typing import Array
 from ..._warnings import Doubt
 
+# Types of Arrow and polars that NumPy cannot read, or misreads: a null comes out as another label.
+_READ_AS_OBJECTS = ("dictionary", "struct", "string_view", "binary_view", "int128", "uint128")
+
 
 def zeroed(values: Array, unused: Array | None) -> Array:
     """Return the values with zeros, which pass every check, in the rows of no weight."""
@@ -34,6 +37,8 @@ def read_labels(values: Any, argument: str, n_rows: int) -> Array:
             f"{argument}=data[{values!r}], and leave that column out of X; or give the estimator "
             f"from_columns={{{argument!r}: {values!r}}}."
         )
+    if (columns := labels_of(values, argument)) and len(columns) == 1:
+        values = values[columns[0]]
     labels = bare(values, argument)
     if isinstance(values, list) and labels.ndim == 2 and isinstance(values[0], tuple):
         labels = np.fromiter(values, dtype=object)
@@ -43,11 +48,11 @@ def read_labels(values: Any, argument: str, n_rows: int) -> Array:
             f"{labels.shape}."
         )
     labels = labels.ravel()
-    missing = (
-        np.array([is_missing(label) for label in labels])
-        if labels.dtype == object
-        else labels != labels
-    )
+    if labels.dtype.kind in "OT":
+        labels = np.fromiter(map(hashable, labels), object)
+        missing = np.fromiter(map(is_missing, labels), bool)
+    else:
+        missing = labels != labels
     if missing.any():
         raise ValueError(
             f"{argument} holds a missing label at row {np.argmax(missing)}, counting from 0. Drop "
@@ -146,10 +151,31 @@ def is_pandas(values: Any) -> bool:
 
 def is_category(values: Any) -> bool:
     """Return whether this is a column of category type, from pandas, polars or Arrow."""
+    return _type_name(values).startswith(("categor", "enum", "dictionary"))
+
+
+def _type_name(values: Any) -> str:
     attribute = "dtype" if hasattr(type(values), "dtype") else "type"
     if isinstance(values, np.ndarray) or not hasattr(type(values), attribute):
-        return False
-    return str(getattr(values, attribute)).lower().startswith(("categor", "enum", "dictionary"))
+        return ""
+    return str(getattr(values, attribute)).lower()
+
+
+def as_list(values: Any) -> list[Any]:
+    """Return a column of any library as Python's own objects."""
+    if hasattr(values, "to_pylist"):
+        return values.to_pylist()
+    if hasattr(values, "to_list"):
+        return values.to_list()
+    # A pandas array may be of a type that NumPy cannot read.
+    return list(values) if _type_name(values) else bare(values, "X").tolist()
+
+
+def hashable(label: Any) -> Any:
+    """Return a label of several parts, such as a struct or a list, as a tuple."""
+    if not isinstance(label, (dict, list, np.ndarray)):
+        return label
+    return tuple(map(hashable, label.values() if isinstance(label, dict) else label))
 
 
 def row_labels(values: Any) -> Array | None:
@@ -217,8 +243,8 @@ def bare(values: Any, argument: str) -> Array:
     _refuse_lazy(values, argument)
     if sparse.issparse(values):
         raise TypeError(f"{argument} is sparse, which is not supported. Use {argument}.toarray().")
-    if hasattr(type(values), "to_pylist") and str(values.type).startswith("dictionary"):
-        values = values.cast(values.type.value_type)  # Arrow would give a null some other label.
+    if _type_name(values).startswith(_READ_AS_OBJECTS):
+        return np.fromiter(as_list(values), object)
     if hasattr(type(values), "magnitude"):
         values = values.magnitude
     if hasattr(type(values), "unmasked"):  # astropy's own masked arrays
@@ -245,6 +271,8 @@ def as_floats(column: Any, described: str) -> Array:
     """Return a column as float64, with NaN for every kind of missing value."""
     refuse_categories(column, described)
     array = bare(column, described)
+    if array.ndim > 1:
+        raise ValueError(f"{described} holds several values in each row. Give each its own column.")
     if array.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {described} must hold real numbers.")
     if array.dtype.kind == "O":
@@ -259,7 +287,7 @@ def _float(value: Any, described: str) -> float:
         return np.nan
     if isinstance(value, str | bytes):
         raise _not_numeric(described, "text")
-    if not isinstance(value, Number) and (hasattr(value, "isoformat") or hasattr(value, "days")):
+    if not isinstance(value, Number) and (hasattr(value, "strftime") or hasattr(value, "days")):
         raise _not_numeric(described, "dates")
     try:
         return float(value)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ..._storage import stored_as
 from ..._typing import Array
-from .arrays import bare, is_missing, is_pandas
+from .arrays import as_list, hashable, is_missing, is_pandas
 
 Level = str | float
 _MOST_LISTED = 12
@@ -68,14 +68,14 @@ class Category:
 
 def _factorised(values: Any) -> tuple[list[Level | None], Array]:
     """Return the distinct levels, with None for a missing one, and each row's place among them."""
-    labels = values.to_pylist() if hasattr(values, "to_pylist") else _as_list(values)
+    labels = _labels(values)
     places = {label: k for k, label in enumerate(dict.fromkeys(labels))}
     codes = np.fromiter(map(places.__getitem__, labels), np.intp, len(labels))
     return [None if is_missing(label) else _level(label) for label in places], codes
 
 
-def _as_list(values: Any) -> list[Any]:
-    return list(values.to_list() if hasattr(values, "to_list") else bare(values, "X").tolist())
+def _labels(values: Any) -> list[Any]:
+    return list(map(hashable, as_list(values)))
 
 
 def _level(label: Any) -> Level:
@@ -90,5 +90,5 @@ def _listed_levels(values: Any) -> list[Any]:
         values = values.array.__arrow_array__()
     if hasattr(values, "to_pylist"):
         chunks = getattr(values, "chunks", [values])
-        return [level for chunk in chunks for level in chunk.dictionary.to_pylist()]
-    return [] if str(values.dtype).startswith("Categorical") else _as_list(values.dtype.categories)
+        return [level for chunk in chunks for level in _labels(chunk.dictionary)]
+    return [] if str(values.dtype).startswith("Categorical") else _labels(values.dtype.categories)

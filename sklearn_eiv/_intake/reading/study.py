@@ -1,5 +1,6 @@
 """The arguments that say how the rows were sampled: counts, weights, clusters and strata."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -146,8 +147,11 @@ def _nested(
 def _numbered(labels: Array) -> Array:
     """Return a number from 0 up for each distinct label."""
     if labels.dtype == object:
-        numbers: dict[Any, int] = {}
-        return np.array([numbers.setdefault(label, len(numbers)) for label in labels])
+        distinct = list(dict.fromkeys(labels))
+        with suppress(TypeError):  # As NumPy would: a seed's draws go to the clusters by number.
+            distinct = sorted(distinct)
+        numbers = {label: k for k, label in enumerate(distinct)}
+        return np.array([numbers[label] for label in labels])
     if labels.dtype.kind in "iu" and int(labels.max()) - int(labels.min()) < 4 * len(labels):
         offsets = np.subtract(labels, labels.min(), dtype=np.int64, casting="unsafe")  # No sort.
         return (np.cumsum(np.bincount(offsets) > 0) - 1)[offsets]
