@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
@@ -18,7 +19,9 @@ def unwrap(
 ) -> tuple[EIVPolynomialRegressor | EIVSplineRegressor, Any, Any]:
     """Return the regressor within pipelines and searches, with X and y as it sees them."""
     while not isinstance(estimator, EIVPolynomialRegressor | EIVSplineRegressor):
-        if isinstance(estimator, Pipeline):
+        if isinstance(estimator, FrozenEstimator):
+            estimator = estimator.estimator
+        elif isinstance(estimator, Pipeline):
             X = estimator[:-1].transform(X) if len(estimator) > 1 else X
             estimator = estimator[-1]
         elif isinstance(estimator, TransformedTargetRegressor) and hasattr(estimator, "regressor_"):
@@ -28,7 +31,7 @@ def unwrap(
         else:
             raise TypeError(
                 "The model must be a fitted EIVPolynomialRegressor or EIVSplineRegressor, or a "
-                "fitted Pipeline, search or "
+                "fitted Pipeline, search, FrozenEstimator or "
                 f"TransformedTargetRegressor about one; got {type(estimator).__name__}."
             )
     return estimator, X, y
@@ -49,7 +52,8 @@ def corrected_r2_scorer(
     Parameters
     ----------
     estimator : estimator
-        A fitted regressor, perhaps inside a `Pipeline` and an affine `TransformedTargetRegressor`.
+        A fitted regressor, perhaps inside a `Pipeline`, a search, a `FrozenEstimator` or an affine
+        `TransformedTargetRegressor`.
     X, y : array-like
         The rows to score, as the outermost estimator takes them.
     sample_weight : array-like of shape (n_samples,), optional

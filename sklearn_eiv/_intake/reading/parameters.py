@@ -129,8 +129,8 @@ def check_instance(name: str, value: Any, *kinds: type) -> None:
     if not isinstance(value, kinds):
         raise TypeError(
             f"{name} must be an instance of {' or '.join(kind.__name__ for kind in kinds)}, not "
-            f"{type(value).__name__}. From a search take best_estimator_, and from a Pipeline "
-            "its last step."
+            f"{type(value).__name__}. From a search take best_estimator_, from a Pipeline its "
+            "last step, and from a FrozenEstimator its estimator."
         )
 
 
