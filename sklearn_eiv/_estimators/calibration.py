@@ -12,9 +12,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._intake.judges.law_of_x import judge_calibration
 from .._intake.reading.arguments import NO_RESPONSE, OF_X, Data, Model, RowArguments
-from .._intake.reading.arrays import row_labels
+from .._intake.reading.arrays import require, row_labels
 from .._intake.reading.later import matched, read_later
 from .._intake.reading.parameters import MAX_DEGREE, check_integer, check_probability
+from .._intake.reading.quantities import beyond_floats
 from .._intake.reading.schema import Schema
 from .._intake.reading.training import read_sample
 from .._intake.statements.base import ErrorStatement
@@ -167,7 +168,7 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
         if not sparse.issparse(X):
             shape = len(sample), self._degree + len(self._units.z_centre)
             require_room("transform", shape, 3, "Pass X as a sparse matrix, or in parts.")
-        powers, z = self._calibrator.powers(sample, self._degree), sample.raw.z
+        powers, z = self._powers(sample), sample.raw.z
         order = self._schema.layout.term_order(self._degree)[1:] - 1
         if sparse.issparse(X):
             columns = sparse.vstack([sparse.csr_array(powers), sparse.csr_array(z)], format="csr")
@@ -255,6 +256,16 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_calibrator")
+
+    def _powers(self, sample: Sample) -> Array:
+        units, degree = self._units, self._degree
+        if cause := beyond_floats(f"x^{degree}", np.hypot(units.w_centre, units.w_scale), degree):
+            raise ValueError(f"{cause} Or lower the degree.")
+        with np.errstate(over="ignore", invalid="ignore"):
+            powers = self._calibrator.powers(sample, degree)
+        rule = f"A reading must be small enough that x^{degree} does not overflow"
+        require(np.isfinite(powers[-1]), sample.raw.w, rule)
+        return powers
 
     def _read(self, X: ArrayLike, x_sd: ArrayLike | None) -> Sample:
         check_is_fitted(self)

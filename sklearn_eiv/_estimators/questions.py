@@ -22,6 +22,7 @@ from .._intake.reading.parameters import (
     read_null_values,
 )
 from .._intake.reading.points import read_covariates, read_points, read_reference, read_values
+from .._intake.reading.quantities import beyond_floats
 from .._intake.reading.schema import Schema
 from .._intake.reading.unknowns import read_later_sd, read_unknowns
 from .._model.sample import Sample
@@ -146,6 +147,9 @@ class CurveQuestions:
             check_integer("derivative", derivative, 0, MAX_DEGREE),
             read_points(self, X, schema),
         )
+        units = curve.units
+        if cause := beyond_floats(f"derivative {order}", units.w_scale, -order, units.y_scale):
+            raise ValueError(cause)
         base = None if reference is None else read_reference(self, reference, schema, len(points))
         if x_sd is not None:
             x_sd = read_later_sd(x_sd, "x_sd", len(points), schema, curve.estimate.scatter)

@@ -12,12 +12,14 @@ from .._estimation.spline.estimator import SplineFit
 from .._inference.estimate import Estimate
 from .._intake.judges.fit_checks import Verdict
 from .._intake.reading.columns import Layout
+from .._intake.reading.quantities import beyond_floats
 from .._intake.reading.training import Intake
 from .._kernels.algebra import total
 from .._model.design import Design
 from .._results.fitted_curve import FittedCurve
 from .._results.fitted_spline import FittedSpline
 from .._results.summary import NEARLY_ALL
+from .._warnings import warn
 from .base import StoredEstimator
 
 _Regressor = TypeVar("_Regressor", bound=StoredEstimator)
@@ -29,7 +31,10 @@ _OF_SOME_METHODS = {"chi_square", "reduced_chi_square", "bar_scale", "log_likeli
 def store_fit(regressor: _Regressor, intake: Intake, fit: Fit, verdict: Verdict) -> _Regressor:
     """Give a regressor the attributes of a polynomial's fit, all at once."""
     curve, layout = _polynomial_of(intake, fit, verdict), intake.schema.layout
-    order = layout.term_order(curve.degree)
+    order, units = layout.term_order(curve.degree), curve.units
+    highest = f"the coefficient of x^{curve.degree}"
+    if cause := beyond_floats(highest, units.w_scale, -curve.degree, units.y_scale):
+        warn(f"{cause} Until then coef_ and the summary lack it, though predictions are right.")
     coefficients = curve.user_coefficients(fit.estimate.coef)[order]
     attributes = {
         "intercept_": float(coefficients[0]) + 0.0,

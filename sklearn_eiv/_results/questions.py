@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from math import prod
 
 import numpy as np
 
@@ -42,7 +43,7 @@ def evaluate(
     rows, own = _rows(curve, points, derivative), np.zeros(len(points))
     if reference is not None:
         rows = rows - _rows(curve, reference, derivative)
-    scale = units.y_scale * np.float64(units.w_scale) ** -derivative
+    scale = prod([1 / units.w_scale] * derivative, start=units.y_scale)  # A power may overflow.
     if x_sd is not None:
         own = scale * np.abs(coef @ _rows(curve, points, derivative + 1)) * x_sd / units.w_scale
     estimate = scale * (coef @ rows) + (
@@ -125,7 +126,9 @@ def wald_test(
     (matrix, scales), names, values = curve.coefficient_map, tuple(null), tuple(null.values())
     contrasts = matrix[list(places)]
     for contrast, place, value in zip(contrasts, places, values, strict=True):
-        if value:  # A scale may have underflowed to zero.
+        if value and not scales[place]:
+            raise ValueError(f"In these units one of {list(names)} underflows a float. Rescale x.")
+        if value:
             contrast[-1] -= value / scales[place]
     # Far from zero the contrasts are all but parallel. Eliminating with the sparsest first, the
     # highest power's, separates them without cancellation.

@@ -16,6 +16,7 @@ from .report import read_only
 from .summary import MOST_LEVEL_ROWS, Summary
 
 
+@np.errstate(invalid="ignore")  # The fit has warned of any coefficient that overflows.
 def summarise(
     curve: FittedCurve, layout: Layout, confidence_level: float, facts: dict[str, Any]
 ) -> Summary:

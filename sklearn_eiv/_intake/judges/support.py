@@ -19,8 +19,12 @@ def refusal(support: Support, intake: Intake) -> str | None:
             return f"{called} refuses {present[feature]}, which it cannot honour. {remedy}"
     if design.n_multipliers > (most := support.most_interactions):
         return f"{called} takes at most {most} interactions. Work group by group."
-    if design.n_exact > (most := support.most_covariates):
-        return f"{called} takes at most {most:,} covariates. Use the default method."
+    if (width := len(design) - len(design.basis)) > (most := support.most_covariates):
+        return (
+            f"{called} takes at most {most:,} covariates, and this model has {width:,}, counting "
+            "a category's levels and each term of an interaction. Merge rare levels, or use the "
+            "default method."
+        )
     if support.needs_scatter and intake.sample.scatter is None:
         return (
             f"{called} needs scatter: 0 if the error bars explain all the noise. If the scatter is "

@@ -1,5 +1,7 @@
-"""The units of astropy and pint quantities, without importing either."""
+"""Units: those of astropy and pint, without importing either, and those too extreme for floats."""
 
+import math
+import sys
 from typing import Any
 
 import numpy as np
@@ -63,3 +65,15 @@ def _is_same(unit: Any, name: str) -> bool:
     except Exception:  # Each library raises its own classes.
         return False
     return bool(np.isclose(getattr(one, "magnitude", getattr(one, "value", np.nan)), 1, rtol=1e-12))
+
+
+def beyond_floats(what: str, x_size: float, power: int, factor: float = 1.0) -> str | None:
+    """Return the cause and the remedy, if no float can be as `factor * x_size**power` is."""
+    exponent = math.log10(factor) + power * math.log10(x_size)
+    if abs(exponent) < sys.float_info.max_10_exp:
+        return None
+    return (
+        f"In these units {what} would be of the order of 1e{exponent:.0f}, which "
+        f"{'over' if exponent > 0 else 'under'}flows a float. Divide x and its error by "
+        f"{x_size:.0e}."
+    )

@@ -19,7 +19,7 @@ from ..statements.sized import NormalError
 from .arguments import Data, Model
 from .arrays import name_of, read_array, shape_of
 from .columns import Layout, choose_layout, read_noisy_covariates
-from .encoding import Encoding
+from .encoding import MAX_COLUMNS, Encoding
 from .from_columns import read_sources, with_columns
 from .inputs import Inputs, read_inputs
 from .limits import names_of_limits
@@ -180,6 +180,11 @@ def _check_room(layout: Layout, degree: int) -> None:
     """Refuse too many terms. The moments hold powers up to twice the degree."""
     linear, copies = len(layout.exact) + len(layout.variables), 1 + len(layout.multipliers)
     n_terms, n_features = linear + copies * degree, linear + copies * (2 * degree + 1)
+    if (width := linear + len(layout.multipliers) * degree) > MAX_COLUMNS:
+        raise ValueError(
+            f"With the terms of its interactions the model has {width:,} columns, and the limit is "
+            f"{MAX_COLUMNS:,}. {FEWER_TERMS}"
+        )
     require_room("The fit", (n_terms, n_terms), 25 + 8 * (n_features / n_terms) ** 2, FEWER_TERMS)
 
 
