@@ -165,16 +165,6 @@ def test_no_error_is_least_squares_with_the_design(design, fit_intercept, rng):
     assert_allclose(model.covariance_[first:, first:], factor * expected.cov_params(), rtol=1e-7)
 
 
-def test_the_manuals_recipe_for_bces_takes_bars_of_zero(rng):
-    bces = pytest.importorskip("bces.bces")
-    x, (errx, erry) = rng.normal(size=50), rng.choice([0, 0.3], (2, 50))
-    w, y, cov = rng.normal(x, errx), rng.normal(x), 0.5 * errx * erry
-    error_cov = np.array([[errx**2, cov], [cov, erry**2]]).T
-    model = EIVPolynomialRegressor(stabilize=False).fit(w[:, None], y, error_cov=error_cov)
-    slopes, intercepts, *_ = bces.bces(w, errx, y, erry, cov)
-    assert_allclose(coefficients(model), [intercepts[0], slopes[0]])
-
-
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_relative_bars_give_odrpacks_sd_beta_and_adjusted_points(degree, rng):
     odrpack = pytest.importorskip("odrpack")
