@@ -30,7 +30,7 @@ def data_folder():
 
 @pytest.fixture(scope="session")
 def read_csv(data_folder):
-    return lambda name: pd.read_csv(data_folder / f"{name}.csv", float_precision="round_trip")
+    return lambda name: pd.read_csv(data_folder / f"{name}.csv")
 
 
 @pytest.fixture
