@@ -158,7 +158,7 @@ def _type_name(values: Any) -> str:
     attribute = "dtype" if hasattr(type(values), "dtype") else "type"
     if isinstance(values, np.ndarray) or not hasattr(type(values), attribute):
         return ""
-    return str(getattr(values, attribute)).lower()
+    return str(getattr(values, attribute, "")).lower()
 
 
 def as_list(values: Any) -> list[Any]:
