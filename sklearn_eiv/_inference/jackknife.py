@@ -69,14 +69,13 @@ def _with_a_model(
     otherwise independent. If only some have, they are taken to vary as the others do.
     """
     sample, hat = linear.sample, linear.tally.hat
-    to_alone = np.linalg.lstsq(hat.whitener.T, alone)[0].T
+    gain = np.linalg.lstsq(hat.whitener.T, alone)[0].T @ linear.gain / sample.size
     mean = noise = np.zeros(())
     for scores in linear.scores():
         rows = scores.rows
         variance = variance_given_reading(rows, sample.design, linear.coef, scatter)
-        roots = to_alone @ linear.gain @ scores.instruments * np.sqrt(variance) / sample.size
         mean = mean + total(sample.design.row(rows), rows.mass)
-        noise = noise + squares(roots, rows.counts)
+        noise = noise + squares(gain @ scores.instruments, weighted(variance, rows.counts))
     whitened = hat.whitener.T @ mean
     seen = whitened @ whitened - np.sum((whitened @ alone) ** 2)
     if seen < 1e3 * _ROUNDING * (whitened @ whitened):
