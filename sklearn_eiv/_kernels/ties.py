@@ -40,6 +40,7 @@ def with_exact_ties(values: Array) -> Array:
 
 def exact_if_constant(values: Array) -> Array:
     """Return the values, or copies of one if they differ only by rounding, which no fit may use."""
-    if are_tied(*sorted((values[0], values[-1]))) and is_constant(values) and np.ptp(values):
-        return np.full(len(values), values.max())
-    return values
+    if not are_tied(*sorted((values[0], values[-1]))):
+        return values
+    low, high = values.min(), values.max()
+    return np.full(len(values), high) if low < high and are_tied(low, high) else values

@@ -73,7 +73,8 @@ class Distances(NamedTuple):
     def nearest(self, start: Array) -> tuple[Tangent, bool]:
         """Return the tangent at each row's nearest point, and whether any lay near a sharp bend."""
         if self.curve.is_straight:
-            return self.tangent(start + self._step(self.tangent(start))), False
+            tangent = self.tangent(start)  # A line is its own tangent everywhere.
+            return tangent._replace(x=self.w - tangent.with_u * tangent.multiplier), False
         with np.errstate(all="ignore"):  # A row that flies off is left to the roots.
             x, unsettled = self._by_newton(start)
             tangent = self.tangent(x)
@@ -97,8 +98,6 @@ class Distances(NamedTuple):
         """Return Newton's step towards a point at which the distance is stationary."""
         multiplier = tangent.multiplier
         step = self.w - tangent.with_u * multiplier - tangent.x
-        if self.curve.is_straight:
-            return step
         convexity = 1 - self.curvature(tangent.x) * multiplier * self.left_in_x(tangent)
         return step / np.maximum(convexity, 1 - _TRUSTED)
 
@@ -124,12 +123,16 @@ class Distances(NamedTuple):
 
         Under 1 the Lagrangian is convex there, so by weak duality no point is nearer.
         """
-        u_variance, multiplier = self.errors.u_variance, tangent.multiplier
-        curvature = np.abs(self.curve.derivative(2).coef)
-        if len(curvature) == 1:
-            return np.abs(multiplier) * (u_variance * curvature[0])
-        farthest = np.abs(self.w) + np.sqrt(u_variance * multiplier * tangent.residual)
-        return np.abs(multiplier) * u_variance * Curve(curvature)(farthest)
+        size = np.abs(tangent.multiplier) * self.errors.u_variance
+        curvature = Curve(np.abs(self.curve.derivative(2).coef))
+        if len(curvature.coef) == 1:
+            return size * curvature.coef[0]
+        # Such an x lies within the root of this of W. One bound for all the rows is often enough.
+        squared = size * np.abs(tangent.residual)
+        farthest = np.abs(self.w).max() + np.sqrt(squared.max())
+        if np.max(bend := size * curvature(np.full(1, farthest))) < _TRUSTED:
+            return bend
+        return size * curvature(np.abs(self.w) + np.sqrt(squared))
 
     def _by_roots(self) -> Array:
         """Return the nearest of all the points at which the distance is stationary.

@@ -90,11 +90,9 @@ class ChiSquare:
             information = information + squares(terms, product(rows.mass, 1 / tangent.variance))
         return State(coef, scatter, x, chi_square, score, information, scatter_score, is_bent)
 
-    def minimise(
-        self, state: State, secants: tuple[Secant, ...] = (), most_steps: int = _MOST_STEPS
-    ) -> State:
+    def minimise(self, state: State, most_steps: int = _MOST_STEPS) -> State:
         """Take Gauss-Newton steps, with BFGS updates for the curvature that they leave out."""
-        is_close = False
+        is_close, secants = False, state.secants
         for _ in range(most_steps):
             step = self._step(state, secants)
             gain = np.vecdot(step, state.score)
