@@ -1,4 +1,4 @@
-"""Random combinations of the public options against the truth: bias, coverage and level.
+"""Random combinations of the public options against the truth: bias, coverage, level and stability.
 
 The first table has one sample of each combination, so there --sets limits the combinations.
 """
@@ -11,18 +11,28 @@ import numpy as np
 from harness import Study, inside, percent, rejections, span, warnings_of
 from joblib import Parallel, delayed
 
-from sklearn_eiv import PolynomialFitTest
+from sklearn_eiv import EIVPolynomialRegressor, EIVSplineRegressor, PolynomialFitTest
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-from simulator.combinations import simulate
-from simulator.draws import draw, is_refusal
+from simulator.combinations import AXES, LIKELIHOOD_AXES, simulate
+from simulator.draws import draw, draw_for_spline, is_refusal
 from simulator.outcomes import FAR, fit
+from simulator.stability import MOST_MOVE, largest_move, with_ties
 
 N_BIAS, LARGE = 300, 100_000
 N_COVERAGE, SMALL = 40, 200
 # With this many, a p-value can be exactly 5%.
 RESAMPLES = 39
 N_WORST = 2
+# The fit, its rows and the number of combinations. The larger sizes take subsamples.
+STABILITY = (
+    ("The other methods", 200, 200),
+    ("The other methods", 90_000, 40),
+    ("The likelihoods", 300, 30),
+    ("The likelihoods", 5000, 10),
+    ("The spline", 400, 30),
+    ("The spline", 9000, 10),
+)
 
 
 def label(table, index, combination):
@@ -132,5 +142,29 @@ def sweep_coverage(study):
     ]
 
 
+def stability_cell(study, kind, index, n):
+    axes = LIKELIHOOD_AXES if kind == "The likelihoods" else AXES
+    is_spline = kind == "The spline"
+    combination = draw_for_spline(study.seed, index) if is_spline else draw(study.seed, index, axes)
+    rng = np.random.default_rng([study.seed, index, n])
+    data = simulate(combination, rng, n)
+    regressor = EIVSplineRegressor if is_spline else EIVPolynomialRegressor
+    move = largest_move(with_ties(data) if index % 2 else data, rng, regressor)
+    if not move < MOST_MOVE / 10:
+        print(f"moved by {move:.1e}: {index}. {combination}, n = {n}", flush=True)
+    return move
+
+
+def sweep_stability(study):
+    rows = []
+    for kind, n, count in STABILITY:
+        indices = range(min(count, study.sets))
+        moves = Parallel(study.jobs)(delayed(stability_cell)(study, kind, k, n) for k in indices)
+        rows.append([kind, f"{n:,}", len(moves), f"{np.max(moves):.0e}"])
+    return ["Fit", "Rows", "Combinations", "Largest move"], rows
+
+
 if __name__ == "__main__":
-    Study(__doc__, sets=400).run(sweep_bias=sweep_bias, sweep_coverage=sweep_coverage)
+    Study(__doc__, sets=400).run(
+        sweep_bias=sweep_bias, sweep_coverage=sweep_coverage, sweep_stability=sweep_stability
+    )

@@ -95,7 +95,7 @@ def test_every_object_holds_its_format_and_plain_data(objects):
     def check(value):
         if type(value).__module__ == "sklearn_eiv":
             state = value.__getstate__()
-            assert state["format"] == 3
+            assert state["format"] == 4
             check(state["fields"])
         elif type(value) in (dict, list, tuple):
             for part in value.values() if type(value) is dict else value:
@@ -129,9 +129,9 @@ def test_a_newer_format_is_refused(objects, monkeypatch):
     model = objects["regressors"][0][0]
     for value in (model, model.error, objects["wald"], objects["density"]):
         with monkeypatch.context() as patch:
-            patch.setattr("sklearn_eiv._storage.FORMAT", 4)
+            patch.setattr("sklearn_eiv._storage.FORMAT", 5)
             data = pickle.dumps(value)
-        with pytest.raises(ValueError, match=r"format 4, by a newer sklearn_eiv.*upgrade"):
+        with pytest.raises(ValueError, match=r"format 5, by a newer sklearn_eiv.*upgrade"):
             pickle.loads(data)
 
 

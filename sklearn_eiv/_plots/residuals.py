@@ -35,8 +35,8 @@ class ResidualDisplay(Stored):
 
     Plain residuals lean with the readings even when the curve is true. The local mean here is
     corrected for that, so its band holds zero at every x at once unless the curve is wrong.
-    It is a smoothed mean, and the band is for that mean: at a sharp bend, and at the ends of the
-    data, the misfit itself is larger.
+    It is a smoothed mean, and the band is for that mean: at a sharp bend, the misfit itself is
+    larger.
 
     Rows that lie further out than normal errors would put any of them are ringed, three at most,
     and the legend numbers them from 0. Past 1,000 rows, the view closes in on the band and the
