@@ -91,7 +91,7 @@ def _scatter(sample: Sample, solution: Solution, options: Options) -> Scatter:
         is_weighted(options)
         or sample.scatter is not None
         or solution.is_singular
-        or not isinstance(sample.law, AdditiveLaw)
+        or (sample.bar_functions and not isinstance(sample.law, AdditiveLaw))  # They would bias it.
         or not bars_differ_widely(sample)
     ):
         return solution.scatter

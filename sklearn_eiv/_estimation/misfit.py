@@ -1,5 +1,6 @@
 """Where a curve misfits: each row's residual, and their local mean with a simultaneous band."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy.stats import rankdata
 
 from .._inference.bands import tube_multiple
 from .._inference.estimate import Estimate
-from .._kernels.algebra import covariance_root, squares, total
+from .._kernels.algebra import covariance_root, squares, total, weighted
 from .._kernels.subsample import at_even_ranks
 from .._kernels.ties import is_constant, with_exact_ties
 from .._kernels.waves import pack
@@ -71,7 +72,11 @@ def local_misfit(
     sample = ESTIMATORS[estimate.method].imputed(fit.sample if fit else sample, estimate).sample
     if is_weighted:
         sample = _locally_weighted(sample)
-    x, widths, frequencies = _windows(sample)
+    x, widths, is_near, frequencies = _windows(sample)
+    if not is_near.all():  # Waves repeat, so a far row would fall in some window.
+        sample = replace(
+            sample, raw=replace(sample.raw, weights=weighted(1.0 * is_near, sample.raw.weights))
+        )
     conditions = WaveConditions(sample, frequencies)
     observed = conditions.observe(estimate.coef)
     t, (level, tilt) = frequencies.values[:, None], _local_line(sample, x, widths)
@@ -115,11 +120,11 @@ def _locally_weighted(sample: Sample) -> Sample:
     return with_weights(sample, np.minimum(weights, _HEAVIEST * np.median(weights)) ** unexplained)
 
 
-def _windows(sample: Sample) -> tuple[Array, Array, Frequencies]:
-    """Return the windows' centres and their sds, and frequencies that add up to them."""
+def _windows(sample: Sample) -> tuple[Array, Array, Array, Frequencies]:
+    """Return the windows' centres and sds, the rows in their reach, and their frequencies."""
     w = sample.units.standard_w(sample.raw.w)
     edge = max(_EDGE_FRACTION, min(_EDGE_ROWS / len(w), 0.05)) if sample.scatter is None else 0
-    low, high, least, most = np.quantile(w, [edge, 1 - edge, edge / 10, 1 - edge / 10])
+    low, high = np.quantile(w, [edge, 1 - edge])
     spread = min(sample.x_sd, (high - low) / 3) or 1.0
     width = max(
         _WIDTH * spread * sample.n_readings**-0.2, _LEAST_WIDTH * sample.error_variance**0.5
@@ -129,12 +134,13 @@ def _windows(sample: Sample) -> tuple[Array, Array, Frequencies]:
     distances = np.sort(np.abs(ladder - x[:, None]))
     held = min(max(int(_LEAST_HELD * len(ladder)), 2), len(ladder))
     widths = np.maximum(distances[:, held - 1] / 2, max(width, _REACH / highest))
-    # Rows a whole period from x fall in its window too, so the period clears the data.
-    step = 2 * np.pi / (most - least + 5 * widths.max())
+    # Rows a whole period from x fall in its window too, so the period clears those in reach.
+    is_near = (w >= np.min(x - 5 * widths)) & (w <= np.max(x + 5 * widths))
+    step = 2 * np.pi / (np.ptp(w[is_near]) + 5 * widths.max())
     count = int(np.clip(np.ceil(highest / step), 1, _MOST_FREQUENCIES))
     step = min(step, highest / count)
     widths = np.maximum(widths, _REACH / (count * step))
-    return x, widths, Frequencies(step, tuple(range(count + 1)), count + 1)
+    return x, widths, is_near, Frequencies(step, tuple(range(count + 1)), count + 1)
 
 
 def _local_line(sample: Sample, x: Array, widths: Array) -> tuple[Array, Array]:

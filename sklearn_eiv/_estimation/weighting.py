@@ -40,13 +40,16 @@ def inverse_variance(sample: Sample) -> Sample:
 
 
 def bars_differ_widely(sample: Sample) -> bool:
-    """Return whether the variances in x, or in y, differ enough for weights to pay."""
-    if not _has_bars(sample):
-        return False
-    rows = sample.raw
-    x_variance = rows.law.standardised(sample.units.w_centre, sample.units.w_scale).variance
-    y_variance = 0.0 if rows.y_sd is None else (rows.y_sd / sample.units.y_scale) ** 2
-    return any(np.std(v) > _WIDELY * np.mean(v) for v in (x_variance, y_variance))
+    """Return whether those of x, of y or of a covariate differ enough for weights to pay."""
+    raw, bars = sample.raw, [np.sqrt(sample.raw.law.variance)] if sample.has_bars else []
+    if raw.y_sd is not None:
+        bars.append(raw.y_sd)
+    if raw.v_covariance is not None:
+        bars += [
+            raw.v_covariance.variance(k) ** 0.5 for k in range(len(raw.v)) if k not in raw.v_laws
+        ]
+    variances = ((sd / largest) ** 2 for sd in bars if (largest := sd.max()))
+    return any(np.vdot(v, v) * len(v) > (1 + _WIDELY**2) * v.sum() ** 2 for v in variances)
 
 
 def _has_bars(sample: Sample) -> bool:

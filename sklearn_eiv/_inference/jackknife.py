@@ -48,7 +48,7 @@ def jackknife(linear: Linearisation, scatter: float) -> tuple[Array, Shares]:
         moves[:, members] -= np.linalg.multi_dot(factors)
     matrix = squares(influence + whitener @ (moves - plain), repeats) + _of_the_law(linear)
 
-    parts, large = Parts(), values > NEGLIGIBLE
+    parts, large = Parts(), (values > NEGLIGIBLE) & ~is_alone
     parts.add(whitener @ roots[:, large], values[large], cluster[large], repeats[cluster[large]])
     shares = parts.shares(whitener @ whitener.T, strata)
     if is_alone.any():  # A cluster's own effect weighs the more, the more rows share it.
@@ -74,7 +74,7 @@ def _with_a_model(
     for scores in linear.scores():
         rows = scores.rows
         variance = variance_given_reading(rows, sample.design, linear.coef, scatter)
-        mean = mean + total(sample.design.row(rows), rows.mass)
+        mean = mean + total(hat.design.row(rows), rows.mass)
         noise = noise + squares(gain @ scores.instruments, weighted(variance, rows.counts))
     whitened = hat.whitener.T @ mean
     seen = whitened @ whitened - np.sum((whitened @ alone) ** 2)

@@ -19,11 +19,17 @@ def is_constant(values: Array) -> bool:
 
 
 def ties(ordered: Array, tolerance: Values | None = None) -> tuple[Array, Array]:
-    """Return the first value and the length of each run whose gaps are within the tolerance."""
+    """Return the first value and the length of each run that lies within the tolerance."""
     if tolerance is None:  # A value near zero has the rounding of the usual ones, not the wildest.
         usual = max(-ordered[len(ordered) // 10], ordered[(len(ordered) - 1) * 9 // 10])
         tolerance = ROUNDING * np.maximum(np.abs(ordered), usual)
-    (firsts,) = np.nonzero(np.diff(ordered, prepend=-np.inf) > tolerance)
+    gaps = np.diff(ordered, prepend=-np.inf)
+    is_first = gaps > tolerance
+    if gaps[~is_first].any():  # A long run of short steps is a fine scale, and no tie.
+        run = np.cumsum(is_first) - 1
+        is_long = np.bincount(run, ordered - ordered[is_first][run] > tolerance) > 0
+        is_first |= is_long[run] & (gaps > 0)
+    (firsts,) = np.nonzero(is_first)
     return ordered[firsts], np.diff(firsts, append=len(ordered))
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._kernels.blocks import even_places
 from .._kernels.factored import Factored, sums_of_runs
+from .._kernels.ties import with_exact_ties
 from .._model.rows import Rows
 from .._model.sample import Sample
 from .._typing import Array, Index
@@ -149,6 +150,7 @@ def _like_rows(sample: Sample, more_than: int) -> Iterator[Array]:
     if not keys:
         yield np.argsort(raw.w)
         return
+    keys = [*map(with_exact_ties, keys)]
     order = np.lexsort(keys)
     edges = np.flatnonzero(np.r_[True, np.diff(np.array(keys)[:, order]).any(axis=0), True])
     for k in np.flatnonzero(np.diff(edges) > more_than):

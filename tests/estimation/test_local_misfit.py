@@ -115,6 +115,13 @@ def test_the_misfit_keeps_its_size_at_the_ends():
     assert_allclose(misfit[[0, -1]], grid[[0, -1]] ** 2 - model.intercept_, rtol=0.15)
 
 
+def test_one_far_row_does_not_blur_the_misfit_of_the_others():
+    x = np.r_[np.linspace(0, 1, 99), 1000]
+    y, model = np.r_[(x[:-1] - 0.5) ** 2, 0], EIVPolynomialRegressor(1, NormalError(sd=0))
+    model, grid, misfit, _ = misfit_of(model, x[:, None], y)
+    assert_allclose(misfit, (grid - 0.5) ** 2 - model.predict(grid[:, None]), atol=0.02)
+
+
 def test_precise_rows_decide_among_their_neighbours(rng):
     x, y_sd = np.linspace(0, 1, 400), np.resize([0.1, 3], 400)
     model = EIVPolynomialRegressor(1, NormalError(sd=0), method="odr", scatter=0)

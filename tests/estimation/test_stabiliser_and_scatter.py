@@ -154,6 +154,14 @@ def test_a_few_wide_bars_do_not_drown_the_scatter(method, rng):
     assert_allclose(found, by_distance, rtol=0.3)  # With equal weights its upper end is over 1.
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+def test_nor_do_those_of_a_covariate(rng):
+    x, z, sd = np.linspace(0, 10, 60), 5 * spaced(rng, 60), np.resize([0.05] * 19 + [3], 60)
+    X, y = np.c_[x, rng.normal(z, sd)], x + z + 0.2 * spaced(rng, 60)
+    model = fit(1, EXACT, X, y, {"x_sd": sd}, noisy_covariates=[1])
+    assert_allclose(model.scatter_interval(), [0.17, 0.25], atol=0.1)
+
+
 def test_known_differences_between_clusters_bars_are_no_noise_in_the_scatter(rng):
     x, clusters = rng.uniform(size=20_000), np.arange(20_000) // 50
     y_sd = rng.uniform(0.2, 2, 400)[clusters]

@@ -6,7 +6,7 @@ from answers import advice, coefficients
 from chance import assert_near, beyond_chance, two_samples
 from numpy.testing import assert_allclose
 
-from sklearn_eiv import EIVPolynomialRegressor, NormalError, ReplicateError
+from sklearn_eiv import EIVPolynomialRegressor, NormalError, RegressionCalibration, ReplicateError
 from sklearn_eiv._kernels.subsample import representative_rows
 
 chance_warnings = pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
@@ -107,6 +107,21 @@ def test_bars_that_differ_in_their_last_digit_are_one_bar(rng):
 def test_too_few_values_are_too_few_in_any_last_digit(w, words, rng):
     model = EIVPolynomialRegressor(3, NormalError(sd=0))
     assert any(words in m for m in advice(model, last_digits(np.array(w), rng), rng.normal(w)))
+
+
+def test_a_fine_scale_far_from_zero_is_no_tie(rng):
+    times, model = 1.7e9 + 2e-5 * np.arange(400), EIVPolynomialRegressor(2, NormalError(sd=5e-6))
+    assert not beyond_chance(advice(model, times, rng.normal(np.arange(400))))
+
+
+def test_rows_whose_bars_differ_in_the_last_digit_are_calibrated_alike(rng):
+    x_sd = np.resize([0.2, 0.3], 10_000)
+    W = rng.normal(1 + np.arange(10_000) % 5, x_sd)[:, None]
+    first, second = (
+        RegressionCalibration().fit(W, x_sd=bars).transform([[1], [2.4]], x_sd=0.3)
+        for bars in (x_sd, last_digits(x_sd, rng))
+    )
+    assert_allclose(first, second, atol=1e-5)
 
 
 def test_copied_replicates_are_copies_in_any_last_digit(rng):

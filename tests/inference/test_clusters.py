@@ -15,6 +15,7 @@ from scipy import sparse, stats
 from sklearn_eiv import (
     CurveDisplay,
     EIVPolynomialRegressor,
+    EIVSplineRegressor,
     EIVWarning,
     NormalError,
     PolynomialFitTest,
@@ -129,12 +130,30 @@ def test_where_each_cluster_has_its_own_level_the_heights_are_those_of_the_textb
     model = EIVPolynomialRegressor(1, NormalError(sd=0)).fit(X, y, clusters=labels)
     variance = np.sum((y - model.predict(X)) ** 2) / (300 - 31)
     at_their_means = X.groupby("site", observed=True).mean().reset_index()[["x", "site"]]
-    assert_allclose(model.evaluate(at_their_means).std_error, (variance / 10) ** 0.5, rtol=1e-6)
+    heights = model.evaluate(at_their_means)
+    assert_allclose(heights.std_error, (variance / 10) ** 0.5, rtol=1e-6)
+    assert_allclose(heights.upper - heights.estimate, stats.t.ppf(0.975, 29) * heights.std_error)
 
     display = CurveDisplay.from_estimator(model, X, y)
     slope, error = model.summary().std_error[1], np.ptp(display.band, axis=1) / 2
     expected = np.hypot(slope * (display.grid - x.mean()), (variance / 300) ** 0.5)
     assert_allclose(error / expected, stats.t.ppf(0.975, 29), rtol=0.1)
+
+
+@pytest.mark.parametrize("method", ["fourier", "odr", "likelihood", "spline"])
+def test_every_method_has_heights_where_each_cluster_has_its_own_level(method, rng):
+    labels, w, y = clustered(rng, 10, 40)
+    X = pd.DataFrame({"x": w, "site": pd.Categorical(labels)})
+    model = (
+        EIVSplineRegressor(ERROR)
+        if method == "spline"
+        else EIVPolynomialRegressor(1, ERROR, method=method)
+    )
+    at_their_means = X.groupby("site", observed=True).mean().reset_index()[["x", "site"]]
+    widths = np.ptp(model.fit(X, y, clusters=labels).predict_interval(at_their_means), axis=1)
+    assert np.median(widths) / 2 == pytest.approx(
+        stats.t.ppf(0.975, 9) * (1.09 / 40) ** 0.5, rel=0.35
+    )
 
 
 def test_the_mean_height_where_a_few_clusters_have_their_own_level(rng):

@@ -79,12 +79,12 @@ class Distances(NamedTuple):
             x, unsettled = self._by_newton(start)
             tangent = self.tangent(x)
             unsure = ~(self._bend(tangent) < _TRUSTED)
-        is_bent = bool(unsure.any())
-        if not is_bent and not len(unsettled):
-            return tangent, False
-        unsure.put(unsettled, True)
-        x[unsure] = self._take(unsure)._by_roots()
-        return self.tangent(x), is_bent
+            unsure.put(unsettled, True)
+            if not unsure.any():
+                return tangent, False
+            x[unsure] = self._take(unsure)._by_roots()
+            tangent = self.tangent(x)
+            return tangent, not np.all(self._bend(tangent) < _TRUSTED)
 
     def are_out_of_reach(self, tangent: Tangent) -> Array:
         """Return whether each row has no nearest point, as if it is exact in y beyond a turn.

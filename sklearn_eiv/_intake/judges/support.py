@@ -16,8 +16,8 @@ def refusal(support: Support, intake: Intake) -> str | None:
     present = _features(intake) if support.refuses else {}
     for feature, remedy in support.refuses.items():
         if feature in present:
-            if intake.sample.raw.limit is not None:
-                remedy = "No other method takes limits, so state the errors as normal bars."
+            if intake.sample.raw.limit is not None and feature is not Feature.RELATIVE_BARS:
+                remedy = "No other method takes limits, so x and y need plain normal error bars."
             return f"{called} refuses {present[feature]}, which it cannot honour. {remedy}"
     if design.n_multipliers > (most := support.most_interactions):
         return f"{called} takes at most {most} interactions. Work group by group."
