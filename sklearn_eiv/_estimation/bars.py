@@ -57,10 +57,10 @@ def refitted_bars(
 def _adjusted_bars(sample: Sample, coef: Array, scatter: float, start: Array) -> Array:
     """Each row settles on its own, so only those that are still moving are taken again."""
     settling, rows, some = _Settling(start), np.arange(len(sample)), sample
+    points = np.empty((sample.design.n_noisy + 2, len(sample)))
     for _ in range(_MOST_ROUNDS):
-        points = adjusted_values(_with(some, settling.bars[:, rows]), coef, scatter)
-        better = _bars_at(sample, points)
-        if not (is_moving := settling.move(better, rows)).any():
+        points[:, rows] = adjusted_values(_with(some, settling.bars[:, rows]), coef, scatter)
+        if not (is_moving := settling.move(_bars_at(sample, points)[:, rows], rows)).any():
             break
         if not is_moving.all():
             some = sample.subset(rows := rows[is_moving])

@@ -95,7 +95,9 @@ def _scatter(sample: Sample, solution: Solution, options: Options) -> Scatter:
         or not bars_differ_widely(sample)
     ):
         return solution.scatter
-    return CorrectedMoments().solve(inverse_variance(sample), options).scatter
+    weighted = Options(stabilize=options.stabilize, weighting="inverse-variance")
+    estimate = fit_curve(replace(sample, bar_functions={}), weighted).estimate
+    return replace(estimate.scatter, degrees_of_its_fit=estimate.joint().degrees)
 
 
 def _pilot(sample: Sample, options: Options) -> tuple[Sample, Array, float]:

@@ -27,6 +27,7 @@ class Scatter:
     is_mean_square: bool = False  # and so has a chi-square law, which Student's t allows for
     # Of a likelihood: rising variances, and under them the signed roots of their deviances.
     profile: Array | None = None
+    degrees_of_its_fit: float | None = None  # if that is another fit than the curve's
 
     @classmethod
     def of_mean_square(cls, variance: float, degrees: float) -> "Scatter":
@@ -67,9 +68,8 @@ class Scatter:
         whole = self.mean_square + self.absorbed
         explained = self.mean_square - self.variance
         tail, most = (1 - confidence_level) / 2, self.most_degrees_of_freedom
-        widening = special.stdtrit(min(degrees_of_freedom, most), tail) / special.stdtrit(
-            most, tail
-        )
+        of_the_fit = min(self.degrees_of_its_fit or degrees_of_freedom, most)
+        widening = special.stdtrit(of_the_fit, tail) / special.stdtrit(most, tail)
         expected = max(self.mean_square, explained)  # The true one holds what the errors explain.
         degrees = np.clip(2 * (expected / (widening * self.std_error)) ** 2, 1, most)
         low, high = whole * degrees / special.chdtri(degrees, [tail, 1 - tail])

@@ -143,9 +143,14 @@ def test_bars_that_do_not_settle_are_warned_of(monkeypatch):
 
 
 def test_an_iteration_that_swings_is_damped():
-    bars, settled = settling._fixed_point(lambda bars: 4 / bars, np.ones((1, 1)))
-    assert settled
-    assert bars == pytest.approx(2)
+    """The second row has no fixed point, and ends where its bar jumps."""
+    state = settling._Settling(np.ones((1, 2)))
+
+    def better(first, second):
+        return np.array([[4 / first, 4 if second < 3 else 1]])
+
+    assert any(not state.move(better(*state.bars[0])).any() for _ in range(60))
+    assert_allclose(state.bars, [[2, 3]], rtol=1e-4)
 
 
 def distortion_of(model, columns, y, **rows):
