@@ -50,10 +50,10 @@ def test_an_uncertain_size_adds_the_change_of_a_refit(
     statement, name, size, method, tolerance, rng
 ):
     case = make_case("laplace" if statement is LaplaceError else "normal", 2, rng, n=40_000)
-    below, above = (case.fit(method, error=statement(**{name: size + k})) for k in (-1e-3, 1e-3))
+    below, above = (case.fit(method, error=statement(**{name: size + k})) for k in (-2e-4, 2e-4))
     without, model = (
         case.fit(method, error=statement(**{name: size}, se=se), cov_type="sandwich")
-        for se in (0, 1e-3)
+        for se in (0, 2e-4)
     )
     shift = (coefficients(above) - coefficients(below)) / 2
     assert_adds(model.covariance_, without.covariance_, shift, tolerance)

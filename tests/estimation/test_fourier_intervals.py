@@ -4,7 +4,7 @@ import literal_conditions as literal
 import numpy as np
 import pytest
 from answers import advice, covers, fit
-from chance import assert_rate, first
+from chance import assert_rate, first, two_samples
 from numpy.testing import assert_allclose
 from ordinary import make_case, sd_ratios
 
@@ -107,6 +107,7 @@ def test_the_summary_says_when_the_intervals_are_mostly_bias(sd, rates, rng):
     assert_rate(noted, *rates)
 
 
+@two_samples
 def test_it_warns_where_the_test_clearly_rejects(rng):
     error, outcomes = NormalError(sd=0.5), []
     model = EIVPolynomialRegressor(2, error, method="fourier")

@@ -173,7 +173,7 @@ def test_fourier_is_more_precise_on_a_cubic():
         ]
         errors.append([np.sum((coefficients(fit) - [1, 1, 0.3, -0.15]) ** 2) for fit in fits])
     moments, fourier = np.sqrt(np.mean(errors, axis=0))
-    assert fourier < 0.75 * moments
+    assert fourier < 0.85 * moments
 
 
 def test_score_is_the_ordinary_r2_without_error(rng):

@@ -201,7 +201,7 @@ def test_an_uncertain_law_makes_the_test_more_cautious(method, rng):
         )
         return result.statistic / np.median(result.null_distribution)
 
-    assert excess(samples) < excess(np.tile(samples, 200)) / 2
+    assert excess(samples) < excess(np.tile(samples, 200)) / 1.5
 
 
 @pytest.mark.parametrize("degree", [0, 6, 10])

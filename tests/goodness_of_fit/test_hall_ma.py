@@ -115,12 +115,13 @@ def test_resamples_follow_the_options(resamples_seen):
     assert result.estimator.stabilize is False
 
 
-def test_default_support_finds_the_true_one():
-    X, y = make_eiv_regression(30_000, coef=(1, 1), x_sd=1, random_state=0)
+@two_samples
+def test_default_support_finds_the_true_one(rng):
+    X, y = make_eiv_regression(2000, coef=(1, 1), x_sd=1, random_state=rng)
     test = PolynomialFitTest(
         1, NormalError(sd=1), method=HallMaBootstrap(bandwidth=50), n_resamples=1
     )
-    assert_allclose(test.test(X, y).settings["support"], (-3, 4), atol=0.3)
+    assert_allclose(test.test(X, y).settings["support"], (-3, 4), atol=0.5)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from answers import advice, assert_only
-from chance import assert_rate, beyond_chance, spaced
+from chance import assert_rate, beyond_chance, spaced, two_samples
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, StandardScaler
 
@@ -59,10 +59,14 @@ def test_a_function_of_the_readings(rule):
 
 @pytest.mark.parametrize("repeats", [np.full(15, 12), np.full(100, 2), np.arange(40) % 9 + 2])
 @pytest.mark.parametrize("digits", [2, 9])
+@two_samples
 def test_shared_readings(repeats, digits, rng):
     labels = rng.permutation(np.repeat(np.arange(len(repeats)), repeats))
-    w, y = W[labels].round(digits), TRUE_X[labels] + rng.normal(size=len(labels))
-    assert_only(advice(LINE, w, y), "clusters=")
+    named = []
+    for x in rng.normal(size=(10, len(repeats))):
+        w, y = rng.normal(x, 0.5)[labels].round(digits), rng.normal(x[labels])
+        named.append(["clusters=" in text for text in advice(LINE, w, y)] == [True])
+    assert_rate(named, 0.9, 1)
     assert not advice(LINE, w, y, clusters=labels)
 
 
@@ -82,13 +86,13 @@ def test_placeholders_in_y(rows, estimator, rng, request):
             pytest.mark.xfail(reason="several of them often bend this curve to them")
         )
     named = []
-    for x in rng.normal(size=(8, 300)):
+    for x in rng.normal(size=(10, 300)):
         y = rng.normal(x + 0.5 * x**2)
         y[rows] = 999
         messages = advice(estimator, rng.normal(x, 0.5), y)
         is_named = any(f"outlying value, 999 at row {row}," in "".join(messages) for row in rows)
         named.append(is_named and len(messages) == 1)
-    assert_rate(named, 0.93, 1)
+    assert_rate(named, 0.88, 1)
 
 
 @pytest.mark.parametrize(

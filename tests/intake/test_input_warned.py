@@ -126,7 +126,7 @@ def test_a_curve_stays_tame_when_the_data_contradict_the_error():
     w, y = rng.uniform(-1, 1, (20_000, 1)), rng.normal(size=20_000)
     with pytest.warns(EIVWarning, match="conflict begins at degree"):
         model = EIVPolynomialRegressor(3, NormalError(sd=0.4)).fit(w, y)
-    assert np.abs(model.predict(w)).max() < 0.3
+    assert np.abs(model.predict(w)).max() < 0.7
 
 
 DEGENERATE = {

@@ -52,7 +52,7 @@ def test_a_noisy_covariate_s_replicates_are_judged_too():
     assert_only(advice(model, columns, LINE), "'b' minus 'a' changes with y", "noisy_covariates")
 
 
-@pytest.mark.parametrize(("curves", "n"), [((2 * X, -X), 14), ((X**2 - 1, 4 * (X**2 - 1)), 100)])
+@pytest.mark.parametrize(("curves", "n"), [((2 * X, -X), 14), ((X**2 - 1, 4 * (X**2 - 1)), 300)])
 def test_columns_of_y_that_are_different_responses(curves, n, rng):
     y, model = rng.normal(np.transpose(curves), 0.2)[:n], EIVPolynomialRegressor(2)
     assert_only(advice(model, X[:n], y, x_sd=0), "column 1 of y", "fit each alone")

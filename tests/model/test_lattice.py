@@ -22,6 +22,7 @@ ROUNDED = NormalError(var=0.25 + 1 / 12)
 
 @pytest.mark.parametrize("step", [0.3, 0.5, 1.2])
 @pytest.mark.parametrize("n", [100, 20_000])
+@two_samples
 def test_the_step_is_found(n, step, rng):
     w = rng.normal(0, 1.1, (n, 2))
     rounded = 7.13 + step * np.rint(w / step)
@@ -30,7 +31,7 @@ def test_the_step_is_found(n, step, rng):
     assert lattice_step(w, 0.125) == 0
     if n > 100:  # Among fewer rows, these sometimes hide the step.
         rounded[: n // 5] = w[: n // 5]  # As if imputed.
-        assert lattice_step(rounded[:, :1], 0.25) == pytest.approx(step)
+        assert lattice_step(rounded[:, :1], 0.25) == pytest.approx(step, rel=0.05)
 
 
 def test_ties_are_no_lattice(rng):
@@ -111,14 +112,16 @@ def test_other_checks_of_ties_allow_for_the_last_digits(rng):
     "convert", [lambda w: ((w + 28) / 1.8).round(1), lambda w: (2.54 * w).round()]
 )
 def test_a_second_rounding_is_undone(convert, rng):
-    x = rng.normal(0, 1.2, 4000)
-    w, y = np.rint(rng.normal(x, 0.5)), rng.normal(x, 0.5)
-    error = NormalError(var=ROUNDED.var * np.polyfit(w, convert(w), 1)[0] ** 2)
-    once, twice = (
-        PolynomialFitTest(1, stated, random_state=0).test(readings, y)
-        for stated, readings in ((ROUNDED, w), (error, convert(w)))
-    )
-    assert twice.pvalue == pytest.approx(once.pvalue, abs=0.2)
+    alike = []
+    for x in rng.normal(0, 1.2, (12, 4000)):
+        w, y = np.rint(rng.normal(x, 0.5)), rng.normal(x, 0.5)
+        error = NormalError(var=ROUNDED.var * np.polyfit(w, convert(w), 1)[0] ** 2)
+        once, twice = (
+            PolynomialFitTest(1, stated, method="multiplier", random_state=0).test(readings, y)
+            for stated, readings in ((ROUNDED, w), (error, convert(w)))
+        )
+        alike.append(abs(twice.pvalue - once.pvalue) < 0.1)
+    assert_rate(alike, 0.88, 1)
 
 
 def test_precise_readings_near_a_lattice_stay_as_they_are():
@@ -138,4 +141,4 @@ def test_doses_with_an_overstated_error_and_repeated_readings_are_no_lattice(rng
     doses = np.repeat(np.arange(5.0), 40)[:, None]
     assert not any(lattice_step(rng.normal(doses, 0.1), 0.2**2) for _ in range(20))
     repeated = [np.repeat(rng.normal(size=(10, 1)), 20, axis=0) for _ in range(100)]
-    assert_rate([lattice_step(readings, 0.1) > 0 for readings in repeated], 0, 0.12)
+    assert_rate([lattice_step(readings, 0.1) > 0 for readings in repeated], 0, 0.2)

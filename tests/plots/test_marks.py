@@ -23,6 +23,8 @@ Y[WILD] += [25, -25]
 # A limit far above the curve says nothing against it.
 Y[LIMITS["upper_limit"].argmax()] = 40
 MODEL = EIVPolynomialRegressor(method="robust").fit(W, Y, **BARS, **LIMITS)
+# By chance it may take another row for an outlier too.
+IS_OUTLIER = MODEL.outlier_probability(W, Y, **BARS, **LIMITS) > 0.5
 DISPLAYS = [CurveDisplay, ResidualDisplay]
 
 
@@ -46,7 +48,8 @@ def test_limits_have_arrows_and_outliers_have_crosses(kind):
     points = display.scatter_.get_offsets()
     for arrows, rows in zip(display.arrows_, LIMITS.values(), strict=True):
         assert_allclose(arrows.get_offsets(), points[rows])
-    assert_allclose(display.outliers_.get_offsets(), points[WILD])
+    assert IS_OUTLIER[WILD].all()
+    assert_allclose(display.outliers_.get_offsets(), points[IS_OUTLIER])
     assert {"Upper limit", "Lower limit", "Likely outlier"} <= set(legend_of(display))
     assert tips(display) == [-1, 1]
     display.ax_.invert_yaxis()
@@ -74,7 +77,7 @@ def test_a_limit_that_allows_the_curve_is_not_ringed():
 def test_marks_keep_their_rows_beside_zero_weights():
     weights = np.arange(80) != WILD[0]
     display = ResidualDisplay.from_estimator(MODEL, W, Y, sample_weight=weights, **BARS, **LIMITS)
-    assert np.flatnonzero(display.is_outlier).tolist() == [WILD[1]]
+    assert_allclose(display.is_outlier, IS_OUTLIER & weights)
     assert_allclose(display.limit == 1, LIMITS["upper_limit"])
 
 
