@@ -124,7 +124,7 @@ def test_the_panel_is_symmetric_and_reaches_from_the_uniform_to_past_laplace():
 
 @pytest.mark.parametrize("bars", [[0.4], [0.1, 0.35, 0.6]])
 def test_an_unknown_shape_adds_the_shift_under_each_rival(bars, rng):
-    case = make_case("normal", 3, rng, sd=0.5)
+    case = make_case("normal", 3, rng, n=1000, sd=0.5)
     bar = np.resize(bars, case.data.n)
     case = replace(case, bars={"x_sd": bar}, data=replace(case.data, law=literal.Normal(bar**2)))
     beta, covariance = literal.moment_fit(case.data, 3)
