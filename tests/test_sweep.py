@@ -106,4 +106,4 @@ def test_the_draws_reach_every_entry(axis, many_candidates):
 def test_no_entry_is_always_refused(axis, many_candidates):
     # A mistake in the simulator's data could pass for a refusal, and drop an entry unseen.
     for name in AXES[axis]:
-        assert any(is_accepted(one) for one in many_candidates if getattr(one, axis) == name), name
+        assert any(is_accepted(replace(one, **{axis: name})) for one in many_candidates), name

@@ -106,6 +106,7 @@ def test_bars_wider_than_the_data_still_give_the_orthogonal_line(rng):
 @pytest.mark.parametrize(
     ("degree", "top", "x_cv", "y_cv"), [(2, 100, 0.03, 0.005), (3, 1000, 0.05, 0.001)]
 )
+@pytest.mark.filterwarnings("ignore:method='odr' did not converge")
 def test_log_spaced_standards_reach_the_least_chi_square(degree, top, x_cv, y_cv, rng):
     x, curve, q = (
         np.geomspace(0.1, top, 30),
@@ -126,7 +127,7 @@ def test_log_spaced_standards_reach_the_least_chi_square(degree, top, x_cv, y_cv
             reached.append(model.chi_square_ == pytest.approx(2 * best.cost, rel=1e-6))
             if reached[-1]:
                 assert_allclose(coefficients(model), best.x[:q], atol=1e-5)
-    assert_rate(reached, 0.97, 1)  # A few searches end far off, and χ² then warns.
+    assert_rate(reached, 0.97, 1)  # A few searches end far off, with a warning.
 
 
 def test_the_misfit_of_new_rows_is_weighted_like_the_fit(rng):

@@ -54,6 +54,7 @@ def with_sample(rng, x, y):
         if method == "adaptive" or design in (with_covariate, with_sample)
     ],
 )
+@two_samples
 def test_pvalues_are_uniform_on_a_line_and_small_on_a_curve(method, design, rng):
     def pvalue(bend):
         x = rng.uniform(-3, 4, 400)

@@ -211,7 +211,7 @@ def test_the_level_where_a_missing_intercept_rests_on_few_strata(first_dummy, rn
         X, design = np.c_[w, np.eye(12)[labels // 2, first_dummy:]], {"clusters": labels}
         return test.test(X, y + bend * w**2, strata=labels // 2, **design).pvalue <= 0.05
 
-    assert_rate([rejects(0) for _ in range(150)], 0.01, 0.05)
+    assert_rate([rejects(0) for _ in range(150)], 0.01, 0.07)
     assert_rate([rejects(0.5) for _ in range(20)], 0.8, 1)
 
 

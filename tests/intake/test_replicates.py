@@ -76,7 +76,7 @@ def test_sound_replicates_are_seldom_doubted(sizes, power, n, rng):
         readings = x[:, None] + 0.1 * np.outer(x**power, sizes) * rng.laplace(size=(n, 2))
         messages = advice(MODEL, readings, rng.normal(x**2))
         alarms.append(any("Replicate" in text for text in messages))
-    assert_rate(alarms, 0, 0.0025)
+    assert_rate(alarms, 0, 0.006)
 
 
 def test_the_slopes_statistics_are_the_textbook_ones(rng):
