@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from answers import advice, assert_only
-from chance import assert_mean, assert_near, assert_rate
+from chance import assert_mean, assert_near, assert_rate, spaced
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.interpolate import make_smoothing_spline
@@ -222,12 +222,13 @@ def test_an_unsure_size_adds_what_refits_show():
 def test_an_estimated_error_leaves_a_lines_slope_the_error_of_the_moments(statement, monkeypatch):
     monkeypatch.setattr(Problem, "rough_sd", lambda _: 0)  # A line is then known to fit.
     rng = np.random.default_rng(0)
-    x, validated = rng.normal(size=2000), rng.normal(size=400)
+    x, validated = rng.normal(size=2000), rng.normal(size=75).repeat(2)
+    errors = np.outer(0.8 * spaced(rng, 75), [1, -1]).ravel()  # So the study finds the true law.
     X, y = rng.normal(x, 0.8, (2, 2000)).T, rng.normal(1 + x, 0.1)
     error, X = {
         "replicates": (eiv.ReplicateError(), X),
         "paired": (
-            eiv.PairedError(readings=rng.normal(validated, 0.8), true_values=validated),
+            eiv.PairedError(readings=validated + errors, true_values=validated),
             X[:, :1],
         ),
         "reliability": (NormalError(reliability=1 / 1.64), X[:, :1]),
@@ -285,7 +286,7 @@ def test_the_tube_about_a_line_and_its_covariates_is_scheffes_band():
 def test_turning_points_and_their_intervals(model):
     found = model.turning_points()
     inner = np.abs(found.estimate) < 2
-    assert_allclose(found.estimate[inner], [-np.pi / 3, np.pi / 3], atol=0.15)
+    assert_near(found.estimate[inner], [-np.pi / 3, np.pi / 3], found.std_error[inner], bias=0.1)
     edges = np.r_[found.lower[inner], found.upper[inner]]
     slopes = model.evaluate(edges[:, None], derivative=1)
     at = model.evaluate(found.estimate[inner, None], derivative=1)

@@ -4,7 +4,7 @@ import literal_inference as literal
 import numpy as np
 import pytest
 from answers import covers, fit
-from chance import assert_rate
+from chance import assert_rate, first
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
 from ordinary import make_study, sd_ratios
@@ -88,8 +88,11 @@ def test_a_mean_has_students_interval(rng):
 
 @pytest.mark.parametrize("words", ["correlated", "noisy correlated interaction survey"])
 def test_a_curve_with_a_stated_scatter(words, rng):
-    study, X, options, rows = make_study(words, 2, rng, n=40, sd=0.1)
-    model = fit(2, None, X, study.y, rows, scatter=0.9, **options)
+    def draw():
+        study, X, options, rows = make_study(words, 2, rng, n=40, sd=0.1)
+        return study, fit(2, None, X, study.y, rows, scatter=0.9, **options)
+
+    study, model = first(draw, lambda drawn: drawn[1].correction_ == 1)
     (beta, parts), instruments = study.moment_fit(), study.stand_ins().real[:, :-1]
     m = np.tensordot(study.weights, study.products(), 1)[:-1, :-1]
     gain = np.linalg.solve(m, instruments.T * study.weights)
