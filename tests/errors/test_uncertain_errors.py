@@ -50,10 +50,10 @@ def test_an_uncertain_size_adds_the_change_of_a_refit(
     statement, name, size, method, tolerance, rng
 ):
     case = make_case("laplace" if statement is LaplaceError else "normal", 2, rng, n=40_000)
-    below, above = (case.fit(method, error=statement(**{name: size + k})) for k in (-1e-3, 1e-3))
+    below, above = (case.fit(method, error=statement(**{name: size + k})) for k in (-2e-4, 2e-4))
     without, model = (
         case.fit(method, error=statement(**{name: size}, se=se), cov_type="sandwich")
-        for se in (0, 1e-3)
+        for se in (0, 2e-4)
     )
     shift = (coefficients(above) - coefficients(below)) / 2
     assert_adds(model.covariance_, without.covariance_, shift, tolerance)
@@ -124,7 +124,7 @@ def test_the_panel_is_symmetric_and_reaches_from_the_uniform_to_past_laplace():
 
 @pytest.mark.parametrize("bars", [[0.4], [0.1, 0.35, 0.6]])
 def test_an_unknown_shape_adds_the_shift_under_each_rival(bars, rng):
-    case = make_case("normal", 3, rng, sd=0.5)
+    case = make_case("normal", 3, rng, n=1000, sd=0.5)
     bar = np.resize(bars, case.data.n)
     case = replace(case, bars={"x_sd": bar}, data=replace(case.data, law=literal.Normal(bar**2)))
     beta, covariance = literal.moment_fit(case.data, 3)

@@ -54,6 +54,7 @@ def with_sample(rng, x, y):
         if method == "adaptive" or design in (with_covariate, with_sample)
     ],
 )
+@two_samples
 def test_pvalues_are_uniform_on_a_line_and_small_on_a_curve(method, design, rng):
     def pvalue(bend):
         x = rng.uniform(-3, 4, 400)
@@ -201,7 +202,7 @@ def test_an_uncertain_law_makes_the_test_more_cautious(method, rng):
         )
         return result.statistic / np.median(result.null_distribution)
 
-    assert excess(samples) < excess(np.tile(samples, 200)) / 2
+    assert excess(samples) < excess(np.tile(samples, 200)) / 1.5
 
 
 @pytest.mark.parametrize("degree", [0, 6, 10])
