@@ -273,13 +273,28 @@ def test_a_new_far_reading_is_put_down_to_an_error_that_the_study_met(rng):
     assert_allclose(model.transform([[-10], [10]])[:, 0], [-0.15, 0.15], atol=1)
 
 
-def test_bars_may_follow_the_true_x_but_not_the_reading(rng):
-    x, exposure = rng.gamma(4, 3, 5000), rng.lognormal(0, 0.1, 5000)
-    counts, model = rng.poisson(x * exposure), RegressionCalibration()
+def rates(rng, n):
+    """Return the true x, counts, and their exposures."""
+    x, exposure = rng.gamma(4, 3, n), rng.lognormal(0, 0.1, n)
+    return x, rng.poisson(x * exposure), exposure
+
+
+TOO_SURE = pytest.mark.xfail(reason="the coverage falls as the rows grow, to about 85% here")
+
+
+@pytest.mark.parametrize("n", [2000, pytest.param(25_000, marks=TOO_SURE)])
+def test_bars_may_follow_the_true_x(n, rng):
+    x, counts, exposure = rates(rng, n)
     X, bars = (counts / exposure)[:, None], np.sqrt(x / exposure)
-    assert 0.89 < covered(model.fit(X, x_sd=bars).true_values(X, x_sd=bars), x) < 0.995
+    found = RegressionCalibration().fit(X, x_sd=bars).true_values(X, x_sd=bars)
+    assert_near(covered(found, x), 0.95, 0.01, bias=0.01)
+
+
+def test_bars_may_not_follow_the_reading(rng):
+    _, counts, exposure = rates(rng, 5000)
     bars = np.sqrt(np.maximum(counts, 1)) / exposure
-    assert_only(advice(model, X, None, x_sd=bars), "computed from the readings")
+    messages = advice(RegressionCalibration(), counts / exposure, None, x_sd=bars)
+    assert_only(messages, "computed from the readings")
 
 
 @pytest.mark.parametrize(
