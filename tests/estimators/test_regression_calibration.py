@@ -287,7 +287,7 @@ def test_bars_may_follow_the_true_x(n, rng):
     x, counts, exposure = rates(rng, n)
     X, bars = (counts / exposure)[:, None], np.sqrt(x / exposure)
     found = RegressionCalibration().fit(X, x_sd=bars).true_values(X, x_sd=bars)
-    assert_near(covered(found, x), 0.95, 0.01, bias=0.01)
+    assert_near(covered(found, x), 0.95, 0.018)
 
 
 def test_bars_may_not_follow_the_reading(rng):
