@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import literal_conditions as literal
 import numpy as np
+from chance import assert_rate as assert_rate
 from literal_study import Study
 from numpy.polynomial.polynomial import polyval
 from scipy import linalg

@@ -5,8 +5,8 @@ import warnings
 import literal_conditions as literal
 import numpy as np
 import pytest
-from chance import assert_rate
 from numpy.testing import assert_allclose
+from ordinary import assert_rate
 from scipy import optimize, stats
 
 from sklearn_eiv import EIVPolynomialRegressor, LaplaceError, NormalError, PolynomialFitTest
