@@ -25,6 +25,8 @@ ESTIMATORS: dict[str, Estimator] = {
     "robust": Likelihood("robust", models_outliers=True),
 }
 WEIGHTINGS = ("uniform", "inverse-variance")
+# In standard errors: a scatter that stands out this far needs no weights.
+_CLEAR = 4
 
 
 @dataclass(frozen=True)
@@ -86,10 +88,10 @@ def fit_curve(sample: Sample, options: Options) -> Fit:
 
 
 def _scatter(sample: Sample, solution: Solution, options: Options) -> Scatter:
-    """Return it from weighted rows. With equal weights, the widest bars would drown it."""
+    """Return the solution's; or that of weighted rows, if the widest bars have drowned it."""
     if (
         is_weighted(options)
-        or sample.scatter is not None
+        or solution.scatter.variance >= _CLEAR * solution.scatter.std_error
         or solution.is_singular
         or (sample.bar_functions and not isinstance(sample.law, AdditiveLaw))  # They would bias it.
         or not bars_differ_widely(sample)

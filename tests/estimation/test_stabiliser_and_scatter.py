@@ -167,8 +167,8 @@ def test_known_differences_between_clusters_bars_are_no_noise_in_the_scatter(rng
     y_sd = rng.uniform(0.2, 2, 400)[clusters]
     y = rng.normal(x, np.hypot(1, y_sd))
     ends = np.square(fit(1, EXACT, x, y, {"y_sd": y_sd, "clusters": clusters}).scatter_interval())
-    expected = np.sqrt(2 / len(x)) / np.mean(1 / (1 + y_sd**2))  # The rows are weighted by that.
-    # With the differences it would be 1.6 times as large.
+    expected = np.sqrt(2 * np.mean((1 + y_sd**2) ** 2) / len(x))
+    # With the differences it would be 1.8 times as large.
     assert_near(np.ptp(ends) / 3.92 / expected, 1, 0.07)
 
 
