@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from answers import coefficients
+from chance import first, spaced
 from literal_study import normal_rule
 from numpy.testing import assert_allclose
 from ordinary import make_study, sd_ratios
@@ -48,7 +49,9 @@ def fit(study, X, options, rows, **more):
 
 @pytest.mark.parametrize("words", ["correlated", "noisy correlated", "noisy survey"])
 def test_excess_scatter_makes_chi_square_its_degrees_of_freedom(words, rng):
-    study, *arguments = make_study(words, 1, rng, n=25)
+    study, *arguments = first(
+        lambda: make_study(words, 1, rng, n=25), lambda one: fit(*one).reduced_chi_square_ > 1.1
+    )
     model = fit(study, *arguments)
     found, _ = plane(study, coefficients(model))
     assert_allclose([*coefficients(model), model.residual_variance_], found, rtol=1e-5)
@@ -62,7 +65,8 @@ def test_excess_scatter_makes_chi_square_its_degrees_of_freedom(words, rng):
 @pytest.mark.filterwarnings("ignore:.*χ² is")
 def test_bars_that_explain_everything_leave_no_scatter(rng):
     x = np.linspace(1, 10, 12)
-    w, y, bars = rng.normal(x, 0.05)[:, None], rng.normal(x, 0.05), {"x_sd": 0.1, "y_sd": 0.1}
+    w, y = (x + 0.04 * spaced(rng, 12))[:, None], x + 0.04 * spaced(rng, 12)
+    bars = {"x_sd": 0.1, "y_sd": 0.1}
     free, bare = (
         EIVPolynomialRegressor(method="odr", scatter=s).fit(w, y, **bars) for s in (None, 0)
     )

@@ -106,7 +106,6 @@ def test_bars_wider_than_the_data_still_give_the_orthogonal_line(rng):
 @pytest.mark.parametrize(
     ("degree", "top", "x_cv", "y_cv"), [(2, 100, 0.03, 0.005), (3, 1000, 0.05, 0.001)]
 )
-@pytest.mark.filterwarnings("ignore:method='odr' did not converge")
 def test_log_spaced_standards_reach_the_least_chi_square(degree, top, x_cv, y_cv, rng):
     x, curve, q = (
         np.geomspace(0.1, top, 30),
@@ -114,7 +113,6 @@ def test_log_spaced_standards_reach_the_least_chi_square(degree, top, x_cv, y_cv
         degree + 1,
     )
     bars = {"x_sd": x_cv * x, "y_sd": y_cv * curve(x)}
-    reached = []
     for _ in range(20):
         w, y = rng.normal(x, bars["x_sd"]), rng.normal(curve(x), bars["y_sd"])
 
@@ -124,10 +122,8 @@ def test_log_spaced_standards_reach_the_least_chi_square(degree, top, x_cv, y_cv
         best = optimize.least_squares(distances, np.r_[curve.coef, x], x_scale="jac", method="lm")
         if 0.01 < stats.chi2.sf(2 * best.cost, 30 - q) < 0.99:  # Or it rightly warns.
             model = fit(degree, None, w, y, bars, method="odr", scatter=0)
-            reached.append(model.chi_square_ == pytest.approx(2 * best.cost, rel=1e-6))
-            if reached[-1]:
-                assert_allclose(coefficients(model), best.x[:q], atol=1e-5)
-    assert_rate(reached, 0.97, 1)  # A few searches end far off, with a warning.
+            assert model.chi_square_ == pytest.approx(2 * best.cost, rel=1e-6)
+            assert_allclose(coefficients(model), best.x[:q], atol=1e-5)
 
 
 def test_the_misfit_of_new_rows_is_weighted_like_the_fit(rng):

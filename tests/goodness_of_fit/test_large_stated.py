@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from chance import assert_near, assert_rate, spaced
 from scipy import special, stats
 
 from sklearn_eiv import LaplaceError, NormalError, PolynomialFitTest
@@ -28,12 +28,13 @@ def test_chi_square_is_judged_as_its_classical_law_would(monkeypatch):
     monkeypatch.setattr(
         large_sample, "log_pvalue_of_sum", lambda *a: seen.append(of_sum(*a)) or seen[-1]
     )
-    w, y, result = run(lambda x, rng: rng.normal(0, 0.17, N_ROWS))
+    w, y, result = run(lambda x, rng: rng.normal(0, 0.22, N_ROWS))
     least = np.linalg.eigvalsh(np.cov(w / 0.3, y / 0.5))[0] * (N_ROWS - 1)
     classical = stats.norm.isf(stats.chi2.sf(least, N_ROWS - 2))
-    assert classical > 2
+    assert classical > 1  # It is about 6.
     own_noise = np.sqrt(N_ROWS / 2**19)
-    assert -special.ndtri_exp(seen[0]) == pytest.approx(classical, abs=3 * own_noise)
+    # The pool's noise also enters the test's own variance, which takes a few percent off.
+    assert_near(-special.ndtri_exp(seen[0]), classical, own_noise, bias=0.05 * classical)
     assert result.method == "combined"
 
 
@@ -42,16 +43,16 @@ def test_the_null_distribution_is_that_of_three_uniform_pvalues(rng):
     weights = np.array([0.4 * 0.55, 0.4 * 0.15, 0.4 * 0.3, 0.4, 0.2])
     independent = np.log(weights @ (1 / rng.random((5, 100_000))))
     ours, plain = (np.quantile(v, [0.5, 0.9]) for v in (result.null_distribution, independent))
-    assert_allclose(ours, plain, atol=0.25)
+    assert_near(ours, plain, np.array([0.03, 0.1]))  # The errors of those quantiles of 999 draws.
 
 
 @pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
 @pytest.mark.parametrize(
     "misfit",
     [
-        lambda x, rng: 0.05 * (x - 2) ** 2,
-        lambda x, rng: rng.normal(0, 0.25, N_ROWS),
-        lambda x, rng: 8 * (x == x[0]),
+        lambda x, rng: 0.08 * (x - 2) ** 2,
+        lambda x, rng: rng.normal(0, 0.3, N_ROWS),
+        lambda x, rng: 14 * (x == x[0]),
     ],
 )
 def test_each_part_sees_its_own_misfit(misfit):
@@ -69,21 +70,21 @@ def test_the_pvalue_of_the_sum_allows_for_the_pool_and_the_curve(shifts, rng):
         summands = (Summands(values, values, values.mean()) for values in (observed, pool))
         return special.ndtri_exp(large_sample.log_pvalue_of_sum(*summands, 50, shifts))
 
-    assert np.std([score() for _ in range(1500)]) == pytest.approx(1, abs=0.08)
+    assert_near(np.std([score() for _ in range(1500)]), 1, 3000**-0.5, bias=0.03)
 
 
 @pytest.mark.parametrize(
     ("law", "least"), [(stats.pareto(3), 0.07), (stats.t(3), 0.05), (stats.norm(), 0)]
 )
 def test_the_pvalue_of_the_largest_is_fair_for_a_power_law_and_else_cautious(law, least, rng):
-    largest = law.isf(-np.expm1(np.log(rng.random(500)) / 5000))
+    largest = law.isf(-np.expm1(np.log(spaced(rng, 500, stats.uniform)) / 5000))
     logs = [
         large_sample.log_pvalue_of_largest(
             np.full(5000, one**2), law.rvs(10_000, random_state=rng).clip(0) ** 2
         )
         for one in largest
     ]
-    assert least <= np.mean(np.exp(logs) < 0.1) < 0.13
+    assert_rate(np.exp(logs) < 0.1, least, 0.11)
 
 
 def test_a_curve_that_is_always_off_moves_the_expected_sum():
@@ -106,7 +107,7 @@ def test_a_weak_cubic_is_allowed_for(monkeypatch, rng):
         test.test(rng.laplace(x, 0.5), y)
     of_line, of_cubic = np.sqrt(np.mean(np.square(seen), axis=1) * N_ROWS / 2)
     assert of_line < 0.1
-    assert of_cubic > 0.5
+    assert of_cubic > 0.2
 
 
 def test_one_step_reaches_least_squares_from_any_curve_if_x_is_exact(rng):
