@@ -26,26 +26,30 @@ def representative_rows(n_wanted: int, columns: Sequence[Array]) -> Array:
     n_rows = len(columns[0])
     if n_rows <= n_wanted:
         return np.arange(n_rows)
-    # No whole multiples of these cancel, so distinct rows of rounded values stay distinct.
-    factors = _STRIPES * np.exp(np.sin(np.arange(1, len(columns) + 1)))
     ranges = [(float(column.min()), float(column.max())) for column in columns]
-
-    def mix(rows: slice | Array) -> Array:
-        mixed = np.full(len(columns[0][rows]), np.pi)
-        for column, factor, (low, high) in zip(columns, factors, ranges, strict=True):
-            if high - low > 1e-9 * max(-low, high):  # Or rounding would decide.
-                mixed += (column[rows] - low) * (factor / (high - low))
-        return mixed
-
     blocks = []
     for place in even_places(n_rows, _BLOCK):
-        mixed = mix(place)
+        mixed = _mix([column[place] for column in columns], ranges)
+        mixed += np.pi  # Or the least row would lie at a stripe's edge.
         blocks.append(place.start + np.flatnonzero(mixed - np.floor(mixed) < n_wanted / n_rows))
     drawn = np.concatenate(blocks)
-    n_distinct = np.count_nonzero(np.diff(np.sort(mix(drawn)), prepend=0) > 1e-9)
+    mixed = np.sort(_mix([column[drawn] for column in columns], ranges))
+    n_distinct = np.count_nonzero(np.diff(mixed, prepend=-1) > 1e-9)
     if max(len(drawn) - n_wanted, n_wanted - n_distinct) < 4 * np.sqrt(n_wanted):
         return drawn
-    return at_even_ranks(n_wanted, mix(slice(None)))
+    # An outlier also leads here, so the others get a centre that keeps their digits.
+    centres = map(np.median, columns)
+    ranges = [(mid, mid + high - low) for mid, (low, high) in zip(centres, ranges, strict=True)]
+    return at_even_ranks(n_wanted, _mix(columns, ranges))
+
+
+def _mix(columns: Sequence[Array], ranges: Sequence[tuple[float, float]]) -> Array:
+    """Return a sum in which no whole multiples cancel, so that rounded rows stay distinct."""
+    mixed = np.zeros(len(columns[0]))
+    for k, (column, (low, high)) in enumerate(zip(columns, ranges, strict=True)):
+        if high - low > 1e-9 * max(-low, high):  # Or rounding would decide.
+            mixed += (column - low) * (_STRIPES * np.exp(np.sin(k + 1)) / (high - low))
+    return mixed
 
 
 def at_even_ranks(n_wanted: int, values: Array, offset: float = 0.5) -> Array:

@@ -25,7 +25,9 @@ class RelativeSpread:
         """Smooth the `excess` of each squared remainder over the error's variance."""
         knots = np.unique(quantiles(trend, _KNOTS, weights).round(9))
         hats = weights * np.array([np.interp(trend, knots, one) for one in np.eye(len(knots))])
-        mass = np.maximum(hats.sum(axis=1), 1e-300)
+        # A quantile may fall between two groups, where no row has a spread.
+        has_rows = (mass := hats.sum(axis=1)) > 1e-3 * mass.max()
+        knots, hats, mass = knots[has_rows], hats[has_rows], mass[has_rows]
         means = hats @ excess / mass
         # Squares vary by at least their mean, even where a handful of them do not show it.
         variances = np.maximum(hats @ excess**2 / mass - means**2, means**2)

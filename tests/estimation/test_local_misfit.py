@@ -68,7 +68,10 @@ def test_misfit_of_a_line(rows, rng):
         covariance = design_covariance(parts, **design)
         covariance += _SECOND_ORDER * design_covariance(parts) * (rows == "clustered")
     multiple = hotelling(covariance, 0.9, model.summary().degrees_of_freedom)
-    assert_allclose(half_width, multiple * np.sqrt(covariance.diagonal()), rtol=0.03)
+    # A tenth of the package's variance is a model's, and an end's own rests on a few residuals.
+    ratios = half_width / (multiple * np.sqrt(covariance.diagonal()))
+    assert_allclose(ratios, 1, atol=0.15 if rows == "fitted" else 0.03)
+    assert np.median(ratios) == pytest.approx(1, abs=0.02)
 
 
 @pytest.mark.parametrize("sd", [0.1, 0.6])

@@ -25,7 +25,7 @@ def test_a_subsample_is_fair_and_the_same_in_any_order(kind, rng):
     elif kind == "a heap":
         w[::3] = y[::3] = 0
     elif kind == "an outlier":
-        w[0] = y[0] = 1e12
+        w[0], y[0] = 1e12, -1e12
     rows, order = representative_rows(2000, [w, y]), rng.permutation(len(w))
     again = order[representative_rows(2000, last_digits(np.array([w, y])[:, order], rng))]
     assert sorted(zip(w[rows], y[rows], strict=True)) == sorted(

@@ -8,6 +8,7 @@ from scipy import linalg, sparse, stats
 from sklearn_eiv._kernels import algebra, draws
 from sklearn_eiv._kernels.binning import bin_rows, transform_bins
 from sklearn_eiv._kernels.projection import Projection
+from sklearn_eiv._kernels.quantiles import quantiles
 from sklearn_eiv._kernels.waves import multiply_packed, pack, unpack, waves
 
 
@@ -147,3 +148,11 @@ def test_smallest_eigenvalues_of_a_stack(rank, rng):
     a, b = rng.normal(size=(5, 4, 9)), rng.normal(size=(5, 4, rank)) @ rng.normal(size=(rank, 9))
     expected = [1 / linalg.eigvalsh(*pair)[-1] for pair in zip(b @ b.mT, a @ a.mT, strict=True)]
     assert_allclose(algebra.smallest_eigenvalue(a @ a.mT, b @ b.mT), expected, rtol=1e-2)
+
+
+def test_weighted_quantiles_repeat_the_rows_and_never_jump(rng):
+    values, counts, levels = rng.normal(size=12), rng.integers(1, 4, 12), np.linspace(0, 1, 97)
+    expected = np.quantile(values.repeat(counts), levels)
+    for noise in (0, 1e-15):
+        weights = counts * (1 + noise * rng.normal(size=12))
+        assert_allclose(quantiles(values, levels, weights), expected, atol=1e-12)
