@@ -1,6 +1,7 @@
 """Weights that let rows with large error bars count for less."""
 
 import numpy as np
+from scipy import linalg
 
 from .._kernels.algebra import total
 from .._model.row_variance import RowErrors, variance_before_reading
@@ -41,15 +42,17 @@ def inverse_variance(sample: Sample) -> Sample:
 
 def bars_differ_widely(sample: Sample) -> bool:
     """Return whether those of x, of y or of a covariate differ enough for weights to pay."""
-    raw, bars = sample.raw, [np.sqrt(sample.raw.law.variance)] if sample.has_bars else []
+    raw = sample.raw
+    variances = [np.asarray(raw.law.variance)] if sample.has_bars else []
     if raw.y_sd is not None:
-        bars.append(raw.y_sd)
+        variances.append(raw.y_sd**2)
     if raw.v_covariance is not None:
-        bars += [
-            raw.v_covariance.variance(k) ** 0.5 for k in range(len(raw.v)) if k not in raw.v_laws
+        variances += [
+            raw.v_covariance.variance(k) for k in range(len(raw.v)) if k not in raw.v_laws
         ]
-    variances = ((sd / largest) ** 2 for sd in bars if (largest := sd.max()))
-    return any(np.vdot(v, v) * len(v) > (1 + _WIDELY**2) * v.sum() ** 2 for v in variances)
+    # The mean square is the squared mean plus the variance. SciPy's norm cannot overflow.
+    most = np.hypot(1, _WIDELY) / np.sqrt(len(raw))
+    return any(linalg.norm(one, check_finite=False) > most * one.sum() for one in variances)
 
 
 def _has_bars(sample: Sample) -> bool:

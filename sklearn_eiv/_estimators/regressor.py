@@ -133,7 +133,8 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
         highest power may have had far less, and the summary names the terms that were held back.
     chi_square_, reduced_chi_square_ : float
         Under "odr": the least χ² with the stated scatter, or with none, and that over its
-        degrees of freedom (the MSWD). Both take the bars as they were stated.
+        degrees of freedom (the MSWD). Both take the bars as they were stated. They are infinite if
+        a scatter is clearly needed, and rows that are exact in y lie at a turning point.
     bar_scale_ : float
         With ``absolute_bars=False``: the factor of the bars, the root of `reduced_chi_square_`.
         `covariance_`, `error_variance_` and `reliability_` include it.

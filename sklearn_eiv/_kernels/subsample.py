@@ -3,6 +3,7 @@
 Every k-th row will not do: a table that cycles through its standards would show only some of them.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from .._typing import Array
 from .blocks import even_places
 
-_BLOCK = 2**15
+_BLOCK = 2**14
 # A column's range is cut into about so many stripes: many more than any pattern has, and few enough
 # that rounding moves no row out of its own.
 _STRIPES = 10_000
@@ -31,7 +32,8 @@ def representative_rows(n_wanted: int, columns: Sequence[Array]) -> Array:
     for place in even_places(n_rows, _BLOCK):
         mixed = _mix([column[place] for column in columns], ranges)
         mixed += np.pi  # Or the least row would lie at a stripe's edge.
-        blocks.append(place.start + np.flatnonzero(mixed - np.floor(mixed) < n_wanted / n_rows))
+        mixed -= np.floor(mixed)
+        blocks.append(place.start + np.flatnonzero(mixed < n_wanted / n_rows))
     drawn = np.concatenate(blocks)
     mixed = np.sort(_mix([column[drawn] for column in columns], ranges))
     n_distinct = np.count_nonzero(np.diff(mixed, prepend=-1) > 1e-9)
@@ -48,7 +50,9 @@ def _mix(columns: Sequence[Array], ranges: Sequence[tuple[float, float]]) -> Arr
     mixed = np.zeros(len(columns[0]))
     for k, (column, (low, high)) in enumerate(zip(columns, ranges, strict=True)):
         if high - low > 1e-9 * max(-low, high):  # Or rounding would decide.
-            mixed += (column - low) * (_STRIPES * np.exp(np.sin(k + 1)) / (high - low))
+            term = column - low
+            term *= _STRIPES * math.exp(math.sin(k + 1)) / (high - low)
+            mixed += term
     return mixed
 
 

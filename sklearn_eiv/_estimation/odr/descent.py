@@ -23,7 +23,7 @@ _LEAST_VARIANCE = 1e-12
 _LADDER = 0.1 ** np.arange(1, 21)
 # In standard errors: how far other minima are sought. With more rows they are all but the same.
 _HOPS, _FEW_ROWS = (-2, -0.7, 0.7, 2), 1000
-# In standard errors: a scatter that no fit to the bars alone could do without.
+# The bars alone cannot do without a scatter of so many standard errors, or of half the variance.
 _CLEAR = 4
 
 
@@ -64,7 +64,7 @@ class Descent(NamedTuple):
         if start.is_bent and (y_sd is None or not y_sd.all()):
             # Without a scatter, the curve would have to be dragged until it reached every row.
             excess = self._with_excess()
-            if excess.scatter > _CLEAR * typical_variance(excess) * (2 / degrees) ** 0.5:
+            if excess.scatter / typical_variance(excess) > min(_CLEAR * (2 / degrees) ** 0.5, 0.5):
                 return excess, np.inf
         bare = self._least(start)
         if bare.converged and bare.chi_square <= degrees:

@@ -16,12 +16,14 @@ from ..._model.row_variance import RowErrors
 from ..._model.rows import Points, Rows
 from ..._typing import Array
 
-_NEWTON_STEPS = 6
+_NEWTON_STEPS = 10
 # In sds of the row's own error: the last step. Newton's method leaves about its square.
 _TOLERANCE = 1e-4
 # Of the way to a centre of the curve's curvature, where all its points are as near. Newton's method
 # is trusted this far.
 _TRUSTED = 0.9
+# On the outer side of a bend it is trusted so many times as far. Beyond, short steps prove nothing.
+_OUTER = 10
 
 
 class Tangent(NamedTuple):
@@ -119,20 +121,22 @@ class Distances(NamedTuple):
         return x, index[moving]
 
     def _bend(self, tangent: Tangent) -> Array:
-        """Return a bound on |λ g″| var U, over every x that might be nearer than this one.
+        """Return a bound on λ g″ var U, over every x that might be nearer than this one.
 
         Under 1 the Lagrangian is convex there, so by weak duality no point is nearer.
         """
-        size = np.abs(tangent.multiplier) * self.errors.u_variance
-        curvature = Curve(np.abs(self.curve.derivative(2).coef))
-        if len(curvature.coef) == 1:
-            return size * curvature.coef[0]
-        # Such an x lies within the root of this of W. One bound for all the rows is often enough.
-        squared = size * np.abs(tangent.residual)
-        farthest = np.abs(self.w).max() + np.sqrt(squared.max())
-        if np.max(bend := size * curvature(np.full(1, farthest))) < _TRUSTED:
+        size, curvature = tangent.multiplier * self.errors.u_variance, self.curve.derivative(2).coef
+        bend = size * curvature[0]
+        np.maximum(bend, bend / -_OUTER, out=bend)
+        if len(curvature) == 1:
             return bend
-        return size * curvature(np.abs(self.w) + np.sqrt(squared))
+        # Such an x lies within the root of this of W. One bound for all the rows is often enough.
+        squared, rest = size * tangent.residual, Curve(np.abs(curvature[1:]))
+        farthest = np.abs(self.w).max(keepdims=True) + np.sqrt(squared.max())
+        if np.max(bound := bend + np.abs(size) * (farthest * rest(farthest))) < _TRUSTED:
+            return bound
+        farthest = np.abs(self.w) + np.sqrt(squared)
+        return bend + np.abs(size) * farthest * rest(farthest)
 
     def _by_roots(self) -> Array:
         """Return the nearest of all the points at which the distance is stationary.

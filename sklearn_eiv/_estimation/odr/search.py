@@ -19,8 +19,9 @@ from ..._typing import Array
 from .distance import Distances, Tangent, nearest_points
 
 _MOST_STEPS, _MOST_HALVINGS, _MOST_SECANTS = 100, 10, 10
-# The search ends with a step that lowers χ² by less than this fraction.
-_TOLERANCE = 1e-12
+# The search ends with a step that lowers χ² by less than this fraction. Among the ridges of a sharp
+# bend, shorter steps than the second only hop between minima that are all but the same.
+_TOLERANCE, _AMONG_RIDGES = 1e-12, 1e-10
 
 
 class Secant(NamedTuple):
@@ -98,7 +99,7 @@ class ChiSquare:
             gain = np.vecdot(step, state.score)
             # Rounding in the residuals bounds what any step can gain.
             rounding = 1e-14 + 1e-29 * np.trace(state.information, axis1=-2, axis2=-1)
-            slack = _TOLERANCE * state.chi_square + rounding
+            slack = (_AMONG_RIDGES if state.is_bent else _TOLERANCE) * state.chi_square + rounding
             if np.all(gain <= slack):
                 least = np.maximum(state.chi_square - gain, 0)
                 state = replace(state, coef=state.coef + step, chi_square=least)

@@ -1,6 +1,7 @@
 """Judges input: data that are valid, but probably not what the user means."""
 
 from collections.abc import Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -180,7 +181,7 @@ def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
     if k or inputs.study.cluster is not None or not intake.offers("clusters"):
         return
     if (columns := inputs.variables[0].columns) is not None:
-        w = np.fmax.reduce(columns, axis=1)  # Means of rounded readings have uneven steps.
+        w = reduce(np.fmax, columns.T)  # Means of rounded readings have uneven steps.
     if shared := patterns.rows_per_reading(w, spread):
         yield Doubt(
             f"Each reading of W recurs in about {shared:.0f} rows. If those rows share one "

@@ -58,12 +58,8 @@ def _disagreement(
     readings: Readings, k: int, others: Mapping[str, Array], study: Study, n_tried: int
 ) -> _Disagreement | None:
     columns, n_readings = np.asarray(readings.columns), np.asarray(readings.n_readings)
-    rows = np.flatnonzero(~np.isnan(columns[:, k]) & (n_readings > 1))
-    if (
-        len(rows) > _ENOUGH_ROWS
-    ):  # One reading alone would not part rows whose readings are rounded.
-        witness = next(iter(others.values()))
-        rows = rows[representative_rows(_ENOUGH_ROWS, [columns[rows, k], witness[rows]])]
+    is_compared = ~np.isnan(columns[:, k]) & (n_readings > 1)
+    rows = _some_of(is_compared, _ENOUGH_ROWS, readings.w, next(iter(others.values())))
     if len(rows) < 3:
         return None
     w, counts = readings.w[rows], np.ones(len(rows)) if study.counts is None else study.counts[rows]
@@ -84,6 +80,12 @@ def _disagreement(
     best = int(np.argmax(np.abs(trends)))
     excesses = abs(shift) / std_error / shift_limit, abs(trends[best]) / trend_limit
     return _Disagreement(k, unit * shift, unit * std_error, *excesses, list(others)[best // 3])
+
+
+def _some_of(marked: Array, n_wanted: int, w: Array, other: Array) -> Array:
+    """Return about so many of the marked rows. The other column parts those that tie in W."""
+    rows = representative_rows(n_wanted * len(w) // max(np.count_nonzero(marked), 1), [w, other])
+    return rows[marked[rows]]
 
 
 def _bounded(values: Array) -> Array:
@@ -123,9 +125,8 @@ def spread_by_level(readings: Readings, y: Array) -> tuple[float, float] | None:
     """Return one reading's error sd in the lowest and the highest third, if they clearly differ."""
     if readings.columns is None or readings.n_readings is None:
         return None
-    repeated = np.flatnonzero(readings.n_readings > 1)
-    some = representative_rows(_ENOUGH_ROWS // 4, [readings.w[repeated], y[repeated]])
-    w, columns, counts = readings.take(repeated[some])
+    some = _some_of(readings.n_readings > 1, _ENOUGH_ROWS // 4, readings.w, y)
+    w, columns, counts = readings.take(some)
     if len(w) < 30 or columns is None or counts is None:
         return None
     variances, w = np.nansum((columns - w[:, None]) ** 2, axis=1) / (counts - 1), with_exact_ties(w)
