@@ -125,18 +125,19 @@ class Distances(NamedTuple):
 
         Under 1 the Lagrangian is convex there, so by weak duality no point is nearer.
         """
-        size, curvature = tangent.multiplier * self.errors.u_variance, self.curve.derivative(2).coef
-        bend = size * curvature[0]
+        size, curvature = tangent.multiplier * self.errors.u_variance, self.curve.derivative(2)
+        if len(curvature.coef) > 1:
+            # Such an x lies within this reach of W. One bound for all the rows is often enough.
+            squared_reach = size * tangent.residual
+            farthest = np.abs(self.w).max(keepdims=True) + np.sqrt(squared_reach.max())
+            if np.max(bound := np.abs(size) * Curve(np.abs(curvature.coef))(farthest)) < _TRUSTED:
+                return bound
+        bend = size * curvature(self.w)
         np.maximum(bend, bend / -_OUTER, out=bend)
-        if len(curvature) == 1:
-            return bend
-        # Such an x lies within the root of this of W. One bound for all the rows is often enough.
-        squared, rest = size * tangent.residual, Curve(np.abs(curvature[1:]))
-        farthest = np.abs(self.w).max(keepdims=True) + np.sqrt(squared.max())
-        if np.max(bound := bend + np.abs(size) * (farthest * rest(farthest))) < _TRUSTED:
-            return bound
-        farthest = np.abs(self.w) + np.sqrt(squared)
-        return bend + np.abs(size) * farthest * rest(farthest)
+        for k in range(1, len(curvature.coef)):  # By Taylor's series about W.
+            term = np.abs(size * curvature.derivative(k)(self.w)) / factorial(k)
+            bend += term * squared_reach ** (k / 2)
+        return bend
 
     def _by_roots(self) -> Array:
         """Return the nearest of all the points at which the distance is stationary.

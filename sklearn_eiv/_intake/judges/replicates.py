@@ -84,7 +84,9 @@ def _disagreement(
 
 def _some_of(marked: Array, n_wanted: int, w: Array, other: Array) -> Array:
     """Return about so many of the marked rows. The other column parts those that tie in W."""
-    rows = representative_rows(n_wanted * len(w) // max(np.count_nonzero(marked), 1), [w, other])
+    rows = representative_rows(
+        n_wanted * len(w) // (int(np.count_nonzero(marked)) or 1), [w, other]
+    )
     return rows[marked[rows]]
 
 
