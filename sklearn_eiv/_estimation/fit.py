@@ -7,6 +7,8 @@ from .._errors.base import AdditiveLaw
 from .._inference.covariance import covariance_of
 from .._inference.estimate import Estimate
 from .._inference.scatter import Scatter
+from .._kernels.algebra import total, weighted
+from .._model.row_variance import variance_given_reading
 from .._model.sample import Sample
 from .._typing import Array
 from .bars import refitted_bars, roughly_scaled
@@ -91,15 +93,25 @@ def _scatter(sample: Sample, solution: Solution, options: Options) -> Scatter:
     """Return the solution's; or that of weighted rows, if the widest bars have drowned it."""
     if (
         is_weighted(options)
-        or solution.scatter.variance >= _CLEAR * solution.scatter.std_error
+        or sample.scatter is not None
         or solution.is_singular
         or (sample.bar_functions and not isinstance(sample.law, AdditiveLaw))  # They would bias it.
         or not bars_differ_widely(sample)
+        or solution.scatter.variance >= _CLEAR * _noise_in_scatter(sample, solution)
     ):
         return solution.scatter
-    weighted = Options(stabilize=options.stabilize, weighting="inverse-variance")
-    estimate = fit_curve(replace(sample, bar_functions={}), weighted).estimate
+    by_precision = Options(stabilize=options.stabilize, weighting="inverse-variance")
+    estimate = fit_curve(replace(sample, bar_functions={}), by_precision).estimate
     return replace(estimate.scatter, degrees_of_its_fit=estimate.joint().degrees)
+
+
+def _noise_in_scatter(sample: Sample, solution: Solution) -> float:
+    """Return its standard error, and no less than normal residuals would give it."""
+    coef, scatter, sums = solution.linearisation.coef, solution.scatter, 0.0
+    for rows in sample.factored_blocks():
+        variance = variance_given_reading(rows, sample.design, coef, scatter.unbiased)
+        sums += float(total(weighted(variance, rows.survey) ** 2, rows.counts))
+    return max(scatter.std_error, (2 * sums) ** 0.5 / sample.size)
 
 
 def _pilot(sample: Sample, options: Options) -> tuple[Sample, Array, float]:
