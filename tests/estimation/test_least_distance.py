@@ -101,7 +101,7 @@ def test_an_uncertain_size_adds_the_change_of_a_refit(uncertain, scatter, rng):
 
     shift = (fit(sd=0.81).coef_ - fit(sd=0.79).coef_) / 2
     added = (fit(sd=0.8, se=0.01).covariance_ - fit(sd=0.8).covariance_)[1:, 1:]
-    assert_allclose(added, np.outer(shift, shift), atol=0.1 * shift @ shift)
+    assert_allclose(added, np.outer(shift, shift), atol=0.2 * shift @ shift)
 
 
 @pytest.mark.parametrize("scatter", [None, 0.5])

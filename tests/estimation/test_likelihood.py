@@ -258,7 +258,10 @@ def test_the_scatters_interval_is_that_of_a_fine_profile(monkeypatch):
     quick = np.array(list(intervals()))
     for name, value in {"_STEP": 0.5, "_MOST_STEPS": 60, "_TOLERANCE": 1e-5}.items():
         monkeypatch.setattr(f"sklearn_eiv._estimation.likelihood.profile.{name}", value)
-    assert_allclose(quick**2, np.square(list(intervals())), atol=0.02)
+    fine = np.array(list(intervals()))
+    assert_allclose(quick[:, 1], fine[:, 1], rtol=0.05)
+    # Near zero the profile is flat, so a small miss in its height moves the lower end far.
+    assert np.median(np.abs(quick[:, 0] ** 2 - fine[:, 0] ** 2) / fine[:, 1] ** 2) < 0.03
 
 
 def test_the_robust_score_gives_nothing_for_an_outlier(rng):

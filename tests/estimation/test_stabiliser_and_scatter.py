@@ -146,20 +146,20 @@ def test_scatter_interval_under_a_design_is_that_of_a_ratio(design, method, rng)
 @pytest.mark.parametrize("method", ["moments", "fourier"])
 def test_a_few_wide_bars_do_not_drown_the_scatter(method, rng):
     x, y_sd = np.linspace(0, 10, 60), np.resize([0.1] * 9 + [5], 60)
-    y = x + np.hypot(y_sd, 0.2) * spaced(rng, 60)
-    found, by_distance = (
-        fit(1, EXACT, x, y, {"y_sd": y_sd}, method=name).scatter_interval()
-        for name in (method, "odr")
-    )
-    assert_allclose(found, by_distance, rtol=0.3)  # With equal weights its upper end is over 1.
+    samples = rng.normal(x, np.hypot(y_sd, 0.2), (30, 60))
+    ends = [fit(1, EXACT, x, y, {"y_sd": y_sd}, method=method).scatter_interval() for y in samples]
+    assert_rate([low < 0.2 < high for low, high in ends], 0.93, 1)
+    assert np.median(ends, axis=0)[1] < 0.35  # With equal weights it is over 1.
 
 
 @pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
 def test_nor_do_those_of_a_covariate(rng):
     x, z, sd = np.linspace(0, 10, 60), 5 * spaced(rng, 60), np.resize([0.05] * 19 + [3], 60)
-    X, y = np.c_[x, rng.normal(z, sd)], x + z + 0.2 * spaced(rng, 60)
-    model = fit(1, EXACT, X, y, {"x_sd": sd}, noisy_covariates=[1])
-    assert_allclose(model.scatter_interval(), [0.17, 0.25], atol=0.1)
+    samples = ((np.c_[x, rng.normal(z, sd)], rng.normal(x + z, 0.2)) for _ in range(30))
+    models = (fit(1, EXACT, X, y, {"x_sd": sd}, noisy_covariates=[1]) for X, y in samples)
+    ends = [model.scatter_interval() for model in models]
+    assert_rate([low < 0.2 < high for low, high in ends], 0.93, 1)
+    assert np.median(ends, axis=0)[1] < 0.35
 
 
 def test_known_differences_between_clusters_bars_are_no_noise_in_the_scatter(rng):

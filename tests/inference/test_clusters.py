@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from answers import coefficients, covers, fit
 from chance import assert_mean, assert_near, assert_rate, spaced
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from ordinary import jackknife, make_study, sd_ratios
 from scipy import sparse, stats
@@ -134,7 +135,7 @@ def test_where_each_cluster_has_its_own_level_the_heights_are_those_of_the_textb
     assert_allclose(heights.std_error, (variance / 10) ** 0.5, rtol=1e-6)
     assert_allclose(heights.upper - heights.estimate, stats.t.ppf(0.975, 29) * heights.std_error)
 
-    display = CurveDisplay.from_estimator(model, X, y)
+    display = CurveDisplay.from_estimator(model, X, y, ax=Figure().subplots())
     slope, error = model.summary().std_error[1], np.ptp(display.band, axis=1) / 2
     expected = np.hypot(slope * (display.grid - x.mean()), (variance / 300) ** 0.5)
     assert_allclose(error / expected, stats.t.ppf(0.975, 29), rtol=0.1)
