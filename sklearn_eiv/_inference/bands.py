@@ -58,7 +58,8 @@ def tube_multiple(
     lowest = float(t_multiple(confidence_level, degrees))
     if excess(lowest) <= 0:
         return np.inf if closed else lowest
-    return float(optimize.brentq(excess, lowest, 1e9))
+    # In logs: over so wide a bracket the search could run out of steps.
+    return float(np.exp(optimize.brentq(lambda log: excess(np.exp(log)), np.log(lowest), 21)))
 
 
 def wald_pvalue(statistic: float, rank: int, law: Joint) -> float:
