@@ -7,7 +7,7 @@ from answers import advice, assert_only, coefficients
 from chance import LEVEL, assert_near, assert_rate, beyond_chance, two_samples
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.testing import assert_allclose
-from scipy import linalg
+from scipy import linalg, stats
 
 from sklearn_eiv import (
     EIVPolynomialRegressor,
@@ -26,7 +26,8 @@ from sklearn_eiv._intake.reading.arguments import Data, RowArguments
 
 EXACT, CV = NormalError(sd=0), ProportionalError(cv=0.06)
 TRUE_X = np.geomspace(1, 1000, 30)
-W, Y = np.random.default_rng(0).normal(TRUE_X, 0.06 * TRUE_X, (2, 30))
+# Evenly spread errors, since many tests here suppose a sample that raises no doubt.
+W, Y = TRUE_X * (1 + 0.06 * stats.norm.ppf(np.outer([2**0.5, 3**0.5], np.arange(1, 31)) % 1))
 X = W[:, None]
 
 
@@ -111,7 +112,7 @@ def test_weights_from_y_error_gain_and_are_unbiased_where_bars_from_readings_are
 @two_samples
 def test_the_test_fits_its_null_model_with_y_error(rng):
     y = rng.normal(TRUE_X, 0.06 * TRUE_X)
-    test = PolynomialFitTest(1, EXACT, y_error=CV, scatter=0, n_resamples=99, random_state=0)
+    test = PolynomialFitTest(1, EXACT, y_error=CV, scatter=0, n_resamples=99, random_state=rng)
     result = test.test(TRUE_X, y)
     expected = weighted_deming(EXACT, y_error=CV).fit(TRUE_X[:, None], y)
     assert_allclose(coefficients(result.estimator), coefficients(expected))
