@@ -34,7 +34,7 @@ from sklearn_eiv import (
     ReplicateError,
     make_eiv_regression,
 )
-from sklearn_eiv._goodness_of_fit.choice import multiplier_threshold
+from sklearn_eiv._estimators.fit_test import multiplier_threshold
 
 
 def levels(n, count):

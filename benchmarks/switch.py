@@ -4,7 +4,7 @@ from designs import DESIGNS
 from harness import Study, percent, rejections
 
 from sklearn_eiv import PolynomialFitTest
-from sklearn_eiv._goodness_of_fit.choice import multiplier_threshold
+from sklearn_eiv._estimators.fit_test import multiplier_threshold
 
 NAMES = (
     "unequal-noise",

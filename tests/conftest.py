@@ -13,8 +13,8 @@ from chance import FALSE_ALARMS
 from hypothesis import settings
 from seeds import shift_seeds
 
-from sklearn_eiv._goodness_of_fit.resamplers import Bootstrap
-from sklearn_eiv._intake.judges.fit_checks import Verdict
+from sklearn_eiv._diagnostics.fit import Verdict
+from sklearn_eiv._goodness_of_fit.resampling import Bootstrap
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 
-from sklearn_eiv._intake.reading.parameters import seed_sequence
+from sklearn_eiv._input.parameters import seed_sequence
 
 
 def shift_seeds(shift, patch):

@@ -12,14 +12,14 @@ LAYERS = [
     "_kernels",
     "_errors",
     "_model",
-    "_law_of_x",
+    "_latent",
     "_inference",
     "_estimation",
     "_goodness_of_fit",
-    "_intake",
+    "_input",
+    "_diagnostics",
     "_results",
     "_estimators",
-    "_workflows",
     "_plots",
 ]
 ROOT = Path(sklearn_eiv.__file__).parent

@@ -16,11 +16,11 @@ from sklearn.pipeline import make_pipeline
 import sklearn_eiv as eiv
 from sklearn_eiv._estimation.fit import ESTIMATORS
 from sklearn_eiv._estimators.density import SUPPORT as DENSITY
-from sklearn_eiv._goodness_of_fit.choice import BY_NAME
-from sklearn_eiv._goodness_of_fit.known_scatter.combined import CombinedTest
+from sklearn_eiv._estimators.fit_test import TESTS
+from sklearn_eiv._goodness_of_fit.known_scatter import CombinedTest
 from sklearn_eiv._model.support import Feature, Trait
 
-METHODS = {**ESTIMATORS, **BY_NAME, "combined": CombinedTest}
+METHODS = {**ESTIMATORS, **TESTS, "combined": CombinedTest}
 REFUSALS = {name: method.support.refuses for name, method in METHODS.items()}
 REFUSALS["density"] = DENSITY.refuses
 

@@ -141,8 +141,8 @@ def test_metadata_requests_are_plain_data(objects, is_old, monkeypatch):
         model = clone(objects["regressors"][0][0]).set_fit_request(x_sd="bars")
         model.set_score_request(sample_weight=False)
     with monkeypatch.context() as patch:
-        if is_old:  # Release 0.2.0 stored scikit-learn's own object.
-            patch.delattr("sklearn_eiv._estimators.base.StoredEstimator.__getstate__")
+        if is_old:  # Release 0.2.0 stored scikit-learn's own object among the fields.
+            patch.setattr(type(model), "__getstate__", lambda m: {"format": 2, "fields": vars(m)})
         data = pickle.dumps(model)
     assert (b"sklearn.utils" in data) == is_old
     routing = clone(pickle.loads(data)).get_metadata_routing()

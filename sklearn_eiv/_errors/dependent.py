@@ -7,13 +7,12 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.special import gammaln, softmax, xlogy
+from scipy import special
 
-from .._kernels.blocks import even_places
 from .._kernels.draws import standard_normal
+from .._kernels.resources import even_places
 from .._typing import Array
-from .base import ErrorLaw
-from .stand_ins import StandIns
+from .law import ErrorLaw, StandIns
 
 # The stand-ins are the powers of W plus this many bounded functions of it. Fewer cannot follow
 # a table of standard errors, and more only cost time.
@@ -101,7 +100,9 @@ class PoissonResponse(Response):
 
     def log_likelihood(self, w: Array, x: Array) -> Array:
         counts, x = np.maximum(np.rint(w), 0), np.maximum(x, 0)
-        return np.where(w > -0.5, xlogy(counts, x) - x - gammaln(counts + 1), -np.inf)
+        return np.where(
+            w > -0.5, special.xlogy(counts, x) - x - special.gammaln(counts + 1), -np.inf
+        )
 
     def window(self, w: Array) -> tuple[Array, Array]:
         root = np.sqrt(np.abs(w))  # Its sd is a half.
@@ -210,7 +211,9 @@ class DependentLaw(ErrorLaw):
         readings, x = self.centre + self.scale * w, np.r_[self.grid[2::4], self.grid[-1]]
         low, high = self.response.window(readings)
         # A reading near zero may be a large x with a large error, if X is often large.
-        is_likely = softmax(self.response.log_likelihood(readings[:, None], x), axis=1) > _UNLIKELY
+        is_likely = (
+            special.softmax(self.response.log_likelihood(readings[:, None], x), axis=1) > _UNLIKELY
+        )
         margins = self.response.sd(x)
         is_likely &= np.abs(readings[:, None] - x) < _STEPS * margins
         low = np.minimum(low, np.where(is_likely, x - margins, np.inf).min(axis=1))

@@ -6,12 +6,11 @@ from typing import Self
 
 import numpy as np
 from numpy.polynomial.laguerre import laggauss
-from scipy.special import logsumexp, softmax
+from scipy import special
 
 from .._kernels.draws import alias_table, draw_by_alias, standard_normal
-from .._storage import stored_as
 from .._typing import Array
-from .base import REACH, CommonLaw, series_power
+from .law import REACH, CommonLaw, series_power
 from .parametric import LaplaceLaw, NormalLaw, normal_series
 
 # In sds. A sample has no density, so every mixture is blurred by the step of a posterior's nodes.
@@ -21,7 +20,6 @@ _GRID = np.arange(-40, 40.1, _BLUR / 2)
 _NEXT_TO_NEVER = 1e-5
 
 
-@stored_as("mixture law")
 @dataclass(frozen=True)
 class MixtureLaw(CommonLaw):
     """A mixture of normal laws. With `sds` at zero it is the law of a sample."""
@@ -41,7 +39,7 @@ class MixtureLaw(CommonLaw):
 
     @property
     def reach(self) -> float:
-        chances = softmax(self._log_shape)
+        chances = special.softmax(self._log_shape)
         is_inner = np.minimum(chances.cumsum(), chances[::-1].cumsum()[::-1]) > _NEXT_TO_NEVER
         return max(float(np.abs(_GRID[is_inner]).max()), REACH)
 
@@ -77,7 +75,7 @@ class MixtureLaw(CommonLaw):
         law = self.rescaled(np.sqrt((1 - _BLUR**2) / self.variance))
         sds = np.hypot(law.sds, _BLUR)
         exponents = -0.5 * ((_GRID[:, None] - law.centres) / sds) ** 2
-        return logsumexp(exponents, axis=1, b=self.probabilities / sds)
+        return special.logsumexp(exponents, axis=1, b=self.probabilities / sds)
 
     @cached_property
     def _alias_table(self) -> tuple[Array, Array]:
@@ -88,7 +86,6 @@ class MixtureLaw(CommonLaw):
         return np.exp(1j * t * self.centres - 0.5 * (t * self.sds) ** 2)
 
 
-@stored_as("difference law")
 @dataclass(frozen=True)
 class DifferenceLaw(CommonLaw):
     """A symmetric law, known through the law of the difference of two errors.

@@ -1,58 +1,19 @@
 """An error law together with the ways in which it may be wrong."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from math import comb
+from functools import cache
 from typing import Self
 
 import numpy as np
 
 from .._typing import Array, Index
-from .base import CommonLaw, ErrorLaw
+from .empirical import DifferenceLaw, MixtureLaw, sample_law
+from .law import CommonLaw, ErrorLaw, Variation
+from .parametric import Bars, LaplaceLaw, law_of_means
 
 # The step of the finite differences through which an estimated law's uncertainty is carried.
 STEP = 1e-6
-
-
-@dataclass(frozen=True)
-class Variation:
-    """The error, moved in one of its uncertain parameters.
-
-    What the move changes in a result, times `gain`, is the effect of one unit of the parameter.
-    """
-
-    law: ErrorLaw | None  # None leaves the law of x's error as it is
-    gain: float
-    shift: float = 0.0  # the true x moves by shift + stretch × x
-    stretch: float = 0.0
-    covariate: int = 0  # the error variance of this noisy covariate grows by the fraction `growth`
-    growth: float = 0.0
-    sd_factor: float = 1.0  # of the error that moves, if its correlations with others stay
-
-    def covariance_factors(self, n_noisy: int) -> tuple[Array, Array]:
-        """Return what multiplies `Rows.u_covariance` and `Rows.v_covariance`."""
-        of_u, others = (self.sd_factor if self.law else 1.0), np.ones(n_noisy + 1)
-        of_v = np.ones((n_noisy + 1, n_noisy + 1))
-        if self.growth:
-            others[self.covariate] = self.sd_factor
-            of_v = np.outer(others, others)
-            of_v[self.covariate, self.covariate] = 1 + self.growth
-        return of_u * others, of_v
-
-    def table(self, law: ErrorLaw, order: int, frequencies: Array) -> Array:
-        """Return the `table` of the stand-ins once `law` has been moved."""
-        table = (self.law or law).table(order, frequencies)
-        if not self.shift and not self.stretch:
-            return table
-        binomial = np.zeros((order + 1, order + 1))
-        for j, k in zip(*np.triu_indices(order + 1), strict=True):
-            binomial[j, k] = comb(k, j) * (1 + self.stretch) ** j * self.shift ** (k - j)
-        return table @ binomial
-
-    def standardised(self, centre: float, scale: float) -> Self:
-        """Return the same move for (W - centre) / scale, with the law of the first row alone."""
-        law = self.law and self.law.take(slice(0, 1)).standardised(centre, scale)
-        return replace(self, law=law, shift=(self.shift + self.stretch * centre) / scale)
 
 
 @dataclass(frozen=True)
@@ -161,3 +122,195 @@ class ErrorModel:
 def known(law: ErrorLaw) -> ErrorModel:
     """Return the model of an error whose law is beyond doubt."""
     return ErrorModel(law, law if isinstance(law, CommonLaw) else None)
+
+
+# --------------------------------------------------------------------------------------------------
+# Laws estimated from data, with the uncertainty of the estimate.
+
+# An empirical law is uncertain in every direction. This many polynomials in U are exact for
+# equation (4) up to degree 6, and span the waves that the test uses.
+_N_DIRECTIONS = 12
+# A row's differences number the square of its readings. Up to this many readings all are taken.
+# Past that, more add next to nothing, and each reading is paired with only a few others.
+_ALL_PAIRS_UP_TO, _FEW_LAGS = 20, 2
+
+
+def with_estimated_variance(
+    reading: CommonLaw, influence: Array, n_readings: Array | None = None
+) -> ErrorModel:
+    """Return a law of known shape, given each row's `influence` on the log of its variance."""
+    return _from_rows(reading, [reading.rescaled(np.sqrt(1 + STEP))], influence[None], n_readings)
+
+
+def from_sample(errors: Array) -> ErrorModel:
+    """Return the law of centred, directly observed errors."""
+    law, _ = sample_law(errors, np.ones(len(errors)), len(errors))
+    directions = _orthonormal_polynomials(law.centres, law.probabilities, _N_DIRECTIONS)
+    gain = 1 / (STEP * np.sqrt(len(errors)))
+    moves = tuple(Variation(_reweighted(law, direction), gain) for direction in directions)
+    return ErrorModel(law, law, from_study=moves)
+
+
+def from_pairs(errors: Array, true_values: Array) -> ErrorModel:
+    """Return the law of calibrated readings, given those of a validation study less the truth.
+
+    The line that calibrates them is uncertain too. Its height is the mean of the errors, so it
+    moves with the first direction of their law, and its slope is uncorrelated with them all.
+    """
+    model, sd = from_sample(errors), float(errors.std())
+    first, *others = model.from_study
+    stretch = STEP * sd / float(true_values.std())
+    # A line that is too low leaves the calibrated readings too high, by the mean error.
+    height = replace(first, shift=-STEP * sd)
+    slope = Variation(None, first.gain, -stretch * float(true_values.mean()), stretch)
+    return replace(model, from_study=(height, slope, *others))
+
+
+def from_differences(readings: Array, n_readings: Array, weights: Array | None) -> ErrorModel:
+    """Return the law of each row's mean reading, from differences within rows. NaN is a gap."""
+    row, differences = _differences(readings, n_readings)
+    weights = np.ones(len(readings)) if weights is None else weights
+    half, atom = sample_law(differences, weights[row], weights @ (n_readings - 1))
+    directions = _orthonormal_polynomials(half.centres**2, half.probabilities, _N_DIRECTIONS // 2)
+    influence = np.reshape(
+        [np.bincount(row, q[atom], len(readings)) for q in directions], (-1, len(readings))
+    )
+    law = replace(
+        half,
+        centres=np.r_[half.centres, -half.centres],
+        sds=np.tile(half.sds, 2),
+        probabilities=np.tile(half.probabilities, 2) / 2,
+    )
+    moved: list[CommonLaw] = [DifferenceLaw(_reweighted(law, np.tile(q, 2))) for q in directions]
+    pairs_per_row = weights[row].sum() / weights.sum()
+    return _from_rows(DifferenceLaw(law), moved, influence / pairs_per_row, n_readings)
+
+
+def _from_rows(
+    reading: CommonLaw, moved: list[CommonLaw], influence: Array, n_readings: Array | None
+) -> ErrorModel:
+    law, *others = (
+        one if n_readings is None else law_of_means(one, n_readings) for one in (reading, *moved)
+    )
+    variations = tuple(Variation(other, 1 / STEP) for other in others)
+    return ErrorModel(law, reading, variations, influence)
+
+
+def _differences(readings: Array, n_readings: Array) -> tuple[Array, Array]:
+    """Return the row and the size of differences between readings in the same row."""
+    present = np.take_along_axis(readings, np.argsort(np.isnan(readings), 1, kind="stable"), 1)
+    place, count = np.arange(readings.shape[1]), n_readings[:, None]
+    rows, sizes = [], []
+    most = int(n_readings.max())
+    for lag in range(1, (most // 2 if most <= _ALL_PAIRS_UP_TO else _FEW_LAGS) + 1):
+        # Readings stand on a circle. Half way round it, each pair would be met twice.
+        row, first = np.nonzero(place < np.where(2 * lag == count, lag, count * (2 * lag < count)))
+        rows.append(row)
+        sizes.append(np.abs(present[row, first] - present[row, (first + lag) % n_readings[row]]))
+    return np.concatenate(rows), np.concatenate(sizes)
+
+
+def _reweighted(law: MixtureLaw, direction: Array) -> MixtureLaw:
+    probabilities = law.probabilities * (1 + STEP * direction)
+    centres = law.centres - probabilities @ law.centres
+    return replace(law, centres=centres, probabilities=probabilities)
+
+
+def _orthonormal_polynomials(values: Array, probabilities: Array, count: int) -> Array:
+    """Return the polynomials of degree 1 to `count` at `values`, or as many as exist."""
+    values = values / np.abs(values).max()
+    basis = np.ones((1, len(values)))
+    for _ in range(count):
+        candidate = values * basis[-1]
+        for _ in range(2):  # The second pass removes the rounding errors of the first.
+            candidate -= (basis @ (probabilities * candidate)) @ basis
+        norm = np.sqrt(probabilities @ candidate**2)
+        if norm < 1e-8:
+            break
+        basis = np.vstack([basis, candidate / norm])
+    return basis[1:]
+
+
+# --------------------------------------------------------------------------------------------------
+# Errors that are known only roughly: other laws that the user cannot rule out.
+
+# Gauss's three-point rule for a normal law has its outer points here.
+SIZE_STEP = 3**0.5
+# In units of 1 / sd U. Below this frequency symmetric laws differ in little but their fourth and
+# sixth cumulants, which the panel spans; the uniform's characteristic function ends at 1.8.
+_HIGHEST_FREQUENCY = 1.2
+# Of the polynomial in the squared bar that stands for a rival's corrections.
+_BAR_DEGREE = 4
+
+
+def with_rival_sizes(model: ErrorModel, laws: Sequence[ErrorLaw]) -> ErrorModel:
+    """Add the laws `SIZE_STEP` standard errors below and above the stated size.
+
+    Two finite steps, unlike a derivative, also span the bend in the size's effect, which a large
+    sample can see.
+    """
+    moves = (Variation(law, (2 * SIZE_STEP**2) ** -0.5) for law in laws)
+    rivals = (replace(move, sd_factor=(1 + model.growth(move)) ** 0.5) for move in moves)
+    return replace(model, rivals=(*model.rivals, *rivals))
+
+
+def with_rival_shapes(model: ErrorModel) -> ErrorModel:
+    """Add a panel of symmetric laws with the variance of the model's normal law."""
+    law, widest = model.law, float(np.sqrt(np.max(model.law.variance)))
+    if not widest:
+        return model
+    rivals = tuple(
+        Variation(
+            _ShapedBars(law.bar, shape, widest)
+            if isinstance(law, Bars)
+            else shape.rescaled(widest),
+            gain,
+        )
+        for shape, gain in _panel()
+    )
+    return replace(
+        model, rivals=model.rivals + rivals, highest_frequency=_HIGHEST_FREQUENCY / widest
+    )
+
+
+@cache
+def _panel() -> tuple[tuple[CommonLaw, float], ...]:
+    """Return symmetric laws of unit variance, each with the root of its prior weight.
+
+    Together they give the kurtosis a prior sd near 5 about the normal's 3. A 95% interval then
+    reaches Student's t with five degrees of freedom, whose kurtosis is 9, though the shifts are
+    taken at an estimate that such tails have shrunk.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(24)
+    uniform = MixtureLaw(np.sqrt(3) * nodes, np.zeros(24), weights / 2)
+    return (
+        (uniform, 1.0),
+        (LaplaceLaw(1.0), 0.8),
+        (_contaminated(0.2, 2.5), 0.7),
+        (_contaminated(0.03, 4), 0.35),
+    )
+
+
+def _contaminated(chance: float, width: float) -> CommonLaw:
+    """Return a normal law that is `width` times as wide with some `chance`."""
+    law = MixtureLaw(np.zeros(2), np.array([1, width]), np.array([1 - chance, chance]))
+    return law.rescaled(law.variance**-0.5)
+
+
+@dataclass(frozen=True)
+class _ShapedBars(Bars):
+    """Bars on an error of any shape. Its corrections are interpolated in the squared bar."""
+
+    widest: float
+
+    def rescaled(self, factor: float) -> Self:
+        return replace(self, bar=self.bar * factor, widest=self.widest * factor)
+
+    def corrections(self, frequencies: Array, order: int) -> Array:
+        degree = max(_BAR_DEGREE, order)
+        squares = (1 - np.cos(np.linspace(0, np.pi, degree + 1))) / 2
+        laws = (self.shape.rescaled(self.widest * np.sqrt(square)) for square in squares)
+        series = np.array([law.series(frequencies, order) for law in laws])
+        terms = np.tensordot(np.linalg.inv(np.vander(squares, increasing=True)), series, 1)
+        terms[np.abs(terms) < 1e-11 * np.abs(terms).max(axis=0)] = 0  # Rounding would add features.
+        return terms / self.widest ** (2 * np.arange(degree + 1))[:, None, None]

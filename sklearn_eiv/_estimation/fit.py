@@ -3,21 +3,19 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
-from .._errors.base import AdditiveLaw
+from .._errors.law import AdditiveLaw
 from .._inference.covariance import covariance_of
-from .._inference.estimate import Estimate
-from .._inference.scatter import Scatter
+from .._inference.intervals import Estimate, Scatter
 from .._kernels.algebra import total, weighted
-from .._model.row_variance import variance_given_reading
 from .._model.sample import Sample
+from .._model.variance import variance_given_reading
 from .._typing import Array
-from .bars import refitted_bars, roughly_scaled
-from .fourier.estimator import Fourier
-from .likelihood.estimator import Likelihood
-from .moments.estimator import CorrectedMoments
-from .odr.estimator import LeastDistance
-from .protocol import Estimator, HeldBack, Options, Solution
-from .weighting import bars_differ_widely, inverse_variance
+from .fourier import Fourier
+from .likelihood import Likelihood
+from .moments import CorrectedMoments
+from .odr import LeastDistance
+from .solution import Estimator, HeldBack, Options, Solution
+from .weighting import bars_differ_widely, inverse_variance, refitted_bars, roughly_scaled
 
 ESTIMATORS: dict[str, Estimator] = {
     "moments": CorrectedMoments(),

@@ -4,21 +4,17 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import rankdata
+from scipy import stats
 
-from .._inference.bands import tube_multiple
-from .._inference.estimate import Estimate
+from .._inference.intervals import Estimate, tube_multiple
 from .._kernels.algebra import covariance_root, squares, total, weighted
-from .._kernels.subsample import at_even_ranks
-from .._kernels.ties import is_constant, with_exact_ties
+from .._kernels.ordering import at_even_ranks, is_constant, with_exact_ties
 from .._kernels.waves import pack
-from .._model.sample import Sample
-from .._model.sampling import Totals
+from .._model.sample import Sample, Totals
 from .._typing import Array
+from .conditions import Frequencies, WaveConditions, highest_frequency, trusted_up_to
 from .fit import ESTIMATORS, Fit
-from .fourier.conditions import WaveConditions
-from .fourier.frequencies import Frequencies, highest_frequency, trusted_up_to
-from .protocol import residuals_in_y
+from .solution import residuals_in_y
 from .weighting import inverse_variance, with_weights
 
 _N_POINTS = 101
@@ -114,7 +110,9 @@ def _locally_weighted(sample: Sample) -> Sample:
     weights, survey = inverse_variance(sample).raw.weights, sample.raw.survey
     if weights is None or is_constant(weights := weights if survey is None else weights / survey):
         return sample
-    ranks, along = (rankdata(with_exact_ties(one)) / len(one) for one in (weights, sample.raw.w))
+    ranks, along = (
+        stats.rankdata(with_exact_ties(one)) / len(one) for one in (weights, sample.raw.w)
+    )
     powers = np.vander(along, 4)
     unexplained = np.var(ranks - powers @ np.linalg.lstsq(powers, ranks)[0]) / np.var(ranks)
     return with_weights(sample, np.minimum(weights, _HEAVIEST * np.median(weights)) ** unexplained)

@@ -1,15 +1,49 @@
 """What the estimators share."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
-from sklearn.utils.metadata_routing import MetadataRequest
+from sklearn.utils.validation import check_is_fitted
 
-from .._intake.reading.schema import Schema
-from .._intake.statements.base import Parameters
+from .._diagnostics.support import refusal_of_limits
+from .._estimation.weighting import at_adjusted_points
+from .._input.arrays import beyond_floats, require_finite
+from .._input.parameters import (
+    MAX_DEGREE,
+    check_integer,
+    check_interval,
+    check_option,
+    check_probability,
+    read_null_values,
+)
+from .._input.per_row import Data
+from .._input.points import (
+    read_covariates,
+    read_later_sd,
+    read_points,
+    read_reference,
+    read_unknowns,
+    read_values,
+)
+from .._input.read import Inputs, Schema, matched, read_later, without_absent_levels
+from .._input.statements import Parameters
+from .._model.sample import Sample
+from .._model.support import Support
+from .._results.fitted_curve import FittedCurve
+from .._results.questions import (
+    Estimates,
+    WaldTestResult,
+    evaluate_curve,
+    find_turning_points,
+    read_back,
+)
+from .._results.summary import Summary, named_wald_test, summarise
 from .._storage import Stored
+from .._typing import Array
+from .._warnings import UndefinedScoreWarning, warn, warn_of
 
 # The arguments that are dicts, with an example of each.
 _WHOLE = {"noisy_covariates": "{'age': NormalError(sd=2)}", "from_columns": "{'x_sd': 'dx'}"}
@@ -46,20 +80,6 @@ class StoredEstimator(Stored, BaseEstimator):
         super().set_params(**params)
         return self
 
-    def __getstate__(self) -> dict[str, Any]:
-        return _with_plain_requests(super().__getstate__())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = _with_plain_requests(state)  # Releases up to 0.2.0 stored the object itself.
-        requests = state.pop("requests", {})
-        super().__setstate__(state)
-        if requests:  # The setters would copy this estimator, and so come back here.
-            routing = self.get_metadata_routing()
-            for method, aliases in requests.items():
-                for param, alias in aliases.items():
-                    getattr(routing, method).add_request(param=param, alias=alias)
-            self._metadata_request = routing
-
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -79,14 +99,316 @@ class StoredEstimator(Stored, BaseEstimator):
             delattr(self, name)
 
 
-def _with_plain_requests(state: dict[str, Any]) -> dict[str, Any]:
-    """Return a state less what any `set_*_request` left, which changes with scikit-learn."""
-    state = dict(state)
-    if "fields" in state:
-        state["fields"] = dict(state["fields"])
-    fields = state.get("fields", state)  # Format 1 had nothing but the fields.
-    for name in [name for name, value in fields.items() if isinstance(value, MetadataRequest)]:
-        # The request of a copy that only another request refers to is not yet unpickled.
-        parts = vars(fields.pop(name)).items()
-        state["requests"] = {k: dict(v.requests) for k, v in parts if getattr(v, "requests", None)}
-    return state
+# --------------------------------------------------------------------------------------------------
+# What a fitted regressor can be asked.
+
+
+class CurveQuestions:
+    """The methods that read a fitted curve, whether it is a polynomial or a spline."""
+
+    _curve: FittedCurve
+    _schema: Schema
+    error_variance_: float
+    reliability_: float
+    residual_variance_: float
+
+    def predict(self, X: ArrayLike) -> Array:
+        """Evaluate the fitted curve, taking the input as true values.
+
+        To guess Y from readings as noisy as the training ones, an ordinary regression on W is
+        the better tool.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            True values of x, and any covariates. Replicate columns are averaged. The columns of
+            `from_columns` are not read. A data frame may leave those out, and all replicates but
+            one.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The mean of Y.
+        """
+        curve, schema = fitted_parts(self)
+        return curve.predict(read_points(self, X, schema, averaging=True))
+
+    def predict_interval(
+        self, X: ArrayLike, *, kind: str = "pointwise", confidence_level: float = 0.95
+    ) -> Array:
+        """Return an interval about `predict` for each row.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            As for `predict`.
+        kind : {"pointwise", "simultaneous", "prediction"}, default="pointwise"
+            "pointwise" covers the curve at each x in turn, and "simultaneous" at every x at
+            once. "prediction" covers a new Y at a true x, with the stated scatter or with
+            `residual_variance_` plus one standard error of it; it takes that scatter to be
+            normal and constant. It includes any `y_error`. It leaves out `y_sd`, unless that is
+            relative and the same for all rows, and so takes the place of the scatter. It warns
+            if that leaves a new Y with no noise at all.
+        confidence_level : float, default=0.95
+            The probability of covering.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            The lower and upper ends.
+        """
+        curve, level = self._for_intervals(confidence_level)
+        check_option("kind", kind, ("pointwise", "simultaneous", "prediction"))
+        points = read_points(self, X, self._schema, averaging=True)
+        curve.require_near(points)
+        schema, y = self._schema, curve.predict(points)
+        if kind == "prediction" and schema.omits_all_noise(curve.estimate.scatter.for_prediction):
+            warn(
+                "All of this fit's noise in y is in y_sd, which describes its own rows and not a "
+                "new one, so this is the interval of the curve alone. State the error of a new y "
+                "in the place of y_sd, as y_error=ProportionalError(cv=0, sd=...)."
+            )
+        y_sd = schema.sd_in_predictions(y) if kind == "prediction" else 0.0
+        half_width = curve.half_width(points, kind, level, y_sd)
+        return y[:, None] + np.outer(half_width, [-1, 1])
+
+    def evaluate(
+        self,
+        X: ArrayLike,
+        *,
+        derivative: int = 0,
+        reference: ArrayLike | None = None,
+        x_sd: ArrayLike | None = None,
+        confidence_level: float = 0.95,
+    ) -> Estimates:
+        """Estimate the curve, its slope or a difference, at true values of x.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            As for `predict`, but any replicate columns must agree, or hold NaN.
+        derivative : int, default=0
+            1 for the slope in x, 2 for its second derivative, and so on.
+        reference : array-like of shape (n_features,) or (n_samples, n_features), optional
+            A row like those of X, whose value is subtracted; or one for each.
+        x_sd : float or array-like of shape (n_samples,), optional
+            The uncertainty of these x, as of an unknown in a calibration. It is added to first
+            order, after it is multiplied by any `bar_scale_`.
+        confidence_level : float, default=0.95
+            Of the intervals.
+
+        Returns
+        -------
+        Estimates
+            One for each row of X.
+
+        Examples
+        --------
+        >>> from sklearn_eiv import EIVPolynomialRegressor, NormalError, make_eiv_regression
+        >>> X, y = make_eiv_regression(20_000, coef=(1, 1, 0.5), x_sd=0.5, random_state=0)
+        >>> model = EIVPolynomialRegressor(2, NormalError(sd=0.5)).fit(X, y)
+        >>> model.evaluate([[0], [2]], derivative=1).estimate.round(1)
+        array([1., 3.])
+        """
+        (curve, level), schema = self._for_intervals(confidence_level), self._schema
+        order, points = (
+            check_integer("derivative", derivative, 0, MAX_DEGREE),
+            read_points(self, X, schema),
+        )
+        units = curve.units
+        if cause := beyond_floats(f"derivative {order}", units.w_scale, -order, units.y_scale):
+            raise ValueError(cause)
+        base = None if reference is None else read_reference(self, reference, schema, len(points))
+        curve.require_near(points)
+        if base is not None:
+            curve.require_near(base, "reference")
+        if x_sd is not None:
+            x_sd = read_later_sd(x_sd, "x_sd", len(points), schema, curve.estimate.scatter)
+        return evaluate_curve(curve, points, order, base, x_sd, level)
+
+    def inverse_predict(
+        self,
+        y: ArrayLike,
+        *,
+        y_sd: ArrayLike | None = None,
+        covariates: Any = None,
+        confidence_level: float = 0.95,
+        x_range: tuple[float, float] | None = None,
+        n_readings: ArrayLike | None = None,
+    ) -> Estimates:
+        """Estimate the true x at which the curve is y.
+
+        The interval holds every x near it whose band reaches y, so it may be lopsided or
+        unbounded. Where the curve reaches y nowhere in `x_range`, or more than once, the answer
+        is NaN, with a warning.
+
+        Parameters
+        ----------
+        y : float or array-like of shape (n_values,)
+            Values of the curve. They are exact, unless `y_sd` or `n_readings` says otherwise.
+        y_sd : float or array-like of shape (n_values,), optional
+            Their uncertainty; with `n_readings`, that of one reading. It is multiplied by any
+            `bar_scale_`.
+        covariates : dict, DataFrame or array-like, optional
+            Each covariate, by name or in X's order: one row, or one for each y. A category takes
+            its level, as in ``{"site": "north"}``. Needed if the model has any.
+        confidence_level : float, default=0.95
+            Of the intervals.
+        x_range : (float, float), optional
+            Where to search; either end may be infinite. By default it is the range of the data,
+            plus 2% at each end. It picks the root, and does not cut the interval short.
+        n_readings : int or array-like of shape (n_values,), optional
+            Each y is the mean of so many new readings. Each reading has the model's scatter, as in
+            `predict_interval`, and an error of `y_sd`. By default that error is the fit's: its
+            `y_error`, taken on the curve at each x that is tried, or a `y_sd` that all rows shared.
+
+        Returns
+        -------
+        Estimates
+            One for each y.
+        """
+        (curve, level), schema = self._for_intervals(confidence_level), self._schema
+        values = np.atleast_1d(read_values(y, "y", schema.y_unit))
+        if values.ndim > 1 or not len(values):
+            raise ValueError(
+                f"y must be one number or a vector of them, but has shape {values.shape}."
+            )
+        require_finite(values, "y")
+        ends = None if x_range is None else check_interval("x_range", x_range, finite=False)
+        scatter, y_scale = curve.estimate.scatter, curve.units.y_scale
+        levels = read_unknowns(values, y_sd, n_readings, schema, scatter, y_scale)
+        points = read_covariates(covariates, schema, len(values), for_slope=False)
+        curve.require_near(points, "covariates")
+        estimates, doubts = read_back(curve, levels, points, ends, level)
+        warn_of(doubts)
+        return estimates
+
+    def turning_points(
+        self, *, covariates: Any = None, confidence_level: float = 0.95
+    ) -> Estimates:
+        """Estimate each true x in the range of the data at which the slope is zero.
+
+        Parameters
+        ----------
+        covariates : dict, DataFrame or array-like, optional
+            One row, as for `inverse_predict`. Only the interactions' columns are needed.
+        confidence_level : float, default=0.95
+            Of the intervals, which hold every x near it whose slope may be zero.
+
+        Returns
+        -------
+        Estimates
+            In order of x; empty if there is none.
+        """
+        curve, level = self._for_intervals(confidence_level)
+        point = read_covariates(covariates, self._schema, 1, for_slope=True)
+        curve.require_near(point, "covariates")
+        return find_turning_points(curve, point, level)
+
+    def wald_test(self, terms: str | Sequence[str] | Mapping[str, float]) -> WaldTestResult:
+        """Test that some coefficients are all zero, or all have stated values.
+
+        Parameters
+        ----------
+        terms : str, list of str or dict of str to float
+            Among "intercept" and `term_names_`. A category's name, or one like "dose:site", stands
+            for all of its levels. A dict gives each one's value under the null
+            hypothesis: ``{"intercept": 0, "x0": 1}`` is the line y = x. A spline has no intercept
+            and no powers, but takes the slopes that its summary names.
+
+        Returns
+        -------
+        WaldTestResult
+            Has `statistic` and `pvalue`.
+        """
+        curve, _ = self._for_intervals(0.95)
+        return named_wald_test(curve, self._schema.layout, read_null_values(terms))
+
+    def summary(self, *, confidence_level: float = 0.95) -> Summary:
+        """Return the coefficients with standard errors, intervals and p-values.
+
+        A spline is described by its height and its mean slopes, in the place of coefficients.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            Of the intervals.
+
+        Returns
+        -------
+        Summary
+            Prints as a table, shows as HTML, and has `to_frame()`.
+        """
+        curve, schema = fitted_parts(self)
+        shown = {
+            "error_variance": self.error_variance_,
+            "reliability": self.reliability_,
+            "residual_variance": self.residual_variance_,
+            "correction": self._correction(),
+            "_averages_y": schema.averages_y,
+        }
+        level = check_probability("confidence_level", confidence_level)
+        return summarise(curve, schema.layout, level, curve.facts | shown)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_curve")
+
+    def _correction(self) -> float:
+        """Return the fraction of the correction that was applied."""
+        return float(self._curve.facts["correction"])
+
+    def _is_weighted(self) -> bool:
+        """Return whether the bars weighted the rows."""
+        return True
+
+    def _support(self) -> Support:
+        """Return what the method of the fit refuses."""
+        return Support(type(self).__name__)
+
+    def _for_intervals(self, confidence_level: float) -> tuple[FittedCurve, float]:
+        curve, _ = fitted_parts(self)
+        if curve.degenerate:
+            warn(f"These intervals mean little. {curve.degenerate}.")
+        return curve, check_probability("confidence_level", confidence_level)
+
+
+def fitted_parts(regressor: CurveQuestions) -> tuple[FittedCurve, Schema]:
+    """Return a fitted regressor's curve, and what it remembers of its input."""
+    check_is_fitted(regressor)
+    return regressor._curve, regressor._schema
+
+
+def read_rows(regressor: CurveQuestions, data: Data, *, needs: str) -> tuple[Sample, Inputs]:
+    """Read rows against a fitted regressor, as `read_later` does."""
+    curve, schema = fitted_parts(regressor)
+    data = matched(regressor, data, schema)
+    sample, inputs = read_later(
+        data, schema, curve.units, curve.design, needs=needs, weighted=regressor._is_weighted()
+    )
+    if needs != "nothing" and (message := refusal_of_limits(regressor._support(), sample)):
+        raise ValueError(message)
+    curve.require_near(sample.raw)
+    if needs != "x":  # A mean over rows is corrected by the error's own law, without bias.
+        sample = at_adjusted_points(sample, curve.estimate.coef, curve.estimate.scatter.unbiased)
+    return sample, inputs
+
+
+def rows_to_score(regressor: CurveQuestions, data: Data) -> Sample | None:
+    """Read rows for an R². None, with a warning, if it is not defined."""
+    curve, schema = fitted_parts(regressor)
+    data = without_absent_levels(matched(regressor, data, schema), schema)
+    sample, _ = read_rows(regressor, data, needs="x")
+    if len(sample) < 2:
+        warn(
+            "R² is not defined for a single row, so the score is NaN, and a search then takes "
+            "its first candidate. In place of LeaveOneOut, use KFold or select_degree.",
+            UndefinedScoreWarning,
+        )
+        return None
+    if data.rows.survey_weight is None and "effective_rows" in curve.facts:
+        warn(
+            "fit was given survey_weight, but score was not, so it describes the sample and "
+            "not the population. Pass survey_weight= (1 for equal weights). In a search, use "
+            "from_columns, or first call sklearn.set_config(enable_metadata_routing=True)."
+        )
+    return sample

@@ -10,21 +10,18 @@ from scipy import sparse
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._intake.judges.law_of_x import judge_calibration
-from .._intake.reading.arguments import NO_RESPONSE, OF_X, Data, Model, RowArguments
-from .._intake.reading.arrays import require, row_labels
-from .._intake.reading.later import matched, read_later
-from .._intake.reading.parameters import MAX_DEGREE, check_integer, check_probability
-from .._intake.reading.quantities import beyond_floats
-from .._intake.reading.schema import Schema
-from .._intake.reading.training import read_sample
-from .._intake.statements.base import ErrorStatement
-from .._kernels.memory import require_room
-from .._law_of_x.calibration import Calibrator
+from .._diagnostics.data import judge_calibration
+from .._input.arrays import beyond_floats, require, row_labels
+from .._input.parameters import MAX_DEGREE, check_integer, check_probability
+from .._input.per_row import NO_RESPONSE, OF_X, Data, Model, RowArguments
+from .._input.read import Schema, matched, read_later, read_sample
+from .._input.statements import ErrorStatement
+from .._kernels.resources import require_room
+from .._latent.distribution import Calibrator
+from .._model.design import Units
 from .._model.sample import Sample
 from .._model.support import Trait
-from .._model.units import Units
-from .._results.estimates import Estimates
+from .._results.questions import Estimates
 from .._results.report import read_only
 from .._typing import Array
 from .._warnings import warn_of

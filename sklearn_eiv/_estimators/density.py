@@ -7,22 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._intake.judges.law_of_x import judge_density
-from .._intake.judges.support import require_support
-from .._intake.reading.arguments import NO_RESPONSE, OF_X, Data, Model, RowArguments
-from .._intake.reading.parameters import (
-    check_bandwidth,
-    check_integer,
-    check_support,
-    seed_sequence,
-)
-from .._intake.reading.points import read_values
-from .._intake.reading.training import read_sample
-from .._intake.statements.base import ErrorStatement
-from .._law_of_x.deconvolution import LawOfX
-from .._law_of_x.density import estimate_law_of_x
+from .._diagnostics.data import judge_density
+from .._diagnostics.support import require_support
+from .._input.parameters import check_bandwidth, check_integer, check_support, seed_sequence
+from .._input.per_row import NO_RESPONSE, OF_X, Data, Model, RowArguments
+from .._input.points import read_values
+from .._input.read import read_sample
+from .._input.statements import ErrorStatement
+from .._latent.deconvolution import LawOfX, estimate_law_of_x
+from .._model.design import Units
 from .._model.support import Support, Trait
-from .._model.units import Units
 from .._typing import Array, Seed
 from .._warnings import warn_of
 from .base import StoredEstimator

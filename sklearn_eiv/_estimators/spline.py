@@ -7,19 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 
-from .._estimation.spline.estimator import fit_spline
-from .._estimation.spline.scoring import spline_r2
-from .._intake.judges.spline import judge_spline
-from .._intake.reading.arguments import UNCORRELATED, Data, Model, RowArguments
-from .._intake.reading.arrays import warn_if_column
-from .._intake.reading.parameters import check_smoothing
-from .._intake.reading.training import read_sample
-from .._intake.statements.base import ErrorStatement
-from .._results.fitted_spline import FittedSpline
+from .._diagnostics.fit import judge_spline
+from .._estimation.spline import fit_spline, spline_r2
+from .._input.arrays import warn_if_column
+from .._input.parameters import check_smoothing
+from .._input.per_row import UNCORRELATED, Data, Model, RowArguments
+from .._input.read import read_sample
+from .._input.statements import ErrorStatement
+from .._results.fitted_curve import FittedSpline
 from .._warnings import warn_of
-from .base import StoredEstimator
-from .questions import CurveQuestions, rows_to_score
-from .storing import store_spline
+from .base import CurveQuestions, StoredEstimator, rows_to_score
+from .regressor import store_spline
 
 
 class EIVSplineRegressor(CurveQuestions, RegressorMixin, StoredEstimator):

@@ -1,17 +1,18 @@
 """Every covariance, as a function of a `Linearisation`. None asks which estimator made it."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.algebra import squares, weighted, whitening
-from .._model.row_variance import excess_kurtosis, variance_given_reading
+from .._kernels.algebra import covariance_root, squares, total, weighted, whitening
+from .._kernels.resources import FEWER_TERMS, require_room
+from .._model.rows import BLOCK
+from .._model.variance import excess_kurtosis, variance_given_reading
 from .._typing import Array
-from .degrees import Parts, Shares, most_leveraged
-from .jackknife import jackknife
-from .leverage import NEGLIGIBLE
-from .linearisation import Linearisation
+from .intervals import Parts, Shares, most_leveraged
+from .linearisation import NEGLIGIBLE, Linearisation
 
 COV_TYPES = ("auto", "sandwich", "small-sample")
 
@@ -107,3 +108,131 @@ def _absorbed_by_the_fit(
             roots *= np.sqrt(np.maximum(1 - leverage, 0))
         parts.add(roots, leverage, repeats=None if rows.counts is None else rows.counts[large])
     return absorbed, parts.shares(whole, excess_kurtosis=tails / size if tails > 0 else 0.0)
+
+
+# --------------------------------------------------------------------------------------------------
+# The jackknife by cluster, linearised so that nothing is refitted. Without strata it is CR3.
+#
+# In strata without clusters, each occurrence of a row is a cluster.
+
+# An eigenvalue of a cluster's leverage that is this near to 0 or to 1 is that, but for rounding.
+_ROUNDING = 1e-7
+
+
+def jackknife(linear: Linearisation, scatter: float) -> tuple[Array, Shares]:
+    """Return the covariance from leaving out one cluster at a time, and the clusters' shares.
+
+    A cluster's leverage P is its rows' part of the whitened sum of squares. Leaving it out, and
+    raising the weights of the others in its stratum to make up for it, moves the estimate by
+    (I - P̄) (I - P)⁻¹ times its part in the sandwich, where P̄ is the mean over the stratum.
+    """
+    sample, whitener = linear.sample, linear.tally.hat.whitener
+    strata, n_own = np.asarray(sample.sampling.strata), len(sample.error.from_rows)
+    repeats = np.ones(len(strata)) if sample.sampling.repeats is None else sample.sampling.repeats
+    influence = linear.gain @ linear.tally.totals.units(linear.changes[:n_own])
+    plain = np.linalg.lstsq(whitener, influence)[0]
+    cluster, vectors, values = _eigenvectors(linear)
+
+    # Where a cluster alone decides a direction, it leaves no residual there to be scaled up.
+    is_alone = values > 1 - _ROUNDING
+    growth = values / np.where(is_alone, np.inf, 1 - values)
+    moves, roots = plain.copy(), vectors * np.sqrt(values)
+    np.add.at(moves.T, cluster, (vectors * growth * np.vecdot(vectors.T, plain.T[cluster])).T)
+    by_stratum = _groups(strata)
+    for own in _groups(strata[cluster]):
+        members = by_stratum[strata[cluster[own[0]]]]
+        fractions = repeats[cluster[own]] / repeats[members].sum()
+        factors = [roots[:, own] * fractions, roots[:, own].T, moves[:, members]]
+        moves[:, members] -= np.linalg.multi_dot(factors)
+    matrix = squares(influence + whitener @ (moves - plain), repeats) + _of_the_law(linear)
+
+    parts, large = Parts(), (values > NEGLIGIBLE) & ~is_alone
+    parts.add(whitener @ roots[:, large], values[large], cluster[large], repeats[cluster[large]])
+    shares = parts.shares(whitener @ whitener.T, strata)
+    if is_alone.any():  # A cluster's own effect weighs the more, the more rows share it.
+        sizes = np.bincount(np.asarray(sample.raw.cluster), sample.raw.mass)
+        excess = np.maximum(sizes[cluster[is_alone]] / np.median(sizes[sizes > 0]), 1)
+        alone = vectors[:, is_alone]
+        shares = replace(shares, unseen=whitener @ alone * np.sqrt(excess))
+        shares = _with_a_model(shares, linear, scatter, matrix, alone)
+    return matrix, shares
+
+
+def _with_a_model(
+    shares: Shares, linear: Linearisation, scatter: float, matrix: Array, alone: Array
+) -> Shares:
+    """Return the shares with a variance for the whitened directions that clusters decide alone.
+
+    If every cluster has a level of its own, that holds all that its rows share, and they are
+    otherwise independent. If only some have, they are taken to vary as the others do.
+    """
+    sample, hat = linear.sample, linear.tally.hat
+    gain = np.linalg.lstsq(hat.whitener.T, alone)[0].T @ linear.gain / sample.size
+    mean = noise = np.zeros(())
+    for scores in linear.scores():
+        rows = scores.rows
+        variance = variance_given_reading(rows, sample.design, linear.coef, scatter)
+        mean = mean + total(hat.design.row(rows), rows.mass)
+        noise = noise + squares(gain @ scores.instruments, weighted(variance, rows.counts))
+    whitened = hat.whitener.T @ mean
+    seen = whitened @ whitened - np.sum((whitened @ alone) ** 2)
+    if seen < 1e3 * _ROUNDING * (whitened @ whitened):
+        root = hat.whitener @ alone @ covariance_root(noise)
+        return replace(shares, modelled=root, unseen_in_mean=np.inf)
+    root = hat.whitener @ alone * np.sqrt(mean @ matrix @ mean / seen)
+    fraction = float(shares.unseen_fractions(mean[:, None])[0])
+    return replace(shares, modelled=root, unseen_in_mean=fraction)
+
+
+def _of_the_law(linear: Linearisation) -> Array:
+    """Return the part of the error's own uncertainty that the clusters' totals do not show.
+
+    A cluster with the fraction f of the evidence on the error absorbs that fraction of its own
+    variance. So if one cluster has all the replicates, its total shows none.
+    """
+    sample, raw = linear.sample, linear.sample.raw
+    by_row, outside = np.split(sample.law_noise(linear.shifts), [len(sample.error.from_rows)])
+    if raw.influence is None or not sample.sampling.n_clusters:
+        return outside.T @ outside
+    squared = weighted(np.sum(raw.influence**2, axis=0), raw.counts)
+    evidence = np.bincount(np.asarray(raw.cluster), squared)
+    fractions = evidence / max(evidence.sum(), 1e-300)
+    return outside.T @ outside + (fractions @ fractions) * (by_row.T @ by_row)
+
+
+def _eigenvectors(linear: Linearisation) -> tuple[Array, Array, Array]:
+    """Return the eigenvectors of all the leverages in columns, with their clusters and values."""
+    hat = linear.tally.hat
+    width = hat.whitener.shape[1]
+    found = [(np.empty(0, np.intp), np.empty((0, width)), np.empty(0))]
+    for clusters, index in _clusters_by_size(linear):
+        rows = linear.take(index.ravel())
+        mass = rows.mass if linear.sample.sampling.n_clusters else rows.weights
+        terms = weighted(hat.whitened(rows), None if mass is None else np.sqrt(mass))
+        stack = terms.reshape(width, *index.shape).transpose(1, 2, 0)
+        _, singular, vectors = np.linalg.svd(stack, full_matrices=False)
+        kept = singular**2 > _ROUNDING**2
+        found.append((clusters[kept.nonzero()[0]], vectors[kept], singular[kept] ** 2))
+    cluster, vectors, values = map(np.concatenate, zip(*found, strict=True))
+    return cluster, vectors.T, values
+
+
+def _clusters_by_size(linear: Linearisation) -> Iterator[tuple[Array, Array]]:
+    """Yield batches of equally large clusters, and their rows. Negligible ones are left out."""
+    matters, cluster = linear.tally.cluster_leverage > NEGLIGIBLE, linear.sample.raw.cluster
+    (rows,) = matters[cluster].nonzero()
+    labels = np.asarray(cluster)[rows]
+    sizes = np.bincount(labels, minlength=len(matters))
+    width = len(linear.gain)
+    require_room("The jackknife", (int(np.minimum(sizes, width).sum()), width), 6, FEWER_TERMS)
+    rows, starts = rows[np.argsort(labels, kind="stable")], np.cumsum(sizes) - sizes
+    for size in np.unique(sizes[matters]):
+        alike = np.flatnonzero(sizes == size)
+        for batch in np.array_split(alike, min(len(alike) * size // BLOCK + 1, len(alike))):
+            yield batch, rows[starts[batch, None] + np.arange(size)]
+
+
+def _groups(labels: Array) -> list[Array]:
+    """Return the places of each distinct label, in the labels' order."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []

@@ -6,11 +6,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._kernels.roots import bracketed_roots
+from .._kernels.solvers import bracketed_roots
 from .._model.design import Design
 from .._model.rows import Points
 from .._typing import Array, Index
-from .estimate import Estimate
+from .intervals import Estimate
 
 # A count of zero has no noise, but its neighbours have. So the search for an end starts at least
 # this far out; and one that it has not met after so many doublings is infinite.

@@ -1,5 +1,7 @@
 """All that inference sees of an estimator: its scores, their Jacobian, and the sampling."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,12 +9,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._kernels.algebra import total, weighted
+from .._kernels.algebra import Factored, squared_norms, total, weighted
+from .._model.design import Design
 from .._model.rows import BLOCK, Rows
-from .._model.sample import Sample
-from .._model.sampling import Totals, add_by_cluster
+from .._model.sample import Sample, Totals, add_by_cluster
 from .._typing import Array, Index
-from .leverage import NEGLIGIBLE, Hat
 
 
 class Scores(NamedTuple):
@@ -128,3 +129,64 @@ class Linearisation:
         """Return the scores again, each block with its leverages."""
         leverage = self.tally.hat.leverage
         return self.tally.kept or ((scores, leverage(scores.rows)) for scores in self.scores())
+
+
+# --------------------------------------------------------------------------------------------------
+# The leverage that all inference uses: that of weighted least squares on the design rows.
+
+# A smaller leverage is taken as zero, which moves an interval by under 1%. So a large sample is
+# not visited again, and a stored fit need not hold every row.
+NEGLIGIBLE = 0.005
+
+
+@dataclass(frozen=True)
+class Hat:
+    """The hat matrix. `whitener` whitens the weighted sum of squares of the design rows."""
+
+    design: Design
+    whitener: Array
+
+    def whitened(self, rows: Rows) -> Array:
+        """Return the design rows, in coordinates in which that sum is the identity."""
+        return self.whitener.T @ self.design.row(rows)
+
+    def leverage(self, rows: Rows) -> Array:
+        """Return the diagonal: each row's part in its own fitted value, from 0 to 1."""
+        return weighted(squared_norms(self.whitened(rows)), rows.weights)
+
+    def bound(self, rows: Rows) -> float:
+        """Return a bound on these rows' leverages, which is cheaper than they are."""
+        if isinstance(rows.z, Factored):
+            return np.inf
+        whitened = np.abs(self.whitener.T) @ self.design.largest_row(rows)
+        return float(whitened @ whitened * (1 if rows.weights is None else rows.weights.max()))
+
+
+# --------------------------------------------------------------------------------------------------
+# The variance of a mean that, unlike that of a score, is not near zero.
+
+
+class PopulationMean:
+    """A total over the rows, divided by the total of their weights.
+
+    Under a design both totals vary, and together: a large cluster raises each. Without one, or any
+    weights, the second is fixed, and need not be summed.
+    """
+
+    def __init__(self, sample: Sample) -> None:
+        self._sample, self._totals = sample, Totals(sample.sampling)
+
+    def add(self, rows: Rows, values: Array) -> None:
+        """Take in a block's values, with their weights in them."""
+        if self._sample.is_random_sample and rows.weights is None:
+            self._totals.add(rows, values[None])
+        else:
+            weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+            self._totals.add(rows, np.array([values, weights]))
+
+    def variance(self, changes: Array) -> float:
+        """Return it to first order, given how far each of the error's variations moves the mean."""
+        means = self._totals.mean
+        gradient = np.array([1, -means[0]])[: len(means)]
+        covariance = self._sample.covariance(self._totals, np.outer(changes, np.eye(len(means))[0]))
+        return float(gradient @ covariance @ gradient)

@@ -5,7 +5,7 @@ from functools import cache
 from math import prod
 
 import numpy as np
-from scipy.special import ndtri
+from scipy import special
 
 from .._typing import Array
 
@@ -55,7 +55,7 @@ def random_signs(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
 
 def standard_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
     """Return normal draws of unit variance."""
-    return _draw_symmetric(ndtri, rng, shape)
+    return _draw_symmetric(special.ndtri, rng, shape)
 
 
 def standard_laplace(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:

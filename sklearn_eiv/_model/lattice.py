@@ -5,13 +5,13 @@ on that lattice, and lower where some were imputed, jittered or rounded again in
 """
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+from scipy import optimize
 
-from .._kernels.ties import ties
+from .._kernels.ordering import ties
 from .._typing import Array, Values
 
 # A pattern that holds in every row shows in this many.
-ENOUGH_ROWS = 4096
+ROWS_FOR_A_LATTICE = 4096
 # In sds of W: finer steps alias no frequency that any method uses, and closer readings are tied.
 _FINEST, _TIED = 0.05, 1e-6
 # From this coherence W counts as lying on a lattice.
@@ -108,7 +108,7 @@ def _peaks(values: Array, least: float) -> Array:
 def _refined(values: Array, frequency: float) -> float:
     """Return the step of most coherence, within one cell of the spectrum from this frequency."""
     reach = 1 / (_N_CELLS * _CELL)
-    best = minimize_scalar(
+    best = optimize.minimize_scalar(
         lambda shift: -_coherence(values, 1 / (frequency + shift)),
         bounds=(-reach, reach),
         options={"xatol": 1e-10},

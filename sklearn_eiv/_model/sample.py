@@ -1,26 +1,32 @@
 """The data as the mathematics sees them."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from .._errors.base import AdditiveLaw, ErrorLaw
-from .._errors.model import ErrorModel, Variation
+from .._errors.law import AdditiveLaw, ErrorLaw, Variation
+from .._errors.model import ErrorModel
 from .._errors.parametric import NormalBars, NormalLaw
-from .._kernels.algebra import covariance_root, squares, total
-from .._kernels.blocks import even_places
-from .._kernels.factored import is_sparse_enough
-from .._kernels.memory import FEWER_TERMS, keep_freed_memory, require_room
-from .._kernels.projection import Projection
-from .._kernels.subsample import at_even_ranks, representative_rows
+from .._kernels.algebra import (
+    Factored,
+    Projection,
+    covariance_root,
+    is_sparse_enough,
+    squares,
+    stacked,
+    total,
+    weighted,
+)
+from .._kernels.ordering import at_even_ranks, representative_rows
+from .._kernels.resources import FEWER_TERMS, even_places, keep_freed_memory, require_room
 from .._typing import Array, Index, Values
-from .design import Design
-from .lattice import ENOUGH_ROWS, evened, lattice_step
+from .design import Design, Units
+from .lattice import ROWS_FOR_A_LATTICE, evened, lattice_step
 from .rows import BLOCK, Rows, product
-from .sampling import Sampling, Totals
-from .units import Units
 
 # Values in a block, over all of the arrays that hold one for each term and row.
 _BLOCK_VALUES = 2**18
@@ -152,12 +158,12 @@ class Sample:
         """The step to which W was rounded; 0 if it was not, or if that adds no error."""
         if not self.error_variance or not isinstance(self.law, AdditiveLaw):
             return 0.0
-        some = self.representative_rows(ENOUGH_ROWS)
+        some = self.representative_rows(ROWS_FOR_A_LATTICE)
         readings = self.raw.w[some, None] if self.readings is None else self.readings[some]
         return lattice_step(readings, self.raw.law.take(some).variance) / self.units.w_scale
 
     @cached_property
-    def on_lattice(self) -> "Sample":
+    def on_lattice(self) -> Sample:
         """The sample with any second rounding of W undone."""
         if not self.lattice:
             return self
@@ -223,11 +229,11 @@ class Sample:
         """Yield the same blocks, each after its place among the rows."""
         return zip(self.places(length), self.blocks(length), strict=True)
 
-    def with_precision(self, weights: Array | None) -> "Sample":
+    def with_precision(self, weights: Array | None) -> Sample:
         """Return the sample with a weight on each row for its precision."""
         return replace(self, raw=replace(self.raw, weights=product(self.raw.survey, weights)))
 
-    def with_bars(self, stated: dict[int, Array]) -> "Sample":
+    def with_bars(self, stated: dict[int, Array]) -> Sample:
         """Return the sample with these sds of one reading, for some uncorrelated variables."""
         raw, error = self.raw, self.error
         for variable, stated_sd in stated.items():
@@ -244,7 +250,7 @@ class Sample:
                 raw = replace(raw, v_covariance=covariance, v_laws=laws)
         return replace(self, raw=raw, error=error)
 
-    def with_bars_times(self, factor: float) -> "Sample":
+    def with_bars_times(self, factor: float) -> Sample:
         """Return the sample with every error, and any stated scatter, so many times as wide."""
         raw, error = self.raw, self.error.rescaled(factor)
         scaled = replace(
@@ -259,11 +265,11 @@ class Sample:
         )
         return replace(self, raw=scaled, error=error, scatter_sd=scatter_sd, bar_scale=bar_scale)
 
-    def allowing_for_covariates(self) -> "Sample":
+    def allowing_for_covariates(self) -> Sample:
         """Return the sample with the fraction of each row's error that the covariates leave."""
         return replace(self, raw=replace(self.raw, annihilator=self.annihilator))
 
-    def without_exact(self) -> "Sample":
+    def without_exact(self) -> Sample:
         """Return the sample as if it had no exact covariates."""
         design, none = self.design, np.empty((0, len(self)))
         origin = None if design.origin is None else np.delete(design.origin, design.exact)
@@ -273,12 +279,12 @@ class Sample:
             design=replace(design, n_exact=0, origin=origin),
         )
 
-    def subset(self, index: Array) -> "Sample":
+    def subset(self, index: Array) -> Sample:
         """Return some of the rows, which must be independent, in the same units."""
         sampling = Sampling(len(index))
         return replace(self, raw=self.raw.take(index), sampling=sampling, readings=None)
 
-    def thinned(self, n_rows: int) -> "Sample | None":
+    def thinned(self, n_rows: int) -> Sample | None:
         """Return about so many rows to start a search from, if the sample has many more."""
         if len(self) < 4 * n_rows or self.design.n_exact:  # A rare dummy could vanish.
             return None
@@ -332,3 +338,134 @@ class Sample:
             sums += float(total(values, weights))
             size += len(rows) if weights is None else weights.sum()
         return float(sums / size)
+
+
+# --------------------------------------------------------------------------------------------------
+# How the rows were sampled, and so how a total over them varies.
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Independent rows, or clusters of rows that were drawn within strata.
+
+    Attributes
+    ----------
+    size
+        The number of rows, counting repeats.
+    strata
+        The stratum of each cluster, or None if the rows are independent.
+    repeats
+        Where the rows are their own clusters within strata: how many times each occurs.
+    effective_size
+        With survey weights: Kish's number of equally weighted rows.
+    sd_within
+        The sd of W within the clusters, in the user's units, if any holds several rows.
+    n_occupied
+        The number of clusters that hold a row with some weight.
+    """
+
+    size: float
+    strata: Array | None = None
+    repeats: Array | None = None
+    effective_size: float | None = None
+    sd_within: float | None = None
+    n_occupied: int = 0
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of clusters; 0 where each row was drawn on its own."""
+        return 0 if self.strata is None or self.repeats is not None else len(self.strata)
+
+    @property
+    def n_units(self) -> float:
+        """The number of independent draws: clusters, or else rows."""
+        return self.n_clusters or self.size
+
+    def degrees_of_freedom(self, n_coefficients: int) -> float:
+        """Return the rows less the coefficients, or the occupied clusters less their strata."""
+        n_strata = 0 if self.strata is None else int(self.strata.max()) + 1
+        return min(self.size - n_coefficients, (self.n_occupied or self.size) - n_strata)
+
+
+class Totals:
+    """Adds up the rows' scores, block by block, and gives the covariance of their mean.
+
+    The rows' influence on an estimated error law is summed beside them, so that `covariance` can
+    count its correlation with the scores.
+    """
+
+    def __init__(self, sampling: Sampling, keep_rows: bool = False) -> None:
+        self._sampling, self._keep_rows = sampling, keep_rows
+        self._total: Array = np.zeros(())
+        self._squares: Array = np.zeros(())
+        self._units: list[Array] = []
+        self._n_scores = 0
+
+    def add(self, rows: Rows, scores: Array) -> None:
+        """Add a block's scores, of shape (scores, rows), with their weights in them."""
+        self._n_scores, strata = len(scores), self._sampling.strata
+        if rows.influence is not None:
+            scores = stacked([scores, rows.influence])
+        self._total = self._total + total(scores, rows.counts)
+        self._squares = self._squares + squares(scores, rows.counts)
+        if strata is not None and rows.cluster is not None:
+            if not self._units:
+                shape = len(strata), len(scores)
+                require_room("A covariance by clusters or strata", shape, 8, FEWER_TERMS)
+                self._units = [np.zeros((len(scores), len(strata)))]
+            counted = weighted(scores, rows.counts) if self._sampling.n_clusters else scores
+            add_by_cluster(self._units[0], rows, counted)
+        elif self._keep_rows:
+            self._units.append(scores.copy())
+
+    @property
+    def mean(self) -> Array:
+        """The mean of the scores."""
+        return self._total[: self._n_scores] / self._sampling.size
+
+    def covariance(
+        self, law_changes: Array, *, centred: bool = True, by_design: bool = True
+    ) -> Array:
+        """Return the covariance of `mean`, given its change with each parameter from the rows.
+
+        Without `by_design` the rows are taken as independent. If not `centred`, it is the
+        covariance about zero, which suits scores whose mean is under test.
+        """
+        sampling, gram = self._sampling, self._squares
+        n_units = sampling.n_units if by_design else sampling.size
+        if by_design and sampling.strata is not None:
+            gram = squares(self._centred_in_strata(sampling.strata), sampling.repeats)
+        if centred:
+            gram = gram - np.outer(self._total, self._total) / n_units
+        if len(law_changes):
+            both = np.hstack([np.eye(self._n_scores), law_changes.T])
+            gram = both @ gram @ both.T
+        return gram / sampling.size**2
+
+    def units(self, law_changes: Array) -> Array:
+        """Return the independent parts of `mean`, whose squares sum to its covariance about 0."""
+        strata = self._sampling.strata
+        units = np.hstack(self._units) if strata is None else self._centred_in_strata(strata)
+        own, influence = np.split(units, [self._n_scores])
+        return (own + law_changes.T @ influence if len(influence) else own) / self._sampling.size
+
+    def _centred_in_strata(self, strata: Array) -> Array:
+        """Return the clusters' totals about their stratum's mean, plus the mean of them all.
+
+        A stratum of m clusters is scaled by the root of m / (m - 1), for the mean that it lost.
+        """
+        totals, repeats = self._units[0], self._sampling.repeats
+        count = np.bincount(strata, repeats)
+        means = np.array([np.bincount(strata, row) for row in weighted(totals, repeats)]) / count
+        factor = np.sqrt(count / np.maximum(count - 1, 1e-12))
+        overall = self._total[:, None] / self._sampling.n_units
+        return (totals - means[:, strata]) * np.where(count > 1, factor, 0)[strata] + overall
+
+
+def add_by_cluster(sums: Array, rows: Rows, values: Array | Factored) -> None:
+    """Add each row's values to the column of `sums` that belongs to its cluster."""
+    if isinstance(values, Factored):
+        sums += values.sums_by_group(np.asarray(rows.cluster), sums.shape[1])
+        return
+    for target, source in zip(sums, values, strict=True):
+        np.add.at(target, np.asarray(rows.cluster), source)

@@ -6,18 +6,39 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._intake.reading.arguments import Data, RowArguments
-from .._intake.reading.parameters import check_flag, check_probability
-from .._results.axes import GREY, PALETTE, axes_or_new, label_axes
-from .._results.report import optional_import
+from .._estimation.likelihood import likely_outliers
+from .._estimators.base import CurveQuestions, fitted_parts, read_rows
+from .._estimators.wrappers import unwrap
+from .._input.columns import Layout
+from .._input.parameters import check_flag, check_probability
+from .._input.per_row import Data, RowArguments
+from .._input.read import lacking_bars, matched
+from .._kernels.ordering import with_exact_ties
+from .._model.rows import Points, Rows
+from .._model.sample import Sample
+from .._model.variance import variance_given_reading
+from .._results.fitted_curve import FittedCurve
+from .._results.report import GREY, PALETTE, axes_or_new, label_axes, optional_import
 from .._storage import Stored
 from .._typing import Array
-from .._workflows.wrappers import unwrap
-from .curve_values import curve_values
-from .marks import draw_outliers
-from .panel import add_panel, is_precise, panel_of
-from .points import Dots, add_legend, draw_points, drawn_before, emptiest_corner
-from .style import Keywords, Style, not_default, overlaid
+from .._warnings import warn
+from .artists import (
+    Dots,
+    Keywords,
+    Style,
+    add_legend,
+    add_panel,
+    axis_labels,
+    digest,
+    draw_outliers,
+    draw_points,
+    drawn_before,
+    emptiest_corner,
+    is_precise,
+    not_default,
+    overlaid,
+    panel_of,
+)
 
 # Marks the curves that the axes already hold, so that the next takes other colours.
 _CURVE, _STYLES = "corrected-curve", ("-", "-.", ":")
@@ -410,3 +431,145 @@ class CurveDisplay(Stored):
 
 def _listed(artists: tuple[Any, ...]) -> list[Any] | None:
     return None if artists[0] is None else list(artists)
+
+
+# --------------------------------------------------------------------------------------------------
+# The numbers that a `CurveDisplay` draws.
+
+_N_GRID = 200
+
+
+def curve_values(model: CurveQuestions, data: Data, level: float) -> tuple[dict[str, Any], str]:
+    """Return the display's arguments, and a name for its rows."""
+    fitted, schema = fitted_parts(model)
+    data = matched(model, data, schema)
+    sample, inputs = read_rows(model, data, needs="nothing")
+    rows, (x_label, y_label) = sample.raw, axis_labels(schema, data.y)
+    levels = choose_groups(rows, schema.layout)
+    grid = np.linspace(*fitted.drawn_range(rows.w), _N_GRID)
+
+    def along_the_grid(point: Points) -> dict[str, Array]:
+        points = _along(point, grid)
+        curve = fitted.predict(points)
+        pointwise = fitted.half_width(points, "pointwise", level)
+        prediction = fitted.half_width(points, "prediction", level, schema.sd_in_predictions(curve))
+        return {
+            "curve": curve,
+            "band": curve[:, None] + np.outer(pointwise, [-1, 1]),
+            "prediction_band": curve[:, None] + np.outer(prediction, [-1, 1]),
+            "least_squares": fitted.predict(points, fitted.estimate.least_squares),
+        }
+
+    each = [along_the_grid(point) for point in levels.points]
+    curves = {k: np.array([one[k] for one in each]) for k in each[0]} if levels.labels else each[0]
+    residuals, moved = rows.y - fitted.predict(rows), rows.y.copy()
+    if len(fitted.design) > len(fitted.design.basis):
+        for k, point in enumerate(levels.points):
+            if (own := levels.groups == k).any():
+                moved[own] = residuals[own] + fitted.predict(_along(point, rows.w[own]))
+    sd = np.sqrt(np.broadcast_to(rows.law.variance_at(rows.w), len(rows)))
+    lacking = lacking_bars(schema, schema.with_remembered_bars(data.rows), inputs.bars, True)
+    values = {
+        "x": rows.w,
+        "y": moved,
+        "grid": grid,
+        "x_sd": sd if sd.any() else None,
+        "y_sd": rows.y_sd,
+        "x_label": x_label,
+        "y_label": y_label + (f", at {levels.moved_to}" if levels.moved_to else ""),
+        "curve_label": fitted.labels[0],
+        "xy_corr": inputs.bars.correlations.get((0, len(inputs.variables))),
+        "groups": levels.groups if levels.labels else None,
+        "group_labels": levels.labels,
+        "confidence_level": level,
+        "residuals": residuals,
+        "residual_sd": _sd_from_the_bars(fitted, sample),
+        "limit": rows.limit,
+        "is_outlier": _outliers(fitted, sample, lacking),
+    }
+    # Covariates move the points by each fit's own amount, but they are the same rows.
+    return values | curves, digest(rows.w, rows.y, sd, rows.y_sd, rows.limit)
+
+
+def _outliers(fitted: FittedCurve, sample: Sample, lacking: list[str]) -> Array | None:
+    if lacking and "n_outliers" in fitted.facts:
+        warn(
+            f"The plot marks no outliers, since that takes each row's bars: pass {lacking[0]}= as "
+            "in fit."
+        )
+    return None if lacking else likely_outliers(sample, fitted.estimate)
+
+
+def _sd_from_the_bars(fitted: FittedCurve, sample: Sample) -> Array:
+    """Return what all of a row's errors make of its residual in y."""
+    design, coef = fitted.design, fitted.estimate.coef
+    variances = [variance_given_reading(rows, design, coef, 0.0) for rows in sample.blocks()]
+    return fitted.units.y_scale * np.sqrt(np.concatenate(variances))
+
+
+def _along(point: Points, x: Array) -> Points:
+    """Return the covariates of one point at each of these x."""
+    z, v, c = (
+        np.broadcast_to(values, (len(values), len(x))) for values in (point.z, point.v, point.c)
+    )
+    return Points(x, z, v, c)
+
+
+# --------------------------------------------------------------------------------------------------
+# The values of the covariates at which a plot draws its curves.
+
+_MOST_CURVES = 8
+_QUANTILES = (0.1, 0.5, 0.9)
+
+
+class Groups(NamedTuple):
+    """A point for each curve, and the curve that each row belongs to."""
+
+    points: list[Points]
+    groups: Array
+    labels: list[str]  # empty for a single curve
+    moved_to: str  # for the label of Y, if the rows are not drawn at their own covariates
+
+
+def choose_groups(rows: Rows, layout: Layout) -> Groups:
+    """Return each combination of the groups; with none, three values of the first interaction."""
+    places, origins = list(map(layout.exact.index, layout.multipliers)), layout.encoding.origins
+    names = [layout.names[k] for k in layout.multipliers]
+    weights = rows.stands_for
+    z, v = (values @ weights / weights.sum() for values in (rows.z, rows.v))
+    c = np.array([with_exact_ties(column) for column in rows.c])
+    varied = [k for k, column in enumerate(c) if len(np.unique(column)) <= _MOST_CURVES]
+    values, groups = np.empty((0, 1)), np.zeros(len(rows), dtype=int)
+    while varied:
+        values, groups = np.unique(c[varied], axis=1, return_inverse=True)
+        if values.shape[1] <= _MOST_CURVES:
+            break
+        varied.pop()
+    moves = ["mean covariates"] * (len(z) + len(v) > max(len(varied), len(rows.c) > 0))
+    if len(rows.c) and not varied:
+        moves.insert(0, f"the nearest {names[0]} drawn")
+        varied, values = [0], np.quantile(rows.c[:1], _QUANTILES, axis=1).T
+        groups = np.abs(rows.c[0] - values.T).argmin(axis=0)
+
+    # Of a category with too many levels, the rest are drawn together, in their own proportions.
+    drawn = dict.fromkeys(origins[layout.multipliers[k]] for k in varied)
+    rest = [p for p in places if origins[layout.exact[p]] in drawn]
+    points, labels = [], []
+    for group, level in enumerate(values.T):
+        at, own = z.copy(), weights * (groups.ravel() == group)
+        at[rest] = (rows.z @ own)[rest] / (own.sum() or 1)
+        at[[places[k] for k in varied]] = level
+        points.append(Points(np.zeros(1), at[:, None], v[:, None], at[places, None]))
+        labels.append(", ".join(_describe(layout, column, at) for column in drawn))
+    return Groups(points, groups.ravel(), labels if varied else [], " and ".join(moves))
+
+
+def _describe(layout: Layout, column: int, z: Array) -> str:
+    """Return the value that one of the user's columns has at these exact covariates."""
+    encoding = layout.encoding
+    values = z[list(map(layout.exact.index, encoding.places[column]))]
+    if column not in encoding.by_column:
+        return f"{encoding.names[column]} = {values[0]:.4g}"
+    fractions = np.r_[1 - values.sum(), values]
+    level = encoding.by_column[column].levels[fractions.argmax()]
+    return f"{encoding.names[column]} = {level if np.isclose(fractions.max(), 1) else 'any other'}"

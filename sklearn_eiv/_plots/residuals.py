@@ -7,21 +7,30 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from .._estimation.fit import Fit
-from .._estimation.likelihood.posterior import likely_outliers
+from .._estimation.likelihood import likely_outliers
 from .._estimation.misfit import local_misfit, residuals
-from .._estimators.questions import fitted_parts, read_rows
+from .._estimators.base import fitted_parts, read_rows
 from .._estimators.regressor import EIVPolynomialRegressor, fit_regressor
-from .._intake.reading.arguments import Data, RowArguments
-from .._intake.reading.later import matched
-from .._intake.reading.parameters import check_probability
+from .._estimators.wrappers import unwrap
+from .._input.parameters import check_probability
+from .._input.per_row import Data, RowArguments
+from .._input.read import matched
 from .._model.sample import Sample
-from .._results.axes import BLUE, VERMILION, axes_or_new, label_axes
+from .._results.report import BLUE, VERMILION, axes_or_new, label_axes
 from .._storage import Stored
 from .._typing import Array
-from .._workflows.wrappers import unwrap
-from .marks import draw_outliers
-from .points import MANY_ROWS, Dots, add_legend, axis_labels, draw_points
-from .style import Keywords, Style, not_default, overlaid
+from .artists import (
+    MANY_ROWS,
+    Dots,
+    Keywords,
+    Style,
+    add_legend,
+    axis_labels,
+    draw_outliers,
+    draw_points,
+    not_default,
+    overlaid,
+)
 
 _MOST_BARS, _MOST_NAMED = 100, 3
 # Among many rows the band is a hairline, so the view holds only this fraction of them.

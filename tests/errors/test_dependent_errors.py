@@ -20,8 +20,8 @@ from sklearn_eiv import (
     ProportionalError,
     VaryingError,
 )
-from sklearn_eiv._errors.stand_ins import StandIns
-from sklearn_eiv._intake.statements.base import Readings
+from sklearn_eiv._errors.law import StandIns
+from sklearn_eiv._input.statements import Readings
 
 CV = 0.15
 

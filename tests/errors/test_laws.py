@@ -10,10 +10,15 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sklearn_eiv._errors.empirical import MixtureLaw, sample_law
-from sklearn_eiv._errors.estimated import from_differences
-from sklearn_eiv._errors.grouped import law_of_means
-from sklearn_eiv._errors.parametric import LaplaceBars, LaplaceLaw, NormalBars, NormalLaw
-from sklearn_eiv._errors.stand_ins import StandIns
+from sklearn_eiv._errors.law import StandIns
+from sklearn_eiv._errors.model import from_differences
+from sklearn_eiv._errors.parametric import (
+    LaplaceBars,
+    LaplaceLaw,
+    NormalBars,
+    NormalLaw,
+    law_of_means,
+)
 from sklearn_eiv._kernels import draws
 
 T = np.array([0, 0.4, 1.1])

@@ -23,14 +23,20 @@ from sklearn_eiv import (
     ReplicateError,
     SymmetricError,
 )
-from sklearn_eiv._errors.estimated import _ALL_PAIRS_UP_TO, _FEW_LAGS
-from sklearn_eiv._errors.model import known
+from sklearn_eiv._errors.law import StandIns
+from sklearn_eiv._errors.model import (
+    _ALL_PAIRS_UP_TO,
+    _FEW_LAGS,
+    _HIGHEST_FREQUENCY,
+    SIZE_STEP,
+    _panel,
+    known,
+    with_rival_shapes,
+)
 from sklearn_eiv._errors.parametric import LaplaceLaw, NormalBars, NormalLaw
-from sklearn_eiv._errors.rivals import _HIGHEST_FREQUENCY, SIZE_STEP, _panel, with_rival_shapes
-from sklearn_eiv._errors.stand_ins import StandIns
-from sklearn_eiv._estimators.goodness_of_fit import run_test
-from sklearn_eiv._goodness_of_fit.adaptive.evidence import _RIDGE
-from sklearn_eiv._intake.reading.arguments import Data, RowArguments
+from sklearn_eiv._estimation.overidentification import _RIDGE
+from sklearn_eiv._estimators.fit_test import run_test
+from sklearn_eiv._input.per_row import Data, RowArguments
 
 
 def assert_adds(covariance, without, shift, tolerance):

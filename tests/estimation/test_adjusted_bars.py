@@ -19,10 +19,10 @@ from sklearn_eiv import (
     VaryingError,
     sensitivity_analysis,
 )
-from sklearn_eiv._estimation import bars as settling
-from sklearn_eiv._estimation.odr.distortion import distortion
+from sklearn_eiv._estimation import weighting as settling
+from sklearn_eiv._estimation.odr import distortion
 from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._intake.reading.arguments import Data, RowArguments
+from sklearn_eiv._input.per_row import Data, RowArguments
 
 EXACT, CV = NormalError(sd=0), ProportionalError(cv=0.06)
 TRUE_X = np.geomspace(1, 1000, 30)

@@ -9,11 +9,10 @@ from numpy.testing import assert_allclose
 from ordinary import make_case, sd_ratios
 
 from sklearn_eiv import EIVPolynomialRegressor, NormalError, PolynomialFitTest
-from sklearn_eiv._estimation.fourier import estimator
-from sklearn_eiv._estimation.fourier.conditions import WaveConditions
-from sklearn_eiv._estimation.fourier.frequencies import choose_frequencies
-from sklearn_eiv._intake.reading.arguments import Data, Model, RowArguments
-from sklearn_eiv._intake.reading.training import read_sample
+from sklearn_eiv._estimation import fourier as estimator
+from sklearn_eiv._estimation.conditions import WaveConditions, choose_frequencies
+from sklearn_eiv._input.per_row import Data, Model, RowArguments
+from sklearn_eiv._input.read import read_sample
 
 simulation = pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
 

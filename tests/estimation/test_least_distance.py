@@ -13,7 +13,7 @@ from scipy import optimize
 
 from sklearn_eiv import EIVPolynomialRegressor, EIVWarning, NormalError, ReplicateError
 from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._intake.reading.arguments import Data, RowArguments
+from sklearn_eiv._input.per_row import Data, RowArguments
 
 
 def scores(study, parameters):

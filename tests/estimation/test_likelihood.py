@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize, stats
 
 from sklearn_eiv import EIVPolynomialRegressor, NormalError
-from sklearn_eiv._estimation.likelihood import posterior
-from sklearn_eiv._estimators.questions import read_rows
+from sklearn_eiv._estimation import likelihood as posterior
+from sklearn_eiv._estimators.base import read_rows
 from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._intake.reading.arguments import Data, RowArguments
+from sklearn_eiv._input.per_row import Data, RowArguments
 
 EXACT, METHODS = NormalError(sd=0), ("likelihood", "robust")
 
@@ -219,8 +219,8 @@ def test_a_large_sample_starts_from_a_part_and_ends_the_same(method, wild, rng, 
     x = rng.uniform(0, 5, 400)
     data = NormalError(sd=0.5), rng.normal(x, 0.5), rng.normal(x**2) + wild * (np.arange(400) == 1)
     whole = fit(2, *data, method=method)
-    monkeypatch.setattr("sklearn_eiv._estimation.likelihood.search._ROWS_TO_START", 100)
-    monkeypatch.setattr("sklearn_eiv._estimation.likelihood.objective._MOST_KEPT", 0)
+    monkeypatch.setattr("sklearn_eiv._estimation.likelihood._ROWS_TO_START", 100)
+    monkeypatch.setattr("sklearn_eiv._estimation.likelihood_model._MOST_KEPT", 0)
     assert_allclose(fit(2, *data, method=method).coef_, whole.coef_, atol=5e-3)
 
 
@@ -257,7 +257,7 @@ def test_the_scatters_interval_is_that_of_a_fine_profile(monkeypatch):
 
     quick = np.array(list(intervals()))
     for name, value in {"_STEP": 0.5, "_MOST_STEPS": 60, "_TOLERANCE": 1e-5}.items():
-        monkeypatch.setattr(f"sklearn_eiv._estimation.likelihood.profile.{name}", value)
+        monkeypatch.setattr(f"sklearn_eiv._estimation.likelihood.{name}", value)
     fine = np.array(list(intervals()))
     assert_allclose(quick[:, 1], fine[:, 1], rtol=0.05)
     # Near zero the profile is flat, so a small miss in its height moves the lower end far.

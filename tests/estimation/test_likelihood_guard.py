@@ -9,11 +9,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sklearn_eiv import EIVPolynomialRegressor, EIVWarning, NormalError
-from sklearn_eiv._estimation.likelihood.quantile_residuals import quantile_residuals
-from sklearn_eiv._estimation.likelihood.score_test import score_test
-from sklearn_eiv._estimation.likelihood.shape import _beyond_the_law_of_x
+from sklearn_eiv._estimation.likelihood_checks import (
+    _beyond_the_law_of_x,
+    quantile_residuals,
+    score_test,
+)
 from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._intake.reading.arguments import Data, RowArguments
+from sklearn_eiv._input.per_row import Data, RowArguments
 
 ERROR, EXACT = NormalError(sd=1), NormalError(sd=0)
 
@@ -125,7 +127,7 @@ def test_bars_that_follow_x_are_named_only_if_they_matter(rng):
 
 @two_samples
 def test_a_search_that_is_cut_short_warns(rng, monkeypatch):
-    monkeypatch.setattr("sklearn_eiv._estimation.likelihood.newton._MOST_STEPS", 1)
+    monkeypatch.setattr("sklearn_eiv._estimation.likelihood_model._MOST_STEPS", 1)
     assert_only(advice(model(), *line(rng)), "did not converge", "method='moments'")
 
 

@@ -13,8 +13,8 @@ from sklearn_eiv import EIVPolynomialRegressor, NormalError
 from sklearn_eiv._estimation.fit import is_weighted
 from sklearn_eiv._estimation.misfit import _SECOND_ORDER, _WIDTH, local_misfit
 from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._inference.bands import tube_multiple
-from sklearn_eiv._intake.reading.arguments import Data, RowArguments
+from sklearn_eiv._inference.intervals import tube_multiple
+from sklearn_eiv._input.per_row import Data, RowArguments
 
 
 def misfit_of(model, X, y, level=0.95, fitted_here=True, **rows):

@@ -20,9 +20,9 @@ from sklearn_eiv import (
     ResidualDisplay,
     sensitivity_analysis,
 )
-from sklearn_eiv._estimation.moments import own_squares, ridge
+from sklearn_eiv._estimation import moments
 from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._intake.reading.arguments import Data, RowArguments
+from sklearn_eiv._input.per_row import Data, RowArguments
 
 # Among hundreds of samples a few earn a warning, and those count like the rest.
 simulation = pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
@@ -82,7 +82,7 @@ def test_rows_that_share_a_reading_make_the_correction_no_surer(rng):
     for rows, design in [(np.arange(60), {}), (cluster, {"clusters": cluster})]:
         data = Data(w[rows, None], rng.normal(x[rows], 5), RowArguments(**design))
         solution = fit_regressor(EIVPolynomialRegressor(3, NormalError(sd=1)), data)[1].solution
-        found.append(ridge._find_ridge(solution.equations, solution.whitener, 0).sizes)
+        found.append(moments._find_ridge(solution.equations, solution.whitener, 0).sizes)
     assert_allclose(*found)
 
 
@@ -144,9 +144,9 @@ def test_the_moments_of_w_give_what_the_rows_do(error, degree, rng):
     data = Data(X, rng.normal(size=80), RowArguments(sample_weight=counts))
     equations = fit_regressor(EIVPolynomialRegressor(degree, error), data)[1].solution.equations
     inverse = np.linalg.inv(equations.naive[:-1, :-1])[: degree + 1, : degree + 1]
-    assert own_squares._is_a_polynomial(equations)
-    by_rows = own_squares._from_rows(equations, inverse)
-    assert_allclose(own_squares._from_sums(equations, inverse), by_rows, rtol=1e-8, atol=1e-12)
+    assert moments._is_a_polynomial(equations)
+    by_rows = moments._from_rows(equations, inverse)
+    assert_allclose(moments._from_sums(equations, inverse), by_rows, rtol=1e-8, atol=1e-12)
 
 
 @simulation
@@ -161,7 +161,7 @@ def test_a_few_rows_of_a_large_sample_never_hide_a_weak_direction(odd, rng, monk
         rows[odd][1] = {"x_sd": 6, "survey_weight": 20_000}[odd]
     whole = fit(3, None, w, y, rows)
     assert ("held back" in " ".join(str(whole.summary()).split())) == bool(odd)
-    monkeypatch.setattr(own_squares, "_ENOUGH", 200)
+    monkeypatch.setattr(moments, "_ENOUGH", 200)
     assert_allclose(fit(3, None, w, y, rows).coef_, whole.coef_, rtol=1e-12)
 
 
@@ -269,5 +269,5 @@ def test_the_test_of_fit_resamples_from_a_curve_that_was_not_flattened(options, 
     test = PolynomialFitTest(3, NormalError(sd=0.7), n_resamples=19, random_state=0, **options)
     found = test.test(X, y)
     assert "x0^3" in held_back(found.estimator)
-    monkeypatch.setattr(ridge, "_find_ridge", lambda *arguments: None)
+    monkeypatch.setattr(moments, "_find_ridge", lambda *arguments: None)
     assert_allclose(found.null_distribution, test.test(X, y).null_distribution)

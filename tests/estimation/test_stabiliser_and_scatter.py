@@ -9,12 +9,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sklearn_eiv import EIVPolynomialRegressor, EIVWarning, NormalError
-from sklearn_eiv._estimation.moments.multiples import exceeds_unexplained_spread
-from sklearn_eiv._estimation.moments.stabiliser import _ALWAYS_SAFE
-from sklearn_eiv._estimation.odr.estimator import _variance_of_mean_summand
+from sklearn_eiv._estimation.moments import _ALWAYS_SAFE, exceeds_unexplained_spread
+from sklearn_eiv._estimation.odr import _variance_of_mean_summand
 from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._inference.scatter import Scatter
-from sklearn_eiv._intake.reading.arguments import Data, RowArguments
+from sklearn_eiv._inference.intervals import Scatter
+from sklearn_eiv._input.per_row import Data, RowArguments
 
 EXACT = NormalError(sd=0)
 # Among hundreds of samples a few earn a warning, and those count like the rest.

@@ -17,10 +17,10 @@ from sklearn_eiv import (
     ProportionalError,
     ResidualDisplay,
 )
+from sklearn_eiv._diagnostics.fit import _effective_degrees
 from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._intake.judges.chi_square import _effective_degrees
-from sklearn_eiv._intake.reading.arguments import Data, Model, RowArguments
-from sklearn_eiv._intake.reading.training import read_sample
+from sklearn_eiv._input.per_row import Data, Model, RowArguments
+from sklearn_eiv._input.read import read_sample
 
 WEIGHTED = [
     {"method": "odr", "scatter": 0},

@@ -7,7 +7,7 @@ from chance import assert_near, beyond_chance, two_samples
 from numpy.testing import assert_allclose
 
 from sklearn_eiv import EIVPolynomialRegressor, NormalError, RegressionCalibration, ReplicateError
-from sklearn_eiv._kernels.subsample import representative_rows
+from sklearn_eiv._kernels.ordering import representative_rows
 
 chance_warnings = pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
 

@@ -147,7 +147,7 @@ def test_inverse_variance_is_suggested_and_more_precise(rng):
 
 def test_residual_variance_is_equation_10_and_a_reduced_correction_cannot_inflate_it(monkeypatch):
     # The scatter is that about the curve before the ridge.
-    monkeypatch.setattr("sklearn_eiv._estimation.moments.ridge._find_ridge", lambda *_: None)
+    monkeypatch.setattr("sklearn_eiv._estimation.moments._find_ridge", lambda *_: None)
     corrections = []
     for seed in range(40):
         X, y = make_eiv_regression(200, x_sd=1, random_state=seed)

@@ -16,15 +16,13 @@ from sklearn.pipeline import make_pipeline
 
 import sklearn_eiv as eiv
 from sklearn_eiv import EIVPolynomialRegressor, EIVSplineRegressor, NormalError
-from sklearn_eiv._estimation.spline.estimator import fit_spline
-from sklearn_eiv._estimation.spline.problem import Problem
-from sklearn_eiv._estimation.spline.regression import Regression
-from sklearn_eiv._inference.bands import tube_multiple
-from sklearn_eiv._intake.reading.arguments import Data, Model, RowArguments
-from sklearn_eiv._intake.reading.training import read_sample
-from sklearn_eiv._law_of_x.anchors import stretches_of
-from sklearn_eiv._law_of_x.uncertain import UncertainLaw
-from sklearn_eiv._model.spline import NaturalSpline
+from sklearn_eiv._estimation.spline import Problem, Regression, fit_spline
+from sklearn_eiv._inference.intervals import tube_multiple
+from sklearn_eiv._input.per_row import Data, Model, RowArguments
+from sklearn_eiv._input.read import read_sample
+from sklearn_eiv._latent.distribution import UncertainLaw
+from sklearn_eiv._latent.posterior import stretches_of
+from sklearn_eiv._model.basis import NaturalSpline
 
 ERROR, EXACT, GRID = NormalError(sd=0.5), NormalError(sd=0), np.linspace(-1.5, 1.5, 7)[:, None]
 

@@ -71,7 +71,7 @@ def test_null_distribution_of_the_multiplier(words, degree, curve, rng):
 def test_resamples_of_fewer_rows_than_the_sample(rng, resamples_seen, monkeypatch):
     case = make_case("normal", 2, rng, n=1200)
     whole = case.test("adaptive", 600).null_distribution
-    monkeypatch.setattr("sklearn_eiv._goodness_of_fit.adaptive.method.MOST_ROWS", 400)
+    monkeypatch.setattr("sklearn_eiv._goodness_of_fit.adaptive.MOST_ROWS", 400)
     capped = case.test("adaptive", 600).null_distribution
     assert stats.ks_2samp(whole, capped).pvalue > 1e-4
 

@@ -16,7 +16,7 @@ from sklearn_eiv import (
     SampledError,
     make_eiv_regression,
 )
-from sklearn_eiv._goodness_of_fit.adaptive.resampled import ResampledConditions
+from sklearn_eiv._estimation.conditions import ResampledConditions
 
 METHODS = ["adaptive", "multiplier", "hall-ma"]
 ERROR = NormalError(sd=0.5)

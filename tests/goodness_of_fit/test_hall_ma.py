@@ -14,7 +14,7 @@ from sklearn_eiv import (
     make_eiv_regression,
 )
 from sklearn_eiv._errors.parametric import NormalLaw
-from sklearn_eiv._goodness_of_fit.hall_ma import wild
+from sklearn_eiv._goodness_of_fit import hall_ma as wild
 from sklearn_eiv._model.rows import Rows
 
 pytestmark = pytest.mark.filterwarnings("ignore:W has outlying values")

@@ -9,8 +9,8 @@ from scipy import optimize, stats
 
 from sklearn_eiv import EIVPolynomialRegressor, LaplaceError, NormalError, PolynomialFitTest
 from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._goodness_of_fit.known_scatter.combined import _LEVEL_WEIGHTS, _LeastDistance
-from sklearn_eiv._intake.reading.arguments import Data, RowArguments
+from sklearn_eiv._goodness_of_fit.known_scatter import _LEVEL_WEIGHTS, _LeastDistance
+from sklearn_eiv._input.per_row import Data, RowArguments
 
 X = np.linspace(1, 10, 10)
 X_SD, Y_SD, SCATTER = np.linspace(0.05, 0.2, 10), np.linspace(0.2, 0.1, 10), 0.1

@@ -6,10 +6,10 @@ from chance import assert_near, assert_rate, spaced
 from scipy import special, stats
 
 from sklearn_eiv import LaplaceError, NormalError, PolynomialFitTest
-from sklearn_eiv._goodness_of_fit.known_scatter import large_sample
-from sklearn_eiv._goodness_of_fit.known_scatter.large_sample import Summands
-from sklearn_eiv._intake.reading.arguments import Data, Model, RowArguments
-from sklearn_eiv._intake.reading.training import read_sample
+from sklearn_eiv._goodness_of_fit import known_scatter as large_sample
+from sklearn_eiv._goodness_of_fit.known_scatter import Summands
+from sklearn_eiv._input.per_row import Data, Model, RowArguments
+from sklearn_eiv._input.read import read_sample
 
 N_ROWS = 12_000
 

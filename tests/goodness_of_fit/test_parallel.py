@@ -23,9 +23,8 @@ from sklearn_eiv import (
     SymmetricError,
     make_eiv_regression,
 )
-from sklearn_eiv._goodness_of_fit import pvalue
-from sklearn_eiv._goodness_of_fit.protocol import Calibration
-from sklearn_eiv._goodness_of_fit.resamplers import Bootstrap
+from sklearn_eiv._goodness_of_fit import resampling as pvalue
+from sklearn_eiv._goodness_of_fit.resampling import Bootstrap, Calibration
 
 ERROR = NormalError(sd=0.5)
 X, Y = make_eiv_regression(1500, random_state=0)

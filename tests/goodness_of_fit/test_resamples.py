@@ -13,8 +13,8 @@ from ordinary import make_case
 from scipy import stats
 
 from sklearn_eiv import NormalError, PolynomialFitTest
-from sklearn_eiv._goodness_of_fit.adaptive.null_model import _mean_hats
-from sklearn_eiv._law_of_x.posterior import Posterior
+from sklearn_eiv._goodness_of_fit.adaptive import _mean_hats
+from sklearn_eiv._latent.posterior import Posterior
 
 CURVE = (1, 0.5, 0.5)
 NORMAL_QUANTILES = stats.norm.ppf((np.arange(1000) + 0.5) / 1000)

@@ -11,7 +11,7 @@ from ordinary import make_study, sd_ratios
 from scipy import stats
 
 from sklearn_eiv import LaplaceError, NormalError
-from sklearn_eiv._inference.leverage import NEGLIGIBLE
+from sklearn_eiv._inference.linearisation import NEGLIGIBLE
 
 EXACT = NormalError(sd=0)
 # Among hundreds of samples a few earn a warning, and those count like the rest.
@@ -63,7 +63,7 @@ def test_the_sandwich_keeps_eight_degrees_of_freedom(rng):
 def test_a_fit_too_large_to_store_keeps_the_rows_of_most_leverage(rng, monkeypatch):
     X, y = np.c_[rng.normal(size=100), np.arange(100) < 3], rng.normal(size=100)
     whole = fit(1, EXACT, X, y).summary().term_degrees_of_freedom
-    monkeypatch.setattr("sklearn_eiv._inference.degrees._MOST_VALUES", 30)
+    monkeypatch.setattr("sklearn_eiv._inference.intervals._MOST_VALUES", 30)
     assert fit(1, EXACT, X, y).summary().term_degrees_of_freedom[2] == pytest.approx(whole[2], 0.1)
 
 

@@ -30,7 +30,7 @@ KEYWORDS = {
 }
 # The arguments come first, so that the default for the noisy column must step over them.
 TABLE = pd.concat([pd.DataFrame(KEYWORDS).add_prefix("my "), PLAIN], axis=1)
-BY_NAME = {name: f"my {name}" for name in KEYWORDS}
+TESTS = {name: f"my {name}" for name in KEYWORDS}
 BARRED = PLAIN.assign(dx=BARS[0])
 DX = {"from_columns": {"x_sd": "dx"}}
 
@@ -42,15 +42,13 @@ def assert_same_fit(found, expected):
 
 @pytest.fixture(scope="module")
 def pair():
-    found = eiv.EIVPolynomialRegressor(2, from_columns=BY_NAME).fit(TABLE, Y)
+    found = eiv.EIVPolynomialRegressor(2, from_columns=TESTS).fit(TABLE, Y)
     return found, eiv.EIVPolynomialRegressor(2).fit(PLAIN, Y, **KEYWORDS)
 
 
 @pytest.mark.parametrize("container", [pl.from_pandas, pa.Table.from_pandas, np.asarray])
 def test_every_argument_from_any_table(container, pair):
-    sources = (
-        dict(zip(KEYWORDS, range(-8, 0), strict=False)) if container is np.asarray else BY_NAME
-    )
+    sources = dict(zip(KEYWORDS, range(-8, 0), strict=False)) if container is np.asarray else TESTS
     model = eiv.EIVPolynomialRegressor(2, from_columns=sources).fit(container(TABLE), Y)
     assert_same_fit(model, pair[1])
     assert model.n_features_in_ == 8
@@ -112,7 +110,7 @@ def test_a_data_frame_needs_only_one_replicate():
 
 
 def test_the_test_and_the_workflows():
-    found = eiv.PolynomialFitTest(n_resamples=39, random_state=0, from_columns=BY_NAME)
+    found = eiv.PolynomialFitTest(n_resamples=39, random_state=0, from_columns=TESTS)
     expected = eiv.PolynomialFitTest(n_resamples=39, random_state=0)
     assert found.test(TABLE, Y).statistic == expected.test(PLAIN, Y, **KEYWORDS).statistic
     selection = eiv.select_degree(found, TABLE, Y)

@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from statsmodels.api import OLS, add_constant
 
 from sklearn_eiv import EIVPolynomialRegressor, EIVWarning, NormalError, ReplicateError
-from sklearn_eiv._intake.judges.replicates import _mean_and_slopes
+from sklearn_eiv._diagnostics.data import _mean_and_slopes
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=500)

@@ -10,7 +10,7 @@ from sklearn_eiv import (
     PolynomialFitTest,
     RegressionCalibration,
 )
-from sklearn_eiv._kernels import memory
+from sklearn_eiv._kernels import resources as memory
 
 N_ROWS, ERROR = 20_000, NormalError(sd=0.3)
 ROW = np.arange(N_ROWS)

@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from sklearn_eiv._kernels.algebra import squared_norms, squares, total
-from sklearn_eiv._kernels.factored import Factored, stacked
+from sklearn_eiv._kernels.algebra import Factored, squared_norms, squares, stacked, total
 
 N_ROWS = 200
 

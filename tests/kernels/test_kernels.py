@@ -6,10 +6,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, sparse, stats
 
 from sklearn_eiv._kernels import algebra, draws
-from sklearn_eiv._kernels.binning import bin_rows, transform_bins
-from sklearn_eiv._kernels.projection import Projection
-from sklearn_eiv._kernels.quantiles import quantiles
-from sklearn_eiv._kernels.waves import multiply_packed, pack, unpack, waves
+from sklearn_eiv._kernels.algebra import Projection
+from sklearn_eiv._kernels.ordering import quantiles
+from sklearn_eiv._kernels.waves import (
+    bin_rows,
+    multiply_packed,
+    pack,
+    transform_bins,
+    unpack,
+    waves,
+)
 
 
 def complex_values(rng, *shape):

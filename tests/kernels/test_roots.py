@@ -6,7 +6,7 @@ from numpy.polynomial import polynomial
 from numpy.testing import assert_allclose
 from scipy import optimize
 
-from sklearn_eiv._kernels.roots import bracketed_roots, nearest_roots, real_roots
+from sklearn_eiv._kernels.solvers import bracketed_roots, nearest_roots, real_roots
 
 
 def plain_roots(coef):

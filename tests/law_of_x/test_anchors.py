@@ -11,9 +11,9 @@ from sklearn_eiv import (
     ProportionalError,
     RegressionCalibration,
 )
-from sklearn_eiv._intake.reading.arguments import Data, Model, RowArguments
-from sklearn_eiv._intake.reading.training import read_sample
-from sklearn_eiv._law_of_x import anchors
+from sklearn_eiv._input.per_row import Data, Model, RowArguments
+from sklearn_eiv._input.read import read_sample
+from sklearn_eiv._latent import posterior as anchors
 
 
 def with_and_without_anchors(monkeypatch, call):

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from sklearn_eiv._kernels.quantiles import quantiles
-from sklearn_eiv._law_of_x.log_density import NoisyRows, fit_log_density
+from sklearn_eiv._kernels.ordering import quantiles
+from sklearn_eiv._latent.log_density import NoisyRows, fit_log_density
 
 KNOTS = np.linspace(-3, 3, 13)
 

@@ -8,10 +8,10 @@ from chance import assert_near
 from numpy.testing import assert_allclose
 
 from sklearn_eiv import NormalError
-from sklearn_eiv._intake.reading.arguments import NO_RESPONSE, Data, Model, RowArguments
-from sklearn_eiv._intake.reading.training import read_sample
-from sklearn_eiv._law_of_x.anchors import stretches_of
-from sklearn_eiv._law_of_x.uncertain import UncertainLaw
+from sklearn_eiv._input.per_row import NO_RESPONSE, Data, Model, RowArguments
+from sklearn_eiv._input.read import read_sample
+from sklearn_eiv._latent.distribution import UncertainLaw
+from sklearn_eiv._latent.posterior import stretches_of
 
 
 def fitted(n, shape=lambda rng, n: rng.gamma(3, size=n) / 3**0.5, n_covariates=1):

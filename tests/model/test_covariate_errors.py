@@ -6,7 +6,7 @@ from answers import peak_memory
 from numpy.testing import assert_allclose
 
 from sklearn_eiv import EIVPolynomialRegressor, NormalError
-from sklearn_eiv._model.covariate_errors import CovariateErrors
+from sklearn_eiv._model.rows import CovariateErrors
 
 
 def test_against_full_matrices(rng):

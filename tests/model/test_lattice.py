@@ -14,7 +14,7 @@ from sklearn_eiv import (
     PolynomialFitTest,
     ReplicateError,
 )
-from sklearn_eiv._estimation.fourier.frequencies import _LATTICE_LIMIT
+from sklearn_eiv._estimation.conditions import _LATTICE_LIMIT
 from sklearn_eiv._model.lattice import evened, lattice_step
 
 ROUNDED = NormalError(var=0.25 + 1 / 12)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 from scipy.interpolate import CubicSpline
 
-from sklearn_eiv._model.spline import NaturalSpline
+from sklearn_eiv._model.basis import NaturalSpline
 
 KNOTS = np.array([-2.0, -1.7, -0.4, 0.0, 0.3, 1.5, 4.0])
 BASIS, COEF = NaturalSpline(KNOTS), np.random.default_rng(0).normal(size=len(KNOTS))

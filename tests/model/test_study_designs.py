@@ -216,7 +216,7 @@ def test_flipped_rows_carry_their_part_in_an_estimated_error(rng, monkeypatch):
     )
     statistic.studentise(statistic.mean, statistic.slope, parts.T @ parts)
     signs = rng.choice([-1.0, 1.0], (20, study.n))
-    monkeypatch.setattr("sklearn_eiv._goodness_of_fit.resamplers.random_signs", lambda *_: signs)
+    monkeypatch.setattr("sklearn_eiv._goodness_of_fit.resampling.random_signs", lambda *_: signs)
     result = run_test(study, X, options, rows, "auto", 20)
     assert result.statistic == pytest.approx(statistic.observed, rel=1e-3)
     assert_allclose(result.null_distribution, statistic.of_means(signs @ parts), rtol=1e-3)

@@ -1,0 +1,1 @@
+"""What to refuse, what to warn of, and what to note, in the data and in a fit."""

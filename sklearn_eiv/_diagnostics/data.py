@@ -1,0 +1,439 @@
+"""Judges input: data that are valid, but probably not what the user means."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from .._input.per_row import Study
+from .._input.read import Intake
+from .._input.scaling import spread_of
+from .._input.statements import Readings
+from .._kernels.ordering import ROUNDING, is_constant, representative_rows, with_exact_ties
+from .._latent.distribution import Trend, trend_weights
+from .._model.sample import Sample
+from .._model.support import Trait
+from .._typing import Array
+from .._warnings import TOO_LARGE, Doubt
+from .patterns import (
+    ENOUGH_ROWS,
+    bars_follow_readings,
+    bulk_beside_outliers,
+    count_distinct,
+    function_of,
+    product_with,
+    rows_per_reading,
+    scaled_by,
+)
+
+# Topics of doubts that others overrule or ask after.
+WEIGHTING, Y_BARS = "weighting", "y_sd from its readings"
+W_OUTLIERS, STANDARD_ERRORS = "outliers in W", "standard errors"
+LEAKING_BARS = "x_sd predicts the error"
+USUAL_CAUSES = (
+    "The usual causes are a variance given as an sd, or a scaler upstream that shrank W but not "
+    "its error."
+)
+# Clusters that are numbered afresh in each stratum seldom need more labels than this.
+_MOST_REUSED = 10
+# Replicates of y are compared along at most so many exact covariates.
+_MOST_PREDICTORS = 10
+
+
+def judge_input(
+    intake: Intake, weighted: bool = False, discounted: Array | None = None
+) -> list[Doubt]:
+    """Return every doubt about the input.
+
+    `weighted` says whether the bars weight a fit. `discounted` marks the rows that it set aside.
+    """
+    inputs, layout = intake.inputs, intake.schema.layout
+    doubts = [*inputs.doubts, *_about_the_call(intake)]
+    for k, (statement, readings) in enumerate(
+        zip(intake.schema.errors, inputs.variables, strict=True)
+    ):
+        names = [repr(layout.names[column]) for column in layout.variables[k]]
+        argument = "noisy_covariates" if k else "noisy_feature"
+        remedy = f"If a column is no reading of this variable, list the others in {argument}."
+        doubts += statement._doubts(readings, inputs.study.counts)
+        doubts += about_replicates(readings, names, {"y": inputs.y.w}, inputs.study, remedy)
+        name = repr(layout.variable_names[k]) if k else "W"
+        doubts += [*_about_outliers(intake, k, name, discounted), *_about_readings(intake, k, name)]
+    if inputs.y.columns is not None:
+        names = [f"column {k} of y" for k in range(inputs.y.columns.shape[1])]
+        remedy = "If they are different responses, fit each alone."
+        doubts += about_replicates(inputs.y, names, _predictors(intake), inputs.study, remedy)
+    y_sd, y = inputs.bars.y_sd, inputs.y.w
+    if y_sd is not None and inputs.limit is not None:  # A limit is no reading.
+        y_sd, y = y_sd[inputs.limit == 0], y[inputs.limit == 0]
+    if y_sd is not None and bars_follow_readings(intake.schema.bar_factor * y_sd, y):
+        message = (
+            "y_sd is all but a function of its own reading, like '15% of the value' or the root "
+            "of a count. That biases a weighted fit. "
+        ) + (
+            "State the error at the fitted value instead, with y_error=ProportionalError(cv=...), "
+            "PoissonError() or VaryingError(...)."
+            if intake.offers("y_error")
+            else "Work in logs or roots, where the error has one size, or leave out y_sd."
+        )
+        doubts.append(Doubt(message if weighted else "", Y_BARS, (WEIGHTING,)))
+    return doubts
+
+
+def too_large(
+    error_variance: float, w_variance: float, largest: float, degree: int = 1, name: str = "W"
+) -> Doubt:
+    """Return the doubt that the data cannot hold an error of the stated size."""
+    return Doubt(
+        f"The stated error variance, {error_variance:.4g}, is too large for these data: {name} has "
+        f"variance {w_variance:.4g}, and the largest error variance that fits is about "
+        f"{largest:.4g} (sd {np.sqrt(largest):.4g}). {USUAL_CAUSES}"
+        + (f" The conflict begins at degree {degree}; a lower one may do." if degree > 1 else ""),
+        TOO_LARGE,
+    )
+
+
+def _predictors(intake: Intake) -> dict[str, Array]:
+    """Return the noisy variables and the first few exact ones, by name."""
+    inputs, layout = intake.inputs, intake.schema.layout
+    z = inputs.z[:_MOST_PREDICTORS]
+    columns = [*(one.w for one in inputs.variables), *(z.toarray() if sparse.issparse(z) else z)]
+    names = map(repr, [*layout.variable_names, *layout.exact_names])
+    return dict(zip(names, columns, strict=False))
+
+
+def _about_the_call(intake: Intake) -> Iterator[Doubt]:
+    counts, layout = intake.inputs.study.counts, intake.schema.layout
+    if not intake.stated:
+        yield Doubt(
+            "No measurement error was stated for x, so none is corrected for: a fit is ordinary "
+            "least squares in x. State it with error=NormalError(sd=...), or pass x_sd= with the "
+            "data. NormalError(sd=0) silences this warning."
+        )
+    if counts is not None and not np.allclose(counts, np.rint(counts), ROUNDING, 0):
+        weighting = " with weighting='inverse-variance'" * intake.offers("weighting")
+        as_bars = f" If they are 1/σ², pass y_sd=σ{weighting}." * intake.offers("y_sd")
+        yield Doubt(
+            f"sample_weight counts rows, but these weights are not whole numbers, and sum to "
+            f"{counts.sum():.4g} over {len(counts)} rows. The standard errors and the fraction of "
+            f"the correction follow that sum. Pass sampling weights as survey_weight=.{as_bars}"
+        )
+    elif counts is not None and _are_too_many(counts):
+        yield Doubt(
+            f"sample_weight counts rows, so these {len(counts)} rows stand for {counts.sum():.4g} "
+            "separate measurements, and the standard errors are that small. If they are sampling "
+            "weights, pass them as survey_weight=."
+        )
+    if (n_labels := intake.inputs.study.reused_labels) > _MOST_REUSED:
+        yield Doubt(
+            f"Some of the {n_labels:,} labels in clusters occur in several strata, and count as a "
+            "separate cluster in each. If a label is one subject throughout, the standard errors "
+            "are too small: leave out strata. If the numbering restarts in each stratum, silence "
+            "this with clusters=list(zip(strata, clusters))."
+        )
+    if intake.confounded.any():
+        names = [
+            name
+            for name, flag in zip(layout.exact_names, intake.confounded[1:], strict=True)
+            if flag
+        ]
+        shown = f"{names}" if len(names) <= 12 else f"{names[:12]} and {len(names) - 12} more"
+        yield Doubt(
+            "Some covariates are constant or collinear, so their coefficients cannot be told "
+            "apart: the smallest that fit are reported, with no standard errors. Beside an "
+            "intercept, drop one level of each category; or drop the redundant columns among "
+            f"{shown}.",
+            STANDARD_ERRORS,
+        )
+
+
+def _are_too_many(counts: Array) -> bool:
+    """Return whether weights are unlike a table of frequencies, which has rare cells."""
+    least, most = counts.min(), counts.max()
+    return bool(len(counts) >= 30 and 10 <= least < most < 1e4 * least and counts.mean() > 100)
+
+
+def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
+    inputs, spread, layout = intake.inputs, intake.spreads[k], intake.schema.layout
+    w, bars, error_variance = inputs.variables[k].w, inputs.bars.x_sd[k], intake.error_variances[k]
+    if not error_variance:
+        return
+    if spread.sd and not intake.reliabilities[k] and (k or not intake.corrected):
+        yield too_large(error_variance, spread.sd**2, spread.sd**2, name=name)
+    if not k and spread.sd and len(w) >= 10 and count_distinct(w, 3) <= 2:
+        yield Doubt(
+            f"Column {layout.variable_names[0]!r} is taken as the noisy reading, but has only two "
+            "distinct values. If it is an indicator, name the right column with noisy_feature; "
+            "the default is the first."
+        )
+        return
+    if intake.schema.errors[k]._has_units and (scaler := scaled_by(w, spread)):
+        yield Doubt(
+            f"{name} is exactly {scaler}, but its error is in absolute units, and a scaler does "
+            "not rescale the error. State it with reliability=, or drop the scaler: the "
+            "estimator scales its data inside.",
+        )
+    if bars is not None and bars_follow_readings(intake.schema.bar_factor * bars, w):
+        yield Doubt(
+            f"x_sd{f' for {name}' if k else ''} is all but a function of its own reading, like "
+            "'15% of the value', the root of a "
+            "count or a table of standard errors. That biases every fit, and the test. State the "
+            "error at the true value instead, with VaryingError, ProportionalError or "
+            "PoissonError; or work in logs.",
+            overrules=(WEIGHTING, Y_BARS, LEAKING_BARS),
+        )
+    if inputs.z.shape[0]:
+        one_size = bars is None or bars.min() == bars.max()
+        one_size &= Trait.DEPENDS_ON_X not in intake.schema.errors[k]._traits
+        error_sd = np.sqrt(error_variance) if one_size else 0.0
+        some = intake.sample.representative_rows(ENOUGH_ROWS)
+        yield from _about_exact_columns(intake, k, name, w[some], inputs.z[:, some], error_sd)
+    if k or inputs.study.cluster is not None or not intake.offers("clusters"):
+        return
+    if (columns := inputs.variables[0].columns) is not None:
+        w = reduce(np.fmax, columns.T)  # Means of rounded readings have uneven steps.
+    if shared := rows_per_reading(w, spread):
+        yield Doubt(
+            f"Each reading of W recurs in about {shared:.0f} rows. If those rows share one "
+            "measurement, they share its error: the standard errors are then too small and the "
+            "test rejects true models. Pass clusters=, with a label for each measurement.",
+            STANDARD_ERRORS,
+        )
+
+
+def _about_outliers(intake: Intake, k: int, name: str, discounted: Array | None) -> Iterator[Doubt]:
+    w = excused = intake.inputs.variables[k].w
+    spread, relevance = intake.spreads[k], intake.inputs.relevance[k]
+    if relevance is not None:  # A reading is no outlier if its bar is as wide as it is far out.
+        excused = spread.mean + (w - spread.mean) * relevance**0.25
+        spread = spread._replace(low=excused.min(), high=excused.max())
+    if discounted is not None and discounted.any():
+        excused = np.where(discounted, np.median(w), excused)
+        spread = spread_of(excused, intake.inputs.describing(k))
+    if bulk := bulk_beside_outliers(excused, spread):
+        row = int(np.argmax(np.abs(excused - spread.mean)))
+        yield Doubt(
+            f"{name} has outlying values, such as {w[row]:.4g} at row "
+            f"{intake.inputs.row_number(row)}, counting from 0: its sd is {spread.sd:.4g}, but "
+            f"most rows lie between {bulk[0]:.6g} and {bulk[1]:.6g}. Those few rows decide the "
+            "result. Check them, or work in logs.",
+            W_OUTLIERS,
+        )
+
+
+def _about_exact_columns(
+    intake: Intake, k: int, name: str, w: Array, z: Any, error_sd: float
+) -> Iterator[Doubt]:
+    def remedy(argument: str, advice: str) -> str:
+        return advice if not k and intake.offers(argument) else "Drop it."
+
+    names = intake.schema.layout.exact_names
+    w, z = with_exact_ties(w), z.toarray() if sparse.issparse(z) else z
+    if (column := function_of(w, z, error_sd)) is not None:
+        advice = "Drop it, and any PolynomialFeatures step, and use degree= instead."
+        yield Doubt(
+            f"Column {names[column]!r} is a power of {name}, or another function of it, so it is "
+            f"not exact: it shares that error, uncorrected. {remedy('degree', advice)}",
+            overrules=(TOO_LARGE,),
+        )
+    elif (column := product_with(w, z, error_sd)) is not None:
+        advice = "Drop it, and name the other column in interactions= instead."
+        yield Doubt(
+            f"Column {names[column]!r} is {name} times another column, so it is not exact: it "
+            f"shares that error, uncorrected. {remedy('interactions', advice)}",
+            overrules=(TOO_LARGE,),
+        )
+
+
+# --------------------------------------------------------------------------------------------------
+# Judges repeated readings, which must differ by their errors alone.
+
+# The chances of doubting a variable's sound replicates, for a shift and for a trend.
+_SHIFT_LEVEL, _TREND_LEVEL = 0.002, 0.0005
+# A disagreement that so many rows cannot show is too small to matter.
+_ENOUGH_ROWS = 20_000
+
+
+class _Disagreement(NamedTuple):
+    """A column less the mean of the others in its row, which should be pure noise."""
+
+    column: int
+    shift: float
+    std_error: float
+    shift_excess: float  # its t statistic over the critical one
+    trend_excess: float  # the same for the clearest of its trends
+    along: str  # the variable of that trend
+
+
+def about_replicates(
+    readings: Readings, names: Sequence[str], others: Mapping[str, Array], study: Study, remedy: str
+) -> Iterator[Doubt]:
+    """Doubt the column that most clearly differs from its fellows, in mean or along `others`."""
+    if readings.columns is None:
+        return
+    tried = [1] if len(names) == 2 else range(len(names))  # Of two, each is the other's negative.
+    found = [one for k in tried if (one := _disagreement(readings, k, others, study, len(tried)))]
+    worst = max(found, key=lambda one: max(one.shift_excess, one.trend_excess), default=None)
+    if worst is None or max(worst.shift_excess, worst.trend_excess) <= 1:
+        return
+    difference = f"{names[worst.column]} minus {'the others' if names[2:] else names[0]}"
+    findings, causes = [], []
+    if worst.shift_excess > 1:
+        findings.append(f"averages {worst.shift:.4g} (standard error {worst.std_error:.2g})")
+        causes.append("A shift is counted as error, never removed: subtract any known bias first.")
+    if worst.trend_excess > 1:
+        findings.append(f"changes with {worst.along}")
+        causes.append("A column may be on another scale, or hold imputed values in place of NaN.")
+    how = "differ in mean" if worst.shift_excess > worst.trend_excess else "disagree"
+    message = f"Replicate columns {how}: {difference} {' and '.join(findings)}. {' '.join(causes)}"
+    yield Doubt(f"{message} {remedy}", overrules=(TOO_LARGE,))
+
+
+def _disagreement(
+    readings: Readings, k: int, others: Mapping[str, Array], study: Study, n_tried: int
+) -> _Disagreement | None:
+    columns, n_readings = np.asarray(readings.columns), np.asarray(readings.n_readings)
+    is_compared = ~np.isnan(columns[:, k]) & (n_readings > 1)
+    rows = _some_of(is_compared, _ENOUGH_ROWS, readings.w, next(iter(others.values())))
+    if len(rows) < 3:
+        return None
+    w, counts = readings.w[rows], np.ones(len(rows)) if study.counts is None else study.counts[rows]
+    difference = (columns[rows, k] - w) * n_readings[rows] / (n_readings[rows] - 1)
+    unit = np.abs(difference).max()
+    if unit <= 1e-12 * np.abs(w).max():
+        return None
+
+    # The square and the product serve a curve that turns. The level itself is no witness, since
+    # it follows the difference wherever one reading is merely noisier.
+    level, bounded = _bounded(w), [_bounded(values[rows]) for values in others.values()]
+    witnesses = np.vstack([(along, along**2, along * level) for along in bounded])
+    cluster = np.asarray(study.cluster)[rows] if study.sampling.n_clusters else None
+    shift, std_error, trends = _mean_and_slopes(difference / unit, witnesses, counts, cluster)
+    size = max(counts.sum(), 3)
+    shift_limit = -special.stdtrit(size - 1, _SHIFT_LEVEL / (2 * n_tried))
+    trend_limit = -special.stdtrit(size - 2, _TREND_LEVEL / (2 * n_tried * len(trends)))
+    best = int(np.argmax(np.abs(trends)))
+    excesses = abs(shift) / std_error / shift_limit, abs(trends[best]) / trend_limit
+    return _Disagreement(k, unit * shift, unit * std_error, *excesses, list(others)[best // 3])
+
+
+def _some_of(marked: Array, n_wanted: int, w: Array, other: Array) -> Array:
+    """Return about so many of the marked rows. The other column parts those that tie in W."""
+    rows = representative_rows(
+        n_wanted * len(w) // (int(np.count_nonzero(marked)) or 1), [w, other]
+    )
+    return rows[marked[rows]]
+
+
+def _bounded(values: Array) -> Array:
+    """Return a centred, increasing function of the values, in which no far row stands out."""
+    if is_constant(values):
+        return np.zeros(len(values))
+    scaled = (values - values.mean()) / np.ptp(values)
+    bounded = np.tanh(scaled / (2 * scaled.std()))
+    return bounded - bounded.mean()
+
+
+def _mean_and_slopes(
+    values: Array, witnesses: Array, counts: Array, cluster: Array | None
+) -> tuple[float, float, Array]:
+    """Return the mean, its standard error, and the t statistic of the slope on each witness.
+
+    Each takes the largest of its variances. HC3 allows for an error that grows with the level, the
+    classical one for few rows, and that by cluster for errors that rows share.
+    """
+    size = counts.sum()
+    mean, x = counts @ values / size, witnesses - (witnesses @ counts / size)[:, None]
+    x /= np.maximum(np.sqrt(x**2 @ counts), 1e-9)[:, None]
+    slopes = x @ (counts * values)
+    residuals = values - mean - slopes[:, None] * x
+    of_slopes = x * residuals / np.maximum(1 - 1 / size - x**2, 1e-9)
+    influences = np.vstack([(values - mean) / np.sqrt(size * max(size - 1, 1)), of_slopes])
+    variances = influences**2 @ counts
+    variances[1:] = np.maximum(variances[1:], residuals**2 @ counts / max(size - 2, 1))
+    if cluster is not None:
+        totals = np.array([np.bincount(cluster, one * counts) for one in influences])
+        variances = np.maximum(variances, np.vecdot(totals, totals))
+    std_errors = np.sqrt(variances + 1e-20)
+    return mean, std_errors[0], slopes / std_errors[1:]
+
+
+def spread_by_level(readings: Readings, y: Array) -> tuple[float, float] | None:
+    """Return one reading's error sd in the lowest and the highest third, if they clearly differ."""
+    if readings.columns is None or readings.n_readings is None:
+        return None
+    some = _some_of(readings.n_readings > 1, _ENOUGH_ROWS // 4, readings.w, y)
+    w, columns, counts = readings.take(some)
+    if len(w) < 30 or columns is None or counts is None:
+        return None
+    variances, w = np.nansum((columns - w[:, None]) ** 2, axis=1) / (counts - 1), with_exact_ties(w)
+    ends = np.sort(w)[[len(w) // 3 - 1, -(len(w) // 3)]]
+    low, high = variances[w <= ends[0]], variances[w >= ends[1]]
+    # Compared as sds, which one wild row moves less.
+    error = np.sqrt(np.sqrt(low).var() / len(low) + np.sqrt(high).var() / len(high))
+    sds = float(np.sqrt(low.mean())), float(np.sqrt(high.mean()))
+    clear = abs(np.sqrt(high).mean() - np.sqrt(low).mean()) > 3.3 * error
+    return sds if clear and max(sds) > 1.15 * min(sds) else None
+
+
+# --------------------------------------------------------------------------------------------------
+# Judges readings from which a law of X is to be estimated.
+
+# In standard errors. Bars that follow the true x exactly leave no deficit, but only just.
+CLEAR_DEFICIT = 4
+
+
+def judge_density(intake: Intake) -> list[Doubt]:
+    """Return the doubts about readings that are to be deconvolved."""
+    return [*judge_input(intake), *_about_the_spread(intake, "the estimate only shows the kernel")]
+
+
+def judge_calibration(intake: Intake, trend: Trend) -> list[Doubt]:
+    """Return the doubts about readings that are to be replaced by their true values' means."""
+    doubts = list(_about_the_spread(intake, "it says nothing of X")) or about_the_remainder(
+        intake, trend
+    )
+    return [*judge_input(intake), *doubts, Doubt("", overrules=(STANDARD_ERRORS,))]
+
+
+def _about_the_spread(intake: Intake, if_constant: str) -> Iterator[Doubt]:
+    w = intake.spreads[0]
+    if w.sd == 0:
+        yield Doubt(f"W is constant, so {if_constant}. Check noisy_feature.")
+    elif intake.sample.error_variance >= 1:
+        doubt = too_large(intake.error_variances[0], w.sd**2, w.sd**2)
+        or_else = " Or else a few very wide bars decide it: drop those rows."
+        yield doubt._replace(message=doubt.message + or_else * intake.sample.has_bars)
+
+
+def about_the_remainder(intake: Intake, trend: Trend) -> Iterator[Doubt]:
+    """Doubt an error that exceeds what the covariates, or else the bars, leave of W."""
+    sample = intake.sample
+    if sample.error_variance and sample.design.n_exact and not intake.partial_reliability:
+        message = (
+            f"The stated error variance, {intake.error_variances[0]:.4g}, is too large for these "
+            "data: the other columns leave less than that of the variance of W, so the result is "
+            "all but a function of them. Check the error, and drop columns that measure x."
+        )
+        yield Doubt(message, TOO_LARGE)
+    elif sample.has_bars and _deficit(sample, trend) > CLEAR_DEFICIT:
+        message = (
+            "x_sd predicts each reading more closely than its own error allows, so the bars were "
+            "computed from the readings, and too little is corrected. State the error at the true "
+            "value instead, with VaryingError, ProportionalError or PoissonError."
+        )
+        yield Doubt(message, LEAKING_BARS)
+
+
+def _deficit(sample: Sample, trend: Trend) -> float:
+    """Return by how many standard errors the squares about the trend fall short of the error's."""
+    parts = [
+        (rows.law.variance - trend.studentise(rows)[0] ** 2, trend_weights(rows))
+        for rows in sample.blocks()
+    ]
+    deficits, weights = np.hstack(parts)
+    mean = np.average(deficits, weights=weights)
+    variance = np.average((deficits - mean) ** 2, weights=weights) / sample.n_readings
+    return float(mean / np.sqrt(variance + 1e-300))

@@ -1,0 +1,574 @@
+"""Judges fits by what their moments and residuals reveal, whichever estimator made them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._estimation.distance import adjusted_values
+from .._estimation.fit import ESTIMATORS, Fit, fit_curve, is_weighted
+from .._estimation.likelihood import likely_outliers
+from .._estimation.misfit import residuals
+from .._estimation.odr import LARGEST_BIAS, MOST_NOISY, distortion
+from .._estimation.overidentification import Evidence, Untestable
+from .._estimation.solution import LeastSquares, Options
+from .._estimation.spline import SplineFit
+from .._estimation.weighting import bars_differ_widely, with_weights
+from .._goodness_of_fit.adaptive import has_heavy_scores
+from .._inference.linearisation import Tally
+from .._input.read import Inputs, Intake, why_not_relative
+from .._input.statements import PoissonError
+from .._kernels.algebra import total, weighted
+from .._kernels.ordering import is_constant, ties
+from .._model.sample import Sample
+from .._model.support import Feature
+from .._model.variance import variance_given_reading
+from .._typing import Array
+from .._warnings import METHOD, MISFIT, TOO_LARGE, Doubt, standing
+from .data import (
+    CLEAR_DEFICIT,
+    USUAL_CAUSES,
+    W_OUTLIERS,
+    WEIGHTING,
+    about_the_remainder,
+    judge_input,
+    spread_by_level,
+    too_large,
+)
+from .patterns import ENOUGH_ROWS, count_distinct, outlying_residuals, without_the_worst
+from .support import refusal
+
+Y_OUTLIERS = "outliers in y"
+# Residuals have more kurtosis than this if up to a tenth of the rows hold nearly all the squares.
+# A large sample must show more, a hundredth's worth, before it is searched for them.
+_HEAVY, _VERY_HEAVY = 7.5, 50
+# Fewer residuals than this are not searched for outliers.
+_LEAST_DEGREES = 10
+# Among so few rows, an outlier at one end drags the curve too far to stand out from it.
+_FEW_ROWS = 100
+# In steps of the rounding: an error with an sd in this range is mostly the rounding itself.
+_MOSTLY_ROUNDING = (0.2, 0.39)
+# So few values, with this fraction of the rows at one end, make a rating scale.
+_MOST_RATINGS, _HEAPED_END = 11, 0.04
+# So many rows, due just beyond the last value, are absent by chance once in 1,000 samples.
+_MISSED_BEYOND = 7
+# The rough p-value under which the test would clearly reject. Heavy tails make it far too small.
+_CLEAR_MISFIT, _CLEAR_WITH_HEAVY_TAILS = 0.002, 1e-6
+
+
+class Verdict(NamedTuple):
+    """All that there is to say against a fit."""
+
+    doubts: list[Doubt]  # to warn of
+    notes: list[str]  # for the summary
+    degenerate: str | None  # why the standard errors mean little, if they do
+
+
+def judge_fit(intake: Intake, fit: Fit, tested: bool = False) -> Verdict:
+    """Judge the input and its fit together, so that no advice contradicts other advice."""
+    weighted = is_weighted(fit.options)
+    degenerate = _why_degenerate(intake, fit) if fit.is_degenerate else None
+    estimator = ESTIMATORS[fit.options.method]
+    if Feature.Y_ERROR in estimator.support.refuses and not fit.sample.is_exact:
+        intake = replace(intake, arguments=intake.arguments - {"y_error"})
+    doubts = judge_input(intake, weighted, likely_outliers(fit.sample, fit.estimate))
+    doubts += _about_the_error(intake, fit, weighted)
+    doubts += about_levels(intake, fit)
+    notes = list(_notes(intake, fit, weighted))
+    if degenerate:
+        doubts.append(
+            Doubt(
+                f"{degenerate}. The fit is one of many that match, and its standard errors "
+                "mean little.",
+                # So few readings say nothing of how large an error they could hold.
+                overrules=(TOO_LARGE,) * (len(fit.sample) <= fit.sample.design.n_free),
+            )
+        )
+        notes.append(Doubt(f"The standard errors mean little. {degenerate}."))
+    else:
+        doubts += fit.solution.doubts(tested)
+        doubts += about_bar_functions(intake, fit)
+        if not any(doubt.topic == W_OUTLIERS for doubt in doubts):
+            doubts += _about_residuals(intake, fit)
+        if tested or estimator.uses_waves:
+            doubts += _about_rounding(intake, fit)
+        if not tested and estimator.uses_waves:
+            doubts += _about_the_degree(fit)
+    kept = [doubt for doubt in standing([*doubts, *notes]) if doubt.message]
+    return Verdict(
+        [doubt for doubt in kept if doubt in doubts and not (tested and doubt.topic == MISFIT)],
+        [doubt.message for doubt in kept if doubt in notes],
+        degenerate,
+    )
+
+
+def _why_degenerate(intake: Intake, fit: Fit) -> str:
+    sample, design = fit.sample, fit.sample.design
+    distinct = count_distinct(sample.raw.w, design.degree + 1)
+    if distinct == 1 and design.degree > (design.origin is not None):
+        return "W is constant, so no curve can be fitted. Check noisy_feature"
+    if len(sample) <= design.n_free:
+        remedies = ["use more rows"]
+        if design.degree > 1:
+            remedies.append("lower the degree")
+        can_be_stated = sample.scatter is None and intake.offers("scatter")
+        if len(sample) == design.n_free and sample.raw.y_sd is not None and can_be_stated:
+            remedies.append("state scatter=0 if the error bars explain all the noise")
+        return (
+            f"There are too few rows: {len(sample)} sample(s) for {design.n_free} coefficients. "
+            + ", or ".join(remedies).capitalize()
+        )
+    if distinct <= design.degree:
+        few = f"W has only {distinct} distinct values, too few for degree {design.degree}"
+        return f"{few}. Lower the degree"
+    layout, inputs = intake.schema.layout, intake.inputs
+    names = [*layout.variable_names[1:], *(layout.names[k] for k in layout.multipliers)]
+    for name, column in zip(names, [*(v.w for v in inputs.variables[1:]), *inputs.c], strict=True):
+        if not np.ptp(column):
+            return f"Column {name!r} is constant, so its terms cannot be estimated. Drop it"
+    suspects = ["outlying values of W"]
+    if len(design) > design.n_curve:
+        suspects.append("covariates collinear with its powers or with each other")
+    if design.n_multipliers:
+        suspects.append("groups too small for their own curve")
+    if sample.raw.weights is not None:
+        suspects.append("rows with almost all the weight")
+    lower = "Lower the degree, and look" if design.degree > 1 else "Look"
+    remedy = f"{lower} for {' or '.join(suspects)}"
+    return f"At degree {design.degree} the moments lose their digits. {remedy}"
+
+
+def _about_the_error(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt]:
+    sample, conflict = fit.sample, fit.solution.conflict
+    degree, w_variance = sample.design.degree, sample.units.w_scale**2
+    if fit.solution.chi_square is not None:
+        return  # χ² judges the bars, row by row.
+    if sample.has_bars and not weighted and degree:
+        widest = float(np.max(sample.raw.law.variance))
+        # Its correction, of this power, then rivals the sum of a fiftieth of the rows.
+        if widest / w_variance >= max(
+            1, (0.02 * sample.size) ** (1 / degree), 10 * sample.error_variance
+        ):
+            yield Doubt(
+                f"The largest x_sd, {np.sqrt(widest):.4g}, exceeds the sd of W, so a few rows "
+                "swamp the fit and its standard errors. Use weighting='inverse-variance'.",
+                WEIGHTING,
+            )
+            return
+    if conflict and sample.design.n_noisy:
+        yield Doubt(
+            f"The stated errors are too large for these data: at most {conflict.largest:.0%} of "
+            "their variances fits. The usual causes are a variance given as an sd, columns of x_sd "
+            "out of X's order, or a correlation between errors that was left out.",
+            TOO_LARGE,
+        )
+    elif conflict or sample.error_variance >= 1:
+        largest, where = conflict or (1, 1)
+        stated = sample.error_variance * w_variance
+        yield too_large(stated, w_variance, min(largest * stated, w_variance), where)
+
+
+def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
+    sample, estimator = fit.sample, ESTIMATORS[fit.options.method]
+    yield from about_chi_square(intake, fit)
+    if sample.bar_scale is not None and sample.residual_degrees >= _LEAST_DEGREES:
+        residual, terms = standardised_in_y(sample, fit.estimate.least_squares)
+        if len(sample) <= _FEW_ROWS:
+            residual = without_the_worst(residual, terms)
+        yield from about_outliers_in_y(intake, residual, np.ones(len(residual)))
+    elif not estimator.models_outliers and may_hold_outliers(
+        sample, fit.solution.linearisation.tally
+    ):
+        sample = estimator.imputed(sample, fit.estimate).sample
+        # Measured in y alone: least distance would move an outlier's x to excuse it.
+        residual, sd = residuals(sample, fit.estimate, in_y=True)
+        if len(sample) <= _FEW_ROWS:
+            residual = without_the_worst(residual, sample.design.row(sample.take()))
+        yield from about_outliers_in_y(intake, residual, sd)
+
+
+def may_hold_outliers(sample: Sample, tally: Tally) -> bool:
+    """Return whether the residuals are many enough, and heavy enough, to be searched."""
+    heavy = min(max(sample.size / 1000, min(_HEAVY, sample.size / 3)), _VERY_HEAVY)
+    return sample.residual_degrees >= _LEAST_DEGREES and tally.kurtosis > heavy
+
+
+def about_outliers_in_y(intake: Intake, residual: Array, sd: Array) -> Iterator[Doubt]:
+    """Doubt the few rows that hold most of the squared residuals."""
+    sample = intake.sample
+    rows = outlying_residuals(residual)
+    # A wide bar excuses a row; and rare events among zeros are no mistake.
+    rows = rows[np.isin(rows, outlying_residuals(residual / sd))]
+    if (population := sample.raw.population) is not None:  # So does a small weight.
+        rows = rows[np.isin(rows, outlying_residuals(residual * population**0.5))]
+    if (
+        len(rows)
+        and abs(residual[rows[0]]) > 1e-9
+        and not is_constant(np.delete(sample.raw.y, rows))
+    ):
+        more = f", and {len(rows) - 1} more like it" if len(rows) > 1 else ""
+        is_open = intake.offers("degree") and not refusal(ESTIMATORS["robust"].support, intake)
+        robust = ", or fit by EIVPolynomialRegressor(method='robust'), which allows for outliers"
+        yield Doubt(
+            f"y has an outlying value, {sample.raw.y[rows[0]]:.4g} at row "
+            f"{intake.inputs.row_number(int(rows[0]))}, counting from 0{more}. That makes up most "
+            "of the squared residuals, so it decides the result and can hide a misfit. Check it"
+            f"{robust * is_open}.",
+            Y_OUTLIERS,
+            overrules=(MISFIT, METHOD),
+        )
+
+
+def _about_the_degree(fit: Fit) -> Iterator[Doubt]:
+    """Doubt an estimator that needs a true polynomial, by the default test's own statistic."""
+    if fit.sample.error_variance >= 1:  # The estimator's own doubt says more.
+        return
+    try:
+        rough_pvalue = np.exp(-Evidence(fit.sample).observed)
+    except Untestable:
+        return
+    limit = _CLEAR_WITH_HEAVY_TAILS if has_heavy_scores(fit.sample) else _CLEAR_MISFIT
+    if rough_pvalue < limit:
+        yield Doubt(
+            f"The conditions of method={fit.options.method!r} clearly disagree, so the curve is no "
+            "polynomial of this degree, or the error has another shape. Its estimate then "
+            "depends on its weights. Raise the degree, or use method='moments', which "
+            "estimates the best approximation.",
+            METHOD,
+        )
+
+
+def _about_rounding(intake: Intake, fit: Fit) -> Iterator[Doubt]:
+    sample = fit.sample
+    if not sample.lattice or sample.lattice < 0.2 * sample.x_sd:
+        return
+    step, error_sd = sample.lattice * sample.units.w_scale, np.sqrt(sample.error_variance)
+    some = sample.representative_rows(ENOUGH_ROWS)
+    values, counts = ties(np.sort(sample.raw.w[some]), step / 100)
+    if len(values) > 2 and _is_a_rating(intake, values.round(2), counts, step):
+        yield Doubt(
+            f"W takes only {len(values)} values, as a rating does. At the ends of such a scale the "
+            "error depends on the true value, and no shape of error describes it, so the test and "
+            "method='fourier' are unreliable. Use a sum of several items."
+        )
+    elif _MOSTLY_ROUNDING[0] < error_sd / sample.lattice < _MOSTLY_ROUNDING[1]:
+        yield Doubt(
+            f"W is rounded to steps of {step:.3g}, and the stated error is little more than that "
+            "rounding, which depends on the true value. The test and method='fourier' are then "
+            "unreliable. The stated variance should include the step's square over 12."
+        )
+
+
+def _is_a_rating(intake: Intake, values: Array, counts: Array, step: float) -> bool:
+    """Return whether W is heaped at the end of a scale, where an error would have left a tail."""
+    ends, neighbours = counts[[0, -1]], counts[[1, -2]]
+    # A normal error lets the log of the counts bend no faster than its own density's.
+    beyond = ends * np.minimum(ends / neighbours, 1) * np.exp(-(step**2) / intake.reading_variance)
+    if beyond.max() > _MISSED_BEYOND:
+        return True
+    # A small heap may be chance, so it counts only where the numbers look like a rating's.
+    heaped = ends > _HEAPED_END * counts.sum()
+    is_numbered = abs(step - 1) < 0.01 and (values[0] == 1 or (values[0] == 0 and heaped[-1]))
+    by_reliability = getattr(intake.schema.errors[0], "reliability", None) is not None
+    return bool(len(values) <= _MOST_RATINGS and heaped.any() and (is_numbered or by_reliability))
+
+
+def _notes(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt]:
+    if fit.estimate.shares is not None and fit.estimate.shares.unseen is not None:
+        unit = "cluster" if fit.sample.sampling.n_clusters else "row"
+        yield Doubt(
+            f"One {unit} alone decides some of the terms, as with a dummy for a {unit}. No "
+            "residual shows the variance of those terms, or of an answer that rests on them, so "
+            "it has no standard error. The others keep theirs."
+        )
+    if ESTIMATORS[fit.options.method].uses_waves and _is_mostly_bias(fit):
+        yield Doubt(
+            f"Most of the uncertainty is an allowance for the bias of method={fit.options.method!r}"
+            ", whose conditions are weak here, or pull away from the best polynomial. The "
+            "estimates may be far off. Compare them with those of method='moments'."
+        )
+    if not weighted and bars_differ_widely(fit.sample):
+        yield Doubt(
+            "The error bars differ widely, so weighting='inverse-variance' should be more "
+            "precise, provided that the bars were not computed from the readings.",
+            WEIGHTING,
+        )
+    for name, readings in zip(
+        intake.schema.layout.variable_names, intake.inputs.variables, strict=True
+    ):
+        if sds := spread_by_level(readings, intake.inputs.y.w):
+            yield Doubt(
+                f"The replicates of {name!r} spread differently with the level: sd {sds[0]:.3g} in "
+                f"the lowest third of the rows, and {sds[1]:.3g} in the highest. ReplicateError "
+                "takes one size for all, which can bend the curve. Work in logs; or replace "
+                "their columns by their mean, and state its error with ProportionalError or "
+                "VaryingError."
+            )
+
+
+def _is_mostly_bias(fit: Fit) -> bool:
+    """Return whether possible biases at least double the standard error of the highest power."""
+    bias, k = fit.solution.linearisation.bias, fit.sample.design.degree
+    if bias is None or fit.estimate.cov_type == "sandwich":
+        return False
+    return bool(bias[k] @ bias[k] > 0.75 * fit.estimate.covariance[k, k])
+
+
+# --------------------------------------------------------------------------------------------------
+# Judges the error bars, and a stated scatter, by the size of the residuals.
+
+# Tail chances under which a least χ² is too large or too small; together, 0.6% of clean samples.
+_TAILS = (0.005, 0.001)
+# Under a design or an unsure error its law is only rough, so it must be further out.
+_ROUGH_TAILS = (1e-4, 1e-4)
+# A χ² that was not minimised rests on second-order variances, and may be out by this factor.
+_LEEWAY = 2.0
+
+
+def about_chi_square(intake: Intake, fit: Fit) -> Iterator[Doubt]:
+    """Doubt a χ² that is too small; or too large, unless a scatter was fitted to the excess."""
+    sample, chi_square = fit.sample, _chi_square(fit)
+    if chi_square is None:
+        return
+    is_least = fit.solution.chi_square is not None
+    is_plain = is_least and sample.is_random_sample and not sample.variations
+    tails, leeway = _TAILS if is_plain else _ROUGH_TAILS, 1.0 if is_least else _LEEWAY
+    degrees = _effective_degrees(sample)
+    effective = degrees * chi_square / sample.residual_degrees
+    is_large = special.chdtrc(degrees, effective / leeway) < tails[0]
+    is_small = special.chdtr(degrees, effective * leeway) < tails[1] and chi_square > 1e-12
+    found = f"χ² is {chi_square:.4g} on {sample.residual_degrees:.0f} degrees of freedom"
+    if sample.scatter is None:
+        if is_small:
+            yield Doubt(
+                f"The stated errors are too large for these data: with no scatter at all, {found}. "
+                "Bars that are far too wide inflate the standard errors. They may be variances "
+                f"given as sds.{_if_relative(intake)}",
+                TOO_LARGE,
+            )
+    elif is_large:
+        yield Doubt(
+            f"{found}, which contradicts the stated scatter: the points lie further from the curve "
+            "than their errors allow, so the intervals are too narrow. Look at ResidualDisplay for "
+            f"an outlier or a bend, or leave scatter at None to estimate it.{_if_relative(intake)}",
+            MISFIT,
+        )
+    elif is_small:
+        yield Doubt(
+            f"{found}, which contradicts the stated scatter: the points lie closer to the curve "
+            "than their errors allow. The bars may be too wide, or share a part that is common to "
+            f"all rows.{_if_relative(intake)}"
+        )
+
+
+def _if_relative(intake: Intake) -> str:
+    """Return the advice to estimate a factor of the bars, if a fit would take it."""
+    intake = replace(intake, sample=replace(intake.sample, scatter_sd=None))
+    refused = refusal(ESTIMATORS["odr"].support, intake) or why_not_relative(intake)
+    if refused or not intake.offers("degree"):
+        return ""
+    return (
+        " If the bars hold only up to a common factor, fit by "
+        "EIVPolynomialRegressor(method='odr', absolute_bars=False), with no scatter."
+    )
+
+
+def about_unreached_rows(is_unreached: Array, inputs: Inputs, result: str) -> Iterator[Doubt]:
+    """Name the first row that has no nearest point on the curve."""
+    if len(rows := np.flatnonzero(is_unreached)):
+        more = f" So it is with {len(rows) - 1:,} more." if len(rows) > 1 else ""
+        yield Doubt(
+            f"Row {inputs.row_number(int(rows[0]))}, counting from 0, has no nearest point on the "
+            f"curve, so its {result}: it is taken as exact in y, and the curve never reaches that "
+            f"y.{more} Pass a y_sd above zero, or fit with a stated scatter."
+        )
+
+
+def _chi_square(fit: Fit) -> float | None:
+    """Return χ² with the stated scatter or with none; None where it could show nothing."""
+    sample, solution = fit.sample, fit.solution
+    if sample.residual_degrees <= 0 or sample.bar_scale is not None:
+        return None
+    if solution.log_likelihood is not None:
+        return None  # It judges its own residuals, which allow for limits and outliers.
+    if sample.scatter is None:
+        # Where χ² is not minimised, the moments judge an error in x alone.
+        in_x = solution.chi_square is not None and not sample.is_exact
+        has_bars = in_x or sample.raw.y_sd is not None
+        if not has_bars or solution.scatter.unbiased or solution.conflict:
+            return None
+    elif not is_weighted(fit.options) and bars_differ_widely(sample):
+        return None  # The precise rows then lie far from the curve, through no fault of their bars.
+    if solution.chi_square is not None:
+        return solution.chi_square
+    residual, sd = residuals(sample, fit.unshrunk)
+    # Where the curve is flat a row may be all but exact, and yet lie as far off as the fit's error.
+    weights = sample.raw.weights if is_weighted(fit.options) else None
+    of_the_fit = sample.design.n_free / sample.size * np.mean(weighted(sd**2, weights))
+    variance = np.maximum(sd**2, of_the_fit if weights is None else of_the_fit / weights)
+    return float(total(residual**2 / variance, sample.raw.population))
+
+
+def _effective_degrees(sample: Sample) -> float:
+    """Return the degrees of freedom of the chi-square law that has χ²'s relative variance.
+
+    At worst a cluster's rows are one, and all of χ² is due to an error whose size is unsure.
+    """
+    raw, units, error = sample.raw, sample.n_readings, sample.error
+    if sample.sampling.n_clusters:
+        sizes = np.bincount(np.asarray(raw.cluster), raw.population)
+        units = min(units, sizes.sum() ** 2 / (sizes @ sizes))
+    growths = [one.gain * (one.growth or error.growth(one)) for one in error.variations]
+    unsure = np.sum(sample.law_noise(np.reshape(growths, (-1, 1))) ** 2)
+    return float(1 / (sample.size / (units * sample.residual_degrees) + unsure / 2))
+
+
+# --------------------------------------------------------------------------------------------------
+# Judges the bars that a fit settled: those that follow the true values, or have no scale.
+
+# Of the errors over the standard errors: what the largest bias alone would give.
+_MOST_RATIO = np.hypot(1, LARGEST_BIAS)
+_NEAR_ZERO = "Values near zero need an error of their own, as in ProportionalError(cv=..., sd=...)."
+
+
+def about_bar_functions(intake: Intake, fit: Fit) -> Iterator[Doubt]:
+    """Doubt bars that weight the fit, if they vanish, never settle, or change too fast."""
+    if not fit.sample.bar_functions or not is_weighted(fit.options):
+        return
+    if (row := _row_without_error(intake, fit)) is not None:
+        yield Doubt(
+            f"The stated error all but vanishes at row {intake.inputs.row_number(row)}, counting "
+            f"from 0, so that row can decide the fit. {_NEAR_ZERO} Leave out any that only stand "
+            "for 'not detected'.",
+            overrules=(METHOD,),
+        )
+    elif not fit.bars_settled:
+        yield Doubt(
+            "The bars that follow the true values did not settle: each fit moves the points at "
+            f"which they are taken. Look for outliers. {_NEAR_ZERO}"
+        )
+    elif (ratio := _distortion(fit)) > _MOST_RATIO:
+        yield Doubt(
+            f"The errors of the least χ² are here {ratio:.1f} times its standard errors, or more, "
+            "because the bars change too much within their own length. Work in logs, or use the "
+            "default method, with absolute bars.",
+            METHOD,
+        )
+
+
+def standardised_in_y(sample: Sample, least_squares: Array) -> tuple[Array, Array]:
+    """Return the residuals and the terms of weighted least squares, each over the row's sd.
+
+    A line with relative bars turns towards an outlier, and widens every bar to excuse it.
+    """
+    rows = sample.take()
+    variance = variance_given_reading(rows, sample.design, least_squares, 0.0)
+    variance = np.maximum(variance, 1e-30)
+    coef, terms = LeastSquares.of(with_weights(sample, 1 / variance)).coef, sample.design.row(rows)
+    return (rows.y - coef @ terms) / variance**0.5, terms / variance**0.5
+
+
+def _distortion(fit: Fit) -> float:
+    """Return it if least distance moves the points, and has no doubt of its own; and else 1."""
+    sample, by_distance = fit.sample, ESTIMATORS[fit.options.method].weights_by_bars
+    moves_few = not sample.is_exact and sample.design.n_noisy <= MOST_NOISY
+    if not by_distance or not moves_few or any(fit.solution.doubts(tested=False)):
+        return 1.0
+    return distortion(sample, fit.estimate.coef, fit.estimate.scatter.unbiased).root_mean_square
+
+
+def _row_without_error(intake: Intake, fit: Fit) -> int | None:
+    """Return the first row whose reading or adjusted value has less error than a fit allows."""
+    raw, estimate = fit.sample.raw, fit.estimate
+    fitted = adjusted_values(fit.sample, estimate.coef, estimate.scatter.unbiased)
+    for k, function in intake.schema.bar_functions:
+        if not isinstance(function.statement, PoissonError):  # A count may well be zero.
+            sds = np.minimum(function.stated([raw.w, *raw.v, raw.y][k]), function.stated(fitted[k]))
+            if (sds < function.least).any():
+                return int(np.argmax(sds < function.least))
+    return None
+
+
+# --------------------------------------------------------------------------------------------------
+# Judges what the levels of a category do to a fit.
+
+# A level with under so many rows for each coefficient of its curve is the likely cause, if the
+# fit kept under this fraction of its correction.
+_FEW_IN_A_LEVEL, _LITTLE_CORRECTION = 10, 0.8
+
+
+def about_levels(intake: Intake, fit: Fit) -> Iterator[Doubt]:
+    """Yield the doubts about each category."""
+    layout, inputs = intake.schema.layout, intake.inputs
+    constant = fit.sample.units.constant
+    suffers = fit.solution.conflict or fit.correction < _LITTLE_CORRECTION
+    for category in layout.encoding.categories:
+        name, places = (
+            layout.encoding.names[category.column],
+            layout.encoding.places[category.column],
+        )
+        if places and constant is not None and not constant.any():
+            yield Doubt(
+                f"With fit_intercept=False, the first level of {name!r}, {category.levels[0]!r}, "
+                "has no constant, and each other level has one. To give one to all, keep the "
+                "intercept, or pass pandas.get_dummies(X)."
+            )
+        if suffers and places and places[0] in layout.multipliers:
+            own = inputs.c[list(map(layout.multipliers.index, places))]
+            sizes = total(np.vstack([1 - own.sum(axis=0), own]), inputs.study.counts)
+            if sizes.min() < _FEW_IN_A_LEVEL * (fit.sample.design.degree + 1):
+                yield Doubt(
+                    f"Level {category.levels[sizes.argmin()]!r} of {name!r} has only "
+                    f"{sizes.min():.0f} row(s) for a curve of its own. That holds back the "
+                    "correction of every level's curve. Merge small levels, or take the column "
+                    "out of interactions.",
+                    overrules=(TOO_LARGE,) * (intake.sample.error_variance < 1),
+                )
+
+
+# --------------------------------------------------------------------------------------------------
+# Judges a spline. It holds every line, so data that cannot support a line cannot support it.
+
+_ROUNDING = 1e-20  # Y has variance 1.
+# No curve can give y so many times the variance of its residuals, however uncertain it is.
+_IMPOSSIBLE = 4
+
+
+def judge_spline(intake: Intake, fit: SplineFit) -> Verdict:
+    """Return the verdict on the line, but with outliers measured from the spline."""
+    verdict = judge_fit(intake, fit_curve(intake.sample, Options(weighting="inverse-variance")))
+    if verdict.degenerate:
+        return verdict
+    doubts = [doubt for doubt in verdict.doubts if doubt.topic != Y_OUTLIERS]
+    topics, residuals = {doubt.topic for doubt in doubts}, fit.residuals
+    if TOO_LARGE not in topics:
+        of_readings = list(about_the_remainder(intake, fit.law.trend))
+        doubts += of_readings or _about_the_scatter(intake, fit)
+    if W_OUTLIERS not in topics and may_hold_outliers(intake.sample, residuals.tally):
+        sd = np.sqrt(residuals.variances[fit.places])
+        doubts += about_outliers_in_y(intake, residuals.values[fit.places], sd)
+    return verdict._replace(doubts=doubts)
+
+
+def _about_the_scatter(intake: Intake, fit: SplineFit) -> Iterator[Doubt]:
+    """Doubt an error that, carried along the curve, exceeds all that the residuals hold."""
+    scatter, from_x = fit.estimate.scatter, fit.residuals.mean(fit.residuals.from_x)
+    ratio = max(from_x, _ROUNDING) / max(scatter.mean_square, _ROUNDING)
+    # The standard error grows with the error's part, so the two are compared in logs.
+    if ratio < _IMPOSSIBLE and np.log(ratio) * from_x <= CLEAR_DEFICIT * scatter.std_error:
+        return
+    causes = {
+        "smoothing is too small": fit.smoothing < fit.chosen_smoothing,
+        "sample_weight does not count separate measurements, and belongs in survey_weight": (
+            intake.sample.raw.counts is not None
+        ),
+    }
+    yield Doubt(
+        f"The stated error variance, {intake.error_variances[0]:.4g}, is too large for these data: "
+        f"along this curve it would give y {ratio:.3g} times the variance that the residuals have, "
+        f"so the curve is too steep or too rough. {USUAL_CAUSES}"
+        + "".join(f" Or else {cause}." for cause, holds in causes.items() if holds),
+        TOO_LARGE,
+    )

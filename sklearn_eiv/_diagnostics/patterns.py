@@ -1,0 +1,252 @@
+"""Looks for the patterns in data that betray a mistake. Each is cheap on clean data."""
+
+from typing import Any
+
+import numpy as np
+
+from .._input.scaling import Spread
+from .._kernels.ordering import (
+    ROUNDING,
+    distinct,
+    is_constant,
+    representative_rows,
+    ties,
+    with_exact_ties,
+)
+from .._typing import Array
+
+# Patterns that hold in every row show in this many; ties, which thinning would break, in more.
+ENOUGH_ROWS, _ENOUGH_FOR_TIES = 1000, 20_000
+# As a fraction of the quartiles' distance: copies of a reading differ by less, in any units.
+_TIED = 1e-7
+# Round numbers meet a round quartile or maximum by chance, but this many seldom do so about 0.
+_MANY_VALUES = 25
+# The quartiles' distance after RobustScaler, without and with unit_variance.
+_SCALED_QUARTILES = (1.0, 1.3489795003921634)
+# Outliers hold this fraction of the squared residuals, lie this many robust sds from the curve, and
+# this many times as far as the next row. Student's t with 3 degrees of freedom seldom does that.
+_OUTLIER_FRACTION, _OUTLIER_SDS, _OUTLIER_GAP = 0.6, 10, 4
+# The most columns that are tried as products, and as their factors.
+_MOST_FACTORS = 30
+# Bars computed from the readings scatter about a smooth function of them by under this fraction of
+# what bars that follow the true values do. By simulation, the two barely overlap.
+_SMOOTH = 0.17
+# Such bars bias a fit by about 2 √n times their slope, in standard errors. Less is let pass.
+_HARMLESS = 0.4
+
+
+def count_distinct(w: Array, enough: int) -> int:
+    """Return the number of distinct values, or any number from `enough` up if it is that many."""
+    among_the_first = len(distinct(w[: 2 * enough]))
+    return among_the_first if among_the_first >= enough else len(distinct(w))
+
+
+def _glimpse(w: Array, size: int = ENOUGH_ROWS) -> Array:
+    """Return readings at random places. They only say whether all are worth a sort."""
+    return w if len(w) <= size else w[np.random.default_rng(0).choice(len(w), size, replace=False)]
+
+
+def scaled_by(w: Array, spread: Spread) -> str | None:
+    """Return what one of scikit-learn's scalers has evidently done to the readings."""
+    unbiased_sd = spread.sd * np.sqrt(len(w) / max(len(w) - 1, 1))
+    unit_sd = min(abs(spread.sd - 1), abs(unbiased_sd - 1))
+    if unit_sd < 1e-6 and abs(spread.mean) < 1e-6:
+        found, is_sure = "standardised", True
+    elif abs(spread.high - 1) < 3e-7 and min(abs(spread.low), abs(spread.low + 1)) < 3e-7:
+        found, is_sure = f"scaled to [{round(spread.low)}, 1]", spread.low > -0.5
+    elif unit_sd < 2e-7:
+        found, is_sure = "scaled to an sd of 1", False
+    elif abs(max(-spread.low, spread.high) - 1) < 1e-12:
+        found, is_sure = "scaled to a largest size of 1", False
+    elif _has_scaled_quartiles(w, spread):
+        found, is_sure = "scaled by its quartiles", False
+    else:
+        return None
+    values, counts = ties(np.sort(w))
+    tenths, finer = (np.abs(k * values - np.rint(k * values)).max() < 1e-3 for k in (10, 300))
+    by_chance = not is_sure and (tenths or (finer and (len(values) < _MANY_VALUES or np.median(w))))
+    return None if by_chance or _is_laid_out(values, counts) else found
+
+
+def _has_scaled_quartiles(w: Array, spread: Spread) -> bool:
+    some = np.sort(_glimpse(w))
+    places = (divmod(quartile * (len(some) - 1), 4) for quartile in (1, 3))
+    low, high = (some[k] + part / 4 * (some[k + bool(part)] - some[k]) for k, part in places)
+    if len(some) < len(w):  # All rows are looked at only if these few, or the signs, suggest it.
+        centred = spread.low < 0 and np.count_nonzero(w < 0) == len(w) // 2
+        if not centred and abs(high - low - 1) > 0.15:
+            return False
+        low, high = np.quantile(w, [0.25, 0.75])
+    return any(abs(high - low - distance) < 1e-6 for distance in _SCALED_QUARTILES)
+
+
+def _is_laid_out(values: Array, counts: Array) -> bool:
+    """Return whether these are a design's points: equally often, in steps that never shrink."""
+    gaps = np.diff(values)
+    return not np.ptp(counts) and bool((gaps[1:] > 0.999 * gaps[:-1]).all())
+
+
+def bulk_beside_outliers(w: Array, spread: Spread) -> tuple[float, float] | None:
+    """Return the range of most readings, if a few others set the scale that all methods use."""
+    if spread.high - spread.low < 7 * spread.sd or not spread.sd:
+        return None
+    # One row far outside the bulk, with 40% of the sum of squares; or a bulk lost in the sd.
+    distance = max(spread.mean - spread.low, spread.high - spread.mean)
+    is_heavy = distance > spread.sd * np.sqrt(0.4 * len(w))
+    if not is_heavy and np.ptp(np.quantile(_glimpse(w), [0.2, 0.8])) > spread.sd / 10:
+        return None
+    low, high = np.quantile(w, [0.1, 0.9])
+    alone = is_heavy and distance > 4 * (high - low)
+    return (low, high) if high > low and (alone or high - low < spread.sd / 10) else None
+
+
+def without_the_worst(residuals: Array, terms: Array) -> Array:
+    """Return residuals from a fit without the worst row. Its own is scaled like the others."""
+    others = np.arange(len(residuals)) != np.argmax(np.abs(residuals))
+    inverse = np.linalg.pinv(terms[:, others].T)
+    left = residuals - (inverse @ residuals[others]) @ terms
+    left[~others] /= np.sqrt(1 + np.sum((terms[:, ~others].T @ inverse) ** 2))
+    return left
+
+
+def outlying_residuals(residuals: Array) -> Array:
+    """Return the few rows that lie far beyond all others and hold most of the squares."""
+    # Outliers drag the curve, and so move all the other residuals.
+    distances = np.abs(residuals - np.median(residuals))
+    (order,) = np.nonzero(
+        distances >= np.quantile(distances, 0.9 - 2 / len(distances), method="lower")
+    )
+    order = order[np.argsort(-distances[order])][: len(distances) // 10 + 2]
+    far = distances[order]
+    apart = (far[:-1] > _OUTLIER_GAP * far[1:]) & (
+        far[:-1] > _OUTLIER_SDS * 1.48 * np.median(distances)
+    )
+    decisive = np.cumsum(far[:-1] ** 2) > _OUTLIER_FRACTION * (distances @ distances)
+    return order[: np.flatnonzero(apart & decisive).max(initial=-1) + 1]
+
+
+def function_of(w: Array, z: Array, error_sd: float) -> int | None:
+    """Return a covariate that follows the readings more closely than their error would let it."""
+    values, first, place = np.unique(w, return_index=True, return_inverse=True)
+    degree = min(10, len(values) // 3)
+    if degree < 1:
+        return None
+    basis = np.linalg.qr(np.polynomial.chebyshev.chebvander(_unit_range(w), degree))[0]
+    z, sizes = z - z.mean(axis=1, keepdims=True), np.abs(z).max(axis=1)
+    spans = np.ptp(z, axis=1)
+    spans[spans <= ROUNDING * sizes] = 0
+    found = np.abs(z - z @ basis @ basis.T).max(axis=1) < _tolerance(w, error_sd) * spans
+
+    # A log, a hinge or a threshold keeps the order even of readings that the error has shuffled.
+    rounding, steps = ROUNDING * sizes[:, None], np.diff(z[:, first], axis=1)
+    steps[np.abs(steps) <= rounding] = 0
+    ordered = ((steps >= 0).all(axis=1) | (steps <= 0).all(axis=1)) & (spans > 0)
+    if ordered.any():
+        middles, after = (values[1:] + values[:-1]) / 2, np.arange(1, len(values))
+        below, above = (np.searchsorted(values, middles + side * error_sd / 2) for side in (-1, 1))
+        close_pairs = (steps != 0) @ np.minimum(after - below, above - after)
+        has_one_value = (np.abs(z - z[:, first[place]]) <= rounding).all(axis=1)
+        found |= ordered & (close_pairs >= 12) & has_one_value
+    return int(np.argmax(found)) if found.any() else None
+
+
+def product_with(w: Array, z: Array, error_sd: float) -> int | None:
+    """Return a covariate that is another times the readings or their square, however centred."""
+    rounding = ROUNDING * np.abs(z).max(axis=1, keepdims=True)
+    varied = np.count_nonzero(np.diff(np.sort(z, axis=1), axis=1) > rounding, axis=1)
+    suspects = np.flatnonzero(varied > 6)[-_MOST_FACTORS:]
+    if not len(suspects) or len(w) < 20 or not np.ptp(w):
+        return None
+    others = np.flatnonzero(varied)[:_MOST_FACTORS]
+    # The group that a column marks need not have a column of its own.
+    marks = z[suspects][~z[suspects].all(axis=1)] != 0
+    factors, targets = _unit_range(np.vstack([z[others], marks])), _unit_range(z[suspects]).T
+    tolerance, powers = _tolerance(w, error_sd), np.vander(_unit_range(w), 3, increasing=True)
+
+    def fit(chosen: Any, rows: slice) -> tuple[Array, Array]:
+        products = factors[chosen, rows, None] * powers[rows]
+        terms = np.concatenate(np.broadcast_arrays(powers[rows], products), axis=-1)
+        coef = np.linalg.pinv(terms) @ targets[rows]
+        return np.abs(targets[rows] - terms @ coef).max(axis=-2) < tolerance, coef
+
+    # A few rows rule out nearly every factor.
+    possible = fit(slice(None), slice(None, None, len(w) // 16))[0]
+    possible[: len(others)] &= others[:, None] != suspects
+    for factor in np.flatnonzero(possible.any(axis=1)):
+        fits, coef = fit(factor, slice(None))
+        found = fits & (np.abs(coef[[1, 2, 4, 5]]).max(axis=0) > max(30 * tolerance, 1e-4))
+        if found.any():
+            return int(suspects[np.argmax(found)])
+    return None
+
+
+def _tolerance(w: Array, error_sd: float) -> float:
+    """Return how far, as a fraction of its range, a column made from W may have been rounded."""
+    return float(np.clip(0.03 * error_sd / np.ptp(w), 1e-6, 3e-3)) if len(w) >= 20 else 1e-6
+
+
+def bars_follow_readings(sd: Array, readings: Array) -> bool:
+    """Return whether error bars were computed from their own readings, to an extent that harms.
+
+    Bars that follow the true value scatter about any smooth function of the reading, by about
+    their slope times the error. Bars computed from the reading do not.
+    """
+    if (size := len(sd)) < 15 or is_constant(sd) or is_constant(readings):
+        return False
+    some = representative_rows(ENOUGH_ROWS, [readings, sd])
+    sd, readings = with_exact_ties(sd[some]), with_exact_ties(readings[some])
+    if not np.ptp(readings):
+        return False
+    order = np.lexsort([sd, readings])
+    sd, readings = sd[order] / np.ptp(readings), readings[order] / np.ptp(readings)
+    # Ranges between quantiles, so that a few wide bars do not decide.
+    middle = slice(len(sd) // 10, -(len(sd) // 10))
+    sd_range, range_of_readings = np.ptp(np.sort(sd)[middle]), np.ptp(readings[middle])
+    if 2 * np.sqrt(size) * sd_range < _HARMLESS * range_of_readings:
+        return False
+    steps = np.flatnonzero(np.diff(sd))
+    if len(steps) < len(sd) / 4:
+        # Steps at a true value blur: near one, the bar flips back and forth along the readings.
+        near = np.abs(readings[:, None] - readings[steps]).min(axis=1) < sd
+        turns = np.count_nonzero(np.diff(np.sign(np.diff(sd)[steps])))
+        return bool(near.sum() >= 25 and turns <= 1 + len(steps) // 5)
+    is_new = np.r_[True, (np.diff(sd) != 0) | (np.diff(readings) != 0)]  # A copy shows nothing.
+    sd, readings = sd[is_new], readings[is_new]
+    scatter = sd[1::2] - np.interp(readings[1::2], readings[::2], sd[::2])
+    expected = sd_range * min(np.median(sd), range_of_readings / 2.5)
+    return bool(
+        np.sort(np.abs(scatter))[len(scatter) * 3 // 4] * range_of_readings < _SMOOTH * expected
+    )
+
+
+def rows_per_reading(w: Array, spread: Spread) -> float | None:
+    """Return how many rows share a typical row's reading, if rounding does not explain it."""
+    if len(w) > _ENOUGH_FOR_TIES:
+        # A narrow window holds every copy of its readings. If it has few, a glimpse shows them.
+        reach = spread.sd * _ENOUGH_FOR_TIES / len(w)
+        near = w[(w > spread.mean - reach) & (w < spread.mean + reach)]
+        has_many = len(near) and count_distinct(near, 100) >= 100
+        if not _rows_per_reading(near if has_many else _glimpse(w, _ENOUGH_FOR_TIES)):
+            return None
+    return _rows_per_reading(w)
+
+
+def _rows_per_reading(w: Array) -> float | None:
+    ordered = np.sort(w)
+    middle = ordered[len(ordered) * 3 // 4] - ordered[len(ordered) // 4]
+    values, counts = ties(ordered, _TIED * middle)
+    if not 3 <= len(values) - 1 <= 0.6 * len(ordered) or len(ordered) < 10:
+        return None
+    shared, gaps = counts @ counts / len(ordered), np.diff(values)
+    if not np.ptp(counts):
+        return None if _is_laid_out(values, counts) else float(shared)
+    # Rounding, even before a log or a change of units, makes neighbouring gaps alike. So few
+    # readings that they leave holes among the rounded values are mostly lone ones.
+    irregular = np.median(np.abs(np.diff(np.log(gaps)))) > 0.5 and gaps.max() > 4.5 * gaps.min()
+    lone = np.count_nonzero(counts == 1) / len(counts)
+    return float(shared) if irregular and lone < 0.25 else None
+
+
+def _unit_range(values: Array) -> Array:
+    low, high = values.min(axis=-1, keepdims=True), values.max(axis=-1, keepdims=True)
+    return 2 * (values - low) / np.where(high > low, high - low, 1) - 1

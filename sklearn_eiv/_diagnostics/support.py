@@ -1,0 +1,170 @@
+"""Refuses by name what a method has declared that it cannot honour."""
+
+import numpy as np
+
+from .._goodness_of_fit.resampling import FEWEST_DEGREES
+from .._input.per_row import names_of_limits
+from .._input.read import Intake
+from .._input.statements import LaplaceError, NormalError, ReplicateError
+from .._model.sample import Sample
+from .._model.support import Feature, Support, Trait
+from .patterns import count_distinct
+
+
+def refusal(support: Support, intake: Intake) -> str | None:
+    """Return why a method cannot serve these data, or None if it can."""
+    called, design = support.called, intake.sample.design
+    if message := refusal_of_limits(support, intake.sample):
+        return message
+    present = _features(intake) if support.refuses else {}
+    for feature, remedy in support.refuses.items():
+        if feature in present:
+            if intake.sample.raw.limit is not None and feature is not Feature.RELATIVE_BARS:
+                remedy = "No other method takes limits, so x and y need plain normal error bars."
+            return f"{called} refuses {present[feature]}, which it cannot honour. {remedy}"
+    if design.n_multipliers > (most := support.most_interactions):
+        return f"{called} takes at most {most} interactions. Work group by group."
+    if (width := len(design) - len(design.basis)) > (most := support.most_covariates):
+        return (
+            f"{called} takes at most {most:,} covariates, and this model has {width:,}, counting "
+            "a category's levels and each term of an interaction. Merge rare levels, or use the "
+            "default method."
+        )
+    if support.needs_scatter and intake.sample.scatter is None:
+        return (
+            f"{called} needs scatter: 0 if the error bars explain all the noise. If the scatter is "
+            "unknown, use method='auto'."
+        )
+    return _without_distances(called, intake) if support.needs_distances else None
+
+
+def refusal_of_limits(support: Support, sample: Sample) -> str | None:
+    """Return why a method cannot take these rows, if some are limits."""
+    if (limit := sample.raw.limit) is None or support.takes_limits:
+        return None
+    return (
+        f"{support.called} refuses {' and '.join(names_of_limits(limit))}, which it cannot honour. "
+        "Fit by EIVPolynomialRegressor(method='likelihood'), and compare degrees by its wald_test."
+    )
+
+
+def require_support(support: Support, intake: Intake) -> None:
+    """Raise the `refusal`, if there is one."""
+    if message := refusal(support, intake):
+        raise ValueError(message)
+
+
+def require_weights(weighting: str, intake: Intake) -> None:
+    """Refuse weights that would have to come from the reading of an error that depends on x."""
+    if weighting == "uniform" or Trait.DEPENDS_ON_X not in (present := _features(intake)):
+        return
+    in_x = Trait.DEPENDS_ON_X in intake.schema.errors[0]._traits
+    if (in_x and Feature.ROW_BARS not in present) or Feature.Y_ERROR in present:
+        raise ValueError(
+            f"weighting={weighting!r} refuses {present[Trait.DEPENDS_ON_X]}, which it cannot "
+            "honour: a weight taken from the reading would bias the fit. Work in logs, use "
+            "weighting='uniform', or for precise points use method='odr'."
+        )
+
+
+def _features(intake: Intake) -> dict[Feature | Trait, str]:
+    """Return what the call holds, each with the words that name it to the user."""
+    sample, (own, *others) = intake.sample, intake.schema.errors
+    schema, strata = intake.schema, sample.sampling.strata
+    row_bars = own._takes_bars and schema.readings[0] is None
+    y_error = schema.y_function is not None
+    holds = {
+        Feature.ROW_BARS: row_bars or schema.correlated or schema.has_y_sd_by_row or y_error,
+        Feature.Y_ERROR: y_error and not sample.is_exact,
+        Feature.SCATTER: sample.scatter is not None,
+        Feature.RELATIVE_BARS: sample.bar_scale is not None,
+        Feature.INTERACTIONS: sample.design.n_multipliers,
+        Feature.NOISY_COVARIATES: sample.design.n_noisy,
+        Feature.CLUSTERS: sample.sampling.n_clusters,
+        Feature.STRATA: strata is not None and (strata.any() or not sample.sampling.n_clusters),
+        Feature.SURVEY_WEIGHT: sample.raw.survey is not None,
+    }
+    present: dict[Feature | Trait, str] = {
+        k: k.value.replace("`", "") for k, v in holds.items() if v
+    }
+    for statement in (*others, own):
+        # Of a covariate's error, only the variance enters any equation.
+        traits = statement._traits - (set() if statement is own else {Trait.UNSURE_SHAPE})
+        present |= {trait: f"{trait.value.strip('`')}, as in {statement!r}" for trait in traits}
+    if Feature.ROW_BARS in present:
+        present[Feature.ROW_BARS] += " (x_sd, y_sd, xy_corr, error_cov, y_error)"
+    return present
+
+
+def _without_distances(called: str, intake: Intake) -> str | None:
+    """Return why some row's distance from the curve has no unit to be measured in."""
+    sample, raw = intake.sample, intake.sample.raw
+    if sample.scatter != 0:
+        return None
+    if raw.y_sd is None:
+        return (
+            f"{called} with scatter=0 needs y_sd. Pass y_sd= (0 if y is exact) or y_error=, or "
+            "leave scatter at None to estimate it."
+        )
+    exact = (raw.y_sd == 0) & ((raw.law.variance == 0) | (not sample.design.degree))
+    if raw.v_covariance is not None:
+        exact &= raw.v_covariance.are_zero()
+    if exact.any() and intake.corrected:
+        argument = "scatter=0" if sample.bar_scale is None else "absolute_bars=False"
+        return (
+            f"{called} with {argument} needs some error in every row, but row "
+            f"{intake.inputs.row_number(int(np.argmax(exact)))}, counting from 0, is exact in both "
+            "x and y. Give it a small y_sd; to go through the origin, use fit_intercept=False."
+        )
+    return None
+
+
+# --------------------------------------------------------------------------------------------------
+# Whether a sample leaves anything to test, and what else a rejection could mean.
+
+WRONG_ERROR = "A rejection can also mean that the stated error has the wrong size or shape."
+
+
+def why_untestable(intake: Intake, degenerate: str | None) -> str | None:
+    """Return why the sample leaves nothing to test, if it does."""
+    sample = intake.sample
+    degree, n_free, known = sample.design.degree, sample.design.n_free, sample.scatter is not None
+    if degenerate:
+        return degenerate
+    if len(sample) < n_free + (1 if known else 3):
+        remedy = "" if known else ", or state scatter=0 if the error bars explain all the noise"
+        return (
+            f"{len(sample)} rows are too few to test {n_free} coefficients. Use more rows{remedy}"
+        )
+    if sample.sampling.n_clusters and sample.sampling.degrees_of_freedom(n_free) < FEWEST_DEGREES:
+        return f"{sample.sampling.n_occupied} clusters are too few"
+    needed = degree + 1 + (sample.design.origin is None)
+    if not known and count_distinct(sample.raw.w, needed) < needed:
+        return f"W has so few distinct values that degree {degree} fits any curve through them"
+    if intake.reliabilities[0] == 0:
+        return "the stated error variance is at least the variance of W"
+    if intake.constant_y and not known:
+        return "Y is constant, so there is no noise to judge a misfit by"
+    return None
+
+
+def other_causes_of_rejection(intake: Intake) -> str:
+    """Return what else than the curve a rejection could mean, and how to rule that out."""
+    if intake.sample.scatter is not None:
+        return (
+            "A rejection can also mean an outlier, or more scatter than the bars and scatter state."
+        )
+    if intake.sample.error_variance == 0:
+        return "A rejection can also mean that x has an error, which was stated as none."
+    statement = intake.schema.errors[0]
+    traits = statement._traits
+    if Trait.UNSURE_SHAPE in traits:
+        size = (
+            "" if Trait.UNSURE_SIZE in traits else ", or one of another size, which se= allows for"
+        )
+        return f"A rejection can also mean a skewed error{size}; no symmetric shape explains one."
+    if isinstance(statement, ReplicateError) and statement.law != "empirical":
+        return f"{WRONG_ERROR} ReplicateError('empirical') takes the shape from the data."
+    if isinstance(statement, NormalError | LaplaceError):
+        return f"{WRONG_ERROR} To allow for those, state it as SymmetricError(..., se=...)."
+    return WRONG_ERROR

@@ -1,0 +1,414 @@
+"""Whether enough rows are measured, and not limits, to place the curve."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from itertools import chain, islice
+from typing import NamedTuple, cast
+
+import numpy as np
+from scipy import special, stats
+
+from .._inference.intervals import inverse_mills
+from .._inference.linearisation import Linearisation
+from .._kernels.algebra import squares, total, weighted, whitening
+from .._kernels.ordering import distinct, is_constant, with_exact_ties
+from .._latent.classes import ClassFamily
+from .._model.rows import Rows
+from .._model.sample import Sample
+from .._typing import Array
+from .._warnings import METHOD, MISFIT, TOO_LARGE, Doubt
+from .likelihood_model import Density, GivenReading, Maximum, Objective, maximise, normalised
+from .solution import LeastSquares
+
+# Limits are nearly all the rows if fewer than this fraction are measured; or if they are the most,
+# and fewer than this number are measured for each coefficient.
+_LEAST_FRACTION, _LEAST_FOR_EACH = 0.1, 5
+
+
+def require_detections(sample: Sample) -> None:
+    """Refuse a sample whose measured rows a curve could pass through, with no scatter left."""
+    needed = sample.design.n_free + (sample.scatter is None)
+    if sample.raw.limit is not None and (measured := _n_measured(sample)) < needed <= sample.size:
+        cause = "limits on one side cannot place a curve"
+        remedy = "Check that True marks the limits, and not the detections."
+        if sample.raw.limit.min() < 0 < sample.raw.limit.max():
+            cause = "its search starts from the measured rows"
+            remedy = (
+                "If all that is known is on which side of its limit each y lies, fit a probit "
+                "model to that after RegressionCalibration, with the limit as a covariate."
+            )
+        raise ValueError(
+            f"{_counted(sample, measured)}, and this model needs at least {needed}: {cause}. "
+            + remedy
+        )
+
+
+def about_limits(sample: Sample) -> Iterator[Doubt]:
+    """Doubt a fit that rests on its limits."""
+    if sample.raw.limit is None:
+        return
+    measured, few = _n_measured(sample), _LEAST_FOR_EACH * sample.design.n_free
+    if measured < max(_LEAST_FRACTION * sample.size, min(few, sample.size / 2)):
+        yield Doubt(
+            f"{_counted(sample, measured)}. The curve then rests on a few rows and on the normal "
+            "tail of the scatter, which they cannot check, so its intervals may be too narrow. "
+            "Check that True marks the limits, and not the detections.",
+            overrules=(METHOD,),
+        )
+    elif LeastSquares.of(sample.with_precision(1.0 * (sample.raw.limit == 0))).is_singular:
+        yield Doubt(
+            "Some term rests on limits alone, as when all the rows of a group are limits. Unless "
+            "those close in on it from both sides, its estimate and interval mean little. Merge "
+            "that group with another, or drop it."
+        )
+
+
+def _n_measured(sample: Sample) -> float:
+    return float(total(np.array(sample.raw.limit == 0, dtype=float), sample.raw.counts))
+
+
+def _counted(sample: Sample, measured: float) -> str:
+    return (
+        f"Nearly every row is a limit: y is measured in {measured:,.0f} of {sample.size:,.0f} rows"
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# Doubts a likelihood whose model the data contradict.
+
+# Each test's rate of false alarms. Together they stay under 1%.
+_LEVEL = 0.002
+# This one only decides whether to measure a bias.
+_LEVEL_FOR_BARS = 0.01
+# Under this mean square, residuals are rounding.
+_ROUNDING = 1e-3
+# More outliers than this fraction of the rows are a second population.
+_MOST_OUTLIERS = 1 / 3
+# Outliers with this many times the variance of the usual y leave too few digits for a scatter.
+_DWARFED = 1e17
+# In standard errors: a bias that takes a 95% interval down to 83%.
+_MOST_BIAS = 1.0
+
+
+def about_the_bars(maximum: Maximum, linear: Linearisation, called: str) -> Iterator[Doubt]:
+    """Doubt a fit that is biased because the bars follow the true x."""
+    if (change := shift_for_the_bars(maximum, _LEVEL_FOR_BARS)) is None:
+        return
+    variances = np.maximum(linear.sandwich, cast(Array, linear.inverse_information)).diagonal()
+    if (shift := np.max(np.abs(change) / np.sqrt(variances + 1e-300))) > _MOST_BIAS:
+        remedy = "Use method='moments', or for precise points method='odr'."
+        if maximum.objective.sample.raw.limit is not None:
+            remedy = "No other method takes limits, so allow for that, or fit a narrower range."
+        yield Doubt(
+            f"The sizes of the error bars follow x, but {called} takes one law of X for all rows. "
+            f"That biases a coefficient by about {shift:.1f} standard errors. {remedy}"
+        )
+
+
+def about_the_scatter(maximum: Maximum, called: str) -> Iterator[Doubt]:
+    """Yield the one doubt that best explains the residuals, if they contradict the model."""
+    residuals = quantile_residuals(maximum)
+    doubts = chain(
+        _about_the_outliers(maximum, called),
+        _about_the_size(maximum, residuals, called),
+        _about_the_shape(maximum, residuals, called),
+    )
+    return islice(doubts, 1)
+
+
+def _about_the_outliers(maximum: Maximum, called: str) -> Iterator[Doubt]:
+    objective, parameters = maximum.objective, maximum.point.parameters
+    if not objective.has_outliers:
+        return
+    sample, (log_variance, log_odds) = objective.sample, parameters[[*objective.outlier_places]]
+    usual_spread = np.ptp(np.quantile(distinct(sample.raw.y), [0.25, 0.75])) / sample.units.y_scale
+    if 0 < _DWARFED * usual_spread**2 < np.exp(log_variance):
+        yield Doubt(
+            "Some outliers are so large that the other rows lose their digits beside them, as with "
+            "a code for a missing value. Drop those rows."
+        )
+    if special.expit(log_odds) > _MOST_OUTLIERS:
+        yield Doubt(
+            f"{called} takes more than a third of the rows for outliers, so its curve may follow "
+            f"only a part of the data. Look for two groups or a bend, or use {_moments(maximum)}."
+        )
+
+
+def _about_the_size(maximum: Maximum, residuals: QuantileResiduals, called: str) -> Iterator[Doubt]:
+    objective, (mean_square, degrees, *_) = maximum.objective, residuals
+    stated, (_, scatter, _) = objective.sample.scatter, objective.unpack(maximum.point.parameters)
+    is_large = special.chdtrc(degrees, degrees * mean_square) < _LEVEL / 2
+    is_small = special.chdtr(degrees, degrees * mean_square) < _LEVEL / 2
+    # Outliers inflate the scatter, and so make all the other residuals small.
+    is_small &= not _is_heavy(residuals)
+    found = f"The residuals are {mean_square**0.5:.2g} times as large as the errors allow"
+    if (stated and is_small) or (stated is not None and is_large):
+        yield Doubt(
+            f"{found}, which contradicts the stated scatter. That biases {called} and its "
+            "intervals. Leave scatter at None to estimate it, check the error bars, and look at "
+            "ResidualDisplay for an outlier or a bend.",
+            MISFIT,
+        )
+    if is_small and scatter < objective.from_bars:
+        yield Doubt(
+            f"{found}, even with next to no scatter, so the stated errors are too large for these "
+            f"data. That biases {called}. They may be variances given as sds.",
+            TOO_LARGE,
+        )
+
+
+def _about_the_shape(
+    maximum: Maximum, residuals: QuantileResiduals, called: str
+) -> Iterator[Doubt]:
+    is_robust, moments = maximum.objective.has_outliers, _moments(maximum)
+    robust = "" if is_robust else " For outliers, use method='robust'."
+    if residuals.mean_square > _ROUNDING and skewed_or_unequal(maximum) < _LEVEL:
+        yield Doubt(
+            f"The scatter is skewed, or its size changes with x, but {called} takes it to be "
+            "normal and of one size. A curve is then badly biased, and its intervals do not show "
+            "it. Too low a degree, or a wrong size of the error in x, looks the same. Transform y, "
+            f"or use {moments}.{robust}"
+        )
+    if special.ndtr(-residuals.in_x_score) < _LEVEL / 10:  # Its law has a long tail.
+        yield Doubt(
+            f"The fit by {called} needs errors in x that are {residuals.in_x**0.5:.2g} times as "
+            "large as stated, so it may be far off. One wild y can do that. Look at CurveDisplay "
+            f"and check the error in x, or use {moments}.{robust}"
+        )
+    if _is_heavy(residuals):
+        yield Doubt(
+            f"The scatter has heavier tails than {called} allows for, which can bias the curve. "
+            f"Check the wildest rows, or use {moments}.{robust}",
+            METHOD,
+        )
+
+
+def _is_heavy(residuals: QuantileResiduals) -> bool:
+    return bool(special.ndtr(-residuals.kurtosis) < _LEVEL)
+
+
+def _moments(maximum: Maximum) -> str:
+    but = "" if maximum.objective.sample.raw.limit is None else " but takes no limits"
+    return f"method='moments', which assumes nothing of the scatter or of X{but}"
+
+
+# --------------------------------------------------------------------------------------------------
+# What a likelihood loses by taking the true x to be independent of the row's bars.
+
+
+@dataclass(frozen=True, kw_only=True)
+class _WithBars(Objective):
+    """The objective whose classes the bars predict too, as covariates do."""
+
+    sizes: Callable[[Rows], Array]
+
+    def given(self) -> Iterable[GivenReading]:
+        for one in super().given():
+            yield one._replace(predictors=np.vstack([one.predictors, self.sizes(one.rows)]))
+
+
+def shift_for_the_bars(maximum: Maximum, level: float) -> Array | None:
+    """Return how far a law of X that moves with the bars would move the coefficients.
+
+    It is None unless some bars' rank correlation with the readings is significant at this level.
+    """
+    objective, point, sample = maximum.objective, maximum.point, maximum.objective.sample
+    bars = np.hstack([_bars(rows) for rows in sample.blocks()])
+    # A limit's y_sd is often a placeholder, which says only that the row is a limit.
+    w, limit = sample.raw.w, sample.raw.limit
+    is_read = np.ones(len(w), dtype=bool) if limit is None else limit == 0
+    follow = [_follow(bars[0], w, level), _follow(bars[1, is_read], w[is_read], level)]
+    if sample.is_exact or not any(follow):
+        return None
+    usual = np.array([[np.median(each[each > 0])] for each in bars[follow]])
+
+    def sizes(rows: Rows) -> Array:
+        """Return about the log of each bar over the usual one, but bounded."""
+        own = _bars(rows)[follow]
+        if follow[1] and rows.limit is not None:
+            own[-1, (rows.limit != 0) & (own[-1] == 0)] = usual[-1, 0]
+        return 2 * (own - usual) / (own + usual)
+
+    n_exact, k = sample.design.n_exact, objective.scatter_place
+    family = ClassFamily.of(sample, n_exact + len(usual))
+    family = family.with_outliers(0.0) if objective.has_outliers else family
+    same = {field.name: getattr(objective, field.name) for field in fields(objective)}
+    with_bars = replace(_WithBars(**same, sizes=sizes), family=family)
+    rest, tilts = np.split(point.parameters, [len(point.parameters) - 2 * n_exact])
+    start = np.r_[rest, np.pad(tilts.reshape(2, -1), ((0, 0), (0, len(usual)))).ravel()]
+    other, _ = maximise(with_bars, start, tolerance=0.01)
+    return other.parameters[:k] - point.parameters[:k]
+
+
+def _follow(bars: Array, w: Array, level: float) -> bool:
+    if len(w) < 3 or is_constant(bars) or is_constant(w):
+        return False
+    return bool(stats.spearmanr(with_exact_ties(bars), with_exact_ties(w)).pvalue < level)
+
+
+def _bars(rows: Rows) -> Array:
+    x_sd, y_sd = np.sqrt(rows.law.variance), 0.0 if rows.y_sd is None else rows.y_sd
+    return np.array([np.broadcast_to(sd, len(rows)) for sd in (x_sd, y_sd)])
+
+
+# --------------------------------------------------------------------------------------------------
+# Neyman's smooth tests on the quantile residuals of Dunn and Smyth (1996).
+#
+# A row's is the normal score of its y among those that the fit expects at its W. Under the model it
+# is standard normal, so its Hermite polynomials have mean 0 and a known variance. The errors in x
+# are judged beside them, by their posterior mean square.
+
+# A residual counts as no larger than this, so that no one row raises an alarm.
+_LARGEST = 3.5
+
+
+class QuantileResiduals(NamedTuple):
+    """Their size and their tails, and the size of the errors in x that go with them."""
+
+    mean_square: float
+    degrees: float  # of the χ² whose relative variance that has
+    kurtosis: float  # the normal score of their excess kurtosis
+    in_x: float  # the mean square of the errors in x, given both readings, over the stated one
+    in_x_score: float  # the normal score of its excess
+
+
+def quantile_residuals(maximum: Maximum) -> QuantileResiduals:
+    """Return what the rows that are no outliers show."""
+    sample = maximum.objective.sample
+    totals, changes = maximum.totals(partial(_parts, typical=maximum.objective.typical))
+    (second, fourth, in_x), variances, (counted, weight, noisy), mixed = totals.mean.reshape(4, 3)
+    by_design, by_row = (
+        totals.covariance(changes[:0], by_design=flag).diagonal()[:3] for flag in (True, False)
+    )
+    design_effect = np.divide(by_design, by_row, out=np.ones(3), where=by_row > 0).clip(1)
+    unsure = np.sum(sample.law_noise(changes)[:, :3] ** 2, axis=0)
+    of_second, of_fourth, of_x = design_effect * variances / sample.size + unsure
+    used = max(sample.residual_degrees, 1) / sample.size
+    fourth -= 3 * mixed[1] ** 2 / weight  # Normal residuals of another size give this much.
+    return QuantileResiduals(
+        (1 + second / counted) / used,
+        2 * used * counted**2 / of_second,
+        fourth / of_fourth**0.5,
+        *((1 + in_x / noisy, in_x / of_x**0.5) if noisy else (1.0, 0.0)),
+    )
+
+
+def _parts(density: Density, typical: float) -> Array:
+    """Return each row's weighted polynomials, their variances, the weights, and the first again."""
+    rows, is_outlier = density.given.rows, density.classes.is_outlier
+    logs = np.where(is_outlier, -np.inf, density.given.log_density + density.log_prior)
+    _, chances = normalised(logs)
+    below = special.ndtr(density.residual / np.sqrt(density.usual_variance))
+    z = special.ndtri(np.vecdot(chances, below).clip(0, 1)).clip(-_LARGEST, _LARGEST)
+    polynomials = np.array([z**2 - 1, z**4 - 6 * z**2 + 3])
+    if rows.limit is not None:  # Behind a limit, only their means are known.
+        means = -rows.limit * inverse_mills(rows.limit * z) * np.array([z, z**3 - 3 * z])
+        polynomials = np.where(rows.limit, means, polynomials)
+
+    # The scatter's tails show most where Y's variance is least.
+    spread = density.residual - np.vecdot(chances, density.residual)[:, None]
+    variance = np.vecdot(chances, density.usual_variance + spread**2)
+    u_variance = np.broadcast_to(rows.law.variance, len(z))
+    in_x = _error_in_x_squared(density) / np.where(u_variance, u_variance, 1) - 1
+    polynomials = np.vstack([polynomials, in_x])
+    weights = np.array([np.ones(len(z)), (1 + variance / typical) ** -2, u_variance > 0])
+    variances = weighted(weights**2 * [[2], [24], [2]], rows.survey)
+    parts = weights * polynomials, variances, weights, weights * polynomials[0]
+    return np.vstack(parts) * (density.posterior @ ~is_outlier)
+
+
+def _error_in_x_squared(density: Density) -> Array:
+    given = density.given
+    mean = given.x_mean - given.rows.w[:, None]
+    return density.expected_square(mean, given.x_variance, density.with_x)
+
+
+# --------------------------------------------------------------------------------------------------
+# The score test of a scatter that is skewed, or whose size changes with x.
+
+
+def skewed_or_unequal(maximum: Maximum) -> float:
+    """Return the p-value against skewness, and a variance that is quadratic in a bounded x."""
+    objective = maximum.objective
+    # The last is the variance's level, which is not tested. It stands in for the scatter.
+    of_variance = np.vander(np.tanh(objective.family.shapes[0]), 3)
+
+    def scores(density: Density) -> Array:
+        second, third = _beyond_the_law_of_x(density, objective.typical)
+        return np.vstack([third.sum(axis=1), (second @ of_variance).T])
+
+    return score_test(maximum, scores, n_tested=3)
+
+
+def _beyond_the_law_of_x(density: Density, typical: float) -> tuple[Array, Array]:
+    """Return the means of Hermite's second and third polynomials of Y, less those of X, by class.
+
+    With little scatter, a sharp edge in the law of X shows in both alike, and so cancels. Rows
+    of far less than the `typical` variance count as if they had it, or a few would decide.
+    """
+    chance, first, second, third, _ = density.hermite
+    given, classes, variance = density.given, density.classes, density.usual_variance
+    # In sds of the class: X's mean given W, its variance less 1, and its covariance with Y.
+    m = (given.x_mean - classes.centres) / classes.sds
+    v, k = given.x_variance / classes.sds**2 - 1, density.with_x / classes.sds
+    he_2, he_3 = m**2 + v, m * (m**2 + 3 * v)
+    second_of_x = he_2 * chance + k * (2 * m * first + k * second)
+    third_of_x = he_3 * chance + k * (3 * he_2 * first + k * (3 * m * second + k * third))
+    weight = 1 / (variance + typical)
+    return (
+        weight * (variance * second - second_of_x),
+        weight**1.5 * (variance**1.5 * third - np.sign(k) * third_of_x),
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# Rao's score test of a likelihood against any departure from its model.
+
+# A row of more leverage than this decides a parameter alone, and leaves no residual to go by.
+_MOST_LEVERAGE = 0.99
+# A squared normal has kurtosis 15, so (15 - 1) / 2 of them tell their variance as one normal does.
+_ROWS_FOR_A_DEGREE = 7
+
+
+def score_test(maximum: Maximum, scores_of: Callable[[Density], Array], n_tested: int) -> float:
+    """Return the p-value of a departure's first scores. Any others count as parameters' do.
+
+    What those take of the tested ones is found by regression on their scores, with the penalty as
+    further rows. The variance is the jackknife's, so it holds under any design.
+    """
+    objective, sample = maximum.objective, maximum.objective.sample
+    free = replace(objective, is_profiled=True).directions  # All but the scatter.
+    tested, others = slice(n_tested), slice(n_tested, None)
+
+    def scores(density: Density) -> Array:
+        return np.vstack([scores_of(density), free.T @ objective.scores(density)])
+
+    grams = (squares(scores(one), one.given.rows.population) for one in maximum.densities())
+    gram = sum(grams, np.zeros(()))
+    prior, places = objective.precision.copy(), objective.outlier_places
+    if objective.has_outliers:  # Their prior is worth one of them.
+        prior[places, places] += 1
+    penalty = np.pad(free.T @ prior @ free, (len(gram) - n_tested - free.shape[1], 0))
+    whitener, _ = whitening(gram[others, others] + penalty)
+    taken = gram[tested, others] @ whitener @ whitener.T
+
+    def left(density: Density) -> Array:
+        departures, own = np.split(scores(density), [n_tested])
+        leverage = weighted(np.sum((whitener.T @ own) ** 2, axis=0), density.given.rows.survey)
+        residual = departures - taken @ own
+        jackknifed = residual / (1 - np.minimum(leverage, _MOST_LEVERAGE))
+        return np.vstack([jackknifed, residual, density.informative_fraction() - leverage])
+
+    totals, changes = maximum.totals(left)
+    covariance = sample.size**2 * sample.covariance(totals, changes)[tested, tested]
+    root, _ = whitening(covariance + taken @ penalty @ taken.T)
+    *score, n_left = sample.size * totals.mean[n_tested:]
+    whitened, rank = root.T @ score, root.shape[1]
+    degrees = min(n_left / _ROWS_FOR_A_DEGREE, sample.sampling.degrees_of_freedom(0))
+    if not 0 < rank < degrees:
+        return 1.0
+    hotelling = whitened @ whitened * (degrees - rank + 1) / (degrees * rank)
+    return float(special.fdtrc(rank, degrees - rank + 1, hotelling))

@@ -1,1 +1,0 @@
-"""Least standardised distance: the lines of York and Deming, and the curve of ISO 6143."""

@@ -1,0 +1,650 @@
+"""The steps of a spline's fit: the knots, the smoothing, the solution and its covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import linalg, optimize, special
+
+from .._errors.law import ErrorLaw
+from .._errors.parametric import NormalLaw
+from .._inference.covariance import covariance_of
+from .._inference.intervals import Estimate, Scatter
+from .._inference.linearisation import Hat, Linearisation, Scores, Tally
+from .._kernels.algebra import covariance_root, squares, stacked, total, weighted, with_few_rows
+from .._kernels.ordering import quantiles
+from .._latent.distribution import LatentLaw, UncertainLaw
+from .._latent.posterior import Posterior, Stretch, in_stretches, stretches_of
+from .._model.basis import NaturalSpline, PiecewiseCurve
+from .._model.design import Design
+from .._model.rows import Rows
+from .._model.sample import Sample, Totals
+from .._typing import Array, Index, Values
+from .solution import r2
+
+# The knots stand at these quantiles of the true x, closer together where the rows thin out.
+_KNOTS = np.sin(np.linspace(0, np.pi / 2, 32)) ** 2
+# The summary gives the curve's mean slope between these.
+_MARKS = (0.05, 0.35, 0.65, 0.95)
+
+
+@dataclass(frozen=True)
+class SplineFit:
+    """An estimate of the basis's coefficients and the covariates', with how it came about."""
+
+    basis: NaturalSpline
+    estimate: Estimate
+    law: LatentLaw
+    marks: Array
+    smoothing: float
+    effective_df: float  # of the curve, with its constant
+    chosen_smoothing: float  # by the data, whatever the user asked for
+    chosen: Array  # the curve's coefficients under that
+    residuals: SplineResiduals
+    places: Index  # of each of the sample's rows among the residuals
+
+
+def fit_spline(sample: Sample, smoothing: float | None) -> SplineFit:
+    """Fit the spline to a sample that was read for a line. None chooses the smoothing."""
+    sample, stretches, places = in_stretches(sample)
+    law = UncertainLaw.fit(sample, stretches)
+    used = None if sample.is_exact else law
+    anchors = (stretch.condensed(sample) for stretch in stretches)
+    knots, marks = np.split(_quantiles_of_x(anchors, used, np.r_[_KNOTS, _MARKS]), [len(_KNOTS)])
+    basis = NaturalSpline(np.unique(knots.round(9)))
+    problem = Problem.after_pilots(Regression(sample, stretches, basis, used))
+    naive = Problem.after_pilots(Regression(sample, stretches, basis, None)) if used else problem
+
+    chosen_smoothing = problem.penalty / sample.size
+    fit = problem.chosen if smoothing is None else problem.squares.solve(smoothing * sample.size)
+    residuals = SplineResiduals.of(problem.regression, fit)
+    return SplineFit(
+        basis,
+        _estimate(problem, fit, residuals, naive.chosen.coef),
+        law.fitted,
+        marks,
+        chosen_smoothing if smoothing is None else smoothing,
+        float(fit.effective_terms[: len(basis)].sum()),
+        chosen_smoothing,
+        problem.chosen.coef[: len(basis)],
+        residuals,
+        places,
+    )
+
+
+def _quantiles_of_x(blocks: Iterable[Rows], law: UncertainLaw | None, levels: Array) -> Array:
+    """Return those of the true x, with each row's posterior cut into three equal parts."""
+    parts = []
+    for rows in blocks:
+        posterior = posterior_of(rows, law)
+        parts.append([rows.stands_for, *map(posterior.quantile, (1 / 6, 1 / 2, 5 / 6))])
+    weights, *thirds = np.hstack(parts)
+    return quantiles(np.ravel(thirds), levels, np.tile(weights, 3))
+
+
+def _estimate(
+    problem: Problem, fit: PenalisedFit, residuals: SplineResiduals, naive: Array
+) -> Estimate:
+    """Return the model's own coefficients, with a covariance that holds the penalties' bias."""
+    regression, sample = problem.regression, problem.regression.sample
+    inverse = fit.whitener @ fit.whitener.T
+    changes = Changes.of(regression, fit.coef, residuals.gradient)
+    bias_per_unit = inverse * fit.penalties
+    of_smoothing = bias_per_unit[:, regression.rough] * problem.rough_sd()
+    of_law = bias_per_unit[:, regression.n_own :] @ changes.law_root
+    linear = Linearisation(
+        sample,
+        fit.coef,
+        gain=inverse * sample.size,
+        changes=changes.of_scores,
+        scores=lambda: scores_of(regression, fit),
+        take=lambda index: regression.take(index).as_exact,
+        tally=residuals.tally,
+        bias=np.hstack([of_smoothing, of_law]),
+    )
+    scatter = residuals.working_scatter
+    matrix, cov_type, degrees, shares = covariance_of(linear, scatter, "small-sample")
+
+    # An uncertain error moves the variance from x directly, and also through the coefficients.
+    # Their covariance already holds that second part.
+    indirect = linear.shifts @ residuals.gradient
+    root = sample.law_noise(np.c_[indirect + changes.of_variance, indirect])
+    in_all, held = np.sum(root**2, axis=0)
+    uncertainty = residuals.gradient @ matrix @ residuals.gradient + in_all - held
+    own, left = slice(regression.n_own), max(sample.size - fit.effective_terms.sum(), 1.0)
+    return Estimate(
+        method="regression calibration",
+        coef=fit.coef[own],
+        covariance=(matrix + matrix.T)[own, own] / 2,
+        cov_type=cov_type,
+        degrees_of_freedom=min(degrees, left),
+        least_squares=naive,
+        scatter=residuals.scatter(uncertainty, left),
+        shares=shares and shares.of(own),
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# The linear regression that the readings allow.
+#
+# If E[Y | X, Z] = B(X)·β + Z·γ, then E[Y | W, Z] = E[B(X) | W, Z]·β + Z·γ, whatever the noise in Y.
+# The expectation needs the law of X, which is itself estimated. Each of its errors moves the fitted
+# values in a known way, and so becomes one more term, whose coefficient has a standard normal
+# prior.
+
+
+class SplineBlock(NamedTuple):
+    """Rows, with the posteriors and the terms of their anchors."""
+
+    stretch: Stretch
+    rows: Rows  # with their weights for precision
+    anchors: Rows
+    posterior: Posterior
+    table: Array  # of the terms: the basis, the covariates, the law's
+    from_x: Array  # var(g(X) | W, Z), for the pilot curve
+
+    @property
+    def terms(self) -> Array:
+        """The terms of all the rows."""
+        return self.stretch.factored(self.table)
+
+    @property
+    def as_exact(self) -> Rows:
+        """The same as rows of a regression with no error in its terms, which inference can take."""
+        y_sd = np.sqrt(self.stretch.interpolated(self.from_x) + y_variances(self.rows))
+        z = self.stretch.factored(self.table[1:])
+        return replace(self.rows, z=z, law=NormalLaw(0.0), y_sd=y_sd)
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Makes the blocks. The law's errors become terms once a `pilot` curve gives their effects."""
+
+    sample: Sample
+    stretches: Sequence[Stretch]
+    basis: NaturalSpline
+    law_of_x: UncertainLaw | None  # None takes the readings as exact
+    pilot: PiecewiseCurve | None = None
+
+    @property
+    def rough(self) -> slice:
+        """The place of the terms that bend the curve."""
+        return slice(2, len(self.basis))
+
+    @property
+    def n_own(self) -> int:
+        """The number of the model's own terms. The law's follow."""
+        return len(self.basis) + self.sample.design.n_exact
+
+    @property
+    def n_terms(self) -> int:
+        """The number of all the terms."""
+        return self.n_own + (self.law_of_x.n_errors if self.law_of_x and self.pilot else 0)
+
+    def curve(self, coef: Array) -> PiecewiseCurve:
+        """Return g, given the coefficients of all the terms."""
+        return self.basis.curve(coef[: len(self.basis)])
+
+    def blocks(self) -> Iterator[SplineBlock]:
+        """Yield all the rows."""
+        return map(self.block, self.stretches)
+
+    def take(self, index: Index) -> SplineBlock:
+        """Return some of the rows."""
+        return self.block(Stretch(index, index))
+
+    def block(self, stretch: Stretch) -> SplineBlock:
+        """Return standardised rows with their terms."""
+        anchors = self.sample.take(stretch.anchors)
+        rows = self.sample.take(stretch.rows) if stretch.interpolates else anchors
+        posterior, from_x = posterior_of(anchors, self.law_of_x), np.zeros(len(anchors))
+        terms = [self.basis.sums(*posterior), anchors.z]
+        if self.law_of_x and self.pilot:
+            heights = self.pilot(posterior.values)
+            terms.append(self.law_of_x.effects(anchors, posterior, heights))
+            from_x = posterior.variance(heights)
+        return SplineBlock(stretch, rows, anchors, posterior, np.vstack(terms), from_x)
+
+    def weighted_by(self, variances: Array) -> Regression:
+        """Return the regression for rows with these variances. The weights have a mean of 1."""
+        precision = variances.min() / variances
+        precision /= np.average(precision, weights=self.sample.raw.population)
+        return replace(self, sample=self.sample.with_precision(precision))
+
+
+def posterior_of(rows: Rows, law_of_x: UncertainLaw | None) -> Posterior:
+    """Return the law of each row's x. With no law of X, that is the reading itself."""
+    if law_of_x is None:
+        return Posterior(rows.w[:, None], np.ones((len(rows), 1)))
+    return law_of_x.fitted.posterior(rows)
+
+
+def y_variances(rows: Rows) -> Array:
+    """Return the variance of each row's stated error in y."""
+    return np.zeros(len(rows)) if rows.y_sd is None else rows.y_sd**2
+
+
+# --------------------------------------------------------------------------------------------------
+# Weighs a spline's rows against its penalties.
+
+# Fits that come before the last, each to weight the rows for the next.
+_N_PILOTS = 2
+# A degree of freedom costs this much more than in plain REML, as Kim and Gu (2004) advise for
+# cross-validation. A wiggle that is fitted by chance is magnified when the error is undone.
+_INFLATION = 1.4
+# The bands allow for the bias of smoothing the roughest curve whose deviance is within this of the
+# best. By simulation, they cover too seldom with 0, and too often with 1.
+_PLAUSIBLE = 0.3
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A regression, with what it takes to weigh its rows against its priors."""
+
+    regression: Regression
+    design_effect: float = 1.0
+    noise: float = 1.0  # the variance of a row of weight 1
+
+    @classmethod
+    def after_pilots(cls, regression: Regression) -> Problem:
+        """Take the weights, the design effect and the pilot curve from earlier fits."""
+        sample = regression.sample
+        # A first fit that trusted every row could absorb the clusters' effects, and so hide them.
+        problem = cls(regression, design_effect=sample.size / sample.sampling.n_units)
+        for _ in range(_N_PILOTS):
+            fit = problem.chosen
+            residuals = SplineResiduals.of(problem.regression, fit)
+            problem = cls(
+                regression.weighted_by(residuals.variances),
+                residuals.design_effect(problem.squares.rough_directions(fit)),
+                1 / np.average(1 / residuals.variances, weights=sample.raw.population),
+            )
+        with_law = replace(problem.regression, pilot=regression.curve(fit.coef))
+        return replace(problem, regression=with_law)
+
+    @property
+    def n_residuals(self) -> float:
+        """How many independent residuals the rows are worth, past the terms with no penalty."""
+        return max(self.regression.sample.residual_degrees, 1) / self.design_effect
+
+    @cached_property
+    def squares(self) -> PenalisedSquares:
+        """The rows, with the standard normal prior of the law's errors."""
+        regression = self.regression
+        is_rough, fixed = np.zeros(regression.n_terms, dtype=bool), np.zeros(regression.n_terms)
+        is_rough[regression.rough] = True
+        fixed[regression.n_own :] = self.noise * self.design_effect
+        stacks = map(_weighted_stack, regression.blocks())
+        return PenalisedSquares.of(stacks, is_rough, fixed, regression.sample.size)
+
+    @cached_property
+    def penalty(self) -> float:
+        """The λ that the data choose."""
+        return self.squares.most_likely(self.n_residuals / _INFLATION)
+
+    @cached_property
+    def chosen(self) -> PenalisedFit:
+        """The fit under it."""
+        return self.squares.solve(self.penalty)
+
+    def rough_sd(self) -> float:
+        """Return how large a rough coefficient may be."""
+        penalty = self.squares.least_plausible(self.n_residuals, _PLAUSIBLE)
+        noise = self.squares.penalised_squares(np.array(penalty)) / self.n_residuals
+        return float(np.sqrt(noise / penalty))
+
+
+def _weighted_stack(block: SplineBlock) -> Array:
+    """Return the terms and y, each row times the root of its weight."""
+    rows = block.rows
+    root = None if rows.mass is None else np.sqrt(rows.mass)
+    return with_few_rows(weighted(stacked([block.terms, rows.y]), root))
+
+
+# --------------------------------------------------------------------------------------------------
+# Penalised least squares, and the choice of its penalty by restricted likelihood (REML).
+#
+# The coefficients minimise Σ weight × residual² + Σ penalty × coefficient². A *rough* coefficient
+# has the penalty λ, which is to be chosen; each other has a fixed one, which may be zero.
+
+# Both are over the sum of the weights. The first settles coefficients that the rows do not. The
+# values of λ run from no smoothing to a line, however unevenly x is spread.
+_LEAST_FIXED, _TRIED = 1e-13, np.geomspace(1e-20, 1e10, 241)
+
+
+@dataclass(frozen=True)
+class PenalisedFit:
+    """The solution under one λ."""
+
+    coef: Array
+    penalties: Array
+    whitener: Array  # of the weighted sum of squares plus the penalties
+
+    @property
+    def effective_terms(self) -> Array:
+        """How much of a degree of freedom each coefficient uses, from 0 to 1."""
+        return 1 - self.penalties * np.vecdot(self.whitener, self.whitener)
+
+
+@dataclass(frozen=True)
+class PenalisedSquares:
+    """The rows and the fixed penalties, reduced to the triangle of their QR decomposition.
+
+    Sums of squares would lose the smoothest directions where x spans several decades.
+    """
+
+    triangle: Array  # its columns are in `order`, and then y
+    order: Array  # of the coefficients, with the rough ones last
+    n_rough: int
+    fixed: Array
+    tried: Array
+
+    @classmethod
+    def of(cls, stacks: Iterable[Array], is_rough: Array, fixed: Array, size: float) -> Self:
+        """Reduce stacks of the terms and y, each times the root of its weight: (columns, rows)."""
+        order, fixed = np.argsort(is_rough, kind="stable"), fixed + _LEAST_FIXED * size
+        fixed[is_rough] = 0
+        triangle = np.diag(np.sqrt(np.r_[fixed[order], 0]))
+        for stack in stacks:
+            triangle = _triangle(triangle, stack[np.r_[order, -1]].T)
+        return cls(triangle, order, int(is_rough.sum()), fixed, size * _TRIED)
+
+    def solve(self, penalty: float) -> PenalisedFit:
+        """Return the fit with this λ."""
+        penalty, width = np.clip(penalty, *self.tried[[0, -1]]), len(self.order)
+        added = np.sqrt(penalty) * np.eye(width, width + 1)[width - self.n_rough :]
+        triangle = _triangle(self.triangle, added)
+        inverse = linalg.solve_triangular(triangle[:-1, :-1], np.eye(width))
+        whitener = inverse[np.argsort(self.order)]
+        penalties = self.fixed.copy()
+        penalties[self.order[width - self.n_rough :]] = penalty
+        return PenalisedFit(whitener @ triangle[:-1, -1], penalties, whitener)
+
+    def rough_directions(self, fit: PenalisedFit) -> Array:
+        """Return the fit's rough directions, apart from the others, with information 1 in all."""
+        directions = fit.whitener[:, len(self.order) - self.n_rough :]
+        information = np.sum((self.triangle[:, :-1] @ directions[self.order]) ** 2)
+        return directions / np.sqrt(max(information, 1e-300))
+
+    def most_likely(self, n_residuals: float) -> float:
+        """Return the λ of greatest restricted likelihood, if the residuals count as so many."""
+        best = int(np.argmin(self._deviance(self.tried, n_residuals)))
+        low, high = self.tried[[max(best - 1, 0), min(best + 1, len(_TRIED) - 1)]]
+        if not self._slope(low, n_residuals) < 0 < self._slope(high, n_residuals):
+            return float(self.tried[best])
+        return float(optimize.brentq(self._slope, low, high, (n_residuals,), xtol=1e-13 * low))
+
+    def least_plausible(self, n_residuals: float, deviance: float) -> float:
+        """Return the least λ whose deviance is within so much of the best."""
+        best = self.most_likely(n_residuals)
+        limit = self._deviance(np.array(best), n_residuals) + deviance
+        tried = np.r_[self.tried[self.tried < best], best]
+        excess = self._deviance(tried, n_residuals) - limit
+        last = int(np.argmax(excess < 0))
+        ends = slice(max(last - 1, 0), last + 1)
+        return float(np.exp(np.interp(0, -excess[ends], np.log(tried[ends]))))
+
+    def penalised_squares(self, penalty: Array) -> Array:
+        """Return the least value of the objective under each λ."""
+        information, squares = self._spectrum
+        unexplained = self.triangle[-1, -1] ** 2 + 1e-300
+        return unexplained + 1 / (1 + information / penalty[..., None]) @ squares
+
+    def _deviance(self, penalty: Array, n_residuals: float) -> Array:
+        """Return -2 log of the restricted likelihood, with the residuals' scale profiled out."""
+        volume = np.log1p(self._spectrum[0] / penalty[..., None]).sum(axis=-1)
+        return n_residuals * np.log(self.penalised_squares(penalty)) + volume
+
+    def _slope(self, penalty: float, n_residuals: float) -> float:
+        """Return the derivative of `_deviance` in log λ."""
+        information, squares = self._spectrum
+        kept = information / (information + penalty)
+        roughness = (kept * penalty / (information + penalty)) @ squares
+        whole = self.penalised_squares(np.array(penalty))
+        return float(n_residuals * roughness / whole - kept.sum())
+
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array]:
+        """The information on each independent rough direction, and the square of y along it."""
+        rough = slice(len(self.order) - self.n_rough, -1)
+        directions, roots, _ = np.linalg.svd(self.triangle[rough, rough])
+        return roots**2, (directions.T @ self.triangle[rough, -1]) ** 2
+
+
+def _triangle(triangle: Array, rows: Array) -> Array:
+    """Return the triangle of a QR decomposition, with more rows taken in."""
+    return np.asarray(np.linalg.qr(np.vstack([triangle, rows]), mode="r"))
+
+
+# --------------------------------------------------------------------------------------------------
+# What a spline's residuals say of the rows' variances, and of their dependence.
+
+# Y has variance 1. No row is taken as more precise than this.
+_LEAST_VARIANCE = 1e-12
+_MOST_STEPS = 100
+
+
+@dataclass(frozen=True)
+class SplineResiduals:
+    """What one pass over the rows leaves."""
+
+    sample: Sample
+    tally: Tally
+    values: Array
+    squares: Array  # over 1 - h, for the part of each that the fit absorbed
+    from_x: Array  # var(g(X) | W, Z): the part of each one's variance that the error in x explains
+    from_y: Values  # the part that `y_sd` explains
+    gradient: Array  # of the mean of `from_x`, in the coefficients
+
+    @classmethod
+    def of(cls, regression: Regression, fit: PenalisedFit) -> Self:
+        """Make the pass."""
+        sample, curve = regression.sample, regression.curve(fit.coef)
+        hat = Hat(Design(0, n_exact=len(fit.coef) - 1), fit.whitener)
+        tally, gradient = Tally(sample, hat), np.zeros(len(fit.coef))
+        values, squares, from_x = np.empty((3, len(sample)))
+        for block in regression.blocks():
+            stretch, posterior, scores = block.stretch, block.posterior, _scores(block, fit)
+            leverage = hat.leverage(scores.rows)
+            tally.add(scores, leverage)
+            deviations = posterior.centred(curve(posterior.values))
+            values[stretch.rows] = scores.residual
+            squares[stretch.rows] = scores.residual**2 / np.maximum(1 - leverage, 1 / sample.size)
+            from_x[stretch.rows] = stretch.interpolated(posterior.mean(deviations**2))
+            weights = stretch.gathered(block.rows.stands_for)
+            gradient += _gradients(regression, block, deviations) @ weights
+        y_sd = sample.raw.y_sd
+        from_y = 0.0 if y_sd is None else (y_sd / sample.units.y_scale) ** 2
+        return cls(sample, tally, values, squares, from_x, from_y, gradient / sample.size)
+
+    @cached_property
+    def working_scatter(self) -> float:
+        """The variance that, added to each row's known one, makes the mean standardised square 1.
+
+        That is Paule and Mandel's. This one leaves the mean a standard error short, since a scatter
+        of zero would hand all the weight to a few rows.
+        """
+        known, population = self.from_x + self.from_y, self.sample.raw.population
+        parts = weighted(self.squares, population) / self.sample.size
+        target = 1 / (1 + (2 / self.sample.n_readings) ** 0.5)
+        scatter = _LEAST_VARIANCE
+        for _ in range(_MOST_STEPS):  # Newton's on one over the mean, which never overshoot.
+            precisions = 1 / (known + scatter)
+            mean = parts @ precisions
+            if mean <= target * (1 + 1e-12):
+                break
+            scatter += mean * (mean / target - 1) / (parts @ precisions**2)
+        return float(scatter)
+
+    @property
+    def variances(self) -> Array:
+        """The working variance of each row."""
+        return self.from_x + self.from_y + self.working_scatter
+
+    def mean(self, values: Array) -> float:
+        """Return the mean over the population, in which only a wide `y_sd` counts against a row."""
+        return float(total(self._describing * values, self.sample.raw.counts) / self.sample.size)
+
+    def design_effect(self, directions: Array) -> float:
+        """Return how many rows are worth one independent row of the usual noise; at least 1.
+
+        This is Rao and Scott's mean design effect, over `directions` whose information sums to 1.
+        Clusters raise it, as do unequal survey weights, and noisy rows where the curve is least
+        sure.
+        """
+        no_changes = np.zeros((len(self.sample.error.from_rows), len(directions)))
+        of_scores = self.sample.size**2 * self.tally.totals.covariance(no_changes)
+        observed = np.trace(directions.T @ of_scores @ directions)
+        return float(max(observed / (self.tally.mean_square + _LEAST_VARIANCE), 1))
+
+    def scatter(self, uncertainty: float, degrees_of_freedom: float) -> Scatter:
+        """Return the variance of Y about the curve, given that of the mean of `from_x`."""
+        sample, excess = self.sample, self.squares - self.from_x - self.from_y
+        variance, totals = self.mean(excess), Totals(sample.sampling)
+        totals.add(sample.raw, (self._describing * (excess - variance))[None])
+        of_rows = totals.covariance(np.zeros((len(sample.error.from_rows), 1)))[0, 0]
+        std_error = float(np.sqrt(max(of_rows + uncertainty, 0)))
+        return Scatter(variance, std_error, self.mean(self.squares), 0.0, degrees_of_freedom)
+
+    @cached_property
+    def _describing(self) -> Array:
+        raw = self.sample.raw
+        usual = self.working_scatter + np.average(self.from_x, weights=raw.population)
+        precision = np.broadcast_to(usual / (usual + self.from_y), len(raw))
+        weights = weighted(precision, raw.survey)
+        return weights * self.sample.size / total(weights, raw.counts)
+
+
+def scores_of(regression: Regression, fit: PenalisedFit) -> Iterator[Scores]:
+    """Yield the rows' summands in the normal equations."""
+    return (_scores(block, fit) for block in regression.blocks())
+
+
+def _scores(block: SplineBlock, fit: PenalisedFit) -> Scores:
+    instruments = weighted(block.terms, block.rows.weights)
+    residual = block.rows.y - block.stretch.interpolated(fit.coef @ block.table)
+    return Scores(block.as_exact, instruments * residual, instruments, residual)
+
+
+def _gradients(regression: Regression, block: SplineBlock, deviations: Array) -> Array:
+    """Return the gradient of each anchor's var(g(X) | W, Z) in the coefficients."""
+    (x, chances), gradients = block.posterior, np.zeros_like(block.table)
+    gradients[: len(regression.basis)] = 2 * regression.basis.sums(x, chances * deviations)
+    if regression.law_of_x and regression.pilot:
+        effects = regression.law_of_x.effects(block.anchors, block.posterior, deviations**2)
+        gradients[regression.n_own :] = effects
+    return gradients
+
+
+# --------------------------------------------------------------------------------------------------
+# What a spline's regression does if the error in x is not quite as it was stated.
+#
+# Another error changes each row's likelihood, and so its posterior. It also changes the law of X
+# that the readings give, which one Newton step follows.
+
+
+class Changes(NamedTuple):
+    """The effects of one unit of each of the error's variations, at fixed coefficients."""
+
+    of_scores: Array  # on their mean: (variations, terms)
+    of_variance: Array  # on the mean of var(g(X) | W, Z)
+    law_root: Array  # of the covariance of the law's errors, less what goes with the variations
+
+    @classmethod
+    def of(cls, regression: Regression, coef: Array, gradient: Array) -> Self:
+        """Make the pass. `gradient` is that of the mean variance in the coefficients."""
+        sample, law_of_x = regression.sample, regression.law_of_x
+        # Each row of these holds a change of the terms' products with E[g], and then of var g.
+        direct = np.zeros((len(sample.variations), len(coef) + 1))
+        if law_of_x is None or not sample.variations:
+            return cls(direct[:, :-1], direct[:, -1], np.eye(len(coef) - regression.n_own))
+        curve, of_law = regression.curve(coef), slice(regression.n_own, len(coef))
+        by_law = np.zeros((law_of_x.n_errors, len(coef) + 1))
+        by_law[:, -1] = sample.size * gradient[of_law]
+        slopes = np.zeros((len(direct), law_of_x.n_errors))  # of the readings' log-likelihood
+        for stretch in regression.stretches:
+            block, rows = regression.block(stretch), stretch.condensed(sample)
+            posterior, terms = block.posterior, block.table
+            x, instruments = posterior.values, weighted(terms, rows.mass)
+            deviations, gradients = posterior.centred(curve(x)), curve.derivative()(x)
+            by_law[:, :-1] += terms[of_law] @ instruments.T
+            for k, move in enumerate(sample.variations):
+                varied = _varied_law(sample, k, stretch.anchors)
+                moved = _change_of_chances(posterior, rows, varied)
+                shifted = posterior.probabilities * gradients * (move.shift + move.stretch * x)
+                of_variance = np.vecdot(moved * deviations + 2 * shifted, deviations)
+                direct[k, :-1] += move.gain * instruments @ np.sum(moved * deviations + shifted, 1)
+                direct[k, -1] += move.gain * total(of_variance, rows.population)
+                slopes[k] += move.gain * total(law_of_x.sums(rows, x, moved), rows.population)
+        steps = law_of_x.response(slopes)
+        steps[:, len(law_of_x.density.response) :] = 0  # The trend does not depend on the error.
+        together, law_root = _errors_in_common(sample, regression.stretches, law_of_x)
+        steps[: len(together)] += together
+        changes = (direct + steps @ by_law) / sample.size
+        return cls(-changes[:, :-1], changes[:, -1], law_root)
+
+
+def _errors_in_common(
+    sample: Sample, stretches: Sequence[Stretch], law_of_x: UncertainLaw
+) -> tuple[Array, Array]:
+    """Regress the law's errors on those of the error's parameters that the same rows gave.
+
+    Return the coefficients, and a root of the covariance that is left. Under a stated reliability,
+    readings that spread too far by chance raise both variances, and the two effects cancel.
+    """
+    influence, whole = sample.raw.influence, np.eye(law_of_x.n_errors)
+    if influence is None:
+        return whole[:0], whole
+    products, mean = np.zeros((len(influence), len(whole))), np.zeros(len(whole))
+    for rows in (stretch.condensed(sample) for stretch in stretches):
+        scores = law_of_x.sums(rows, *law_of_x.fitted.posterior(rows))
+        products += np.asarray(rows.influence) @ weighted(scores, rows.population).T
+        mean += total(scores, rows.population) / sample.size
+    centred = products - np.outer(total(influence, sample.raw.population), mean)
+    covariance = law_of_x.response(centred) / sample.size
+    coef = np.linalg.lstsq(squares(influence, sample.raw.counts) / sample.size**2, covariance)[0]
+    return coef, covariance_root(whole - coef.T @ covariance)
+
+
+def _varied_law(sample: Sample, variation: int, place: Index) -> ErrorLaw | None:
+    law, units = sample.error.variations[variation].law, sample.units
+    return law and law.take(place).standardised(units.w_centre, units.w_scale)
+
+
+def _change_of_chances(posterior: Posterior, rows: Rows, error: ErrorLaw | None) -> Array:
+    """Return how the probability of each node changes under another error."""
+    x, chances = posterior
+    if error is None:
+        return np.zeros_like(chances)
+    log_ratio = error.log_likelihood(rows.w, x) - rows.law.log_likelihood(rows.w, x)
+    return special.softmax(np.log(np.maximum(chances, 1e-300)) + log_ratio, axis=1) - chances
+
+
+# --------------------------------------------------------------------------------------------------
+# A spline's R² at the true x.
+
+
+def spline_r2(sample: Sample, law: LatentLaw, coef: Array, chosen: Array) -> float:
+    """Return one minus the mean squared error at the true x, over var Y.
+
+    For a true curve g and a fitted ĝ, it is the error at the readings, less var(g(X) | W, Z), plus
+    var(ĝ(X) - g(X) | W, Z), which the readings blur. For g it takes the curve that the data have
+    `chosen`.
+    """
+    design = sample.design
+    error = blurred = 0.0
+    for stretch in stretches_of(sample):
+        rows, posterior = sample.take(stretch.rows), law.posterior(sample.take(stretch.anchors))
+        fitted = design.curve(coef, rows)(posterior.values)
+        true = design.basis.curve(chosen)(posterior.values)
+        expected, from_x, hidden = stretch.interpolated(
+            np.array([posterior.mean(fitted), *map(posterior.variance, (true, fitted - true))])
+        )
+        squares = (rows.y - expected - design.offset(coef, rows)) ** 2
+        error += float(total(squares - from_x, rows.population)) / sample.size
+        blurred += float(total(hidden, rows.population)) / sample.size
+    return r2(sample, max(error, 0) + blurred)

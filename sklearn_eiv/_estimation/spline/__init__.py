@@ -1,1 +1,0 @@
-"""A penalised spline in the true x, by regression calibration."""

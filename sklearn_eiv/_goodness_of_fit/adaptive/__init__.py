@@ -1,1 +1,0 @@
-"""The default test: a studentised statistic, and a null model that needs no tuning."""

@@ -1,1 +1,0 @@
-"""The public ways to say what the error is."""

@@ -1,0 +1,112 @@
+"""Cuts rows into blocks, so that work on them stays in cache."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from threading import Lock, Thread
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+
+def even_places(n_rows: int, length: int) -> list[slice]:
+    """Return the places of blocks of equal length, none much above `length`."""
+    length = max(-(-n_rows // max(round(n_rows / length), 1)), 1)
+    return [slice(start, start + length) for start in range(0, n_rows, length)]
+
+
+# --------------------------------------------------------------------------------------------------
+# How much memory there is, and how to keep it for work that is done block by block.
+
+# Less than this many bytes is granted without asking the system.
+_SURELY_THERE = 2**27
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+FEWER_TERMS = "Merge rare levels of a category, or drop covariates or interactions."
+IN_PARTS = "Ask about fewer rows at a time."
+
+
+def require_room(what: str, shape: tuple[int, int], copies: float, remedy: str) -> None:
+    """Refuse work that holds so many `copies` of a table at once, if they cannot fit."""
+    needed = 8.0 * copies * shape[0] * shape[1]
+    if needed > _SURELY_THERE and needed > (limit := memory_limit()):
+        raise ValueError(
+            f"{what} needs about {_in_gb(needed)} for tables of {shape[0]:,} by {shape[1]:,} "
+            f"numbers, and the limit is this process's {_in_gb(limit)} of memory. {remedy}"
+        )
+
+
+def memory_limit() -> float:
+    """Return the least of the machine's, the container's and the process's memory, in bytes."""
+    limits = [np.inf]
+    with suppress(AttributeError, ImportError, OSError, ValueError):  # Windows tells none of them.
+        import resource
+
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text("ascii")))
+    return min(limit for limit in limits if limit > 0)
+
+
+def keep_freed_memory() -> None:
+    """Spare later blocks their page faults.
+
+    glibc hands freed memory back to the system, to be faulted in again, until it has seen one
+    large array freed. A fresh process has not, and would spend much of its time on that.
+    """
+    np.empty(2**20)
+
+
+def _in_gb(n_bytes: float) -> str:
+    return f"{float(f'{n_bytes / 1e9:.3g}'):,g} GB"
+
+
+# --------------------------------------------------------------------------------------------------
+# Holds BLAS to one thread: more would fight the workers, and could change the rounding.
+
+_lock, _undo, _holders = Lock(), ExitStack(), 0
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold the limit, from any number of threads at once.
+
+    OpenBLAS has one limit for the process, which the first caller in sets and the last one out
+    lifts. MKL has one for each thread, so every caller sets its own too.
+    """
+    global _holders
+    with _lock:
+        if not _holders and (pools := _unlimited()).info():
+            shared = ExitStack()
+            _undo.callback(_in_a_passing_thread, shared.close)
+            _in_a_passing_thread(lambda: shared.enter_context(pools.limit(limits=1)))
+        _holders += 1
+    try:
+        with _unlimited().limit(limits=1):
+            yield
+    finally:
+        with _lock:
+            _holders -= 1
+            if not _holders:
+                _undo.close()
+
+
+def _in_a_passing_thread(action: Callable[[], object]) -> None:
+    """Run in a thread that then ends: while it lives, threadpoolctl lets no other lift a limit."""
+    thread = Thread(target=action)
+    thread.start()
+    thread.join()
+
+
+def _unlimited() -> ThreadpoolController:
+    """Return the pools that need a limit. A 1 may be another thread's, and must not come back."""
+    pools = [pool["filepath"] for pool in _blas().info() if pool["num_threads"] != 1]
+    return _blas().select(filepath=pools)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")

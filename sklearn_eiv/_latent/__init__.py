@@ -1,0 +1,1 @@
+"""The latent x: its distribution, and each row's posterior."""

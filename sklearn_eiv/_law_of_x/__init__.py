@@ -1,1 +1,0 @@
-"""The law of the true x: deconvolved from the readings, or as each row's posterior."""

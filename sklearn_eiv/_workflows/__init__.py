@@ -1,1 +1,0 @@
-"""Jobs that are made of several fits or tests."""
