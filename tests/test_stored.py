@@ -26,6 +26,16 @@ FOLDER = Path(__file__).with_name("stored")
 NOW_HELD_BACK = {("0.2.0", 9)}
 
 
+def likelihoods_upper_ends(stored):
+    """Return those of the first three true x under each stored likelihood, and their sds."""
+    answers = [
+        model.true_values(X, y, **rows) for model, X, y, rows in stored.get("likelihoods", ())
+    ]
+    return (
+        np.ravel([getattr(one, name)[:3] for one in answers]) for name in ("upper", "std_error")
+    )
+
+
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.pickle")), ids=lambda path: path.stem)
 def test_stored_objects_give_the_same_answers(path):
     stored, expected = pickle.loads(path.read_bytes())
@@ -33,7 +43,12 @@ def test_stored_objects_give_the_same_answers(path):
     # A score is worked out afresh, so its penalty for uncertainty is today's.
     is_score = np.isin(found, [m.score(X, y, **bars) for m, X, y, bars in stored["regressors"]])
     assert is_score.sum() == len(stored["regressors"])
-    assert_allclose(found[~is_score], np.array(expected)[~is_score], rtol=1e-9)
+    ends, sds = likelihoods_upper_ends(stored)
+    # Release 0.3.0 found these by 16 halvings of 12 sds.
+    is_halved = np.isin(found, ends)
+    assert (np.abs(found - expected)[is_halved] <= 12 * 2.0**-16 * sds).all()
+    is_same = ~is_score & ~is_halved
+    assert_allclose(found[is_same], np.array(expected)[is_same], rtol=1e-9)
     assert_allclose(found[is_score], np.array(expected)[is_score], atol=0.05)
     assert all(str(result) and result._repr_html_() for result in stored["results"])
     for k, (model, X, y, bars) in enumerate(stored["regressors"]):

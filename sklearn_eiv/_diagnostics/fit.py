@@ -24,7 +24,7 @@ from .._kernels.algebra import total, weighted
 from .._kernels.ordering import is_constant, ties
 from .._model.sample import Sample
 from .._model.support import Feature
-from .._model.variance import variance_given_reading
+from .._model.variance import EXACT_ROW, variance_given_reading
 from .._typing import Array
 from .._warnings import METHOD, MISFIT, TOO_LARGE, Doubt, standing
 from .data import (
@@ -464,8 +464,10 @@ def standardised_in_y(sample: Sample, least_squares: Array) -> tuple[Array, Arra
     A line with relative bars turns towards an outlier, and widens every bar to excuse it.
     """
     rows = sample.take()
-    variance = variance_given_reading(rows, sample.design, least_squares, 0.0)
-    variance = np.maximum(variance, 1e-30)
+    variance = np.maximum(
+        variance_given_reading(rows, sample.design, least_squares, 0.0), EXACT_ROW
+    )
+
     coef, terms = LeastSquares.of(with_weights(sample, 1 / variance)).coef, sample.design.row(rows)
     return (rows.y - coef @ terms) / variance**0.5, terms / variance**0.5
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._input.scaling import Spread
+from .._kernels.algebra import leverages
 from .._kernels.ordering import (
     ROUNDING,
     distinct,
@@ -105,7 +106,7 @@ def without_the_worst(residuals: Array, terms: Array) -> Array:
     others = np.arange(len(residuals)) != np.argmax(np.abs(residuals))
     inverse = np.linalg.pinv(terms[:, others].T)
     left = residuals - (inverse @ residuals[others]) @ terms
-    left[~others] /= np.sqrt(1 + np.sum((terms[:, ~others].T @ inverse) ** 2))
+    left[~others] /= np.sqrt(1 + leverages(inverse, terms[:, ~others]))
     return left
 
 

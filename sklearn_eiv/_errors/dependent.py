@@ -12,7 +12,7 @@ from scipy import special
 from .._kernels.draws import standard_normal
 from .._kernels.resources import even_places
 from .._typing import Array
-from .law import ErrorLaw, StandIns
+from .law import CorrectedPowers, ErrorLaw
 
 # The stand-ins are the powers of W plus this many bounded functions of it. Fewer cannot follow
 # a table of standard errors, and more only cost time.
@@ -164,8 +164,8 @@ class DependentLaw(ErrorLaw):
 
     def unbiased_variance(self, w: Array) -> Array:
         law = self.standardised(float(w.mean()), float(w.std()) or 1.0)
-        w, stand_ins = (w - law.centre) / law.scale, StandIns(law, 2)
-        squares = [stand_ins.powers(w[rows], law)[2] for rows in even_places(len(w), _BLOCK)]
+        w, stand_ins = (w - law.centre) / law.scale, CorrectedPowers(law, 2)
+        squares = [stand_ins.of(w[rows], law)[2] for rows in even_places(len(w), _BLOCK)]
         return (w**2 - np.concatenate(squares)) * law.scale**2
 
     def rescaled(self, factor: float) -> Self:

@@ -1,10 +1,14 @@
-"""What the mathematics may ask of an error law."""
+"""The error laws' common interface, and equation (3), which undoes them.
+
+Least squares on the readings is attenuated, because a power of W = X + U is a biased estimate of
+the same power of X. The *corrected powers* b_j(W) are unbiased: E[b_j(W) | X] = X^j. Under normal
+errors they are Hermite's polynomials. Equations are numbered as in Hall and Ma (2007).
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
-from math import comb, perm
+from math import comb, factorial
 from typing import Self
 
 import numpy as np
@@ -17,15 +21,29 @@ from .._typing import Array, Index, Values
 REACH = 8.0
 
 
+def equation_3(p: Array) -> Array:
+    """Return the table whose column j holds the corrected power b_j, as a polynomial in W.
+
+        b_j(W) = Σ_k C(j, k) P_k W^(j - k)
+
+    The last axis of `p` holds P_0, P_1 and so on: the derivatives of 1 / E exp(sU) at s = 0.
+    """
+    table = np.zeros((*p.shape, p.shape[-1]), dtype=complex)
+    for j in range(p.shape[-1]):
+        for k in range(j + 1):
+            table[..., j - k, j] = comb(j, k) * p[..., k]
+    return table
+
+
 class ErrorLaw(ABC):
     """The law of each row's reading W given its true X. The mean of U = W - X is zero.
 
-    A law is undone by *stand-ins*: functions s_k(W, t) with
+    A law is undone by its corrected powers b_k(W, t), for which
 
-        E[exp(itW) s_k(W, t) | X] = X^k E[exp(itW) s_0(W, t) | X].
+        E[exp(itW) b_k(W, t) | X] = X^k E[exp(itW) b_0(W, t) | X].
 
-    At t = 0 they are the summands of the paper's equation (3), and elsewhere those of (6). Each
-    is a `table` of coefficients times the law's `functions` of W and the row's `factor`.
+    At t = 0 they are those of equation (3), and elsewhere those of equation (6). Each is a `table`
+    of coefficients times the law's `functions` of W and the row's `factor`.
     """
 
     @property
@@ -43,7 +61,7 @@ class ErrorLaw(ABC):
 
     @abstractmethod
     def table(self, order: int, frequencies: Array) -> Array:
-        """Return the stand-ins' coefficients: (frequencies, factors, functions, order + 1)."""
+        """Return the corrected powers' table: (frequencies, factors, functions, order + 1)."""
 
     @abstractmethod
     def observe(self, x: Array, rng: np.random.Generator) -> Array:
@@ -117,10 +135,9 @@ class AdditiveLaw(ErrorLaw):
 
     @abstractmethod
     def corrections(self, frequencies: Array, order: int) -> Array:
-        """Return the coefficients c_0(t) to c_order(t): (factors, order + 1, frequencies).
+        """Return c_k(t) = P_k(t) / k!, for k up to `order`: (factors, order + 1, frequencies).
 
-        The stand-in for a polynomial g(X) is Σ_j c_j(t) g⁽ʲ⁾(W). At t = 0, ``j! c_j`` is the
-        paper's P_j.
+        The corrected form of a polynomial g(X) is then Σ_k c_k(t) g⁽ᵏ⁾(W).
         """
 
     @abstractmethod
@@ -144,8 +161,8 @@ class AdditiveLaw(ErrorLaw):
         return w - reach, w + reach
 
     def table(self, order: int, frequencies: Array) -> Array:
-        derivative, multiple = _derivatives(order)
-        return self.corrections(frequencies, order).transpose(2, 0, 1)[..., derivative] * multiple
+        c = self.corrections(frequencies, order).transpose(2, 0, 1)
+        return equation_3(c * [float(factorial(k)) for k in range(order + 1)])
 
     def observe(self, x: Array, rng: np.random.Generator) -> Array:
         w = self.draw(rng, x.shape)
@@ -245,19 +262,6 @@ def series_power(series: Array, exponent: float) -> Array:
     return result
 
 
-@cache
-def _derivatives(order: int) -> tuple[Array, Array]:
-    """Return j and c such that the j-th derivative of w^column is c w^row."""
-    powers = range(order + 1)
-    derivative = np.array([[max(k - i, 0) for k in powers] for i in powers])
-    multiple = np.array([[float(perm(k, k - i)) if k >= i else 0 for k in powers] for i in powers])
-    return derivative, multiple
-
-
-# --------------------------------------------------------------------------------------------------
-# Unbiased stand-ins for the powers of X, as features times a table.
-
-
 @dataclass(frozen=True)
 class Variation:
     """The error, moved in one of its uncertain parameters.
@@ -299,8 +303,8 @@ class Variation:
         return replace(self, law=law, shift=(self.shift + self.stretch * centre) / scale)
 
 
-class StandIns:
-    """The stand-ins for X^0 to X^order at each frequency t: ``table[t].T @ features``.
+class CorrectedPowers:
+    """The corrected powers b_0 to b_order at each frequency t: ``table[t].T @ features``.
 
     The features depend on the rows but not on t, so a sum over rows is taken once. They are the
     law's functions of W, then those products with the rows' factors that the table needs.
@@ -352,6 +356,6 @@ class StandIns:
             np.multiply(features[self._function[k]], factor, out=features[k])
         return features
 
-    def powers(self, w: Array, law: ErrorLaw) -> Array:
-        """Return each row's unbiased estimates of X^0 to X^order: the summands of equation (3)."""
+    def of(self, w: Array, law: ErrorLaw) -> Array:
+        """Return each row's b_0 to b_order, at frequency zero."""
         return self.at_zero @ self.features(w, law)

@@ -1,4 +1,10 @@
-"""Stand-ins for every term and for Y at each frequency, as features times a table."""
+"""Equation (6), and its values at a few frequencies taken as moment conditions, as in GMM.
+
+Each row's score is exp(itW) times its *amplitude*, which is its corrected residual at frequency t.
+At the true β its mean is zero for every t, whatever the laws of X and ε. The tests, the "fourier"
+estimator and the local misfit all work from the mean, the Jacobian and the covariance of these
+scores.
+"""
 
 from __future__ import annotations
 
@@ -10,20 +16,32 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._errors.law import StandIns
+from .._errors.law import CorrectedPowers
 from .._kernels.algebra import products, residual_direction, smallest_eigenvalue, squares, weighted
-from .._kernels.waves import multiply_packed, pack, unpack, waves
+from .._kernels.waves import as_conditions, by_frequency, multiply_packed, pack, waves
 from .._model.rows import BLOCK, Rows, product
 from .._model.sample import Sample, Totals
 from .._typing import Array, Values
 from .corrected_score import MomentEquations, row_moments
 
 
-class Amplitudes:
-    """Times exp(itW), ``table[t].T @ features`` has the mean of (terms, Y) exp(itW), given X.
+def equation_6(means: Array, table: Array) -> Array:
+    """Return the transforms of each term and of Y, whose product with θ is f(t) (ψ̂(t) - φ̂(t | β)).
 
-    So ``features @ table[t] @ θ`` is a row's *amplitude*, and exp(itW) times it is its summand
-    in f(t) (ψ̂(t) - φ̂(t | β)) of equation (6).
+        f(t) φ̂(t | β) = Σ_k β_k × mean of b_k(W, t) exp(itW)
+        f(t) ψ̂(t)     = mean of Y exp(itW)
+
+    Here f is the error's characteristic function. `means` holds the mean of exp(itW) times each
+    feature of a row, and `table` makes the corrected terms b_k and Y of those features. The shapes
+    are (t, samples, features) and (t, features, columns).
+    """
+    return means @ table
+
+
+class Amplitudes:
+    """The features of a row, and the table that makes its corrected terms and Y of them.
+
+    So ``features @ table[t] @ θ`` is the row's amplitude at frequency t.
 
     Attributes
     ----------
@@ -40,7 +58,7 @@ class Amplitudes:
         law, variations = (
             (sample.law.simulated(), []) if resampled else (sample.law, sample.variations)
         )
-        self._powers = StandIns(law, sample.design.degree, frequencies, variations)
+        self._powers = CorrectedPowers(law, sample.design.degree, frequencies, variations)
         # A column with no x in it is multiplied by the stand-in for X^0, which is mostly just 1.
         self._constant = np.flatnonzero(self._powers.table[..., 0].any(axis=0))
         self.table = self._table(self._powers.table)
@@ -137,11 +155,7 @@ class ProjectedAmplitudes(Amplitudes):
 
 
 # --------------------------------------------------------------------------------------------------
-# The summands of T(β) at a few frequencies, taken as moment conditions.
-#
-# Each row's score is exp(itW) times its amplitude, a stand-in for its residual. At the true β its
-# mean is zero for every t, whatever the laws of X and ε. The tests, the "fourier" estimator and
-# the local misfit all work from the mean, the Jacobian and the covariance of these scores.
+# The conditions in the sample itself.
 
 # In units of 1 / sd X: the sd of the weight under which the pilot estimate is made.
 PILOT_SCALE = 1.5
@@ -337,14 +351,10 @@ class WaveConditions:
         return sums, feature_squares
 
     def _moments(self, sums: Array, table: Array) -> Array:
-        """Combine sums over the features into sums over the terms and Y: equation (6)."""
+        """Turn each instrument's sums over the features into its sums over the terms and Y."""
         of_covariates, of_waves = np.split(sums, [self.n_covariates], axis=-2)
-        batch, width = sums.shape[:-2], sums.shape[-1]
-        # With the frequency first, one matrix product serves the whole block of resamples.
-        transform = unpack(np.moveaxis(of_waves.reshape(*batch, -1, self.n_copies, width), -3, 0))
-        values = pack(transform.reshape(len(table), -1, width) @ table)
-        values = np.moveaxis(values.reshape(len(values), *batch, self.n_copies, -1), 0, -3)
-        by_wave = values.reshape(*batch, -1, table.shape[-1])
+        transforms = equation_6(by_frequency(of_waves, len(table)), table)
+        by_wave = as_conditions(transforms, sums.shape[:-2])
         return np.concatenate([of_covariates @ table[0].real, by_wave], axis=-2)
 
     def _pilot(self, moments: Array, feature_squares: Array) -> Array:

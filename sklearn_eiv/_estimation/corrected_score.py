@@ -1,21 +1,20 @@
-"""Equations (3) and (4): the corrected moments, and each row's part in them.
+"""Equation (4): adjusted least squares, which is the corrected score for a polynomial.
 
-Let t hold a row's stand-ins for its terms, followed by Y. The *naive* moments G are the mean
-of t t'. They exceed the moments of the true terms by V, the *excess* that is due to the errors.
-G - V has the paper's M in its leading block and B in its last column, so equation (4) is that
-the leading entries of (G - V) θ vanish.
+It is the normal equations Mβ = B, with each power of X replaced by its corrected power.
 
-`Corrections` states what is corrected. `moment_matrices` applies it to sums over the rows, for
-the data and for resamples, and `row_moments` applies it to each row.
+The rest of the package takes it apart. Let t hold a row's corrected terms, followed by Y, and let
+θ = (-β, 1). The *naive* moments G are the mean of t t'. They exceed the corrected ones by V, the
+*excess* that is due to the errors. G - V has M in its leading block and B in its last column, so
+equation (4) says that the leading entries of (G - V) θ vanish. A row's own part of that is its
+corrected score. The stabiliser applies only a part of V.
 """
 
 from collections.abc import Iterator
-from functools import cache
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
-from .._errors.law import StandIns
+from .._errors.law import CorrectedPowers
 from .._inference.linearisation import Scores
 from .._kernels.algebra import Factored, squares, stacked, weighted
 from .._model.design import Design
@@ -24,24 +23,38 @@ from .._model.sample import Sample
 from .._typing import Array, Values
 
 
-class Corrections(NamedTuple):
-    """Unbiased estimates, as coefficients on the features of W, which the last axis runs over."""
+def equation_4(b: Array, degree: int) -> tuple[Array, Array]:
+    """Return a row's part in M, and its part in B over Y, given its corrected powers b_j.
 
-    powers: Array  # [j] estimates X^j
-    products: Array  # [j, k] estimates X^j X^k: equation (3)
-    slopes: Array  # [j] estimates j X^(j-1). For jointly normal errors, E e h(W) = cov E h'(W)
+        M[j, k] = mean of b_(j+k)(W)        B[j] = mean of b_j(W) Y
 
-    @classmethod
-    def of(cls, table: Array, degree: int) -> Self:
-        """Arrange a table whose k-th row is the stand-in for X^k, up to twice the degree."""
-        j, j_plus_k = _orders(degree)
-        return cls(table[: degree + 1], table[j_plus_k], j[:, None] * table[j - 1])
-
-
-@cache
-def _orders(degree: int) -> tuple[Array, Array]:
+    Both are linear in b. So b may hold the values in many rows, or a table of their coefficients.
+    """
     j = np.arange(degree + 1)
-    return j, j[:, None] + j
+    return b[j[:, None] + j], b[j]
+
+
+def moment_matrices(
+    design: Design, table: Array, sums: Array, error_sums: Array
+) -> tuple[Array, Array]:
+    """Return G, and the part of V that is due to x's error alone, given the table of b.
+
+    `sums` holds the mean products of the features: those of W, alone and times each multiplier,
+    and then z, v and Y. `error_sums` holds the same under the weights that the errors get. Both
+    may have a leading axis of resamples.
+    """
+    (m, t), curve = equation_4(table, design.degree), slice(design.n_curve)
+    terms = _into_terms(design, t, sums)
+    naive = terms.T @ sums @ terms
+
+    # The first feature is the constant, so this finds each feature's mean times two multipliers.
+    power, multiplier, width = design.function, design.multiplier, table.shape[1]
+    of_multiplier = multiplier[:, None] * width + np.arange(width)
+    means = error_sums[..., width * multiplier[:, None, None], of_multiplier]
+    big_m = np.vecdot(means, m[power[:, None], power])
+    excess = np.zeros(naive.shape)
+    excess[..., curve, curve] = terms[:, curve].T @ error_sums @ terms[:, curve] - big_m
+    return naive, excess
 
 
 class RowMoments(NamedTuple):
@@ -53,59 +66,32 @@ class RowMoments(NamedTuple):
     noisy_excess: Array | None  # those for (v, Y), if their errors are stated
 
 
-def moment_matrices(
-    design: Design, corrections: Corrections, sums: Array, error_sums: Array
-) -> tuple[Array, Array]:
-    """Return G, and the part of V that is due to x's error alone.
-
-    `sums` holds the mean products of the features: those of W, alone and times each multiplier,
-    and then z, v and Y. `error_sums` holds the same under the weights that the errors get. Both
-    may have a leading axis of resamples.
-    """
-    terms, curve = _into_terms(design, corrections.powers, sums), slice(design.n_curve)
-    naive = terms.T @ sums @ terms
-    # The first feature is the constant, so b[l, m] is the mean of c_l c_m times each feature.
-    count, width = 1 + design.n_multipliers, corrections.powers.shape[1]
-    b = error_sums[..., : count * width : width, : count * width]
-    b = b.reshape(*b.shape[:-1], count, width)[
-        ..., design.multiplier[:, None], design.multiplier, :
-    ]
-    unbiased = np.vecdot(b, corrections.products[design.function[:, None], design.function])
-    excess = np.zeros(naive.shape)
-    excess[..., curve, curve] = terms[:, curve].T @ error_sums @ terms[:, curve] - unbiased
-    return naive, excess
-
-
-def row_moments(rows: Rows, design: Design, stand_ins: StandIns, coef: Array) -> RowMoments:
-    """Return each row's terms, residual and V θ, from stand-ins up to twice the degree."""
-    features = stand_ins.features(rows.w, rows.law)
-    corrections, g = Corrections.of(stand_ins.at_zero, design.degree), design.curve(coef, rows).coef
-    # The stand-in for X^j g(X), less the product of the stand-ins for X^j and for g(X).
+def row_moments(rows: Rows, design: Design, powers: CorrectedPowers, coef: Array) -> RowMoments:
+    """Return each row's terms, residual and V θ, given corrected powers up to twice the degree."""
+    features, g = powers.features(rows.w, rows.law), design.curve(coef, rows).coef
+    m, t = equation_4(powers.at_zero, design.degree)
     if g.ndim == 1:  # One matrix product costs little more than either of its halves.
-        both = np.vstack([corrections.powers, g @ corrections.products]) @ features
-        t, excess = both[: len(g)], both[len(g) :]
-    else:
-        t = corrections.powers @ features
-        excess = np.array(
-            [np.einsum("ki,ki->i", g, band @ features) for band in corrections.products]
-        )
-    residual = rows.y - excess[0]
+        both = np.vstack([t, g @ m]) @ features
+        t, m_g = both[: len(g)], both[len(g) :]
+    else:  # With interactions, each row has a curve of its own.
+        t, m_g = t @ features, np.einsum("jki,ki->ji", m @ features, g)
+
+    residual = rows.y - m_g[0]
     if len(design) > design.n_curve:
         residual -= design.offset(coef, rows)
-    excess[1:] -= t[1:] * excess[0]
+    excess = m_g  # V θ is M g - t (t·g), and t·g is the first entry of M g.
+    excess[1:] -= t[1:] * m_g[0]
     excess[0] = 0
 
     noisy_excess = None
     if rows.u_covariance is not None:
-        slopes = corrections.slopes @ features
-        excess += slopes * (design.noisy_theta(coef) @ rows.u_covariance)
-        noisy_excess = -rows.u_covariance * np.vecdot(g.T, slopes.T)
+        excess += _slopes(t) * (design.noisy_theta(coef) @ rows.u_covariance)
+        noisy_excess = -rows.u_covariance * np.vecdot(g.T, _slopes(t).T)
     if rows.v_covariance is not None:
         own = rows.v_covariance.times(design.noisy_theta(coef))
         noisy_excess = own if noisy_excess is None else noisy_excess + own
-    return RowMoments(
-        design.terms(t, rows), residual, design.curve_terms(excess, rows), noisy_excess
-    )
+    terms = design.terms(t, rows)
+    return RowMoments(terms, residual, design.curve_terms(excess, rows), noisy_excess)
 
 
 class MomentEquations:
@@ -113,7 +99,9 @@ class MomentEquations:
 
     def __init__(self, sample: Sample) -> None:
         self.sample, self.design = sample, sample.design
-        self.stand_ins = StandIns(sample.law, 2 * self.design.degree, None, sample.variations)
+        self.stand_ins = CorrectedPowers(
+            sample.law, 2 * self.design.degree, None, sample.variations
+        )
         self.sums, self._error_sums, self._v_covariance = self._sum_features()
         self.naive, self.excess = self._matrices(self.stand_ins.at_zero)
 
@@ -189,16 +177,12 @@ class MomentEquations:
     ) -> tuple[Array, Array]:
         """Return G and V for the stand-ins of this table, with factors on the covariances."""
         design, sums, raw = self.design, self._error_sums, self.sample.raw
-        corrections, curve, noisy = (
-            Corrections.of(table, design.degree),
-            slice(design.n_curve),
-            design.noisy,
-        )
-        naive, excess = moment_matrices(design, corrections, self.sums, sums)
+        curve, noisy = slice(design.n_curve), design.noisy
+        naive, excess = moment_matrices(design, table, self.sums, sums)
         if self.sample.is_exact:
             return naive, np.zeros_like(excess)
         if raw.u_covariance is not None:
-            slopes = _into_terms(design, corrections.slopes, sums)[:, curve]
+            slopes = _into_terms(design, _slopes(table[: design.degree + 1]), sums)[:, curve]
             excess[curve, noisy] = (sums[-design.n_noisy - 1 :] @ slopes).T * of_u
             excess[noisy, curve] = excess[curve, noisy].T
         if raw.v_covariance is not None:
@@ -214,3 +198,9 @@ def _into_terms(design: Design, table: Array, sums: Array) -> Array:
     combination[features, np.arange(design.n_curve)] = table[design.function].T
     np.fill_diagonal(combination[(1 + design.n_multipliers) * width :, design.n_curve :], 1)
     return combination
+
+
+def _slopes(b: Array) -> Array:
+    """Return the corrected j X^(j-1). By Stein's lemma, E e h(W) = cov(e, U) E h'(W)."""
+    j = np.arange(len(b))
+    return j[:, None] * b[j - 1]

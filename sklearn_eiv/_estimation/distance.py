@@ -66,8 +66,7 @@ class Distances(NamedTuple):
         """Return the tangent at these true values."""
         slope = self.curve.derivative()(x)
         residual = self.y - self.curve(x) - slope * (self.w - x)
-        variance, with_u = self.errors.about_a_line(slope)
-        return Tangent(x, slope, residual, variance, with_u)
+        return Tangent(x, slope, residual, self.errors.variance(slope), self.errors.with_u(slope))
 
     def curvature(self, x: Array) -> Array:
         """Return the curve's second derivative."""

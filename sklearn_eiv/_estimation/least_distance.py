@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._kernels.algebra import solve, squares, weighted
+from .._kernels.solvers import paule_mandel
 from .._model.design import Design
 from .._model.rows import BLOCK, Rows, product
 from .._model.sample import Sample
@@ -168,7 +169,6 @@ def under_variations(
 # --------------------------------------------------------------------------------------------------
 # From a start to the least χ², with a stated scatter or with Paule and Mandel's.
 
-_MOST_SCATTERS = 40
 # A much larger sample starts from the fit to about this many of its rows.
 _ROWS_TO_START = 20_000
 # Of χ² over its degrees of freedom, about 1.
@@ -308,15 +308,17 @@ def _minimise(sample: Sample, near: State, scatter: float) -> State:
 
 
 def _paule_mandel(sample: Sample, start: State) -> State:
-    """Solve χ² = n - q for the scatter, by Newton's method on 1 / χ², which is nearly linear."""
+    """Return the least χ² under the scatter that makes it n - q."""
     state = chi_square_of(sample).minimise(start)
-    for _ in range(_MOST_SCATTERS):
-        excess = state.chi_square / max(sample.residual_degrees, 1) - 1
-        if abs(excess) < _SCATTER_TOLERANCE or state.scatter < 1e-12 * start.scatter:
-            return state
-        better = max(state.scatter + excess * typical_variance(state), state.scatter / 10)
-        state = _minimise(sample, state, better)
-    return replace(state, converged=False)
+
+    def least(scatter: float) -> tuple[float, float]:
+        nonlocal state
+        state = state if scatter == state.scatter else _minimise(sample, state, scatter)
+        return state.chi_square, state.scatter_score
+
+    degrees, none = max(sample.residual_degrees, 1), 1e-12 * start.scatter
+    _, found = paule_mandel(least, degrees, start.scatter, none, _SCATTER_TOLERANCE)
+    return replace(state, converged=state.converged and found)
 
 
 def typical_variance(state: State) -> float:

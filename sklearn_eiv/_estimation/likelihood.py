@@ -12,6 +12,7 @@ from .._inference.intervals import Estimate, Scatter
 from .._inference.linearisation import Hat, Linearisation, Scores, Tally
 from .._kernels.algebra import squares, total, weighted
 from .._kernels.ordering import quantiles, with_exact_ties
+from .._kernels.solvers import bracketed_roots
 from .._latent.classes import ClassFamily, LatentClasses
 from .._model.rows import Rows
 from .._model.sample import Sample, Totals
@@ -26,13 +27,11 @@ from .likelihood_model import (
     CLASS_BLOCK,
     LEAST_VARIANCE,
     PRIOR_ROWS,
-    Curvature,
     Density,
     GivenReading,
     Maximum,
     Objective,
     Point,
-    maximise,
     normalised,
     power_of_terms,
 )
@@ -187,7 +186,7 @@ def search(sample: Sample, plain: LeastSquares, is_robust: bool) -> Maximum:
             objective, objective.at(objective.pack(plain.coef, closest.typical, 0)), False
         )
     maxima = [
-        maximise(objective, objective.pack(one.coef, one.typical / 2, PRIOR_ROWS * one.mean_square))
+        objective.maximise(objective.pack(one.coef, one.typical / 2, PRIOR_ROWS * one.mean_square))
         for one in starts
     ]
     if len(maxima) > 1:  # The highest may be one that a far group of outliers pulls through itself.
@@ -197,7 +196,7 @@ def search(sample: Sample, plain: LeastSquares, is_robust: bool) -> Maximum:
     if some is not sample:
         objective = replace(objective, sample=sample)
         start = _wide_enough(objective, point.parameters) if is_robust else point.parameters
-        point, converged = maximise(objective, start)
+        point, converged = objective.maximise(start)
     return Maximum(objective, point, converged)
 
 
@@ -295,7 +294,7 @@ class Influence:
         self._sample, k = objective.sample, objective.scatter_place
         self._coef, self._scatter, _ = objective.unpack(point.parameters)
         # Of the coefficients, and of the scatter's log variance.
-        self._inverse = Curvature(point, objective.directions).inverse()[: k + 1]
+        self._inverse = point.inverse()[: k + 1]
         self._changes = np.zeros((len(self._sample.variations), k + 1))
         blocks = np.hstack([self._see(density) for density in maximum.densities()])
         self._x, self._precision, self._residual = blocks[:3]
@@ -395,7 +394,7 @@ def scatter_profile(objective: Objective, best: Point, std_error: float, widenin
     which it is nearly a parabola. The roots are divided by `widening`, which is in `std_error` too.
     """
     held, offset = replace(objective, is_profiled=True), objective.from_bars
-    centre, _ = maximise(held, best.parameters, _TOLERANCE)
+    centre, _ = held.maximise(best.parameters, _TOLERANCE)
     step = min(_STEP * std_error / (_scatter(held, centre) + offset), _STEP)
     below, above = (list(_outwards(held, centre, one, _REACH * widening)) for one in (-step, step))
     points = [*below[::-1], centre, *above]
@@ -430,10 +429,10 @@ def _outwards(held: Objective, point: Point, step: float, reach: float) -> Itera
         scatter = _scatter(held, point)
         whole = scatter + held.from_bars
         wanted = max(scatter + whole * np.expm1(step), _STEEPEST_FALL * scatter, least)
-        tangent = -Curvature(point, held.directions).inverse() @ point.information[k]
+        tangent = -point.inverse() @ point.information[k]
         start = point.parameters + tangent * np.log1p((wanted - scatter) / whole) * whole / scatter
         start[k] = np.log(wanted)
-        point, _ = maximise(held, start, _TOLERANCE)
+        point, _ = held.maximise(start, _TOLERANCE)
         yield point
         if wanted == least or 2 * (first - point.value) > reach**2:
             return
@@ -446,8 +445,9 @@ def _scatter(objective: Objective, point: Point) -> float:
 # --------------------------------------------------------------------------------------------------
 # What a fitted likelihood says of each row, given both of its readings.
 
-# A quantile is sought within so many sds of the mean, by halving so many times.
-_BRACKET, _HALVINGS = 12.0, 16
+# A quantile is sought within so many sds of the mean.
+_BRACKET = 12.0
+
 # In sds of its error: a reading this far beyond the classes cannot have come from any of them.
 _BEYOND = 5.0
 
@@ -527,9 +527,9 @@ def _quantile(density: Density, centred: Array, variance: Array, chance: float) 
     means = centred + density.with_x * density.slope
     variances = density.given.x_variance - density.with_x**2 * density.information
     sds, width = np.sqrt(np.maximum(variances, 1e-200)), _BRACKET * np.sqrt(variance)
-    quantile = np.zeros(len(variance))
-    for _ in range(_HALVINGS):
-        below = np.vecdot(density.posterior, special.ndtr((quantile[:, None] - means) / sds))
-        width = width / 2
-        quantile += np.where(below < chance, width, -width)
-    return quantile
+
+    def excess(x: Array, rows: Array) -> Array:
+        below = special.ndtr((x[:, None] - means[rows]) / sds[rows])
+        return np.vecdot(density.posterior[rows], below) - chance
+
+    return bracketed_roots(excess, -width, width)

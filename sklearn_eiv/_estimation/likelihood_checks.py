@@ -13,14 +13,14 @@ from scipy import special, stats
 
 from .._inference.intervals import inverse_mills
 from .._inference.linearisation import Linearisation
-from .._kernels.algebra import squares, total, weighted, whitening
+from .._kernels.algebra import leverages, squares, total, weighted, whitening
 from .._kernels.ordering import distinct, is_constant, with_exact_ties
 from .._latent.classes import ClassFamily
 from .._model.rows import Rows
 from .._model.sample import Sample
 from .._typing import Array
 from .._warnings import METHOD, MISFIT, TOO_LARGE, Doubt
-from .likelihood_model import Density, GivenReading, Maximum, Objective, maximise, normalised
+from .likelihood_model import Density, GivenReading, Maximum, Objective, normalised
 from .solution import LeastSquares
 
 # Limits are nearly all the rows if fewer than this fraction are measured; or if they are the most,
@@ -239,7 +239,7 @@ def shift_for_the_bars(maximum: Maximum, level: float) -> Array | None:
     with_bars = replace(_WithBars(**same, sizes=sizes), family=family)
     rest, tilts = np.split(point.parameters, [len(point.parameters) - 2 * n_exact])
     start = np.r_[rest, np.pad(tilts.reshape(2, -1), ((0, 0), (0, len(usual)))).ravel()]
-    other, _ = maximise(with_bars, start, tolerance=0.01)
+    other, _ = with_bars.maximise(start, tolerance=0.01)
     return other.parameters[:k] - point.parameters[:k]
 
 
@@ -397,7 +397,7 @@ def score_test(maximum: Maximum, scores_of: Callable[[Density], Array], n_tested
 
     def left(density: Density) -> Array:
         departures, own = np.split(scores(density), [n_tested])
-        leverage = weighted(np.sum((whitener.T @ own) ** 2, axis=0), density.given.rows.survey)
+        leverage = leverages(whitener, own, density.given.rows.survey)
         residual = departures - taken @ own
         jackknifed = residual / (1 - np.minimum(leverage, _MOST_LEVERAGE))
         return np.vstack([jackknifed, residual, density.informative_fraction() - leverage])

@@ -16,11 +16,12 @@ from scipy import linalg, special
 from .._inference.intervals import inverse_mills
 from .._kernels.algebra import weighted
 from .._kernels.resources import keep_freed_memory
+from .._kernels.solvers import newton
 from .._latent.classes import ClassFamily, LatentClasses
 from .._model.design import Design
 from .._model.rows import Rows
 from .._model.sample import Sample, Totals
-from .._model.variance import with_errors_moved
+from .._model.variance import RowErrors, with_errors_moved
 from .._typing import Array, Values
 
 # Rows in a block, whose arrays then stay in cache.
@@ -120,8 +121,8 @@ class Density:
     def usual_variance(self) -> Array:
         """The variance of Y, but for the noise of an outlier."""
         given, (_, slope, curvature) = self.given, self.derivatives
-        from_x = slope * (self.with_x + given.covariance) + (curvature * given.x_variance) ** 2 / 2
-        return np.maximum(from_x + (self.scatter + given.e_variance), LEAST_VARIANCE)
+        errors = RowErrors(given.x_variance, self.scatter + given.e_variance, -given.covariance)
+        return errors.variance(slope, curvature, LEAST_VARIANCE)
 
     @cached_property
     def variance(self) -> Array:
@@ -223,15 +224,42 @@ def normalised(logs: Array) -> tuple[Array, Array]:
 PRIOR_ROWS, _PRIOR_DISTANCE = 10, 10.0
 # So many numbers are kept from one step to the next, and not worked out again.
 _MOST_KEPT = 2**22
+# For each row. It holds back the weights of the tails' classes, whose first steps overshoot.
+_FIRST_DAMPING = 0.01
+# No step changes the log of a variance by more than this.
+_LONGEST = 3.0
 
 
-class Point(NamedTuple):
+@dataclass(frozen=True)
+class Point:
     """The objective at some parameters."""
 
     parameters: Array
     value: float
     gradient: Array
     information: Array
+    directions: Array  # in which the parameters are free to move
+    variances: slice  # the place of the logs of the two variances
+
+    def inverse(self, damping: float = 0.0) -> Array:
+        """Return the inverse information, with `damping` on a step's squared length."""
+        axes, sizes, lengths = self._principal_axes
+        return axes / (sizes + damping * lengths) @ axes.T
+
+    def step(self, damping: float) -> Array:
+        """Return Newton's step. One that is damped moves no variance far."""
+        step = self.inverse(damping) @ self.gradient
+        return step / max(np.abs(step[self.variances]).max() / _LONGEST, 1) if damping else step
+
+    @cached_property
+    def _principal_axes(self) -> tuple[Array, Array, Array]:
+        """The objective need not be concave. A curvature of the wrong sign counts by its size."""
+        information = self.directions.T @ self.information @ self.directions
+        scale = np.maximum(np.abs(information.diagonal()), 1e-12) ** -0.5
+        values, vectors = np.linalg.eigh(information * scale * scale[:, None])
+        vectors *= scale[:, None]
+        sizes = np.maximum(np.abs(values), 1e-13)
+        return self.directions @ vectors, sizes, np.sum(vectors**2, axis=0)
 
 
 @dataclass(frozen=True)
@@ -310,7 +338,21 @@ class Objective:
             value += float(density.log_likelihood @ mass)
             gradient += louis.scores() @ mass
             information += louis.information(mass)
-        return Point(parameters, value, gradient, information)
+        variances = slice(self.scatter_place, self.scatter_place + 2)
+        return Point(parameters, value, gradient, information, self.directions, variances)
+
+    def maximise(self, start: Array, tolerance: float = 1e-6) -> tuple[Point, bool]:
+        """Return the maximum that the start leads to, and whether it was reached."""
+        keep_freed_memory()
+        point, step = newton(self.at, start, tolerance, _FIRST_DAMPING * self.sample.size)
+        if step is None:
+            return point, False
+        # So short a step need not be evaluated, since the objective is quadratic along it.
+        value = point.value + point.gradient @ step / 2
+        gradient = point.gradient - point.information @ step
+        return replace(
+            point, parameters=point.parameters + step, value=value, gradient=gradient
+        ), True
 
     @cached_property
     def precision(self) -> Array:
@@ -473,64 +515,3 @@ class Louis:
 
 def _products(left: Array, right: Array) -> Array:
     return np.vecdot(left[:, None], right)
-
-
-# --------------------------------------------------------------------------------------------------
-# Newton's method with Levenberg's damping, for an objective that need not be concave.
-
-_MOST_STEPS = 200
-# For each row. It holds back the weights of the tails' classes, whose first steps overshoot.
-_FIRST_DAMPING = 0.01
-# No step changes the log of a variance by more than this.
-_LONGEST = 3.0
-
-
-def maximise(objective: Objective, start: Array, tolerance: float = 1e-6) -> tuple[Point, bool]:
-    """Return the maximum that the start leads to, and whether it was reached.
-
-    The `tolerance` is of the squared length of the last step, in standard errors.
-    """
-    keep_freed_memory()
-    point, directions = objective.at(start), objective.directions
-    damping = _FIRST_DAMPING * objective.sample.size
-    variances = slice(objective.scatter_place, objective.scatter_place + 2)
-    for _ in range(_MOST_STEPS):
-        curvature = Curvature(point, directions)
-        step = curvature.inverse() @ point.gradient
-        if point.gradient @ step < tolerance:
-            return _after(point, step), True
-        step = curvature.inverse(damping) @ point.gradient
-        step /= max(np.abs(step[variances]).max() / _LONGEST, 1)
-        trial = objective.at(point.parameters + step)
-        if trial.value > point.value:
-            point, damping = trial, damping / 10
-        elif point.gradient @ step < tolerance**2:  # Rounding hides any further gain.
-            break
-        else:  # The second is enough to halve the step that failed.
-            damping = max(4 * damping, point.gradient @ step / (step @ step))
-    return point, False
-
-
-class Curvature:
-    """The information along its principal axes. One of the wrong sign counts by its size."""
-
-    def __init__(self, point: Point, directions: Array) -> None:
-        information = directions.T @ point.information @ directions
-        scale = np.maximum(np.abs(information.diagonal()), 1e-12) ** -0.5
-        values, vectors = np.linalg.eigh(information * scale * scale[:, None])
-        vectors *= scale[:, None]
-        self._sizes, self._lengths = np.maximum(np.abs(values), 1e-13), np.sum(vectors**2, axis=0)
-        self._axes = directions @ vectors
-
-    def inverse(self, damping: float = 0.0) -> Array:
-        """Return its inverse, after `damping` is added for each unit of a step's squared length."""
-        return self._axes / (self._sizes + damping * self._lengths) @ self._axes.T
-
-
-def _after(point: Point, step: Array) -> Point:
-    """Return the point at the end of a step so short that the objective is quadratic."""
-    return point._replace(
-        parameters=point.parameters + step,
-        value=point.value + point.gradient @ step / 2,
-        gradient=point.gradient - point.information @ step,
-    )

@@ -19,7 +19,7 @@ from .._model.sample import Sample
 from .._model.support import ONLY_ABSOLUTE_BARS, Support
 from .._typing import Array
 from .._warnings import Doubt
-from .corrected_score import Corrections, MomentEquations
+from .corrected_score import MomentEquations, equation_4
 from .solution import (
     Conflict,
     Estimator,
@@ -440,14 +440,13 @@ def _from_rows(equations: MomentEquations, inverse: Array, few: Rows | None = No
     An entry of Vᵢ is two multipliers times the excess of two powers, so each is summed apart.
     """
     sample, design, stand_ins = equations.sample, equations.design, equations.stand_ins
-    corrections = Corrections.of(stand_ins.at_zero, design.degree)
+
     n_multipliers, degree = 1 + design.n_multipliers, design.degree
     by_power = inverse[1:, 1:].reshape(n_multipliers, degree, n_multipliers, degree)
     sums = np.zeros(by_power.shape)
     for rows in sample.without_exact().blocks() if few is None else few.blocks():
-        features = stand_ins.features(rows.w, rows.law)
-        t, c = corrections.powers[1:] @ features, np.vstack([features[:1], rows.c])
-        excess = t[:, None] * t - corrections.products[1:, 1:] @ features
+        m, t = equation_4(stand_ins.of(rows.w, rows.law), degree)
+        excess, c = t[1:, None] * t[1:] - m[1:, 1:], np.vstack([t[:1], rows.c])
         excess = weighted(excess, product(rows.weights, rows.annihilator))
         metric = np.einsum("ai,ajki->jki", c, by_power.swapaxes(2, 3) @ c)
         squares = np.einsum("jli,lki->jki", np.einsum("jmi,mli->jli", excess, metric), excess)
@@ -472,9 +471,8 @@ def _is_a_polynomial(equations: MomentEquations) -> bool:
 def _from_sums(equations: MomentEquations, inverse: Array) -> Array:
     """Return the same without a pass over the rows, from the moments of W."""
     degree, width = equations.design.degree, len(equations.stand_ins)
-    corrections = Corrections.of(equations.stand_ins.at_zero, degree)
-    t = corrections.powers[:, : degree + 1]
-    excess = np.array([[np.convolve(left, right) for right in t] for left in t])
-    excess -= corrections.products
+    m, t = equation_4(equations.stand_ins.at_zero, degree)
+    t = t[:, : degree + 1]
+    excess = np.array([[np.convolve(left, right) for right in t] for left in t]) - m
     moments = equations.sums[:width, :width]
     return np.einsum("jla,lm,mka->jk", excess @ moments, inverse, excess)

@@ -317,7 +317,7 @@ def _error_covariances(rows: Rows, scatter: float) -> Array:
     """Return that of the errors of x, the noisy covariates and Y: (rows, errors, errors)."""
     matrix = np.zeros((len(rows.v) + 2, len(rows.v) + 2, len(rows)))
     matrix[0, 0] = rows.law.variance
-    matrix[-1, -1] = scatter + (0 if rows.y_sd is None else rows.y_sd**2)
+    matrix[-1, -1] = scatter + rows.y_variance
     if rows.u_covariance is not None:
         matrix[0, 1:] = matrix[1:, 0] = rows.u_covariance
     if rows.v_covariance is not None:

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._errors.law import StandIns
+from .._errors.law import CorrectedPowers
 from .._inference.intervals import Estimate, Scatter
 from .._inference.linearisation import Hat, Linearisation
 from .._kernels.algebra import squares, stacked, total, weighted
@@ -16,7 +16,7 @@ from .._model.design import Design
 from .._model.rows import Rows
 from .._model.sample import Sample
 from .._model.support import Support
-from .._model.variance import variance_given_reading
+from .._model.variance import EXACT_ROW, variance_given_reading
 from .._typing import Array, Values
 from .._warnings import Doubt, warn
 from .corrected_score import row_moments
@@ -124,11 +124,11 @@ class Estimator(ABC):
 
 def residuals_in_y(sample: Sample, coef: Array, scatter: float) -> Iterator[Residuals]:
     """Yield Y less the stand-in for its mean, and the variance of that."""
-    design, stand_ins = sample.design, StandIns(sample.law, sample.design.degree)
+    design, stand_ins = sample.design, CorrectedPowers(sample.law, sample.design.degree)
     for rows in sample.factored_blocks():
-        fitted = coef @ design.terms(stand_ins.powers(rows.w, rows.law), rows)
+        fitted = coef @ design.terms(stand_ins.of(rows.w, rows.law), rows)
         variance = variance_given_reading(rows, design, coef, scatter)
-        yield rows.y - fitted, np.maximum(variance, 1e-30)  # An exact row still has rounding.
+        yield rows.y - fitted, np.maximum(variance, EXACT_ROW)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -199,7 +199,7 @@ def corrected_r2(
     """
     given, (sample, unseen, outlier_fraction) = sample.raw, imputed or Imputed(sample)
     design, coef = sample.design, estimate.coef
-    stand_ins = StandIns(sample.law, 2 * design.degree)
+    stand_ins = CorrectedPowers(sample.law, 2 * design.degree)
     sums = np.zeros(3)
     for rows in sample.blocks():
         terms = design.row(rows)

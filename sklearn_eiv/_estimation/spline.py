@@ -17,6 +17,7 @@ from .._inference.intervals import Estimate, Scatter
 from .._inference.linearisation import Hat, Linearisation, Scores, Tally
 from .._kernels.algebra import covariance_root, squares, stacked, total, weighted, with_few_rows
 from .._kernels.ordering import quantiles
+from .._kernels.solvers import paule_mandel
 from .._latent.distribution import LatentLaw, UncertainLaw
 from .._latent.posterior import Posterior, Stretch, in_stretches, stretches_of
 from .._model.basis import NaturalSpline, PiecewiseCurve
@@ -155,7 +156,7 @@ class SplineBlock(NamedTuple):
     @property
     def as_exact(self) -> Rows:
         """The same as rows of a regression with no error in its terms, which inference can take."""
-        y_sd = np.sqrt(self.stretch.interpolated(self.from_x) + y_variances(self.rows))
+        y_sd = np.sqrt(self.stretch.interpolated(self.from_x) + self.rows.y_variance)
         z = self.stretch.factored(self.table[1:])
         return replace(self.rows, z=z, law=NormalLaw(0.0), y_sd=y_sd)
 
@@ -221,11 +222,6 @@ def posterior_of(rows: Rows, law_of_x: UncertainLaw | None) -> Posterior:
     if law_of_x is None:
         return Posterior(rows.w[:, None], np.ones((len(rows), 1)))
     return law_of_x.fitted.posterior(rows)
-
-
-def y_variances(rows: Rows) -> Array:
-    """Return the variance of each row's stated error in y."""
-    return np.zeros(len(rows)) if rows.y_sd is None else rows.y_sd**2
 
 
 # --------------------------------------------------------------------------------------------------
@@ -425,7 +421,6 @@ def _triangle(triangle: Array, rows: Array) -> Array:
 
 # Y has variance 1. No row is taken as more precise than this.
 _LEAST_VARIANCE = 1e-12
-_MOST_STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -471,14 +466,12 @@ class SplineResiduals:
         known, population = self.from_x + self.from_y, self.sample.raw.population
         parts = weighted(self.squares, population) / self.sample.size
         target = 1 / (1 + (2 / self.sample.n_readings) ** 0.5)
-        scatter = _LEAST_VARIANCE
-        for _ in range(_MOST_STEPS):  # Newton's on one over the mean, which never overshoot.
+
+        def mean_square(scatter: float) -> tuple[float, float]:
             precisions = 1 / (known + scatter)
-            mean = parts @ precisions
-            if mean <= target * (1 + 1e-12):
-                break
-            scatter += mean * (mean / target - 1) / (parts @ precisions**2)
-        return float(scatter)
+            return float(parts @ precisions), float(parts @ precisions**2)
+
+        return paule_mandel(mean_square, target, _LEAST_VARIANCE, _LEAST_VARIANCE, 1e-12)[0]
 
     @property
     def variances(self) -> Array:

@@ -166,7 +166,7 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
         sample = self._read(X, x_sd)
         if not sparse.issparse(X):
             shape = len(sample), self._degree + len(self._units.z_centre)
-            require_room("transform", shape, 3, "Pass X as a sparse matrix, or in parts.")
+            require_room("transform", shape, "Pass X as a sparse matrix, or in parts.")
         powers, z = self._powers(sample), sample.raw.z
         order = self._schema.layout.term_order(self._degree)[1:] - 1
         if sparse.issparse(X):

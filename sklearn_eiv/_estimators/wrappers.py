@@ -78,8 +78,6 @@ def _scorer_requests() -> MetadataRequest:
 
 
 corrected_r2_scorer.get_metadata_routing = _scorer_requests  # type: ignore[attr-defined]
-# With routing off, a search asks this of every scorer in a dict, and fails on a plain function.
-corrected_r2_scorer._accept_sample_weight = lambda: True  # type: ignore[attr-defined]
 
 
 def _transformed(wrapper: Any, y: Any, affine_only: bool) -> Any:

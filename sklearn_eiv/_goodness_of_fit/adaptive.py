@@ -324,4 +324,4 @@ def _mean_hats(posterior: Posterior, knots: Array) -> Array:
 
 def _stated_variance(rows: Rows) -> Values:
     """Return the variance of ε that `y_sd` states, less the part that follows U."""
-    return RowErrors.of(rows, np.ones(1), 0.0).about_a_line(error_coupling(rows))[0]
+    return RowErrors.of(rows, np.ones(1), 0.0).variance(error_coupling(rows))

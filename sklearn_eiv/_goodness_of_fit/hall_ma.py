@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from scipy import linalg
 
-from .._errors.law import AdditiveLaw, StandIns
-from .._estimation.conditions import Amplitudes
-from .._estimation.corrected_score import Corrections, moment_matrices
+from .._errors.law import AdditiveLaw, CorrectedPowers
+from .._estimation.conditions import Amplitudes, equation_6
+from .._estimation.corrected_score import moment_matrices
 from .._estimation.fit import Fit
 from .._estimation.overidentification import EXACT_FIT, Untestable
 from .._estimation.solution import Options
@@ -145,13 +145,13 @@ class _Quadrature:
     def integrate(self, misfit: Array) -> Array:
         return (misfit.real**2 + misfit.imag**2) @ self._weights
 
-    def exact_transform(self, sample: Sample, stand_ins: Amplitudes) -> Array:
-        """Return the mean of each feature times exp(itW): (frequencies, features)."""
+    def fourier_means(self, sample: Sample, stand_ins: Amplitudes) -> Array:
+        """Return the mean of each feature times exp(itW): (frequencies, 1, features)."""
         sums = np.zeros(())
         for rows in sample.blocks(max(256, 2**17 // self.count)):
             packed = waves(rows.w, self.step, range(self.count))
             sums = sums + products(packed, stand_ins.features(rows))
-        return unpack(sums) / len(sample)
+        return unpack(sums)[:, None] / len(sample)
 
 
 class _Refit:
@@ -159,7 +159,7 @@ class _Refit:
 
     def __init__(self, sample: Sample) -> None:
         self._design = sample.design
-        self._stand_ins = StandIns(sample.law.simulated(), 2 * sample.design.degree)
+        self._stand_ins = CorrectedPowers(sample.law.simulated(), 2 * sample.design.degree)
 
     def sums(self, chunk: Rows) -> Array:
         """Return the sums of (1, Z, Y) times the features, Z and Y."""
@@ -178,8 +178,7 @@ class _Refit:
         # Products of two functions of W would enter G and V alike, so they are left at zero.
         summed, whole = np.r_[0, len(self._stand_ins) : size], np.zeros((len(sums), size, size))
         whole[:, summed], whole[:, :, summed] = sums, sums.swapaxes(1, 2)
-        corrections = Corrections.of(self._stand_ins.at_zero, design.degree)
-        naive, excess = moment_matrices(design, corrections, whole, whole)
+        naive, excess = moment_matrices(design, self._stand_ins.at_zero, whole, whole)
         constraint = design.constraint
         return residual_direction(constraint.T @ (naive - excess) @ constraint) @ constraint.T
 
@@ -197,8 +196,9 @@ class PaperStatistic:
         # A higher power of x has wider derivatives, and so needs a longer reach. The resamples
         # need only three digits, so theirs is shorter.
         exact = _Quadrature(sample, weight_sd, span, 7 + np.sqrt(2 * degree))
-        misfit = _misfit(
-            exact.exact_transform(sample, exact.stand_ins), exact.stand_ins.table @ theta
+        misfit = (
+            equation_6(exact.fourier_means(sample, exact.stand_ins), exact.stand_ins.table)[:, 0]
+            @ theta
         )
         self.observed = float(exact.integrate(misfit))
         self._grid = _Quadrature(sample, weight_sd, span, 4 + np.sqrt(2 * degree + 1), True)
@@ -237,27 +237,19 @@ class PaperStatistic:
                 bin_rows(rows.w, grid.stand_ins.features(rows), grid.step, bins)
             transforms.append(transform_bins(bins, grid.count))
         theta = self._refit.theta(np.concatenate(sums))
-        table = grid.stand_ins.table
-        mix = (theta @ table.reshape(-1, table.shape[-1]).T).reshape(len(theta), len(table), -1)
-        return np.einsum("fbt,btf->bt", np.concatenate(transforms, axis=1), mix) / len(chunks[0])
-
-
-def _misfit(transform: Array, mix: Array) -> Array:
-    """Return f(t) (ψ(t) - φ(t | β)) at each frequency, given its `mix` of the features."""
-    return np.einsum("tf,tf->t", transform, mix)
+        means = np.concatenate(transforms, axis=1).T / len(chunks[0])
+        return np.einsum("tbk,bk->bt", equation_6(means, grid.stand_ins.table), theta)
 
 
 def _law_noise(sample: Sample, linear: Linearisation, grid: _Quadrature) -> Array:
     """Return a root of the variance that an estimated law adds to the misfit, through β too."""
     if not sample.variations:
         return np.empty((0, grid.count))
-    stand_ins, theta = (
-        Amplitudes(sample, grid.step * np.arange(grid.count)),
-        np.append(-linear.coef, 1),
-    )
-    transform = grid.exact_transform(sample, stand_ins)
+    stand_ins = Amplitudes(sample, grid.step * np.arange(grid.count))
+    means, theta = grid.fourier_means(sample, stand_ins), np.append(-linear.coef, 1)
+    jacobian = equation_6(means, stand_ins.table)[:, 0, :-1]
     changes = [
-        _misfit(transform, change @ theta - stand_ins.table[..., :-1] @ shift)
+        equation_6(means, change)[:, 0] @ theta - jacobian @ shift
         for change, shift in zip(stand_ins.changes, linear.shifts, strict=True)
     ]
     return sample.law_noise(np.array(changes))
@@ -371,8 +363,8 @@ WILD_LAWS = ("auto", "normal", "skewed", "three-point", "t")
 
 def mean_powers(rows: Rows, order: int) -> Array:
     """Return the estimates of E X^0 to E X^order: the paper's b_j, equation (3)."""
-    stand_ins = StandIns(rows.law, order)
-    sums = [stand_ins.powers(block.w, block.law).sum(axis=1) for block in rows.blocks()]
+    stand_ins = CorrectedPowers(rows.law, order)
+    sums = [stand_ins.of(block.w, block.law).sum(axis=1) for block in rows.blocks()]
     return np.sum(sums, axis=0) / len(rows)
 
 

@@ -150,9 +150,8 @@ def within_reach(rows: Rows, fit: Fit) -> Rows:
     errors, slope = distances.errors, distances.curve.derivative()
     slopes = slope(rows.w + _TRUE_VALUES[:, None] * np.sqrt(errors.u_variance))
     flattest = np.clip(error_coupling(rows), slopes.min(axis=0), slopes.max(axis=0))
-    lacking = estimate.variances(design.row(rows)) - errors.about_a_line(flattest)[0]
-    stated = 0.0 if rows.y_sd is None else rows.y_sd**2
-    return replace(rows, y_sd=np.sqrt(stated + np.maximum(lacking, 0)))
+    lacking = estimate.variances(design.row(rows)) - errors.variance(flattest)
+    return replace(rows, y_sd=np.sqrt(rows.y_variance + np.maximum(lacking, 0)))
 
 
 def error_of_start(fit: Fit) -> Array:

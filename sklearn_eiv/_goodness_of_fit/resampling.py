@@ -1,7 +1,7 @@
 """What every method of the test provides."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -10,13 +10,12 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from joblib import effective_n_jobs
-from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 
 from .._estimation.fit import Fit
 from .._estimation.solution import Options
 from .._kernels.draws import random_signs
-from .._kernels.resources import keep_freed_memory, one_blas_thread
+from .._kernels.resources import even_places, keep_freed_memory, one_blas_thread
 from .._model.rows import Rows
 from .._model.support import Support
 from .._typing import Array, Values
@@ -194,6 +193,8 @@ def error_coupling(rows: Rows) -> Array:
 # null model, so shorter ones cost more to send than they gain by sharing the load evenly.
 _WORTH_A_POOL = 4_000_000
 _TASK_WORK = 20_000_000
+# Progress is reported at least so many times, if there are as many blocks.
+_REPORTS = 20
 # A resample this close to the statistic, in relative terms, equals it but for rounding.
 _TIE = 1e-9
 
@@ -209,32 +210,24 @@ def null_distribution(
 
     Each block has its own random stream, so neither the workers nor the tasks matter.
     """
-    backend, _ = get_active_backend()
-    work = n_resamples * resampler.cost
-    # A backend that the user chose is used however small the job.
-    serial = type(backend).__name__ == "LokyBackend" and work < _WORTH_A_POOL
-    workers = 1 if serial else effective_n_jobs(n_jobs)
-    n_blocks = -(-n_resamples // resampler.block_size)
-    n_tasks = min(n_blocks, workers * max(round(work / (_TASK_WORK * workers)), 1))
-    if verbose:
-        n_tasks = max(n_tasks, min(n_blocks, 20))
-    edges = np.linspace(0, n_blocks, n_tasks + 1).astype(int).tolist()
-    tasks = ((resampler, seed, range(a, b), n_resamples) for a, b in pairwise(edges))
+    work, n_blocks = n_resamples * resampler.cost, -(-n_resamples // resampler.block_size)
+    workers = effective_n_jobs(n_jobs) if work >= _WORTH_A_POOL else 1
+    n_tasks = workers * max(round(work / (_TASK_WORK * workers)), _REPORTS if verbose else 1)
+    edges = np.linspace(0, n_blocks, min(n_tasks, n_blocks) + 1).astype(int).tolist()
+    tasks = [(resampler, seed, range(a, b), n_resamples) for a, b in pairwise(edges)]
 
-    parts: Iterable[Array]
-    if workers == 1 and type(backend).__name__ == "LokyBackend":
-        parts = (_simulate(*task) for task in tasks)
-    else:
-        return_as = "generator" if backend.supports_return_generator else "list"
-        run = _simulate if getattr(backend, "supports_sharedmem", False) else _simulate_received
-        parts = Parallel(n_jobs, return_as=return_as)(delayed(run)(*task) for task in tasks)
-    result, done = np.empty(n_resamples), 0
+    parts: list[Array] = []
     with _progress(n_resamples, verbose) as advance:
-        for part in parts:
-            result[done : done + len(part)] = part
-            done += len(part)
-            advance(len(part))
+        # Not every backend yields its results as they come, so progress is shown between rounds.
+        for these in even_places(len(tasks), workers if verbose else len(tasks)):
+            if workers == 1:
+                done = [_simulate(*task) for task in tasks[these]]
+            else:
+                done = Parallel(n_jobs)(delayed(_simulate_a_copy)(*task) for task in tasks[these])
+            parts += done
+            advance(sum(map(len, done)))
     # A resample whose fit broke down counts as extreme, which errs towards caution.
+    result = np.concatenate(parts)
     result[np.isnan(result)] = np.inf
     return result
 
@@ -247,8 +240,8 @@ def pvalue(calibration: Calibration, null: Array) -> float:
     return (1 + int(np.count_nonzero(null >= least))) / (1 + len(null))
 
 
-def _simulate_received(resampler: Resampler, *task: Any) -> Array:
-    """Simulate in another process, from a copy whose arrays are aligned in memory.
+def _simulate_a_copy(resampler: Resampler, *task: Any) -> Array:
+    """Simulate on a worker, from a copy whose arrays are aligned in memory.
 
     Dask leaves arrays at any offset within its message. NumPy rearranges a misaligned operand
     before a matrix product, and BLAS then rounds differently.

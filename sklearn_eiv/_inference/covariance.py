@@ -224,7 +224,7 @@ def _clusters_by_size(linear: Linearisation) -> Iterator[tuple[Array, Array]]:
     labels = np.asarray(cluster)[rows]
     sizes = np.bincount(labels, minlength=len(matters))
     width = len(linear.gain)
-    require_room("The jackknife", (int(np.minimum(sizes, width).sum()), width), 6, FEWER_TERMS)
+    require_room("The jackknife", (int(np.minimum(sizes, width).sum()), width), FEWER_TERMS)
     rows, starts = rows[np.argsort(labels, kind="stable")], np.cumsum(sizes) - sizes
     for size in np.unique(sizes[matters]):
         alike = np.flatnonzero(sizes == size)

@@ -86,8 +86,10 @@ class Gaps:
         if callable(self.levels.sd):
             for edge, side in zip(edges, (-1, 1), strict=True):
                 known = np.isfinite(edge)
-                some, guess = self.take(known), side * np.maximum(np.abs(edge[known]), _LEAST_STEP)
-                edge[known] = some._edges_as_noise_varies(x[known], guess, multiples[known])
+                some, guess = self.take(known), np.maximum(np.abs(edge[known]), _LEAST_STEP)
+                edge[known] = side * some._reach_as_noise_varies(
+                    x[known], side, guess, multiples[known]
+                )
         return Crossings(x, -row / slope, np.sqrt(noise) / np.abs(slope), *(x + edges))
 
     def expand(self, x: Array, n_orders: int) -> tuple[Array, Array]:
@@ -118,12 +120,12 @@ class Gaps:
     def _row(self, x: Array, order: int = 0) -> Array:
         return self.design.row(replace(self.points, w=x), self.derivative + order)
 
-    def _edges_as_noise_varies(self, x: Array, guess: Array, multiples: Array) -> Array:
-        """Return the step from x, on the side of `guess`, at which a level leaves the interval."""
+    def _reach_as_noise_varies(self, x: Array, side: int, guess: Array, multiples: Array) -> Array:
+        """Return how far from x, on one side, each level leaves the interval."""
 
-        def excess(step: Array, index: Array) -> Array:
+        def excess(distance: Array, index: Array) -> Array:
             some = self.take(index)
-            row = some._row(x[index] + step)
+            row = some._row(x[index] + side * distance)
             true = self.estimate.coef @ row
             std_errors = self.estimate.std_errors(row, some.levels.variances(true))
             return np.abs(true - some.levels.values) - multiples[index] * std_errors
@@ -133,7 +135,6 @@ class Gaps:
             if len(inside) and len(inside := inside[~(excess(outer[inside], inside) > 0)]):
                 inner[inside] = outer[inside]
                 outer[inside] *= 2
-        edges, met = guess * np.inf, np.delete(np.arange(len(x)), inside)
-        if len(met):
-            edges[met] = bracketed_roots(lambda at, k: excess(at, met[k]), inner[met], outer[met])
+        edges, met = np.full(len(x), np.inf), np.delete(np.arange(len(x)), inside)
+        edges[met] = bracketed_roots(lambda at, k: excess(at, met[k]), inner[met], outer[met])
         return edges

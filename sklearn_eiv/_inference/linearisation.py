@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._kernels.algebra import Factored, squared_norms, total, weighted
+from .._kernels.algebra import Factored, leverages, total, weighted
 from .._model.design import Design
 from .._model.rows import BLOCK, Rows
 from .._model.sample import Sample, Totals, add_by_cluster
@@ -152,7 +152,7 @@ class Hat:
 
     def leverage(self, rows: Rows) -> Array:
         """Return the diagonal: each row's part in its own fitted value, from 0 to 1."""
-        return weighted(squared_norms(self.whitened(rows)), rows.weights)
+        return leverages(self.whitener, self.design.row(rows), rows.weights)
 
     def bound(self, rows: Rows) -> float:
         """Return a bound on these rows' leverages, which is cheaper than they are."""

@@ -229,7 +229,7 @@ class Layout:
             row_means(table, places) if len(places) > 1 else Readings(table.column(places[0]))
             for places in self.variables
         ]
-        require_room("interactions", (table.n_rows, len(self.multipliers)), 2, FEWER_TERMS)
+        require_room("interactions", (table.n_rows, len(self.multipliers)), FEWER_TERMS)
         return Columns(
             variables, table.columns(self.exact), _dense(table.columns(self.multipliers))
         )

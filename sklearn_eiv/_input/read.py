@@ -15,7 +15,7 @@ from .._errors.model import ErrorModel, known
 from .._errors.parametric import Bars, LaplaceLaw, NormalLaw, law_of_means
 from .._estimation.solution import Estimator
 from .._kernels.ordering import exact_if_constant
-from .._kernels.resources import FEWER_TERMS, require_room
+from .._kernels.resources import FEWER_TERMS
 from .._model.design import Design, Units
 from .._model.rows import Rows, product
 from .._model.sample import Sample
@@ -502,15 +502,12 @@ def _check_terms(
 
 
 def _check_room(layout: Layout, degree: int) -> None:
-    """Refuse too many terms. The moments hold powers up to twice the degree."""
-    linear, copies = len(layout.exact) + len(layout.variables), 1 + len(layout.multipliers)
-    n_terms, n_features = linear + copies * degree, linear + copies * (2 * degree + 1)
+    linear = len(layout.exact) + len(layout.variables)
     if (width := linear + len(layout.multipliers) * degree) > MAX_COLUMNS:
         raise ValueError(
             f"With the terms of its interactions the model has {width:,} columns, and the limit is "
             f"{MAX_COLUMNS:,}. {FEWER_TERMS}"
         )
-    require_room("The fit", (n_terms, n_terms), 25 + 8 * (n_features / n_terms) ** 2, FEWER_TERMS)
 
 
 def _check_bars(

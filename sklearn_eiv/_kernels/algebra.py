@@ -57,6 +57,11 @@ def squared_norms(stack: Array | Factored) -> Array:
     return np.einsum("ij,ij->j", stack, stack)
 
 
+def leverages(whitener: Array, terms: Array | Factored, weights: Array | None = None) -> Array:
+    """Return each row's w t'(Σ w t t')⁻¹t, given a `whitening` of that sum: the hat values."""
+    return weighted(squared_norms(whitener.T @ terms), weights)
+
+
 def with_few_rows(stack: Array | Factored) -> Array:
     """Return a plain stack with the same `squares`, and no more rows than there are features."""
     if not isinstance(stack, Factored):
@@ -209,7 +214,7 @@ class Projection:
         gram = gram.toarray() if sparse.issparse(gram) else gram
         whitener, _ = whitening(gram - np.outer(centre, sums) - np.outer(sums, centre))
         self._inverse = whitener @ whitener.T
-        self.leverage = _whitened_norms(z, centre, whitener)
+        self.leverage = _centred_leverages(whitener, z, centre)
 
     def fitted(self, values: Array) -> Array:
         """Return H applied to each vector along the last axis."""
@@ -221,12 +226,11 @@ class Projection:
         return fitted.T.reshape(values.shape)
 
 
-def _whitened_norms(z: Any, centre: Array, whitener: Array) -> Array:
+def _centred_leverages(whitener: Array, z: Any, centre: Array) -> Array:
     if is_sparse_enough(z):
-        return Factored.of_sparse(whitener.T, z, centre).squared_norms()
+        return squared_norms(Factored.of_sparse(whitener.T, z, centre))
     places = even_places(z.shape[1], max(_BLOCK_VALUES // len(centre), 1))
-    blocks = (z[:, place].T @ whitener - centre @ whitener for place in places)
-    return np.concatenate([squared_norms(block.T) for block in blocks])
+    return np.concatenate([leverages(whitener, z[:, place] - centre[:, None]) for place in places])
 
 
 # --------------------------------------------------------------------------------------------------

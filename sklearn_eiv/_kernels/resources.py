@@ -1,10 +1,8 @@
 """Cuts rows into blocks, so that work on them stays in cache."""
 
-import os
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import cache
-from pathlib import Path
 from threading import Lock, Thread
 
 import numpy as np
@@ -20,35 +18,20 @@ def even_places(n_rows: int, length: int) -> list[slice]:
 # --------------------------------------------------------------------------------------------------
 # How much memory there is, and how to keep it for work that is done block by block.
 
-# Less than this many bytes is granted without asking the system.
-_SURELY_THERE = 2**27
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# The most numbers in a table that must be held whole. They take 4 GB, and work on them needs a few
+# copies.
+MOST_NUMBERS = 500_000_000
 FEWER_TERMS = "Merge rare levels of a category, or drop covariates or interactions."
 IN_PARTS = "Ask about fewer rows at a time."
 
 
-def require_room(what: str, shape: tuple[int, int], copies: float, remedy: str) -> None:
-    """Refuse work that holds so many `copies` of a table at once, if they cannot fit."""
-    needed = 8.0 * copies * shape[0] * shape[1]
-    if needed > _SURELY_THERE and needed > (limit := memory_limit()):
+def require_room(what: str, shape: tuple[int, int], remedy: str) -> None:
+    """Refuse work on a table of this shape, if that is too large."""
+    if shape[0] * shape[1] > MOST_NUMBERS:
         raise ValueError(
-            f"{what} needs about {_in_gb(needed)} for tables of {shape[0]:,} by {shape[1]:,} "
-            f"numbers, and the limit is this process's {_in_gb(limit)} of memory. {remedy}"
+            f"{what} needs a table of {shape[0]:,} by {shape[1]:,} numbers, and the limit is "
+            f"{MOST_NUMBERS:,} numbers. {remedy}"
         )
-
-
-def memory_limit() -> float:
-    """Return the least of the machine's, the container's and the process's memory, in bytes."""
-    limits = [np.inf]
-    with suppress(AttributeError, ImportError, OSError, ValueError):  # Windows tells none of them.
-        import resource
-
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text("ascii")))
-    return min(limit for limit in limits if limit > 0)
 
 
 def keep_freed_memory() -> None:
@@ -58,10 +41,6 @@ def keep_freed_memory() -> None:
     large array freed. A fresh process has not, and would spend much of its time on that.
     """
     np.empty(2**20)
-
-
-def _in_gb(n_bytes: float) -> str:
-    return f"{float(f'{n_bytes / 1e9:.3g}'):,g} GB"
 
 
 # --------------------------------------------------------------------------------------------------

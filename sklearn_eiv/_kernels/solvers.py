@@ -1,15 +1,102 @@
-"""Roots of many functions at once. A polynomial's coefficients rise along the first axis."""
+"""The iterations that several estimators share, and the roots of many polynomials at once."""
 
 from collections.abc import Callable
+from typing import Protocol, TypeVar
 
 import numpy as np
 from numpy.polynomial import polynomial
+from scipy.optimize import elementwise
 
 from .._typing import Array
 
+_MOST_STEPS = 200
+
+
+class Quadratic(Protocol):
+    """An objective near some parameters, to second order."""
+
+    @property
+    def parameters(self) -> Array:
+        """Where it is taken."""
+
+    @property
+    def value(self) -> float:
+        """The objective there."""
+
+    @property
+    def gradient(self) -> Array:
+        """Its first derivatives."""
+
+    def step(self, damping: float) -> Array:
+        """Return Newton's step, with `damping` added to the curvature along every direction."""
+
+
+_Point = TypeVar("_Point", bound=Quadratic)
+
+
+def newton(
+    at: Callable[[Array], _Point], start: Array, tolerance: float, damping: float = 0.0
+) -> tuple[_Point, Array | None]:
+    """Maximise by Newton's method, with Levenberg's damping where a step fails to gain.
+
+    Return the last point, and the step that is left from there; None if the search failed. For a
+    log-likelihood, `tolerance` is of that step's squared length in standard errors.
+    """
+    point = at(start)
+    for _ in range(_MOST_STEPS):
+        step = point.step(0.0)
+        if point.gradient @ step < tolerance:
+            return point, step
+        step = point.step(damping) if damping else step
+        trial = at(point.parameters + step)
+        if trial.value > point.value:
+            point, damping = trial, damping / 10
+        elif point.gradient @ step < tolerance**2:  # Rounding hides any further gain.
+            break
+        else:  # The second is enough to halve the step that failed.
+            damping = max(4 * damping, point.gradient @ step / (step @ step))
+    return point, None
+
+
+def paule_mandel(
+    chi_square: Callable[[float], tuple[float, float]],
+    target: float,
+    scatter: float,
+    least: float,
+    tolerance: float,
+) -> tuple[float, bool]:
+    """Return the variance of the scatter that brings χ² to its target, and whether it was found.
+
+    `chi_square` gives χ² at a scatter, and how fast it falls there. The search goes from `scatter`
+    down to `least` at most, by Newton's method on 1 / χ², which is nearly linear.
+    """
+    for _ in range(_MOST_STEPS):
+        value, fall = chi_square(scatter)
+        excess = value / target - 1
+        if abs(excess) < tolerance or (excess < 0 and scatter <= least):
+            return scatter, True
+        scatter = max(scatter + excess * value / max(fall, 1e-300), scatter / 10)
+    return scatter, False
+
+
+def bracketed_roots(function: Callable[[Array, Array], Array], inner: Array, outer: Array) -> Array:
+    """Return a root between each two ends; `inner` if the signs agree.
+
+    ``function(x, index)`` gives the functions that `index` numbers, each at its own x.
+    """
+    if not len(inner):
+        return inner
+    ends, index = np.sort([inner, outer], axis=0), np.arange(len(inner))
+    found = elementwise.find_root(function, ends, args=(index,), tolerances={"xatol": 1e-13})
+    return np.where(found.success, found.x, inner)
+
+
+# --------------------------------------------------------------------------------------------------
+# Real roots of polynomials, whose coefficients rise along the first axis.
+
 # A smaller leading coefficient, beside the largest, is rounding noise.
 _ROUNDING = 1e-14
-_NEWTON_STEPS, _MOST_SECANTS = 5, 100
+_NEWTON_STEPS = 5
 
 
 def real_roots(coef: Array) -> Array:
@@ -48,30 +135,6 @@ def nearest_roots(coef: Array) -> Array:
         extremes = np.abs([inverses.min(axis=0, initial=0), inverses.max(axis=0, initial=0)])
         with np.errstate(divide="ignore"):
             roots[:, others] = np.c_[[-1, 1]] / extremes
-    return roots
-
-
-def bracketed_roots(function: Callable[[Array, Array], Array], inner: Array, outer: Array) -> Array:
-    """Return a root between each two ends, by the Illinois rule; `inner` if the signs agree.
-
-    ``function(x, index)`` gives the functions that `index` numbers, each at its own x.
-    """
-    index, roots = np.arange(len(inner)), inner.copy()
-    tolerance = 1e-13 * np.abs(outer - inner)
-    state = np.array([inner, outer, function(inner, index), function(outer, index)])
-    going = np.sign(state[2]) * np.sign(state[3]) < 0
-    roots[state[3] == 0] = outer[state[3] == 0]
-    for _ in range(_MOST_SECANTS):
-        if not going.any():
-            break
-        index, (old, new, at_old, at_new) = index[going], state[:, going]
-        roots[index] = x = new - at_new / (at_new - at_old) * (new - old)
-        value = function(x, index)
-        crossed = np.sign(value) != np.sign(at_new)
-        state = np.array(
-            [np.where(crossed, new, old), x, np.where(crossed, at_new, at_old / 2), value]
-        )
-        going = (np.abs(x - new) > tolerance[index]) & (value != 0)
     return roots
 
 

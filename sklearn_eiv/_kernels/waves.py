@@ -6,6 +6,7 @@ which is real, and then the real and the imaginary part of each later one.
 
 from collections.abc import Sequence
 from functools import lru_cache
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -74,6 +75,21 @@ def unpack(packed: Array) -> Array:
     values = np.zeros((len(packed) // 2 + 1, *packed.shape[1:]), dtype=complex)
     values.real[0], values.real[1:], values.imag[1:] = packed[0], packed[1::2], packed[2::2]
     return values
+
+
+def by_frequency(sums: Array, n_frequencies: int) -> Array:
+    """Unpack (..., packed waves × copies, columns) into (frequencies, all else, columns).
+
+    With the frequency first, one matrix product serves a whole block of resamples.
+    """
+    packed = sums.reshape(prod(sums.shape[:-2]), 2 * n_frequencies - 1, -1).swapaxes(0, 1)
+    return unpack(packed).reshape(n_frequencies, -1, sums.shape[-1])
+
+
+def as_conditions(values: Array, batch: tuple[int, ...]) -> Array:
+    """Undo `by_frequency`, given the shape of the leading axes."""
+    packed = pack(values).reshape(2 * len(values) - 1, prod(batch), -1).swapaxes(0, 1)
+    return packed.reshape(*batch, -1, values.shape[-1])
 
 
 # --------------------------------------------------------------------------------------------------

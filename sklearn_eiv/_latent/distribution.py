@@ -11,7 +11,7 @@ from numpy.polynomial.hermite_e import hermevander
 from scipy import linalg, sparse, special
 
 from .._errors.model import known, with_rival_shapes
-from .._kernels.algebra import covariance_root, squares, whitening
+from .._kernels.algebra import covariance_root, leverages, squares, whitening
 from .._kernels.ordering import quantiles
 from .._kernels.resources import even_places
 from .._model.rows import Rows
@@ -224,7 +224,7 @@ class Trend:
 
     def leverage(self, rows: Rows) -> Array:
         """Return the leverage that each row has, or would have, at unit weight."""
-        return np.sum((self.root.T @ self._predictors(rows)) ** 2, axis=0)
+        return leverages(self.root, self._predictors(rows))
 
     def errors(self, rows: Rows) -> Array:
         """Return independent errors of the trend about its mean, if the remainder's sd is 1."""

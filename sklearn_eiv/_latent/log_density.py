@@ -16,6 +16,7 @@ import numpy as np
 from scipy import linalg, special
 
 from .._kernels.algebra import whitening
+from .._kernels.solvers import newton
 from .._typing import Array
 
 # From a law that may have a sharp edge, to one that is all but normal. Each fit starts from the
@@ -23,9 +24,8 @@ from .._typing import Array
 PENALTIES = tuple(10.0 ** np.arange(9))
 # A penalty whose log evidence is this far under the best has no weight, and is the last tried.
 _HOPELESS = 12
-_MOST_STEPS, _MOST_HALVINGS = 40, 30
-# Newton's method stops after a step that promised less than this gain in the log-likelihood.
-_NEGLIGIBLE = 0.01
+# In standard errors: Newton's method ends with a step whose squared length is under this.
+_TOLERANCE = 0.02
 
 
 class NoisyRows(NamedTuple):
@@ -95,13 +95,31 @@ def fit_log_density(
     return DensityFit(problem, coefs, all_precisions, factors, special.softmax(evidences[1:]))
 
 
-class _Point(NamedTuple):
+@dataclass(frozen=True)
+class _Point:
     """Coefficients, the objective there, and the chances of the knots."""
 
-    coef: Array
+    problem: "_Problem"
+    precisions: Array
+    parameters: Array
     value: float
     prior: Array  # for each distinct s
     posterior: Array  # for each row
+
+    @property
+    def gradient(self) -> Array:
+        return self.derivatives[0]
+
+    @cached_property
+    def derivatives(self) -> tuple[Array, Array]:
+        """The gradient, and Cholesky's factor of the information."""
+        return self.problem.derivatives(self)
+
+    def step(self, damping: float) -> Array:
+        gradient, factor = self.derivatives
+        if damping:
+            factor = np.linalg.cholesky(factor @ factor.T + damping * np.eye(len(factor)))
+        return linalg.cho_solve((factor, True), gradient, check_finite=False)
 
 
 @dataclass(frozen=True)
@@ -117,21 +135,19 @@ class _Problem:
         """Return θ and Tc."""
         return self.basis @ coef[: len(self.basis)], self.tilts @ coef[len(self.basis) :]
 
-    def maximise(self, coef: Array, precisions: Array) -> tuple[Array, float, Array]:
-        """Return the maximum by Newton's method, the value, and a root of the curvature there."""
-        point = self._at(coef, precisions)
-        for _ in range(_MOST_STEPS):
-            observed, missing = self._moments(point.posterior, self.rows.counts, self.rows.s)
-            expected, complete = self._moments(point.prior, *self._distinct[:2])
-            gradient = (observed - expected) @ self._rotation - precisions * point.coef
-            factor = self._cholesky(complete, missing, precisions)
-            step = linalg.cho_solve((factor, True), gradient, check_finite=False)
-            trials = (self._at(point.coef + step / 2**k, precisions) for k in range(_MOST_HALVINGS))
-            better = next((trial for trial in trials if trial.value > point.value), None)
-            point = better or point
-            if better is None or gradient @ step < 2 * _NEGLIGIBLE:
-                break
-        return point.coef, point.value, factor
+    def maximise(self, start: Array, precisions: Array) -> tuple[Array, float, Array]:
+        """Return the maximum, the value, and a root of the curvature there."""
+        point, step = newton(lambda coef: self._at(coef, precisions), start, _TOLERANCE)
+        last = point if step is None else self._at(point.parameters + step, precisions)
+        best = last if last.value > point.value else point
+        return best.parameters, best.value, point.derivatives[1]
+
+    def derivatives(self, point: _Point) -> tuple[Array, Array]:
+        """Return the gradient and a root of the information, by Louis's identity."""
+        observed, missing = self._moments(point.posterior, self.rows.counts, self.rows.s)
+        expected, complete = self._moments(point.prior, *self._distinct[:2])
+        gradient = (observed - expected) @ self._rotation - point.precisions * point.parameters
+        return gradient, self._cholesky(complete, missing, point.precisions)
 
     def _at(self, coef: Array, precisions: Array) -> _Point:
         (theta, tilt), (_, s, place) = self.unpack(coef), self._distinct
@@ -141,7 +157,8 @@ class _Problem:
         joint = self.rows.likelihood * density[place]
         chances = joint.sum(axis=1) + 1e-300
         value = self.rows.counts @ np.log(chances) - precisions @ coef**2 / 2
-        return _Point(coef, float(value), density * self.areas, joint / chances[:, None])
+        prior, posterior = density * self.areas, joint / chances[:, None]
+        return _Point(self, precisions, coef, float(value), prior, posterior)
 
     def _moments(self, chances: Array, counts: Array, s: Array) -> tuple[Array, Array]:
         """Return the sums over rows of the mean and the covariance of the terms of θ and of c."""

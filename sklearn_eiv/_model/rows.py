@@ -68,6 +68,11 @@ class Rows(Points):
         return len(self) if self.counts is None else float(self.counts.sum())
 
     @property
+    def y_variance(self) -> Values:
+        """The variance of the stated error in y."""
+        return 0.0 if self.y_sd is None else self.y_sd**2
+
+    @property
     def mass(self) -> Array | None:
         """Each row's multiplier in an estimating equation."""
         return product(self.counts, self.weights)

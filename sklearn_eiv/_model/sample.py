@@ -200,7 +200,7 @@ class Sample:
     def take(self, index: Index | None = None) -> Rows:
         """Return standardised rows; by default, all."""
         rows = self.raw if index is None else self.raw.take(index)
-        require_room("This method", (len(rows), self.design.n_exact), 4, FEWER_TERMS)
+        require_room("This method", (len(rows), self.design.n_exact), FEWER_TERMS)
         return self.units.standard_rows(rows)
 
     def places(self, length: int = BLOCK) -> list[slice]:
@@ -411,7 +411,7 @@ class Totals:
         if strata is not None and rows.cluster is not None:
             if not self._units:
                 shape = len(strata), len(scores)
-                require_room("A covariance by clusters or strata", shape, 8, FEWER_TERMS)
+                require_room("A covariance by clusters or strata", shape, FEWER_TERMS)
                 self._units = [np.zeros((len(scores), len(strata)))]
             counted = weighted(scores, rows.counts) if self._sampling.n_clusters else scores
             add_by_cluster(self._units[0], rows, counted)

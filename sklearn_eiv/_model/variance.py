@@ -18,7 +18,7 @@ from .design import Design
 from .rows import Rows
 
 # A row with no error at all still has the variance of rounding, and χ² can divide by it.
-_LEAST = 1e-30
+EXACT_ROW = 1e-30
 
 _ErrorSize = Callable[[ErrorLaw, Array], Values]
 
@@ -43,7 +43,7 @@ class RowErrors(NamedTuple):
         cls, rows: Rows, theta: Array, scatter: float, size: _ErrorSize = _at_best_guess
     ) -> Self:
         """Return them for e = ε - δ·(the errors of v), where `theta` is (-δ, 1)."""
-        e_variance: Values = scatter if rows.y_sd is None else scatter + rows.y_sd**2
+        e_variance = scatter + rows.y_variance
         if rows.v_covariance is not None:
             e_variance = e_variance + theta @ rows.v_covariance.times(theta)
             for k, law in rows.v_laws.items():
@@ -51,15 +51,23 @@ class RowErrors(NamedTuple):
         covariance = 0.0 if rows.u_covariance is None else theta @ rows.u_covariance
         return cls(size(rows.law, rows.w), e_variance, covariance)
 
-    def about_a_line(self, slope: Values) -> tuple[Array, Array]:
-        """Return the variance of the residual e - slope U, and its covariance with U."""
-        with_u = np.asarray(self.covariance - slope * self.u_variance)
-        return np.maximum(self.e_variance - slope * (self.covariance + with_u), _LEAST), with_u
+    def variance(
+        self, slope: Values, curvature: Values | None = None, least: float = EXACT_ROW
+    ) -> Array:
+        """Return that of the residual e - slope U - curvature U² / 2, and no less than `least`."""
+        u_variance, e_variance, covariance = self
+        variance = e_variance + slope * (slope * u_variance - 2 * covariance)
+        if curvature is not None:
+            variance = variance + (curvature * u_variance) ** 2 / 2
+        return np.maximum(variance, least)
+
+    def with_u(self, slope: Values) -> Array:
+        """Return the covariance of that residual with U."""
+        return np.asarray(self.covariance - slope * self.u_variance)
 
     def about_a_curve(self, curve: Curve, x: Array) -> Array:
         """Return the variance of the residual, if the true value is x."""
-        (u, e, covariance), slope, curvature = self, curve.derivative()(x), curve.derivative(2)(x)
-        return np.maximum(e - 2 * slope * covariance + slope**2 * u + (curvature * u) ** 2 / 2, 0)
+        return self.variance(curve.derivative()(x), curve.derivative(2)(x), least=0.0)
 
 
 def variance_given_reading(rows: Rows, design: Design, coef: Array, scatter: float) -> Array:
@@ -84,7 +92,7 @@ def excess_kurtosis(
     if not np.count_nonzero(cumulant):
         return None
     errors = RowErrors.of(rows, design.noisy_theta(coef), scatter)
-    due_to_u = np.maximum(1 - errors.e_variance / np.maximum(variance, _LEAST), 0)
+    due_to_u = np.maximum(1 - errors.e_variance / np.maximum(variance, EXACT_ROW), 0)
     return cumulant / np.maximum(squared, 1e-300) * due_to_u**2
 
 

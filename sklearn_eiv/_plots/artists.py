@@ -295,11 +295,3 @@ def overlaid(defaults: dict[str, Any], keywords: Mapping[str, Any]) -> dict[str,
     if "edgecolor" in keywords:
         defaults = {name: value for name, value in defaults.items() if name != "linewidth"}
     return defaults | dict(keywords)
-
-
-def not_default(defaults: Mapping[str, bool], **keywords: Any) -> dict[str, Any]:
-    """Return the keywords that are not at their default, which is None unless it is listed.
-
-    A subclass's `plot` may take only `ax`.
-    """
-    return {name: value for name, value in keywords.items() if value is not defaults.get(name)}

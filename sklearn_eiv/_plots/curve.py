@@ -35,7 +35,6 @@ from .artists import (
     drawn_before,
     emptiest_corner,
     is_precise,
-    not_default,
     overlaid,
     panel_of,
 )
@@ -217,8 +216,8 @@ class CurveDisplay(Stored):
         values, rows = curve_values(model, data, level)
         display = cls(**values)
         display._rival_label, display._rows = model._curve.labels[1], rows
-        options = not_default(
-            {"plot_least_squares": True, "plot_prediction_band": False, "plot_identity": False},
+        return display.plot(
+            ax,
             plot_least_squares=plot_least_squares,
             plot_prediction_band=plot_prediction_band,
             plot_identity=plot_identity,
@@ -229,7 +228,6 @@ class CurveDisplay(Stored):
             line_kwargs=line_kwargs,
             band_kwargs=band_kwargs,
         )
-        return display.plot(ax, **options)
 
     def plot(
         self,

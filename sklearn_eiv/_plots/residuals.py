@@ -28,7 +28,6 @@ from .artists import (
     axis_labels,
     draw_outliers,
     draw_points,
-    not_default,
     overlaid,
 )
 
@@ -181,14 +180,13 @@ class ResidualDisplay(Stored):
             limit=None if limit is None else np.nan_to_num(inputs.in_place(limit)),
             is_outlier=None if is_outlier is None else inputs.in_place(1.0 * is_outlier) == 1,
         )
-        options = not_default(
-            {},
+        return display.plot(
+            ax,
             scatter_kwargs=scatter_kwargs,
             errorbar_kwargs=errorbar_kwargs,
             line_kwargs=line_kwargs,
             band_kwargs=band_kwargs,
         )
-        return display.plot(ax, **options)
 
     def plot(
         self,

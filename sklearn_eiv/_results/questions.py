@@ -56,7 +56,7 @@ class Estimates(Reported):
     @property
     def covariance(self) -> Array:
         """The covariance of the estimates, of shape (n_estimates, n_estimates). Built on demand."""
-        require_room("covariance", (len(self), len(self)), 3, IN_PARTS)
+        require_room("covariance", (len(self), len(self)), IN_PARTS)
         return self._shared @ self._shared.T + np.diag(self._own**2)
 
     def to_frame(self) -> Any:
@@ -287,7 +287,7 @@ def interval_of_scatter(curve: FittedCurve, confidence_level: float) -> tuple[fl
 
 def require_room_for_answers(curve: FittedCurve, n_rows: int) -> None:
     """Refuse too many `Estimates`. Each keeps its part in every coefficient's error."""
-    require_room("The answer", (n_rows, len(curve.design)), 5, IN_PARTS)
+    require_room("The answer", (n_rows, len(curve.design)), IN_PARTS)
 
 
 def _rows(curve: FittedCurve, points: Points, derivative: int) -> Array:

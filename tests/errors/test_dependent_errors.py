@@ -20,7 +20,7 @@ from sklearn_eiv import (
     ProportionalError,
     VaryingError,
 )
-from sklearn_eiv._errors.law import StandIns
+from sklearn_eiv._errors.law import CorrectedPowers
 from sklearn_eiv._input.statements import Readings
 
 CV = 0.15
@@ -97,7 +97,7 @@ def test_stand_ins_are_unbiased_by_quadrature(kind, rng):
         nodes, chances = normal_rule(60)
         readings, chances = x + nodes * ERRORS[kind][1](x).std(), chances[:, None]
     w, x = ((values - sample.mean()) / sample.std() for values in (readings, x))
-    stand_ins = StandIns(law, 2, t)
+    stand_ins = CorrectedPowers(law, 2, t)
     waves = np.exp(1j * t[:, None, None] * w) * chances
     means = np.einsum("tki,fki,tfc->tic", waves, stand_ins.features(w, law), stand_ins.table)
     assert_allclose(means[0, :, 0], 1)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sklearn_eiv._errors.empirical import MixtureLaw, sample_law
-from sklearn_eiv._errors.law import StandIns
+from sklearn_eiv._errors.law import CorrectedPowers
 from sklearn_eiv._errors.model import from_differences
 from sklearn_eiv._errors.parametric import (
     LaplaceBars,
@@ -55,7 +55,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_stand_ins_are_unbiased_at_every_frequency(name):
     law, (errors, probabilities) = CASES[name]
-    x, stand_ins = 1.3, StandIns(law, 5, T)
+    x, stand_ins = 1.3, CorrectedPowers(law, 5, T)
     waves = np.exp(1j * np.outer(T, x + errors)) * probabilities
     means = np.einsum("ti,fi,tfc->tc", waves, stand_ins.features(x + errors, law), stand_ins.table)
     assert_allclose(means / means[:, :1], np.tile(x ** np.arange(6), (3, 1)), rtol=1e-4)

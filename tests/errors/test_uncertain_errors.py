@@ -23,7 +23,7 @@ from sklearn_eiv import (
     ReplicateError,
     SymmetricError,
 )
-from sklearn_eiv._errors.law import StandIns
+from sklearn_eiv._errors.law import CorrectedPowers
 from sklearn_eiv._errors.model import (
     _ALL_PAIRS_UP_TO,
     _FEW_LAGS,
@@ -159,7 +159,7 @@ def test_rival_shapes_on_bars_are_undone_at_every_frequency():
     t = np.array([0, 0.5, 1]) * _HIGHEST_FREQUENCY / bars.max()
     rivals = with_rival_shapes(known(NormalBars(bars, NormalLaw(1.0)))).rivals
     for rival, (shape, _) in zip(rivals, _panel(), strict=True):
-        (errors, chances), stand_ins = as_atoms(shape), StandIns(rival.law, 2, t)
+        (errors, chances), stand_ins = as_atoms(shape), CorrectedPowers(rival.law, 2, t)
         w = x + np.outer(errors, bars)
         waves = np.exp(1j * t[:, None, None] * w) * chances[:, None]
         features = stand_ins.features(w, rival.law)

@@ -127,7 +127,7 @@ def test_bars_that_follow_x_are_named_only_if_they_matter(rng):
 
 @two_samples
 def test_a_search_that_is_cut_short_warns(rng, monkeypatch):
-    monkeypatch.setattr("sklearn_eiv._estimation.likelihood_model._MOST_STEPS", 1)
+    monkeypatch.setattr("sklearn_eiv._kernels.solvers._MOST_STEPS", 1)
     assert_only(advice(model(), *line(rng)), "did not converge", "method='moments'")
 
 

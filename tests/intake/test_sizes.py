@@ -1,59 +1,50 @@
-"""Work that cannot fit in memory is refused before it starts."""
+"""Work on a table of more than 500 million numbers is refused before it starts."""
+
+from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from sklearn_eiv import (
-    EIVPolynomialRegressor,
-    NormalError,
-    PolynomialFitTest,
-    RegressionCalibration,
-)
-from sklearn_eiv._kernels import resources as memory
+from sklearn_eiv import EIVPolynomialRegressor, NormalError, RegressionCalibration
 
-N_ROWS, ERROR = 20_000, NormalError(sd=0.3)
-ROW = np.arange(N_ROWS)
-W, NOISE = np.random.default_rng(0).normal(size=(2, N_ROWS))
-X, Y = pd.DataFrame({"w": W, "site": pd.Categorical(ROW % 150)}), W + NOISE
+N_ROWS, N_LEVELS, ERROR = 1_000_000, 600, NormalError(sd=0.3)
 
 
-def fit(X=X, rows=None, degree=1, **options):
-    return EIVPolynomialRegressor(degree, ERROR, **options).fit(X, Y, **rows or {})
+@cache
+def data(n_rows=N_ROWS):
+    w, noise = np.random.default_rng(0).normal(size=(2, n_rows))
+    return pd.DataFrame({"w": w, "site": pd.Categorical(np.arange(n_rows) % N_LEVELS)}), w + noise
+
+
+def large(rows=None, degree=1, **options):
+    return EIVPolynomialRegressor(degree, ERROR, **options).fit(*data(), **rows or {})
+
+
+@cache
+def small():
+    return EIVPolynomialRegressor(1, ERROR).fit(*data(30_000))
 
 
 @pytest.mark.parametrize(
     ("what", "call"),
     [
-        ("The fit", lambda: fit(X.assign(site=pd.Categorical(ROW % 900)))),
-        ("interactions", lambda: fit(interactions=["site"], degree=0)),
-        ("A covariance by clusters or strata", lambda: fit(rows={"strata": ROW % 7})),
-        ("The jackknife", lambda: fit(rows={"clusters": ROW // 50})),
-        ("This method", lambda: PolynomialFitTest(1, ERROR, method="hall-ma").test(X, Y)),
-        ("The answer", lambda: fit().evaluate(X)),
-        ("The answer", lambda: fit().true_values(X, Y)),
-        ("The answer", lambda: fit().inverse_predict(Y, covariates={"site": 3})),
-        ("covariance", lambda: fit().evaluate(X[:2000]).covariance),
+        ("interactions", lambda: large(interactions=["site"], degree=0)),
+        ("A covariance by clusters or strata", lambda: large({"strata": np.arange(N_ROWS) % 7})),
+        ("The jackknife", lambda: large({"clusters": np.arange(N_ROWS) // 50})),
+        ("The answer", lambda: small().evaluate(data()[0])),
+        ("The answer", lambda: small().true_values(*data())),
+        ("The answer", lambda: small().inverse_predict(data()[1], covariates={"site": 3})),
+        ("transform", lambda: RegressionCalibration(ERROR).fit(data(3000)[0]).transform(data()[0])),
     ],
 )
-def test_too_large_is_refused_with_the_limit(what, call, monkeypatch):
-    monkeypatch.setattr(memory, "_SURELY_THERE", 0)
-    monkeypatch.setattr(memory, "memory_limit", lambda: 4e7)
-    with pytest.raises(ValueError, match=f"^{what} needs about .* the limit is .* 0.04 GB"):
+def test_too_large_is_refused_with_the_limit(what, call):
+    with pytest.raises(ValueError, match=f"^{what} needs a table of .* limit is 500,000,000"):
         call()
 
 
-def test_a_dense_transform_is_refused(monkeypatch):
-    calibration = RegressionCalibration(ERROR).fit(X[:600])
-    monkeypatch.setattr(memory, "_SURELY_THERE", 0)
-    monkeypatch.setattr(memory, "memory_limit", lambda: 4e7)
-    with pytest.raises(ValueError, match="sparse matrix, or in parts"):
-        calibration.transform(X)
-
-
-def test_the_real_limit_refuses_terabytes():
-    if memory.memory_limit() == np.inf:
-        pytest.skip("This system does not tell its memory.")
-    many = fit(X[["w"]]).evaluate(pd.DataFrame({"w": np.zeros(10**6)}))
-    with pytest.raises(ValueError, match="needs about 24,000 GB"):
+def test_the_covariance_of_a_million_answers_is_refused():
+    X, y = data()
+    many = EIVPolynomialRegressor(1, ERROR).fit(X[["w"]], y).evaluate(X[["w"]])
+    with pytest.raises(ValueError, match="1,000,000 by 1,000,000 numbers"):
         _ = many.covariance

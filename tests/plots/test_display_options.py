@@ -142,13 +142,3 @@ def test_a_prediction_band_needs_some_noise_to_show():
     model = EIVPolynomialRegressor(method="odr", scatter=0).fit(X, RESPONSE, x_sd=0.01, y_sd=0.02)
     with pytest.raises(ValueError, match="needs a scatter or a y_error"):
         CurveDisplay.from_estimator(model, X, RESPONSE, plot_prediction_band=True)
-
-
-@pytest.mark.parametrize("kind", [CurveDisplay, ResidualDisplay])
-def test_a_subclass_whose_plot_takes_only_the_axes_still_works(kind):
-    class Titled(kind):
-        def plot(self, ax=None):
-            super().plot(ax).ax_.set_title("Mine")
-            return self
-
-    assert Titled.from_estimator(NOISY, W, Y).ax_.get_title() == "Mine"

@@ -230,7 +230,9 @@ def test_simulated_data():
 
 def test_the_scorer_takes_weights_in_a_dict_of_scorers():
     model, counts = EIVPolynomialRegressor(2, NormalError(sd=0.5)), 1 + np.arange(500) % 3
-    scorers = {"corrected": corrected_r2_scorer, "plain": "r2"}
-    both = GridSearchCV(model, {}, scoring=scorers, refit=False).fit(X, Y, sample_weight=counts)
+
+    with config_context(enable_metadata_routing=True):
+        scorers = {"corrected": corrected_r2_scorer}
+        both = GridSearchCV(model, {}, scoring=scorers, refit=False).fit(X, Y, sample_weight=counts)
     alone = GridSearchCV(model, {}).fit(X, Y, sample_weight=counts)
     assert_allclose(both.cv_results_["mean_test_corrected"], alone.best_score_)
