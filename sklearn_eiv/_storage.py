@@ -17,7 +17,7 @@ from numpy.polynomial import Polynomial
 from sklearn import config_context
 from sklearn.utils.metadata_routing import MetadataRequest
 
-FORMAT = 4
+FORMAT = 5
 
 _TAG = "__stored_as__"
 Plain = dict[str, Any]
@@ -28,8 +28,7 @@ class Stored:
 
     def __getstate__(self) -> Plain:
         state, requests = _without_requests(vars(self))
-        plain = {name: _plain(value) for name, value in state.items()}
-        return {"format": FORMAT, "fields": plain, "requests": requests}
+        return {"format": FORMAT, "fields": _plain(state), "requests": requests}
 
     def __setstate__(self, state: Plain) -> None:
         number = state.get("format", 1)
@@ -45,7 +44,7 @@ class Stored:
         plain = {p.name: p.default for p in parameters if p.default is not p.empty} | plain
         for last_format, migration in _MIGRATIONS:
             plain = migration(plain) if number <= last_format else plain
-        vars(self).update({name: _rebuilt(value) for name, value in plain.items()})
+        vars(self).update(_rebuilt(plain))
         with config_context(enable_metadata_routing=True):
             for method, aliases in state.get("requests", requests).items():
                 getattr(self, f"set_{method}_request")(**aliases)
@@ -55,8 +54,9 @@ class Stored:
 def _classes() -> dict[str, Any]:
     """Return the private classes that are stored, by tag. They import this file, so it waits."""
     from ._errors import empirical, parametric
+    from ._estimation import likelihood, odr, solution, spline
     from ._inference import intervals
-    from ._input import columns, per_row, read, statements
+    from ._input import layout, per_row, read, statements
     from ._latent import classes, deconvolution, distribution, posterior
     from ._model import basis, design
     from ._results import fitted_curve
@@ -65,20 +65,24 @@ def _classes() -> dict[str, Any]:
         "axis": posterior.Axis,
         "bar function": statements.BarFunction,
         "calibrator": distribution.Calibrator,
-        "category": columns.Category,
+        "category": layout.Category,
+        "description": fitted_curve.Description,
         "difference law": empirical.DifferenceLaw,
-        "encoding": columns.Encoding,
-        "estimate": intervals.Estimate,
+        "estimate": solution.Estimate,
+        "estimate by distance": odr.DistanceEstimate,
+        "estimate by likelihood": likelihood.LikelihoodEstimate,
+        "estimate of a spline": spline.SplineEstimate,
         "fitted curve": fitted_curve.FittedCurve,
         "fitted spline": fitted_curve.FittedSpline,
         "laplace law": parametric.LaplaceLaw,
         "latent classes": classes.LatentClasses,
         "latent law": distribution.LatentLaw,
         "law of x": deconvolution.LawOfX,
-        "layout": columns.Layout,
+        "layout": layout.Layout,
         "mixture law": empirical.MixtureLaw,
         "natural spline": basis.NaturalSpline,
         "normal law": parametric.NormalLaw,
+        "options": solution.Options,
         "relative spread": distribution.RelativeSpread,
         "scatter": intervals.Scatter,
         "schema": read.Schema,
@@ -92,6 +96,8 @@ def _classes() -> dict[str, Any]:
 def _plain(value: Any) -> Any:
     if type(value) is tuple:
         return tuple(map(_plain, value))
+    if type(value) is dict:
+        return {key: _plain(part) for key, part in value.items()}
     if type(value) is Polynomial:
         return {_TAG: "polynomial", "coef": np.asarray(value.coef), "domain": value.domain}
     for tag, kind in _classes().items():
@@ -103,10 +109,12 @@ def _plain(value: Any) -> Any:
 
 
 def _rebuilt(value: Any) -> Any:
-    if type(value) is dict and _TAG in value:
-        kind = Polynomial if value[_TAG] == "polynomial" else _classes()[value[_TAG]]
-        return kind(**{name: _rebuilt(part) for name, part in value.items() if name != _TAG})
-    return tuple(map(_rebuilt, value)) if type(value) is tuple else value
+    if type(value) is not dict:
+        return tuple(map(_rebuilt, value)) if type(value) is tuple else value
+    parts = {key: _rebuilt(part) for key, part in value.items() if key != _TAG}
+    return (
+        (_classes() | {"polynomial": Polynomial})[value[_TAG]](**parts) if _TAG in value else parts
+    )
 
 
 def _without_requests(state: Plain) -> tuple[Plain, Plain]:
@@ -211,5 +219,98 @@ def _tagged(value: Any) -> Any:
     return curve | {"x_range": (-3.0, 3.0), "confounded": (), "facts": {}}
 
 
+# --------------------------------------------------------------------------------------------------
+# Up to format 4, a layout held the model's own columns, with a category's dummies among them. A
+# curve held its method's figures and the description of its rows together, in a dict.
+
+
+def _from_format_4(state: Plain) -> Plain:
+    if "_rival_label" in state:
+        state["_naive_label"] = state.pop("_rival_label")
+    if "_schema" not in state:
+        return state
+    schema, curve = dict(state["_schema"]), state.get("_curve")
+    # The arguments that a fit did not record are taken to be as they now stand.
+    options = {"weighting": "uniform", "stabilize": True, "cov_type": "auto", "scatter": None}
+    options = {name: state.get(name, value) for name, value in options.items()}
+    options |= curve.get("options", {}) if curve else {}
+    is_polynomial = curve is not None and curve[_TAG] == "fitted curve"
+    of_y = dict(schema.get("bar_functions", ())).get(-1)
+    schema |= {
+        "layout": _on_the_users_columns(schema["layout"], schema.pop("labels", None) is not None),
+        "y_error": of_y and of_y["statement"],
+        "degree": curve["degree"] if curve and is_polynomial else 1,
+        "has_intercept": not curve or curve["units"].get("constant") is None,
+        "scatter": options["scatter"],
+        "bar_scale": schema.get("bar_scale"),
+    }
+    state["_schema"] = schema
+    if curve:
+        state["_curve"] = _with_its_own_estimate(dict(curve), options, state.get("correction_"))
+    return state
+
+
+def _on_the_users_columns(old: Plain, is_labelled: bool) -> Plain:
+    encoding = old.get("encoding") or {"names": old["names"], "sources": (), "categories": ()}
+    sources = dict(encoding["sources"])
+    categories = {
+        one["column"]: {name: part for name, part in one.items() if name != "column"}
+        for one in encoding["categories"]
+    }
+    in_sources = {int(k) for places in sources.values() for k in np.ravel(places)}
+    kept = [k for k in range(len(encoding["names"])) if k not in in_sources]
+    widths = [len(categories[k]["levels"][1:]) if k in categories else 1 for k in kept]
+    origins = np.repeat(kept, widths).tolist()
+    variables = tuple(tuple(origins[place] for place in places) for places in old["variables"])
+    units = dict(zip(origins, old["units"], strict=True))
+    return {
+        _TAG: "layout",
+        "names": encoding["names"],
+        "is_labelled": is_labelled,
+        "units": tuple(map(units.get, range(len(encoding["names"])))),
+        "variables": variables,
+        "exact": tuple(k for k in kept if not any(k in columns for columns in variables)),
+        "multipliers": tuple(dict.fromkeys(origins[place] for place in old["multipliers"])),
+        "categories": categories,
+        "sources": sources,
+        "y_name": old["y_name"],
+    }
+
+
+def _with_its_own_estimate(curve: Plain, options: Plain, correction: float | None) -> Plain:
+    facts = {name.removeprefix("_"): value for name, value in curve.pop("facts").items()}
+    estimate = dict(curve["estimate"])
+    classes, method = estimate.pop("classes", None), estimate["method"]
+    own = (
+        "chi_square",
+        "reduced_chi_square",
+        "bar_scale",
+        "log_likelihood",
+        "smoothing",
+        "effective_df",
+    )
+    estimate |= {name: facts.pop(name) for name in own if name in facts}
+    estimate["is_weighted"] = (
+        method not in ("moments", "fourier") or options["weighting"] != "uniform"
+    )
+    if method == "odr":
+        estimate[_TAG] = "estimate by distance"
+    elif classes is not None:
+        estimate |= {_TAG: "estimate by likelihood", "classes": classes}
+    elif curve[_TAG] == "fitted spline":
+        estimate |= {
+            _TAG: "estimate of a spline",
+            "law": curve.pop("law"),
+            "chosen": curve.pop("chosen"),
+        }
+    curve["correction"], curve["held_back"] = (
+        facts.pop("correction", correction),
+        facts.pop("held_back", ()),
+    )
+    curve["rows"] = {_TAG: "description", "size": curve.pop("size"), **facts}
+    kept = {name: options[name] for name in ("stabilize", "weighting", "cov_type")}
+    return curve | {"estimate": estimate, "options": {_TAG: "options", **kept}}
+
+
 # Each step, after the last format that needs it.
-_MIGRATIONS = [(1, _from_format_1)]
+_MIGRATIONS = [(1, _from_format_1), (4, _from_format_4)]

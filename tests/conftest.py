@@ -13,9 +13,6 @@ from chance import FALSE_ALARMS
 from hypothesis import settings
 from seeds import shift_seeds
 
-from sklearn_eiv._diagnostics.fit import Verdict
-from sklearn_eiv._goodness_of_fit.resampling import Bootstrap
-
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -55,24 +52,3 @@ def read_csv(data_folder):
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
-
-
-@pytest.fixture
-def resamples_seen(monkeypatch):
-    """The standardised (W, Y) of every resample that the bootstrap draws, in order."""
-    seen, draw = [], Bootstrap.draw
-
-    def spy(self, rng, size):
-        chunks = draw(self, rng, size)
-        seen.extend(pair for chunk in chunks for pair in zip(chunk.w, chunk.y, strict=True))
-        return chunks
-
-    monkeypatch.setattr(Bootstrap, "draw", spy)
-    return seen
-
-
-@pytest.fixture
-def unjudged(monkeypatch):
-    """Spares a test that refits hundreds of times the checks behind the warnings."""
-    verdict = Verdict([], [], None)
-    monkeypatch.setattr("sklearn_eiv._estimators.regressor.judge_fit", lambda *_: verdict)

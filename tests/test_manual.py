@@ -14,7 +14,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 import sklearn_eiv as eiv
-from sklearn_eiv._estimation.fit import ESTIMATORS
+from sklearn_eiv._estimation.fit import METHODS as ESTIMATORS
 from sklearn_eiv._estimators.density import SUPPORT as DENSITY
 from sklearn_eiv._estimators.fit_test import TESTS
 from sklearn_eiv._goodness_of_fit.known_scatter import CombinedTest

@@ -110,7 +110,7 @@ def test_every_object_holds_its_format_and_plain_data(objects):
     def check(value):
         if type(value).__module__ == "sklearn_eiv":
             state = value.__getstate__()
-            assert state["format"] == 4
+            assert state["format"] == 5
             check(state["fields"])
         elif type(value) in (dict, list, tuple):
             for part in value.values() if type(value) is dict else value:
@@ -119,6 +119,24 @@ def test_every_object_holds_its_format_and_plain_data(objects):
             assert isinstance(value, np.ndarray | np.generic | str | int | float | partial | None)
 
     check(objects)
+
+
+def test_a_change_to_a_stored_class_comes_with_a_new_format(objects):
+    found = {}
+
+    def gather(value):
+        if type(value).__module__ == "sklearn_eiv":
+            gather(value.__getstate__()["fields"])
+        elif type(value) in (dict, list, tuple):
+            if type(value) is dict and "__stored_as__" in value:
+                found[value["__stored_as__"]] = " ".join(sorted(value.keys() - {"__stored_as__"}))
+            for part in value.values() if type(value) is dict else value:
+                gather(part)
+
+    gather(objects)
+    listed = dict(line.split(": ") for line in (FOLDER / "fields.txt").read_text().splitlines())
+    assert listed.pop("format") == str(objects["wald"].__getstate__()["format"])
+    assert found == listed, "Raise FORMAT, add a migration, and then list the new fields."
 
 
 def test_use_leaves_no_cache_in_a_pickle():
@@ -144,9 +162,9 @@ def test_a_newer_format_is_refused(objects, monkeypatch):
     model = objects["regressors"][0][0]
     for value in (model, model.error, objects["wald"], objects["density"]):
         with monkeypatch.context() as patch:
-            patch.setattr("sklearn_eiv._storage.FORMAT", 5)
+            patch.setattr("sklearn_eiv._storage.FORMAT", 6)
             data = pickle.dumps(value)
-        with pytest.raises(ValueError, match=r"format 5, by a newer sklearn_eiv.*upgrade"):
+        with pytest.raises(ValueError, match=r"format 6, by a newer sklearn_eiv.*upgrade"):
             pickle.loads(data)
 
 

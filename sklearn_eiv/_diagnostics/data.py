@@ -5,12 +5,13 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from .._input.per_row import Study
-from .._input.read import Intake
+from .._input.samples import Intake
 from .._input.scaling import spread_of
 from .._input.statements import Readings
+from .._kernels.algebra import as_dense
 from .._kernels.ordering import ROUNDING, is_constant, representative_rows, with_exact_ties
 from .._latent.distribution import Trend, trend_weights
 from .._model.sample import Sample
@@ -99,8 +100,8 @@ def _predictors(intake: Intake) -> dict[str, Array]:
     """Return the noisy variables and the first few exact ones, by name."""
     inputs, layout = intake.inputs, intake.schema.layout
     z = inputs.z[:_MOST_PREDICTORS]
-    columns = [*(one.w for one in inputs.variables), *(z.toarray() if sparse.issparse(z) else z)]
-    names = map(repr, [*layout.variable_names, *layout.exact_names])
+    columns = [*(one.w for one in inputs.variables), *as_dense(z)]
+    names = map(repr, [*layout.variable_names, *layout.terms_of(*layout.exact)])
     return dict(zip(names, columns, strict=False))
 
 
@@ -136,7 +137,9 @@ def _about_the_call(intake: Intake) -> Iterator[Doubt]:
     if intake.confounded.any():
         names = [
             name
-            for name, flag in zip(layout.exact_names, intake.confounded[1:], strict=True)
+            for name, flag in zip(
+                layout.terms_of(*layout.exact), intake.confounded[1:], strict=True
+            )
             if flag
         ]
         shown = f"{names}" if len(names) <= 12 else f"{names[:12]} and {len(names) - 12} more"
@@ -229,8 +232,8 @@ def _about_exact_columns(
     def remedy(argument: str, advice: str) -> str:
         return advice if not k and intake.offers(argument) else "Drop it."
 
-    names = intake.schema.layout.exact_names
-    w, z = with_exact_ties(w), z.toarray() if sparse.issparse(z) else z
+    names = intake.schema.layout.terms_of(*intake.schema.layout.exact)
+    w, z = with_exact_ties(w), as_dense(z)
     if (column := function_of(w, z, error_sd)) is not None:
         advice = "Drop it, and any PolynomialFeatures step, and use degree= instead."
         yield Doubt(

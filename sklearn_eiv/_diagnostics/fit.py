@@ -8,19 +8,19 @@ import numpy as np
 from scipy import special
 
 from .._estimation.distance import adjusted_values
-from .._estimation.fit import ESTIMATORS, Fit, fit_curve, is_weighted
-from .._estimation.likelihood import likely_outliers
-from .._estimation.misfit import residuals
-from .._estimation.odr import LARGEST_BIAS, MOST_NOISY, distortion
-from .._estimation.overidentification import Evidence, Untestable
-from .._estimation.solution import LeastSquares, Options
+from .._estimation.fit import fit_curve
+from .._estimation.least_squares import LeastSquares
+from .._estimation.likelihood import ROBUST
+from .._estimation.moments import MOMENTS
+from .._estimation.odr import ODR
+from .._estimation.solution import Fit, Options, residuals_in_y
 from .._estimation.spline import SplineFit
-from .._estimation.weighting import bars_differ_widely, with_weights
-from .._goodness_of_fit.adaptive import has_heavy_scores
+from .._estimation.weighting import with_weights
 from .._inference.linearisation import Tally
-from .._input.read import Inputs, Intake, why_not_relative
+from .._input.read import Inputs
+from .._input.samples import Intake, why_not_relative
 from .._input.statements import PoissonError
-from .._kernels.algebra import total, weighted
+from .._kernels.algebra import total
 from .._kernels.ordering import is_constant, ties
 from .._model.sample import Sample
 from .._model.support import Feature
@@ -54,8 +54,6 @@ _MOSTLY_ROUNDING = (0.2, 0.39)
 _MOST_RATINGS, _HEAPED_END = 11, 0.04
 # So many rows, due just beyond the last value, are absent by chance once in 1,000 samples.
 _MISSED_BEYOND = 7
-# The rough p-value under which the test would clearly reject. Heavy tails make it far too small.
-_CLEAR_MISFIT, _CLEAR_WITH_HEAVY_TAILS = 0.002, 1e-6
 
 
 class Verdict(NamedTuple):
@@ -68,15 +66,15 @@ class Verdict(NamedTuple):
 
 def judge_fit(intake: Intake, fit: Fit, tested: bool = False) -> Verdict:
     """Judge the input and its fit together, so that no advice contradicts other advice."""
-    weighted = is_weighted(fit.options)
+    estimate = fit.estimate
     degenerate = _why_degenerate(intake, fit) if fit.is_degenerate else None
-    estimator = ESTIMATORS[fit.options.method]
-    if Feature.Y_ERROR in estimator.support.refuses and not fit.sample.is_exact:
+    if Feature.Y_ERROR in fit.method.support.refuses and not fit.sample.is_exact:
         intake = replace(intake, arguments=intake.arguments - {"y_error"})
-    doubts = judge_input(intake, weighted, likely_outliers(fit.sample, fit.estimate))
-    doubts += _about_the_error(intake, fit, weighted)
+    doubts = judge_input(intake, estimate.is_weighted, estimate.likely_outliers(fit.sample))
+    if fit.method.deconvolves:  # Otherwise χ² checks the bars, row by row.
+        doubts += _about_the_error(fit)
     doubts += about_levels(intake, fit)
-    notes = list(_notes(intake, fit, weighted))
+    notes = list(_notes(intake, fit))
     if degenerate:
         doubts.append(
             Doubt(
@@ -88,14 +86,12 @@ def judge_fit(intake: Intake, fit: Fit, tested: bool = False) -> Verdict:
         )
         notes.append(Doubt(f"The standard errors mean little. {degenerate}."))
     else:
-        doubts += fit.solution.doubts(tested)
+        doubts += fit.solution.diagnostics(fit, tested)
         doubts += about_bar_functions(intake, fit)
         if not any(doubt.topic == W_OUTLIERS for doubt in doubts):
             doubts += _about_residuals(intake, fit)
-        if tested or estimator.uses_waves:
+        if tested or fit.method.uses_waves:
             doubts += _about_rounding(intake, fit)
-        if not tested and estimator.uses_waves:
-            doubts += _about_the_degree(fit)
     kept = [doubt for doubt in standing([*doubts, *notes]) if doubt.message]
     return Verdict(
         [doubt for doubt in kept if doubt in doubts and not (tested and doubt.topic == MISFIT)],
@@ -124,7 +120,7 @@ def _why_degenerate(intake: Intake, fit: Fit) -> str:
         few = f"W has only {distinct} distinct values, too few for degree {design.degree}"
         return f"{few}. Lower the degree"
     layout, inputs = intake.schema.layout, intake.inputs
-    names = [*layout.variable_names[1:], *(layout.names[k] for k in layout.multipliers)]
+    names = [*layout.variable_names[1:], *layout.terms_of(*layout.multipliers)]
     for name, column in zip(names, [*(v.w for v in inputs.variables[1:]), *inputs.c], strict=True):
         if not np.ptp(column):
             return f"Column {name!r} is constant, so its terms cannot be estimated. Drop it"
@@ -140,12 +136,10 @@ def _why_degenerate(intake: Intake, fit: Fit) -> str:
     return f"At degree {design.degree} the moments lose their digits. {remedy}"
 
 
-def _about_the_error(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt]:
+def _about_the_error(fit: Fit) -> Iterator[Doubt]:
     sample, conflict = fit.sample, fit.solution.conflict
     degree, w_variance = sample.design.degree, sample.units.w_scale**2
-    if fit.solution.chi_square is not None:
-        return  # χ² judges the bars, row by row.
-    if sample.has_bars and not weighted and degree:
+    if sample.has_bars and not fit.estimate.is_weighted and degree:
         widest = float(np.max(sample.raw.law.variance))
         # Its correction, of this power, then rivals the sum of a fiftieth of the rows.
         if widest / w_variance >= max(
@@ -171,19 +165,17 @@ def _about_the_error(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt
 
 
 def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
-    sample, estimator = fit.sample, ESTIMATORS[fit.options.method]
+    sample, estimate = fit.sample, fit.estimate
     yield from about_chi_square(intake, fit)
     if sample.bar_scale is not None and sample.residual_degrees >= _LEAST_DEGREES:
         residual, terms = standardised_in_y(sample, fit.estimate.least_squares)
         if len(sample) <= _FEW_ROWS:
             residual = without_the_worst(residual, terms)
         yield from about_outliers_in_y(intake, residual, np.ones(len(residual)))
-    elif not estimator.models_outliers and may_hold_outliers(
-        sample, fit.solution.linearisation.tally
-    ):
-        sample = estimator.imputed(sample, fit.estimate).sample
+    elif not estimate.has_outliers and may_hold_outliers(sample, fit.solution.linearisation.tally):
+        sample = estimate.imputed(sample).sample
         # Measured in y alone: least distance would move an outlier's x to excuse it.
-        residual, sd = residuals(sample, fit.estimate, in_y=True)
+        residual, sd = residuals_in_y(sample, estimate.coef, estimate.scatter.unbiased)
         if len(sample) <= _FEW_ROWS:
             residual = without_the_worst(residual, sample.design.row(sample.take()))
         yield from about_outliers_in_y(intake, residual, sd)
@@ -209,7 +201,7 @@ def about_outliers_in_y(intake: Intake, residual: Array, sd: Array) -> Iterator[
         and not is_constant(np.delete(sample.raw.y, rows))
     ):
         more = f", and {len(rows) - 1} more like it" if len(rows) > 1 else ""
-        is_open = intake.offers("degree") and not refusal(ESTIMATORS["robust"].support, intake)
+        is_open = intake.offers("degree") and not refusal(ROBUST.support, intake)
         robust = ", or fit by EIVPolynomialRegressor(method='robust'), which allows for outliers"
         yield Doubt(
             f"y has an outlying value, {sample.raw.y[rows[0]]:.4g} at row "
@@ -218,25 +210,6 @@ def about_outliers_in_y(intake: Intake, residual: Array, sd: Array) -> Iterator[
             f"{robust * is_open}.",
             Y_OUTLIERS,
             overrules=(MISFIT, METHOD),
-        )
-
-
-def _about_the_degree(fit: Fit) -> Iterator[Doubt]:
-    """Doubt an estimator that needs a true polynomial, by the default test's own statistic."""
-    if fit.sample.error_variance >= 1:  # The estimator's own doubt says more.
-        return
-    try:
-        rough_pvalue = np.exp(-Evidence(fit.sample).observed)
-    except Untestable:
-        return
-    limit = _CLEAR_WITH_HEAVY_TAILS if has_heavy_scores(fit.sample) else _CLEAR_MISFIT
-    if rough_pvalue < limit:
-        yield Doubt(
-            f"The conditions of method={fit.options.method!r} clearly disagree, so the curve is no "
-            "polynomial of this degree, or the error has another shape. Its estimate then "
-            "depends on its weights. Raise the degree, or use method='moments', which "
-            "estimates the best approximation.",
-            METHOD,
         )
 
 
@@ -275,7 +248,7 @@ def _is_a_rating(intake: Intake, values: Array, counts: Array, step: float) -> b
     return bool(len(values) <= _MOST_RATINGS and heaped.any() and (is_numbered or by_reliability))
 
 
-def _notes(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt]:
+def _notes(intake: Intake, fit: Fit) -> Iterator[Doubt]:
     if fit.estimate.shares is not None and fit.estimate.shares.unseen is not None:
         unit = "cluster" if fit.sample.sampling.n_clusters else "row"
         yield Doubt(
@@ -283,13 +256,8 @@ def _notes(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt]:
             "residual shows the variance of those terms, or of an answer that rests on them, so "
             "it has no standard error. The others keep theirs."
         )
-    if ESTIMATORS[fit.options.method].uses_waves and _is_mostly_bias(fit):
-        yield Doubt(
-            f"Most of the uncertainty is an allowance for the bias of method={fit.options.method!r}"
-            ", whose conditions are weak here, or pull away from the best polynomial. The "
-            "estimates may be far off. Compare them with those of method='moments'."
-        )
-    if not weighted and bars_differ_widely(fit.sample):
+    yield from fit.solution.notes(fit)
+    if not fit.estimate.is_weighted and fit.sample.bars_differ_widely:
         yield Doubt(
             "The error bars differ widely, so weighting='inverse-variance' should be more "
             "precise, provided that the bars were not computed from the readings.",
@@ -308,14 +276,6 @@ def _notes(intake: Intake, fit: Fit, weighted: bool) -> Iterator[Doubt]:
             )
 
 
-def _is_mostly_bias(fit: Fit) -> bool:
-    """Return whether possible biases at least double the standard error of the highest power."""
-    bias, k = fit.solution.linearisation.bias, fit.sample.design.degree
-    if bias is None or fit.estimate.cov_type == "sandwich":
-        return False
-    return bool(bias[k] @ bias[k] > 0.75 * fit.estimate.covariance[k, k])
-
-
 # --------------------------------------------------------------------------------------------------
 # Judges the error bars, and a stated scatter, by the size of the residuals.
 
@@ -329,10 +289,14 @@ _LEEWAY = 2.0
 
 def about_chi_square(intake: Intake, fit: Fit) -> Iterator[Doubt]:
     """Doubt a χ² that is too small; or too large, unless a scatter was fitted to the excess."""
-    sample, chi_square = fit.sample, _chi_square(fit)
-    if chi_square is None:
+    sample, solution = fit.sample, fit.solution
+    if sample.residual_degrees <= 0 or sample.bar_scale is not None:
         return
-    is_least = fit.solution.chi_square is not None
+    if sample.scatter is None and (solution.scatter.unbiased or solution.conflict):
+        return
+    if (found_by_the_fit := solution.chi_square(fit)) is None:
+        return
+    chi_square, is_least = found_by_the_fit
     is_plain = is_least and sample.is_random_sample and not sample.variations
     tails, leeway = _TAILS if is_plain else _ROUGH_TAILS, 1.0 if is_least else _LEEWAY
     degrees = _effective_degrees(sample)
@@ -366,7 +330,7 @@ def about_chi_square(intake: Intake, fit: Fit) -> Iterator[Doubt]:
 def _if_relative(intake: Intake) -> str:
     """Return the advice to estimate a factor of the bars, if a fit would take it."""
     intake = replace(intake, sample=replace(intake.sample, scatter_sd=None))
-    refused = refusal(ESTIMATORS["odr"].support, intake) or why_not_relative(intake)
+    refused = refusal(ODR.support, intake) or why_not_relative(intake.sample, intake.schema)
     if refused or not intake.offers("degree"):
         return ""
     return (
@@ -386,31 +350,6 @@ def about_unreached_rows(is_unreached: Array, inputs: Inputs, result: str) -> It
         )
 
 
-def _chi_square(fit: Fit) -> float | None:
-    """Return χ² with the stated scatter or with none; None where it could show nothing."""
-    sample, solution = fit.sample, fit.solution
-    if sample.residual_degrees <= 0 or sample.bar_scale is not None:
-        return None
-    if solution.log_likelihood is not None:
-        return None  # It judges its own residuals, which allow for limits and outliers.
-    if sample.scatter is None:
-        # Where χ² is not minimised, the moments judge an error in x alone.
-        in_x = solution.chi_square is not None and not sample.is_exact
-        has_bars = in_x or sample.raw.y_sd is not None
-        if not has_bars or solution.scatter.unbiased or solution.conflict:
-            return None
-    elif not is_weighted(fit.options) and bars_differ_widely(sample):
-        return None  # The precise rows then lie far from the curve, through no fault of their bars.
-    if solution.chi_square is not None:
-        return solution.chi_square
-    residual, sd = residuals(sample, fit.unshrunk)
-    # Where the curve is flat a row may be all but exact, and yet lie as far off as the fit's error.
-    weights = sample.raw.weights if is_weighted(fit.options) else None
-    of_the_fit = sample.design.n_free / sample.size * np.mean(weighted(sd**2, weights))
-    variance = np.maximum(sd**2, of_the_fit if weights is None else of_the_fit / weights)
-    return float(total(residual**2 / variance, sample.raw.population))
-
-
 def _effective_degrees(sample: Sample) -> float:
     """Return the degrees of freedom of the chi-square law that has χ²'s relative variance.
 
@@ -428,14 +367,12 @@ def _effective_degrees(sample: Sample) -> float:
 # --------------------------------------------------------------------------------------------------
 # Judges the bars that a fit settled: those that follow the true values, or have no scale.
 
-# Of the errors over the standard errors: what the largest bias alone would give.
-_MOST_RATIO = np.hypot(1, LARGEST_BIAS)
 _NEAR_ZERO = "Values near zero need an error of their own, as in ProportionalError(cv=..., sd=...)."
 
 
 def about_bar_functions(intake: Intake, fit: Fit) -> Iterator[Doubt]:
     """Doubt bars that weight the fit, if they vanish, never settle, or change too fast."""
-    if not fit.sample.bar_functions or not is_weighted(fit.options):
+    if not fit.sample.bar_functions or not fit.estimate.is_weighted:
         return
     if (row := _row_without_error(intake, fit)) is not None:
         yield Doubt(
@@ -448,13 +385,6 @@ def about_bar_functions(intake: Intake, fit: Fit) -> Iterator[Doubt]:
         yield Doubt(
             "The bars that follow the true values did not settle: each fit moves the points at "
             f"which they are taken. Look for outliers. {_NEAR_ZERO}"
-        )
-    elif (ratio := _distortion(fit)) > _MOST_RATIO:
-        yield Doubt(
-            f"The errors of the least χ² are here {ratio:.1f} times its standard errors, or more, "
-            "because the bars change too much within their own length. Work in logs, or use the "
-            "default method, with absolute bars.",
-            METHOD,
         )
 
 
@@ -470,15 +400,6 @@ def standardised_in_y(sample: Sample, least_squares: Array) -> tuple[Array, Arra
 
     coef, terms = LeastSquares.of(with_weights(sample, 1 / variance)).coef, sample.design.row(rows)
     return (rows.y - coef @ terms) / variance**0.5, terms / variance**0.5
-
-
-def _distortion(fit: Fit) -> float:
-    """Return it if least distance moves the points, and has no doubt of its own; and else 1."""
-    sample, by_distance = fit.sample, ESTIMATORS[fit.options.method].weights_by_bars
-    moves_few = not sample.is_exact and sample.design.n_noisy <= MOST_NOISY
-    if not by_distance or not moves_few or any(fit.solution.doubts(tested=False)):
-        return 1.0
-    return distortion(sample, fit.estimate.coef, fit.estimate.scatter.unbiased).root_mean_square
 
 
 def _row_without_error(intake: Intake, fit: Fit) -> int | None:
@@ -506,19 +427,16 @@ def about_levels(intake: Intake, fit: Fit) -> Iterator[Doubt]:
     layout, inputs = intake.schema.layout, intake.inputs
     constant = fit.sample.units.constant
     suffers = fit.solution.conflict or fit.correction < _LITTLE_CORRECTION
-    for category in layout.encoding.categories:
-        name, places = (
-            layout.encoding.names[category.column],
-            layout.encoding.places[category.column],
-        )
+    for column, category in layout.categories.items():
+        name, places = layout.names[column], layout.places_of(column)
         if places and constant is not None and not constant.any():
             yield Doubt(
                 f"With fit_intercept=False, the first level of {name!r}, {category.levels[0]!r}, "
                 "has no constant, and each other level has one. To give one to all, keep the "
                 "intercept, or pass pandas.get_dummies(X)."
             )
-        if suffers and places and places[0] in layout.multipliers:
-            own = inputs.c[list(map(layout.multipliers.index, places))]
+        if suffers and places and column in layout.multipliers:
+            own = inputs.c[list(map(fit.sample.units.c_place.index, places))]
             sizes = total(np.vstack([1 - own.sum(axis=0), own]), inputs.study.counts)
             if sizes.min() < _FEW_IN_A_LEVEL * (fit.sample.design.degree + 1):
                 yield Doubt(
@@ -540,13 +458,15 @@ _IMPOSSIBLE = 4
 
 def judge_spline(intake: Intake, fit: SplineFit) -> Verdict:
     """Return the verdict on the line, but with outliers measured from the spline."""
-    verdict = judge_fit(intake, fit_curve(intake.sample, Options(weighting="inverse-variance")))
+    verdict = judge_fit(
+        intake, fit_curve(intake.sample, MOMENTS, Options(weighting="inverse-variance"))
+    )
     if verdict.degenerate:
         return verdict
     doubts = [doubt for doubt in verdict.doubts if doubt.topic != Y_OUTLIERS]
     topics, residuals = {doubt.topic for doubt in doubts}, fit.residuals
     if TOO_LARGE not in topics:
-        of_readings = list(about_the_remainder(intake, fit.law.trend))
+        of_readings = list(about_the_remainder(intake, fit.estimate.law.trend))
         doubts += of_readings or _about_the_scatter(intake, fit)
     if W_OUTLIERS not in topics and may_hold_outliers(intake.sample, residuals.tally):
         sd = np.sqrt(residuals.variances[fit.places])
@@ -562,7 +482,7 @@ def _about_the_scatter(intake: Intake, fit: SplineFit) -> Iterator[Doubt]:
     if ratio < _IMPOSSIBLE and np.log(ratio) * from_x <= CLEAR_DEFICIT * scatter.std_error:
         return
     causes = {
-        "smoothing is too small": fit.smoothing < fit.chosen_smoothing,
+        "smoothing is too small": fit.estimate.smoothing < fit.chosen_smoothing,
         "sample_weight does not count separate measurements, and belongs in survey_weight": (
             intake.sample.raw.counts is not None
         ),

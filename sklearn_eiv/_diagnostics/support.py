@@ -4,18 +4,18 @@ import numpy as np
 
 from .._goodness_of_fit.resampling import FEWEST_DEGREES
 from .._input.per_row import names_of_limits
-from .._input.read import Intake
+from .._input.samples import Intake
 from .._input.statements import LaplaceError, NormalError, ReplicateError
-from .._model.sample import Sample
 from .._model.support import Feature, Support, Trait
+from .._typing import Array
 from .patterns import count_distinct
 
 
 def refusal(support: Support, intake: Intake) -> str | None:
     """Return why a method cannot serve these data, or None if it can."""
     called, design = support.called, intake.sample.design
-    if message := refusal_of_limits(support, intake.sample):
-        return message
+    if intake.sample.raw.limit is not None and not support.takes_limits:
+        return refusal_of_limits(called, intake.sample.raw.limit)
     present = _features(intake) if support.refuses else {}
     for feature, remedy in support.refuses.items():
         if feature in present:
@@ -38,12 +38,10 @@ def refusal(support: Support, intake: Intake) -> str | None:
     return _without_distances(called, intake) if support.needs_distances else None
 
 
-def refusal_of_limits(support: Support, sample: Sample) -> str | None:
-    """Return why a method cannot take these rows, if some are limits."""
-    if (limit := sample.raw.limit) is None or support.takes_limits:
-        return None
+def refusal_of_limits(called: str, limit: Array) -> str:
+    """Return why what is so called cannot take rows with these limits."""
     return (
-        f"{support.called} refuses {' and '.join(names_of_limits(limit))}, which it cannot honour. "
+        f"{called} refuses {' and '.join(names_of_limits(limit))}, which it cannot honour. "
         "Fit by EIVPolynomialRegressor(method='likelihood'), and compare degrees by its wald_test."
     )
 

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._inference.intervals import Estimate
 from .._kernels.solvers import real_roots
 from .._model.basis import Curve
 from .._model.design import Design
@@ -19,7 +18,6 @@ from .._model.rows import Points, Rows
 from .._model.sample import Sample
 from .._model.variance import RowErrors
 from .._typing import Array
-from .._warnings import Doubt
 
 _NEWTON_STEPS = 10
 # In sds of the row's own error: the last step. Newton's method leaves about its square.
@@ -206,35 +204,3 @@ def adjusted_values(sample: Sample, coef: Array, scatter: float) -> Array:
     centres = np.r_[units.w_centre, units.v_centre, units.y_centre]
     scales = np.r_[units.w_scale, units.v_scale, units.y_scale]
     return centres[:, None] + scales[:, None] * np.hstack(blocks)
-
-
-def adjusted_x(sample: Sample, estimate: Estimate) -> TrueX:
-    """Return the x of each row's adjusted point, with its error to first order; or NaN."""
-    design, coef, scatter = sample.design, estimate.coef, estimate.scatter.unbiased
-    # The scatter is allowed for as in a prediction, since its estimate may be zero by chance.
-    doubtful, blocks = estimate.scatter.for_prediction - scatter, []
-    for rows in sample.blocks():
-        distances = Distances.of(rows, design, coef, scatter)
-        tangent, _ = distances.nearest(rows.w)
-        by_residual = tangent.with_u / tangent.variance  # x is W less this times the residual.
-        variance = np.maximum(distances.left_in_x(tangent), 0) + by_residual**2 * doubtful
-        terms = design.row(nearest_points(rows, design, coef, tangent))
-        block = np.vstack([tangent.x - rows.w, variance, by_residual * terms])
-        blocks.append(np.where(distances.are_out_of_reach(tangent), np.nan, block))
-    shift, variance, *gradient = np.hstack(blocks)
-    x = sample.raw.w + sample.units.w_scale * shift
-    return TrueX(x, np.array(gradient), variance, None, [])
-
-
-# --------------------------------------------------------------------------------------------------
-# What a fit says of each row's true x.
-
-
-class TrueX(NamedTuple):
-    """Each row's true x in the user's units, and its error in standard ones."""
-
-    x: Array
-    gradient: Array  # in the coefficients: (terms, rows)
-    variance: Array  # about the true x, if the curve were known
-    ends: tuple[Array, Array] | None  # of its interval then, less x; None if that is normal
-    doubts: list[Doubt]

@@ -1,22 +1,24 @@
 """The estimator that minimises T(β) (paper, section 2.2)."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from .._inference.covariance import covariance_of
+from .._inference.covariance import with_covariance
 from .._inference.linearisation import Hat, Linearisation, Scores, Tally
 from .._kernels.algebra import covariance_root, whitening
 from .._model.sample import ALWAYS_FEW, Sample
-from .._model.support import ONLY_ABSOLUTE_BARS, Support, Trait
+from .._model.support import ONLY_ABSOLUTE_BARS, Feature, Support, Trait
 from .._typing import Array
-from .._warnings import Doubt
+from .._warnings import METHOD, Doubt
 from .conditions import MOST_INTERACTIONS, WaveConditions, choose_frequencies
 from .corrected_score import MomentEquations
-from .moments import CorrectedMoments, MomentSolution
-from .solution import Estimator, Options, Solution
+from .moments import MomentSolution, adjusted_least_squares
+from .overidentification import Evidence, Untestable, has_heavy_scores
+from .solution import Fit, Method, Options, Solution
 
 # The sd of the weight w, in units of 1 / sd X.
 _SCALE = 1.3
@@ -31,70 +33,95 @@ _LOST = 3
 # The gap to the moments is itself noisy, and a bias is often larger than it shows. Its square
 # counts so many times, which by simulation holds the coverage on real curves near 90%.
 _GAP = 1.5
+# The rough p-value under which the test would clearly reject. Heavy tails make it far too small.
+_CLEAR_MISFIT, _CLEAR_WITH_HEAVY_TAILS = 0.002, 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
 class FourierSolution(Solution):
-    """A solution that knows when it had no scale to work by."""
+    """A solution that knows when its conditions are weak, or disagree."""
 
-    def doubts(self, tested: bool) -> Iterator[Doubt]:
-        if self.linearisation.sample.error_variance >= 1:
+    def diagnostics(self, fit: Fit, tested: bool) -> Iterator[Doubt]:
+        if fit.sample.error_variance >= 1:
             yield Doubt(
                 "The stated error leaves x no variance to set the frequencies of method='fourier' "
                 "by, so its estimate and intervals mean nothing. Use method='moments'; or, if a "
                 "few wide bars are the cause, weighting='inverse-variance'."
             )
+            return
+        limit = _CLEAR_WITH_HEAVY_TAILS if has_heavy_scores(fit.sample) else _CLEAR_MISFIT
+        with suppress(Untestable):
+            if np.exp(-Evidence(fit.sample).observed) < limit:  # The default test's own statistic.
+                yield Doubt(
+                    "The conditions of method='fourier' clearly disagree, so the curve is no "
+                    "polynomial of this degree, or the error has another shape. Its estimate then "
+                    "depends on its weights. Raise the degree, or use method='moments', which "
+                    "estimates the best approximation.",
+                    METHOD,
+                )
+
+    def notes(self, fit: Fit) -> Iterator[Doubt]:
+        """Note biases that at least double the standard error of the highest power."""
+        estimate, k = fit.estimate, fit.sample.design.degree
+        bias = np.asarray(self.linearisation.bias)[k]
+        if estimate.cov_type != "sandwich" and bias @ bias > 0.75 * estimate.covariance[k, k]:
+            yield Doubt(
+                "Most of the uncertainty is an allowance for the bias of method='fourier', whose "
+                "conditions are weak here, or pull away from the best polynomial. The estimates "
+                "may be far off. Compare them with those of method='moments'."
+            )
 
 
-class Fourier(Estimator):
-    """The least weighted squares of the wave conditions.
+def minimise_t(sample: Sample, options: Options) -> FourierSolution:
+    """Return the least weighted squares of the wave conditions: a two-step GMM estimate.
 
     They say nothing of the scatter, nor of how large an error the data can hold. Those are
     questions about second moments, so the corrected moments answer them.
     """
+    projects = sample.design.n_exact > ALWAYS_FEW and sample.size < _ROWS_TO_PROJECT
+    conditions = WaveConditions(sample, choose_frequencies(sample), projects)
+    pilot = conditions.observe()
+    totals = conditions.totals(pilot.theta)
+    # Too few clusters would make wild weights, so these take the rows as independent.
+    by_row = sample.covariance(totals, pilot.changes, centred=False, by_design=False)
+    whitener = _whitener(by_row, conditions.weights(_SCALE), sample.size)
+    jacobian = whitener @ pilot.jacobian
+    norms = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300)
+    gain = np.linalg.pinv(jacobian / norms) / norms[:, None] @ whitener
+    # The conditions are linear in β, so one step from the pilot reaches the minimum.
+    theta = pilot.theta - np.append(gain @ totals.mean, 0)
 
-    support = Support(
-        "method='fourier'",
-        ONLY_ABSOLUTE_BARS
-        | {Trait.UNSURE_SHAPE: "It relies on the error's shape. Use method='moments'."},
-        MOST_INTERACTIONS,
+    design = sample.design
+    allowing = sample.allowing_for_covariates() if conditions.projects else sample
+    moments = adjusted_least_squares(allowing, Options())
+    free = np.searchsorted(design.free, [*conditions.free, len(design)])
+    constraint = design.constraint[:-1, free]
+    influence = _Influence(
+        conditions, moments.equations, constraint[:, :-1] @ gain, -constraint @ theta
     )
-    uses_waves = True
+    hat = moments.linearisation.tally.hat
+    linear = influence.linearisation(pilot.theta, pilot.changes, hat)
+    weak = _lost(sample, jacobian, conditions.own_squares(whitener))
+    lost = np.zeros((len(design), len(design)))
+    lost[:, conditions.free] = influence.completed(constraint[:, :-1]) @ weak
+    return FourierSolution(
+        linearisation=replace(linear, bias=_biases(linear.coef, lost, moments)),
+        scatter=moments.scatter,
+        least_squares=moments.least_squares,
+        is_singular=moments.is_singular,
+        conflict=moments.conflict,
+    )
 
-    def solve(self, sample: Sample, options: Options) -> FourierSolution:
-        projects = sample.design.n_exact > ALWAYS_FEW and sample.size < _ROWS_TO_PROJECT
-        conditions = WaveConditions(sample, choose_frequencies(sample), projects)
-        pilot = conditions.observe()
-        totals = conditions.totals(pilot.theta)
-        # Too few clusters would make wild weights, so these take the rows as independent.
-        by_row = sample.covariance(totals, pilot.changes, centred=False, by_design=False)
-        whitener = _whitener(by_row, conditions.weights(_SCALE), sample.size)
-        jacobian = whitener @ pilot.jacobian
-        norms = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300)
-        gain = np.linalg.pinv(jacobian / norms) / norms[:, None] @ whitener
-        # The conditions are linear in β, so one step from the pilot reaches the minimum.
-        theta = pilot.theta - np.append(gain @ totals.mean, 0)
 
-        design = sample.design
-        allowing = sample.allowing_for_covariates() if conditions.projects else sample
-        moments = CorrectedMoments().solve(allowing, Options())
-        free = np.searchsorted(design.free, [*conditions.free, len(design)])
-        constraint = design.constraint[:-1, free]
-        influence = _Influence(
-            conditions, moments.equations, constraint[:, :-1] @ gain, -constraint @ theta
-        )
-        hat = moments.linearisation.tally.hat
-        linear = influence.linearisation(pilot.theta, pilot.changes, hat)
-        weak = _lost(sample, jacobian, conditions.own_squares(whitener))
-        lost = np.zeros((len(design), len(design)))
-        lost[:, conditions.free] = influence.completed(constraint[:, :-1]) @ weak
-        return FourierSolution(
-            linearisation=replace(linear, bias=_biases(linear.coef, lost, moments)),
-            scatter=moments.scatter,
-            least_squares=moments.least_squares,
-            is_singular=moments.is_singular,
-            conflict=moments.conflict,
-        )
+_REFUSES: dict[Feature | Trait, str] = {
+    Trait.UNSURE_SHAPE: "It relies on the error's shape. Use method='moments'."
+}
+FOURIER = Method(
+    "fourier",
+    minimise_t,
+    Support("method='fourier'", ONLY_ABSOLUTE_BARS | _REFUSES, MOST_INTERACTIONS),
+    uses_waves=True,
+)
 
 
 def _whitener(covariance: Array, weights: Array, size: float) -> Array:
@@ -127,7 +154,7 @@ def _biases(coef: Array, lost: Array, moments: MomentSolution) -> Array:
     """
     other = moments.linearisation
     gap, correction = other.coef - coef, other.coef - moments.least_squares
-    covariance = covariance_of(other, moments.working_scatter, "auto").matrix
+    covariance = with_covariance(other, moments.working_scatter, "auto").covariance
     noise = (1 - moments.stabiliser.reliability) * covariance_root(covariance)
     return np.column_stack([_GAP**0.5 * gap, lost @ correction, lost @ noise])
 

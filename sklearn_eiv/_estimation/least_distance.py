@@ -15,10 +15,10 @@ from .._kernels.solvers import paule_mandel
 from .._model.design import Design
 from .._model.rows import BLOCK, Rows, product
 from .._model.sample import Sample
-from .._model.variance import variance_given_reading, with_errors_moved
+from .._model.variance import row_variances, with_errors_moved
 from .._typing import Array
 from .distance import Distances, Tangent, nearest_points
-from .solution import LeastSquares
+from .least_squares import LeastSquares
 from .weighting import error_variances, first_weights, with_weights
 
 _MOST_STEPS, _MOST_HALVINGS, _MOST_SECANTS = 100, 10, 10
@@ -258,8 +258,7 @@ class Descent(NamedTuple):
 
         coef = weighted_fit(from_bars + scatter)
         for _ in range(2):
-            blocks = [variance_given_reading(rows, design, coef, scatter) for rows in some.blocks()]
-            coef = weighted_fit(np.concatenate(blocks))
+            coef = weighted_fit(row_variances(some, coef, scatter))
         return at_the_readings(some, coef, scatter)
 
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple, cast
+from functools import cached_property, partial
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import interpolate, optimize, special
 
-from .._inference.intervals import Estimate, Scatter
+from .._inference.intervals import Scatter
 from .._inference.linearisation import Hat, Linearisation, Scores, Tally
 from .._kernels.algebra import squares, total, weighted
 from .._kernels.ordering import quantiles, with_exact_ties
@@ -17,11 +17,11 @@ from .._latent.classes import ClassFamily, LatentClasses
 from .._model.rows import Rows
 from .._model.sample import Sample, Totals
 from .._model.support import ONLY_ABSOLUTE_BARS, Feature, Support, Trait
-from .._model.variance import variance_given_reading
+from .._model.variance import row_variances, variance_given_reading
 from .._typing import Array, Index
 from .._warnings import Doubt
 from .corrected_score import MomentEquations
-from .distance import TrueX
+from .least_squares import LeastSquares, solve_moments
 from .likelihood_checks import about_limits, about_the_bars, about_the_scatter, require_detections
 from .likelihood_model import (
     CLASS_BLOCK,
@@ -36,20 +36,16 @@ from .likelihood_model import (
     power_of_terms,
 )
 from .moments import find_conflict
-from .solution import (
-    Conflict,
-    Estimator,
-    Imputed,
-    LeastSquares,
-    Options,
-    Solution,
-    residuals_in_y,
-    solve_moments,
-)
+from .score import Imputed
+from .solution import Estimate, Fit, Method, Options, Solution, TrueX, residuals_in_y
 from .weighting import error_variances, first_weights, with_weights
 
 # The law of X has two parameters for each.
 _MOST_COVARIATES = 200
+# A quantile of a row's x is sought within so many sds of its mean.
+_BRACKET = 12.0
+# In sds of its error: a reading this far beyond the classes cannot have come from any of them.
+_BEYOND = 5.0
 _NORMAL_ERRORS = "It is for normal errors of stated sizes. Use method='moments'."
 _REFUSES: dict[Feature | Trait, str] = {
     **dict.fromkeys((Trait.UNSURE_SHAPE, Trait.NOT_NORMAL), _NORMAL_ERRORS),
@@ -61,84 +57,164 @@ _REFUSES: dict[Feature | Trait, str] = {
 
 
 @dataclass(frozen=True, kw_only=True)
+class LikelihoodEstimate(Estimate):
+    """An estimate that has a law of X, and so a posterior for each row."""
+
+    classes: LatentClasses
+    log_likelihood: float  # in the user's units, and without penalties
+
+    takes_limits: ClassVar[bool] = True
+
+    @property
+    def measures(self) -> dict[str, float]:
+        return {"log_likelihood": self.log_likelihood}
+
+    @property
+    def has_outliers(self) -> bool:
+        return bool(self.classes.is_outlier.any())
+
+    def outlier_probability(self, sample: Sample) -> Array:
+        chances = [one.posterior @ self.classes.is_outlier for one in self.densities(sample)]
+        return np.minimum(np.concatenate(chances), 1)
+
+    def imputed(self, sample: Sample) -> Imputed:
+        """Return the Y that is expected behind each limit, and without the noise of outliers.
+
+        Given W, that has the mean of the plain Y, as in Buckley and James (1979).
+        """
+        if sample.raw.limit is None and not self.has_outliers:
+            return Imputed(sample)
+        blocks = []
+        for density in self.densities(sample):
+            usual = density.usual_variance
+            shift = density.expected(-density.residual, usual)
+            square = density.expected_square(-density.residual - shift[:, None], usual, usual)
+            blocks.append([shift, square, density.posterior @ self.classes.is_outlier])
+        shift, variance, chance = np.hstack(blocks)
+        raw = replace(sample.raw, y=sample.raw.y + sample.units.y_scale * shift, limit=None)
+        fraction = float(np.average(chance, weights=raw.population))
+        return Imputed(replace(sample, raw=raw), np.maximum(variance, 0), fraction)
+
+    def true_x(self, sample: Sample, confidence_level: float) -> TrueX:
+        """Return each row's posterior mean, with an interval that leaves out equal tails."""
+        tail, blocks = (1 - confidence_level) / 2, []
+        for density in self.densities(sample):
+            given, (_, first, second, *_) = density.given, density.hermite
+            from_reading = given.x_mean - given.rows.w[:, None]
+            shift = density.expected(from_reading, density.with_x)
+            centred = from_reading - shift[:, None]
+            variance = density.expected_square(centred, given.x_variance, density.with_x).clip(0)
+            by_power = np.vecdot(given.powers, centred * first + density.with_x * second)
+            ends = (_quantile(density, centred, variance, chance) for chance in (tail, 1 - tail))
+            by_term = by_power[power_of_terms(sample.design)] * given.multipliers
+            blocks.append(np.vstack([shift, variance, *ends, by_term]))
+        shift, variance, below, above, *gradient = np.hstack(blocks)
+        x = sample.raw.w + sample.units.w_scale * shift
+        return TrueX(x, np.array(gradient), variance, (below, above))
+
+    def about_rows(self, sample: Sample) -> Iterator[Doubt]:
+        classes, rows = self.classes, sample.take()
+        gap = np.abs(rows.w - rows.w.clip(classes.centres[0], classes.centres[-1]))
+        variance = rows.law.variance + classes.sds.max() ** 2
+        if n_far := np.count_nonzero((gap**2 > _BEYOND**2 * variance) & (rows.law.variance > 0)):
+            yield Doubt(
+                f"{n_far} row(s) lie far outside the readings of the fit, where the estimated law "
+                "of X has no weight, so their answers mean little. Fit again with those rows."
+            )
+
+    def densities(self, sample: Sample) -> Iterator[Density]:
+        """Yield the density of each block of any rows."""
+        for rows in sample.blocks(CLASS_BLOCK):
+            given = GivenReading.of(rows, sample.design, self.classes)
+            yield Density.of(given, sample.design, self.coef, self.scatter.variance, self.classes)
+
+
+def _quantile(density: Density, centred: Array, variance: Array, chance: float) -> Array:
+    """Return how far a quantile lies from the mean. Within a class, X is taken as normal."""
+    means = centred + density.with_x * density.slope
+    variances = density.given.x_variance - density.with_x**2 * density.information
+    sds, width = np.sqrt(np.maximum(variances, 1e-200)), _BRACKET * np.sqrt(variance)
+
+    def excess(x: Array, rows: Array) -> Array:
+        below = special.ndtr((x[:, None] - means[rows]) / sds[rows])
+        return np.vecdot(density.posterior[rows], below) - chance
+
+    return bracketed_roots(excess, -width, width)
+
+
+@dataclass(frozen=True, kw_only=True)
 class LikelihoodSolution(Solution):
     """A solution, with the maximum that gave it."""
 
     maximum: Maximum
-    called: str
 
-    def doubts(self, tested: bool) -> Iterator[Doubt]:
+    def estimate(self, **common: Any) -> LikelihoodEstimate:
+        (objective, point, _), sample = self.maximum, self.maximum.objective.sample
+        raw, units = sample.raw, sample.units
+        by_row = np.concatenate([one.log_likelihood for one in self.maximum.densities()])
+        # Each density goes into the user's units. A limit has none.
+        n_limits = 0.0 if raw.limit is None else total(np.abs(raw.limit), raw.population)
+        of_units = sample.size * np.log(units.w_scale)
+        of_units += (sample.size - n_limits) * np.log(units.y_scale)
+        return LikelihoodEstimate(
+            **common,
+            classes=objective.unpack(point.parameters)[2],
+            log_likelihood=float(total(by_row, raw.population) - of_units),
+        )
+
+    def chi_square(self, fit: Fit) -> None:
+        """Return none. `diagnostics` has residuals that allow for limits and outliers."""
+
+    def diagnostics(self, fit: Fit, tested: bool) -> Iterator[Doubt]:
+        called = fit.method.support.called
         yield from about_limits(self.maximum.objective.sample)
         if not self.converged:
             yield Doubt(
-                f"{self.called} did not converge, so its estimates and intervals may be far off. "
+                f"{called} did not converge, so its estimates and intervals may be far off. "
                 "Lower the degree, check the error bars and any stated scatter, or use "
                 "method='moments'."
             )
         elif not self.conflict:  # That would explain all else.
-            yield from about_the_scatter(self.maximum, self.called)
-            yield from about_the_bars(self.maximum, self.linearisation, self.called)
+            yield from about_the_scatter(self.maximum, called)
+            yield from about_the_bars(self.maximum, self.linearisation, called)
 
 
-class Likelihood(Estimator):
-    """Normal scatter about the curve, and a flexible law of X."""
+def maximum_likelihood(sample: Sample, options: Options, is_robust: bool) -> LikelihoodSolution:
+    """Fit normal scatter about the curve, and a flexible law of X: a structural model."""
+    require_detections(sample)
+    sample = sample.with_precision(None)
+    plain = LeastSquares.of(sample)
+    maximum = search(sample, plain, is_robust)
+    influence, conflict = Influence(maximum), None
+    if sample.raw.limit is None and not sample.is_exact:  # The moments cannot read limits.
+        weights = first_weights(error_variances(sample), sample.design.degree)
+        conflict, _ = find_conflict(MomentEquations(with_weights(sample, weights)))
+    return LikelihoodSolution(
+        linearisation=influence.linearisation(),
+        scatter=influence.scatter(),
+        least_squares=plain.coef,
+        is_singular=plain.is_singular,
+        conflict=conflict,
+        converged=maximum.converged,
+        maximum=maximum,
+    )
 
-    weights_by_bars = True
 
-    def __init__(self, name: str, models_outliers: bool = False) -> None:
-        self.support = Support(
+LIKELIHOOD, ROBUST = (
+    Method(
+        name,
+        partial(maximum_likelihood, is_robust=name == "robust"),
+        Support(
             f"method={name!r}",
             _REFUSES,
             most_covariates=_MOST_COVARIATES,
             needs_distances=True,
             takes_limits=True,
-        )
-        self.models_outliers = models_outliers
-
-    def solve(self, sample: Sample, options: Options) -> LikelihoodSolution:
-        require_detections(sample)
-        sample = sample.with_precision(None)
-        plain = LeastSquares.of(sample)
-        maximum = search(sample, plain, self.models_outliers)
-        influence = Influence(maximum)
-        return LikelihoodSolution(
-            linearisation=influence.linearisation(),
-            scatter=influence.scatter(),
-            least_squares=plain.coef,
-            is_singular=plain.is_singular,
-            conflict=_conflict(sample),
-            converged=maximum.converged,
-            log_likelihood=_log_likelihood(maximum),
-            classes=maximum.objective.unpack(maximum.point.parameters)[2],
-            maximum=maximum,
-            called=self.support.called,
-        )
-
-    def imputed(self, sample: Sample, estimate: Estimate) -> Imputed:
-        if sample.raw.limit is None and not self.models_outliers:
-            return super().imputed(sample, estimate)
-        return imputed(sample, estimate)
-
-    def true_x(self, sample: Sample, estimate: Estimate, confidence_level: float) -> TrueX:
-        return true_x(sample, estimate, confidence_level)
-
-
-def _conflict(sample: Sample) -> Conflict | None:
-    """Return what the moments say against the stated error. They cannot read limits."""
-    if sample.raw.limit is not None or sample.is_exact:
-        return None
-    weighted = with_weights(sample, first_weights(error_variances(sample), sample.design.degree))
-    return find_conflict(MomentEquations(weighted))[0]
-
-
-def _log_likelihood(maximum: Maximum) -> float:
-    """Return it without penalties, and with each density in the user's units. A limit has none."""
-    sample = maximum.objective.sample
-    raw, units, blocks = sample.raw, sample.units, maximum.densities()
-    log_likelihood = total(np.concatenate([one.log_likelihood for one in blocks]), raw.population)
-    n_limits = 0.0 if raw.limit is None else float(total(np.abs(raw.limit), raw.population))
-    of_y = (sample.size - n_limits) * np.log(units.y_scale)
-    return float(log_likelihood - sample.size * np.log(units.w_scale) - of_y)
+        ),
+        weights_by_bars=True,
+    )
+    for name in ("likelihood", "robust")
+)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -170,9 +246,7 @@ def search(sample: Sample, plain: LeastSquares, is_robust: bool) -> Maximum:
     calibration = _Calibration(some, family)
     starts = calibration.resistant_fits() if is_robust else [calibration.fit(1.0)]
     closest = min(starts, key=lambda start: start.typical)
-    from_bars = np.concatenate(
-        [variance_given_reading(rows, some.design, closest.coef, 0.0) for rows in some.blocks()]
-    )
+    from_bars = row_variances(some, closest.coef, 0.0)
     objective = Objective(
         some,
         family.with_outliers(special.logit(1 / PRIOR_ROWS)) if is_robust else family,
@@ -203,7 +277,7 @@ def search(sample: Sample, plain: LeastSquares, is_robust: bool) -> Maximum:
 def _wide_enough(objective: Objective, parameters: Array) -> Array:
     """Return a start whose outliers can be as wild as those that the thinning left out."""
     sample, (coef, scatter, _) = objective.sample, objective.unpack(parameters)
-    residuals, _ = np.hstack(list(residuals_in_y(sample, coef, scatter)))
+    residuals, _ = residuals_in_y(sample, coef, scatter)
     wide = PRIOR_ROWS * np.average(residuals**2, weights=sample.raw.population)
     start, (place, _) = parameters.copy(), objective.outlier_places
     start[place] = np.log(max(np.exp(start[place]), wide))
@@ -440,96 +514,3 @@ def _outwards(held: Objective, point: Point, step: float, reach: float) -> Itera
 
 def _scatter(objective: Objective, point: Point) -> float:
     return float(np.exp(point.parameters[objective.scatter_place]))
-
-
-# --------------------------------------------------------------------------------------------------
-# What a fitted likelihood says of each row, given both of its readings.
-
-# A quantile is sought within so many sds of the mean.
-_BRACKET = 12.0
-
-# In sds of its error: a reading this far beyond the classes cannot have come from any of them.
-_BEYOND = 5.0
-
-
-def outlier_probability(sample: Sample, estimate: Estimate) -> Array:
-    """Return the chance that each row is an outlier."""
-    chances = [one.posterior @ one.classes.is_outlier for one in densities(sample, estimate)]
-    return np.minimum(np.concatenate(chances), 1)
-
-
-def likely_outliers(sample: Sample, estimate: Estimate) -> Array | None:
-    """Return whether each row is more likely an outlier than not; None if the fit cannot say."""
-    if estimate.classes is None or not estimate.classes.is_outlier.any():
-        return None
-    return outlier_probability(sample, estimate) > 1 / 2
-
-
-def imputed(sample: Sample, estimate: Estimate) -> Imputed:
-    """Return the sample with the Y that is expected behind each limit, and without outliers' noise.
-
-    Given W, that has the mean of the plain Y, as in Buckley and James (1979).
-    """
-    blocks = []
-    for density in densities(sample, estimate):
-        usual = density.usual_variance
-        shift = density.expected(-density.residual, usual)
-        square = density.expected_square(-density.residual - shift[:, None], usual, usual)
-        blocks.append([shift, square, density.posterior @ density.classes.is_outlier])
-    shift, variance, chance = np.hstack(blocks)
-    raw = replace(sample.raw, y=sample.raw.y + sample.units.y_scale * shift, limit=None)
-    fraction = float(np.average(chance, weights=raw.population))
-    return Imputed(replace(sample, raw=raw), np.maximum(variance, 0), fraction)
-
-
-def true_x(sample: Sample, estimate: Estimate, confidence_level: float) -> TrueX:
-    """Return each row's posterior mean, with an interval that leaves out equal tails."""
-    tail, blocks = (1 - confidence_level) / 2, []
-    for density in densities(sample, estimate):
-        given, (_, first, second, *_) = density.given, density.hermite
-        from_reading = given.x_mean - given.rows.w[:, None]
-        shift = density.expected(from_reading, density.with_x)
-        centred = from_reading - shift[:, None]
-        variance = np.maximum(density.expected_square(centred, given.x_variance, density.with_x), 0)
-        by_power = np.vecdot(given.powers, centred * first + density.with_x * second)
-        ends = (_quantile(density, centred, variance, chance) for chance in (tail, 1 - tail))
-        by_term = by_power[power_of_terms(sample.design)] * given.multipliers
-        blocks.append(np.vstack([shift, variance, *ends, by_term]))
-    shift, variance, below, above, *gradient = np.hstack(blocks)
-    x = sample.raw.w + sample.units.w_scale * shift
-    return TrueX(
-        x, np.array(gradient), variance, (below, above), [*about_far_rows(sample, estimate)]
-    )
-
-
-def about_far_rows(sample: Sample, estimate: Estimate) -> Iterator[Doubt]:
-    """Doubt the answers for rows whose x lies outside the fitted law."""
-    classes, rows = cast(LatentClasses, estimate.classes), sample.take()
-    gap = np.abs(rows.w - rows.w.clip(classes.centres[0], classes.centres[-1]))
-    variance = rows.law.variance + classes.sds.max() ** 2
-    if n_far := np.count_nonzero((gap**2 > _BEYOND**2 * variance) & (rows.law.variance > 0)):
-        yield Doubt(
-            f"{n_far} row(s) lie far outside the readings of the fit, where the estimated law of X "
-            "has no weight, so their answers mean little. Fit again with those rows."
-        )
-
-
-def densities(sample: Sample, estimate: Estimate) -> Iterator[Density]:
-    """Yield the density of each block of any rows, under a fit."""
-    design, classes = sample.design, cast(LatentClasses, estimate.classes)
-    for rows in sample.blocks(CLASS_BLOCK):
-        given = GivenReading.of(rows, design, classes)
-        yield Density.of(given, design, estimate.coef, estimate.scatter.variance, classes)
-
-
-def _quantile(density: Density, centred: Array, variance: Array, chance: float) -> Array:
-    """Return how far a quantile lies from the mean. Within a class, X is taken as normal."""
-    means = centred + density.with_x * density.slope
-    variances = density.given.x_variance - density.with_x**2 * density.information
-    sds, width = np.sqrt(np.maximum(variances, 1e-200)), _BRACKET * np.sqrt(variance)
-
-    def excess(x: Array, rows: Array) -> Array:
-        below = special.ndtr((x[:, None] - means[rows]) / sds[rows])
-        return np.vecdot(density.posterior[rows], below) - chance
-
-    return bracketed_roots(excess, -width, width)

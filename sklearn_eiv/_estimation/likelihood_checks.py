@@ -20,8 +20,8 @@ from .._model.rows import Rows
 from .._model.sample import Sample
 from .._typing import Array
 from .._warnings import METHOD, MISFIT, TOO_LARGE, Doubt
+from .least_squares import LeastSquares
 from .likelihood_model import Density, GivenReading, Maximum, Objective, normalised
-from .solution import LeastSquares
 
 # Limits are nearly all the rows if fewer than this fraction are measured; or if they are the most,
 # and fewer than this number are measured for each coefficient.

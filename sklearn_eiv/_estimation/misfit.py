@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from .._inference.intervals import Estimate, tube_multiple
+from .._inference.intervals import tube_multiple
 from .._kernels.algebra import covariance_root, squares, total, weighted
 from .._kernels.ordering import at_even_ranks, is_constant, with_exact_ties
 from .._kernels.waves import pack
 from .._model.sample import Sample, Totals
 from .._typing import Array
 from .conditions import Frequencies, WaveConditions, highest_frequency, trusted_up_to
-from .fit import ESTIMATORS, Fit
-from .solution import residuals_in_y
+from .solution import Estimate, Fit, residuals_in_y
 from .weighting import inverse_variance, with_weights
 
 _N_POINTS = 101
@@ -49,15 +48,8 @@ class LocalMisfit(NamedTuple):
     half_width: Array
 
 
-def residuals(sample: Sample, estimate: Estimate, in_y: bool = False) -> tuple[Array, Array]:
-    """Return each row's residual and its sd, as its estimator measures them, or else `in_y`."""
-    measure = residuals_in_y if in_y else ESTIMATORS[estimate.method].residuals
-    residual, variance = np.hstack(list(measure(sample, estimate.coef, estimate.scatter.unbiased)))
-    return residual, np.sqrt(variance)
-
-
 def local_misfit(
-    sample: Sample, estimate: Estimate, fit: Fit | None, is_weighted: bool, confidence_level: float
+    sample: Sample, estimate: Estimate, fit: Fit | None, confidence_level: float
 ) -> LocalMisfit:
     """Return the local mean residual of `estimate`. `fit` is its fit, if it was to these rows.
 
@@ -65,8 +57,8 @@ def local_misfit(
     the residual they have a stand-in whose mean is zero under a true curve, as each wave's has. The
     plain residual's is not.
     """
-    sample = ESTIMATORS[estimate.method].imputed(fit.sample if fit else sample, estimate).sample
-    if is_weighted:
+    sample = estimate.imputed(fit.sample if fit else sample).sample
+    if estimate.is_weighted:
         sample = _locally_weighted(sample)
     x, widths, is_near, frequencies = _windows(sample)
     if not is_near.all():  # Waves repeat, so a far row would fall in some window.
@@ -165,7 +157,7 @@ def _after_fitting(
     changes, gain = changes - linear.shifts @ jacobian.T, linear.gain[free]
     blocks = [np.array([gain @ own.values, gain @ own.instruments]) for own in linear.scores()]
     of_the_fit = np.concatenate(blocks, axis=-1)
-    residual, sd = residuals(sample, estimate, in_y=True)
+    residual, sd = residuals_in_y(sample, estimate.coef, estimate.scatter.unbiased)
     totals, modelled, start = Totals(sample.sampling), np.zeros(()), 0
     waves = conditions.scores(conditions.theta_of(estimate.coef))
     for (rows, scores), (_, instruments) in zip(waves, conditions.instruments(), strict=True):

@@ -20,16 +20,8 @@ from .._model.support import ONLY_ABSOLUTE_BARS, Support
 from .._typing import Array
 from .._warnings import Doubt
 from .corrected_score import MomentEquations, equation_4
-from .solution import (
-    Conflict,
-    Estimator,
-    HeldBack,
-    LeastSquares,
-    Options,
-    Solution,
-    is_singular,
-    solve_moments,
-)
+from .least_squares import LeastSquares, is_singular, solve_moments
+from .solution import Conflict, Fit, HeldBack, Method, Options, Solution
 
 # Past this condition number, one step of iterative refinement no longer restores the digits.
 _ILL_CONDITIONED = 1e6
@@ -48,7 +40,7 @@ class MomentSolution(Solution):
             return None
         return hold_back(self.equations, self.whitener, self.stabiliser, self.linearisation.coef)
 
-    def doubts(self, tested: bool) -> Iterator[Doubt]:
+    def diagnostics(self, fit: Fit, tested: bool) -> Iterator[Doubt]:
         sample = self.equations.sample
         if sample.raw.annihilator is None and sample.has_costly_covariates and not sample.is_exact:
             remedy = "method='auto'" if tested else "stabilize=True"
@@ -59,50 +51,47 @@ class MomentSolution(Solution):
             )
 
 
-class CorrectedMoments(Estimator):
-    """Equation (4), Mβ = B. With `stabilize`, it corrects no more than the data support."""
+def adjusted_least_squares(sample: Sample, options: Options) -> MomentSolution:
+    """Solve equation (4), Mβ = B. With `stabilize`, correct no more than the data support."""
+    if options.stabilize and sample.has_many_covariates:
+        sample = sample.allowing_for_covariates()
+    equations, design = MomentEquations(sample), sample.design
+    plain = LeastSquares.from_moments(sample, equations.uncorrected())
+    whitener, condition = design.whitening(equations.naive[:-1, :-1])
+    stabiliser = stabilise(equations, whitener)
+    correction = stabiliser.correction if options.stabilize else 1.0
 
-    support = Support("method='moments'", ONLY_ABSOLUTE_BARS)
+    system = equations.naive - correction * equations.excess
+    inverse = inverse_within(system[:-1, :-1], whitener)
+    coef = solve_moments(system, inverse, design)
+    # Each pass over the residuals is also a step of iterative refinement.
+    for _ in range(1 if condition < _ILL_CONDITIONED else 3):
+        tally, of_scatter = _residual_pass(equations, coef, correction, plain.hat)
+        coef = coef + inverse @ tally.totals.mean
 
-    def solve(self, sample: Sample, options: Options) -> MomentSolution:
-        if options.stabilize and sample.has_many_covariates:
-            sample = sample.allowing_for_covariates()
-        equations, design = MomentEquations(sample), sample.design
-        plain = LeastSquares.from_moments(sample, equations.uncorrected())
-        whitener, condition = design.whitening(equations.naive[:-1, :-1])
-        stabiliser = stabilise(equations, whitener)
-        correction = stabiliser.correction if options.stabilize else 1.0
+    theta = np.append(-coef, 1)
+    changes = _changes(equations, theta, correction, inverse)
+    scores = partial(equations.scores, coef, correction)
+    # A cut that a few far rows forced leaves the rest biased. One by chance only undoes excess.
+    forced = tally.squared_leverage / np.hypot(1, tally.squared_leverage)
+    bias = forced * (1 - correction) * inverse @ equations.excess[:-1] @ theta[:, None]
+    linear = Linearisation(sample, coef, inverse, changes[:, :-1], scores, sample.take, tally, bias)
+    from_error = float(theta @ equations.excess @ theta)
+    own_variance = of_scatter.variance(changes @ theta)
+    return MomentSolution(
+        linearisation=linear,
+        scatter=_scatter(linear, from_error, own_variance, system),
+        least_squares=coef if sample.is_exact else plain.coef,
+        is_singular=is_singular(design, whitener, condition),
+        correction=correction,
+        conflict=stabiliser.conflict,
+        equations=equations,
+        whitener=whitener,
+        stabiliser=stabiliser,
+    )
 
-        system = equations.naive - correction * equations.excess
-        inverse = inverse_within(system[:-1, :-1], whitener)
-        coef = solve_moments(system, inverse, design)
-        # Each pass over the residuals is also a step of iterative refinement.
-        for _ in range(1 if condition < _ILL_CONDITIONED else 3):
-            tally, of_scatter = _residual_pass(equations, coef, correction, plain.hat)
-            coef = coef + inverse @ tally.totals.mean
 
-        theta = np.append(-coef, 1)
-        changes = _changes(equations, theta, correction, inverse)
-        scores = partial(equations.scores, coef, correction)
-        # A cut that a few far rows forced leaves the rest biased. One by chance only undoes excess.
-        forced = tally.squared_leverage / np.hypot(1, tally.squared_leverage)
-        bias = forced * (1 - correction) * inverse @ equations.excess[:-1] @ theta[:, None]
-        linear = Linearisation(
-            sample, coef, inverse, changes[:, :-1], scores, sample.take, tally, bias
-        )
-        from_error = float(theta @ equations.excess @ theta)
-        own_variance = of_scatter.variance(changes @ theta)
-        return MomentSolution(
-            linearisation=linear,
-            scatter=_scatter(linear, from_error, own_variance, system),
-            least_squares=coef if sample.is_exact else plain.coef,
-            is_singular=is_singular(design, whitener, condition),
-            correction=correction,
-            conflict=stabiliser.conflict,
-            equations=equations,
-            whitener=whitener,
-            stabiliser=stabiliser,
-        )
+MOMENTS = Method("moments", adjusted_least_squares, Support("method='moments'", ONLY_ABSOLUTE_BARS))
 
 
 def _residual_pass(

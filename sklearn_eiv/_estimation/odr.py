@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from .._inference.linearisation import Hat, Linearisation, PopulationMean, Score
 from .._kernels.algebra import inverse_within, squares, total, weighted
 from .._model.rows import Rows, product
 from .._model.sample import Sample
-from .._model.support import Support, Trait
+from .._model.support import Feature, Support, Trait
 from .._typing import Array, Index
 from .._warnings import METHOD, Doubt
 from .distance import Distances, Tangent, adjusted_values, nearest_points, with_v
@@ -27,13 +27,37 @@ from .least_distance import (
     typical_variance,
     under_variations,
 )
-from .solution import Estimator, LeastSquares, Options, Residuals, Solution
+from .least_squares import LeastSquares
+from .solution import Estimate, Fit, Method, Options, Solution
 from .weighting import at_adjusted_points
 
 # Of the factor of relative bars, so that points exactly on a curve keep the variance of rounding.
 _LEAST_FACTOR = 1e-9
 # In standard errors: the bias that is warned of.
-LARGEST_BIAS = 0.5
+_LARGEST_BIAS = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class DistanceEstimate(Estimate):
+    """An estimate that measures each row from its nearest point. χ² takes the bars as stated."""
+
+    chi_square: float  # the least, with any stated scatter
+    reduced_chi_square: float
+    bar_scale: float | None = None
+
+    @property
+    def measures(self) -> dict[str, float]:
+        measures = {"chi_square": self.chi_square, "reduced_chi_square": self.reduced_chi_square}
+        return measures if self.bar_scale is None else measures | {"bar_scale": self.bar_scale}
+
+    def residuals(self, sample: Sample) -> tuple[Array, Array]:
+        def of_block(rows: Rows) -> list[Array]:
+            distances = Distances.of(rows, sample.design, self.coef, self.scatter.unbiased)
+            tangent, _ = distances.nearest(rows.w)
+            return [tangent.residual, tangent.variance * ~distances.are_out_of_reach(tangent)]
+
+        residual, variance = sample.by_row(of_block)
+        return residual, np.sqrt(variance)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,77 +65,101 @@ class DistanceSolution(Solution):
     """A solution, with the minimum that gave it."""
 
     minimum: Minimum
+    least: float  # χ², with the stated bars and any stated scatter
 
     @property
     def working_scatter(self) -> float:
         # The weights rest on the estimate, so one of zero trusts the precise rows too much.
         return self.scatter.variance if self.scatter.is_mean_square else self.scatter.expected
 
-    def doubts(self, tested: bool) -> Iterator[Doubt]:
+    @property
+    def is_sound(self) -> bool:
+        """Whether the search converged, and the curve bends too little within the bars to harm."""
+        return self.converged and not self.minimum.bias > _LARGEST_BIAS
+
+    def estimate(self, **common: Any) -> DistanceEstimate:
+        sample = self.linearisation.sample
+        reduced = self.least / sample.residual_degrees if sample.residual_degrees > 0 else np.nan
+        scale = None if sample.bar_scale is None else reduced**0.5
+        return DistanceEstimate(
+            **common, chi_square=self.least, reduced_chi_square=reduced, bar_scale=scale
+        )
+
+    def chi_square(self, fit: Fit) -> tuple[float, bool] | None:
+        sample = fit.sample
+        has_no_errors = sample.scatter is None and sample.is_exact and sample.raw.y_sd is None
+        return None if has_no_errors else (self.least, True)
+
+    def diagnostics(self, fit: Fit, tested: bool) -> Iterator[Doubt]:
+        sample = fit.sample
         called, other = ("The least χ²", "'auto'") if tested else ("method='odr'", "'moments'")
-        if self.linearisation.sample.bar_scale is not None:
+        if sample.bar_scale is not None:
             other += " with absolute_bars=True"
+        has_moving_bars = sample.bar_functions and fit.bars_settled and not sample.is_exact
         if not self.converged:
             yield Doubt(
                 f"{called} did not converge, so χ² may be overstated. Look for outliers, or use "
                 f"method={other}."
             )
-        elif self.minimum.bias > LARGEST_BIAS:
+        elif not self.is_sound:
             yield Doubt(
                 f"{called} is biased here by about {self.minimum.bias:.1f} standard errors, "
                 "because the curve bends within the error bars in x, and more rows will not cure "
                 f"that. Use method={other}.",
                 METHOD,
             )
+        elif has_moving_bars and sample.design.n_noisy <= _MOST_NOISY:
+            _, ratio = distortion(sample, fit.estimate.coef, self.scatter.unbiased)
+            if ratio > np.hypot(1, _LARGEST_BIAS):  # That is what the largest bias alone gives.
+                yield Doubt(
+                    f"The errors of the least χ² are here {ratio:.1f} times its standard errors, "
+                    "or more, because the bars change too much within their own length. Work in "
+                    "logs, or use the default method, with absolute bars.",
+                    METHOD,
+                )
 
 
-class LeastDistance(Estimator):
-    """The least χ².
+def least_distance(sample: Sample, options: Options) -> DistanceSolution:
+    """Return the least χ²: orthogonal distance regression.
 
     With no stated scatter, it adds Paule and Mandel's, which makes χ² n - q. With relative bars
     it multiplies them by Birge's ratio, which does the same.
     """
-
-    support = Support(
-        "method='odr'",
-        dict.fromkeys(
-            (Trait.UNSURE_SHAPE, Trait.NOT_NORMAL),
-            "It is for normal errors of stated sizes. Use method='moments'.",
-        ),
-        needs_distances=True,
+    plain, sample = LeastSquares.of(sample), sample.with_precision(None)
+    descent = Descent.of(sample)
+    is_singular = plain.is_singular and descent.rough.is_singular
+    if is_singular:  # The search would part equal readings to suit a wild curve.
+        variance = descent.guess if sample.scatter is None else sample.scatter
+        best, chi_square = at_the_readings(sample, plain.coef, variance), np.nan
+    else:
+        best, chi_square = descent.best()
+    if sample.bar_scale is not None:
+        chi_square *= sample.bar_scale**2
+        factor = max((best.chi_square / max(sample.residual_degrees, 1)) ** 0.5, _LEAST_FACTOR)
+        sample, best = sample.with_bars_times(factor), best.with_bars_times(factor)
+    minimum = Minimum(sample, best)
+    return DistanceSolution(
+        linearisation=minimum.linearisation(),
+        scatter=_scatter(sample, best),
+        least_squares=plain.coef,
+        is_singular=is_singular,
+        least=chi_square,
+        converged=best.converged and not is_singular,
+        minimum=minimum,
     )
-    weights_by_bars = True
-    largest_error = 1e100  # Only the ratios of the bars decide the curve.
 
-    def solve(self, sample: Sample, options: Options) -> DistanceSolution:
-        plain, sample = LeastSquares.of(sample), sample.with_precision(None)
-        descent = Descent.of(sample)
-        is_singular = plain.is_singular and descent.rough.is_singular
-        if is_singular:  # The search would part equal readings to suit a wild curve.
-            variance = descent.guess if sample.scatter is None else sample.scatter
-            best, chi_square = at_the_readings(sample, plain.coef, variance), np.nan
-        else:
-            best, chi_square = descent.best()
-        if sample.bar_scale is not None:
-            chi_square *= sample.bar_scale**2
-            factor = max((best.chi_square / max(sample.residual_degrees, 1)) ** 0.5, _LEAST_FACTOR)
-            sample, best = sample.with_bars_times(factor), best.with_bars_times(factor)
-        minimum = Minimum(sample, best)
-        return DistanceSolution(
-            linearisation=minimum.linearisation(),
-            scatter=_scatter(sample, best),
-            least_squares=plain.coef,
-            is_singular=is_singular,
-            chi_square=chi_square,
-            converged=best.converged and not is_singular,
-            minimum=minimum,
-        )
 
-    def residuals(self, sample: Sample, coef: Array, scatter: float) -> Iterator[Residuals]:
-        for rows in sample.blocks():
-            distances = Distances.of(rows, sample.design, coef, scatter)
-            tangent, _ = distances.nearest(rows.w)
-            yield tangent.residual, tangent.variance * ~distances.are_out_of_reach(tangent)
+_REFUSES: dict[Feature | Trait, str] = dict.fromkeys(
+    (Trait.UNSURE_SHAPE, Trait.NOT_NORMAL),
+    "It is for normal errors of stated sizes. Use method='moments'.",
+)
+ODR = Method(
+    "odr",
+    least_distance,
+    Support("method='odr'", _REFUSES, needs_distances=True),
+    weights_by_bars=True,
+    deconvolves=False,  # Only the ratios of the bars decide the curve.
+)
 
 
 def _scatter(sample: Sample, state: State) -> Scatter:
@@ -163,7 +211,7 @@ class Minimum:
     def bias(self) -> float:
         """The bias from the curvature, in standard errors of the contrast that it moves most."""
         design, coef, sums = self._sample.design, self.state.coef, np.zeros(len(self._whitener))
-        if self.state.is_bent and design.n_noisy <= MOST_NOISY:
+        if self.state.is_bent and design.n_noisy <= _MOST_NOISY:
             # An error can carry a row across to another branch, which no expansion shows.
             return distortion(self._sample, coef, self.state.scatter).bias
         for rows, distances, tangent in (
@@ -269,7 +317,7 @@ class Minimum:
 # true, read again at the nodes of a quadrature, and adjusted again.
 
 # The nodes grow as the square of the number of errors, so this is not for many noisy covariates.
-MOST_NOISY = 6
+_MOST_NOISY = 6
 _MOST_ROWS = 400
 
 

@@ -16,6 +16,9 @@ _RIDGE = 0.05
 
 
 EXACT_FIT = "the polynomial fits Y exactly, so there is no noise to judge a misfit by"
+# On a cubic with Laplace error, whose kurtosis is 6, the multiplier's level is twice the nominal
+# at 2,000 rows. These are the error's kurtosis, its fraction of var W, and the rows that cure it.
+_HEAVY_TAILS, _NOTABLE_ERROR, _ENOUGH_FOR_TAILS = 4, 0.03, 20_000
 
 
 class Untestable(Exception):
@@ -197,3 +200,10 @@ def combined_evidence(log_pvalues: Array, level_weights: Array) -> Array:
     They only put the parts on one footing: the p-value that is reported comes from resampling.
     """
     return np.logaddexp.reduce(np.log(level_weights) - log_pvalues, axis=-1)
+
+
+def has_heavy_scores(sample: Sample) -> bool:
+    """Return whether the scores' tails are too heavy for their normal limit, or for signs."""
+    if sample.design.degree < 3 or len(sample) >= _ENOUGH_FOR_TAILS:
+        return False
+    return sample.error_kurtosis > _HEAVY_TAILS and sample.error_variance > _NOTABLE_ERROR

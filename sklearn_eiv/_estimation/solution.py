@@ -1,45 +1,57 @@
-"""What every estimator provides."""
+"""What a method is, and what it hands back.
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+A `Method` solves its estimating equations, and returns a `Solution`. That knows how it was found,
+and what might be wrong with it. Its `Estimate` is what the regressor keeps, and answers for any
+rows: their residuals, their true x and their score. A method overrides what it does differently,
+so that nothing else has to ask which one ran.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from .._errors.law import CorrectedPowers
-from .._inference.intervals import Estimate, Scatter
-from .._inference.linearisation import Hat, Linearisation
-from .._kernels.algebra import squares, stacked, total, weighted
-from .._latent.classes import LatentClasses
-from .._model.design import Design
+from .._inference.intervals import Coefficients, Scatter
+from .._inference.linearisation import Linearisation
+from .._kernels.algebra import total, weighted
 from .._model.rows import Rows
 from .._model.sample import Sample
 from .._model.support import Support
 from .._model.variance import EXACT_ROW, variance_given_reading
-from .._typing import Array, Values
-from .._warnings import Doubt, warn
-from .corrected_score import row_moments
-from .distance import TrueX, adjusted_x
-
-Residuals = tuple[Array, Array]
+from .._typing import Array
+from .._warnings import Doubt
+from .distance import Distances, nearest_points
+from .score import Imputed, corrected_r2
 
 
-class Options(NamedTuple):
+@dataclass(frozen=True)
+class Options:
     """How to estimate, as the regressor's arguments of these names say."""
 
-    method: str = "moments"
     stabilize: bool = True
     weighting: str = "uniform"
     cov_type: str = "auto"
 
 
-class Imputed(NamedTuple):
-    """A sample whose y is what a fit expects, where it was only a limit or held an outlier."""
+@dataclass(frozen=True)
+class Method:
+    """One way to estimate a polynomial's coefficients. `METHODS` lists them."""
 
-    sample: Sample
-    variance: Values = 0.0  # of each y about that, in standard units
-    outlier_fraction: float = 0.0
+    name: str
+    solve: Callable[[Sample, Options], Solution]  # from rows that carry their weights
+    support: Support
+    # Whatever `weighting` says. It then takes every error as a bar, at the row's adjusted point.
+    weights_by_bars: bool = False
+    uses_waves: bool = False  # and so relies on the error's shape, which rounding can spoil
+    deconvolves: bool = True  # and so needs an error that is smaller than the spread of W
+
+    def is_weighted(self, options: Options) -> bool:
+        """Return whether a row with wide bars will count for little."""
+        return self.weights_by_bars or options.weighting != "uniform"
 
 
 class Conflict(NamedTuple):
@@ -66,7 +78,7 @@ class HeldBack(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Solution:
-    """The root of an estimator's equations, with what it found on the way."""
+    """The root of a method's equations, with what it found on the way."""
 
     linearisation: Linearisation
     scatter: Scatter
@@ -74,10 +86,7 @@ class Solution:
     is_singular: bool  # whether the terms fail to determine the coefficients
     correction: float = 1.0  # the fraction of the correction that was applied
     conflict: Conflict | None = None
-    chi_square: float | None = None  # the least, with the stated bars and any stated scatter
     converged: bool = True
-    log_likelihood: float | None = None  # in the user's units
-    classes: LatentClasses | None = None
 
     @property
     def working_scatter(self) -> float:
@@ -85,168 +94,150 @@ class Solution:
         return self.scatter.unbiased
 
     def hold_back(self) -> HeldBack | None:
-        """Return a steadier estimate than the root, if the estimator has one."""
+        """Return a steadier estimate than the root, if the method has one."""
         return None
 
-    def doubts(self, tested: bool) -> Iterable[Doubt]:
-        """Return the estimator's own doubts. A test's user has other arguments to change."""
+    def estimate(self, **common: Any) -> Estimate:
+        """Return what the regressor keeps, given the fields that every estimate has."""
+        return Estimate(**common)
+
+    def diagnostics(self, fit: Fit, tested: bool) -> Iterable[Doubt]:
+        """Return the method's own warnings. A test's user has other arguments to change."""
+        return ()
+
+    def notes(self, fit: Fit) -> Iterable[Doubt]:
+        """Return the method's own notes for the summary."""
+        return ()
+
+    def chi_square(self, fit: Fit) -> tuple[float, bool] | None:
+        """Return χ² with the stated scatter or with none, and whether the fit minimised it.
+
+        Return None where it could show nothing.
+        """
+        sample, is_weighted = fit.sample, fit.estimate.is_weighted
+        if sample.scatter is None and sample.raw.y_sd is None:
+            return None  # The moments judge an error in x alone.
+        if sample.scatter is not None and not is_weighted and sample.bars_differ_widely:
+            return None  # The precise rows then lie far from the curve, through no fault of theirs.
+        residual, sd = fit.unshrunk.residuals(sample)
+        # Where the curve is flat a row may be all but exact, and yet be off by the fit's own error.
+        weights = sample.raw.weights if is_weighted else None
+        of_the_fit = sample.design.n_free / sample.size * np.mean(weighted(sd**2, weights))
+        variance = np.maximum(sd**2, of_the_fit if weights is None else of_the_fit / weights)
+        return float(total(residual**2 / variance, sample.raw.population)), False
+
+
+class TrueX(NamedTuple):
+    """Each row's true x in the user's units, and its error in standard ones."""
+
+    x: Array
+    gradient: Array  # in the coefficients: (terms, rows)
+    variance: Array  # about the true x, if the curve were known
+    ends: tuple[Array, Array] | None = None  # of its interval then, less x; None if that is normal
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate(Coefficients):
+    """What a fit leaves, in standard units. It is stored, so `_storage.py` lists each subclass."""
+
+    method: str
+    least_squares: Array
+    scatter: Scatter
+    is_weighted: bool  # whether a row with wide bars counted for little
+    risk: Array | None = None  # the covariance that the score charges for, if it is another
+
+    takes_limits: ClassVar[bool] = False
+
+    @property
+    def measures(self) -> dict[str, Any]:
+        """The method's own figures. Each is a field of `Summary`, and a regressor's attribute."""
+        return {}
+
+    @property
+    def has_outliers(self) -> bool:
+        """Whether the model allows for outliers."""
+        return False
+
+    def residuals(self, sample: Sample) -> tuple[Array, Array]:
+        """Return each row's residual and its sd, which is 0 for a row out of the curve's reach."""
+        return residuals_in_y(sample, self.coef, self.scatter.unbiased)
+
+    def true_x(self, sample: Sample, confidence_level: float) -> TrueX:
+        """Return the x of each row's adjusted point, with its error to first order; or NaN."""
+        design, coef, scatter = sample.design, self.coef, self.scatter.unbiased
+
+        def of_block(rows: Rows) -> Array:
+            distances = Distances.of(rows, design, coef, scatter)
+            tangent, _ = distances.nearest(rows.w)
+            by_residual = tangent.with_u / tangent.variance  # x is W less this times the residual.
+            # The scatter is allowed for as in a prediction, since it may be zero by chance.
+            from_scatter = by_residual**2 * (self.scatter.for_prediction - scatter)
+            variance = np.maximum(distances.left_in_x(tangent), 0) + from_scatter
+            terms = design.row(nearest_points(rows, design, coef, tangent))
+            block = np.vstack([tangent.x - rows.w, variance, by_residual * terms])
+            return np.where(distances.are_out_of_reach(tangent), np.nan, block)
+
+        shift, variance, *gradient = sample.by_row(of_block)
+        return TrueX(sample.raw.w + sample.units.w_scale * shift, np.array(gradient), variance)
+
+    def outlier_probability(self, sample: Sample) -> Array:
+        """Return the chance that each row is an outlier."""
+        return np.zeros(len(sample))
+
+    def likely_outliers(self, sample: Sample) -> Array | None:
+        """Return whether each row is more likely an outlier than not; None if there can be none."""
+        return self.outlier_probability(sample) > 1 / 2 if self.has_outliers else None
+
+    def imputed(self, sample: Sample) -> Imputed:
+        """Return rows that can be scored and checked as if they had no limits and no outliers."""
+        return Imputed(sample)
+
+    def score(self, sample: Sample, n_fitted: float) -> float:
+        """Return the R² at the true x, for a fit to so many rows."""
+        risk = self.covariance if self.risk is None else self.risk
+        return corrected_r2(sample.raw, self.imputed(sample), self.coef, risk, n_fitted)
+
+    def about_rows(self, sample: Sample) -> Iterable[Doubt]:
+        """Return what speaks against its answers for these rows."""
         return ()
 
 
-class Estimator(ABC):
-    """One way to estimate the coefficients."""
+@dataclass(frozen=True)
+class Fit:
+    """An estimate, with the evidence on how far it can be trusted."""
 
-    support: Support
-    # Whatever `weighting` says. It then takes every error as a bar, at the row's adjusted point.
-    weights_by_bars = False
-    uses_waves = False  # and so relies on the error's shape, which rounding can spoil
-    models_outliers = False
-    # An error with this many times the variance of W is set aside. Its powers would overflow, and
-    # no part of a correction for it means anything.
-    largest_error = 100.0
+    sample: Sample  # with the weights that were asked for, and the bars that the fit settled
+    method: Method
+    options: Options
+    solution: Solution
+    estimate: Estimate
+    held_back: HeldBack | None
+    bars_settled: bool  # if they follow the true values
 
-    @abstractmethod
-    def solve(self, sample: Sample, options: Options) -> Solution:
-        """Return the estimate from rows that carry their weights."""
+    @property
+    def correction(self) -> float:
+        """The fraction of the correction that the estimate holds."""
+        return (self.held_back or self.solution).correction
 
-    def residuals(self, sample: Sample, coef: Array, scatter: float) -> Iterator[Residuals]:
-        """Yield each row's residual and its variance, in blocks. A row out of reach has none."""
-        return residuals_in_y(sample, coef, scatter)
+    @property
+    def unshrunk(self) -> Estimate:
+        """The estimate with no term held back, for whatever must take the curve to be true."""
+        return replace(self.estimate, coef=self.solution.linearisation.coef)
 
-    def imputed(self, sample: Sample, estimate: Estimate) -> Imputed:
-        """Return rows that can be scored and judged as if they had no limits and no outliers."""
-        return Imputed(sample)
-
-    def true_x(self, sample: Sample, estimate: Estimate, confidence_level: float) -> TrueX:
-        """Return each row's true x, given both of its readings. By default, its adjusted point."""
-        return adjusted_x(sample, estimate)
-
-
-def residuals_in_y(sample: Sample, coef: Array, scatter: float) -> Iterator[Residuals]:
-    """Yield Y less the stand-in for its mean, and the variance of that."""
-    design, stand_ins = sample.design, CorrectedPowers(sample.law, sample.design.degree)
-    for rows in sample.factored_blocks():
-        fitted = coef @ design.terms(stand_ins.of(rows.w, rows.law), rows)
-        variance = variance_given_reading(rows, design, coef, scatter)
-        yield rows.y - fitted, np.maximum(variance, EXACT_ROW)
+    @property
+    def is_degenerate(self) -> bool:
+        """Whether the data fail to determine the coefficients and their errors."""
+        needed = self.sample.design.n_free + (not self.sample.knows_its_noise)
+        return len(self.sample) < needed or self.solution.is_singular
 
 
-# --------------------------------------------------------------------------------------------------
-# Least squares on the readings, which every estimator reports beside its own answer.
+def residuals_in_y(sample: Sample, coef: Array, scatter: float) -> tuple[Array, Array]:
+    """Return Y less the corrected terms' estimate of its mean, and the sd of that."""
+    design, powers = sample.design, CorrectedPowers(sample.law, sample.design.degree)
 
-# Past this condition number, the moments have lost their digits.
-_SINGULAR = 1e12
+    def of_block(rows: Rows) -> list[Array]:
+        fitted = coef @ design.terms(powers.of(rows.w, rows.law), rows)
+        return [rows.y - fitted, variance_given_reading(rows, design, coef, scatter)]
 
-
-class LeastSquares(NamedTuple):
-    """The fit that ignores the error."""
-
-    coef: Array
-    mean_square: float
-    hat: Hat
-    is_singular: bool
-
-    @classmethod
-    def from_moments(cls, sample: Sample, moments: Array) -> Self:
-        """Solve the normal equations, given the mean products of the terms and Y."""
-        design = sample.design
-        whitener, condition = design.whitening(moments[:-1, :-1])
-        coef = solve_moments(moments, whitener @ whitener.T, design)
-        theta, hat = np.append(-coef, 1), Hat(design, whitener / sample.size**0.5)
-        return cls(coef, theta @ moments @ theta, hat, is_singular(design, whitener, condition))
-
-    @classmethod
-    def of(cls, sample: Sample) -> Self:
-        """Fit the sample under its weights."""
-        row, blocks = sample.design.row, sample.factored_blocks()
-        sums = sum(squares(stacked([row(rows), rows.y]), rows.mass) for rows in blocks)
-        return cls.from_moments(sample, np.asarray(sums) / sample.size)
-
-
-def solve_moments(moments: Array, inverse: Array, design: Design) -> Array:
-    """Return M⁻¹B, as a step from coefficients that meet the design's constraint."""
-    origin = design.constraint[:, -1]
-    return inverse @ (moments[:-1] @ origin) - origin[:-1]
-
-
-def is_singular(design: Design, whitener: Array, condition: float) -> bool:
-    """Return whether moments with this whitening fail to determine the coefficients."""
-    return whitener.shape[1] < design.n_free or condition >= _SINGULAR
-
-
-# --------------------------------------------------------------------------------------------------
-# An R² that allows for the error in X.
-
-# The charge is this times log n, as BIC's grows. By simulation, with half as much a search picks
-# too high a degree, and with twice as much it misses real terms.
-_CHARGE = 0.2
-_WIDE_BARS = (
-    "The bars in x explain more than all of these rows' residuals, so the score cannot show how "
-    "well the curve fits. Some bars are wider than the spread of x: score without those rows."
-)
-
-
-def corrected_r2(
-    sample: Sample, estimate: Estimate, n_fitted: float, imputed: Imputed | None = None
-) -> float:
-    """Return one minus a cautious estimate of the mean squared error at the true x, over var Y.
-
-    The unbiased estimate is θ'(G - V)θ on these rows. It is so noisy for a poorly determined curve
-    that a search would pick one by luck. So it is floored at zero, and charged for the curve's own
-    variance, in the fraction that the error has of the squared residual θ'Gθ.
-
-    Rows may come `imputed` too. The curve explains nothing of an outlier.
-    """
-    given, (sample, unseen, outlier_fraction) = sample.raw, imputed or Imputed(sample)
-    design, coef = sample.design, estimate.coef
-    stand_ins = CorrectedPowers(sample.law, 2 * design.degree)
-    sums = np.zeros(3)
-    for rows in sample.blocks():
-        terms = design.row(rows)
-        residual, excess = rows.y - coef @ terms, np.zeros(len(rows))
-        if not sample.is_exact:
-            row = row_moments(rows, design, stand_ins, coef)
-            residual, excess = row.residual, -coef[: design.n_curve] @ row.curve_excess
-            if row.noisy_excess is not None:
-                excess += design.noisy_theta(coef) @ row.noisy_excess
-        parts = [residual**2, excess, estimate.risks(terms)]
-        sums += total(np.array(parts), rows.population)
-    naive, from_error, curve_variance = sums / sample.size
-    if np.ndim(unseen):
-        naive += total(np.asarray(unseen), given.population) / sample.size
-
-    if naive < from_error and given.relevance is not None:
-        warn(_WIDE_BARS)
-    error = max(naive - from_error, 0)
-    if error < naive:
-        error += _CHARGE * np.log(max(n_fitted, 1)) * (1 - error / naive) * curve_variance
-    score = r2(_for_the_variance(sample, given), error)
-    return score - outlier_fraction * max(score, 0)
-
-
-def _for_the_variance(sample: Sample, given: Rows) -> Sample:
-    """Return the sample with each limit at its own value, or at the mean of y if it allows that.
-
-    With the imputed values, a curve could raise its score by diving past the limits.
-    """
-    if given.limit is None:
-        return sample
-    y, is_measured = sample.raw.y, given.limit == 0
-    mass = weighted(1.0 * is_measured, given.population)
-    mean = np.average(y, weights=mass if mass.any() else None)
-    nearest = given.limit * np.minimum(given.limit * given.y, given.limit * mean)
-    return replace(sample, raw=replace(given, y=np.where(is_measured, y, nearest)))
-
-
-# --------------------------------------------------------------------------------------------------
-# The last step of every score.
-
-
-def r2(sample: Sample, error: float) -> float:
-    """Return one minus a mean squared error, in standard units, over these rows' variance of Y."""
-    if np.ptp(sample.raw.y) == 0:
-        return float(error < 1e-24)  # As sklearn.metrics.r2_score does for a constant Y.
-    units, weights = sample.units, sample.raw.population
-    y = (sample.raw.y - units.y_centre) / units.y_scale
-    variance = total((y - total(y, weights) / sample.size) ** 2, weights) / sample.size
-    return float(1 - error / variance)
+    residual, variance = sample.by_row(of_block, factored=True)
+    return residual, np.sqrt(np.maximum(variance, EXACT_ROW))

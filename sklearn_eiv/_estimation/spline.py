@@ -12,8 +12,8 @@ from scipy import linalg, optimize, special
 
 from .._errors.law import ErrorLaw
 from .._errors.parametric import NormalLaw
-from .._inference.covariance import covariance_of
-from .._inference.intervals import Estimate, Scatter
+from .._inference.covariance import with_covariance
+from .._inference.intervals import Coefficients, Scatter
 from .._inference.linearisation import Hat, Linearisation, Scores, Tally
 from .._kernels.algebra import covariance_root, squares, stacked, total, weighted, with_few_rows
 from .._kernels.ordering import quantiles
@@ -25,7 +25,8 @@ from .._model.design import Design
 from .._model.rows import Rows
 from .._model.sample import Sample, Totals
 from .._typing import Array, Index, Values
-from .solution import r2
+from .score import r2
+from .solution import Estimate
 
 # The knots stand at these quantiles of the true x, closer together where the rows thin out.
 _KNOTS = np.sin(np.linspace(0, np.pi / 2, 32)) ** 2
@@ -33,18 +34,48 @@ _KNOTS = np.sin(np.linspace(0, np.pi / 2, 32)) ** 2
 _MARKS = (0.05, 0.35, 0.65, 0.95)
 
 
-@dataclass(frozen=True)
-class SplineFit:
-    """An estimate of the basis's coefficients and the covariates', with how it came about."""
+@dataclass(frozen=True, kw_only=True)
+class SplineEstimate(Estimate):
+    """An estimate of the basis's coefficients and the covariates', with what its score needs."""
 
-    basis: NaturalSpline
-    estimate: Estimate
     law: LatentLaw
-    marks: Array
+    chosen: Array  # the curve's coefficients under the smoothing that the data chose
     smoothing: float
     effective_df: float  # of the curve, with its constant
+
+    @property
+    def measures(self) -> dict[str, float]:
+        return {"smoothing": self.smoothing, "effective_df": self.effective_df}
+
+    def score(self, sample: Sample, n_fitted: float) -> float:
+        """Return one minus the mean squared error at the true x, over var Y.
+
+        For a true curve g and a fitted ĝ, it is the error at the readings, less var(g(X) | W, Z),
+        plus var(ĝ(X) - g(X) | W, Z), which the readings blur. For g it takes the `chosen` curve.
+        """
+        design, error, blurred = sample.design, 0.0, 0.0
+        for stretch in stretches_of(sample):
+            rows = sample.take(stretch.rows)
+            posterior = self.law.posterior(sample.take(stretch.anchors))
+            fitted = design.curve(self.coef, rows)(posterior.values)
+            true = design.basis.curve(self.chosen)(posterior.values)
+            expected, from_x, hidden = stretch.interpolated(
+                np.array([posterior.mean(fitted), *map(posterior.variance, (true, fitted - true))])
+            )
+            squares = (rows.y - expected - design.offset(self.coef, rows)) ** 2
+            error += float(total(squares - from_x, rows.population)) / sample.size
+            blurred += float(total(hidden, rows.population)) / sample.size
+        return r2(sample, max(error, 0) + blurred)
+
+
+@dataclass(frozen=True)
+class SplineFit:
+    """That estimate, with how it came about."""
+
+    estimate: SplineEstimate
+    basis: NaturalSpline
+    marks: Array
     chosen_smoothing: float  # by the data, whatever the user asked for
-    chosen: Array  # the curve's coefficients under that
     residuals: SplineResiduals
     places: Index  # of each of the sample's rows among the residuals
 
@@ -63,18 +94,19 @@ def fit_spline(sample: Sample, smoothing: float | None) -> SplineFit:
     chosen_smoothing = problem.penalty / sample.size
     fit = problem.chosen if smoothing is None else problem.squares.solve(smoothing * sample.size)
     residuals = SplineResiduals.of(problem.regression, fit)
-    return SplineFit(
-        basis,
-        _estimate(problem, fit, residuals, naive.chosen.coef),
-        law.fitted,
-        marks,
-        chosen_smoothing if smoothing is None else smoothing,
-        float(fit.effective_terms[: len(basis)].sum()),
-        chosen_smoothing,
-        problem.chosen.coef[: len(basis)],
-        residuals,
-        places,
+    coefficients, scatter = _with_uncertainty(problem, fit, residuals)
+    estimate = SplineEstimate(
+        **vars(coefficients),
+        method="regression calibration",
+        least_squares=naive.chosen.coef,
+        scatter=scatter,
+        is_weighted=True,
+        law=law.fitted,
+        chosen=problem.chosen.coef[: len(basis)],
+        smoothing=chosen_smoothing if smoothing is None else smoothing,
+        effective_df=float(fit.effective_terms[: len(basis)].sum()),
     )
+    return SplineFit(estimate, basis, marks, chosen_smoothing, residuals, places)
 
 
 def _quantiles_of_x(blocks: Iterable[Rows], law: UncertainLaw | None, levels: Array) -> Array:
@@ -87,9 +119,9 @@ def _quantiles_of_x(blocks: Iterable[Rows], law: UncertainLaw | None, levels: Ar
     return quantiles(np.ravel(thirds), levels, np.tile(weights, 3))
 
 
-def _estimate(
-    problem: Problem, fit: PenalisedFit, residuals: SplineResiduals, naive: Array
-) -> Estimate:
+def _with_uncertainty(
+    problem: Problem, fit: PenalisedFit, residuals: SplineResiduals
+) -> tuple[Coefficients, Scatter]:
     """Return the model's own coefficients, with a covariance that holds the penalties' bias."""
     regression, sample = problem.regression, problem.regression.sample
     inverse = fit.whitener @ fit.whitener.T
@@ -107,26 +139,23 @@ def _estimate(
         tally=residuals.tally,
         bias=np.hstack([of_smoothing, of_law]),
     )
-    scatter = residuals.working_scatter
-    matrix, cov_type, degrees, shares = covariance_of(linear, scatter, "small-sample")
+    whole = with_covariance(linear, residuals.working_scatter, "small-sample")
 
     # An uncertain error moves the variance from x directly, and also through the coefficients.
     # Their covariance already holds that second part.
     indirect = linear.shifts @ residuals.gradient
     root = sample.law_noise(np.c_[indirect + changes.of_variance, indirect])
     in_all, held = np.sum(root**2, axis=0)
-    uncertainty = residuals.gradient @ matrix @ residuals.gradient + in_all - held
+    uncertainty = residuals.gradient @ whole.covariance @ residuals.gradient + in_all - held
     own, left = slice(regression.n_own), max(sample.size - fit.effective_terms.sum(), 1.0)
-    return Estimate(
-        method="regression calibration",
+    coefficients = replace(
+        whole,
         coef=fit.coef[own],
-        covariance=(matrix + matrix.T)[own, own] / 2,
-        cov_type=cov_type,
-        degrees_of_freedom=min(degrees, left),
-        least_squares=naive,
-        scatter=residuals.scatter(uncertainty, left),
-        shares=shares and shares.of(own),
+        covariance=whole.covariance[own, own],
+        degrees_of_freedom=min(whole.degrees_of_freedom, left),
+        shares=whole.shares and whole.shares.of(own),
     )
+    return coefficients, residuals.scatter(uncertainty, left)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -615,29 +644,3 @@ def _change_of_chances(posterior: Posterior, rows: Rows, error: ErrorLaw | None)
         return np.zeros_like(chances)
     log_ratio = error.log_likelihood(rows.w, x) - rows.law.log_likelihood(rows.w, x)
     return special.softmax(np.log(np.maximum(chances, 1e-300)) + log_ratio, axis=1) - chances
-
-
-# --------------------------------------------------------------------------------------------------
-# A spline's R² at the true x.
-
-
-def spline_r2(sample: Sample, law: LatentLaw, coef: Array, chosen: Array) -> float:
-    """Return one minus the mean squared error at the true x, over var Y.
-
-    For a true curve g and a fitted ĝ, it is the error at the readings, less var(g(X) | W, Z), plus
-    var(ĝ(X) - g(X) | W, Z), which the readings blur. For g it takes the curve that the data have
-    `chosen`.
-    """
-    design = sample.design
-    error = blurred = 0.0
-    for stretch in stretches_of(sample):
-        rows, posterior = sample.take(stretch.rows), law.posterior(sample.take(stretch.anchors))
-        fitted = design.curve(coef, rows)(posterior.values)
-        true = design.basis.curve(chosen)(posterior.values)
-        expected, from_x, hidden = stretch.interpolated(
-            np.array([posterior.mean(fitted), *map(posterior.variance, (true, fitted - true))])
-        )
-        squares = (rows.y - expected - design.offset(coef, rows)) ** 2
-        error += float(total(squares - from_x, rows.population)) / sample.size
-        blurred += float(total(hidden, rows.population)) / sample.size
-    return r2(sample, max(error, 0) + blurred)

@@ -3,18 +3,16 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg
 
 from .._kernels.algebra import total
 from .._model.sample import Sample
 from .._model.variance import RowErrors, variance_before_reading
 from .._typing import Array, Index
 from .distance import adjusted_values
-from .moments import CorrectedMoments
-from .solution import LeastSquares, Options
+from .least_squares import LeastSquares
+from .moments import adjusted_least_squares
+from .solution import Options
 
-# Weighting is suggested once the variances scatter by this fraction of their mean.
-_WIDELY = 0.7
 # A row with no stated error at all counts as this much more precise than the average.
 _MOST_PRECISE = 1e12
 
@@ -32,7 +30,7 @@ def inverse_variance(sample: Sample) -> Sample:
     first = first_weights(error_variances(sample), sample.design.degree)
     sample = with_weights(sample, first)
     for _ in range(2):
-        fit = CorrectedMoments().solve(sample, Options())
+        fit = adjusted_least_squares(sample, Options())
         scatter = sample.scatter
         if scatter is None:
             # An estimate of zero would hand all the weight to the rows with no error bar.
@@ -41,21 +39,6 @@ def inverse_variance(sample: Sample) -> Sample:
         least = max(np.average(variances, weights=first), 1e-200) / _MOST_PRECISE
         sample = with_weights(sample, 1 / np.maximum(variances, least))
     return sample
-
-
-def bars_differ_widely(sample: Sample) -> bool:
-    """Return whether those of x, of y or of a covariate differ enough for weights to pay."""
-    raw = sample.raw
-    variances = [np.asarray(raw.law.variance)] if sample.has_bars else []
-    if raw.y_sd is not None:
-        variances.append(raw.y_sd**2)
-    if raw.v_covariance is not None:
-        variances += [
-            raw.v_covariance.variance(k) for k in range(len(raw.v)) if k not in raw.v_laws
-        ]
-    # The mean square is the squared mean plus the variance. SciPy's norm cannot overflow.
-    most = np.hypot(1, _WIDELY) / np.sqrt(len(raw))
-    return any(linalg.norm(one, check_finite=False) > most * one.sum() for one in variances)
 
 
 def _has_bars(sample: Sample) -> bool:

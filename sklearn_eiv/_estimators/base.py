@@ -5,12 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._diagnostics.support import refusal_of_limits
 from .._estimation.weighting import at_adjusted_points
-from .._input.arrays import beyond_floats, require_finite
+from .._input.arrays import require_finite
 from .._input.parameters import (
     MAX_DEGREE,
     check_integer,
@@ -28,10 +28,11 @@ from .._input.points import (
     read_unknowns,
     read_values,
 )
-from .._input.read import Inputs, Schema, matched, read_later, without_absent_levels
+from .._input.quantities import beyond_floats
+from .._input.read import Inputs, Schema
+from .._input.samples import Intake, read_later
 from .._input.statements import Parameters
 from .._model.sample import Sample
-from .._model.support import Support
 from .._results.fitted_curve import FittedCurve
 from .._results.questions import (
     Estimates,
@@ -87,9 +88,9 @@ class StoredEstimator(Stored, BaseEstimator):
 
     def _replace_fit(self, schema: Schema, attributes: Mapping[str, Any]) -> None:
         """Store a finished fit, and drop what only an earlier one had."""
-        fitted = {**attributes, "n_features_in_": len(schema.layout.encoding.names)}
-        if schema.labels is not None:
-            fitted["feature_names_in_"] = np.array(schema.labels, dtype=object)
+        fitted = {**attributes, "n_features_in_": len(schema.layout.names)}
+        if schema.layout.is_labelled:
+            fitted["feature_names_in_"] = np.array(schema.layout.names, dtype=object)
         stale = [
             k for k in vars(self) if k.endswith("_") and not k.startswith("_") and k not in fitted
         ]
@@ -103,8 +104,8 @@ class StoredEstimator(Stored, BaseEstimator):
 # What a fitted regressor can be asked.
 
 
-class CurveQuestions:
-    """The methods that read a fitted curve, whether it is a polynomial or a spline."""
+class CurveRegressor(RegressorMixin, StoredEstimator):
+    """What the polynomial and the spline share: every method that reads a fitted curve."""
 
     _curve: FittedCurve
     _schema: Schema
@@ -340,30 +341,43 @@ class CurveQuestions:
             Prints as a table, shows as HTML, and has `to_frame()`.
         """
         curve, schema = fitted_parts(self)
-        shown = {
-            "error_variance": self.error_variance_,
-            "reliability": self.reliability_,
-            "residual_variance": self.residual_variance_,
-            "correction": self._correction(),
-            "_averages_y": schema.averages_y,
-        }
         level = check_probability("confidence_level", confidence_level)
-        return summarise(curve, schema.layout, level, curve.facts | shown)
+        shown = self.error_variance_, self.reliability_, self.residual_variance_
+        return summarise(curve, schema, level, *shown)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_curve")
 
-    def _correction(self) -> float:
-        """Return the fraction of the correction that was applied."""
-        return float(self._curve.facts["correction"])
+    def _keep(self, intake: Intake, curve: FittedCurve, attributes: dict[str, Any]) -> Self:
+        """Store a finished fit, with the attributes that only its kind of curve has."""
+        shared = {
+            "_curve": curve,
+            "_schema": intake.schema,
+            "error_variance_": intake.reading_variance,
+            "reliability_": intake.reliabilities[0],
+            "residual_variance_": max(curve.estimate.scatter.variance, 0.0)
+            * curve.units.y_scale**2,
+            **{f"{name}_": value for name, value in curve.estimate.measures.items()},
+        }
+        self._replace_fit(intake.schema, shared | attributes)
+        return self
 
-    def _is_weighted(self) -> bool:
-        """Return whether the bars weighted the rows."""
-        return True
-
-    def _support(self) -> Support:
-        """Return what the method of the fit refuses."""
-        return Support(type(self).__name__)
+    def _score(self, data: Data) -> float:
+        sample, inputs = read_rows(self, data, needs="mean")
+        if len(sample) < 2:
+            warn(
+                "R² is not defined for a single row, so the score is NaN, and a search then takes "
+                "its first candidate. In place of LeaveOneOut, use KFold or select_degree.",
+                UndefinedScoreWarning,
+            )
+            return np.nan
+        if inputs.arguments.survey_weight is None and self._curve.rows.effective_rows:
+            warn(
+                "fit was given survey_weight, but score was not, so it describes the sample and "
+                "not the population. Pass survey_weight= (1 for equal weights). In a search, use "
+                "from_columns, or first call sklearn.set_config(enable_metadata_routing=True)."
+            )
+        return self._curve.estimate.score(sample, self._curve.rows.size)
 
     def _for_intervals(self, confidence_level: float) -> tuple[FittedCurve, float]:
         curve, _ = fitted_parts(self)
@@ -372,43 +386,22 @@ class CurveQuestions:
         return curve, check_probability("confidence_level", confidence_level)
 
 
-def fitted_parts(regressor: CurveQuestions) -> tuple[FittedCurve, Schema]:
+def fitted_parts(regressor: CurveRegressor) -> tuple[FittedCurve, Schema]:
     """Return a fitted regressor's curve, and what it remembers of its input."""
     check_is_fitted(regressor)
     return regressor._curve, regressor._schema
 
 
-def read_rows(regressor: CurveQuestions, data: Data, *, needs: str) -> tuple[Sample, Inputs]:
+def read_rows(regressor: CurveRegressor, data: Data, *, needs: str) -> tuple[Sample, Inputs]:
     """Read rows against a fitted regressor, as `read_later` does."""
-    curve, schema = fitted_parts(regressor)
-    data = matched(regressor, data, schema)
+    curve, _ = fitted_parts(regressor)
+    estimate = curve.estimate
     sample, inputs = read_later(
-        data, schema, curve.units, curve.design, needs=needs, weighted=regressor._is_weighted()
+        regressor, data, curve.units, curve.design, needs=needs, weighted=estimate.is_weighted
     )
-    if needs != "nothing" and (message := refusal_of_limits(regressor._support(), sample)):
-        raise ValueError(message)
+    if needs != "nothing" and inputs.limit is not None and not estimate.takes_limits:
+        raise ValueError(refusal_of_limits(f"method={estimate.method!r}", inputs.limit))
     curve.require_near(sample.raw)
-    if needs != "x":  # A mean over rows is corrected by the error's own law, without bias.
-        sample = at_adjusted_points(sample, curve.estimate.coef, curve.estimate.scatter.unbiased)
+    if needs != "mean":  # A mean over rows is corrected by the error's own law, without bias.
+        sample = at_adjusted_points(sample, estimate.coef, estimate.scatter.unbiased)
     return sample, inputs
-
-
-def rows_to_score(regressor: CurveQuestions, data: Data) -> Sample | None:
-    """Read rows for an R². None, with a warning, if it is not defined."""
-    curve, schema = fitted_parts(regressor)
-    data = without_absent_levels(matched(regressor, data, schema), schema)
-    sample, _ = read_rows(regressor, data, needs="x")
-    if len(sample) < 2:
-        warn(
-            "R² is not defined for a single row, so the score is NaN, and a search then takes "
-            "its first candidate. In place of LeaveOneOut, use KFold or select_degree.",
-            UndefinedScoreWarning,
-        )
-        return None
-    if data.rows.survey_weight is None and "effective_rows" in curve.facts:
-        warn(
-            "fit was given survey_weight, but score was not, so it describes the sample and "
-            "not the population. Pass survey_weight= (1 for equal weights). In a search, use "
-            "from_columns, or first call sklearn.set_config(enable_metadata_routing=True)."
-        )
-    return sample

@@ -11,11 +11,14 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .._diagnostics.data import judge_calibration
-from .._input.arrays import beyond_floats, require, row_labels
+from .._input.arrays import require
 from .._input.parameters import MAX_DEGREE, check_integer, check_probability
-from .._input.per_row import NO_RESPONSE, OF_X, Data, Model, RowArguments
-from .._input.read import Schema, matched, read_later, read_sample
+from .._input.per_row import NO_RESPONSE, OF_X, Data, RowArguments
+from .._input.quantities import beyond_floats
+from .._input.read import Model, Schema
+from .._input.samples import read_later, read_sample
 from .._input.statements import ErrorStatement
+from .._kernels.algebra import as_dense
 from .._kernels.resources import require_room
 from .._latent.distribution import Calibrator
 from .._model.design import Units
@@ -130,11 +133,9 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
             The fitted transformer.
         """
         degree = check_integer("degree", self.degree, 1, MAX_DEGREE)
-        model = Model(1, self.error, self.noisy_feature, from_columns=self.from_columns)
+        model = Model.of(self, degree=1)
         rows = RowArguments(x_sd, sample_weight=sample_weight, survey_weight=survey_weight)
-        intake = read_sample(
-            model, Data(X, NO_RESPONSE, rows, takes=OF_X), parameters=vars(self), weighted=True
-        )
+        intake = read_sample(model, Data(X, NO_RESPONSE, rows, takes=OF_X), weighted=True)
         sample, schema = intake.sample, intake.schema.with_span(intake.sample.raw.law)
         calibrator = Calibrator.fit(sample)
         warn_of(judge_calibration(intake, calibrator.law.trend))
@@ -172,7 +173,7 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
         if sparse.issparse(X):
             columns = sparse.vstack([sparse.csr_array(powers), sparse.csr_array(z)], format="csr")
             return sparse.csr_array(columns[order].T)
-        return np.vstack([powers, z.toarray() if sparse.issparse(z) else z])[order].T
+        return np.vstack([powers, as_dense(z)])[order].T
 
     def fit_transform(
         self,
@@ -230,8 +231,10 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
         estimate, lower, upper, own, shared = self._calibrator.true_values(sample, level, any_shape)
         std_error = np.hypot(own, np.hypot.reduce(shared, axis=1))
         estimate, std_error, lower, upper = map(read_only, (estimate, std_error, lower, upper))
-        title, labels = "The true x of each row", row_labels(X)
-        return Estimates(estimate, std_error, lower, upper, level, title, shared, own, labels)
+        title = "The true x of each row"
+        return Estimates(
+            estimate, std_error, lower, upper, level, title, shared, own
+        )._labelled_like(X)
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
         """Return the names of the columns that `transform` gives.
@@ -246,11 +249,8 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
         ndarray of str
             Such as ``dose``, ``dose^2`` and ``site[north]``.
         """
-        given, layout = (
-            OneToOneFeatureMixin.get_feature_names_out(self, input_features),
-            self._schema.layout,
-        )
-        renamed = replace(layout, names=tuple(layout.encoding.model_labels(given)))
+        names = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
+        renamed = replace(self._schema.layout, names=tuple(names))
         return np.array(renamed.term_names(self._degree)[1:], dtype=object)
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -268,7 +268,5 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
 
     def _read(self, X: ArrayLike, x_sd: ArrayLike | None) -> Sample:
         check_is_fitted(self)
-        schema, units = self._schema, self._units
-        data = matched(self, Data(X, NO_RESPONSE, RowArguments(x_sd), takes=("x_sd",)), schema)
-        sample, _ = read_later(data, schema, units, units.design(1), needs="all", weighted=False)
-        return sample
+        data, units = Data(X, NO_RESPONSE, RowArguments(x_sd), takes=("x_sd",)), self._units
+        return read_later(self, data, units, units.design(1), needs="all", weighted=False)[0]

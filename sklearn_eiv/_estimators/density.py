@@ -10,9 +10,10 @@ from sklearn.utils.validation import check_is_fitted
 from .._diagnostics.data import judge_density
 from .._diagnostics.support import require_support
 from .._input.parameters import check_bandwidth, check_integer, check_support, seed_sequence
-from .._input.per_row import NO_RESPONSE, OF_X, Data, Model, RowArguments
+from .._input.per_row import NO_RESPONSE, OF_X, Data, RowArguments
 from .._input.points import read_values
-from .._input.read import read_sample
+from .._input.read import Model
+from .._input.samples import read_sample
 from .._input.statements import ErrorStatement
 from .._latent.deconvolution import LawOfX, estimate_law_of_x
 from .._model.design import Units
@@ -123,9 +124,9 @@ class DeconvolutionDensity(StoredEstimator):
             The fitted estimator.
         """
         stated, support = check_bandwidth(self.bandwidth), check_support(self.support)
-        model = Model(0, self.error, self.noisy_feature, from_columns=self.from_columns)
+        model = Model.of(self, has_covariates=False)
         rows = RowArguments(x_sd, sample_weight=sample_weight, survey_weight=survey_weight)
-        intake = read_sample(model, Data(X, NO_RESPONSE, rows, takes=OF_X), x_alone=True)
+        intake = read_sample(model, Data(X, NO_RESPONSE, rows, takes=OF_X))
         require_support(SUPPORT, intake)
         sample, units = intake.sample, intake.sample.units
         law, bandwidth, doubts = estimate_law_of_x(

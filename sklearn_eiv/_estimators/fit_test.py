@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,9 +21,11 @@ from .._diagnostics.support import (
     require_weights,
     why_untestable,
 )
-from .._estimation.fit import ESTIMATORS, WEIGHTINGS, Fit, fit_curve
+from .._estimation.fit import WEIGHTINGS, fit_curve
+from .._estimation.moments import MOMENTS
+from .._estimation.odr import ODR, DistanceSolution
 from .._estimation.overidentification import Untestable
-from .._estimation.solution import Options
+from .._estimation.solution import Fit, Options
 from .._goodness_of_fit.adaptive import MOST_ROWS, AdaptiveTest, MultiplierTest
 from .._goodness_of_fit.hall_ma import WILD_LAWS, PaperTest
 from .._goodness_of_fit.known_scatter import ChiSquareTest, CombinedTest, LargeCombinedTest
@@ -39,12 +41,13 @@ from .._input.parameters import (
     check_support,
     seed_sequence,
 )
-from .._input.per_row import UNCOUNTED, Data, Model, RowArguments
-from .._input.read import Intake, read_sample, with_y_error
+from .._input.per_row import UNCOUNTED, Data, RowArguments
+from .._input.read import Model
+from .._input.samples import Intake, read_sample
 from .._input.statements import ErrorStatement, Parameters
 from .._kernels.resources import one_blas_thread
 from .._model.sample import Sample
-from .._model.support import Support, Trait
+from .._model.support import Trait
 from .._results.report import (
     BLUE,
     GREY,
@@ -62,7 +65,7 @@ from .._results.summary import data_facts
 from .._typing import Array, Seed
 from .._warnings import Doubt, warn_of
 from .base import StoredEstimator, fitted_parts
-from .regressor import EIVPolynomialRegressor, store_fit
+from .regressor import EIVPolynomialRegressor
 
 # The highest level at which a p-value is commonly taken as a rejection.
 _HIGHEST_LEVEL = 0.1
@@ -278,29 +281,20 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
     for_the_model, for_resamples = seed_sequence(test.random_state).spawn(2)
     with one_blas_thread():
         weighted = test.weighting != "uniform" or test.scatter is not None
-        intake = read_sample(
-            Model.of(test),
-            data._replace(takes=UNCOUNTED),
-            variance_factor,
-            parameters=vars(test),
-            weighted=weighted,
-        )
-        intake = with_y_error(intake, test.y_error)
-        if message := refusal_of_limits(Support("PolynomialFitTest"), intake.sample):
-            raise ValueError(message)
+        data = data._replace(takes=UNCOUNTED)
+        intake = read_sample(Model.of(test), data, variance_factor, weighted=weighted)
+        if (limit := intake.sample.raw.limit) is not None:
+            raise ValueError(refusal_of_limits("PolynomialFitTest", limit))
         method = choose_method(named, intake.sample)
         require_support(method.support, intake)
         require_weights(test.weighting, intake)
         fit = _fit_null_model(intake, method, test.weighting)
         verdict = judge_fit(intake, fit, tested=True)
-        arguments = clone(vars(Model.of(test)) | {"y_error": test.y_error}, safe=False)
-        regressor = EIVPolynomialRegressor(**arguments, **fit.options._asdict())
-        common = (
-            method.name,
-            store_fit(regressor, intake, fit, verdict),
-            int(test.degree),
-            len(fit.sample),
-        )
+        of_the_model = {k: v for k, v in vars(test).items() if k in Model.__dataclass_fields__}
+        regressor = EIVPolynomialRegressor(
+            **clone(of_the_model, safe=False), method=fit.method.name, **vars(fit.options)
+        )._keep_fit(intake, fit, verdict)
+        common = method.name, regressor, int(test.degree), len(fit.sample)
         try:
             if cause := why_untestable(intake, verdict.degenerate):
                 raise Untestable(cause)
@@ -327,15 +321,16 @@ def _fit_null_model(intake: Intake, method: FitTestMethod, weighting: str) -> Fi
     """Fit as the method says; or by least distance under a stated scatter, else by moments."""
     sample = intake.sample
     if method.null_fit:
-        return fit_curve(sample, method.null_fit._replace(weighting=weighting))
+        estimator, options = method.null_fit
+        return fit_curve(sample, estimator, replace(options, weighting=weighting))
     # The test needs the law of an error that depends on x, where least distance takes only bars.
     has_bars = not any(Trait.DEPENDS_ON_X in error._traits for error in intake.schema.errors)
-    if sample.scatter is not None and has_bars and not refusal(ESTIMATORS["odr"].support, intake):
-        fit = fit_curve(sample, Options("odr", weighting=weighting))
-        if not any(fit.solution.doubts(tested=True)):
+    if sample.scatter is not None and has_bars and not refusal(ODR.support, intake):
+        fit = fit_curve(sample, ODR, Options(weighting=weighting))
+        if cast(DistanceSolution, fit.solution).is_sound:
             return fit
         weighting = "inverse-variance"  # The bars still decide, as they did in χ².
-    return fit_curve(sample, Options(weighting=weighting))
+    return fit_curve(sample, MOMENTS, Options(weighting=weighting))
 
 
 # --------------------------------------------------------------------------------------------------
@@ -577,13 +572,13 @@ class FitTestResult(Reported):
 
     def _of_the_null_model(self) -> list[tuple[str, str]]:
         """Return the lines that go on from the null hypothesis."""
-        model, clauses = self.estimator._as_fitted(), []
-        if not model.fit_intercept:
+        (_, schema), clauses = fitted_parts(self.estimator), []
+        if not schema.has_intercept:
             clauses.append("with no constant term")
-        if model.interactions:
+        if schema.layout.places_of(*schema.layout.multipliers):
             clauses.append("with coefficients that depend on the columns in interactions")
-        if model.scatter is not None:
-            clauses.append(f"with a scatter of {model.scatter:.10g} beyond the error bars")
+        if schema.scatter is not None:
+            clauses.append(f"with a scatter of {schema.scatter:.10g} beyond the error bars")
         return [("", clause) for clause in clauses]
 
     def _of_chi_square(self) -> list[tuple[str, str]]:

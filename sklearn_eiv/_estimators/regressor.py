@@ -2,52 +2,37 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import RegressorMixin, clone
 
 from .._diagnostics.fit import Verdict, about_unreached_rows, judge_fit
 from .._diagnostics.support import require_support, require_weights
-from .._estimation.fit import ESTIMATORS, WEIGHTINGS, Fit, fit_curve, is_weighted
-from .._estimation.likelihood import about_far_rows, likely_outliers, outlier_probability
-from .._estimation.misfit import residuals
-from .._estimation.solution import HeldBack, Options, corrected_r2
-from .._estimation.spline import SplineFit
+from .._estimation.fit import METHODS, WEIGHTINGS, fit_curve
+from .._estimation.solution import Fit, Options
 from .._estimation.weighting import at_adjusted_points
 from .._inference.covariance import COV_TYPES
-from .._inference.intervals import Estimate
-from .._input.arrays import beyond_floats, row_labels, warn_if_column
-from .._input.columns import Layout
+from .._input.arrays import warn_if_column
 from .._input.parameters import check_flag, check_option
-from .._input.per_row import ROUTED, Data, Model, RowArguments
-from .._input.read import (
-    Intake,
-    functions_of_x,
-    read_sample,
-    with_relative_bars,
-    with_x_errors_as_bars,
-    with_y_error,
-)
+from .._input.per_row import ROUTED, Data, RowArguments
+from .._input.quantities import beyond_floats
+from .._input.read import Model
+from .._input.samples import Intake, functions_of_x, read_sample
 from .._input.statements import ErrorStatement
-from .._kernels.algebra import total
-from .._model.design import Design
-from .._model.support import Support
-from .._results.fitted_curve import FittedCurve, FittedSpline
+from .._results.fitted_curve import NEARLY_ALL, FittedCurve
 from .._results.questions import (
     Estimates,
     estimates_of_true_x,
     interval_of_scatter,
     require_room_for_answers,
 )
-from .._results.summary import NEARLY_ALL
 from .._typing import Array
-from .._warnings import Doubt, warn, warn_of
-from .base import CurveQuestions, StoredEstimator, fitted_parts, read_rows, rows_to_score
+from .._warnings import warn, warn_of
+from .base import CurveRegressor, fitted_parts, read_rows
 
 
-class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
+class EIVPolynomialRegressor(CurveRegressor):
     """Polynomial regression when x is measured with error.
 
     The model is Y = g(X) + Z·γ + ε, with g a polynomial. X is seen only as W = X + U, and Z
@@ -174,8 +159,6 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
     __metadata_request__fit: ClassVar = ROUTED
     __metadata_request__score: ClassVar = ROUTED
 
-    correction_: float
-
     def __init__(
         self,
         degree: int = 1,
@@ -265,9 +248,9 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
         rows = RowArguments(
             x_sd, y_sd, xy_corr, error_cov, clusters, strata, survey_weight, sample_weight
         )._replace(upper_limit=upper_limit, lower_limit=lower_limit)
-        intake, fit, verdict = _fit(self, Data(X, y, rows), 1.0)
+        intake, fit, verdict = fit_polynomial(self, Data(X, y, rows))
         warn_of(verdict.doubts)
-        return store_fit(self, intake, fit, verdict)
+        return self._keep_fit(intake, fit, verdict)
 
     def score(
         self,
@@ -318,11 +301,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
         rows = RowArguments(
             x_sd, y_sd, xy_corr, error_cov, clusters, strata, survey_weight, sample_weight
         )._replace(upper_limit=upper_limit, lower_limit=lower_limit)
-        if (sample := rows_to_score(self, Data(X, y, rows))) is None:
-            return np.nan
-        estimate = self._curve.estimate
-        imputed = ESTIMATORS[estimate.method].imputed(sample, estimate)
-        return corrected_r2(sample, estimate, self._curve.size, imputed)
+        return self._score(Data(X, y, rows))
 
     def scatter_interval(self, *, confidence_level: float = 0.95) -> tuple[float, float]:
         """Return an interval for the sd of Y about the curve, beyond `y_sd`.
@@ -369,7 +348,7 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
         sample, inputs = read_rows(
             self, Data(X, y, RowArguments.of("residuals", error_bars)), needs="all"
         )
-        residual, sd = residuals(sample, self._curve.estimate)
+        residual, sd = self._curve.estimate.residuals(sample)
         with np.errstate(divide="ignore"):
             standardised = residual / sd
         warn_of(about_unreached_rows(sd == 0, inputs, "residual is infinite"))
@@ -418,9 +397,10 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
         if functions := functions_of_x(sample, schema, inputs):  # The fit took these as laws.
             sample = replace(sample, bar_functions={**sample.bar_functions, **functions})
             sample = at_adjusted_points(sample, estimate.coef, estimate.scatter.unbiased)
-        found = ESTIMATORS[estimate.method].true_x(sample, estimate, level)
-        warn_of([*found.doubts, *about_unreached_rows(np.isnan(found.x), inputs, "true x is NaN")])
-        return replace(estimates_of_true_x(curve, found, inputs, level), _labels=row_labels(X))
+        found = estimate.true_x(sample, level)
+        unreached = about_unreached_rows(np.isnan(found.x), inputs, "true x is NaN")
+        warn_of([*estimate.about_rows(sample), *unreached])
+        return estimates_of_true_x(curve, found, inputs, level)._labelled_like(X)
 
     def outlier_probability(self, X: ArrayLike, y: ArrayLike, **error_bars: Any) -> Array:
         """Return the probability that each row is an outlier, after a fit by method="robust".
@@ -443,229 +423,71 @@ class EIVPolynomialRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
             NaN for a row of zero weight.
         """
         estimate = fitted_parts(self)[0].estimate
-        if not ESTIMATORS[estimate.method].models_outliers:
+        if not estimate.has_outliers:
             raise ValueError(
                 f"outlier_probability needs a fit by method='robust', but this one was by "
                 f"method={estimate.method!r}, which has no model of outliers."
             )
         data = Data(X, y, RowArguments.of("outlier_probability", error_bars))
         sample, inputs = read_rows(self, data, needs="all")
-        warn_of(about_far_rows(sample, estimate))
-        return inputs.in_place(outlier_probability(sample, estimate))
+        warn_of(estimate.about_rows(sample))
+        return inputs.in_place(estimate.outlier_probability(sample))
 
-    def _support(self) -> Support:
-        return ESTIMATORS[self._curve.estimate.method].support
-
-    def _correction(self) -> float:
-        return self.correction_
-
-    def _is_weighted(self) -> bool:
-        weighting = self._curve.options.get("weighting", self.weighting)
-        return is_weighted(Options(self._curve.estimate.method, weighting=weighting))
-
-    def _as_fitted(self) -> Self:
-        """Return an unfitted copy with the fit's arguments, whatever `set_params` did since."""
-        curve, schema = fitted_parts(self)
-        layout, origins = schema.layout, schema.layout.encoding.origins
-        variables = (tuple(origins[place] for place in places) for places in layout.variables)
-        own, *others = (columns if columns[1:] else columns[0] for columns in variables)
-        return type(self)(**self.get_params(deep=False)).set_params(
-            degree=curve.degree,
-            error=schema.errors[0],
-            y_error=schema.y_function and schema.y_function.statement,
-            noisy_feature=own,
-            noisy_covariates=dict(zip(others, schema.errors[1:], strict=True)),
-            interactions=tuple(dict.fromkeys(origins[place] for place in layout.multipliers)),
-            from_columns=dict(layout.encoding.sources),
-            fit_intercept=curve.units.constant is None,
-            **{"method": curve.estimate.method, "absolute_bars": True, **curve.options},
+    def _keep_fit(self, intake: Intake, fit: Fit, verdict: Verdict) -> Self:
+        """Take the attributes of a finished fit, all at once."""
+        layout, degree, w = intake.schema.layout, intake.schema.degree, intake.spreads[0]
+        units, order, names = (
+            intake.sample.units,
+            layout.term_order(degree),
+            layout.term_names(degree),
         )
+        curve = FittedCurve.of(
+            replace(intake, sample=fit.sample),
+            degree,
+            fit.estimate,
+            verdict,
+            x_range=units.standard_interval((w.low, w.high)),
+            correction=fit.correction if intake.corrected else 0.0,
+            options=fit.options,
+        )
+        if fit.held_back is not None:  # Name the terms that lack most of their correction first.
+            lacking = fit.held_back.fractions(curve.user_contrasts[0][:, order])
+            ranked = sorted(zip(lacking[1:], names[1:], strict=True), reverse=True)
+            curve = replace(
+                curve, held_back=tuple(name for part, name in ranked if part > 1 - NEARLY_ALL)
+            )
+        if cause := beyond_floats(
+            f"the coefficient of x^{degree}", units.w_scale, -degree, units.y_scale
+        ):
+            warn(f"{cause} Until then coef_ and the summary lack it, though predictions are right.")
+
+        coefficients = curve.user_coefficients(fit.estimate.coef)[order]
+        attributes = {
+            "intercept_": float(coefficients[0]) + 0.0,
+            "coef_": coefficients[1:],
+            "term_names_": np.array(names[1:], dtype=object),
+            "covariance_": curve.user_covariance()[order[:, None], order],
+            "polynomial_": curve.polynomial(),
+            "correction_": curve.correction,
+        }
+        return self._keep(intake, curve, attributes)
 
 
-def fit_regressor(
+def fit_polynomial(
     regressor: EIVPolynomialRegressor, data: Data, variance_factor: float = 1.0
-) -> tuple[EIVPolynomialRegressor, Fit, list[Doubt]]:
-    """Return a fitted copy, its fit, and the doubts that `fit` would have warned of."""
-    intake, fit, verdict = _fit(regressor, data, variance_factor)
-    return store_fit(clone(regressor), intake, fit, verdict), fit, verdict.doubts
-
-
-def _fit(
-    regressor: EIVPolynomialRegressor, data: Data, variance_factor: float
 ) -> tuple[Intake, Fit, Verdict]:
+    """Read the data, fit them and diagnose the fit. The regressor is left as it was."""
+    method = METHODS[check_option("method", regressor.method, tuple(METHODS))]
     options = Options(
-        check_option("method", regressor.method, tuple(ESTIMATORS)),
         check_flag("stabilize", regressor.stabilize),
         check_option("weighting", regressor.weighting, WEIGHTINGS),
         check_option("cov_type", regressor.cov_type, COV_TYPES),
     )
-    estimator = ESTIMATORS[options.method]
-    is_absolute = check_flag("absolute_bars", regressor.absolute_bars)
-    intake = read_sample(
-        Model.of(regressor),
-        data,
-        variance_factor,
-        parameters=vars(regressor),
-        # A relative bar cannot be compared with the spread of its readings.
-        weighted=is_weighted(options) and is_absolute,
-        largest_error=estimator.largest_error,
-    )
-    intake = with_y_error(intake, regressor.y_error)
-    if estimator.weights_by_bars:
-        intake = with_x_errors_as_bars(intake, variance_factor)
-    else:
+    model, weighted = Model.of(regressor), method.is_weighted(options)
+    intake = read_sample(model, data, variance_factor, method=method, weighted=weighted)
+    if not method.weights_by_bars:
         require_weights(options.weighting, intake)
-    if not is_absolute:
-        intake = with_relative_bars(intake)
-    require_support(estimator.support, intake)
-    fit = fit_curve(intake.sample, options)
+    require_support(method.support, intake)
+    fit = fit_curve(intake.sample, method, options)
     intake = intake.with_bars_of(fit.sample)
     return intake, fit, judge_fit(intake, fit)
-
-
-# --------------------------------------------------------------------------------------------------
-# Turns a finished fit into a regressor's attributes.
-
-_Regressor = TypeVar("_Regressor", bound=StoredEstimator)
-_CUBIC = 3
-# The facts that are attributes too, where the method has them.
-_OF_SOME_METHODS = {"chi_square", "reduced_chi_square", "bar_scale", "log_likelihood"}
-
-
-def store_fit(regressor: _Regressor, intake: Intake, fit: Fit, verdict: Verdict) -> _Regressor:
-    """Give a regressor the attributes of a polynomial's fit, all at once."""
-    curve, layout = _polynomial_of(intake, fit, verdict), intake.schema.layout
-    order, units = layout.term_order(curve.degree), curve.units
-    highest = f"the coefficient of x^{curve.degree}"
-    if cause := beyond_floats(highest, units.w_scale, -curve.degree, units.y_scale):
-        warn(f"{cause} Until then coef_ and the summary lack it, though predictions are right.")
-    coefficients = curve.user_coefficients(fit.estimate.coef)[order]
-    attributes = {
-        "intercept_": float(coefficients[0]) + 0.0,
-        "coef_": coefficients[1:],
-        "term_names_": np.array(layout.term_names(curve.degree)[1:], dtype=object),
-        "covariance_": curve.user_covariance()[order[:, None], order],
-        "polynomial_": curve.polynomial(),
-        "correction_": fit.correction if intake.corrected else 0.0,
-    }
-    attributes |= {f"{name}_": curve.facts[name] for name in _OF_SOME_METHODS & curve.facts.keys()}
-    regressor._replace_fit(intake.schema, _of_any_curve(intake, curve) | attributes)
-    return regressor
-
-
-def store_spline(
-    regressor: _Regressor, intake: Intake, fit: SplineFit, verdict: Verdict
-) -> _Regressor:
-    """Give a regressor those of a spline's."""
-    shown = {"smoothing": fit.smoothing, "effective_df": fit.effective_df}
-    curve = FittedSpline(
-        **_fields(intake, intake.sample.units.design(_CUBIC), fit.estimate, verdict),
-        x_range=(float(fit.basis.knots[0]), float(fit.basis.knots[-1])),
-        facts=_facts(intake) | shown | {"correction": float(intake.corrected)},
-        basis=fit.basis,
-        marks=fit.marks,
-        law=fit.law,
-        chosen=fit.chosen,
-    )
-    attributes = {
-        "coef_": curve.user_coefficients(fit.estimate.coef)[_CUBIC + 1 :],
-        "term_names_": np.array(intake.schema.layout.exact_names, dtype=object),
-        **{f"{name}_": value for name, value in shown.items()},
-    }
-    schema = intake.schema.with_span(intake.sample.raw.law)
-    regressor._replace_fit(schema, _of_any_curve(intake, curve) | attributes | {"_schema": schema})
-    return regressor
-
-
-def _of_any_curve(intake: Intake, curve: FittedCurve) -> dict[str, Any]:
-    return {
-        "_curve": curve,
-        "_schema": intake.schema,
-        "error_variance_": intake.reading_variance,
-        "reliability_": intake.reliabilities[0],
-        "residual_variance_": max(curve.estimate.scatter.variance, 0.0) * curve.units.y_scale**2,
-    }
-
-
-def _fields(intake: Intake, design: Design, estimate: Estimate, verdict: Verdict) -> dict[str, Any]:
-    """Return the fields that every kind of `FittedCurve` fills alike."""
-    sample, (confounded,) = intake.sample, intake.confounded.nonzero()
-    return {
-        "degree": design.degree,
-        "units": sample.units,
-        "estimate": estimate,
-        "size": sample.size,
-        "notes": tuple(verdict.notes),
-        "degenerate": verdict.degenerate,
-        "confounded": tuple(k and design.n_curve + k - 1 for k in confounded.tolist()),
-    }
-
-
-def _facts(intake: Intake) -> dict[str, Any]:
-    """Return the fields of the summary that describe the data."""
-    sample = intake.sample
-    design, sampling = sample.design, sample.sampling
-    facts: dict[str, Any] = {}
-    if sampling.strata is not None:
-        facts |= {
-            "n_clusters": sampling.n_occupied or None,
-            "n_strata": int(sampling.strata.max()) + 1 if sampling.strata.any() else None,
-            "_reuses_labels": bool(intake.inputs.study.reused_labels),
-            "_shares_readings": sample.sharing > NEARLY_ALL,
-        }
-    if (design.n_exact or design.n_noisy) and sample.error_variance:
-        facts["_partial_reliability"] = intake.partial_reliability
-    if sample.raw.relevance is not None:
-        facts["_has_wide_bars"] = True
-    if sample.raw.survey is not None:
-        facts["effective_rows"] = sampling.effective_size
-    if design.n_noisy:
-        names = intake.schema.layout.variable_names
-        facts["reliabilities"] = dict(zip(names[1:], intake.reliabilities[1:], strict=True))
-    return facts
-
-
-def _of_chi_square(fit: Fit) -> dict[str, float]:
-    """Return χ² for the bars as they were stated, and their factor if that was estimated."""
-    if (chi_square := fit.solution.chi_square) is None:
-        return {}
-    degrees = fit.sample.residual_degrees
-    reduced = chi_square / degrees if degrees > 0 else np.nan
-    facts = {"chi_square": chi_square, "reduced_chi_square": reduced}
-    return facts if fit.sample.bar_scale is None else facts | {"bar_scale": reduced**0.5}
-
-
-def _of_likelihood(fit: Fit) -> dict[str, Any]:
-    """Return the log-likelihood, and how many rows are limits and how many outliers."""
-    if fit.solution.log_likelihood is None:
-        return {}
-    raw, facts = fit.sample.raw, {"log_likelihood": fit.solution.log_likelihood}
-    marks = {} if raw.limit is None else {"n_limits": raw.limit != 0}
-    if (is_outlier := likely_outliers(fit.sample, fit.estimate)) is not None:
-        marks["n_outliers"] = is_outlier
-    return facts | {name: float(total(1.0 * rows, raw.counts)) for name, rows in marks.items()}
-
-
-def _polynomial_of(intake: Intake, fit: Fit, verdict: Verdict) -> FittedCurve:
-    sample, w, facts = fit.sample, intake.spreads[0], _facts(intake) | _of_chi_square(fit)
-    facts |= _of_likelihood(fit)
-    is_absolute = sample.bar_scale is None
-    noise = {"scatter": sample.scatter_sd if is_absolute else None, "absolute_bars": is_absolute}
-    curve = FittedCurve(
-        **_fields(intake, sample.design, fit.estimate, verdict),
-        x_range=sample.units.standard_interval((w.low, w.high)),
-        facts=facts,
-        options=fit.options._asdict() | noise,
-    )
-    if fit.held_back is None:
-        return curve
-    held_back = _names_held_back(intake.schema.layout, curve, fit.held_back)
-    return replace(curve, facts=facts | {"_held_back": held_back})
-
-
-def _names_held_back(layout: Layout, curve: FittedCurve, held_back: HeldBack) -> tuple[str, ...]:
-    """Return the terms that lack a notable part of their correction, those that lack most first."""
-    degree, (contrasts, _) = curve.degree, curve.user_contrasts
-    fractions = held_back.fractions(contrasts[:, layout.term_order(degree)])
-    ranked = sorted(zip(fractions[1:], layout.term_names(degree)[1:], strict=True), reverse=True)
-    return tuple(name for fraction, name in ranked if fraction > 1 - NEARLY_ALL)

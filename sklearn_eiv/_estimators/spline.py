@@ -5,22 +5,23 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import RegressorMixin
 
 from .._diagnostics.fit import judge_spline
-from .._estimation.spline import fit_spline, spline_r2
+from .._estimation.spline import fit_spline
 from .._input.arrays import warn_if_column
 from .._input.parameters import check_smoothing
-from .._input.per_row import UNCORRELATED, Data, Model, RowArguments
-from .._input.read import read_sample
+from .._input.per_row import UNCORRELATED, Data, RowArguments
+from .._input.read import Model
+from .._input.samples import read_sample
 from .._input.statements import ErrorStatement
 from .._results.fitted_curve import FittedSpline
 from .._warnings import warn_of
-from .base import CurveQuestions, StoredEstimator, rows_to_score
-from .regressor import store_spline
+from .base import CurveRegressor
+
+_CUBIC = 3
 
 
-class EIVSplineRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
+class EIVSplineRegressor(CurveRegressor):
     """A smooth curve of any shape, when x is measured with error.
 
     The model is Y = g(X) + Z·γ + ε, with g a penalised cubic spline, which is straight beyond the
@@ -87,8 +88,6 @@ class EIVSplineRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
     __metadata_request__fit: ClassVar = dict.fromkeys(UNCORRELATED, True)
     __metadata_request__score: ClassVar = dict.fromkeys(UNCORRELATED, True)
 
-    _curve: FittedSpline
-
     def __init__(
         self,
         error: ErrorStatement | None = None,
@@ -139,13 +138,29 @@ class EIVSplineRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
         """
         warn_if_column(y)
         smoothing = check_smoothing(self.smoothing)
-        model = Model(1, self.error, self.noisy_feature, from_columns=self.from_columns)
         rows = RowArguments(x_sd, y_sd, None, None, clusters, strata, survey_weight, sample_weight)
-        intake = read_sample(model, Data(X, y, rows, takes=UNCORRELATED), weighted=True)
+        data = Data(X, y, rows, takes=UNCORRELATED)
+        intake = read_sample(Model.of(self, degree=1), data, weighted=True)
         fit = fit_spline(intake.sample, smoothing)
         verdict = judge_spline(intake, fit)
         warn_of(verdict.doubts)
-        return store_spline(self, intake, fit, verdict)
+
+        curve = FittedSpline.of(
+            intake,
+            _CUBIC,
+            fit.estimate,
+            verdict,
+            x_range=(float(fit.basis.knots[0]), float(fit.basis.knots[-1])),
+            correction=float(intake.corrected),
+            basis=fit.basis,
+            marks=fit.marks,
+        )
+        attributes = {
+            "coef_": curve.user_coefficients(fit.estimate.coef)[_CUBIC + 1 :],
+            "term_names_": np.array(curve.term_names(intake.schema.layout)[_CUBIC + 1 :], object),
+            "_schema": intake.schema.with_span(intake.sample.raw.law),
+        }
+        return self._keep(intake, curve, attributes)
 
     def score(
         self,
@@ -185,6 +200,4 @@ class EIVSplineRegressor(CurveQuestions, RegressorMixin, StoredEstimator):
             At most 1. NaN, with a warning, for a single row.
         """
         rows = RowArguments(x_sd, y_sd, None, None, clusters, strata, survey_weight, sample_weight)
-        if (sample := rows_to_score(self, Data(X, y, rows, takes=UNCORRELATED))) is None:
-            return np.nan
-        return spline_r2(sample, self._curve.law, self._curve.estimate.coef, self._curve.chosen)
+        return self._score(Data(X, y, rows, takes=UNCORRELATED))

@@ -12,7 +12,6 @@ from sklearn.base import clone
 
 from .._diagnostics.support import WRONG_ERROR
 from .._estimation.moments import exceeds_unexplained_spread
-from .._estimation.solution import corrected_r2
 from .._input.parameters import (
     MAX_DEGREE,
     MAX_RESAMPLES,
@@ -23,6 +22,7 @@ from .._input.parameters import (
     seed_sequence,
 )
 from .._input.per_row import Data, RowArguments
+from .._input.read import states_bars
 from .._results.report import (
     BLUE,
     GREY,
@@ -39,7 +39,7 @@ from .._results.summary import Summary
 from .._typing import Array
 from .._warnings import TOO_LARGE, Doubt, warn_of
 from .fit_test import PolynomialFitTest, run_test
-from .regressor import EIVPolynomialRegressor, fit_regressor
+from .regressor import EIVPolynomialRegressor, fit_polynomial
 
 
 def select_degree(
@@ -101,10 +101,8 @@ def select_degree(
     for degree in range(first, last + 1):
         result, fit, more = run_test(clone(test).set_params(degree=degree), data)
         pvalues[degree], estimators[degree] = result.pvalue, result.estimator
-        r2 = (
-            np.nan if result.untestable else corrected_r2(fit.sample, fit.estimate, fit.sample.size)
-        )
-        explained[degree] = r2
+        sample = fit.sample
+        explained[degree] = np.nan if result.untestable else fit.estimate.score(sample, sample.size)
         doubts += more
         if result.pvalue > alpha:
             # A rejected degree's misfit is no cause for doubt about the one that fits.
@@ -247,7 +245,7 @@ def sensitivity_analysis(
     data = Data(
         W, Y, RowArguments.of("sensitivity_analysis", error_bars, counts=not tested), ("W", "Y")
     )
-    if test.error is None and not _has_bars(test.from_columns, data.rows):
+    if test.error is None and not states_bars(test.from_columns, data.rows):
         raise ValueError("There is no error to vary. Give the estimator an error=, or pass x_sd=.")
     if isinstance(test, PolynomialFitTest) and test.random_state is None:
         test = clone(test).set_params(random_state=seed_sequence(None))
@@ -274,11 +272,6 @@ def sensitivity_analysis(
     )
 
 
-def _has_bars(from_columns: Any, rows: RowArguments) -> bool:
-    names = ("x_sd", "error_cov")
-    return any(name in (from_columns or ()) or getattr(rows, name) is not None for name in names)
-
-
 def _doubts(by_factor: dict[float, list[Doubt]]) -> Iterator[Doubt]:
     """Yield the doubts, naming the factor in any that does not hold for all."""
     for factor, doubts in by_factor.items():
@@ -295,7 +288,8 @@ def _outcome(
         result, fit, doubts = run_test(estimator, data, factor)
         model, pvalue = result.estimator, result.pvalue
     else:
-        (model, fit, doubts), pvalue = fit_regressor(estimator, data, factor), np.nan
+        intake, fit, verdict = fit_polynomial(estimator, data, factor)
+        model, doubts, pvalue = estimator._keep_fit(intake, fit, verdict), verdict.doubts, np.nan
     too_large = any(doubt.topic == TOO_LARGE for doubt in doubts)
     return _Outcome(
         model.summary(),

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import optimize
 
 from .._estimation.conditions import MOST_INTERACTIONS, PILOT_SCALE, Resampled, ResampledConditions
-from .._estimation.fit import Fit
-from .._estimation.overidentification import Evidence, ShrunkenStatistic
+from .._estimation.overidentification import Evidence, ShrunkenStatistic, has_heavy_scores
+from .._estimation.solution import Fit
 from .._kernels.algebra import covariance_root, total, weighted
 from .._kernels.draws import draw_from_table, standard_normal
 from .._kernels.ordering import ties
@@ -139,10 +139,6 @@ class _ResampledStatistic:
 # --------------------------------------------------------------------------------------------------
 # Where random signs on the scores fall short, and what makes up for it.
 
-# On a cubic with Laplace error, whose kurtosis is 6, the multiplier's level is twice the nominal
-# at 2,000 rows. These are the error's kurtosis, its fraction of var W, and the rows that cure it.
-_HEAVY_TAILS, _NOTABLE_ERROR, _ENOUGH_FOR_TAILS = 4, 0.03, 20_000
-
 
 def missing_intercept(sample: Sample, evidence: Evidence) -> Array:
     """Return further parts to flip: each cluster's share of what an intercept would explain.
@@ -165,13 +161,6 @@ def missing_intercept(sample: Sample, evidence: Evidence) -> Array:
     # The signs already hold what equal shares would add.
     unevenness = max(1 - 1 / (sample.sampling.n_clusters * float(shares @ shares)), 0)
     return np.outer(shares * np.sqrt(unevenness), explained)
-
-
-def has_heavy_scores(sample: Sample) -> bool:
-    """Return whether the scores' tails are too heavy for their normal limit, or for signs."""
-    if sample.design.degree < 3 or len(sample) >= _ENOUGH_FOR_TAILS:
-        return False
-    return sample.error_kurtosis > _HEAVY_TAILS and sample.error_variance > _NOTABLE_ERROR
 
 
 def doubts_of_rejection(sample: Sample) -> Iterator[Doubt]:

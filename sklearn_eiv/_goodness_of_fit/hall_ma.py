@@ -15,9 +15,9 @@ from scipy import linalg
 from .._errors.law import AdditiveLaw, CorrectedPowers
 from .._estimation.conditions import Amplitudes, equation_6
 from .._estimation.corrected_score import moment_matrices
-from .._estimation.fit import Fit
+from .._estimation.moments import MOMENTS
 from .._estimation.overidentification import EXACT_FIT, Untestable
-from .._estimation.solution import Options
+from .._estimation.solution import Fit, Options
 from .._inference.linearisation import Linearisation
 from .._kernels.algebra import products, residual_direction, weighted
 from .._kernels.draws import alias_table, draw_by_alias, draw_from_table, standard_normal
@@ -51,7 +51,7 @@ class PaperTest:
     x_law: str = "deconvolved"
 
     name = "hall-ma"
-    null_fit = Options(stabilize=False)
+    null_fit = MOMENTS, Options(stabilize=False)
     support = Support(
         "method='hall-ma'",
         dict.fromkeys(

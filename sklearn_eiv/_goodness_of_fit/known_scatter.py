@@ -10,8 +10,9 @@ from scipy import special
 
 from .._estimation.conditions import MOST_INTERACTIONS, ResampledConditions, choose_frequencies
 from .._estimation.distance import Distances, nearest_points
-from .._estimation.fit import Fit
 from .._estimation.least_distance import ChiSquare
+from .._estimation.least_squares import LeastSquares
+from .._estimation.odr import ODR
 from .._estimation.overidentification import (
     LEVEL_WEIGHTS,
     ScaledStatistic,
@@ -19,7 +20,7 @@ from .._estimation.overidentification import (
     combined_evidence,
     rough_log_pvalues,
 )
-from .._estimation.solution import LeastSquares, Options, residuals_in_y
+from .._estimation.solution import Fit, Options, residuals_in_y
 from .._estimation.weighting import inverse_variance
 from .._kernels.algebra import covariance_root, squares, total
 from .._model.design import Design
@@ -50,7 +51,7 @@ NOT_SURE: dict[Feature | Trait, str] = dict.fromkeys(
 class ChiSquareTest:
     """The least χ² against its classical law."""
 
-    name, null_fit = "chi-square", Options("odr")
+    name, null_fit = "chi-square", (ODR, Options())
     support = Support(
         "method='chi-square'",
         {**NOT_SURE, Trait.DEPENDS_ON_X: USE_AUTO, Trait.NOT_NORMAL: USE_AUTO},
@@ -59,11 +60,11 @@ class ChiSquareTest:
     )
 
     def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
-        if fit.solution.chi_square is None or not fit.solution.converged:
+        if not fit.solution.converged:
             raise Untestable("the least χ² was not found")
         degrees = fit.sample.residual_degrees
         return Calibration(
-            fit.solution.chi_square,
+            fit.estimate.measures["chi_square"],
             _ChiSquareDraws(degrees),
             {"degrees_of_freedom": degrees},
             tail=partial(special.chdtrc, degrees),
@@ -160,7 +161,7 @@ def error_of_start(fit: Fit) -> Array:
     Resamples must start as far from their truth as the data do, since they take only a few steps.
     """
     root = covariance_root(fit.estimate.covariance)
-    return root if fit.solution.chi_square is None else root[:0]
+    return root[:0] if fit.method is ODR else root
 
 
 def _covariance_of_scores(
@@ -173,7 +174,7 @@ def _covariance_of_scores(
     """
     instruments = np.hstack([block for _, block in conditions.instruments()])
     scores = np.hstack([block for _, block in conditions.scores(conditions.theta_of(coef))])
-    residuals = np.hstack([block for block, _ in residuals_in_y(sample, coef, 0.0)])
+    residuals, _ = residuals_in_y(sample, coef, 0.0)
     corrections = scores - instruments * residuals
     return (squares(instruments, variances) + squares(corrections)) / sample.size**2
 

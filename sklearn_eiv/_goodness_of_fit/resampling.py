@@ -12,8 +12,7 @@ import numpy as np
 from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 
-from .._estimation.fit import Fit
-from .._estimation.solution import Options
+from .._estimation.solution import Fit, Method, Options
 from .._kernels.draws import random_signs
 from .._kernels.resources import even_places, keep_freed_memory, one_blas_thread
 from .._model.rows import Rows
@@ -65,7 +64,7 @@ class FitTestMethod(Protocol):
         """What it refuses, and what it needs."""
 
     @property
-    def null_fit(self) -> Options | None:
+    def null_fit(self) -> tuple[Method, Options] | None:
         """The fit that defines it, or None for the best that the data allow."""
 
     def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:

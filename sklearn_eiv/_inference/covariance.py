@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,44 +10,45 @@ from .._kernels.resources import FEWER_TERMS, require_room
 from .._model.rows import BLOCK
 from .._model.variance import excess_kurtosis, variance_given_reading
 from .._typing import Array
-from .intervals import Parts, Shares, most_leveraged
+from .intervals import Coefficients, Parts, Shares, most_leveraged
 from .linearisation import NEGLIGIBLE, Linearisation
 
 COV_TYPES = ("auto", "sandwich", "small-sample")
 
 
-class Covariance(NamedTuple):
-    """A covariance, and what its intervals need."""
-
-    matrix: Array
-    name: str
-    degrees_of_freedom: float  # the most that any contrast has
-    shares: Shares | None = None  # None where every contrast has that many
-
-
-def covariance_of(linear: Linearisation, scatter: float, cov_type: str) -> Covariance:
-    """Return the covariance of this type. `scatter` is the variance of Y beyond its errors."""
+def with_covariance(linear: Linearisation, scatter: float, cov_type: str) -> Coefficients:
+    """Return the estimate with this type of covariance. `scatter` is var Y beyond its errors."""
     sample = linear.sample
     degrees = float(max(sample.sampling.degrees_of_freedom(sample.design.n_free), 1))
     by_the_bars = np.inf if sample.knows_its_noise else degrees
-    if cov_type == "sandwich":
-        return Covariance(linear.sandwich, cov_type, degrees, _shares_in_sandwich(linear, scatter))
-    if cov_type == "auto" and linear.has_known_weights and sample.is_random_sample:
-        return Covariance(_inverse_information(linear), "error bars", by_the_bars)
+    may_trust_the_model, shares = cov_type == "auto" and sample.is_random_sample, None
 
-    shares: Shares | None
-    if sample.sampling.strata is not None:
-        matrix, shares = jackknife(linear, scatter)
+    if cov_type == "sandwich":
+        matrix = linear.sandwich
+        if not sample.sampling.n_clusters:  # Those have the design's degrees of freedom.
+            _, shares = _absorbed_by_the_fit(linear, scatter, is_added=False)
+            shares = shares and replace(shares, is_plain=True)
+    elif may_trust_the_model and linear.has_known_weights:
+        root = np.vstack([linear.tally.hat.whitener.T, sample.law_noise(linear.shifts)])
+        matrix, cov_type, degrees = root.T @ root, "error bars", by_the_bars
     else:
-        absorbed, shares = _absorbed_by_the_fit(linear, scatter, is_added=True)
-        matrix, degrees = linear.sandwich + absorbed, by_the_bars
-    if linear.bias is not None:
-        matrix = matrix + linear.bias @ linear.bias.T
-    if cov_type == "auto" and linear.inverse_information is not None and sample.is_random_sample:
-        return Covariance(
-            _larger(matrix, linear.inverse_information), "likelihood", degrees, shares
-        )
-    return Covariance(matrix, "small-sample", degrees, shares)
+        if sample.sampling.strata is not None:
+            matrix, shares = jackknife(linear, scatter)
+        else:
+            absorbed, shares = _absorbed_by_the_fit(linear, scatter, is_added=True)
+            matrix, degrees = linear.sandwich + absorbed, by_the_bars
+        if linear.bias is not None:
+            matrix = matrix + linear.bias @ linear.bias.T
+        cov_type = "small-sample"
+        if may_trust_the_model and linear.inverse_information is not None:
+            matrix, cov_type = _larger(matrix, linear.inverse_information), "likelihood"
+    return Coefficients(
+        coef=linear.coef,
+        covariance=(matrix + matrix.T) / 2,
+        cov_type=cov_type,
+        degrees_of_freedom=degrees,
+        shares=shares,
+    )
 
 
 def _larger(first: Array, second: Array) -> Array:
@@ -57,20 +57,6 @@ def _larger(first: Array, second: Array) -> Array:
     fractions, axes = np.linalg.eigh(whitener.T @ first @ whitener)
     root = (first + second) @ whitener @ axes
     return root * np.maximum(fractions, 1 - fractions) @ root.T
-
-
-def _shares_in_sandwich(linear: Linearisation, scatter: float) -> Shares | None:
-    """Return the rows' shares. Clusters have the design's degrees of freedom, as is usual."""
-    if linear.sample.sampling.n_clusters:
-        return None
-    _, shares = _absorbed_by_the_fit(linear, scatter, is_added=False)
-    return shares and replace(shares, is_plain=True)
-
-
-def _inverse_information(linear: Linearisation) -> Array:
-    """Return the covariance if the stated errors and scatter are all the noise there is."""
-    root = np.vstack([linear.tally.hat.whitener.T, linear.sample.law_noise(linear.shifts)])
-    return root.T @ root
 
 
 def _absorbed_by_the_fit(

@@ -10,7 +10,7 @@ from .._kernels.solvers import bracketed_roots
 from .._model.design import Design
 from .._model.rows import Points
 from .._typing import Array, Index
-from .intervals import Estimate
+from .intervals import Coefficients
 
 # A count of zero has no noise, but its neighbours have. So the search for an end starts at least
 # this far out; and one that it has not met after so many doublings is infinite.
@@ -50,7 +50,7 @@ class Crossings(NamedTuple):
 class Gaps:
     """A derivative of the curve less a level, at the covariates of each of the `points`."""
 
-    estimate: Estimate
+    estimate: Coefficients
     design: Design
     points: Points
     derivative: int

@@ -9,33 +9,23 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from .._kernels.algebra import covariance_root, whitening
-from .._latent.classes import LatentClasses
 from .._model.design import Design
 from .._typing import Array, Values
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """What a fit leaves. A contrast is a column of weights on the coefficients."""
+@dataclass(frozen=True, kw_only=True)
+class Coefficients:
+    """Estimates with their covariance. A contrast is a column of weights on them."""
 
-    method: str
     coef: Array
     covariance: Array
     cov_type: str
     degrees_of_freedom: float  # the most that any contrast has
-    least_squares: Array
-    scatter: Scatter
     shares: Shares | None = None  # None where every contrast has that many
-    risk: Array | None = None  # the covariance that the score charges for, if it is another
-    classes: LatentClasses | None = None  # of a likelihood
 
     def variances(self, contrasts: Array) -> Array:
         """Return the variance of each contrast, as far as the residuals show it."""
-        return _variances(self.covariance, contrasts)
-
-    def risks(self, contrasts: Array) -> Array:
-        """Return the same as the score counts it."""
-        return _variances(self.covariance if self.risk is None else self.risk, contrasts)
+        return contrast_variances(self.covariance, contrasts)
 
     def are_unseen(self, contrasts: Array) -> Array:
         """Return whether each contrast rests on one cluster alone, and has no standard error."""
@@ -84,7 +74,8 @@ def t_multiple(confidence_level: float, degrees_of_freedom: Values) -> Array:
     return -special.stdtrit(degrees_of_freedom, (1 - confidence_level) / 2)
 
 
-def _variances(covariance: Array, contrasts: Array) -> Array:
+def contrast_variances(covariance: Array, contrasts: Array) -> Array:
+    """Return c' C c for each column c."""
     return np.maximum(np.einsum("ij,ij->j", covariance @ contrasts, contrasts), 0)
 
 
@@ -144,7 +135,7 @@ class Shares:
         if self.unseen is None:
             return np.zeros(contrasts.shape[1])
         unseen = np.sum((self.unseen.T @ contrasts) ** 2, axis=0)
-        return unseen / np.maximum(self._variances(contrasts), 1e-300)
+        return unseen / np.maximum(contrast_variances(self.whole, contrasts), 1e-300)
 
     def are_unseen(self, contrasts: Array) -> Array:
         """Return whether the residuals say too little of each column's variance."""
@@ -161,7 +152,7 @@ class Shares:
         """Return the degrees of freedom of each column of `contrasts`."""
         units = _starts(self.units)
         strata, repeats = _starts(self.strata[units]), self.repeats[units, None]
-        scaled = contrasts / np.sqrt(np.maximum(self._variances(contrasts), 1e-300))
+        scaled = contrasts / np.sqrt(np.maximum(contrast_variances(self.whole, contrasts), 1e-300))
         n_blocks, degrees = scaled.shape[1] * len(self.units) // _MOST_VALUES + 1, []
         for block in np.array_split(scaled, n_blocks, axis=1):
             # Only rounding passes 1.
@@ -191,9 +182,6 @@ class Shares:
         factor = 1.0 if self.is_plain else 1 - (k - 1) * min(noise, 1 / k)
         degrees = self._degrees(self.repeats @ traces / k, noise, most)
         return Joint(factor, max(factor * float(degrees), 1))
-
-    def _variances(self, contrasts: Array) -> Array:
-        return np.einsum("ij,ij->j", self.whole @ contrasts, contrasts)
 
     def _degrees(self, own: Values, noise: Values, most: float) -> Array:
         """Return those of own parts with this sum and `_noise`, together with the pooled rest."""

@@ -1,27 +1,170 @@
-"""Containers of every kind, read as float64 columns. The user's data are never changed."""
+"""Containers of every kind, read as float64. The user's data are never changed.
 
-import math
-import sys
+narwhals reads the frames and the series of pandas, polars and Arrow. NumPy reads all else.
+"""
+
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral, Number
-from typing import Any
+from typing import Any, Self, cast
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 
 from .._typing import Array
 from .._warnings import Doubt
+from .quantities import unit_of
 
-# Types of Arrow and polars that NumPy cannot read, or misreads: a null comes out as another label.
-_READ_AS_OBJECTS = ("dictionary", "struct", "string_view", "binary_view", "int128", "uint128")
+# Fewer sparse columns than this are simply made dense.
+WORTH_KEEPING_SPARSE = 20
+_PLAIN_TYPES = (nw.Float64, nw.Float32, nw.Int64, nw.Int32, nw.Int16, nw.Int8, nw.Boolean)
 
 
-def zeroed(values: Array, unused: Array | None) -> Array:
-    """Return the values with zeros, which pass every check, in the rows of no weight."""
-    return values if unused is None else np.where(unused, 0, values.T).T
+class MissingValueError(ValueError):
+    """A row lacks a number that it needs."""
+
+
+class NamedColumns(dict[Any, Any]):
+    """Columns under their labels, each still with its own type and unit."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """The columns of a 2-D argument. Each is converted and checked when it is asked for."""
+
+    argument: str
+    values: Any  # a sparse array of shape (rows, columns), or a list with None for any left out
+    labels: list[Any] | None
+    units: list[Any]  # of each column
+    unused: Array | None = None  # the rows of no weight, which may hold anything
+
+    @classmethod
+    def of(cls, values: Any, argument: str, unused: Array | None = None) -> Self:
+        """Return the columns of a frame or a matrix. One that is called W may be a vector."""
+        columns: Any
+        if (named := named_columns(values, argument)) is not None:
+            labels, columns = list(named), list(named.values())
+            shape = len(columns[0]) if columns else len(values), len(labels)
+            units = list(map(unit_of, columns))
+        else:
+            refuse_categories(values, argument)
+            array = values if sparse.issparse(values) else bare(values, argument)
+            if array.ndim == 1 and argument == "W":
+                array = array.reshape(-1, 1)
+            if array.ndim != 2:
+                raise ValueError(
+                    f"{argument} must be 2-D, with a column for each feature, but has shape "
+                    f"{array.shape}. Reshape your data: for one noisy variable, pass W[:, None], "
+                    "or df[['name']] from a DataFrame."
+                )
+            labels, shape, units = None, array.shape, [unit_of(values)] * array.shape[1]
+            columns = sparse.csc_array(array) if sparse.issparse(array) else list(array.T)
+        if 0 in shape:
+            raise ValueError(
+                f"{argument} has 0 {'feature' if shape[0] else 'sample'}(s) (shape={shape}) while "
+                "a minimum of 1 is required."
+            )
+        return cls(argument, columns, labels, units, unused)
+
+    def __len__(self) -> int:
+        return len(self.units)
+
+    def __getitem__(self, k: int) -> Any:
+        return (
+            self.values[:, [k]].toarray()[:, 0] if sparse.issparse(self.values) else self.values[k]
+        )
+
+    @property
+    def n_rows(self) -> int:
+        """The length of each column."""
+        if sparse.issparse(self.values):
+            return int(self.values.shape[0])
+        return next(len(column) for column in self.values if column is not None)
+
+    def floats(self, k: int, *, allow_missing: bool = False) -> Array:
+        """Return one column, which must be finite. One that was left out is missing throughout."""
+        column = np.full(self.n_rows, np.nan) if (given := self[k]) is None else given
+        values = zeroed(as_floats(column, self.describe(k)), self.unused)
+        require_finite(values, self.describe(k), allow_missing=allow_missing)
+        return values
+
+    def matrix(self, places: Sequence[int], *, allow_missing: bool = False) -> Any:
+        """Return several, of shape (columns, rows). Many sparse ones stay sparse."""
+        if (
+            sparse.issparse(self.values)
+            and len(places) > WORTH_KEEPING_SPARSE
+            and not allow_missing
+        ):
+            chosen = self.values[:, list(places)]
+            unused = None if self.unused is None else self.unused[chosen.indices]
+            chosen.data = zeroed(as_floats(chosen.data, self.argument), unused)
+            if np.isfinite(chosen.data).all():  # If not, the loop names the column and the row.
+                return sparse.csc_array(chosen.T)
+        columns = np.empty((len(places), self.n_rows))
+        for target, k in zip(columns, places, strict=True):
+            target[:] = self.floats(k, allow_missing=allow_missing)
+        return columns
+
+    def describe(self, k: int) -> str:
+        """Return how a message names a column."""
+        if self.labels is None and len(self) == 1:
+            return self.argument
+        return f"Column {k if self.labels is None else self.labels[k]!r} of {self.argument}"
+
+    def position(self, feature: Any, argument: str) -> int:
+        """Return the column that an argument names, by its label or its index."""
+        if isinstance(feature, str):
+            if self.labels is None:
+                raise ValueError(
+                    f"{argument}={feature!r} is a name, but {self.argument} has no column names. "
+                    "Pass a DataFrame (in a Pipeline: set_output(transform='pandas')), or an index."
+                )
+            if feature not in self.labels:
+                raise ValueError(
+                    f"{argument}={feature!r} must name exactly one of the columns {self.labels}, "
+                    "but that column is missing."
+                )
+            return self.labels.index(feature)
+        if isinstance(feature, bool) or not isinstance(feature, Integral):
+            raise TypeError(f"{argument} must be a column's index or name, not {feature!r}.")
+        if not -len(self) <= int(feature) < len(self):
+            raise ValueError(
+                f"{argument}={feature} is out of range: {self.argument} has {len(self)} feature(s)."
+            )
+        return int(feature) % len(self)
+
+
+# --------------------------------------------------------------------------------------------------
+# Arguments that hold a value for each row.
+
+
+def read_vector(values: Any, argument: str, n_rows: int) -> Array:
+    """Return one value for each row, which may still be NaN."""
+    refuse_categories(values, argument)
+    array = bare(values, argument)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.shape != (n_rows,):
+        raise ValueError(
+            f"{argument} must hold one value for each of the {n_rows} rows, but has shape "
+            f"{array.shape}."
+        )
+    return as_floats(array, argument)
+
+
+def read_scalar_or_vector(
+    values: Any, argument: str, n_rows: int, unused: Array | None = None
+) -> Array:
+    """Return finite values, one for each row; a scalar stands for every row."""
+    if np.ndim(bare(values, argument)) == 0:
+        vector = np.broadcast_to(as_floats(bare(values, argument)[None], argument), n_rows)
+    else:
+        vector = zeroed(read_vector(values, argument, n_rows), unused)
+    require_finite(vector, argument)
+    return vector
 
 
 def read_array(values: Any, argument: str, unused: Array | None = None) -> Array:
@@ -41,8 +184,8 @@ def read_labels(values: Any, argument: str, n_rows: int) -> Array:
             f"{argument}=data[{values!r}], and leave that column out of X; or give the estimator "
             f"from_columns={{{argument!r}: {values!r}}}."
         )
-    if (columns := labels_of(values, argument)) and len(columns) == 1:
-        values = values[columns[0]]
+    if (columns := named_columns(values, argument)) and len(columns) == 1:
+        (values,) = columns.values()
     labels = bare(values, argument)
     if isinstance(values, list) and labels.ndim == 2 and isinstance(values[0], tuple):
         labels = np.fromiter(values, dtype=object)
@@ -65,18 +208,31 @@ def read_labels(values: Any, argument: str, n_rows: int) -> Array:
     return labels
 
 
-def read_vector(values: Any, argument: str, n_rows: int) -> Array:
-    """Return one value for each row, which may still be NaN."""
-    refuse_categories(values, argument)
-    array = bare(values, argument)
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
-    if array.shape != (n_rows,):
-        raise ValueError(
-            f"{argument} must hold one value for each of the {n_rows} rows, but has shape "
-            f"{array.shape}."
-        )
-    return as_floats(array, argument)
+def zeroed(values: Array, unused: Array | None) -> Array:
+    """Return the values with zeros, which pass every check, in the rows of no weight."""
+    return values if unused is None else np.where(unused, 0, values.T).T
+
+
+def require_finite(values: Array, described: str, *, allow_missing: bool = False) -> None:
+    """Refuse NaN and infinity, naming the first row that holds one."""
+    if not allow_missing and np.isfinite(np.einsum("i->", values)):  # One pass, and no copy.
+        return
+    bad = np.isinf(values) if allow_missing else ~np.isfinite(values)
+    if bad.any():
+        row = int(np.argmax(bad))
+        where = f"at row {row}, counting from 0. Drop that row or fill it in."
+        if np.isnan(values[row]):
+            raise MissingValueError(
+                f"{described} holds a missing value (NaN, NA or masked) {where}"
+            )
+        raise ValueError(f"{described} holds infinity {where}")
+
+
+def require(holds: Array, values: Array, rule: str) -> None:
+    """Refuse the first row at which a rule fails."""
+    if not holds.all():
+        row = int(np.argmin(holds))
+        raise ValueError(f"{rule}, but is {values[row]:g} at row {row}, counting from 0.")
 
 
 def warn_if_column(y: Any) -> None:
@@ -91,117 +247,10 @@ def warn_if_column(y: Any) -> None:
         )
 
 
-def read_scalar_or_vector(
-    values: Any, argument: str, n_rows: int, unused: Array | None = None
-) -> Array:
-    """Return finite values, one for each row; a scalar stands for every row."""
-    if np.ndim(bare(values, argument)) == 0:
-        vector = np.broadcast_to(as_floats(bare(values, argument)[None], argument), n_rows)
-    else:
-        vector = zeroed(read_vector(values, argument, n_rows), unused)
-    require_finite(vector, argument)
-    return vector
-
-
-def require_finite(values: Array, described: str, *, allow_missing: bool = False) -> None:
-    """Refuse NaN and infinity, naming the first row that holds one."""
-    if not allow_missing and np.isfinite(np.einsum("i->", values)):  # One pass, and no copy.
-        return
-    bad = np.isinf(values) if allow_missing else ~np.isfinite(values)
-    if bad.any():
-        row = int(np.argmax(bad))
-        what = "a missing value (NaN, NA or masked)" if np.isnan(values[row]) else "infinity"
-        raise ValueError(
-            f"{described} holds {what} at row {row}, counting from 0. Drop that row or fill it in."
-        )
-
-
-def require(holds: Array, values: Array, rule: str) -> None:
-    """Refuse the first row at which a rule fails."""
-    if not holds.all():
-        row = int(np.argmin(holds))
-        raise ValueError(f"{rule}, but is {values[row]:g} at row {row}, counting from 0.")
-
-
-def shape_of(values: Any, argument: str) -> tuple[int, ...]:
-    """Return the shape of any container."""
-    shape = getattr(values, "shape", None)
-    is_records = isinstance(values, np.ndarray) and values.dtype.names
-    return tuple(shape if shape and not is_records else bare(values, argument).shape)
-
-
-def labels_of(values: Any, argument: str) -> list[Any] | None:
-    """Return the column labels of a record array, or of any library's table."""
-    kind = type(values)
-    if isinstance(values, np.ndarray):
-        return list(values.dtype.names) if values.dtype.names else None
-    _refuse_lazy(values, argument)
-    for attribute in ("column_names", "colnames"):
-        if hasattr(kind, attribute):
-            return list(getattr(values, attribute))
-    return list(values.columns) if is_frame(values) else None
-
-
-def is_frame(values: Any) -> bool:
-    """Return whether this is a DataFrame, from pandas or polars."""
-    return hasattr(type(values), "columns") and hasattr(type(values), "dtypes")
-
-
-def is_pandas(values: Any) -> bool:
-    """Return whether this is a pandas object, whose rows have labels."""
-    # astropy's tables have `iloc` too, but no index.
-    return hasattr(type(values), "iloc") and hasattr(type(values), "index")
-
-
-def is_category(values: Any) -> bool:
-    """Return whether this is a column of category type, from pandas, polars or Arrow."""
-    return _type_name(values).startswith(("categor", "enum", "dictionary"))
-
-
-def _type_name(values: Any) -> str:
-    attribute = "dtype" if hasattr(type(values), "dtype") else "type"
-    if isinstance(values, np.ndarray) or not hasattr(type(values), attribute):
-        return ""
-    return str(getattr(values, attribute, "")).lower()
-
-
-def as_list(values: Any) -> list[Any]:
-    """Return a column of any library as Python's own objects."""
-    if hasattr(values, "to_pylist"):
-        return values.to_pylist()
-    if hasattr(values, "to_list"):
-        return values.to_list()
-    # A pandas array may be of a type that NumPy cannot read.
-    return list(values) if _type_name(values) else bare(values, "X").tolist()
-
-
-def hashable(label: Any) -> Any:
-    """Return a label of several parts, such as a struct or a list, as a tuple."""
-    if not isinstance(label, (dict, list, np.ndarray)):
-        return label
-    return tuple(map(hashable, label.values() if isinstance(label, dict) else label))
-
-
-def row_labels(values: Any) -> Array | None:
-    """Return the index of a pandas object."""
-    return np.array(values.index) if is_pandas(values) else None
-
-
-def name_of(values: Any) -> str | None:
-    """Return the name of a Series, or of the only column of a frame."""
-    if is_frame(values):
-        return str(values.columns[0]) if len(values.columns) == 1 else None
-    name = getattr(values, "name", None)
-    return name if isinstance(name, str) and name else None
-
-
 def misalignments(**arguments: Any) -> list[Doubt]:
     """Return a doubt for each pandas object whose index says that its rows are other rows."""
-    indexed = [
-        (name, value.index)
-        for name, value in arguments.items()
-        if value is not None and is_pandas(value)
-    ]
+    indices = {name: index_of(values) for name, values in arguments.items() if values is not None}
+    indexed = [(name, index) for name, index in indices.items() if index is not None]
     if len(indexed) < 2:
         return []
     # An index of 0 to n - 1 was probably made afresh, and says nothing of other labels.
@@ -231,24 +280,102 @@ def misalignments(**arguments: Any) -> list[Doubt]:
     return doubts
 
 
-def is_missing(label: Any) -> bool:
-    """Return whether a label is any kind of missing value."""
-    if isinstance(label, tuple):
-        return any(map(is_missing, label))
-    return label is None or type(label).__name__ in ("NAType", "NaTType") or label != label
+# --------------------------------------------------------------------------------------------------
+# What kind of container it is.
+
+
+def named_columns(values: Any, argument: str) -> NamedColumns | None:
+    """Return those of a data frame, a record array or an astropy table; None for all else."""
+    if isinstance(values, np.ndarray):
+        names = values.dtype.names
+        return NamedColumns({name: values[name] for name in names}) if names else None
+    if isinstance(values, NamedColumns):
+        return values
+    if hasattr(type(values), "colnames"):
+        return NamedColumns(values.columns)
+    try:
+        frame = nw.from_native(values, pass_through=True)
+    except nw.exceptions.DuplicateError:
+        raise ValueError(f"{argument} has a repeated column name. Give each its own.") from None
+    if isinstance(frame, nw.LazyFrame):
+        raise TypeError(f"{argument} is a lazy frame. Pass {argument}.collect().")
+    if isinstance(frame, nw.DataFrame):
+        return NamedColumns({column.name: column.to_native() for column in frame.iter_columns()})
+    return None
+
+
+def as_series(values: Any) -> nw.Series[Any] | None:
+    """Return a column of pandas, polars or Arrow as a series; None for all else."""
+    if isinstance(values, np.ndarray):
+        return None
+    found = nw.from_native(values, allow_series=True, pass_through=True)
+    library: Any = type(values).__module__.partition(".")[0]
+    if found is values and library in ("pandas", "pyarrow") and hasattr(values, "take"):
+        found = nw.new_series("", values, backend=library)  # It is a bare array, or an index.
+    if not isinstance(found, nw.Series):
+        return None
+    # pandas can hold types of Arrow that it cannot read.
+    is_arrow = library == "pandas" and hasattr(values.dtype, "pyarrow_dtype")
+    return as_series(found.to_arrow()) if is_arrow else found
+
+
+def is_category(values: Any) -> bool:
+    """Return whether this is a column of category type."""
+    series = as_series(values)
+    return series is not None and isinstance(series.dtype, nw.Categorical | nw.Enum)
+
+
+def listed_levels(values: Any) -> list[Any]:
+    """Return the levels that a category's type lists. polars' Categorical has none of its own."""
+    series = cast("nw.Series[Any]", as_series(values))
+    if series.implementation.is_pyarrow():  # narwhals would convert them, and fails on some types.
+        levels = [
+            one for chunk in series.to_native().chunks for one in chunk.dictionary.to_pylist()
+        ]
+    elif series.implementation.is_polars() and not isinstance(series.dtype, nw.Enum):
+        levels = []
+    else:
+        levels = series.cat.get_categories().to_list()
+    return list(map(hashable, levels))
+
+
+def index_of(values: Any) -> Any:
+    """Return the labels of the rows of a pandas frame or series; None for all else."""
+    if isinstance(values, np.ndarray):
+        return None
+    found = nw.from_native(values, allow_series=True, pass_through=True)
+    return nw.maybe_get_index(found) if isinstance(found, nw.DataFrame | nw.Series) else None
+
+
+def name_of(values: Any) -> str | None:
+    """Return the name of a series, or of the only column of a frame."""
+    if (columns := named_columns(values, "y")) is not None:
+        return str(*columns) if len(columns) == 1 else None
+    name = getattr(values, "name", None)
+    return name if isinstance(name, str) and name else None
+
+
+def shape_of(values: Any, argument: str) -> tuple[int, ...]:
+    """Return the shape of any container."""
+    shape = getattr(values, "shape", None)
+    is_records = isinstance(values, np.ndarray) and values.dtype.names
+    return tuple(shape if shape and not is_records else bare(values, argument).shape)
 
 
 def bare(values: Any, argument: str) -> Array:
     """Return a plain array, with NaN in place of masked cells and without any unit."""
     if type(values) is np.ndarray and not values.dtype.names:
         return values
-    if not is_frame(values) and (labels := labels_of(values, argument)):
-        return np.column_stack([bare(values[label], argument) for label in labels])
-    _refuse_lazy(values, argument)
+    if (series := as_series(values)) is not None:
+        # NumPy cannot read some other types of Arrow and polars, and takes a null for a label.
+        dtype, is_pandas = series.dtype, series.implementation.is_pandas_like()
+        if is_pandas or dtype.is_temporal() or isinstance(dtype, _PLAIN_TYPES):
+            return np.asarray(series.to_native())
+        return np.fromiter(series.to_list(), object)
+    if columns := named_columns(values, argument):
+        return np.column_stack([bare(column, argument) for column in columns.values()])
     if sparse.issparse(values):
         raise TypeError(f"{argument} is sparse, which is not supported. Use {argument}.toarray().")
-    if _type_name(values).startswith(_READ_AS_OBJECTS):
-        return np.fromiter(as_list(values), object)
     if hasattr(type(values), "magnitude"):
         values = values.magnitude
     if hasattr(type(values), "unmasked"):  # astropy's own masked arrays
@@ -275,7 +402,7 @@ def as_floats(column: Any, described: str) -> Array:
     """Return a column as float64, with NaN for every kind of missing value."""
     refuse_categories(column, described)
     array = bare(column, described)
-    if array.ndim > 1:
+    if array.ndim > 1 or (array.dtype.kind == "O" and len(array) and isinstance(array[0], list)):
         raise ValueError(f"{described} holds several values in each row. Give each its own column.")
     if array.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {described} must hold real numbers.")
@@ -299,11 +426,6 @@ def _float(value: Any, described: str) -> float:
         raise TypeError(f"{described} must hold numbers: {error}") from error
 
 
-def _refuse_lazy(values: Any, argument: str) -> None:
-    if hasattr(type(values), "collect") and hasattr(type(values), "columns"):
-        raise TypeError(f"{argument} is a lazy frame. Pass {argument}.collect().")
-
-
 def refuse_categories(values: Any, described: str) -> None:
     """Refuse a column of category type where numbers are wanted."""
     if is_category(values):
@@ -321,218 +443,15 @@ def _not_numeric(described: str, kind: str) -> ValueError:
     return ValueError(f"{described} holds {kind}, not numbers. {remedy}")
 
 
-# --------------------------------------------------------------------------------------------------
-# The columns of a frame or a matrix, from any library.
-
-# Fewer sparse columns than this are simply made dense.
-WORTH_KEEPING_SPARSE = 20
-
-
-@dataclass(frozen=True)
-class Table:
-    """The columns of a 2-D argument. NaN stands for every kind of missing value."""
-
-    argument: str
-    values: Any  # a sparse array of shape (rows, columns), or a list with None for any left out
-    labels: list[Any] | None
-    units: list[Any]  # of each column
-
-    def __len__(self) -> int:
-        return len(self.units)
-
-    def __getitem__(self, k: int) -> Any:
-        return (
-            self.values[:, [k]].toarray()[:, 0] if sparse.issparse(self.values) else self.values[k]
-        )
-
-    @property
-    def n_rows(self) -> int:
-        """The length of each column."""
-        if sparse.issparse(self.values):
-            return int(self.values.shape[0])
-        return next(len(column) for column in self.values if column is not None)
-
-    def as_floats(self) -> "Table":
-        """Return the table as float64."""
-        if not sparse.issparse(self.values):
-            return replace(self, values=[self.floats(k) for k in range(len(self))])
-        values = sparse.csc_array(self.values)
-        values.data = as_floats(values.data, self.argument)
-        return replace(self, values=values)
-
-    def floats(self, k: int) -> Array:
-        """Return one column as float64. One that was left out is missing throughout."""
-        column = self[k]
-        return (
-            np.full(self.n_rows, np.nan) if column is None else as_floats(column, self.describe(k))
-        )
-
-    def column(self, k: int, *, allow_missing: bool = False) -> Array:
-        """Return one column, which must be finite."""
-        values = self[k]
-        require_finite(values, self.describe(k), allow_missing=allow_missing)
-        return np.asarray(values)
-
-    def columns(self, places: Sequence[int], *, allow_missing: bool = False) -> Any:
-        """Return several, of shape (columns, rows). Many sparse ones stay sparse."""
-        if (
-            len(places) > WORTH_KEEPING_SPARSE
-            and not allow_missing
-            and sparse.issparse(self.values)
-        ):
-            chosen = sparse.csc_array(self.values[:, list(places)].T)
-            if np.isfinite(chosen.data).all():
-                return chosen
-        columns = np.empty((len(places), self.n_rows))
-        for target, k in zip(columns, places, strict=True):
-            target[:] = self.column(k, allow_missing=allow_missing)
-        return columns
-
-    def ignoring(self, unused: Array | None) -> "Table":
-        """Return the table with zeros in the rows of no weight."""
-        if unused is None:
-            return self
-        if not sparse.issparse(self.values):
-            return replace(self, values=[zeroed(column, unused) for column in self.values])
-        values = self.values.copy()
-        values.data[unused[values.indices]] = 0
-        return replace(self, values=values)
-
-    def describe(self, k: int) -> str:
-        """Return how a message names a column."""
-        if self.labels is None and len(self) == 1:
-            return self.argument
-        return f"Column {k if self.labels is None else self.labels[k]!r} of {self.argument}"
+def hashable(label: Any) -> Any:
+    """Return a label of several parts, such as a struct or a list, as a tuple."""
+    if not isinstance(label, (dict, list, np.ndarray)):
+        return label
+    return tuple(map(hashable, label.values() if isinstance(label, dict) else label))
 
 
-def read_table(values: Any, argument: str) -> Table:
-    """Return the columns of a frame or a matrix, without a copy where they are float64."""
-    return given_columns(values, argument).as_floats()
-
-
-def given_columns(values: Any, argument: str, *, vector_is_column: bool = False) -> Table:
-    """Return the columns of a frame or a matrix, each still of its own type."""
-    labels = labels_of(values, argument)
-    columns: Any
-    if labels is not None:
-        by_place = is_pandas(values)
-        columns = [values.iloc[:, k] if by_place else values[one] for k, one in enumerate(labels)]
-        shape, units = (len(values), len(labels)), list(map(unit_of, columns))
-    else:
-        refuse_categories(values, argument)
-        array = values if sparse.issparse(values) else bare(values, argument)
-        if array.ndim == 1 and vector_is_column:
-            array = array.reshape(-1, 1)
-        if array.ndim != 2:
-            raise ValueError(
-                f"{argument} must be 2-D, with a column for each feature, but has shape "
-                f"{array.shape}. Reshape your data: for one noisy variable, pass W[:, None], or "
-                "df[['name']] from a DataFrame."
-            )
-        shape, units = array.shape, [unit_of(values)] * array.shape[1]
-        columns = sparse.csc_array(array) if sparse.issparse(array) else list(array.T)
-    if 0 in shape:
-        raise ValueError(
-            f"{argument} has 0 {'feature' if shape[0] else 'sample'}(s) (shape={shape}) while a "
-            "minimum of 1 is required."
-        )
-    return Table(argument, columns, labels, units)
-
-
-def position_of(table: Table, feature: Any, argument: str) -> int:
-    """Return the column that an argument names, by its label or its index."""
-    if isinstance(feature, str):
-        if table.labels is None:
-            raise ValueError(
-                f"{argument}={feature!r} is a name, but {table.argument} has no column names. "
-                "Pass a DataFrame (in a Pipeline: set_output(transform='pandas')), or an index."
-            )
-        if (count := table.labels.count(feature)) != 1:
-            raise ValueError(
-                f"{argument}={feature!r} must name exactly one of the columns {table.labels}, but "
-                f"that column is {'repeated' if count else 'missing'}."
-            )
-        return table.labels.index(feature)
-    if isinstance(feature, bool) or not isinstance(feature, Integral):
-        raise TypeError(f"{argument} must be a column's index or name, not {feature!r}.")
-    if not -len(table) <= int(feature) < len(table):
-        raise ValueError(
-            f"{argument}={feature} is out of range: {table.argument} has {len(table)} feature(s)."
-        )
-    return int(feature) % len(table)
-
-
-# --------------------------------------------------------------------------------------------------
-# Units: those of astropy and pint, without importing either, and those too extreme for floats.
-
-
-def unit_of(values: Any) -> Any:
-    """Return the unit of a quantity, or None."""
-    for attribute in ("unit", "units"):
-        # Asking the type keeps a DataFrame's column of that name from answering.
-        if hasattr(type(values), attribute) and getattr(values, attribute) is not None:
-            return getattr(values, attribute)
-    return None
-
-
-def unit_name(unit: Any) -> str | None:
-    """Return a unit as the text that a fit remembers."""
-    return None if unit is None else str(unit)
-
-
-def require_unit(argument: str, unit: Any, fitted: str | None) -> None:
-    """Refuse a quantity in another unit than the fit's. Bare numbers are taken to be in it."""
-    if unit is not None and fitted is not None and not _is_same(unit, fitted):
-        raise ValueError(f"{argument} is in {unit}, but the fit was in {fitted}. Convert it.")
-
-
-def require_unit_of_difference(argument: str, unit: Any, readings: Any) -> None:
-    """Refuse an error bar whose unit is not that of a difference of two readings."""
-    if unit is None:
-        return
-    # A difference of magnitudes or of logs has no zero point, nor has one of temperatures.
-    step = getattr(readings, "function_unit", readings)
-    names = [str(step), f"delta_{step}", *_DIFFERENCES.get(str(step), ())]
-    if isinstance(readings, str):
-        names.append(readings.partition("(")[0])
-    own = getattr(unit, "function_unit", unit)
-    if readings is None or not any(_is_same(own, name) for name in names):
-        raise ValueError(
-            f"{argument} is in {unit}, but its readings are in {unit_name(readings) or 'no unit'}. "
-            "Convert both to the same unit, or pass both as bare numbers in one unit."
-        )
-
-
-def as_pure_number(values: Any, argument: str) -> Any:
-    """Return a quantity such as a percentage as the plain number that it is."""
-    if unit_of(values) is None:
-        return values
-    try:
-        return getattr(values, "quantity", values).to("")
-    except Exception as error:  # Each library raises its own classes.
-        raise ValueError(f"{argument} has no unit, but was given in {unit_of(values)}.") from error
-
-
-_DIFFERENCES = {"deg_C": ("K",), "K": ("deg_C",)}
-
-
-def _is_same(unit: Any, name: str) -> bool:
-    if str(unit) == name:
-        return True
-    try:
-        one = (1.0 * unit).to(name)
-    except Exception:  # Each library raises its own classes.
-        return False
-    return bool(np.isclose(getattr(one, "magnitude", getattr(one, "value", np.nan)), 1, rtol=1e-12))
-
-
-def beyond_floats(what: str, x_size: float, power: int, factor: float = 1.0) -> str | None:
-    """Return the cause and the remedy, if no float can be as `factor * x_size**power` is."""
-    exponent = math.log10(factor) + power * math.log10(x_size)
-    if abs(exponent) < sys.float_info.max_10_exp:
-        return None
-    return (
-        f"In these units {what} would be of the order of 1e{exponent:.0f}, which "
-        f"{'over' if exponent > 0 else 'under'}flows a float. Divide x and its error by "
-        f"{x_size:.0e}."
-    )
+def is_missing(label: Any) -> bool:
+    """Return whether a label is any kind of missing value."""
+    if isinstance(label, tuple):
+        return any(map(is_missing, label))
+    return label is None or type(label).__name__ in ("NAType", "NaTType") or label != label

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from .._typing import Seed
-from .arrays import is_pandas
+from .arrays import index_of
 
 MAX_DEGREE = 20
 MAX_RESAMPLES = 10_000_000
@@ -139,7 +139,7 @@ def check_smoothing(value: Any) -> float | None:
 def read_null_values(terms: Any) -> dict[str, float]:
     """Return the value that each named term has under a null hypothesis; by default, zero."""
     pairs: list[tuple[Any, Any]]
-    if isinstance(terms, Mapping) or (is_pandas(terms) and all(map(_is_number, terms))):
+    if isinstance(terms, Mapping) or (index_of(terms) is not None and all(map(_is_number, terms))):
         pairs = list(terms.items())
     elif isinstance(terms, str) or not hasattr(terms, "__iter__"):
         pairs = [(terms, 0)]

@@ -1,8 +1,8 @@
-"""The user's arguments, gathered before they are read."""
+"""The arguments that come with the data: error bars, weights, the study's design and limits."""
 
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -17,39 +17,17 @@ from .._model.sample import Sampling
 from .._typing import Array, Values
 from .arrays import (
     Table,
-    as_pure_number,
-    is_pandas,
-    labels_of,
+    index_of,
+    named_columns,
     read_array,
     read_labels,
     read_scalar_or_vector,
-    read_table,
     require,
-    require_unit_of_difference,
     shape_of,
-    unit_of,
 )
 from .parameters import LARGEST_SIZE, OVERFLOWS
+from .quantities import as_pure_number, require_unit_of_difference, unit_of
 from .statements import ErrorStatement, NormalError, Readings
-
-
-@dataclass(frozen=True)
-class Model:
-    """The constructor's arguments that say what the data mean."""
-
-    degree: Any = 0
-    error: Any = None
-    noisy_feature: Any = None
-    noisy_covariates: Any = None
-    interactions: Any = None
-    fit_intercept: Any = True
-    scatter: Any = None
-    from_columns: Any = None
-
-    @classmethod
-    def of(cls, estimator: Any) -> "Model":
-        """Return those of a regressor or a test."""
-        return cls(**{name: getattr(estimator, name) for name in cls.__dataclass_fields__})
 
 
 class RowArguments(NamedTuple):
@@ -97,7 +75,6 @@ class Data(NamedTuple):
     rows: RowArguments
     names: tuple[str, str] = ("X", "y")
     takes: tuple[str, ...] = RowArguments._fields  # the arguments that this call knows
-    columns: Table | None = None  # of X, once matched to a fit's and read into `rows`
 
 
 # Every one is routed by default: a search that sent the bars to fit alone would score NaN.
@@ -124,21 +101,26 @@ class ErrorBars(NamedTuple):
         return ErrorBars(x_sd, y_sd, {pair: r[kept] for pair, r in self.correlations.items()})
 
 
-class BarReader(NamedTuple):
-    """Reads `x_sd`, `y_sd`, `xy_corr` and `error_cov` for one table."""
+class BarReader:
+    """Reads `x_sd`, `y_sd`, `xy_corr` and `error_cov` for the rows of a table."""
 
-    n_rows: int
-    statements: Sequence[ErrorStatement]
-    order: Sequence[int]  # the noisy variables, as they stand in X
-    units: Sequence[Any]  # of each, and last of Y
-    names: Sequence[str]  # of each, and last of Y
-    n_columns: int
-    labels: Sequence[Any]  # of X's columns, if it has any
-    unused: Array | None  # the rows of no weight
+    def __init__(
+        self,
+        table: Table,
+        statements: Sequence[ErrorStatement],
+        variables: Sequence[tuple[int, ...]],
+        names: Sequence[str],
+        y_unit: Any,
+    ) -> None:
+        self.n_rows, self.unused, self.table = table.n_rows, table.unused, table
+        self.statements = statements
+        # The noisy variables as they stand in X; then the name and unit of each, and last of Y.
+        self.order = sorted(range(len(variables)), key=lambda k: min(variables[k]))
+        self.names, self.units = names, [*(table.units[k] for k, *_ in variables), y_unit]
 
-    def read(self, x_sd: Any, y_sd: Any, xy_corr: Any, error_cov: Any) -> ErrorBars:
+    def read(self, rows: RowArguments) -> ErrorBars:
         """Return the bars as arrays."""
-        count = len(self.order)
+        (x_sd, y_sd, xy_corr, error_cov, *_), count = rows, len(self.order)
         y_sd = None if y_sd is None else self._sd(y_sd, "y_sd", self.units[-1])
         if error_cov is None:
             bars = ErrorBars(self._x_sd(x_sd), y_sd, self._xy_corr(xy_corr))
@@ -170,7 +152,7 @@ class BarReader(NamedTuple):
             return sds
         open_ones = [k for k in self.order if self.statements[k]._takes_bars] or [0]
         shape = shape_of(x_sd, "x_sd")
-        if len(self.order) == 1 and shape == (self.n_rows, 2) and self.n_columns > 1:
+        if len(self.order) == 1 and shape == (self.n_rows, 2) and len(self.table) > 1:
             raise ValueError(
                 "x_sd has two columns. If they are for two noisy variables, name the second in a "
                 "polynomial's noisy_covariates. If they are (lower, upper) pairs: errors must be "
@@ -212,8 +194,8 @@ class BarReader(NamedTuple):
         shape = shape_of(values, argument)
         for variables in choices:
             if shape == (self.n_rows, len(variables)):
-                table = read_table(values, argument).ignoring(self.unused)
-                columns = [(table.column(k), table.units[k]) for k in range(len(table))]
+                table = Table.of(values, argument, self.unused)
+                columns = [(table.floats(k), table.units[k]) for k in range(len(table))]
             elif shape != (self.n_rows,) and shape in ((len(variables),), (1, len(variables))):
                 # One value for each variable serves all rows.
                 columns = [(one, unit_of(values)) for one in read_array(values, argument).ravel()]
@@ -229,9 +211,9 @@ class BarReader(NamedTuple):
     def _require_order(self, values: Any, argument: str, has_y: bool = False) -> None:
         """Refuse labels, such as "b_err" and "a_err", that say that the variables are swapped."""
         names = [self.names[k] for k in self.order]
-        axes = [labels_of(values, argument) or []]
-        if is_pandas(values) and len(values) <= len(names) + has_y:
-            axes.append(list(values.index))
+        axes = [list(named_columns(values, argument) or [])]
+        if (index := index_of(values)) is not None and len(index) <= len(names) + has_y:
+            axes.append(list(index))
         for labels in filter(None, axes):
             named = [_named_by(label, names) for label in labels]
             places = [names.index(name) for name in named if name]
@@ -249,7 +231,7 @@ class BarReader(NamedTuple):
             return False
         for_y = [_named_by(label, [self.names[-1], "y", "Y"]) for label in others]
         is_y = any(y and not x for y, x in zip(for_y, named, strict=False))
-        return is_y or bool(named[-1]) or last in self.labels
+        return is_y or bool(named[-1]) or last in (self.table.labels or [])
 
     def _error_cov(self, error_cov: Any) -> ErrorBars:
         if unit_of(error_cov) is not None:
@@ -289,20 +271,16 @@ def error_covariances(
         np.zeros((count, n_rows)) if any(0 in pair for pair in bars.correlations) else None
     )
     of_v = {
-        (k - 1, k - 1): _once_if_common(models[k].law.unbiased_variance(variables[k].w))
-        for k in range(1, count)
+        (k - 1, k - 1): models[k].law.unbiased_variance(variables[k].w) for k in range(1, count)
     }
     for (i, j), correlation in bars.correlations.items():
         covariance = correlation * sds[i] * (sds[j] if j < count else bars.y_sd)
         if i == 0 and u_covariance is not None:
             u_covariance[j - 1] = covariance
         else:
-            of_v[i - 1, j - 1] = _once_if_common(covariance)
+            of_v[i - 1, j - 1] = covariance
+    of_v = {at: one if np.ptp(one) else float(np.max(one)) for at, one in of_v.items()}
     return u_covariance, CovariateErrors.of(count - 1, n_rows, of_v) if count > 1 else None
-
-
-def _once_if_common(values: Values) -> Values:
-    return values if np.ptp(values) else float(np.max(values))
 
 
 def read_sd(
@@ -592,18 +570,6 @@ def read_limits(upper: Any, lower: Any, n_rows: int, unused: Array | None) -> Ar
     return marks if marks.any() else None
 
 
-@contextmanager
-def keeping_limits(limit: Array | None) -> Iterator[None]:
-    """Amend the advice to drop a row with a missing value, since dropping limits biases a fit."""
-    try:
-        yield
-    except ValueError as error:
-        if limit is None or "missing value" not in str(error):
-            raise
-        advice = "If the row is a limit, keep it: its limit belongs in y, and its y_sd may be 0."
-        raise ValueError(f"{error} {advice}") from None
-
-
 def names_of_limits(limit: Array | None) -> tuple[str, ...]:
     """Return the arguments that mark some row."""
     signs = {"upper_limit": 1, "lower_limit": -1} if limit is not None else {}
@@ -616,15 +582,11 @@ def _read_marks(marks: Any, argument: str, n_rows: int, unused: Array | None) ->
     rule = (
         f"The limits themselves belong in y. {argument} only marks them, and must be True or False"
     )
-    if _holds_text(marks):
+    given = np.asarray(marks)
+    if given.dtype.kind in "OUS" and any(isinstance(one, str | bytes) for one in given.flat):
         raise ValueError(
             f"{rule}, not text. Pass a test such as flag == '<', or name a column in from_columns."
         )
     values = read_scalar_or_vector(marks, argument, n_rows, unused)
     require((values == 0) | (values == 1), values, rule)
     return values
-
-
-def _holds_text(marks: Any) -> bool:
-    values = np.asarray(marks)
-    return values.dtype.kind in "OUS" and any(isinstance(one, str | bytes) for one in values.flat)

@@ -13,20 +13,19 @@ from .._warnings import warn
 from .arrays import (
     Table,
     bare,
-    is_pandas,
-    labels_of,
+    index_of,
+    named_columns,
     read_array,
     read_scalar_or_vector,
     read_vector,
     require,
     require_finite,
-    require_unit,
     shape_of,
-    unit_of,
 )
-from .columns import Layout, columns_in
+from .layout import Layout, columns_in
 from .per_row import read_sd
-from .read import Schema, match_columns
+from .quantities import require_unit, unit_of
+from .read import Schema
 
 # As a fraction: copies of a value differ by less, even if one is in single precision.
 _ROUNDING = 1e-7
@@ -37,7 +36,7 @@ def read_points(estimator: Any, X: Any, schema: Schema, *, averaging: bool = Fal
 
     A true value is the same in each replicate column, unless the caller is `averaging` them.
     """
-    return _points(schema.layout, match_columns(estimator, X, schema), averaging)
+    return _points(schema.layout, schema.layout.match(estimator, X), averaging)
 
 
 def read_reference(estimator: Any, reference: Any, schema: Schema, n_rows: int) -> Points:
@@ -45,12 +44,12 @@ def read_reference(estimator: Any, reference: Any, schema: Schema, n_rows: int) 
     if len(shape_of(reference, "reference")) == 2:
         points = read_points(estimator, reference, schema)
     else:
-        every = range(len(schema.layout.encoding.names))
+        every = range(len(schema.layout.names))
         columns = _by_column(reference, schema.layout, every, every, "reference", is_row=True)
         if columns is None:
             raise ValueError(
                 "reference must be a row of X, with a value for each of "
-                f"{list(schema.layout.encoding.names)}."
+                f"{list(schema.layout.names)}."
             )
         points = _points(schema.layout, _table("reference", columns, schema.layout, 1))
     if len(points) not in (1, n_rows):
@@ -66,15 +65,14 @@ def read_covariates(covariates: Any, schema: Schema, n_rows: int, for_slope: boo
 
     A slope depends on the interactions' columns alone, so the others may then be left out.
     """
-    layout, encoding = schema.layout, schema.layout.encoding
-    own = {encoding.origins[place] for place in layout.variables[0]}
-    others = [k for k in range(len(encoding.names)) if k not in own]
+    layout = schema.layout
+    others = [k for k in range(len(layout.names)) if k not in layout.variables[0]]
     terms = layout.lacks((), others)
-    needed = sorted({encoding.origins[k] for k in layout.multipliers}) if for_slope else terms
+    needed = [k for k in sorted(layout.multipliers) if layout.terms_of(k)] if for_slope else terms
     if covariates is None and needed:
         raise ValueError(
             "The answer depends on the covariates. Pass covariates=, with a value for each of "
-            f"{[encoding.names[k] for k in needed]}."
+            f"{[layout.names[k] for k in needed]}."
         )
     if covariates is not None and not terms:
         raise ValueError("covariates were given, but the model has none. Leave them out.")
@@ -82,13 +80,13 @@ def read_covariates(covariates: Any, schema: Schema, n_rows: int, for_slope: boo
         {} if covariates is None else _by_column(covariates, layout, others, needed, "covariates")
     )
     if columns is None or any(np.size(values) not in (1, n_rows) for values in columns.values()):
-        names = [encoding.names[k] for k in terms]
+        names = [layout.names[k] for k in terms]
         raise ValueError(
             f"covariates must hold the {len(names)} column(s) {names}, in one row"
             + (f" or in {n_rows}." if n_rows > 1 else ".")
         )
-    for k in layout.lacks(list(columns), range(len(encoding.names))):  # These do not matter.
-        columns[k] = encoding.by_column[k].levels[0] if k in encoding.by_column else 0.0
+    for k in layout.lacks(list(columns), range(len(layout.names))):  # These do not matter.
+        columns[k] = layout.categories[k].levels[0] if k in layout.categories else 0.0
     return _points(layout, _table("covariates", columns, layout, n_rows))
 
 
@@ -108,7 +106,7 @@ def read_values(values: Any, argument: str, unit: str | None) -> Array:
 
 
 def _points(layout: Layout, given: Table, averaging: bool = False) -> Points:
-    variables, z, c = layout.split(layout.encoding.table(given))
+    variables, z, c = layout.split(given)
     for (w, columns, _), places in zip(variables, layout.variables, strict=True):
         if columns is None or averaging:
             continue
@@ -124,11 +122,6 @@ def _points(layout: Layout, given: Table, averaging: bool = False) -> Points:
     return Points(x.w, z, np.reshape([other.w for other in others], (len(others), len(x.w))), c)
 
 
-def _labels(given: Any, argument: str) -> list[Any] | None:
-    is_mapping = isinstance(given, Mapping) or (is_pandas(given) and given.ndim == 1)
-    return list(given.keys()) if is_mapping else labels_of(given, argument)
-
-
 def _by_column(
     given: Any,
     layout: Layout,
@@ -138,10 +131,12 @@ def _by_column(
     is_row: bool = False,
 ) -> dict[int, Any] | None:
     """Return values under the user's columns: by name, or for an array in order, if it fits."""
-    names, labels = layout.encoding.names, _labels(given, argument)
+    is_mapping = isinstance(given, Mapping) or (index_of(given) is not None and given.ndim == 1)
+    named: Any = given if is_mapping else named_columns(given, argument)
+    names, labels = layout.names, None if named is None else list(named.keys())
     terms = layout.lacks((), allowed)
     if labels is not None and any(isinstance(label, str) for label in labels):
-        columns = {k: given[names[k]] for k in allowed if names[k] in labels}
+        columns = {k: named[names[k]] for k in allowed if names[k] in labels}
         if len(columns) != len(labels) or layout.lacks(list(columns), needed):
             raise ValueError(
                 f"{argument} must name exactly {[names[k] for k in terms]}, but names {labels}."
@@ -159,10 +154,10 @@ def _by_column(
 
 def _table(argument: str, columns: dict[int, Any], layout: Layout, n_rows: int) -> Table:
     """Return the user's columns from a value or a vector for each, where some may be left out."""
-    names = layout.encoding.names
+    names = layout.names
     values: list[Any] = [None] * len(names)
-    for k in columns.keys() - columns_in(layout.encoding.sources):
-        is_level = k in layout.encoding.by_column
+    for k in columns.keys() - columns_in(layout.sources):
+        is_level = k in layout.categories
         column = (
             np.array(columns[k], dtype=object) if is_level else read_array(columns[k], argument)
         )

@@ -30,8 +30,9 @@ from .._model.support import Trait
 from .._storage import Stored
 from .._typing import Array, Values
 from .._warnings import Doubt, warn
-from .arrays import misalignments, read_vector, require_finite, shape_of, unit_of
+from .arrays import misalignments, read_vector, require_finite, shape_of
 from .parameters import LARGEST_SIZE, check_size
+from .quantities import unit_of
 from .scaling import spread_of
 
 

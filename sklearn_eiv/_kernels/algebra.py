@@ -378,6 +378,11 @@ def sums_of_runs(values: Array, lengths: Array) -> Array:
     return np.add.reduceat(values, np.cumsum(lengths) - lengths, axis=-1)
 
 
+def as_dense(values: Any) -> Array:
+    """Return a plain array, given a sparse one or a plain one."""
+    return values.toarray() if sparse.issparse(values) else values
+
+
 def stacked(parts: Sequence[Any]) -> Any:
     """Return `numpy.vstack` of some stacks, of which one may be `Factored`."""
     found = [k for k, part in enumerate(parts) if isinstance(part, Factored)]

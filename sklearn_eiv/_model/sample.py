@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from .._errors.law import AdditiveLaw, ErrorLaw, Variation
 from .._errors.model import ErrorModel
@@ -35,6 +37,8 @@ _FEW_FOR_EACH_TERM = 4
 # Covariates are many once they use up this fraction of the rows, or pass this number; but never
 # the first three, whose effect on the correction is lost in the noise of so small a sample.
 _MANY_FRACTION, _MANY_NUMBER, ALWAYS_FEW = 1 / 25, 20, 3
+# Weighting is suggested once the variances scatter by this fraction of their mean.
+_WIDELY = 0.7
 
 
 @dataclass(frozen=True)
@@ -113,6 +117,20 @@ class Sample:
     def has_bars(self) -> bool:
         """Whether the rows' errors in x differ in their stated size."""
         return isinstance(self.law.variance, np.ndarray) and self.law.variance.ndim > 0
+
+    @cached_property
+    def bars_differ_widely(self) -> bool:
+        """Whether those of x, of y or of a covariate differ enough for weights to pay."""
+        raw = self.raw
+        variances = [np.asarray(raw.law.variance)] if self.has_bars else []
+        if raw.y_sd is not None:
+            variances.append(raw.y_sd**2)
+        if raw.v_covariance is not None:
+            stated = (k for k in range(len(raw.v)) if k not in raw.v_laws)
+            variances += map(raw.v_covariance.variance, stated)
+        # The mean square is the squared mean plus the variance. SciPy's norm cannot overflow.
+        most = np.hypot(1, _WIDELY) / np.sqrt(len(raw))
+        return any(linalg.norm(one, check_finite=False) > most * one.sum() for one in variances)
 
     @cached_property
     def variations(self) -> list[Variation]:
@@ -224,6 +242,11 @@ class Sample:
             return self.blocks(length)
         blocks = self.raw.blocks(max(own, BLOCK))
         return (self.units.standard_rows(rows, factored=True) for rows in blocks)
+
+    def by_row(self, measure: Callable[[Rows], Any], factored: bool = False) -> Array:
+        """Return a measure of every row, taken block by block. Its last axis runs over the rows."""
+        blocks = self.factored_blocks() if factored else self.blocks()
+        return np.concatenate([measure(rows) for rows in blocks], axis=-1)
 
     def numbered_blocks(self, length: int = BLOCK) -> Iterator[tuple[slice, Rows]]:
         """Yield the same blocks, each after its place among the rows."""

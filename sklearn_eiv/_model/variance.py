@@ -6,6 +6,7 @@ the true values at which they take the curve's slope and the errors' sizes.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from .._typing import Array, Values
 from .basis import Curve
 from .design import Design
 from .rows import Rows
+from .sample import Sample
 
 # A row with no error at all still has the variance of rounding, and χ² can divide by it.
 EXACT_ROW = 1e-30
@@ -81,6 +83,12 @@ def variance_given_reading(rows: Rows, design: Design, coef: Array, scatter: flo
     middle, sd = (1 + shrinkage) / 2 * rows.w, np.sqrt(shrinkage * errors.u_variance) / 2
     below, above = errors.about_a_curve(curve, np.array([middle - sd, middle + sd]))
     return (below + above) / 2
+
+
+def row_variances(sample: Sample, coef: Array, scatter: float) -> Array:
+    """Return the same for all the rows of a sample."""
+    measure = partial(variance_given_reading, design=sample.design, coef=coef, scatter=scatter)
+    return sample.by_row(measure, factored=True)
 
 
 def excess_kurtosis(

@@ -6,18 +6,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._estimation.likelihood import likely_outliers
-from .._estimators.base import CurveQuestions, fitted_parts, read_rows
+from .._estimators.base import CurveRegressor, fitted_parts, read_rows
 from .._estimators.wrappers import unwrap
-from .._input.columns import Layout
+from .._input.layout import Layout
 from .._input.parameters import check_flag, check_probability
 from .._input.per_row import Data, RowArguments
-from .._input.read import lacking_bars, matched
+from .._input.samples import lacking_bars
 from .._kernels.ordering import with_exact_ties
 from .._model.rows import Points, Rows
-from .._model.sample import Sample
-from .._model.variance import variance_given_reading
-from .._results.fitted_curve import FittedCurve
+from .._model.variance import row_variances
 from .._results.report import GREY, PALETTE, axes_or_new, label_axes, optional_import
 from .._storage import Stored
 from .._typing import Array
@@ -48,8 +45,8 @@ class _Pen(NamedTuple):
 
     which: Any  # its index in the display's arrays
     line: dict[str, Any]
-    rival_colour: str
-    rival_label: str
+    naive_colour: str
+    naive_label: str
 
 
 class CurveDisplay(Stored):
@@ -117,7 +114,7 @@ class CurveDisplay(Stored):
     'Corrected fit (degree 2)'
     """
 
-    _rival_label, _rows = "Least squares", ""
+    _naive_label, _rows = "Least squares", ""
 
     def __init__(
         self,
@@ -215,7 +212,7 @@ class CurveDisplay(Stored):
         data = Data(X, y, RowArguments.of("CurveDisplay.from_estimator", bars))
         values, rows = curve_values(model, data, level)
         display = cls(**values)
-        display._rival_label, display._rows = model._curve.labels[1], rows
+        display._naive_label, display._rows = model._curve.labels[1], rows
         return display.plot(
             ax,
             plot_least_squares=plot_least_squares,
@@ -270,7 +267,7 @@ class CurveDisplay(Stored):
             This object, with its artists.
         """
         style = Style.of(scatter_kwargs, errorbar_kwargs, line_kwargs, band_kwargs)
-        shows_rival = check_flag("plot_least_squares", plot_least_squares)
+        shows_naive = check_flag("plot_least_squares", plot_least_squares)
         prediction = self._needed("plot_prediction_band", plot_prediction_band, "prediction_band")
         if prediction and np.array_equal(np.asarray(self.prediction_band), self.band):
             raise ValueError(
@@ -286,7 +283,7 @@ class CurveDisplay(Stored):
         to_rgba = optional_import("matplotlib.colors", "Plotting").to_rgba
         colours = np.array([to_rgba(pen.line["color"]) for pen in pens])
         is_new = self._draw_rows(style, colours, level)
-        parts = [self._draw_curve(pen, style, prediction, shows_rival, is_new) for pen in pens]
+        parts = [self._draw_curve(pen, style, prediction, shows_naive, is_new) for pen in pens]
         artists: Iterable[Any] = (
             parts[0] if self.groups is None else map(_listed, zip(*parts, strict=True))
         )
@@ -330,19 +327,19 @@ class CurveDisplay(Stored):
         if self.groups is not None:
             colours = np.resize(PALETTE, len(self.group_labels))
             return [
-                _Pen(k, {"color": colour, "label": label} | style.line, colour, self._rival_label)
+                _Pen(k, {"color": colour, "label": label} | style.line, colour, self._naive_label)
                 for k, (colour, label) in enumerate(zip(colours, self.group_labels, strict=True))
             ]
         taken = sum((line.get_gid() or "").startswith(_CURVE) for line in self.ax_.get_lines())
-        colour, rival_colour = np.roll(PALETTE, -2 * taken)[:2]
+        colour, naive_colour = np.roll(PALETTE, -2 * taken)[:2]
         held = self.ax_.get_legend_handles_labels()[1]
-        label, rival_label = (
+        label, naive_label = (
             f"{name}, no. {taken + 1}" if name in held else name
-            for name in (self.curve_label, self._rival_label)
+            for name in (self.curve_label, self._naive_label)
         )
         own = {"gid": f"{_CURVE}-{taken}", "linestyle": _STYLES[taken % len(_STYLES)]}
         line = {"color": colour, "label": label} | own | style.line
-        return [_Pen(np.s_[...], line, rival_colour, rival_label)]
+        return [_Pen(np.s_[...], line, naive_colour, naive_label)]
 
     def _draw_rows(self, style: Style, colours: Array, level: float | None) -> bool:
         """Draw the rows, and return True; unless the axes hold them, and no other look is asked."""
@@ -358,23 +355,23 @@ class CurveDisplay(Stored):
         return not earlier
 
     def _draw_curve(
-        self, pen: _Pen, style: Style, prediction: bool, shows_rival: bool, is_new: bool
+        self, pen: _Pen, style: Style, prediction: bool, shows_naive: bool, is_new: bool
     ) -> tuple[Any, ...]:
         """Return the artists of one curve, its two bands, and least squares."""
         (line,) = self.ax_.plot(self.grid, self.curve[pen.which], **{"zorder": 5} | pen.line)
-        bands, rival = self._draw_bands(self.ax_, pen, style, prediction, 0.0), None
-        if shows_rival:
+        bands, naive = self._draw_bands(self.ax_, pen, style, prediction, 0.0), None
+        if shows_naive:
             named = is_new and self.groups is None
-            (rival,) = self.ax_.plot(
+            (naive,) = self.ax_.plot(
                 self.grid,
                 self.least_squares[pen.which],
                 "--",
-                color=pen.rival_colour,
-                label=pen.rival_label if named else "_",
+                color=pen.naive_colour,
+                label=pen.naive_label if named else "_",
                 visible=is_new,
                 zorder=4,
             )
-        return line, *bands, rival
+        return line, *bands, naive
 
     def _draw_bands(
         self, ax: Any, pen: _Pen, style: Style, prediction: bool, less: Array | float
@@ -410,20 +407,20 @@ class CurveDisplay(Stored):
 
     def _keys(self, parts: tuple[Any, ...]) -> list[Any]:
         """Return the legend's last entries. Those that serve several curves are grey."""
-        _, *bands, rival = parts
+        _, *bands, naive = parts
         patches, lines = (
             optional_import(f"matplotlib.{k}", "Plotting") for k in ("patches", "lines")
         )
         is_shared = self.groups is not None or self.line_.get_gid() != f"{_CURVE}-0"
         if not is_shared:
-            return [artist for artist in (*bands, rival) if artist is not None]
+            return [artist for artist in (*bands, naive) if artist is not None]
         keys = [
             patches.Patch(color=GREY, alpha=band.get_alpha(), linewidth=0, label=band.get_label())
             for band in bands
             if band is not None
         ]
-        if self.groups is not None and rival is not None:
-            keys.append(lines.Line2D([], [], linestyle="--", color=GREY, label=self._rival_label))
+        if self.groups is not None and naive is not None:
+            keys.append(lines.Line2D([], [], linestyle="--", color=GREY, label=self._naive_label))
         return keys
 
 
@@ -437,10 +434,10 @@ def _listed(artists: tuple[Any, ...]) -> list[Any] | None:
 _N_GRID = 200
 
 
-def curve_values(model: CurveQuestions, data: Data, level: float) -> tuple[dict[str, Any], str]:
+def curve_values(model: CurveRegressor, data: Data, level: float) -> tuple[dict[str, Any], str]:
     """Return the display's arguments, and a name for its rows."""
     fitted, schema = fitted_parts(model)
-    data = matched(model, data, schema)
+
     sample, inputs = read_rows(model, data, needs="nothing")
     rows, (x_label, y_label) = sample.raw, axis_labels(schema, data.y)
     levels = choose_groups(rows, schema.layout)
@@ -466,7 +463,14 @@ def curve_values(model: CurveQuestions, data: Data, level: float) -> tuple[dict[
             if (own := levels.groups == k).any():
                 moved[own] = residuals[own] + fitted.predict(_along(point, rows.w[own]))
     sd = np.sqrt(np.broadcast_to(rows.law.variance_at(rows.w), len(rows)))
-    lacking = lacking_bars(schema, schema.with_remembered_bars(data.rows), inputs.bars, True)
+    is_outlier = None
+    if not (lacking := lacking_bars(schema, inputs, with_y=True)):
+        is_outlier = fitted.estimate.likely_outliers(sample)
+    elif fitted.estimate.has_outliers:
+        warn(
+            f"The plot marks no outliers, since that takes each row's bars: pass {lacking[0]}= as "
+            "in fit."
+        )
     values = {
         "x": rows.w,
         "y": moved,
@@ -481,28 +485,13 @@ def curve_values(model: CurveQuestions, data: Data, level: float) -> tuple[dict[
         "group_labels": levels.labels,
         "confidence_level": level,
         "residuals": residuals,
-        "residual_sd": _sd_from_the_bars(fitted, sample),
+        "residual_sd": fitted.units.y_scale
+        * row_variances(sample, fitted.estimate.coef, 0.0) ** 0.5,
         "limit": rows.limit,
-        "is_outlier": _outliers(fitted, sample, lacking),
+        "is_outlier": is_outlier,
     }
     # Covariates move the points by each fit's own amount, but they are the same rows.
     return values | curves, digest(rows.w, rows.y, sd, rows.y_sd, rows.limit)
-
-
-def _outliers(fitted: FittedCurve, sample: Sample, lacking: list[str]) -> Array | None:
-    if lacking and "n_outliers" in fitted.facts:
-        warn(
-            f"The plot marks no outliers, since that takes each row's bars: pass {lacking[0]}= as "
-            "in fit."
-        )
-    return None if lacking else likely_outliers(sample, fitted.estimate)
-
-
-def _sd_from_the_bars(fitted: FittedCurve, sample: Sample) -> Array:
-    """Return what all of a row's errors make of its residual in y."""
-    design, coef = fitted.design, fitted.estimate.coef
-    variances = [variance_given_reading(rows, design, coef, 0.0) for rows in sample.blocks()]
-    return fitted.units.y_scale * np.sqrt(np.concatenate(variances))
 
 
 def _along(point: Points, x: Array) -> Points:
@@ -531,8 +520,7 @@ class Groups(NamedTuple):
 
 def choose_groups(rows: Rows, layout: Layout) -> Groups:
     """Return each combination of the groups; with none, three values of the first interaction."""
-    places, origins = list(map(layout.exact.index, layout.multipliers)), layout.encoding.origins
-    names = [layout.names[k] for k in layout.multipliers]
+    places, origins = layout.places_of(*layout.multipliers), layout.origins
     weights = rows.stands_for
     z, v = (values @ weights / weights.sum() for values in (rows.z, rows.v))
     c = np.array([with_exact_ties(column) for column in rows.c])
@@ -545,13 +533,13 @@ def choose_groups(rows: Rows, layout: Layout) -> Groups:
         varied.pop()
     moves = ["mean covariates"] * (len(z) + len(v) > max(len(varied), len(rows.c) > 0))
     if len(rows.c) and not varied:
-        moves.insert(0, f"the nearest {names[0]} drawn")
+        moves.insert(0, f"the nearest {layout.terms_of(*layout.multipliers)[0]} drawn")
         varied, values = [0], np.quantile(rows.c[:1], _QUANTILES, axis=1).T
         groups = np.abs(rows.c[0] - values.T).argmin(axis=0)
 
     # Of a category with too many levels, the rest are drawn together, in their own proportions.
-    drawn = dict.fromkeys(origins[layout.multipliers[k]] for k in varied)
-    rest = [p for p in places if origins[layout.exact[p]] in drawn]
+    drawn = dict.fromkeys(int(origins[places[k]]) for k in varied)
+    rest = [p for p in places if origins[p] in drawn]
     points, labels = [], []
     for group, level in enumerate(values.T):
         at, own = z.copy(), weights * (groups.ravel() == group)
@@ -564,10 +552,9 @@ def choose_groups(rows: Rows, layout: Layout) -> Groups:
 
 def _describe(layout: Layout, column: int, z: Array) -> str:
     """Return the value that one of the user's columns has at these exact covariates."""
-    encoding = layout.encoding
-    values = z[list(map(layout.exact.index, encoding.places[column]))]
-    if column not in encoding.by_column:
-        return f"{encoding.names[column]} = {values[0]:.4g}"
+    name, values = layout.names[column], z[layout.places_of(column)]
+    if column not in layout.categories:
+        return f"{name} = {values[0]:.4g}"
     fractions = np.r_[1 - values.sum(), values]
-    level = encoding.by_column[column].levels[fractions.argmax()]
-    return f"{encoding.names[column]} = {level if np.isclose(fractions.max(), 1) else 'any other'}"
+    level = layout.categories[column].levels[fractions.argmax()]
+    return f"{name} = {level if np.isclose(fractions.max(), 1) else 'any other'}"

@@ -6,16 +6,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .._estimation.fit import Fit
-from .._estimation.likelihood import likely_outliers
-from .._estimation.misfit import local_misfit, residuals
+from .._estimation.fit import METHODS, fit_curve
+from .._estimation.misfit import local_misfit
+from .._estimation.solution import Fit
 from .._estimators.base import fitted_parts, read_rows
-from .._estimators.regressor import EIVPolynomialRegressor, fit_regressor
+from .._estimators.regressor import EIVPolynomialRegressor
 from .._estimators.wrappers import unwrap
 from .._input.parameters import check_probability
 from .._input.per_row import Data, RowArguments
-from .._input.read import matched
-from .._model.sample import Sample
+from .._input.read import Inputs, Schema
+from .._input.samples import intake_of
+from .._input.scaling import spread_of
+from .._results.fitted_curve import Description, FittedCurve
 from .._results.report import BLUE, VERMILION, axes_or_new, label_axes
 from .._storage import Stored
 from .._typing import Array
@@ -157,15 +159,14 @@ class ResidualDisplay(Stored):
             fitted_parts(model),
         )
         data = Data(X, y, RowArguments.of("ResidualDisplay.from_estimator", error_bars))
-        data = matched(model, data, schema)
-        _require_design(curve.facts, data.rows)
+
         sample, inputs = read_rows(model, data, needs="all")
-        x, misfit, half_width = local_misfit(
-            sample, curve.estimate, _own_fit(model, data, sample), model._is_weighted(), level
-        )
-        residual, sd = residuals(sample, curve.estimate)
+        _require_design(curve.rows, inputs.arguments)
+        own = _own_fit(curve, schema, inputs)
+        x, misfit, half_width = local_misfit(sample, curve.estimate, own, level)
+        residual, sd = curve.estimate.residuals(sample)
         scale, (x_label, y_label) = curve.units.y_scale, axis_labels(schema, y)
-        limit, is_outlier = sample.raw.limit, likely_outliers(sample, curve.estimate)
+        limit, is_outlier = sample.raw.limit, curve.estimate.likely_outliers(sample)
         display = cls(
             x=curve.units.user_w(x),
             misfit=scale * misfit,
@@ -284,31 +285,29 @@ class ResidualDisplay(Stored):
         )
 
 
-def _require_design(facts: dict[str, Any], rows: RowArguments) -> None:
+def _require_design(fitted: Description, rows: RowArguments) -> None:
     """Refuse to draw a band for independent rows where the fit knew better."""
-    needs = {"n_clusters": "clusters", "n_strata": "strata", "effective_rows": "survey_weight"}
-    for fact, name in needs.items():
-        if facts.get(fact) and getattr(rows, name) is None:
+    needs = {
+        "clusters": fitted.n_clusters,
+        "strata": fitted.n_strata,
+        "survey_weight": fitted.effective_rows,
+    }
+    for name, was_given in needs.items():
+        if was_given and getattr(rows, name) is None:
             raise ValueError(
                 f"fit was given {name}, so the band needs them too: pass {name}= for these rows."
             )
 
 
-def _own_fit(model: EIVPolynomialRegressor, data: Data, sample: Sample) -> Fit | None:
-    """Return the fit again if these are its own rows, whose residuals it has shrunk."""
-    curve, schema = fitted_parts(model)
-    x_range = curve.units.standard_interval((sample.raw.w.min(), sample.raw.w.max()))
-    if sample.size != curve.size or not np.allclose(x_range, curve.x_range):
+def _own_fit(curve: FittedCurve, schema: Schema, inputs: Inputs) -> Fit | None:
+    """Return the fit with its rows' scores, if these are those rows. It shrank their residuals."""
+    units, w = curve.units, spread_of(inputs.variables[0].w, inputs.describing(0))
+    y_shift = (spread_of(inputs.y.w, inputs.describing(-1)).mean - units.y_centre) / units.y_scale
+    found = [*units.standard_w(np.array([w.low, w.high, w.mean])), y_shift]
+    if inputs.study.sampling.size != curve.rows.size or not np.allclose(
+        found, [*curve.x_range, 0, 0], atol=1e-6
+    ):
         return None
-    try:
-        data = data._replace(rows=schema.with_remembered_bars(data.rows))
-        fit = fit_regressor(model._as_fitted(), data)[1]
-    except ValueError:  # An earlier release may have stored options that this one refuses.
-        return None
-    units, own = fit.sample.units, curve.units
-    shifts = (
-        (units.w_centre - own.w_centre) / own.w_scale,
-        (units.y_centre - own.y_centre) / own.y_scale,
-    )
-    is_own = np.abs(shifts).max() < 1e-6 and len(fit.estimate.coef) == len(curve.estimate.coef)
-    return fit if is_own else None
+    method = METHODS[curve.estimate.method]
+    fit = fit_curve(intake_of(schema, inputs, method).sample, method, curve.options)
+    return fit if len(fit.estimate.coef) == len(curve.estimate.coef) else None

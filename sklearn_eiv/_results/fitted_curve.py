@@ -5,15 +5,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import linalg
 
-from .._inference.intervals import Estimate, Joint, simultaneous_multiple
-from .._input.columns import Layout
-from .._latent.distribution import LatentLaw
+from .._diagnostics.fit import Verdict
+from .._estimation.solution import Estimate, Options
+from .._inference.intervals import Joint, simultaneous_multiple
+from .._input.layout import Layout
+from .._input.samples import Intake
+from .._kernels.algebra import total
 from .._model.basis import NaturalSpline
 from .._model.design import Design, Units
 from .._model.rows import BLOCK, Points
@@ -23,6 +26,52 @@ from .report import format_number
 
 # In standard units. The degrees of freedom take its square, and then that of a variance.
 _LARGEST_TERM = 1e70
+# So much of the correction, in all or to one term, leaves no bias worth a note.
+NEARLY_ALL = 0.95
+
+
+@dataclass(frozen=True)
+class Description:
+    """What the summary says of a fit's rows. A part that they did not have is None."""
+
+    size: float  # counting repeats
+    n_clusters: int | None = None
+    n_strata: int | None = None
+    effective_rows: float | None = None
+    n_limits: float | None = None
+    n_outliers: float | None = None
+    reliabilities: dict[str, float] | None = None  # of each noisy covariate
+    partial_reliability: float | None = None  # of x, given the covariates
+    reuses_labels: bool = False
+    shares_readings: bool = False
+    has_wide_bars: bool = False
+
+    @classmethod
+    def of(cls, intake: Intake, estimate: Estimate) -> Self:
+        """Describe the rows that gave this estimate."""
+        sample, names = intake.sample, intake.schema.layout.variable_names
+        raw, design, sampling = sample.raw, sample.design, sample.sampling
+        has_strata = sampling.strata is not None and sampling.strata.any()
+        has_covariates = design.n_exact or design.n_noisy
+
+        def count(marks: Array | None) -> float | None:
+            return None if marks is None else float(total(1.0 * (marks != 0), raw.counts))
+
+        return cls(
+            size=sample.size,
+            n_clusters=sampling.n_occupied or None,
+            n_strata=int(np.max(np.asarray(sampling.strata))) + 1 if has_strata else None,
+            effective_rows=sampling.effective_size,
+            n_limits=count(raw.limit),
+            n_outliers=count(estimate.likely_outliers(sample)),
+            reliabilities=dict(zip(names[1:], intake.reliabilities[1:], strict=True)) or None,
+            partial_reliability=intake.partial_reliability
+            if has_covariates and sample.error_variance
+            else None,
+            reuses_labels=bool(intake.inputs.study.reused_labels),
+            shares_readings=sample.sharing > NEARLY_ALL,
+            has_wide_bars=raw.relevance is not None,
+        )
 
 
 @dataclass(frozen=True)
@@ -36,14 +85,32 @@ class FittedCurve:
     degree: int
     units: Units
     estimate: Estimate
-    size: float  # rows, counting repeats
+    rows: Description
     x_range: tuple[float, float]  # of the readings, in standard units
     notes: tuple[str, ...]  # for the summary
     degenerate: str | None  # why the standard errors mean little, if they do
     confounded: tuple[int, ...]  # the user's coefficients that the data cannot tell apart
-    facts: dict[str, Any]  # further fields of the summary
-    # The regressor's arguments that nothing else records. Releases up to 0.2.0 stored none.
-    options: dict[str, Any] = field(default_factory=dict)
+    correction: float  # the fraction of it that was applied
+    held_back: tuple[str, ...] = ()  # the terms that lack a notable part of theirs
+    options: Options = field(default_factory=Options)
+
+    @classmethod
+    def of(
+        cls, intake: Intake, degree: int, estimate: Estimate, verdict: Verdict, **own: Any
+    ) -> Self:
+        """Return a finished fit's curve. `own` has the fields that its kind fills for itself."""
+        units, (confounded,) = intake.sample.units, intake.confounded.nonzero()
+        n_curve = units.design(degree).n_curve
+        return cls(
+            degree=degree,
+            units=units,
+            estimate=estimate,
+            rows=Description.of(intake, estimate),
+            notes=tuple(verdict.notes),
+            degenerate=verdict.degenerate,
+            confounded=tuple(k and n_curve + k - 1 for k in confounded.tolist()),
+            **own,
+        )
 
     @cached_property
     def design(self) -> Design:
@@ -186,8 +253,6 @@ class FittedSpline(FittedCurve):
 
     basis: NaturalSpline
     marks: Array
-    law: LatentLaw  # for the score, as is the curve under the smoothing that the data chose
-    chosen: Array
 
     @cached_property
     def design(self) -> Design:
@@ -204,13 +269,13 @@ class FittedSpline(FittedCurve):
         return matrix, np.insert(scales, 1, [scales[1]] * 2)
 
     def term_order(self, layout: Layout) -> Array:
-        return np.arange(len(self.marks) + len(layout.exact))
+        return np.arange(len(self.marks) + len(layout.origins))
 
     def term_names(self, layout: Layout) -> list[str]:
         x, marks = layout.variable_names[0], self.units.user_w(self._marks)
         shown = [format_number(mark, np.diff(marks).min()) for mark in marks]
         slopes = (f"slope, {low} to {high}" for low, high in pairwise(shown))
-        return [f"curve at {x} = {shown[0]}", *slopes, *layout.exact_names]
+        return [f"curve at {x} = {shown[0]}", *slopes, *layout.terms_of(*layout.exact)]
 
     @property
     def labels(self) -> tuple[str, str]:

@@ -3,13 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import prod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from .._estimation.distance import TrueX
+from .._estimation.solution import TrueX
 from .._inference.crossings import Crossings, Gaps, Levels
 from .._inference.intervals import wald_pvalue
+from .._input.arrays import index_of
 from .._input.read import Inputs
 from .._kernels.algebra import covariance_root, whitening
 from .._kernels.resources import IN_PARTS, even_places, require_room
@@ -64,6 +65,10 @@ class Estimates(Reported):
         columns = ("estimate", "std_error", "lower", "upper")
         frame = data_frame({name: getattr(self, name) for name in columns})
         return frame if self._labels is None else frame.set_axis(self._labels)
+
+    def _labelled_like(self, X: Any) -> Self:
+        """Return them with the index of a pandas X."""
+        return self if (index := index_of(X)) is None else replace(self, _labels=np.array(index))
 
     def _report(self) -> Report:
         if not len(self):
@@ -265,7 +270,7 @@ def wald_test_of_places(
             "so the clusters cannot show their variance. Leave those terms out of the test."
         )
     whitener, _ = whitening(rows @ estimate.covariance @ rows.T)
-    clusters = curve.facts.get("n_clusters")
+    clusters = curve.rows.n_clusters
     if whitener.shape[1] < len(places) or (clusters and len(places) > estimate.degrees_of_freedom):
         raise ValueError(
             f"The terms {list(names)} cannot be tested: their covariance is singular, or rests on "

@@ -9,9 +9,10 @@ import numpy as np
 from scipy import special
 
 from .._inference.intervals import t_multiple
-from .._input.columns import Layout
+from .._input.layout import Layout
+from .._input.read import Schema
 from .._typing import Array
-from .fitted_curve import FittedCurve
+from .fitted_curve import NEARLY_ALL, FittedCurve
 from .questions import WaldTestResult, interval_of_scatter, wald_test_of_places
 from .report import (
     Report,
@@ -23,8 +24,6 @@ from .report import (
     read_only,
 )
 
-# So much of the correction, in all or to one term, leaves no bias worth a note.
-NEARLY_ALL = 0.95
 _MOST_NAMED = 5
 # A category with more terms than this takes one line of the printed table.
 MOST_LEVEL_ROWS = 8
@@ -349,10 +348,15 @@ def _with_sd(variance: float) -> str:
 
 @np.errstate(invalid="ignore")  # The fit has warned of any coefficient that overflows.
 def summarise(
-    curve: FittedCurve, layout: Layout, confidence_level: float, facts: dict[str, Any]
+    curve: FittedCurve,
+    schema: Schema,
+    confidence_level: float,
+    error_variance: float,
+    reliability: float,
+    residual_variance: float,
 ) -> Summary:
-    """Return the table, with `facts` as its further fields."""
-    fit = curve.estimate
+    """Return the table, beside the regressor's attributes of these names."""
+    fit, rows, layout = curve.estimate, curve.rows, schema.layout
     order, (contrasts, scales) = curve.term_order(layout), curve.user_contrasts
     std_error, degrees = scales * fit.std_errors(contrasts), fit.degrees(contrasts)[order]
     std_error[list(curve.confounded)] = std_error[fit.are_unseen(contrasts)] = np.nan
@@ -360,8 +364,10 @@ def summarise(
     margin = t_multiple(confidence_level, degrees) * std_error
     with np.errstate(divide="ignore", invalid="ignore"):
         pvalue = 2 * special.stdtr(degrees, -np.abs(estimate / std_error))
-    if others := facts.get("reliabilities"):
-        facts["reliabilities"] = {layout.variable_names[0]: facts["reliability"], **others}
+    reliabilities = rows.reliabilities and {
+        layout.variable_names[0]: reliability,
+        **rows.reliabilities,
+    }
     return Summary(
         terms=tuple(curve.term_names(layout)),
         estimate=read_only(estimate),
@@ -374,7 +380,11 @@ def summarise(
         degrees_of_freedom=fit.degrees_of_freedom,
         degree=curve.degree,
         method=fit.method,
-        n_samples=curve.size,
+        n_samples=rows.size,
+        error_variance=error_variance,
+        reliability=reliability,
+        residual_variance=residual_variance,
+        correction=curve.correction,
         notes=curve.notes,
         cov_type=fit.cov_type,
         scatter_interval=interval_of_scatter(curve, confidence_level),
@@ -383,10 +393,21 @@ def summarise(
         _x_columns=tuple(layout.names[k] for k in layout.variables[0]),
         _folded=tuple(_folded(curve, layout)),
         _first_levels=tuple(
-            f"{layout.encoding.names[category.column]} = {category.levels[0]}"
-            for category in layout.encoding.categories
+            f"{layout.names[k]} = {one.levels[0]}" for k, one in layout.categories.items()
         ),
-        **facts,
+        n_clusters=rows.n_clusters,
+        n_strata=rows.n_strata,
+        effective_rows=rows.effective_rows,
+        n_limits=rows.n_limits,
+        n_outliers=rows.n_outliers,
+        reliabilities=reliabilities or None,
+        _partial_reliability=rows.partial_reliability,
+        _reuses_labels=rows.reuses_labels,
+        _shares_readings=rows.shares_readings,
+        _has_wide_bars=rows.has_wide_bars,
+        _held_back=curve.held_back,
+        _averages_y=schema.averages_y,
+        **fit.measures,
     )
 
 

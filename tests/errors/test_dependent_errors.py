@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from answers import coefficients
 from chance import spaced, two_samples
+from inside import watch_resamples
 from literal_study import normal_rule
 from numpy.testing import assert_allclose
 from ordinary import sd_ratios
@@ -127,7 +128,8 @@ def test_likelihood_and_draws_follow_the_stated_law(kind, rng):
 
 
 @pytest.mark.parametrize("kind", ["proportional", "counts"])
-def test_resamples_hold_the_fitted_curve_under_the_exact_stand_ins(kind, rng, resamples_seen):
+def test_resamples_hold_the_fitted_curve_under_the_exact_stand_ins(kind, rng, monkeypatch):
+    resamples_seen = watch_resamples(monkeypatch)
     x, w = draw(kind, rng, 1500)
     y = rng.normal(x + 0.05 * x**2, 8)
     result = PolynomialFitTest(2, ERRORS[kind][0], n_resamples=60, random_state=0).test(w, y)

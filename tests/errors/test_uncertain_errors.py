@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from answers import coefficients
 from chance import two_samples
+from inside import watch_resamples
 from numpy.testing import assert_allclose
 from ordinary import jackknife, make_case, make_study, sd_ratios
 from scipy import linalg, stats
@@ -229,7 +230,8 @@ UNSURE = {
 
 
 @pytest.mark.parametrize("kind", UNSURE)
-def test_the_statistic_discounts_what_a_rival_explains(kind, rng, resamples_seen):
+def test_the_statistic_discounts_what_a_rival_explains(kind, rng, monkeypatch):
+    resamples_seen = watch_resamples(monkeypatch)
     error, rivals, highest = UNSURE[kind]
     case = make_case("normal", 2, rng, n=600, sd=0.7, curve=(1, 1, 1))
     case = replace(case, options={"error": error})
@@ -265,7 +267,8 @@ def test_a_large_sample_rejects_a_wrong_curve_and_not_a_wrong_error(kind, rng):
 
 
 @pytest.mark.parametrize("degree", [1, 2])
-def test_jackknife_of_the_pairs(degree, rng, unjudged):
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+def test_jackknife_of_the_pairs(degree, rng):
     """The error is skewed, which ties the height of the line to the error's variance."""
     # Each true value meets each error, so that the two are independent in the study itself.
     true_values, x = np.repeat(np.linspace(4, 10, 6), 50), rng.uniform(4, 10, 2000)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from answers import advice, assert_only, coefficients
 from chance import LEVEL, assert_near, assert_rate, beyond_chance, two_samples
+from inside import fit_of
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
@@ -21,8 +22,6 @@ from sklearn_eiv import (
 )
 from sklearn_eiv._estimation import weighting as settling
 from sklearn_eiv._estimation.odr import distortion
-from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._input.per_row import Data, RowArguments
 
 EXACT, CV = NormalError(sd=0), ProportionalError(cv=0.06)
 TRUE_X = np.geomspace(1, 1000, 30)
@@ -155,7 +154,7 @@ def test_an_iteration_that_swings_is_damped():
 
 
 def distortion_of(model, columns, y, **rows):
-    _, fit, _ = fit_regressor(model, Data(columns, y, RowArguments(**rows)))
+    fit = fit_of(model, columns, y, **rows)
     return distortion(fit.sample, fit.estimate.coef, fit.estimate.scatter.unbiased)[1]
 
 

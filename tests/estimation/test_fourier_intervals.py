@@ -5,14 +5,13 @@ import numpy as np
 import pytest
 from answers import advice, covers, fit
 from chance import assert_rate, first, two_samples
+from inside import sample_of
 from numpy.testing import assert_allclose
 from ordinary import make_case, sd_ratios
 
 from sklearn_eiv import EIVPolynomialRegressor, NormalError, PolynomialFitTest
 from sklearn_eiv._estimation import fourier as estimator
 from sklearn_eiv._estimation.conditions import WaveConditions, choose_frequencies
-from sklearn_eiv._input.per_row import Data, Model, RowArguments
-from sklearn_eiv._input.read import read_sample
 
 simulation = pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
 
@@ -40,8 +39,8 @@ def test_the_default_covariance_is_as_the_manual_states(words, degree, sd, rng):
 @pytest.mark.parametrize("options", [{"interactions": [1]}, {"fit_intercept": False}])
 def test_own_squares_are_those_of_the_scores_derivatives(options, rng):
     X, counts = rng.normal(1, 1, (50, 3)), rng.integers(1, 4, 50)
-    data = Data(X, rng.normal(size=50), RowArguments(sample_weight=counts))
-    sample = read_sample(Model(2, NormalError(sd=0.5), **options), data).sample
+    y, rows = rng.normal(size=50), {"sample_weight": counts}
+    sample = sample_of(X, y, 2, NormalError(sd=0.5), rows, **options)
     conditions = WaveConditions(sample, choose_frequencies(sample))
     thetas = np.eye(len(conditions.free) + 1)
     thetas[:, -1] = 1

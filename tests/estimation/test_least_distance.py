@@ -1,19 +1,19 @@
 """Least distance beyond the stated bars: the excess scatter, the sandwich, and the bias."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from answers import coefficients
 from chance import first, spaced
+from inside import fit_of
 from literal_study import normal_rule
 from numpy.testing import assert_allclose
 from ordinary import make_study, sd_ratios
 from scipy import optimize
 
 from sklearn_eiv import EIVPolynomialRegressor, EIVWarning, NormalError, ReplicateError
-from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._input.per_row import Data, RowArguments
 
 
 def scores(study, parameters):
@@ -130,11 +130,10 @@ def test_bias_from_the_curvature(correlation):
     x, errors = np.repeat(np.linspace(-2, 2, 15), 9), 0.02 * np.tile(nodes, (15, 1))
     y = x + 0.5 * x**2 + errors @ [correlation, np.sqrt(1 - correlation**2)]
     counts = np.rint(3600 * np.tile(chances, 15))
-    rows = RowArguments(0.02, 0.02, correlation, sample_weight=counts)
-    model, fit, _ = fit_regressor(
-        EIVPolynomialRegressor(2, method="odr", scatter=0),
-        Data((x + errors[:, 0])[:, None], y, rows),
-    )
+    rows = {"x_sd": 0.02, "y_sd": 0.02, "xy_corr": correlation, "sample_weight": counts}
+    model, X = EIVPolynomialRegressor(2, method="odr", scatter=0), (x + errors[:, 0])[:, None]
+    with warnings.catch_warnings(action="ignore"):
+        fit = fit_of(model.fit(X, y, **rows), X, y, **rows)
     miss = coefficients(model) - [0, 1, 0.5]
     assert fit.solution.minimum.bias == pytest.approx(
         np.sqrt(miss @ np.linalg.solve(model.covariance_, miss)), 0.02

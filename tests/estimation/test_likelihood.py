@@ -7,15 +7,12 @@ import pytest
 import statsmodels.api as sm
 from answers import coefficients, fit
 from chance import assert_near, spaced
+from inside import fit_of
 from literal_likelihood import chances
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize, stats
 
 from sklearn_eiv import EIVPolynomialRegressor, NormalError
-from sklearn_eiv._estimation import likelihood as posterior
-from sklearn_eiv._estimators.base import read_rows
-from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._input.per_row import Data, RowArguments
 
 EXACT, METHODS = NormalError(sd=0), ("likelihood", "robust")
 
@@ -51,9 +48,7 @@ def test_the_log_likelihood_is_that_of_the_model(method, degree, tolerance):
 def test_the_powers_in_a_class_have_the_moments_of_a_normal():
     X, y, rows = table(20)
     model = EIVPolynomialRegressor(4, method="likelihood")
-    (density,) = fit_regressor(model, Data(X, y, RowArguments(**rows)))[
-        1
-    ].solution.maximum.densities()
+    (density,) = fit_of(model, X, y, **rows).solution.maximum.densities()
     law = stats.norm(density.given.x_mean, np.sqrt(density.given.x_variance))
     assert_allclose(density.given.powers[1:], [law.moment(j) for j in range(1, 5)], atol=1e-12)
 
@@ -83,8 +78,8 @@ def test_a_limit_is_imputed_by_the_mean_behind_it(rng):
     y = rng.normal(x, 2)
     rows, seen = {"upper_limit": y < 1, "lower_limit": y > 5}, y.clip(1, 5)
     model = fit(1, EXACT, x, seen, rows, method="likelihood")
-    sample, _ = read_rows(model, Data(x[:, None], seen, RowArguments(**rows)), needs="all")
-    imputed, variance, _ = posterior.imputed(sample, model._curve.estimate)
+    sample = fit_of(model, x[:, None], seen, **rows).sample
+    imputed, variance, _ = model._curve.estimate.imputed(sample)
     mean, sd = model.predict(x[:, None]), model.residual_variance_**0.5
     z, is_limit = (seen - mean) / sd, seen != y
     behind = stats.truncnorm(np.where(y > 5, z, -np.inf), np.where(y < 1, z, np.inf), mean, sd)
@@ -99,8 +94,8 @@ def test_a_limit_is_imputed_by_the_mean_behind_it(rng):
 def test_the_gradient_and_the_information_are_the_derivatives(method, degree, rng):
     X, y, rows = table(40, outliers=2)
     model = EIVPolynomialRegressor(degree, method=method, interactions=[1])
-    rows = RowArguments(**rows, sample_weight=rng.integers(1, 4, len(y)))
-    objective, point, _ = fit_regressor(model, Data(X, y, rows))[1].solution.maximum
+    rows |= {"sample_weight": rng.integers(1, 4, len(y))}
+    objective, point, _ = fit_of(model, X, y, **rows).solution.maximum
     centre = objective.at(point.parameters + rng.normal(0, 0.05, len(point.parameters)))
     for k, step in enumerate(1e-5 * np.eye(len(centre.parameters))):
         above, below = (objective.at(centre.parameters + sign * step) for sign in (1, -1))
@@ -235,8 +230,8 @@ def test_a_precise_y_places_the_true_x_more_closely_than_a_class_does(rng):
     x = rng.normal(size=300)
     X, y = rng.normal(x, 0.5)[:, None], rng.normal(2 * x, 0.02)
     model = EIVPolynomialRegressor(1, NormalError(sd=0.5), method="likelihood", scatter=0.02)
-    sample, _ = read_rows(model.fit(X, y), Data(X, y, RowArguments()), needs="all")
-    below, above = posterior.true_x(sample, model._curve.estimate, 0.95).ends
+    sample = fit_of(model.fit(X, y), X, y).sample
+    below, above = model._curve.estimate.true_x(sample, 0.95).ends
     assert_allclose((above - below) * X.std(), 2 * 1.96 * 0.02 / model.coef_[0], rtol=0.02)
 
 

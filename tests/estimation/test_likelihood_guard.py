@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from answers import advice, assert_only
 from chance import two_samples
+from inside import fit_of
 from numpy.polynomial.hermite_e import hermeval
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -14,8 +15,6 @@ from sklearn_eiv._estimation.likelihood_checks import (
     quantile_residuals,
     score_test,
 )
-from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._input.per_row import Data, RowArguments
 
 ERROR, EXACT = NormalError(sd=1), NormalError(sd=0)
 
@@ -25,7 +24,7 @@ def model(degree=1, error=ERROR, method="likelihood", **options):
 
 
 def maximum_of(estimator, w, y, **rows):
-    return fit_regressor(estimator, Data(w[:, None], y, RowArguments(**rows)))[1].solution.maximum
+    return fit_of(estimator, w[:, None], y, **rows).solution.maximum
 
 
 def line(rng, n=200, noise_sd=1.0):

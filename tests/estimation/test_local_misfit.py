@@ -1,28 +1,29 @@
 """The local mean residual and its band, against a window written out in x."""
 
+import warnings
+
 import literal_conditions as literal
 import numpy as np
 import pytest
 from chance import assert_rate
+from inside import fit_of
 from literal_study import design_covariance
 from numpy.testing import assert_allclose
 from ordinary import make_case
 from scipy import optimize, stats
+from sklearn import clone
 
-from sklearn_eiv import EIVPolynomialRegressor, NormalError
-from sklearn_eiv._estimation.fit import is_weighted
+from sklearn_eiv import EIVPolynomialRegressor, EIVWarning, NormalError
 from sklearn_eiv._estimation.misfit import _SECOND_ORDER, _WIDTH, local_misfit
-from sklearn_eiv._estimators.regressor import fit_regressor
 from sklearn_eiv._inference.intervals import tube_multiple
-from sklearn_eiv._input.per_row import Data, RowArguments
 
 
 def misfit_of(model, X, y, level=0.95, fitted_here=True, **rows):
     """The grid, the misfit and the half-width of its band, in the user's units."""
-    model, fit, _ = fit_regressor(model, Data(X, y, RowArguments(**rows)))
-    x, *rest = local_misfit(
-        fit.sample, fit.estimate, fit if fitted_here else None, is_weighted(fit.options), level
-    )
+    fit = fit_of(model, X, y, **rows)
+    x, *rest = local_misfit(fit.sample, fit.estimate, fit if fitted_here else None, level)
+    with warnings.catch_warnings(action="ignore", category=EIVWarning):
+        model = clone(model).fit(X, y, **rows)
     return model, fit.sample.units.user_w(x), *(fit.sample.units.y_scale * part for part in rest)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from answers import advice, coefficients, fit
 from chance import assert_rate, first, spaced
+from inside import fit_of
 from literal_stabiliser import Stabilised
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
@@ -21,8 +22,6 @@ from sklearn_eiv import (
     sensitivity_analysis,
 )
 from sklearn_eiv._estimation import moments
-from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._input.per_row import Data, RowArguments
 
 # Among hundreds of samples a few earn a warning, and those count like the rest.
 simulation = pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
@@ -80,8 +79,8 @@ def test_rows_that_share_a_reading_make_the_correction_no_surer(rng):
     x, cluster = rng.uniform(-3, 4, 60), np.arange(60).repeat(20)
     w, found = rng.normal(x, 1), []
     for rows, design in [(np.arange(60), {}), (cluster, {"clusters": cluster})]:
-        data = Data(w[rows, None], rng.normal(x[rows], 5), RowArguments(**design))
-        solution = fit_regressor(EIVPolynomialRegressor(3, NormalError(sd=1)), data)[1].solution
+        model = EIVPolynomialRegressor(3, NormalError(sd=1))
+        solution = fit_of(model, w[rows, None], rng.normal(x[rows], 5), **design).solution
         found.append(moments._find_ridge(solution.equations, solution.whitener, 0).sizes)
     assert_allclose(*found)
 
@@ -141,8 +140,8 @@ def test_terms_that_were_held_back_do_not_show_as_a_misfit(rng, monkeypatch):
 @pytest.mark.parametrize("degree", [1, 2, 4])
 def test_the_moments_of_w_give_what_the_rows_do(error, degree, rng):
     X, counts = rng.normal(0, 2, (80, 2)), rng.integers(1, 4, 80)
-    data = Data(X, rng.normal(size=80), RowArguments(sample_weight=counts))
-    equations = fit_regressor(EIVPolynomialRegressor(degree, error), data)[1].solution.equations
+    model = EIVPolynomialRegressor(degree, error)
+    equations = fit_of(model, X, rng.normal(size=80), sample_weight=counts).solution.equations
     inverse = np.linalg.inv(equations.naive[:-1, :-1])[: degree + 1, : degree + 1]
     assert moments._is_a_polynomial(equations)
     by_rows = moments._from_rows(equations, inverse)

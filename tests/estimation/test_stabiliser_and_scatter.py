@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from answers import coefficients, fit
 from chance import assert_mean, assert_near, assert_rate, spaced
+from inside import fit_of, sample_of
 from numpy.polynomial.polynomial import polyfit, polyval
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -11,9 +12,7 @@ from scipy import stats
 from sklearn_eiv import EIVPolynomialRegressor, EIVWarning, NormalError
 from sklearn_eiv._estimation.moments import _ALWAYS_SAFE, exceeds_unexplained_spread
 from sklearn_eiv._estimation.odr import _variance_of_mean_summand
-from sklearn_eiv._estimators.regressor import fit_regressor
 from sklearn_eiv._inference.intervals import Scatter
-from sklearn_eiv._input.per_row import Data, RowArguments
 
 EXACT = NormalError(sd=0)
 # Among hundreds of samples a few earn a warning, and those count like the rest.
@@ -198,10 +197,9 @@ def test_the_bound_on_the_error_is_a_chi_square_test(rng):
 
     def exceeds(sd):
         x, z = rng.normal(size=160), rng.normal(size=(160, 6))
-        data = Data(np.c_[rng.normal(x, 0.2), z], rng.normal(x, 0.001), RowArguments())
-        _, found, _ = fit_regressor(EIVPolynomialRegressor(1, NormalError(sd=sd)), data)
-        residuals = np.linalg.lstsq(np.c_[x**0, z, data.y], data.X[:, 0])[1][0]
-        return exceeds_unexplained_spread(found.sample), residuals / sd**2
+        X, y = np.c_[rng.normal(x, 0.2), z], rng.normal(x, 0.001)
+        residuals = np.linalg.lstsq(np.c_[x**0, z, y], X[:, 0])[1][0]
+        return exceeds_unexplained_spread(sample_of(X, y, 1, NormalError(sd=sd))), residuals / sd**2
 
     for sd in np.linspace(0.2, 0.27, 60):
         found, chi_square = exceeds(sd)
@@ -239,7 +237,8 @@ def test_an_error_that_is_too_large_only_within_its_se_is_no_conflict(rng):
     assert table.lower[1] < 3 < table.upper[1]
 
 
-def test_least_distance_counts_that_the_same_rows_gave_the_error(rng, unjudged):
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+def test_least_distance_counts_that_the_same_rows_gave_the_error(rng):
     """A large error raises both a row's residual and the variance that a reliability implies."""
     x, error = spaced(rng, 300), NormalError(reliability=0.5)
     w, y = x + spaced(rng, 300, stats.laplace(0, 0.5**0.5)), rng.normal(x, 1)
@@ -247,7 +246,7 @@ def test_least_distance_counts_that_the_same_rows_gave_the_error(rng, unjudged):
     masks = ~np.eye(300, dtype=bool)
     left_out = [fit(1, error, w[kept], y[kept], method="odr").residual_variance_ for kept in masks]
     model = EIVPolynomialRegressor(1, error, method="odr")
-    whole = fit_regressor(model, Data(w[:, None], y, RowArguments()))[1]
+    whole = fit_of(model, w[:, None], y)
     # The reported one is never under that of normal residuals, which would hide this.
     relative = _variance_of_mean_summand(whole.sample, whole.solution.minimum.state) ** 0.5
     found = relative * whole.estimate.scatter.mean_square * y.var()

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from answers import advice, assert_only, coefficients, fit
 from chance import assert_near, assert_rate, two_samples
+from inside import sample_of
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
@@ -18,9 +19,6 @@ from sklearn_eiv import (
     ResidualDisplay,
 )
 from sklearn_eiv._diagnostics.fit import _effective_degrees
-from sklearn_eiv._estimators.regressor import fit_regressor
-from sklearn_eiv._input.per_row import Data, Model, RowArguments
-from sklearn_eiv._input.read import read_sample
 
 WEIGHTED = [
     {"method": "odr", "scatter": 0},
@@ -214,8 +212,8 @@ def test_the_effective_degrees_of_chi_square(rng):
     """Its relative variance is 2 / ν, and an sd known to a fraction se adds about (2 se)²."""
 
     def degrees(se=None, **design):
-        data = Data(rng.normal(size=(102, 1)), rng.normal(size=102), RowArguments(**design))
-        return _effective_degrees(read_sample(Model(1, NormalError(sd=0.5, se=se)), data).sample)
+        X, y = rng.normal(size=(102, 1)), rng.normal(size=102)
+        return _effective_degrees(sample_of(X, y, 1, NormalError(sd=0.5, se=se), design))
 
     assert degrees() == pytest.approx(100)
     assert 2 / degrees(se=0.05) == pytest.approx(2 / 100 + 0.2**2, rel=0.01)
@@ -225,11 +223,12 @@ def test_the_effective_degrees_of_chi_square(rng):
 
 def test_rounding_in_chi_square_is_no_failure_to_converge(rng):
     x, curve = np.geomspace(0.1, 1000, 30), Polynomial([0, 1, 0.2, 0.01])
-    bars = RowArguments(0.05 * x, 0.001 * curve(x))
+    bars = {"x_sd": 0.05 * x, "y_sd": 0.001 * curve(x)}
     for _ in range(100):
-        data = Data(rng.normal(x, bars.x_sd)[:, None], rng.normal(curve(x), bars.y_sd), bars)
-        found = fit_regressor(EIVPolynomialRegressor(3, method="odr", scatter=0), data)[1].solution
-        assert found.converged or found.chi_square > 100
+        w, y = rng.normal(x, bars["x_sd"]), rng.normal(curve(x), bars["y_sd"])
+        model = EIVPolynomialRegressor(3, method="odr", scatter=0)
+        has_failed = any("did not converge" in text for text in advice(model, w, y, **bars))
+        assert not has_failed or model.chi_square_ > 100
 
 
 def test_the_summary_says_when_wide_bars_count_for_less(rng):

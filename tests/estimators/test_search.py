@@ -56,7 +56,8 @@ def test_search_finds_the_degree(coef):
 
 @pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
 @pytest.mark.parametrize("coef", [(1, 1), (1, 1, 0.3, -0.15)])
-def test_a_small_sample_neither_hides_a_term_nor_invents_one(coef, rng, unjudged):
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+def test_a_small_sample_neither_hides_a_term_nor_invents_one(coef, rng):
     search = GridSearchCV(EIVPolynomialRegressor(error=NormalError(sd=0.7)), {"degree": DEGREES})
     samples = [make_eiv_regression(200, coef=coef, x_sd=0.7, random_state=rng) for _ in range(25)]
     found = [search.fit(*sample).best_params_["degree"] for sample in samples]

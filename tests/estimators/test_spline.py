@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from answers import advice, assert_only
 from chance import assert_mean, assert_near, assert_rate, spaced
+from inside import sample_of
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.interpolate import make_smoothing_spline
@@ -18,8 +19,6 @@ import sklearn_eiv as eiv
 from sklearn_eiv import EIVPolynomialRegressor, EIVSplineRegressor, NormalError
 from sklearn_eiv._estimation.spline import Problem, Regression, fit_spline
 from sklearn_eiv._inference.intervals import tube_multiple
-from sklearn_eiv._input.per_row import Data, Model, RowArguments
-from sklearn_eiv._input.read import read_sample
 from sklearn_eiv._latent.distribution import UncertainLaw
 from sklearn_eiv._latent.posterior import stretches_of
 from sklearn_eiv._model.basis import NaturalSpline
@@ -93,7 +92,7 @@ def test_it_undoes_the_flattening_that_the_summary_shows_beside_it(model):
 
 def test_the_laws_errors_are_weighed_against_the_noise_of_a_row():
     X, y, _ = simulate(3000, line)
-    sample = read_sample(Model(1, ERROR), Data(X, y, RowArguments())).sample
+    sample = sample_of(X, y, 1, ERROR)
     stretches, basis = stretches_of(sample), NaturalSpline(np.linspace(-2, 2, 9))
     regression = Regression(sample, stretches, basis, UncertainLaw.fit(sample, stretches))
     penalties = Problem.after_pilots(regression).chosen.penalties[regression.n_own :]
@@ -434,6 +433,6 @@ def test_unknowns_beside_a_covariate_end_where_the_band_meets_them(rng):
 
 def test_the_working_scatter_solves_paule_and_mandels_equation():
     X, y, _ = simulate(300)
-    sample = read_sample(Model(1, ERROR), Data(X, y, RowArguments())).sample
+    sample = sample_of(X, y, 1, ERROR)
     residuals = fit_spline(sample, None).residuals
     assert np.mean(residuals.squares / residuals.variances) == pytest.approx(1 / (1 + 150**-0.5))

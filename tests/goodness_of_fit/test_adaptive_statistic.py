@@ -5,6 +5,7 @@ from dataclasses import replace
 import literal_conditions as literal
 import numpy as np
 import pytest
+from inside import watch_resamples
 from numpy.testing import assert_allclose
 from ordinary import ESTIMATED, KNOWN, make_case
 from scipy import stats
@@ -40,7 +41,8 @@ def test_observed_statistic_under_an_estimated_law(words, rng):
     ("words", "degree"),
     [*((words, 2) for words in KNOWN), ("normal", 1), ("normal", 3), ("laplace", 4)],
 )
-def test_statistic_of_each_resample(words, degree, rng, resamples_seen):
+def test_statistic_of_each_resample(words, degree, rng, monkeypatch):
+    resamples_seen = watch_resamples(monkeypatch)
     case = make_case(words, degree, rng, sd=0.5 if degree < 3 else 0.3)
     result = case.test("adaptive", 9)
     statistic = literal.AdaptiveStatistic(case.data, degree)
@@ -68,7 +70,8 @@ def test_null_distribution_of_the_multiplier(words, degree, curve, rng):
     assert stats.ks_2samp(case.test("multiplier", 20_000).null_distribution, expected).pvalue > 1e-4
 
 
-def test_resamples_of_fewer_rows_than_the_sample(rng, resamples_seen, monkeypatch):
+def test_resamples_of_fewer_rows_than_the_sample(rng, monkeypatch):
+    resamples_seen = watch_resamples(monkeypatch)
     case = make_case("normal", 2, rng, n=1200)
     whole = case.test("adaptive", 600).null_distribution
     monkeypatch.setattr("sklearn_eiv._goodness_of_fit.adaptive.MOST_ROWS", 400)

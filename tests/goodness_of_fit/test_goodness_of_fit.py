@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from chance import LEVEL, spaced, two_samples
+from inside import watch_resamples
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -89,7 +90,8 @@ def test_default_sees_a_ripple_that_the_papers_weight_misses(rng):
     assert default <= 0.05 < paper
 
 
-def test_resamples_keep_noise_that_grows_with_x(rng, resamples_seen):
+def test_resamples_keep_noise_that_grows_with_x(rng, monkeypatch):
+    resamples_seen = watch_resamples(monkeypatch)
     x = rng.uniform(0, 6, 3000)
     w, y = x + rng.normal(0, 0.5, 3000), x + (0.3 + 0.5 * x) * rng.normal(size=3000)
     PolynomialFitTest(1, ERROR, n_resamples=20, random_state=0).test(w, y)

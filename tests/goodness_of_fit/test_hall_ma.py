@@ -2,6 +2,7 @@ import literal
 import numpy as np
 import pytest
 from chance import LEVEL, assert_mean, two_samples
+from inside import watch_resamples
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -55,7 +56,8 @@ def test_literal_statistic_at_other_weights(scale, law, rng):
 
 @pytest.mark.parametrize("kind", ["uniform", "heavy", "outlier"])
 @pytest.mark.parametrize(("degree", "law"), [(1, "laplace"), (2, "normal"), (3, "laplace")])
-def test_binning_does_not_move_the_pvalue(degree, law, kind, rng, resamples_seen):
+def test_binning_does_not_move_the_pvalue(degree, law, kind, rng, monkeypatch):
+    resamples_seen = watch_resamples(monkeypatch)
     w, y = awkward_data(kind, rng, n=100)
     test = PolynomialFitTest(
         degree, ERRORS[law](sd=0.5), method="hall-ma", n_resamples=199, random_state=0
@@ -101,7 +103,8 @@ def test_impossible_moments_fall_back_on_the_normal(name, moments, sd):
     assert wild.wild_law(name, np.array([1, 0, *moments]), 0.01)[:2] == ("normal", sd)
 
 
-def test_resamples_follow_the_options(resamples_seen):
+def test_resamples_follow_the_options(monkeypatch):
+    resamples_seen = watch_resamples(monkeypatch)
     X, y = make_eiv_regression(400, coef=(1, 1), x_sd=0, random_state=0)
     method = HallMaBootstrap(bandwidth=50, support=(-2, 3), residuals="skewed")
     result = PolynomialFitTest(

@@ -4,13 +4,12 @@ import literal_conditions as literal
 import numpy as np
 import pytest
 from chance import LEVEL, assert_near, assert_rate, spaced, two_samples
+from inside import fit_of, watch_resamples
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from sklearn_eiv import EIVPolynomialRegressor, LaplaceError, NormalError, PolynomialFitTest
-from sklearn_eiv._estimators.regressor import fit_regressor
 from sklearn_eiv._goodness_of_fit.known_scatter import _LEVEL_WEIGHTS, _LeastDistance
-from sklearn_eiv._input.per_row import Data, RowArguments
 
 X = np.linspace(1, 10, 10)
 X_SD, Y_SD, SCATTER = np.linspace(0.05, 0.2, 10), np.linspace(0.2, 0.1, 10), 0.1
@@ -50,16 +49,15 @@ def test_chi_square(rng):
 
 @pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
 @pytest.mark.parametrize("misfit", [0, 0.05 * (X - 5) ** 2, 1.5 * (X == 4)])
-def test_combined_statistic_of_the_data_and_of_each_resample(misfit, rng, resamples_seen):
+def test_combined_statistic_of_the_data_and_of_each_resample(misfit, rng, monkeypatch):
+    resamples_seen = watch_resamples(monkeypatch)
     w, y = draw(rng, lambda x: 1 + 2 * x + misfit)
     result = run(w, y, n_resamples=8)
 
     beta, _, observed = york(w, y)
     # The weights are those of the weighted moment fit, which test_closed_forms checks.
     regressor = EIVPolynomialRegressor(scatter=SCATTER, weighting="inverse-variance")
-    weights = fit_regressor(regressor, Data(w[:, None], y, RowArguments(**BARS)))[
-        1
-    ].sample.raw.weights
+    weights = fit_of(regressor, w[:, None], y, **BARS).sample.raw.weights
 
     def data(w, y):
         return literal.Data(w, y, np.empty((10, 0)), literal.Normal(X_SD**2), weights=weights)
@@ -92,7 +90,8 @@ def test_combined_statistic_of_the_data_and_of_each_resample(misfit, rng, resamp
     assert_allclose(result.null_distribution, expected, rtol=2e-3)  # Each takes only two steps.
 
 
-def test_resamples_come_from_the_bars(rng, resamples_seen):
+def test_resamples_come_from_the_bars(rng, monkeypatch):
+    resamples_seen = watch_resamples(monkeypatch)
     w, y = draw(rng)
     model = run(w, y, n_resamples=4000).estimator
     a, b = np.swapaxes(resamples_seen, 0, 1)

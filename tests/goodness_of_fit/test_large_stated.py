@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 from chance import assert_near, assert_rate, spaced
+from inside import sample_of
 from scipy import special, stats
 
 from sklearn_eiv import LaplaceError, NormalError, PolynomialFitTest
 from sklearn_eiv._goodness_of_fit import known_scatter as large_sample
 from sklearn_eiv._goodness_of_fit.known_scatter import Summands
-from sklearn_eiv._input.per_row import Data, Model, RowArguments
-from sklearn_eiv._input.read import read_sample
 
 N_ROWS = 12_000
 
@@ -112,7 +111,7 @@ def test_a_weak_cubic_is_allowed_for(monkeypatch, rng):
 
 def test_one_step_reaches_least_squares_from_any_curve_if_x_is_exact(rng):
     x, y = rng.normal(size=(2, 50))
-    sample = read_sample(Model(2, NormalError(sd=0)), Data(np.c_[x], y, RowArguments())).sample
+    sample = sample_of(np.c_[x], y, 2, NormalError(sd=0))
     found = Summands.of(sample.blocks(), sample.design, np.r_[1.0, -2, 3], 0.5)
     least = np.polyfit(x, y / y.std(), 2, full=True)[1][0]
     assert found.reduced == pytest.approx(least / 0.5 / 47)

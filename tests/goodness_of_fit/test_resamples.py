@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from answers import coefficients
 from chance import assert_near
+from inside import watch_resamples
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
 from ordinary import make_case
@@ -59,7 +60,8 @@ def error_moments(data, beta):
 
 @pytest.mark.parametrize("method", ["hall-ma", "adaptive"])
 @pytest.mark.parametrize("words", ["normal", "laplace", "normal covariates"])
-def test_variances_of_the_error_and_the_noise(words, method, rng, resamples_seen):
+def test_variances_of_the_error_and_the_noise(words, method, rng, monkeypatch):
+    resamples_seen = watch_resamples(monkeypatch)
     case = make_case(words, 2, rng, n=2000, sd=0.6, noise=1.5, curve=CURVE)
     model = case.test(method, 100).estimator
     data = pooled(case, resamples_seen)
@@ -79,7 +81,8 @@ def test_variances_of_the_error_and_the_noise(words, method, rng, resamples_seen
 
 
 @pytest.mark.parametrize("method", ["hall-ma", "adaptive"])
-def test_resamples_of_a_line_have_the_covariances_of_the_data(method, rng, resamples_seen):
+def test_resamples_of_a_line_have_the_covariances_of_the_data(method, rng, monkeypatch):
+    resamples_seen = watch_resamples(monkeypatch)
     case = make_case("normal", 1, rng, n=1000, sd=1)
     case.test(method, 100)
     data = pooled(case, resamples_seen)
@@ -88,8 +91,9 @@ def test_resamples_of_a_line_have_the_covariances_of_the_data(method, rng, resam
 
 @pytest.mark.parametrize("method", ["hall-ma", "adaptive"])
 @pytest.mark.parametrize(("words", "other"), [("normal", "Laplace"), ("laplace", "Normal")])
-def test_resamples_have_the_shape_of_the_error(words, other, method, rng, resamples_seen):
+def test_resamples_have_the_shape_of_the_error(words, other, method, rng, monkeypatch):
     """Their terms have mean zero under the stated law, and not under another of its variance."""
+    resamples_seen = watch_resamples(monkeypatch)
     case = make_case(words, 2, rng, n=2000, sd=0.8, curve=CURVE)
     beta = coefficients(case.test(method, 30).estimator)
     data = pooled(case, resamples_seen)
@@ -102,7 +106,8 @@ def test_resamples_have_the_shape_of_the_error(words, other, method, rng, resamp
 
 
 @pytest.mark.parametrize("bar", ["x_sd", "y_sd", "xy_corr"])
-def test_each_row_keeps_its_own_bars(bar, rng, resamples_seen):
+def test_each_row_keeps_its_own_bars(bar, rng, monkeypatch):
+    resamples_seen = watch_resamples(monkeypatch)
     case = make_case("correlated bars", 2, rng, n=2000, sd=0.6, noise=0.5, curve=CURVE)
     model = case.test("adaptive", 200).estimator
     order = np.argsort(case.bars[bar])
@@ -114,7 +119,8 @@ def test_each_row_keeps_its_own_bars(bar, rng, resamples_seen):
         assert noise == pytest.approx(0.5**2 + np.mean(data.y_sd**2), abs=0.4)
 
 
-def test_adaptive_noise_follows_x(rng, resamples_seen):
+def test_adaptive_noise_follows_x(rng, monkeypatch):
+    resamples_seen = watch_resamples(monkeypatch)
     case = make_case("normal", 2, rng, n=3000, sd=0.1, noise=0, curve=CURVE)
     w = case.data.w
     y = case.y + rng.normal(size=len(w)) * np.sqrt(1 + (w + 3.5))
@@ -126,8 +132,9 @@ def test_adaptive_noise_follows_x(rng, resamples_seen):
         assert drawn.mean() == pytest.approx(observed[rows].mean(), rel=0.15)
 
 
-def test_noise_of_an_estimated_law_in_the_papers_test(rng, resamples_seen):
+def test_noise_of_an_estimated_law_in_the_papers_test(rng, monkeypatch):
     """Given its resample, each statistic is a draw from a known law, so its rank is uniform."""
+    resamples_seen = watch_resamples(monkeypatch)
     case = make_case("replicates", 2, rng, sd=0.6, noise=1.5, curve=CURVE, repeated=0.04)
     null = case.test("hall-ma", 500).null_distribution
     t = np.arange(0, 4.5, 0.5) / case.data.x_sd
@@ -147,8 +154,9 @@ def test_noise_of_an_estimated_law_in_the_papers_test(rng, resamples_seen):
     assert_uniform(ranks)
 
 
-def test_noise_of_an_estimated_law_in_the_adaptive_test(rng, resamples_seen):
+def test_noise_of_an_estimated_law_in_the_adaptive_test(rng, monkeypatch):
     """Given its resample, each statistic is a draw from a known law, so its rank is uniform."""
+    resamples_seen = watch_resamples(monkeypatch)
     case = make_case("replicates", 2, rng, sd=0.6, noise=1.5, curve=CURVE, repeated=0.04)
     null = case.test("adaptive", 200).null_distribution
     statistic = literal.AdaptiveStatistic(case.data, 2)
@@ -170,8 +178,9 @@ def test_noise_of_an_estimated_law_in_the_adaptive_test(rng, resamples_seen):
 
 
 @pytest.mark.parametrize("sd", [0.7, 1.5, 2.5])
-def test_resamples_keep_the_spread_of_x_under_a_large_error(sd, rng, resamples_seen):
+def test_resamples_keep_the_spread_of_x_under_a_large_error(sd, rng, monkeypatch):
     """The readings say little of X then, so its law rests on where the search for it starts."""
+    resamples_seen = watch_resamples(monkeypatch)
     x = rng.normal(size=4000)
     w = rng.normal(x, sd)
     PolynomialFitTest(1, NormalError(sd=sd), n_resamples=40, random_state=0).test(w, rng.normal(x))

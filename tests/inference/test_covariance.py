@@ -52,7 +52,8 @@ def test_estimate_and_sandwich_under_an_estimated_law(words, method, rng):
         ("replicates", 1, "fourier", 0.2),
     ],
 )
-def test_jackknife(words, degree, method, tolerance, rng, unjudged):
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+def test_jackknife(words, degree, method, tolerance, rng):
     case = make_case(words, degree, rng, **({"n": 500, "sd": 0.3} if degree > 1 else {"sd": 0.8}))
     rows = np.arange(case.data.n)
     estimates = [coefficients(case.fit(method, rows != row)) for row in rows]
@@ -61,7 +62,8 @@ def test_jackknife(words, degree, method, tolerance, rng, unjudged):
     assert_allclose(ratios, 1, atol=tolerance)
 
 
-def test_jackknife_of_the_validation_study(rng, unjudged):
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+def test_jackknife_of_the_validation_study(rng):
     """With many more rows than sampled errors, the law gives much of the slope's variance."""
     case = make_case("sampled", 1, rng, n=5000, sd=1)
     samples = case.options["error"].samples

@@ -28,7 +28,8 @@ def jackknife(fit, count):
     [ReplicateError("laplace"), ReplicateError("empirical")],
     ids=repr,
 )
-def test_covariance_with_a_law_from_the_rows_matches_the_jackknife(error, rng, unjudged):
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+def test_covariance_with_a_law_from_the_rows_matches_the_jackknife(error, rng):
     x = rng.uniform(-3, 4, 600)
     X = x[:, None] + rng.uniform(-1.2, 1.2, (600, 3))
     X[:400, 1:2] = X[200:, 2:] = X[250:350, 1:] = np.nan
@@ -38,7 +39,8 @@ def test_covariance_with_a_law_from_the_rows_matches_the_jackknife(error, rng, u
     assert_allclose(np.diag(model.fit(X, y).covariance_), np.diag(expected), rtol=0.08)
 
 
-def test_covariance_adds_the_jackknife_of_a_sampled_error(rng, unjudged):
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+def test_covariance_adds_the_jackknife_of_a_sampled_error(rng):
     samples = 0.35 * (spaced(rng, 520, stats.gamma(2)) - 2)
     x = rng.uniform(-3, 4, 2000)
     X, y = (

@@ -123,8 +123,15 @@ def test_constructors(build, message):
     ],
 )
 def test_columns_that_are_not_numbers(estimator, frame, remedy):
+    read = "odd" if estimator is DeconvolutionDensity else "w"  # It ignores all other columns.
     with pytest.raises(ValueError, match=f"Column 'odd' of X.*{remedy}"):
-        estimator().fit(frame, Y, x_sd=SD)
+        estimator(noisy_feature=read).fit(frame, Y, x_sd=SD)
+
+
+@every_estimator
+def test_a_repeated_column_name(estimator):
+    with pytest.raises(ValueError, match="X has a repeated column name"):
+        estimator().fit(pd.DataFrame(np.c_[X, Y], columns=["a", "a"]), Y, x_sd=SD)
 
 
 @every_estimator

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from inside import sample_of
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_eiv import (
@@ -11,8 +12,6 @@ from sklearn_eiv import (
     ProportionalError,
     RegressionCalibration,
 )
-from sklearn_eiv._input.per_row import Data, Model, RowArguments
-from sklearn_eiv._input.read import read_sample
 from sklearn_eiv._latent import posterior as anchors
 
 
@@ -26,7 +25,7 @@ def with_and_without_anchors(monkeypatch, call):
 def test_stretches_interpolate_among_like_rows(digits, rng):
     w, z = rng.standard_t(2, 3000).round(digits), rng.choice([0, 1, 2], 3000, p=[0.6, 0.38, 0.02])
     x_sd = rng.choice([0.1, 0.2], 3000)
-    sample = read_sample(Model(1, None), Data(np.c_[w, z], w, RowArguments(x_sd))).sample
+    sample = sample_of(np.c_[w, z], w, 1, None, {"x_sd": x_sd})
     stretches, linear = anchors.stretches_of(sample, 64), np.array([w, z, x_sd, w * z])
     assert_array_equal(np.sort(np.hstack([one.rows for one in stretches])), np.arange(3000))
     assert sum(len(one.anchors) for one in stretches) < 1000
@@ -70,9 +69,7 @@ def test_a_calibrated_value_does_not_depend_on_the_other_rows(error, rng):
 
 def test_heavy_rows_are_anchors(rng):
     w, counts = rng.normal(size=3000), np.where(np.arange(3000) < 10, 1000, 1)
-    sample = read_sample(
-        Model(1, NormalError(sd=0.1)), Data(np.c_[w], w, RowArguments(sample_weight=counts))
-    ).sample
+    sample = sample_of(np.c_[w], w, 1, NormalError(sd=0.1), {"sample_weight": counts})
     assert {*range(10)} <= {*np.hstack([one.anchors for one in anchors.stretches_of(sample, 64)])}
 
 
@@ -86,8 +83,8 @@ def test_an_outlier_is_named_by_its_own_row(rng):
 
 def test_condensed_rows_keep_every_weighted_sum(rng):
     w, survey, counts = rng.normal(size=1000), rng.uniform(1, 9, 1000), rng.integers(1, 4, 1000)
-    data = Data(np.c_[w], w, RowArguments(survey_weight=survey, sample_weight=counts))
-    sample = read_sample(Model(1, NormalError(reliability=0.8)), data).sample
+    rows = {"survey_weight": survey, "sample_weight": counts}
+    sample = sample_of(np.c_[w], w, 1, NormalError(reliability=0.8), rows)
     sample = sample.with_precision(rng.uniform(1, 2, 1000))
 
     def sums(rows):

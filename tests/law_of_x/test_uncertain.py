@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from chance import assert_near
+from inside import sample_of
 from numpy.testing import assert_allclose
 
 from sklearn_eiv import NormalError
-from sklearn_eiv._input.per_row import NO_RESPONSE, Data, Model, RowArguments
-from sklearn_eiv._input.read import read_sample
 from sklearn_eiv._latent.distribution import UncertainLaw
 from sklearn_eiv._latent.posterior import stretches_of
 
@@ -18,7 +17,7 @@ def fitted(n, shape=lambda rng, n: rng.gamma(3, size=n) / 3**0.5, n_covariates=1
     rng = np.random.default_rng(0)
     z = rng.normal(size=(n, n_covariates))
     X = np.c_[rng.normal(0.6 * z.sum(axis=1) + shape(rng, n), 0.7), z]
-    sample = read_sample(Model(1, NormalError(sd=0.7)), Data(X, NO_RESPONSE, RowArguments())).sample
+    sample = sample_of(X, np.zeros(n), 1, NormalError(sd=0.7))
     return UncertainLaw.fit(sample, stretches_of(sample)), sample.take()
 
 

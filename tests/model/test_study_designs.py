@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from answers import coefficients
 from chance import LEVEL, assert_near
+from inside import watch_resamples
 from numpy.testing import assert_allclose
 from ordinary import make_study, sd_ratios
 from scipy import stats
@@ -133,7 +134,8 @@ def test_conditions_project_out_many_covariates(words, rng):
 
 
 @pytest.mark.parametrize(("words", "n_exact"), [("interaction", 2), ("correlated", 25)])
-def test_statistic_of_each_resample(words, n_exact, rng, resamples_seen):
+def test_statistic_of_each_resample(words, n_exact, rng, monkeypatch):
+    resamples_seen = watch_resamples(monkeypatch)
     study, X, options, rows = make_study(words, 1, rng, n_exact=n_exact)
     study = replace(study, projected=n_exact > 2)
     null = run_test(study, X, options, rows, "adaptive", 4).null_distribution

@@ -1,0 +1,351 @@
+"""From what was read to a `Sample`: the rows with their errors, in standard units.
+
+A fit finds the errors and the units from its own rows. A later call takes them from the fit.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+
+from .._errors.dependent import DependentLaw
+from .._errors.empirical import with_random_size
+from .._errors.model import ErrorModel, known
+from .._errors.parametric import Bars, LaplaceLaw, NormalLaw, law_of_means
+from .._estimation.moments import MOMENTS
+from .._estimation.solution import Method
+from .._model.design import Design, Units
+from .._model.sample import Sample
+from .._model.support import Trait
+from .._typing import Array
+from .._warnings import warn, warn_of
+from .arrays import Table, read_array, shape_of
+from .per_row import Data, TypicalBars, names_of_limits
+from .read import Inputs, Model, Schema, read, specify
+from .scaling import Spread, left_by_covariates, spread_of, whiten_covariates
+from .statements import BarFunction, DependentError, NormalError, PoissonError, Readings
+
+# In sds of y. The degrees of freedom take the fourth power of a row's noise.
+_WIDEST_NOISE = 1e60
+# In variances of W: a larger error is set aside. Its powers would overflow, and no part of a
+# correction for it would mean anything. A method that does not deconvolve can bear far more.
+_LARGEST_DECONVOLVED, _LARGEST_ERROR = 100.0, 1e100
+_EXACT = known(NormalLaw(0.0))
+
+
+@dataclass(frozen=True)
+class Intake:
+    """A sample, and what was learnt on the way in."""
+
+    sample: Sample
+    schema: Schema
+    inputs: Inputs
+    spreads: list[Spread]  # of each noisy variable
+    error_variances: list[float]  # the mean over rows, for each, in the user's units
+    constant_y: bool
+    confounded: Array  # the intercept and the exact covariates that the data cannot tell apart
+    corrected: bool  # False where the stated error is so impossible that it was set aside
+    stated: bool = True  # whether x was given any error, even one of zero
+    arguments: frozenset[str] = frozenset()  # that this call takes, and so that advice may name
+
+    @property
+    def reliabilities(self) -> list[float]:
+        """The fraction of each noisy variable's variance that is true."""
+        pairs = zip(self.error_variances, self.spreads, strict=True)
+        return [max(1 - error / w.sd / w.sd, 0.0) if w.sd else 0.0 for error, w in pairs]
+
+    @property
+    def partial_reliability(self) -> float:
+        """The fraction that is true, of the variance of W that the covariates leave."""
+        sample, units, raw = self.sample, self.sample.units, self.sample.raw
+        readings = zip([raw.w, *raw.v], self.spreads, strict=True)
+        values = np.array([(one - spread.mean) / spread.scale for one, spread in readings])
+        weights = self.inputs.describing(0)
+        left = left_by_covariates(values, raw.z, units.z_centre, units.z_whitening, weights)
+        variance = left[0, 0] - left[0, 1:] @ np.linalg.lstsq(left[1:, 1:], left[1:, 0])[0]
+        used = sample.design.n_exact + sample.design.n_noisy
+        variance *= (sample.size - 1) / max(sample.size - 1 - used, 1)
+        return float(max(1 - sample.error_variance / variance, 0.0)) if variance > 0 else 0.0
+
+    @property
+    def reading_variance(self) -> float:
+        """The error variance of one reading of x; the mean, if rows differ."""
+        reading = self.schema.readings[0]
+        if reading is None:
+            return self.error_variances[0]
+        return float(reading.variance) * self.schema.bar_factor**2
+
+    def offers(self, *names: str) -> bool:
+        """Return whether the call has all of these arguments."""
+        return self.arguments.issuperset(names)
+
+    def with_bars_of(self, sample: Sample) -> "Intake":
+        """Return the intake with the bars that a fit settled on."""
+        if sample.error is self.sample.error:
+            return self
+        raw, weights = sample.raw, self.inputs.describing
+        of_v = map(raw.v_covariance.variance, range(len(raw.v))) if raw.v_covariance else ()
+        variances = [
+            raw.law.mean_variance(weights(0)),
+            *(float(np.average(v, weights=weights(k))) for k, v in enumerate(of_v, start=1)),
+        ]
+        schema = replace(self.schema, bar_scale=sample.bar_scale)
+        return replace(self, sample=sample, schema=schema, error_variances=variances)
+
+
+def read_sample(
+    model: Model,
+    data: Data,
+    variance_factor: float = 1.0,
+    *,
+    method: Method = MOMENTS,
+    weighted: bool = False,
+) -> Intake:
+    """Read the data for a fit, with the variance of x's error times `variance_factor`.
+
+    `weighted` says whether the bars will weight the fit.
+    """
+    table = Table.of(data.X, data.names[0])
+    schema = specify(model, table, data)
+    inputs = read(schema, table, data, weighted=weighted, is_for_a_fit=True)
+    return replace(
+        intake_of(schema, inputs, method, variance_factor),
+        stated=model.error is not None or schema.errors[0]._takes_bars,
+        arguments=frozenset({*model.parameters, *data.takes}),
+    )
+
+
+def intake_of(schema: Schema, inputs: Inputs, method: Method, variance_factor: float = 1) -> Intake:
+    """Find the errors' laws and the standard units from these rows."""
+    _check_bars(schema, inputs)
+    models = [
+        error._model(variable, inputs.population) if bars is None else error._with_bars(bars)
+        for error, variable, bars in zip(
+            schema.errors, inputs.variables, inputs.bars.x_sd, strict=True
+        )
+    ]
+    if variance_factor != 1:
+        models[0] = models[0].rescaled(variance_factor**0.5) if variance_factor else _EXACT
+    variances = [model.law.mean_variance(inputs.describing(k)) for k, model in enumerate(models)]
+    schema = _remembering(schema, inputs, models)
+
+    spreads = [spread_of(one.w, inputs.describing(k)) for k, one in enumerate(inputs.variables)]
+    w, y = spreads[0], spread_of(inputs.y.w, inputs.describing(-1))
+    z = whiten_covariates(inputs.z, inputs.population, schema.has_intercept)
+    if z.constant is not None and not z.constant.any() and variances[0] >= w.sd * w.sd:
+        # Through the origin x needs no spread of its own, only a distance from zero.
+        w = w._replace(sd=float(np.hypot(w.mean, w.sd)))
+    largest = _LARGEST_DECONVOLVED if method.deconvolves else _LARGEST_ERROR
+    if not (corrected := variances[0] == 0 or variances[0] < largest * w.sd * w.sd):
+        models[0] = _EXACT
+    for name, size in {"y_sd": inputs.bars.y_sd, "scatter": schema.scatter}.items():
+        if size is not None and np.max(size) > _WIDEST_NOISE * y.scale:
+            raise ValueError(
+                f"{name} reaches {np.max(size):g}, which is so far beyond the spread of y that its "
+                "powers overflow. Check its units, and drop any row that says nothing."
+            )
+
+    v, c = spreads[1:], [spread_of(column, inputs.population) for column in inputs.c]
+    units = Units(
+        w_centre=w.mean,
+        w_scale=w.scale,
+        y_centre=y.mean,
+        y_scale=y.scale,
+        z_centre=z.centre,
+        z_whitening=z.matrix,
+        v_centre=np.array([one.mean for one in v]),
+        v_scale=np.array([one.scale for one in v]),
+        c_centre=np.array([one.mean for one in c]),
+        c_scale=np.array([one.scale for one in c]),
+        c_place=tuple(schema.layout.places_of(*schema.layout.multipliers)),
+        constant=z.constant,
+    )
+    sample = inputs.sample(models, units, units.design(schema.degree), schema.scatter)
+
+    # These errors enter as bars, which are taken at the fit's adjusted points.
+    functions = {} if schema.y_error is None else {-1: _function_of_y(schema.y_error, inputs)}
+    if method.weights_by_bars:
+        functions |= functions_of_x(sample, schema, inputs)
+    if 0 in functions:
+        functions[0] = replace(functions[0], factor=variance_factor**0.5)
+    if functions:
+        schema = replace(schema, bar_functions=tuple(functions.items()))
+        sample = inputs.with_bar_functions(sample, functions)
+
+    if schema.bar_scale is not None:  # With no bars at all, their factor is the scatter.
+        if refused := why_not_relative(sample, schema):
+            raise ValueError(f"absolute_bars=False refuses {refused}")
+        sample = replace(sample, scatter_sd=float(sample.raw.y_sd is None), bar_scale=1.0)
+    return Intake(sample, schema, inputs, spreads, variances, y.sd == 0, z.confounded, corrected)
+
+
+def _check_bars(schema: Schema, inputs: Inputs) -> None:
+    for k, name in enumerate(schema.layout.variable_names):
+        if k and schema.errors[k]._takes_bars and inputs.bars.x_sd[k] is None:
+            raise ValueError(
+                f"noisy_covariates gives no size for the error of {name!r}. Pass x_sd= or "
+                f"error_cov= with the data, or write {{{name!r}: NormalError(sd=...)}}."
+            )
+    for weights in inputs.relevance:
+        if weights is not None and weights.min() ** (schema.degree + 1) < 1e-280:
+            raise ValueError(
+                f"An error bar at row {inputs.row_number(int(weights.argmin()))}, counting from 0, "
+                "is so wide that its powers overflow. That row says nothing, so drop it."
+            )
+
+
+def _remembering(schema: Schema, inputs: Inputs, models: list[ErrorModel]) -> Schema:
+    """Return the schema with what later calls must know of a fit's rows."""
+    bars, y_sd, error_cov = inputs.bars, inputs.bars.y_sd, inputs.arguments.error_cov
+    by_row = bars.correlations or any(isinstance(model.law, Bars) for model in models)
+    is_one_matrix = error_cov is not None and len(shape_of(error_cov, "error_cov")) == 2
+    return replace(
+        schema,
+        readings=tuple(model.reading for model in models),
+        correlated=bool(bars.correlations),
+        y_sd=None if y_sd is None else float(y_sd[0]) if y_sd.min() == y_sd.max() else np.nan,
+        error_cov=read_array(error_cov, "error_cov").copy() if is_one_matrix else None,
+        typical=TypicalBars.of(bars, inputs.population) if by_row else None,
+        averages_y=inputs.y.columns is not None,
+        limits=names_of_limits(inputs.limit),
+    )
+
+
+def _function_of_y(y_error: DependentError, inputs: Inputs) -> BarFunction:
+    if inputs.bars.y_sd is not None:
+        raise ValueError(
+            "y_error and y_sd (or error_cov) both give the size of the error in y. Pass only one."
+        )
+    try:
+        for column in [inputs.y.w] if inputs.y.columns is None else inputs.y.columns.T:
+            y_error._calibrated(column)
+        return BarFunction.of(y_error, inputs.y.w)
+    except ValueError as error:
+        raise ValueError(f"y_error cannot describe y. {error}") from None
+
+
+def functions_of_x(sample: Sample, schema: Schema, inputs: Inputs) -> dict[int, BarFunction]:
+    """Return one for each of the sample's errors in X that depends on the true value."""
+    laws = {0: sample.raw.law, **{k + 1: law for k, law in sample.raw.v_laws.items()}}
+    return {
+        k: BarFunction.of(cast(DependentError, schema.errors[k]), inputs.variables[k].w)
+        for k, law in laws.items()
+        if isinstance(law, DependentLaw)
+    }
+
+
+def why_not_relative(sample: Sample, schema: Schema) -> str | None:
+    """Return what `absolute_bars=False` cannot go with, and the remedy; or None."""
+    raw = sample.raw
+    if sample.scatter_sd:
+        return (
+            f"scatter={sample.scatter_sd:g}: the factor of the bars is estimated as if they were "
+            "all the noise there is. Leave scatter at None, or keep absolute_bars=True."
+        )
+    for statement in schema.errors:
+        if Trait.ESTIMATED in statement._traits:
+            return (
+                f"{statement!r}, whose size comes from the data and not from a bar that a factor "
+                "could change. Keep absolute_bars=True, or state that size with x_sd."
+            )
+        if isinstance(statement, PoissonError):
+            return (
+                f"{statement!r} for x, since a count has no size to vary. Use "
+                "VaryingError(sd=numpy.sqrt), its normal approximation."
+            )
+    in_x = sample.error_variance or (raw.v_covariance and not raw.v_covariance.are_zero().all())
+    if in_x and (raw.y_sd is None or not raw.y_sd.any()):
+        return (
+            "an error in x with none in y: only the ratio of the two decides the curve, and all of "
+            "the noise would be laid on x. Pass y_sd or y_error in the same units; equal bars are "
+            "Deming's ratio of 1. If y is exact, exchange x and y."
+        )
+    return None
+
+
+# --------------------------------------------------------------------------------------------------
+# Noisy rows that come after a fit.
+
+
+def read_later(
+    estimator: Any, data: Data, units: Units, design: Design, *, needs: str, weighted: bool
+) -> tuple[Sample, Inputs]:
+    """Read rows for a fitted estimator. Their errors are the fit's, or come from their own bars.
+
+    `needs` is "nothing" for a plot, which draws what bars it gets; "mean" for a score, where the
+    fit's bars may serve; and "all" where each row needs its own, with `y_sd`.
+    """
+    schema: Schema = estimator._schema
+    table = schema.layout.match(estimator, data.X)
+    inputs = given = read(schema, table, data, weighted=weighted, drops_new_levels=needs == "mean")
+    warn_of(inputs.doubts)
+    if unmarked := [name for name in schema.limits if getattr(inputs.arguments, name) is None]:
+        warn(
+            f"fit was given {unmarked[0]}, but this call was not, so it takes every y as measured. "
+            f"Pass {unmarked[0]}= (False if there is none). In a search, use from_columns or "
+            "metadata routing."
+        )
+
+    lacking = [] if needs == "nothing" else lacking_bars(schema, inputs, with_y=needs == "all")
+    if not lacking:
+        models = _later_models(schema, inputs, needs)
+    elif needs == "mean" and (typical := schema.typical) is not None:
+        warn(
+            f"These rows came without {' or '.join(lacking)}, so the fit's bars stood in. Pass "
+            "their own: in a search, by from_columns or metadata routing."
+        )
+        # Each row's bars are taken to be an unseen draw from those of the fit.
+        bars = typical.completing(inputs.bars, len(inputs.y.w), correlations=lacking != ["x_sd"])
+        inputs = replace(inputs, bars=bars)
+        models = _later_models(schema, inputs, needs)
+        if given.bars.x_sd[0] is None and schema.errors[0]._takes_bars and len(typical.x_bars) > 1:
+            shape = cast(NormalLaw | LaplaceLaw, models[0].law)
+            models[0] = known(with_random_size(shape, typical.x_bars, typical.x_chances))
+    else:
+        raise ValueError(
+            f"fit was given per-row {lacking[0]}, so this call needs it too: pass {lacking[0]}= "
+            "for these rows. In a pipeline or a search, use from_columns or metadata routing."
+        )
+
+    # Before the rows are built: a covariate's unbiased variance is not linear in its error's size.
+    if (scale := schema.bar_scale) is not None:
+        models, y_sd = [model.rescaled(scale) for model in models], inputs.bars.y_sd
+        bars = inputs.bars._replace(y_sd=None if y_sd is None else scale * y_sd)
+        inputs = replace(inputs, bars=bars)
+    sample = replace(inputs.sample(models, units, design), bar_scale=scale)
+    readings = [*inputs.variables, inputs.y]
+    functions = {k: function.reaching(readings[k].w) for k, function in schema.bar_functions}
+    return inputs.with_bar_functions(sample, functions), given
+
+
+def lacking_bars(schema: Schema, inputs: Inputs, *, with_y: bool) -> list[str]:
+    """Return the arguments about errors that differed between the fit's rows, and are gone."""
+    rows, bars = inputs.arguments, inputs.bars
+    correlations = "xy_corr" if len(schema.errors) == 1 else "error_cov"
+    sizes = zip(schema.errors, schema.readings, bars.x_sd, strict=True)
+    lacks = {
+        "x_sd": any(error._takes_bars and law is None and sd is None for error, law, sd in sizes),
+        correlations: schema.correlated and rows.xy_corr is None and rows.error_cov is None,
+        "y_sd": with_y and bars.y_sd is None and schema.y_sd is not None,
+    }
+    return [name for name, holds in lacks.items() if holds]
+
+
+def _later_models(schema: Schema, inputs: Inputs, needs: str) -> list[ErrorModel]:
+    models = []
+    for statement, reading, variable, bars in zip(
+        schema.errors, schema.readings, inputs.variables, inputs.bars.x_sd, strict=True
+    ):
+        if bars is not None:
+            model = (NormalError() if needs == "nothing" else statement)._with_bars(bars)
+        elif schema.span is not None:
+            law = statement._model(Readings(np.r_[schema.span, variable.w]), None).law
+            model = known(replace(cast(DependentLaw, law), grid=schema.span))
+        elif not statement._takes_bars and not statement._sized_by_the_rows:
+            model = statement._model(variable, inputs.population)
+        elif reading is None or variable.n_readings is None:
+            model = known(reading) if reading else _EXACT
+        else:
+            model = known(law_of_means(reading, variable.n_readings))
+        models.append(model)
+    return models
