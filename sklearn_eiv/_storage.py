@@ -86,7 +86,7 @@ def _classes() -> dict[str, Any]:
         "relative spread": distribution.RelativeSpread,
         "scatter": intervals.Scatter,
         "schema": read.Schema,
-        "shares": intervals.Shares,
+        "shares": intervals.Satterthwaite,
         "trend": distribution.Trend,
         "typical bars": per_row.TypicalBars,
         "units": design.Units,
@@ -280,6 +280,7 @@ def _on_the_users_columns(old: Plain, is_labelled: bool) -> Plain:
 def _with_its_own_estimate(curve: Plain, options: Plain, correction: float | None) -> Plain:
     facts = {name.removeprefix("_"): value for name, value in curve.pop("facts").items()}
     estimate = dict(curve["estimate"])
+    estimate["satterthwaite"] = estimate.pop("shares", None)
     classes, method = estimate.pop("classes", None), estimate["method"]
     own = (
         "chi_square",

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from sklearn.exceptions import UndefinedMetricWarning
 
-# Topics of doubts that others overrule or ask after.
+# Topics of diagnostics that others overrule or ask after.
 TOO_LARGE = "error too large"
 MISFIT = "misfit"  # what a test of fit says itself, and so does not warn of
 METHOD = "method"  # advice to change the method, which would not cure a fault in the data
@@ -25,7 +25,7 @@ class UndefinedScoreWarning(EIVWarning, UndefinedMetricWarning):
     """A score is NaN. Filters for scikit-learn's own warning of that catch it too."""
 
 
-class Doubt(NamedTuple):
+class Diagnostic(NamedTuple):
     """A reason to warn. It travels as data, so that callers can weigh it against others."""
 
     message: str
@@ -33,18 +33,18 @@ class Doubt(NamedTuple):
     overrules: tuple[str, ...] = ()  # topics whose advice would be wrong beside this one
 
 
-def standing(doubts: Iterable[Doubt]) -> list[Doubt]:
-    """Return each doubt once, less those that another overrules."""
-    distinct = list(dict.fromkeys(doubts))
-    overruled = {topic for doubt in distinct for topic in doubt.overrules}
-    return [doubt for doubt in distinct if doubt.topic not in overruled]
+def standing(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
+    """Return each diagnostic once, less those that another overrules."""
+    distinct = list(dict.fromkeys(diagnostics))
+    overruled = {topic for diagnostic in distinct for topic in diagnostic.overrules}
+    return [diagnostic for diagnostic in distinct if diagnostic.topic not in overruled]
 
 
-def warn_of(doubts: Iterable[Doubt]) -> None:
-    """Warn of each doubt that stands."""
-    for doubt in standing(doubts):
-        if doubt.message:  # One with nothing to say only overrules others.
-            warn(doubt.message)
+def warn_of(diagnostics: Iterable[Diagnostic]) -> None:
+    """Warn of each diagnostic that stands."""
+    for diagnostic in standing(diagnostics):
+        if diagnostic.message:  # One with nothing to say only overrules others.
+            warn(diagnostic.message)
 
 
 def warn(message: str, category: type[EIVWarning] = EIVWarning) -> None:

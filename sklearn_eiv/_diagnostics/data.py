@@ -1,4 +1,4 @@
-"""Judges input: data that are valid, but probably not what the user means."""
+"""Diagnostics of input: data that are valid, but probably not what the user means."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
@@ -17,7 +17,7 @@ from .._latent.distribution import Trend, trend_weights
 from .._model.sample import Sample
 from .._model.support import Trait
 from .._typing import Array
-from .._warnings import TOO_LARGE, Doubt
+from .._warnings import TOO_LARGE, Diagnostic
 from .patterns import (
     ENOUGH_ROWS,
     bars_follow_readings,
@@ -29,7 +29,7 @@ from .patterns import (
     scaled_by,
 )
 
-# Topics of doubts that others overrule or ask after.
+# Topics of diagnostics that others overrule or ask after.
 WEIGHTING, Y_BARS = "weighting", "y_sd from its readings"
 W_OUTLIERS, STANDARD_ERRORS = "outliers in W", "standard errors"
 LEAKING_BARS = "x_sd predicts the error"
@@ -43,29 +43,35 @@ _MOST_REUSED = 10
 _MOST_PREDICTORS = 10
 
 
-def judge_input(
+def diagnose_input(
     intake: Intake, weighted: bool = False, discounted: Array | None = None
-) -> list[Doubt]:
-    """Return every doubt about the input.
+) -> list[Diagnostic]:
+    """Return every diagnostic about the input.
 
     `weighted` says whether the bars weight a fit. `discounted` marks the rows that it set aside.
     """
     inputs, layout = intake.inputs, intake.schema.layout
-    doubts = [*inputs.doubts, *_about_the_call(intake)]
+    diagnostics = [*inputs.diagnostics, *_about_the_call(intake)]
     for k, (statement, readings) in enumerate(
         zip(intake.schema.errors, inputs.variables, strict=True)
     ):
         names = [repr(layout.names[column]) for column in layout.variables[k]]
         argument = "noisy_covariates" if k else "noisy_feature"
         remedy = f"If a column is no reading of this variable, list the others in {argument}."
-        doubts += statement._doubts(readings, inputs.study.counts)
-        doubts += about_replicates(readings, names, {"y": inputs.y.w}, inputs.study, remedy)
+        diagnostics += statement._diagnostics(readings, inputs.study.counts)
+        diagnostics += about_replicates(readings, names, {"y": inputs.y.w}, inputs.study, remedy)
         name = repr(layout.variable_names[k]) if k else "W"
-        doubts += [*_about_outliers(intake, k, name, discounted), *_about_readings(intake, k, name)]
+        diagnostics += [
+            *_about_outliers(intake, k, name, discounted),
+            *_about_readings(intake, k, name),
+        ]
     if inputs.y.columns is not None:
         names = [f"column {k} of y" for k in range(inputs.y.columns.shape[1])]
         remedy = "If they are different responses, fit each alone."
-        doubts += about_replicates(inputs.y, names, _predictors(intake), inputs.study, remedy)
+        columns = [*(one.w for one in inputs.variables), *as_dense(inputs.z[:_MOST_PREDICTORS])]
+        labels = map(repr, [*layout.variable_names, *layout.terms_of(*layout.exact)])
+        predictors = dict(zip(labels, columns, strict=False))
+        diagnostics += about_replicates(inputs.y, names, predictors, inputs.study, remedy)
     y_sd, y = inputs.bars.y_sd, inputs.y.w
     if y_sd is not None and inputs.limit is not None:  # A limit is no reading.
         y_sd, y = y_sd[inputs.limit == 0], y[inputs.limit == 0]
@@ -79,15 +85,15 @@ def judge_input(
             if intake.offers("y_error")
             else "Work in logs or roots, where the error has one size, or leave out y_sd."
         )
-        doubts.append(Doubt(message if weighted else "", Y_BARS, (WEIGHTING,)))
-    return doubts
+        diagnostics.append(Diagnostic(message if weighted else "", Y_BARS, (WEIGHTING,)))
+    return diagnostics
 
 
 def too_large(
     error_variance: float, w_variance: float, largest: float, degree: int = 1, name: str = "W"
-) -> Doubt:
-    """Return the doubt that the data cannot hold an error of the stated size."""
-    return Doubt(
+) -> Diagnostic:
+    """Return the diagnostic that the data cannot hold an error of the stated size."""
+    return Diagnostic(
         f"The stated error variance, {error_variance:.4g}, is too large for these data: {name} has "
         f"variance {w_variance:.4g}, and the largest error variance that fits is about "
         f"{largest:.4g} (sd {np.sqrt(largest):.4g}). {USUAL_CAUSES}"
@@ -96,19 +102,10 @@ def too_large(
     )
 
 
-def _predictors(intake: Intake) -> dict[str, Array]:
-    """Return the noisy variables and the first few exact ones, by name."""
-    inputs, layout = intake.inputs, intake.schema.layout
-    z = inputs.z[:_MOST_PREDICTORS]
-    columns = [*(one.w for one in inputs.variables), *as_dense(z)]
-    names = map(repr, [*layout.variable_names, *layout.terms_of(*layout.exact)])
-    return dict(zip(names, columns, strict=False))
-
-
-def _about_the_call(intake: Intake) -> Iterator[Doubt]:
+def _about_the_call(intake: Intake) -> Iterator[Diagnostic]:
     counts, layout = intake.inputs.study.counts, intake.schema.layout
     if not intake.stated:
-        yield Doubt(
+        yield Diagnostic(
             "No measurement error was stated for x, so none is corrected for: a fit is ordinary "
             "least squares in x. State it with error=NormalError(sd=...), or pass x_sd= with the "
             "data. NormalError(sd=0) silences this warning."
@@ -116,19 +113,24 @@ def _about_the_call(intake: Intake) -> Iterator[Doubt]:
     if counts is not None and not np.allclose(counts, np.rint(counts), ROUNDING, 0):
         weighting = " with weighting='inverse-variance'" * intake.offers("weighting")
         as_bars = f" If they are 1/σ², pass y_sd=σ{weighting}." * intake.offers("y_sd")
-        yield Doubt(
+        yield Diagnostic(
             f"sample_weight counts rows, but these weights are not whole numbers, and sum to "
             f"{counts.sum():.4g} over {len(counts)} rows. The standard errors and the fraction of "
             f"the correction follow that sum. Pass sampling weights as survey_weight=.{as_bars}"
         )
-    elif counts is not None and _are_too_many(counts):
-        yield Doubt(
+    elif (  # A table of frequencies has rare cells.
+        counts is not None
+        and len(counts) >= 30
+        and 10 <= counts.min() < counts.max() < 1e4 * counts.min()
+        and counts.mean() > 100
+    ):
+        yield Diagnostic(
             f"sample_weight counts rows, so these {len(counts)} rows stand for {counts.sum():.4g} "
             "separate measurements, and the standard errors are that small. If they are sampling "
             "weights, pass them as survey_weight=."
         )
     if (n_labels := intake.inputs.study.reused_labels) > _MOST_REUSED:
-        yield Doubt(
+        yield Diagnostic(
             f"Some of the {n_labels:,} labels in clusters occur in several strata, and count as a "
             "separate cluster in each. If a label is one subject throughout, the standard errors "
             "are too small: leave out strata. If the numbering restarts in each stratum, silence "
@@ -143,7 +145,7 @@ def _about_the_call(intake: Intake) -> Iterator[Doubt]:
             if flag
         ]
         shown = f"{names}" if len(names) <= 12 else f"{names[:12]} and {len(names) - 12} more"
-        yield Doubt(
+        yield Diagnostic(
             "Some covariates are constant or collinear, so their coefficients cannot be told "
             "apart: the smallest that fit are reported, with no standard errors. Beside an "
             "intercept, drop one level of each category; or drop the redundant columns among "
@@ -152,13 +154,7 @@ def _about_the_call(intake: Intake) -> Iterator[Doubt]:
         )
 
 
-def _are_too_many(counts: Array) -> bool:
-    """Return whether weights are unlike a table of frequencies, which has rare cells."""
-    least, most = counts.min(), counts.max()
-    return bool(len(counts) >= 30 and 10 <= least < most < 1e4 * least and counts.mean() > 100)
-
-
-def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
+def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Diagnostic]:
     inputs, spread, layout = intake.inputs, intake.spreads[k], intake.schema.layout
     w, bars, error_variance = inputs.variables[k].w, inputs.bars.x_sd[k], intake.error_variances[k]
     if not error_variance:
@@ -166,20 +162,20 @@ def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
     if spread.sd and not intake.reliabilities[k] and (k or not intake.corrected):
         yield too_large(error_variance, spread.sd**2, spread.sd**2, name=name)
     if not k and spread.sd and len(w) >= 10 and count_distinct(w, 3) <= 2:
-        yield Doubt(
+        yield Diagnostic(
             f"Column {layout.variable_names[0]!r} is taken as the noisy reading, but has only two "
             "distinct values. If it is an indicator, name the right column with noisy_feature; "
             "the default is the first."
         )
         return
     if intake.schema.errors[k]._has_units and (scaler := scaled_by(w, spread)):
-        yield Doubt(
+        yield Diagnostic(
             f"{name} is exactly {scaler}, but its error is in absolute units, and a scaler does "
             "not rescale the error. State it with reliability=, or drop the scaler: the "
             "estimator scales its data inside.",
         )
     if bars is not None and bars_follow_readings(intake.schema.bar_factor * bars, w):
-        yield Doubt(
+        yield Diagnostic(
             f"x_sd{f' for {name}' if k else ''} is all but a function of its own reading, like "
             "'15% of the value', the root of a "
             "count or a table of standard errors. That biases every fit, and the test. State the "
@@ -198,7 +194,7 @@ def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
     if (columns := inputs.variables[0].columns) is not None:
         w = reduce(np.fmax, columns.T)  # Means of rounded readings have uneven steps.
     if shared := rows_per_reading(w, spread):
-        yield Doubt(
+        yield Diagnostic(
             f"Each reading of W recurs in about {shared:.0f} rows. If those rows share one "
             "measurement, they share its error: the standard errors are then too small and the "
             "test rejects true models. Pass clusters=, with a label for each measurement.",
@@ -206,7 +202,9 @@ def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Doubt]:
         )
 
 
-def _about_outliers(intake: Intake, k: int, name: str, discounted: Array | None) -> Iterator[Doubt]:
+def _about_outliers(
+    intake: Intake, k: int, name: str, discounted: Array | None
+) -> Iterator[Diagnostic]:
     w = excused = intake.inputs.variables[k].w
     spread, relevance = intake.spreads[k], intake.inputs.relevance[k]
     if relevance is not None:  # A reading is no outlier if its bar is as wide as it is far out.
@@ -217,7 +215,7 @@ def _about_outliers(intake: Intake, k: int, name: str, discounted: Array | None)
         spread = spread_of(excused, intake.inputs.describing(k))
     if bulk := bulk_beside_outliers(excused, spread):
         row = int(np.argmax(np.abs(excused - spread.mean)))
-        yield Doubt(
+        yield Diagnostic(
             f"{name} has outlying values, such as {w[row]:.4g} at row "
             f"{intake.inputs.row_number(row)}, counting from 0: its sd is {spread.sd:.4g}, but "
             f"most rows lie between {bulk[0]:.6g} and {bulk[1]:.6g}. Those few rows decide the "
@@ -228,7 +226,7 @@ def _about_outliers(intake: Intake, k: int, name: str, discounted: Array | None)
 
 def _about_exact_columns(
     intake: Intake, k: int, name: str, w: Array, z: Any, error_sd: float
-) -> Iterator[Doubt]:
+) -> Iterator[Diagnostic]:
     def remedy(argument: str, advice: str) -> str:
         return advice if not k and intake.offers(argument) else "Drop it."
 
@@ -236,14 +234,14 @@ def _about_exact_columns(
     w, z = with_exact_ties(w), as_dense(z)
     if (column := function_of(w, z, error_sd)) is not None:
         advice = "Drop it, and any PolynomialFeatures step, and use degree= instead."
-        yield Doubt(
+        yield Diagnostic(
             f"Column {names[column]!r} is a power of {name}, or another function of it, so it is "
             f"not exact: it shares that error, uncorrected. {remedy('degree', advice)}",
             overrules=(TOO_LARGE,),
         )
     elif (column := product_with(w, z, error_sd)) is not None:
         advice = "Drop it, and name the other column in interactions= instead."
-        yield Doubt(
+        yield Diagnostic(
             f"Column {names[column]!r} is {name} times another column, so it is not exact: it "
             f"shares that error, uncorrected. {remedy('interactions', advice)}",
             overrules=(TOO_LARGE,),
@@ -251,9 +249,9 @@ def _about_exact_columns(
 
 
 # --------------------------------------------------------------------------------------------------
-# Judges repeated readings, which must differ by their errors alone.
+# Replicates, which must differ by their errors alone.
 
-# The chances of doubting a variable's sound replicates, for a shift and for a trend.
+# The chances of warning of a variable's sound replicates, for a shift and for a trend.
 _SHIFT_LEVEL, _TREND_LEVEL = 0.002, 0.0005
 # A disagreement that so many rows cannot show is too small to matter.
 _ENOUGH_ROWS = 20_000
@@ -272,8 +270,8 @@ class _Disagreement(NamedTuple):
 
 def about_replicates(
     readings: Readings, names: Sequence[str], others: Mapping[str, Array], study: Study, remedy: str
-) -> Iterator[Doubt]:
-    """Doubt the column that most clearly differs from its fellows, in mean or along `others`."""
+) -> Iterator[Diagnostic]:
+    """Warn of the column that most clearly differs from its fellows, in mean or along `others`."""
     if readings.columns is None:
         return
     tried = [1] if len(names) == 2 else range(len(names))  # Of two, each is the other's negative.
@@ -291,7 +289,7 @@ def about_replicates(
         causes.append("A column may be on another scale, or hold imputed values in place of NaN.")
     how = "differ in mean" if worst.shift_excess > worst.trend_excess else "disagree"
     message = f"Replicate columns {how}: {difference} {' and '.join(findings)}. {' '.join(causes)}"
-    yield Doubt(f"{message} {remedy}", overrules=(TOO_LARGE,))
+    yield Diagnostic(f"{message} {remedy}", overrules=(TOO_LARGE,))
 
 
 def _disagreement(
@@ -382,37 +380,40 @@ def spread_by_level(readings: Readings, y: Array) -> tuple[float, float] | None:
 
 
 # --------------------------------------------------------------------------------------------------
-# Judges readings from which a law of X is to be estimated.
+# Readings from which a law of X is to be estimated.
 
 # In standard errors. Bars that follow the true x exactly leave no deficit, but only just.
 CLEAR_DEFICIT = 4
 
 
-def judge_density(intake: Intake) -> list[Doubt]:
-    """Return the doubts about readings that are to be deconvolved."""
-    return [*judge_input(intake), *_about_the_spread(intake, "the estimate only shows the kernel")]
+def diagnose_density(intake: Intake) -> list[Diagnostic]:
+    """Return the diagnostics about readings that are to be deconvolved."""
+    return [
+        *diagnose_input(intake),
+        *_about_the_spread(intake, "the estimate only shows the kernel"),
+    ]
 
 
-def judge_calibration(intake: Intake, trend: Trend) -> list[Doubt]:
-    """Return the doubts about readings that are to be replaced by their true values' means."""
-    doubts = list(_about_the_spread(intake, "it says nothing of X")) or about_the_remainder(
+def diagnose_calibration(intake: Intake, trend: Trend) -> list[Diagnostic]:
+    """Return the diagnostics about readings that are to be replaced by their true values' means."""
+    diagnostics = list(_about_the_spread(intake, "it says nothing of X")) or about_the_remainder(
         intake, trend
     )
-    return [*judge_input(intake), *doubts, Doubt("", overrules=(STANDARD_ERRORS,))]
+    return [*diagnose_input(intake), *diagnostics, Diagnostic("", overrules=(STANDARD_ERRORS,))]
 
 
-def _about_the_spread(intake: Intake, if_constant: str) -> Iterator[Doubt]:
+def _about_the_spread(intake: Intake, if_constant: str) -> Iterator[Diagnostic]:
     w = intake.spreads[0]
     if w.sd == 0:
-        yield Doubt(f"W is constant, so {if_constant}. Check noisy_feature.")
+        yield Diagnostic(f"W is constant, so {if_constant}. Check noisy_feature.")
     elif intake.sample.error_variance >= 1:
-        doubt = too_large(intake.error_variances[0], w.sd**2, w.sd**2)
+        diagnostic = too_large(intake.error_variances[0], w.sd**2, w.sd**2)
         or_else = " Or else a few very wide bars decide it: drop those rows."
-        yield doubt._replace(message=doubt.message + or_else * intake.sample.has_bars)
+        yield diagnostic._replace(message=diagnostic.message + or_else * intake.sample.has_bars)
 
 
-def about_the_remainder(intake: Intake, trend: Trend) -> Iterator[Doubt]:
-    """Doubt an error that exceeds what the covariates, or else the bars, leave of W."""
+def about_the_remainder(intake: Intake, trend: Trend) -> Iterator[Diagnostic]:
+    """Warn of an error that exceeds what the covariates, or else the bars, leave of W."""
     sample = intake.sample
     if sample.error_variance and sample.design.n_exact and not intake.partial_reliability:
         message = (
@@ -420,14 +421,14 @@ def about_the_remainder(intake: Intake, trend: Trend) -> Iterator[Doubt]:
             "data: the other columns leave less than that of the variance of W, so the result is "
             "all but a function of them. Check the error, and drop columns that measure x."
         )
-        yield Doubt(message, TOO_LARGE)
+        yield Diagnostic(message, TOO_LARGE)
     elif sample.has_bars and _deficit(sample, trend) > CLEAR_DEFICIT:
         message = (
             "x_sd predicts each reading more closely than its own error allows, so the bars were "
             "computed from the readings, and too little is corrected. State the error at the true "
             "value instead, with VaryingError, ProportionalError or PoissonError."
         )
-        yield Doubt(message, LEAKING_BARS)
+        yield Diagnostic(message, LEAKING_BARS)
 
 
 def _deficit(sample: Sample, trend: Trend) -> float:

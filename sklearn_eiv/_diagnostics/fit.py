@@ -1,4 +1,4 @@
-"""Judges fits by what their moments and residuals reveal, whichever estimator made them."""
+"""Diagnostics of a fit: what its moments and its residuals reveal, whichever method made it."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from .._estimation.corrected_score import LeastSquares
 from .._estimation.distance import adjusted_values
 from .._estimation.fit import fit_curve
-from .._estimation.least_squares import LeastSquares
 from .._estimation.likelihood import ROBUST
 from .._estimation.moments import MOMENTS
 from .._estimation.odr import ODR
 from .._estimation.solution import Fit, Options, residuals_in_y
 from .._estimation.spline import SplineFit
 from .._estimation.weighting import with_weights
-from .._inference.linearisation import Tally
+from .._inference.linearisation import ScoreSums
 from .._input.read import Inputs
 from .._input.samples import Intake, why_not_relative
 from .._input.statements import PoissonError
@@ -26,14 +26,14 @@ from .._model.sample import Sample
 from .._model.support import Feature
 from .._model.variance import EXACT_ROW, variance_given_reading
 from .._typing import Array
-from .._warnings import METHOD, MISFIT, TOO_LARGE, Doubt, standing
+from .._warnings import METHOD, MISFIT, TOO_LARGE, Diagnostic, standing
 from .data import (
     CLEAR_DEFICIT,
     USUAL_CAUSES,
     W_OUTLIERS,
     WEIGHTING,
     about_the_remainder,
-    judge_input,
+    diagnose_input,
     spread_by_level,
     too_large,
 )
@@ -56,46 +56,50 @@ _MOST_RATINGS, _HEAPED_END = 11, 0.04
 _MISSED_BEYOND = 7
 
 
-class Verdict(NamedTuple):
+class Diagnosis(NamedTuple):
     """All that there is to say against a fit."""
 
-    doubts: list[Doubt]  # to warn of
+    warnings: list[Diagnostic]
     notes: list[str]  # for the summary
     degenerate: str | None  # why the standard errors mean little, if they do
 
 
-def judge_fit(intake: Intake, fit: Fit, tested: bool = False) -> Verdict:
-    """Judge the input and its fit together, so that no advice contradicts other advice."""
+def diagnose_fit(intake: Intake, fit: Fit, tested: bool = False) -> Diagnosis:
+    """Look at the input and its fit together, so that no advice contradicts other advice."""
     estimate = fit.estimate
     degenerate = _why_degenerate(intake, fit) if fit.is_degenerate else None
     if Feature.Y_ERROR in fit.method.support.refuses and not fit.sample.is_exact:
         intake = replace(intake, arguments=intake.arguments - {"y_error"})
-    doubts = judge_input(intake, estimate.is_weighted, estimate.likely_outliers(fit.sample))
+    diagnostics = diagnose_input(intake, estimate.is_weighted, estimate.likely_outliers(fit.sample))
     if fit.method.deconvolves:  # Otherwise χ² checks the bars, row by row.
-        doubts += _about_the_error(fit)
-    doubts += about_levels(intake, fit)
+        diagnostics += _about_the_error(fit)
+    diagnostics += about_levels(intake, fit)
     notes = list(_notes(intake, fit))
     if degenerate:
-        doubts.append(
-            Doubt(
+        diagnostics.append(
+            Diagnostic(
                 f"{degenerate}. The fit is one of many that match, and its standard errors "
                 "mean little.",
                 # So few readings say nothing of how large an error they could hold.
                 overrules=(TOO_LARGE,) * (len(fit.sample) <= fit.sample.design.n_free),
             )
         )
-        notes.append(Doubt(f"The standard errors mean little. {degenerate}."))
+        notes.append(Diagnostic(f"The standard errors mean little. {degenerate}."))
     else:
-        doubts += fit.solution.diagnostics(fit, tested)
-        doubts += about_bar_functions(intake, fit)
-        if not any(doubt.topic == W_OUTLIERS for doubt in doubts):
-            doubts += _about_residuals(intake, fit)
+        diagnostics += fit.solution.diagnostics(fit, tested)
+        diagnostics += about_bar_functions(intake, fit)
+        if not any(diagnostic.topic == W_OUTLIERS for diagnostic in diagnostics):
+            diagnostics += _about_residuals(intake, fit)
         if tested or fit.method.uses_waves:
-            doubts += _about_rounding(intake, fit)
-    kept = [doubt for doubt in standing([*doubts, *notes]) if doubt.message]
-    return Verdict(
-        [doubt for doubt in kept if doubt in doubts and not (tested and doubt.topic == MISFIT)],
-        [doubt.message for doubt in kept if doubt in notes],
+            diagnostics += _about_rounding(intake, fit)
+    kept = [diagnostic for diagnostic in standing([*diagnostics, *notes]) if diagnostic.message]
+    return Diagnosis(
+        [
+            diagnostic
+            for diagnostic in kept
+            if diagnostic in diagnostics and not (tested and diagnostic.topic == MISFIT)
+        ],
+        [diagnostic.message for diagnostic in kept if diagnostic in notes],
         degenerate,
     )
 
@@ -136,7 +140,7 @@ def _why_degenerate(intake: Intake, fit: Fit) -> str:
     return f"At degree {design.degree} the moments lose their digits. {remedy}"
 
 
-def _about_the_error(fit: Fit) -> Iterator[Doubt]:
+def _about_the_error(fit: Fit) -> Iterator[Diagnostic]:
     sample, conflict = fit.sample, fit.solution.conflict
     degree, w_variance = sample.design.degree, sample.units.w_scale**2
     if sample.has_bars and not fit.estimate.is_weighted and degree:
@@ -145,14 +149,14 @@ def _about_the_error(fit: Fit) -> Iterator[Doubt]:
         if widest / w_variance >= max(
             1, (0.02 * sample.size) ** (1 / degree), 10 * sample.error_variance
         ):
-            yield Doubt(
+            yield Diagnostic(
                 f"The largest x_sd, {np.sqrt(widest):.4g}, exceeds the sd of W, so a few rows "
                 "swamp the fit and its standard errors. Use weighting='inverse-variance'.",
                 WEIGHTING,
             )
             return
     if conflict and sample.design.n_noisy:
-        yield Doubt(
+        yield Diagnostic(
             f"The stated errors are too large for these data: at most {conflict.largest:.0%} of "
             "their variances fits. The usual causes are a variance given as an sd, columns of x_sd "
             "out of X's order, or a correlation between errors that was left out.",
@@ -164,7 +168,7 @@ def _about_the_error(fit: Fit) -> Iterator[Doubt]:
         yield too_large(stated, w_variance, min(largest * stated, w_variance), where)
 
 
-def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
+def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Diagnostic]:
     sample, estimate = fit.sample, fit.estimate
     yield from about_chi_square(intake, fit)
     if sample.bar_scale is not None and sample.residual_degrees >= _LEAST_DEGREES:
@@ -172,7 +176,7 @@ def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
         if len(sample) <= _FEW_ROWS:
             residual = without_the_worst(residual, terms)
         yield from about_outliers_in_y(intake, residual, np.ones(len(residual)))
-    elif not estimate.has_outliers and may_hold_outliers(sample, fit.solution.linearisation.tally):
+    elif not estimate.has_outliers and may_hold_outliers(sample, fit.solution.linearisation.sums):
         sample = estimate.imputed(sample).sample
         # Measured in y alone: least distance would move an outlier's x to excuse it.
         residual, sd = residuals_in_y(sample, estimate.coef, estimate.scatter.unbiased)
@@ -181,14 +185,14 @@ def _about_residuals(intake: Intake, fit: Fit) -> Iterator[Doubt]:
         yield from about_outliers_in_y(intake, residual, sd)
 
 
-def may_hold_outliers(sample: Sample, tally: Tally) -> bool:
+def may_hold_outliers(sample: Sample, sums: ScoreSums) -> bool:
     """Return whether the residuals are many enough, and heavy enough, to be searched."""
     heavy = min(max(sample.size / 1000, min(_HEAVY, sample.size / 3)), _VERY_HEAVY)
-    return sample.residual_degrees >= _LEAST_DEGREES and tally.kurtosis > heavy
+    return sample.residual_degrees >= _LEAST_DEGREES and sums.kurtosis > heavy
 
 
-def about_outliers_in_y(intake: Intake, residual: Array, sd: Array) -> Iterator[Doubt]:
-    """Doubt the few rows that hold most of the squared residuals."""
+def about_outliers_in_y(intake: Intake, residual: Array, sd: Array) -> Iterator[Diagnostic]:
+    """Warn of the few rows that hold most of the squared residuals."""
     sample = intake.sample
     rows = outlying_residuals(residual)
     # A wide bar excuses a row; and rare events among zeros are no mistake.
@@ -203,7 +207,7 @@ def about_outliers_in_y(intake: Intake, residual: Array, sd: Array) -> Iterator[
         more = f", and {len(rows) - 1} more like it" if len(rows) > 1 else ""
         is_open = intake.offers("degree") and not refusal(ROBUST.support, intake)
         robust = ", or fit by EIVPolynomialRegressor(method='robust'), which allows for outliers"
-        yield Doubt(
+        yield Diagnostic(
             f"y has an outlying value, {sample.raw.y[rows[0]]:.4g} at row "
             f"{intake.inputs.row_number(int(rows[0]))}, counting from 0{more}. That makes up most "
             "of the squared residuals, so it decides the result and can hide a misfit. Check it"
@@ -213,7 +217,7 @@ def about_outliers_in_y(intake: Intake, residual: Array, sd: Array) -> Iterator[
         )
 
 
-def _about_rounding(intake: Intake, fit: Fit) -> Iterator[Doubt]:
+def _about_rounding(intake: Intake, fit: Fit) -> Iterator[Diagnostic]:
     sample = fit.sample
     if not sample.lattice or sample.lattice < 0.2 * sample.x_sd:
         return
@@ -221,13 +225,13 @@ def _about_rounding(intake: Intake, fit: Fit) -> Iterator[Doubt]:
     some = sample.representative_rows(ENOUGH_ROWS)
     values, counts = ties(np.sort(sample.raw.w[some]), step / 100)
     if len(values) > 2 and _is_a_rating(intake, values.round(2), counts, step):
-        yield Doubt(
+        yield Diagnostic(
             f"W takes only {len(values)} values, as a rating does. At the ends of such a scale the "
             "error depends on the true value, and no shape of error describes it, so the test and "
             "method='fourier' are unreliable. Use a sum of several items."
         )
     elif _MOSTLY_ROUNDING[0] < error_sd / sample.lattice < _MOSTLY_ROUNDING[1]:
-        yield Doubt(
+        yield Diagnostic(
             f"W is rounded to steps of {step:.3g}, and the stated error is little more than that "
             "rounding, which depends on the true value. The test and method='fourier' are then "
             "unreliable. The stated variance should include the step's square over 12."
@@ -248,17 +252,17 @@ def _is_a_rating(intake: Intake, values: Array, counts: Array, step: float) -> b
     return bool(len(values) <= _MOST_RATINGS and heaped.any() and (is_numbered or by_reliability))
 
 
-def _notes(intake: Intake, fit: Fit) -> Iterator[Doubt]:
-    if fit.estimate.shares is not None and fit.estimate.shares.unseen is not None:
+def _notes(intake: Intake, fit: Fit) -> Iterator[Diagnostic]:
+    if fit.estimate.satterthwaite is not None and fit.estimate.satterthwaite.unseen is not None:
         unit = "cluster" if fit.sample.sampling.n_clusters else "row"
-        yield Doubt(
+        yield Diagnostic(
             f"One {unit} alone decides some of the terms, as with a dummy for a {unit}. No "
             "residual shows the variance of those terms, or of an answer that rests on them, so "
             "it has no standard error. The others keep theirs."
         )
     yield from fit.solution.notes(fit)
     if not fit.estimate.is_weighted and fit.sample.bars_differ_widely:
-        yield Doubt(
+        yield Diagnostic(
             "The error bars differ widely, so weighting='inverse-variance' should be more "
             "precise, provided that the bars were not computed from the readings.",
             WEIGHTING,
@@ -267,7 +271,7 @@ def _notes(intake: Intake, fit: Fit) -> Iterator[Doubt]:
         intake.schema.layout.variable_names, intake.inputs.variables, strict=True
     ):
         if sds := spread_by_level(readings, intake.inputs.y.w):
-            yield Doubt(
+            yield Diagnostic(
                 f"The replicates of {name!r} spread differently with the level: sd {sds[0]:.3g} in "
                 f"the lowest third of the rows, and {sds[1]:.3g} in the highest. ReplicateError "
                 "takes one size for all, which can bend the curve. Work in logs; or replace "
@@ -277,7 +281,7 @@ def _notes(intake: Intake, fit: Fit) -> Iterator[Doubt]:
 
 
 # --------------------------------------------------------------------------------------------------
-# Judges the error bars, and a stated scatter, by the size of the residuals.
+# The size of the residuals, against the error bars and any stated scatter.
 
 # Tail chances under which a least χ² is too large or too small; together, 0.6% of clean samples.
 _TAILS = (0.005, 0.001)
@@ -287,8 +291,8 @@ _ROUGH_TAILS = (1e-4, 1e-4)
 _LEEWAY = 2.0
 
 
-def about_chi_square(intake: Intake, fit: Fit) -> Iterator[Doubt]:
-    """Doubt a χ² that is too small; or too large, unless a scatter was fitted to the excess."""
+def about_chi_square(intake: Intake, fit: Fit) -> Iterator[Diagnostic]:
+    """Warn of a χ² that is too small; or too large, unless a scatter was fitted to the excess."""
     sample, solution = fit.sample, fit.solution
     if sample.residual_degrees <= 0 or sample.bar_scale is not None:
         return
@@ -306,21 +310,21 @@ def about_chi_square(intake: Intake, fit: Fit) -> Iterator[Doubt]:
     found = f"χ² is {chi_square:.4g} on {sample.residual_degrees:.0f} degrees of freedom"
     if sample.scatter is None:
         if is_small:
-            yield Doubt(
+            yield Diagnostic(
                 f"The stated errors are too large for these data: with no scatter at all, {found}. "
                 "Bars that are far too wide inflate the standard errors. They may be variances "
                 f"given as sds.{_if_relative(intake)}",
                 TOO_LARGE,
             )
     elif is_large:
-        yield Doubt(
+        yield Diagnostic(
             f"{found}, which contradicts the stated scatter: the points lie further from the curve "
             "than their errors allow, so the intervals are too narrow. Look at ResidualDisplay for "
             f"an outlier or a bend, or leave scatter at None to estimate it.{_if_relative(intake)}",
             MISFIT,
         )
     elif is_small:
-        yield Doubt(
+        yield Diagnostic(
             f"{found}, which contradicts the stated scatter: the points lie closer to the curve "
             "than their errors allow. The bars may be too wide, or share a part that is common to "
             f"all rows.{_if_relative(intake)}"
@@ -339,11 +343,11 @@ def _if_relative(intake: Intake) -> str:
     )
 
 
-def about_unreached_rows(is_unreached: Array, inputs: Inputs, result: str) -> Iterator[Doubt]:
+def about_unreached_rows(is_unreached: Array, inputs: Inputs, result: str) -> Iterator[Diagnostic]:
     """Name the first row that has no nearest point on the curve."""
     if len(rows := np.flatnonzero(is_unreached)):
         more = f" So it is with {len(rows) - 1:,} more." if len(rows) > 1 else ""
-        yield Doubt(
+        yield Diagnostic(
             f"Row {inputs.row_number(int(rows[0]))}, counting from 0, has no nearest point on the "
             f"curve, so its {result}: it is taken as exact in y, and the curve never reaches that "
             f"y.{more} Pass a y_sd above zero, or fit with a stated scatter."
@@ -359,30 +363,30 @@ def _effective_degrees(sample: Sample) -> float:
     if sample.sampling.n_clusters:
         sizes = np.bincount(np.asarray(raw.cluster), raw.population)
         units = min(units, sizes.sum() ** 2 / (sizes @ sizes))
-    growths = [one.gain * (one.growth or error.growth(one)) for one in error.variations]
+    growths = [one.inverse_step * (one.growth or error.growth(one)) for one in error.variations]
     unsure = np.sum(sample.law_noise(np.reshape(growths, (-1, 1))) ** 2)
     return float(1 / (sample.size / (units * sample.residual_degrees) + unsure / 2))
 
 
 # --------------------------------------------------------------------------------------------------
-# Judges the bars that a fit settled: those that follow the true values, or have no scale.
+# Bars that a fit settled: those that follow the true values, or have no scale.
 
 _NEAR_ZERO = "Values near zero need an error of their own, as in ProportionalError(cv=..., sd=...)."
 
 
-def about_bar_functions(intake: Intake, fit: Fit) -> Iterator[Doubt]:
-    """Doubt bars that weight the fit, if they vanish, never settle, or change too fast."""
+def about_bar_functions(intake: Intake, fit: Fit) -> Iterator[Diagnostic]:
+    """Warn of bars that weight the fit, if they vanish, never settle, or change too fast."""
     if not fit.sample.bar_functions or not fit.estimate.is_weighted:
         return
     if (row := _row_without_error(intake, fit)) is not None:
-        yield Doubt(
+        yield Diagnostic(
             f"The stated error all but vanishes at row {intake.inputs.row_number(row)}, counting "
             f"from 0, so that row can decide the fit. {_NEAR_ZERO} Leave out any that only stand "
             "for 'not detected'.",
             overrules=(METHOD,),
         )
     elif not fit.bars_settled:
-        yield Doubt(
+        yield Diagnostic(
             "The bars that follow the true values did not settle: each fit moves the points at "
             f"which they are taken. Look for outliers. {_NEAR_ZERO}"
         )
@@ -415,22 +419,22 @@ def _row_without_error(intake: Intake, fit: Fit) -> int | None:
 
 
 # --------------------------------------------------------------------------------------------------
-# Judges what the levels of a category do to a fit.
+# The levels of a category.
 
 # A level with under so many rows for each coefficient of its curve is the likely cause, if the
 # fit kept under this fraction of its correction.
 _FEW_IN_A_LEVEL, _LITTLE_CORRECTION = 10, 0.8
 
 
-def about_levels(intake: Intake, fit: Fit) -> Iterator[Doubt]:
-    """Yield the doubts about each category."""
+def about_levels(intake: Intake, fit: Fit) -> Iterator[Diagnostic]:
+    """Yield the diagnostics about each category."""
     layout, inputs = intake.schema.layout, intake.inputs
     constant = fit.sample.units.constant
     suffers = fit.solution.conflict or fit.correction < _LITTLE_CORRECTION
     for column, category in layout.categories.items():
         name, places = layout.names[column], layout.places_of(column)
         if places and constant is not None and not constant.any():
-            yield Doubt(
+            yield Diagnostic(
                 f"With fit_intercept=False, the first level of {name!r}, {category.levels[0]!r}, "
                 "has no constant, and each other level has one. To give one to all, keep the "
                 "intercept, or pass pandas.get_dummies(X)."
@@ -439,7 +443,7 @@ def about_levels(intake: Intake, fit: Fit) -> Iterator[Doubt]:
             own = inputs.c[list(map(fit.sample.units.c_place.index, places))]
             sizes = total(np.vstack([1 - own.sum(axis=0), own]), inputs.study.counts)
             if sizes.min() < _FEW_IN_A_LEVEL * (fit.sample.design.degree + 1):
-                yield Doubt(
+                yield Diagnostic(
                     f"Level {category.levels[sizes.argmin()]!r} of {name!r} has only "
                     f"{sizes.min():.0f} row(s) for a curve of its own. That holds back the "
                     "correction of every level's curve. Merge small levels, or take the column "
@@ -449,33 +453,35 @@ def about_levels(intake: Intake, fit: Fit) -> Iterator[Doubt]:
 
 
 # --------------------------------------------------------------------------------------------------
-# Judges a spline. It holds every line, so data that cannot support a line cannot support it.
+# A spline. It holds every line, so data that cannot support a line cannot support it.
 
 _ROUNDING = 1e-20  # Y has variance 1.
 # No curve can give y so many times the variance of its residuals, however uncertain it is.
 _IMPOSSIBLE = 4
 
 
-def judge_spline(intake: Intake, fit: SplineFit) -> Verdict:
-    """Return the verdict on the line, but with outliers measured from the spline."""
-    verdict = judge_fit(
+def diagnose_spline(intake: Intake, fit: SplineFit) -> Diagnosis:
+    """Return the diagnosis on the line, but with outliers measured from the spline."""
+    diagnosis = diagnose_fit(
         intake, fit_curve(intake.sample, MOMENTS, Options(weighting="inverse-variance"))
     )
-    if verdict.degenerate:
-        return verdict
-    doubts = [doubt for doubt in verdict.doubts if doubt.topic != Y_OUTLIERS]
-    topics, residuals = {doubt.topic for doubt in doubts}, fit.residuals
+    if diagnosis.degenerate:
+        return diagnosis
+    diagnostics = [
+        diagnostic for diagnostic in diagnosis.warnings if diagnostic.topic != Y_OUTLIERS
+    ]
+    topics, residuals = {diagnostic.topic for diagnostic in diagnostics}, fit.residuals
     if TOO_LARGE not in topics:
         of_readings = list(about_the_remainder(intake, fit.estimate.law.trend))
-        doubts += of_readings or _about_the_scatter(intake, fit)
-    if W_OUTLIERS not in topics and may_hold_outliers(intake.sample, residuals.tally):
+        diagnostics += of_readings or _about_the_scatter(intake, fit)
+    if W_OUTLIERS not in topics and may_hold_outliers(intake.sample, residuals.sums):
         sd = np.sqrt(residuals.variances[fit.places])
-        doubts += about_outliers_in_y(intake, residuals.values[fit.places], sd)
-    return verdict._replace(doubts=doubts)
+        diagnostics += about_outliers_in_y(intake, residuals.values[fit.places], sd)
+    return diagnosis._replace(warnings=diagnostics)
 
 
-def _about_the_scatter(intake: Intake, fit: SplineFit) -> Iterator[Doubt]:
-    """Doubt an error that, carried along the curve, exceeds all that the residuals hold."""
+def _about_the_scatter(intake: Intake, fit: SplineFit) -> Iterator[Diagnostic]:
+    """Warn of an error that, carried along the curve, exceeds all that the residuals hold."""
     scatter, from_x = fit.estimate.scatter, fit.residuals.mean(fit.residuals.from_x)
     ratio = max(from_x, _ROUNDING) / max(scatter.mean_square, _ROUNDING)
     # The standard error grows with the error's part, so the two are compared in logs.
@@ -487,7 +493,7 @@ def _about_the_scatter(intake: Intake, fit: SplineFit) -> Iterator[Doubt]:
             intake.sample.raw.counts is not None
         ),
     }
-    yield Doubt(
+    yield Diagnostic(
         f"The stated error variance, {intake.error_variances[0]:.4g}, is too large for these data: "
         f"along this curve it would give y {ratio:.3g} times the variance that the residuals have, "
         f"so the curve is too steep or too rough. {USUAL_CAUSES}"

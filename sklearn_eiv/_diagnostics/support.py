@@ -1,4 +1,4 @@
-"""Refuses by name what a method has declared that it cannot honour."""
+"""Refusals: what a method has declared that it cannot honour, and what cannot be tested."""
 
 import numpy as np
 
@@ -116,9 +116,6 @@ def _without_distances(called: str, intake: Intake) -> str | None:
         )
     return None
 
-
-# --------------------------------------------------------------------------------------------------
-# Whether a sample leaves anything to test, and what else a rejection could mean.
 
 WRONG_ERROR = "A rejection can also mean that the stated error has the wrong size or shape."
 

@@ -14,13 +14,13 @@ from .._kernels.resources import even_places
 from .._typing import Array
 from .law import CorrectedPowers, ErrorLaw
 
-# The stand-ins are the powers of W plus this many bounded functions of it. Fewer cannot follow
-# a table of standard errors, and more only cost time.
+# A corrected power is made of the powers of W, and of this many bounded functions of it. Fewer
+# cannot follow a table of standard errors, and more only cost time.
 _N_BOUNDED = 16
 # The bounded functions are most detailed within this many sds of the mean reading.
 _REACH = 2.5
 # The price of a squared coefficient of a bounded function, against the mean squared bias.
-# Undoing an error is ill-posed, so with no price the stand-ins would be wild.
+# Undoing an error is ill-posed, so with no price the corrected powers would be wild.
 _RIDGE = 1e-7
 # Rows whose functions of W are held at once.
 _BLOCK = 8192
@@ -124,8 +124,8 @@ class PoissonResponse(Response):
 class DependentLaw(ErrorLaw):
     """An error that follows `response`, for true values within the range of `grid`.
 
-    The expectation of each function of W given X is found by quadrature on the grid. A stand-in
-    is then the ridge regression of its target on those expectations. The powers of W go free,
+    The expectation of each function of W given X is found by quadrature on the grid. A corrected
+    power is then the ridge regression of its target on those expectations. The powers of W go free,
     so where they suffice, as for counts and for proportional errors, it is exact.
     """
 
@@ -164,8 +164,8 @@ class DependentLaw(ErrorLaw):
 
     def unbiased_variance(self, w: Array) -> Array:
         law = self.standardised(float(w.mean()), float(w.std()) or 1.0)
-        w, stand_ins = (w - law.centre) / law.scale, CorrectedPowers(law, 2)
-        squares = [stand_ins.of(w[rows], law)[2] for rows in even_places(len(w), _BLOCK)]
+        w, powers = (w - law.centre) / law.scale, CorrectedPowers(law, 2)
+        squares = [powers.of(w[rows], law)[2] for rows in even_places(len(w), _BLOCK)]
         return (w**2 - np.concatenate(squares)) * law.scale**2
 
     def rescaled(self, factor: float) -> Self:

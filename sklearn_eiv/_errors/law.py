@@ -266,11 +266,12 @@ def series_power(series: Array, exponent: float) -> Array:
 class Variation:
     """The error, moved in one of its uncertain parameters.
 
-    What the move changes in a result, times `gain`, is the effect of one unit of the parameter.
+    What the move changes in a result, times `inverse_step`, is the effect of one unit of the
+    parameter: a finite difference.
     """
 
     law: ErrorLaw | None  # None leaves the law of x's error as it is
-    gain: float
+    inverse_step: float
     shift: float = 0.0  # the true x moves by shift + stretch × x
     stretch: float = 0.0
     covariate: int = 0  # the error variance of this noisy covariate grows by the fraction `growth`
@@ -288,7 +289,7 @@ class Variation:
         return of_u * others, of_v
 
     def table(self, law: ErrorLaw, order: int, frequencies: Array) -> Array:
-        """Return the `table` of the stand-ins once `law` has been moved."""
+        """Return the `table` of the corrected powers once `law` has been moved."""
         table = (self.law or law).table(order, frequencies)
         if not self.shift and not self.stretch:
             return table

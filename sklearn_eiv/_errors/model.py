@@ -1,4 +1,9 @@
-"""An error law together with the ways in which it may be wrong."""
+"""An error law together with the ways in which it may be wrong.
+
+Each way is a `Variation`. A law that was estimated has one for each parameter, whose effect on a
+result is carried by the delta method. A law that is known roughly has *alternatives*: other laws
+that the user cannot rule out.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -31,10 +36,10 @@ class ErrorModel:
         which has shape (parameters, rows).
     from_study
         Parameters from an independent study: uncorrelated, with one standard error as the unit.
-    rivals
+    alternatives
         Other laws that the user cannot rule out, each with the root of its prior weight.
     highest_frequency
-        Past which the rivals no longer span the plausible laws.
+        Past which the alternatives no longer span the plausible laws.
     """
 
     law: ErrorLaw
@@ -42,22 +47,24 @@ class ErrorModel:
     from_rows: tuple[Variation, ...] = ()
     influence: Array = field(default_factory=lambda: np.empty((0, 0)))
     from_study: tuple[Variation, ...] = ()
-    rivals: tuple[Variation, ...] = ()
+    alternatives: tuple[Variation, ...] = ()
     highest_frequency: float = np.inf
 
     @property
     def variations(self) -> tuple[Variation, ...]:
         """All of them, in the order of the rows of every array of `changes`."""
-        return (*self.from_rows, *self.from_study, *self.rivals)
+        return (*self.from_rows, *self.from_study, *self.alternatives)
 
-    def under_rivals(self, theta: Array, shifts: Array) -> Array:
+    def under_alternatives(self, theta: Array, shifts: Array) -> Array:
         """Return θ = (-β, 1) for each variation, given how far one unit of each moves β.
 
-        If a rival is the truth, so is the β that it gives. A change is truer when taken there.
+        If an alternative is the truth, so is the β that it gives, and a change is taken there.
         """
         thetas = np.tile(theta, (len(shifts), 1))
-        for k, rival in enumerate(self.rivals, start=len(shifts) - len(self.rivals)):
-            thetas[k, :-1] -= shifts[k] / rival.gain
+        for k, alternative in enumerate(
+            self.alternatives, start=len(shifts) - len(self.alternatives)
+        ):
+            thetas[k, :-1] -= shifts[k] / alternative.inverse_step
         return thetas
 
     def rescaled(self, factor: float) -> Self:
@@ -84,7 +91,7 @@ class ErrorModel:
             law=change(self.law),
             from_rows=changed(self.from_rows),
             from_study=changed(self.from_study),
-            rivals=changed(self.rivals),
+            alternatives=changed(self.alternatives),
         )
 
     def growth(self, variation: Variation) -> float:
@@ -95,8 +102,19 @@ class ErrorModel:
 
     @property
     def least_multiple(self) -> float:
-        """The least multiple of a stated variance that is plausible: twice as far as its rivals."""
-        return min([1.0, *(1 + rival.growth + self.growth(rival) for rival in self.rivals)]) ** 2
+        """The least plausible multiple of a stated variance: twice as far as any alternative."""
+        return (
+            min(
+                [
+                    1.0,
+                    *(
+                        1 + alternative.growth + self.growth(alternative)
+                        for alternative in self.alternatives
+                    ),
+                ]
+            )
+            ** 2
+        )
 
     def with_covariate(self, other: "ErrorModel", covariate: int) -> Self:
         """Add the uncertainty of a noisy covariate's error. Only its variance matters."""
@@ -104,7 +122,11 @@ class ErrorModel:
         def carried(variations: tuple[Variation, ...]) -> tuple[Variation, ...]:
             return tuple(
                 Variation(
-                    None, v.gain, covariate=covariate, growth=other.growth(v), sd_factor=v.sd_factor
+                    None,
+                    v.inverse_step,
+                    covariate=covariate,
+                    growth=other.growth(v),
+                    sd_factor=v.sd_factor,
                 )
                 for v in variations
             )
@@ -115,7 +137,8 @@ class ErrorModel:
             from_rows=self.from_rows + carried(other.from_rows),
             influence=np.vstack(influences) if influences else self.influence,
             from_study=self.from_study + carried(other.from_study),
-            rivals=self.rivals + tuple(v for v in carried(other.rivals) if abs(v.growth) > 1e-9),
+            alternatives=self.alternatives
+            + tuple(v for v in carried(other.alternatives) if abs(v.growth) > 1e-9),
         )
 
 
@@ -146,8 +169,8 @@ def from_sample(errors: Array) -> ErrorModel:
     """Return the law of centred, directly observed errors."""
     law, _ = sample_law(errors, np.ones(len(errors)), len(errors))
     directions = _orthonormal_polynomials(law.centres, law.probabilities, _N_DIRECTIONS)
-    gain = 1 / (STEP * np.sqrt(len(errors)))
-    moves = tuple(Variation(_reweighted(law, direction), gain) for direction in directions)
+    inverse_step = 1 / (STEP * np.sqrt(len(errors)))
+    moves = tuple(Variation(_reweighted(law, direction), inverse_step) for direction in directions)
     return ErrorModel(law, law, from_study=moves)
 
 
@@ -162,7 +185,7 @@ def from_pairs(errors: Array, true_values: Array) -> ErrorModel:
     stretch = STEP * sd / float(true_values.std())
     # A line that is too low leaves the calibrated readings too high, by the mean error.
     height = replace(first, shift=-STEP * sd)
-    slope = Variation(None, first.gain, -stretch * float(true_values.mean()), stretch)
+    slope = Variation(None, first.inverse_step, -stretch * float(true_values.mean()), stretch)
     return replace(model, from_study=(height, slope, *others))
 
 
@@ -239,37 +262,39 @@ SIZE_STEP = 3**0.5
 # In units of 1 / sd U. Below this frequency symmetric laws differ in little but their fourth and
 # sixth cumulants, which the panel spans; the uniform's characteristic function ends at 1.8.
 _HIGHEST_FREQUENCY = 1.2
-# Of the polynomial in the squared bar that stands for a rival's corrections.
+# Of the polynomial in the squared bar that stands for an alternative's corrections.
 _BAR_DEGREE = 4
 
 
-def with_rival_sizes(model: ErrorModel, laws: Sequence[ErrorLaw]) -> ErrorModel:
+def with_uncertain_size(model: ErrorModel, laws: Sequence[ErrorLaw]) -> ErrorModel:
     """Add the laws `SIZE_STEP` standard errors below and above the stated size.
 
     Two finite steps, unlike a derivative, also span the bend in the size's effect, which a large
     sample can see.
     """
     moves = (Variation(law, (2 * SIZE_STEP**2) ** -0.5) for law in laws)
-    rivals = (replace(move, sd_factor=(1 + model.growth(move)) ** 0.5) for move in moves)
-    return replace(model, rivals=(*model.rivals, *rivals))
+    alternatives = (replace(move, sd_factor=(1 + model.growth(move)) ** 0.5) for move in moves)
+    return replace(model, alternatives=(*model.alternatives, *alternatives))
 
 
-def with_rival_shapes(model: ErrorModel) -> ErrorModel:
+def with_uncertain_shape(model: ErrorModel) -> ErrorModel:
     """Add a panel of symmetric laws with the variance of the model's normal law."""
     law, widest = model.law, float(np.sqrt(np.max(model.law.variance)))
     if not widest:
         return model
-    rivals = tuple(
+    alternatives = tuple(
         Variation(
             _ShapedBars(law.bar, shape, widest)
             if isinstance(law, Bars)
             else shape.rescaled(widest),
-            gain,
+            inverse_step,
         )
-        for shape, gain in _panel()
+        for shape, inverse_step in _panel()
     )
     return replace(
-        model, rivals=model.rivals + rivals, highest_frequency=_HIGHEST_FREQUENCY / widest
+        model,
+        alternatives=model.alternatives + alternatives,
+        highest_frequency=_HIGHEST_FREQUENCY / widest,
     )
 
 
@@ -283,18 +308,12 @@ def _panel() -> tuple[tuple[CommonLaw, float], ...]:
     """
     nodes, weights = np.polynomial.legendre.leggauss(24)
     uniform = MixtureLaw(np.sqrt(3) * nodes, np.zeros(24), weights / 2)
-    return (
-        (uniform, 1.0),
-        (LaplaceLaw(1.0), 0.8),
-        (_contaminated(0.2, 2.5), 0.7),
-        (_contaminated(0.03, 4), 0.35),
-    )
-
-
-def _contaminated(chance: float, width: float) -> CommonLaw:
-    """Return a normal law that is `width` times as wide with some `chance`."""
-    law = MixtureLaw(np.zeros(2), np.array([1, width]), np.array([1 - chance, chance]))
-    return law.rescaled(law.variance**-0.5)
+    panel: list[tuple[CommonLaw, float]] = [(uniform, 1.0), (LaplaceLaw(1.0), 0.8)]
+    # Normal laws that are several times as wide with some chance.
+    for chance, width, weight in ((0.2, 2.5, 0.7), (0.03, 4, 0.35)):
+        law = MixtureLaw(np.zeros(2), np.array([1, width]), np.array([1 - chance, chance]))
+        panel.append((law.rescaled(law.variance**-0.5), weight))
+    return tuple(panel)
 
 
 @dataclass(frozen=True)

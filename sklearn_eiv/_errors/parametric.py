@@ -1,4 +1,4 @@
-"""Normal and Laplace errors, of one size or with an error bar on each row."""
+"""Normal and Laplace errors: of one size, with a bar on each row, or in groups of rows."""
 
 from dataclasses import dataclass, replace
 from math import factorial
@@ -144,10 +144,6 @@ def _laplace_terms(frequencies: Array, order: int) -> Array:
     terms[0, 0] = 1
     terms[1, 0], terms[1, 1], terms[1, 2] = frequencies**2 / 2, -1j * frequencies, -0.5
     return terms[:, : order + 1]
-
-
-# --------------------------------------------------------------------------------------------------
-# Rows that fall into a few groups, each with its own law.
 
 
 @dataclass(frozen=True)

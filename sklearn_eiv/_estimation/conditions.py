@@ -24,6 +24,13 @@ from .._model.sample import Sample, Totals
 from .._typing import Array, Values
 from .corrected_score import MomentEquations, row_moments
 
+# In units of 1 / sd X: the sd of the weight under which the pilot estimate is made.
+PILOT_SCALE = 1.5
+# Each interaction repeats every condition of the waves.
+MOST_INTERACTIONS = 30
+# So many rows tell the mean of their own squares.
+_ENOUGH = 20_000
+
 
 def equation_6(means: Array, table: Array) -> Array:
     """Return the transforms of each term and of Y, whose product with θ is f(t) (ψ̂(t) - φ̂(t | β)).
@@ -59,12 +66,12 @@ class Amplitudes:
             (sample.law.simulated(), []) if resampled else (sample.law, sample.variations)
         )
         self._powers = CorrectedPowers(law, sample.design.degree, frequencies, variations)
-        # A column with no x in it is multiplied by the stand-in for X^0, which is mostly just 1.
+        # A column with no x in it is multiplied by b_0, which is mostly just 1.
         self._constant = np.flatnonzero(self._powers.table[..., 0].any(axis=0))
         self.table = self._table(self._powers.table)
         n_noisy = sample.design.n_noisy
         self.changes = [
-            variation.gain
+            variation.inverse_step
             * (self._table(moved, variation.covariance_factors(n_noisy)[0]) - self.table)
             for variation, moved in zip(variations, self._powers.moved, strict=True)
         ]
@@ -154,17 +161,6 @@ class ProjectedAmplitudes(Amplitudes):
         return np.concatenate([super()._table(powers, of_u), others], axis=1)
 
 
-# --------------------------------------------------------------------------------------------------
-# The conditions in the sample itself.
-
-# In units of 1 / sd X: the sd of the weight under which the pilot estimate is made.
-PILOT_SCALE = 1.5
-# Each interaction repeats every condition of the waves.
-MOST_INTERACTIONS = 30
-# So many rows tell the mean of their own squares.
-_ENOUGH = 20_000
-
-
 class Observed(NamedTuple):
     """The conditions in the sample itself."""
 
@@ -203,16 +199,16 @@ class WaveConditions:
 
     def __init__(self, sample: Sample, frequencies: Frequencies, projects: bool = False) -> None:
         self.frequencies, self.projects = frequencies, projects or sample.has_many_covariates
-        stand_ins = ProjectedAmplitudes if self.projects else Amplitudes
-        self._stand_ins = stand_ins(sample.on_lattice, frequencies.values, self._is_resampled)
-        self._sample = self._stand_ins.sample
+        kind = ProjectedAmplitudes if self.projects else Amplitudes
+        self._terms = kind(sample.on_lattice, frequencies.values, self._is_resampled)
+        self._sample = self._terms.sample
         design = self._design = self._sample.design
         kept = np.arange(len(sample.design) + 1)
         kept = np.delete(kept, sample.design.exact) if self.projects else kept
         self.free = kept[design.free[:-1]]
         self.n_covariates, self.n_copies = design.n_exact + design.n_noisy, 1 + design.n_multipliers
         self.n_low = self.n_covariates + self.n_copies * (2 * frequencies.n_low - 1)
-        self._table = self._stand_ins.table @ design.constraint
+        self._table = self._terms.table @ design.constraint
         self._packed_table = pack(self._table)
         # A noisy covariate shares its error with the residual, as it does in equation (4).
         self._equations = MomentEquations(self._sample) if design.n_noisy else None
@@ -231,29 +227,31 @@ class WaveConditions:
             excess = self._equations.excess[design.noisy.start : -1]
             moments[design.n_exact : self.n_covariates] -= excess @ design.constraint
         theta = self._pilot(moments, feature_squares) if coef is None else self.theta_of(coef)
-        changes = self._changes(sums / size, np.tile(theta, (len(self._stand_ins.changes), 1)))
-        if self._sample.error.rivals:
+        changes = self._changes(sums / size, np.tile(theta, (len(self._terms.changes), 1)))
+        if self._sample.error.alternatives:
             root = np.sqrt(self.weights(PILOT_SCALE))[:, None]
             shifts = np.linalg.lstsq(root * moments[:, :-1], root * changes.T)[0].T
-            changes = self._changes(sums / size, self._sample.error.under_rivals(theta, shifts))
+            changes = self._changes(
+                sums / size, self._sample.error.under_alternatives(theta, shifts)
+            )
         return Observed(theta, moments, changes)
 
     def _changes(self, means: Array, thetas: Array) -> Array:
         """Return how far one unit of each variation moves the mean score, at its own θ."""
         design, changes = self._design, np.zeros((len(thetas), len(means)))
         thetas = thetas @ design.constraint.T
-        for change, table, theta in zip(changes, self._stand_ins.changes, thetas, strict=True):
+        for change, table, theta in zip(changes, self._terms.changes, thetas, strict=True):
             change[:] = self._moments(means, table) @ theta
         if self._equations:
-            excess = self._equations.changes(thetas)[1][:, design.noisy.start : -1]
-            changes[:, design.n_exact : self.n_covariates] -= excess
+            by_excess = self._equations.changes(thetas, of_excess=1.0, of_naive=0.0)
+            changes[:, design.n_exact : self.n_covariates] += by_excess[:, design.noisy.start : -1]
         return changes
 
     def moved(self, units: Array) -> Self:
         """Return the conditions under the law moved by these `units` of each variation."""
         twin = copy(self)
         twin._table = (
-            self._table + np.tensordot(units, self._stand_ins.changes, 1) @ self._design.constraint
+            self._table + np.tensordot(units, self._terms.changes, 1) @ self._design.constraint
         )
         twin._packed_table = pack(twin._table)
         return twin
@@ -270,7 +268,7 @@ class WaveConditions:
             scores = self._scores(block, amplitudes)
             if self._equations:
                 coef = -(design.constraint @ theta)[:-1]
-                excess = row_moments(rows, design, self._equations.stand_ins, coef).noisy_excess
+                excess = row_moments(rows, design, self._equations.powers, coef).noisy_excess
                 if excess is not None:
                     weights = product(rows.weights, rows.annihilator)
                     scores[design.n_exact : self.n_covariates] -= weighted(excess[:-1], weights)
@@ -282,7 +280,7 @@ class WaveConditions:
         # A term is a power of x times a factor, so the powers' scores give the columns of J. That
         # leaves out the errors of noisy covariates, and what a projection takes from a factor.
         powers = np.r_[design.function, np.zeros(len(design) - design.n_curve, dtype=int)]
-        mixes = np.moveaxis(pack(self._stand_ins.table)[..., : len(design.basis)], -1, 0)
+        mixes = np.moveaxis(pack(self._terms.table)[..., : len(design.basis)], -1, 0)
         some = sample.take(None if self.projects else sample.representative_rows(_ENOUGH))
         for rows in [some] if self.projects else some.blocks(BLOCK // self.n_copies):
             block, factors = self._block(rows), design.terms(np.ones((len(mixes), len(rows))), rows)
@@ -308,7 +306,7 @@ class WaveConditions:
         """Yield the sample's rows with the derivatives of their scores in Y."""
         for rows, _, packed in self._blocks():
             instruments = self._conditions(rows, packed[0], packed)
-            explained = self._stand_ins.explained(instruments)
+            explained = self._terms.explained(instruments)
             left = instruments if explained is None else instruments - explained
             yield rows, weighted(left, rows.weights)
 
@@ -319,7 +317,7 @@ class WaveConditions:
 
     def _block(self, rows: Rows, dtype: Any = np.float64) -> Block:
         packed = waves(rows.w, self.frequencies.step, self.frequencies.multiples, dtype)
-        return Block(rows, self._stand_ins.features(rows, dtype), packed)
+        return Block(rows, self._terms.features(rows, dtype), packed)
 
     def _covariates(self, rows: Rows) -> Array:
         return rows.v if self.projects else np.concatenate([rows.z, rows.v])
@@ -386,7 +384,7 @@ class WaveConditions:
         scores = self._conditions(rows, amplitudes[0], multiply_packed(amplitudes, packed))
         if self.projects:
             # This part sums to zero, and would only overstate the variance.
-            explained = self._stand_ins.explained(self._conditions(rows, packed[0], packed))
+            explained = self._terms.explained(self._conditions(rows, packed[0], packed))
             scores -= explained * amplitudes[0]
         return scores
 

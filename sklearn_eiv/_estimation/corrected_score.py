@@ -10,12 +10,12 @@ corrected score. The stabiliser applies only a part of V.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._errors.law import CorrectedPowers
-from .._inference.linearisation import Scores
+from .._inference.linearisation import Hat, Scores
 from .._kernels.algebra import Factored, squares, stacked, weighted
 from .._model.design import Design
 from .._model.rows import BLOCK, Rows, product
@@ -99,30 +99,30 @@ class MomentEquations:
 
     def __init__(self, sample: Sample) -> None:
         self.sample, self.design = sample, sample.design
-        self.stand_ins = CorrectedPowers(
-            sample.law, 2 * self.design.degree, None, sample.variations
-        )
+        self.powers = CorrectedPowers(sample.law, 2 * self.design.degree, None, sample.variations)
         self.sums, self._error_sums, self._v_covariance = self._sum_features()
-        self.naive, self.excess = self._matrices(self.stand_ins.at_zero)
+        self.naive, self.excess = self._matrices(self.powers.at_zero)
 
     def uncorrected(self) -> Array:
         """Return the moments of the readings themselves, as least squares uses them."""
-        design, width = self.design, len(self.stand_ins)
+        design, width = self.design, len(self.powers)
         first = (1 + design.n_multipliers) * width
         linear = np.arange(first, first + len(design) + 1 - design.n_curve)
         places = np.concatenate([design.multiplier * width + design.function, linear])
         return self.sums[places[:, None], places]
 
-    def changes(self, theta: Array) -> tuple[Array, Array]:
-        """Return how far one unit of each variation moves G θ and V θ. Each may have its own θ."""
-        changes = np.empty((2, len(self.sample.variations), theta.shape[-1]))
+    def changes(self, theta: Array, of_excess: float, of_naive: float = 1.0) -> Array:
+        """Return how far one unit of each variation moves (G - aV) θ. Each may have its own θ.
+
+        `of_excess` is a, and `of_naive` multiplies G.
+        """
+        changes = np.empty((len(self.sample.variations), theta.shape[-1]))
         for k, variation in enumerate(self.sample.variations):
-            own = theta[k] if theta.ndim > 1 else theta
             factors = variation.covariance_factors(self.design.n_noisy)
-            naive, excess = self._matrices(self.stand_ins.moved[k, 0].real.T, *factors)
-            changes[:, k] = np.array([naive - self.naive, excess - self.excess]) @ own
-            changes[:, k] *= variation.gain
-        return changes[0], changes[1]
+            naive, excess = self._matrices(self.powers.moved[k, 0].real.T, *factors)
+            change = of_naive * (naive - self.naive) - of_excess * (excess - self.excess)
+            changes[k] = variation.inverse_step * change @ (theta[k] if theta.ndim > 1 else theta)
+        return changes
 
     def scores(self, coef: Array, correction: float) -> Iterator[Scores]:
         """Yield the scores of all the rows, in blocks."""
@@ -134,7 +134,7 @@ class MomentEquations:
 
         Forming it row by row, and not from the sums, keeps its digits when the noise is tiny.
         """
-        design, row = self.design, row_moments(rows, self.design, self.stand_ins, coef)
+        design, row = self.design, row_moments(rows, self.design, self.powers, coef)
         applied = product(None if correction == 1 else np.array(correction), rows.annihilator)
         values = row.terms * row.residual
         if not self.sample.is_exact:
@@ -149,7 +149,7 @@ class MomentEquations:
         sums = error_sums = v_covariance = np.zeros(())
         for rows in self.sample.factored_blocks(4 * BLOCK):
             features, annihilator = self._features(rows), product(rows.mass, rows.annihilator)
-            block = squares(features, rows.mass, n_powers=self.stand_ins.order + 1)
+            block = squares(features, rows.mass, n_powers=self.powers.order + 1)
             sums = sums + block
             error_sums = error_sums + (
                 block if rows.annihilator is None else squares(features, annihilator)
@@ -162,10 +162,10 @@ class MomentEquations:
     def _features(self, rows: Rows) -> Array:
         """Return the features of W, alone and times each multiplier; z, v, Y; any covariances."""
         others = [*rows.v, rows.y, *(() if rows.u_covariance is None else rows.u_covariance)]
-        is_factored, width = isinstance(rows.z, Factored), len(self.stand_ins)
+        is_factored, width = isinstance(rows.z, Factored), len(self.powers)
         linear = [] if is_factored else [*rows.z, *others]
         features = np.empty(((1 + len(rows.c)) * width + len(linear), len(rows)))
-        of_w = self.stand_ins.features(rows.w, rows.law, features[:width])
+        of_w = self.powers.features(rows.w, rows.law, features[:width])
         for k, c in enumerate(rows.c, start=1):
             np.multiply(of_w, c, out=features[k * width : (k + 1) * width])
         for k, column in enumerate(linear, start=-len(linear)):
@@ -175,7 +175,7 @@ class MomentEquations:
     def _matrices(
         self, table: Array, of_u: Values = 1.0, of_v: Values = 1.0
     ) -> tuple[Array, Array]:
-        """Return G and V for the stand-ins of this table, with factors on the covariances."""
+        """Return G and V for this table of b, with factors on the covariances."""
         design, sums, raw = self.design, self._error_sums, self.sample.raw
         curve, noisy = slice(design.n_curve), design.noisy
         naive, excess = moment_matrices(design, table, self.sums, sums)
@@ -204,3 +204,46 @@ def _slopes(b: Array) -> Array:
     """Return the corrected j X^(j-1). By Stein's lemma, E e h(W) = cov(e, U) E h'(W)."""
     j = np.arange(len(b))
     return j[:, None] * b[j - 1]
+
+
+# --------------------------------------------------------------------------------------------------
+# The naive fit: the same normal equations, with no correction. Every method reports it.
+
+# Past this condition number, the moments have lost their digits.
+_SINGULAR = 1e12
+
+
+class LeastSquares(NamedTuple):
+    """The fit that ignores the error."""
+
+    coef: Array
+    mean_square: float
+    hat: Hat
+    is_singular: bool
+
+    @classmethod
+    def from_moments(cls, sample: Sample, moments: Array) -> Self:
+        """Solve the normal equations, given the mean products of the terms and Y."""
+        design = sample.design
+        whitener, condition = design.whitening(moments[:-1, :-1])
+        coef = solve_moments(moments, whitener @ whitener.T, design)
+        theta, hat = np.append(-coef, 1), Hat(design, whitener / sample.size**0.5)
+        return cls(coef, theta @ moments @ theta, hat, is_singular(design, whitener, condition))
+
+    @classmethod
+    def of(cls, sample: Sample) -> Self:
+        """Fit the sample under its weights."""
+        row, blocks = sample.design.row, sample.factored_blocks()
+        sums = sum(squares(stacked([row(rows), rows.y]), rows.mass) for rows in blocks)
+        return cls.from_moments(sample, np.asarray(sums) / sample.size)
+
+
+def solve_moments(moments: Array, inverse: Array, design: Design) -> Array:
+    """Return M⁻¹B, as a step from coefficients that meet the design's constraint."""
+    origin = design.constraint[:, -1]
+    return inverse @ (moments[:-1] @ origin) - origin[:-1]
+
+
+def is_singular(design: Design, whitener: Array, condition: float) -> bool:
+    """Return whether moments with this whitening fail to determine the coefficients."""
+    return whitener.shape[1] < design.n_free or condition >= _SINGULAR

@@ -190,12 +190,11 @@ def nearest_points(rows: Rows, design: Design, coef: Array, tangent: Tangent) ->
     return Points(tangent.x, rows.z, v, rows.c)
 
 
-# --------------------------------------------------------------------------------------------------
-# Each row's adjusted point: its nearest on a fitted curve, and so its likeliest true values.
-
-
 def adjusted_values(sample: Sample, coef: Array, scatter: float) -> Array:
-    """Return x, the noisy covariates and the curve's Y there, a row each, in the user's units."""
+    """Return each row's adjusted point: its nearest on the curve, and its likeliest true values.
+
+    They are x, the noisy covariates and the curve's Y, a row each, in the user's units.
+    """
     design, units, blocks = sample.design, sample.units, []
     for rows in sample.blocks():
         tangent, _ = Distances.of(rows, design, coef, scatter).nearest(rows.w)

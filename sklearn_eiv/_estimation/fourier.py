@@ -1,4 +1,4 @@
-"""The estimator that minimises T(β) (paper, section 2.2)."""
+"""The estimator that minimises T(β) (paper, section 2.2): GMM on the conditions of equation (6)."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 
 from .._inference.covariance import with_covariance
-from .._inference.linearisation import Hat, Linearisation, Scores, Tally
+from .._inference.linearisation import Hat, Linearisation, Scores, ScoreSums
 from .._kernels.algebra import covariance_root, whitening
 from .._model.sample import ALWAYS_FEW, Sample
 from .._model.support import ONLY_ABSOLUTE_BARS, Feature, Support, Trait
 from .._typing import Array
-from .._warnings import METHOD, Doubt
+from .._warnings import METHOD, Diagnostic
 from .conditions import MOST_INTERACTIONS, WaveConditions, choose_frequencies
 from .corrected_score import MomentEquations
 from .moments import MomentSolution, adjusted_least_squares
@@ -41,9 +41,9 @@ _CLEAR_MISFIT, _CLEAR_WITH_HEAVY_TAILS = 0.002, 1e-6
 class FourierSolution(Solution):
     """A solution that knows when its conditions are weak, or disagree."""
 
-    def diagnostics(self, fit: Fit, tested: bool) -> Iterator[Doubt]:
+    def diagnostics(self, fit: Fit, tested: bool) -> Iterator[Diagnostic]:
         if fit.sample.error_variance >= 1:
-            yield Doubt(
+            yield Diagnostic(
                 "The stated error leaves x no variance to set the frequencies of method='fourier' "
                 "by, so its estimate and intervals mean nothing. Use method='moments'; or, if a "
                 "few wide bars are the cause, weighting='inverse-variance'."
@@ -52,7 +52,7 @@ class FourierSolution(Solution):
         limit = _CLEAR_WITH_HEAVY_TAILS if has_heavy_scores(fit.sample) else _CLEAR_MISFIT
         with suppress(Untestable):
             if np.exp(-Evidence(fit.sample).observed) < limit:  # The default test's own statistic.
-                yield Doubt(
+                yield Diagnostic(
                     "The conditions of method='fourier' clearly disagree, so the curve is no "
                     "polynomial of this degree, or the error has another shape. Its estimate then "
                     "depends on its weights. Raise the degree, or use method='moments', which "
@@ -60,12 +60,12 @@ class FourierSolution(Solution):
                     METHOD,
                 )
 
-    def notes(self, fit: Fit) -> Iterator[Doubt]:
+    def notes(self, fit: Fit) -> Iterator[Diagnostic]:
         """Note biases that at least double the standard error of the highest power."""
         estimate, k = fit.estimate, fit.sample.design.degree
         bias = np.asarray(self.linearisation.bias)[k]
         if estimate.cov_type != "sandwich" and bias @ bias > 0.75 * estimate.covariance[k, k]:
-            yield Doubt(
+            yield Diagnostic(
                 "Most of the uncertainty is an allowance for the bias of method='fourier', whose "
                 "conditions are weak here, or pull away from the best polynomial. The estimates "
                 "may be far off. Compare them with those of method='moments'."
@@ -87,9 +87,9 @@ def minimise_t(sample: Sample, options: Options) -> FourierSolution:
     whitener = _whitener(by_row, conditions.weights(_SCALE), sample.size)
     jacobian = whitener @ pilot.jacobian
     norms = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300)
-    gain = np.linalg.pinv(jacobian / norms) / norms[:, None] @ whitener
+    bread = np.linalg.pinv(jacobian / norms) / norms[:, None] @ whitener
     # The conditions are linear in β, so one step from the pilot reaches the minimum.
-    theta = pilot.theta - np.append(gain @ totals.mean, 0)
+    theta = pilot.theta - np.append(bread @ totals.mean, 0)
 
     design = sample.design
     allowing = sample.allowing_for_covariates() if conditions.projects else sample
@@ -97,9 +97,9 @@ def minimise_t(sample: Sample, options: Options) -> FourierSolution:
     free = np.searchsorted(design.free, [*conditions.free, len(design)])
     constraint = design.constraint[:-1, free]
     influence = _Influence(
-        conditions, moments.equations, constraint[:, :-1] @ gain, -constraint @ theta
+        conditions, moments.equations, constraint[:, :-1] @ bread, -constraint @ theta
     )
-    hat = moments.linearisation.tally.hat
+    hat = moments.linearisation.sums.hat
     linear = influence.linearisation(pilot.theta, pilot.changes, hat)
     weak = _lost(sample, jacobian, conditions.own_squares(whitener))
     lost = np.zeros((len(design), len(design)))
@@ -161,33 +161,33 @@ def _biases(coef: Array, lost: Array, moments: MomentSolution) -> Array:
 
 @dataclass(frozen=True)
 class _Influence:
-    """The estimate's error is `gain` times the mean score, but for covariates projected out.
+    """The estimate's error is `bread` times the mean score, but for covariates projected out.
 
     Those are the least-squares fit to what the curve leaves, so they follow its error.
     """
 
     conditions: WaveConditions
     equations: MomentEquations
-    gain: Array
+    bread: Array
     coef: Array
 
     def linearisation(self, pilot: Array, changes: Array, hat: Hat) -> Linearisation:
         """Return the estimate with each row's influence as its score."""
-        sample, shifts = self.equations.sample, self.gain @ changes.T
+        sample, shifts = self.equations.sample, self.bread @ changes.T
         if self.conditions.projects:
             coef = self.completed(self.coef, self.equations.naive[:-1, -1])
-            shifts = self.completed(shifts, self.equations.changes(np.append(-coef, 1))[0].T)
+            shifts = self.completed(shifts, self.equations.changes(np.append(-coef, 1), 0.0).T)
             scores = partial(self._with_covariates, coef)
         else:  # The minimum prefers a flat curve, whose scores understate the noise.
             coef, scores = self.coef, partial(self._scores, pilot)
-        tally = Tally.of(sample, hat, scores())
-        return Linearisation(sample, coef, np.eye(len(coef)), shifts.T, scores, sample.take, tally)
+        sums = ScoreSums.of(sample, hat, scores())
+        return Linearisation(sample, coef, np.eye(len(coef)), shifts.T, scores, sample.take, sums)
 
     def _scores(self, theta: Array) -> Iterator[Scores]:
         blocks = zip(self.conditions.scores(theta), self.conditions.instruments(), strict=True)
         for (rows, values), (_, instruments) in blocks:
             residual = rows.y - self.coef @ self.equations.design.row(rows)
-            yield Scores(rows, self.gain @ values, self.gain @ instruments, residual)
+            yield Scores(rows, self.bread @ values, self.bread @ instruments, residual)
 
     def _with_covariates(self, coef: Array) -> Iterator[Scores]:
         ((_, values),) = self.conditions.scores(self.conditions.theta_of(coef))
@@ -195,8 +195,8 @@ class _Influence:
         for these, rows in self.equations.sample.numbered_blocks():
             own = self.equations.scores_of(rows, coef, 0.0)
             yield own._replace(
-                values=self.completed(self.gain @ values[:, these], own.values),
-                instruments=self.completed(self.gain @ instruments[:, these], own.instruments),
+                values=self.completed(self.bread @ values[:, these], own.values),
+                instruments=self.completed(self.bread @ instruments[:, these], own.instruments),
             )
 
     def completed(self, values: Array, right: Array | None = None) -> Array:

@@ -17,8 +17,8 @@ from .._model.rows import BLOCK, Rows, product
 from .._model.sample import Sample
 from .._model.variance import row_variances, with_errors_moved
 from .._typing import Array
+from .corrected_score import LeastSquares
 from .distance import Distances, Tangent, nearest_points
-from .least_squares import LeastSquares
 from .weighting import error_variances, first_weights, with_weights
 
 _MOST_STEPS, _MOST_HALVINGS, _MOST_SECANTS = 100, 10, 10
@@ -159,11 +159,11 @@ def chi_square_of(sample: Sample) -> ChiSquare:
 def under_variations(
     sample: Sample, state: State, rows: Rows, x: Array
 ) -> Iterator[tuple[float, Rows, Tangent]]:
-    """Yield each variation's gain, with the rows under it and their tangents at the same x."""
+    """Yield each variation's `inverse_step`, the rows under it, and their tangents at these x."""
     for variation in sample.error.variations:
         moved = with_errors_moved(rows, variation, sample.error.growth(variation))
         distances = Distances.of(moved, sample.design, state.coef, state.scatter)
-        yield variation.gain, moved, distances.tangent(x)
+        yield variation.inverse_step, moved, distances.tangent(x)
 
 
 # --------------------------------------------------------------------------------------------------

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import interpolate, optimize, special
 
 from .._inference.intervals import Scatter
-from .._inference.linearisation import Hat, Linearisation, Scores, Tally
+from .._inference.linearisation import Hat, Linearisation, Scores, ScoreSums
 from .._kernels.algebra import squares, total, weighted
 from .._kernels.ordering import quantiles, with_exact_ties
 from .._kernels.solvers import bracketed_roots
@@ -19,9 +19,8 @@ from .._model.sample import Sample, Totals
 from .._model.support import ONLY_ABSOLUTE_BARS, Feature, Support, Trait
 from .._model.variance import row_variances, variance_given_reading
 from .._typing import Array, Index
-from .._warnings import Doubt
-from .corrected_score import MomentEquations
-from .least_squares import LeastSquares, solve_moments
+from .._warnings import Diagnostic
+from .corrected_score import LeastSquares, MomentEquations, solve_moments
 from .likelihood_checks import about_limits, about_the_bars, about_the_scatter, require_detections
 from .likelihood_model import (
     CLASS_BLOCK,
@@ -36,8 +35,7 @@ from .likelihood_model import (
     power_of_terms,
 )
 from .moments import find_conflict
-from .score import Imputed
-from .solution import Estimate, Fit, Method, Options, Solution, TrueX, residuals_in_y
+from .solution import Estimate, Fit, Imputed, Method, Options, Solution, TrueX, residuals_in_y
 from .weighting import error_variances, first_weights, with_weights
 
 # The law of X has two parameters for each.
@@ -112,12 +110,12 @@ class LikelihoodEstimate(Estimate):
         x = sample.raw.w + sample.units.w_scale * shift
         return TrueX(x, np.array(gradient), variance, (below, above))
 
-    def about_rows(self, sample: Sample) -> Iterator[Doubt]:
+    def about_rows(self, sample: Sample) -> Iterator[Diagnostic]:
         classes, rows = self.classes, sample.take()
         gap = np.abs(rows.w - rows.w.clip(classes.centres[0], classes.centres[-1]))
         variance = rows.law.variance + classes.sds.max() ** 2
         if n_far := np.count_nonzero((gap**2 > _BEYOND**2 * variance) & (rows.law.variance > 0)):
-            yield Doubt(
+            yield Diagnostic(
                 f"{n_far} row(s) lie far outside the readings of the fit, where the estimated law "
                 "of X has no weight, so their answers mean little. Fit again with those rows."
             )
@@ -165,11 +163,11 @@ class LikelihoodSolution(Solution):
     def chi_square(self, fit: Fit) -> None:
         """Return none. `diagnostics` has residuals that allow for limits and outliers."""
 
-    def diagnostics(self, fit: Fit, tested: bool) -> Iterator[Doubt]:
+    def diagnostics(self, fit: Fit, tested: bool) -> Iterator[Diagnostic]:
         called = fit.method.support.called
         yield from about_limits(self.maximum.objective.sample)
         if not self.converged:
-            yield Doubt(
+            yield Diagnostic(
                 f"{called} did not converge, so its estimates and intervals may be far off. "
                 "Lower the degree, check the error bars and any stated scatter, or use "
                 "method='moments'."
@@ -384,7 +382,7 @@ class Influence:
             self._changes[:, :k],
             self._scores,
             self._take,
-            Tally.of(sample, self._hat, self._scores()),
+            ScoreSums.of(sample, self._hat, self._scores()),
             inverse_information=self._inverse[:k, :k],
         )
 

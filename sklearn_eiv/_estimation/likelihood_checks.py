@@ -1,4 +1,8 @@
-"""Whether enough rows are measured, and not limits, to place the curve."""
+"""Diagnostics of a likelihood, whose assumptions the data may contradict.
+
+They ask whether enough rows are measured, whether the scatter is normal and homoscedastic, and
+whether X is independent of the error bars.
+"""
 
 from __future__ import annotations
 
@@ -19,8 +23,8 @@ from .._latent.classes import ClassFamily
 from .._model.rows import Rows
 from .._model.sample import Sample
 from .._typing import Array
-from .._warnings import METHOD, MISFIT, TOO_LARGE, Doubt
-from .least_squares import LeastSquares
+from .._warnings import METHOD, MISFIT, TOO_LARGE, Diagnostic
+from .corrected_score import LeastSquares
 from .likelihood_model import Density, GivenReading, Maximum, Objective, normalised
 
 # Limits are nearly all the rows if fewer than this fraction are measured; or if they are the most,
@@ -46,20 +50,20 @@ def require_detections(sample: Sample) -> None:
         )
 
 
-def about_limits(sample: Sample) -> Iterator[Doubt]:
-    """Doubt a fit that rests on its limits."""
+def about_limits(sample: Sample) -> Iterator[Diagnostic]:
+    """Warn of a fit that rests on its limits."""
     if sample.raw.limit is None:
         return
     measured, few = _n_measured(sample), _LEAST_FOR_EACH * sample.design.n_free
     if measured < max(_LEAST_FRACTION * sample.size, min(few, sample.size / 2)):
-        yield Doubt(
+        yield Diagnostic(
             f"{_counted(sample, measured)}. The curve then rests on a few rows and on the normal "
             "tail of the scatter, which they cannot check, so its intervals may be too narrow. "
             "Check that True marks the limits, and not the detections.",
             overrules=(METHOD,),
         )
     elif LeastSquares.of(sample.with_precision(1.0 * (sample.raw.limit == 0))).is_singular:
-        yield Doubt(
+        yield Diagnostic(
             "Some term rests on limits alone, as when all the rows of a group are limits. Unless "
             "those close in on it from both sides, its estimate and interval mean little. Merge "
             "that group with another, or drop it."
@@ -77,7 +81,7 @@ def _counted(sample: Sample, measured: float) -> str:
 
 
 # --------------------------------------------------------------------------------------------------
-# Doubts a likelihood whose model the data contradict.
+# Warnings of a model that the data contradict.
 
 # Each test's rate of false alarms. Together they stay under 1%.
 _LEVEL = 0.002
@@ -93,8 +97,8 @@ _DWARFED = 1e17
 _MOST_BIAS = 1.0
 
 
-def about_the_bars(maximum: Maximum, linear: Linearisation, called: str) -> Iterator[Doubt]:
-    """Doubt a fit that is biased because the bars follow the true x."""
+def about_the_bars(maximum: Maximum, linear: Linearisation, called: str) -> Iterator[Diagnostic]:
+    """Warn of a fit that is biased because the bars follow the true x."""
     if (change := shift_for_the_bars(maximum, _LEVEL_FOR_BARS)) is None:
         return
     variances = np.maximum(linear.sandwich, cast(Array, linear.inverse_information)).diagonal()
@@ -102,58 +106,60 @@ def about_the_bars(maximum: Maximum, linear: Linearisation, called: str) -> Iter
         remedy = "Use method='moments', or for precise points method='odr'."
         if maximum.objective.sample.raw.limit is not None:
             remedy = "No other method takes limits, so allow for that, or fit a narrower range."
-        yield Doubt(
+        yield Diagnostic(
             f"The sizes of the error bars follow x, but {called} takes one law of X for all rows. "
             f"That biases a coefficient by about {shift:.1f} standard errors. {remedy}"
         )
 
 
-def about_the_scatter(maximum: Maximum, called: str) -> Iterator[Doubt]:
-    """Yield the one doubt that best explains the residuals, if they contradict the model."""
+def about_the_scatter(maximum: Maximum, called: str) -> Iterator[Diagnostic]:
+    """Yield the one diagnostic that best explains the residuals, if they contradict the model."""
     residuals = quantile_residuals(maximum)
-    doubts = chain(
+    diagnostics = chain(
         _about_the_outliers(maximum, called),
         _about_the_size(maximum, residuals, called),
         _about_the_shape(maximum, residuals, called),
     )
-    return islice(doubts, 1)
+    return islice(diagnostics, 1)
 
 
-def _about_the_outliers(maximum: Maximum, called: str) -> Iterator[Doubt]:
+def _about_the_outliers(maximum: Maximum, called: str) -> Iterator[Diagnostic]:
     objective, parameters = maximum.objective, maximum.point.parameters
     if not objective.has_outliers:
         return
     sample, (log_variance, log_odds) = objective.sample, parameters[[*objective.outlier_places]]
     usual_spread = np.ptp(np.quantile(distinct(sample.raw.y), [0.25, 0.75])) / sample.units.y_scale
     if 0 < _DWARFED * usual_spread**2 < np.exp(log_variance):
-        yield Doubt(
+        yield Diagnostic(
             "Some outliers are so large that the other rows lose their digits beside them, as with "
             "a code for a missing value. Drop those rows."
         )
     if special.expit(log_odds) > _MOST_OUTLIERS:
-        yield Doubt(
+        yield Diagnostic(
             f"{called} takes more than a third of the rows for outliers, so its curve may follow "
             f"only a part of the data. Look for two groups or a bend, or use {_moments(maximum)}."
         )
 
 
-def _about_the_size(maximum: Maximum, residuals: QuantileResiduals, called: str) -> Iterator[Doubt]:
+def _about_the_size(
+    maximum: Maximum, residuals: QuantileResiduals, called: str
+) -> Iterator[Diagnostic]:
     objective, (mean_square, degrees, *_) = maximum.objective, residuals
     stated, (_, scatter, _) = objective.sample.scatter, objective.unpack(maximum.point.parameters)
     is_large = special.chdtrc(degrees, degrees * mean_square) < _LEVEL / 2
     is_small = special.chdtr(degrees, degrees * mean_square) < _LEVEL / 2
     # Outliers inflate the scatter, and so make all the other residuals small.
-    is_small &= not _is_heavy(residuals)
+    is_small &= not residuals.are_heavy
     found = f"The residuals are {mean_square**0.5:.2g} times as large as the errors allow"
     if (stated and is_small) or (stated is not None and is_large):
-        yield Doubt(
+        yield Diagnostic(
             f"{found}, which contradicts the stated scatter. That biases {called} and its "
             "intervals. Leave scatter at None to estimate it, check the error bars, and look at "
             "ResidualDisplay for an outlier or a bend.",
             MISFIT,
         )
     if is_small and scatter < objective.from_bars:
-        yield Doubt(
+        yield Diagnostic(
             f"{found}, even with next to no scatter, so the stated errors are too large for these "
             f"data. That biases {called}. They may be variances given as sds.",
             TOO_LARGE,
@@ -162,32 +168,28 @@ def _about_the_size(maximum: Maximum, residuals: QuantileResiduals, called: str)
 
 def _about_the_shape(
     maximum: Maximum, residuals: QuantileResiduals, called: str
-) -> Iterator[Doubt]:
+) -> Iterator[Diagnostic]:
     is_robust, moments = maximum.objective.has_outliers, _moments(maximum)
     robust = "" if is_robust else " For outliers, use method='robust'."
     if residuals.mean_square > _ROUNDING and skewed_or_unequal(maximum) < _LEVEL:
-        yield Doubt(
+        yield Diagnostic(
             f"The scatter is skewed, or its size changes with x, but {called} takes it to be "
             "normal and of one size. A curve is then badly biased, and its intervals do not show "
             "it. Too low a degree, or a wrong size of the error in x, looks the same. Transform y, "
             f"or use {moments}.{robust}"
         )
     if special.ndtr(-residuals.in_x_score) < _LEVEL / 10:  # Its law has a long tail.
-        yield Doubt(
+        yield Diagnostic(
             f"The fit by {called} needs errors in x that are {residuals.in_x**0.5:.2g} times as "
             "large as stated, so it may be far off. One wild y can do that. Look at CurveDisplay "
             f"and check the error in x, or use {moments}.{robust}"
         )
-    if _is_heavy(residuals):
-        yield Doubt(
+    if residuals.are_heavy:
+        yield Diagnostic(
             f"The scatter has heavier tails than {called} allows for, which can bias the curve. "
             f"Check the wildest rows, or use {moments}.{robust}",
             METHOD,
         )
-
-
-def _is_heavy(residuals: QuantileResiduals) -> bool:
-    return bool(special.ndtr(-residuals.kurtosis) < _LEVEL)
 
 
 def _moments(maximum: Maximum) -> str:
@@ -274,6 +276,11 @@ class QuantileResiduals(NamedTuple):
     in_x: float  # the mean square of the errors in x, given both readings, over the stated one
     in_x_score: float  # the normal score of its excess
 
+    @property
+    def are_heavy(self) -> bool:
+        """Whether their tails are clearly heavier than the normal's."""
+        return bool(special.ndtr(-self.kurtosis) < _LEVEL)
+
 
 def quantile_residuals(maximum: Maximum) -> QuantileResiduals:
     """Return what the rows that are no outliers show."""
@@ -312,7 +319,9 @@ def _parts(density: Density, typical: float) -> Array:
     spread = density.residual - np.vecdot(chances, density.residual)[:, None]
     variance = np.vecdot(chances, density.usual_variance + spread**2)
     u_variance = np.broadcast_to(rows.law.variance, len(z))
-    in_x = _error_in_x_squared(density) / np.where(u_variance, u_variance, 1) - 1
+    from_reading = density.given.x_mean - rows.w[:, None]
+    in_x = density.expected_square(from_reading, density.given.x_variance, density.with_x)
+    in_x = in_x / np.where(u_variance, u_variance, 1) - 1
     polynomials = np.vstack([polynomials, in_x])
     weights = np.array([np.ones(len(z)), (1 + variance / typical) ** -2, u_variance > 0])
     variances = weighted(weights**2 * [[2], [24], [2]], rows.survey)
@@ -320,14 +329,8 @@ def _parts(density: Density, typical: float) -> Array:
     return np.vstack(parts) * (density.posterior @ ~is_outlier)
 
 
-def _error_in_x_squared(density: Density) -> Array:
-    given = density.given
-    mean = given.x_mean - given.rows.w[:, None]
-    return density.expected_square(mean, given.x_variance, density.with_x)
-
-
 # --------------------------------------------------------------------------------------------------
-# The score test of a scatter that is skewed, or whose size changes with x.
+# Rao's score test, against a scatter that is skewed or heteroscedastic.
 
 
 def skewed_or_unequal(maximum: Maximum) -> float:
@@ -363,9 +366,6 @@ def _beyond_the_law_of_x(density: Density, typical: float) -> tuple[Array, Array
         weight**1.5 * (variance**1.5 * third - np.sign(k) * third_of_x),
     )
 
-
-# --------------------------------------------------------------------------------------------------
-# Rao's score test of a likelihood against any departure from its model.
 
 # A row of more leverage than this decides a parameter alone, and leaves no residual to go by.
 _MOST_LEVERAGE = 0.99

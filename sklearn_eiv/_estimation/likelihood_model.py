@@ -1,7 +1,8 @@
-"""The chance of a row's readings in each latent class. Every array is (rows, classes).
+"""The structural likelihood of both readings, as a sum over latent classes of X.
 
 Given W and the class, X is normal. Y is taken as normal too, with the mean and the variance that
 it has then. That is exact for a line, and all but exact for a curve since the class is narrow.
+An array for each row and class has that shape: (rows, classes).
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -326,7 +327,7 @@ class Objective:
             moved = with_errors_moved(rows, variation, growth)
             given = GivenReading.of(moved, sample.design, density.classes)
             change = measure(replace(density, given=given)) - own
-            changes[k] = variation.gain * change @ rows.stands_for
+            changes[k] = variation.inverse_step * change @ rows.stands_for
         return changes
 
     def at(self, parameters: Array) -> Point:

@@ -54,8 +54,8 @@ def local_misfit(
     """Return the local mean residual of `estimate`. `fit` is its fit, if it was to these rows.
 
     It is the height at x of a local line. The weights that give that are a sum of waves, so times
-    the residual they have a stand-in whose mean is zero under a true curve, as each wave's has. The
-    plain residual's is not.
+    the residual they have a corrected form, whose mean is zero under a true curve, as each wave's
+    is. The plain residual's is not.
     """
     sample = estimate.imputed(fit.sample if fit else sample).sample
     if estimate.is_weighted:
@@ -154,8 +154,8 @@ def _after_fitting(
 ) -> tuple[Array, float]:
     """Return the covariance of the mean scores less what the fit took, and degrees of freedom."""
     estimate, linear, free = fit.estimate, fit.solution.linearisation, conditions.free
-    changes, gain = changes - linear.shifts @ jacobian.T, linear.gain[free]
-    blocks = [np.array([gain @ own.values, gain @ own.instruments]) for own in linear.scores()]
+    changes, bread = changes - linear.shifts @ jacobian.T, linear.bread[free]
+    blocks = [np.array([bread @ own.values, bread @ own.instruments]) for own in linear.scores()]
     of_the_fit = np.concatenate(blocks, axis=-1)
     residual, sd = residuals_in_y(sample, estimate.coef, estimate.scatter.unbiased)
     totals, modelled, start = Totals(sample.sampling), np.zeros(()), 0

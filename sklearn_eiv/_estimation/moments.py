@@ -1,4 +1,4 @@
-"""The estimator of equation (4), and the scatter about it."""
+"""The default method: equation (4), stabilised where the data cannot support all of it."""
 
 from __future__ import annotations
 
@@ -12,15 +12,14 @@ import numpy as np
 
 from .._errors.law import AdditiveLaw
 from .._inference.intervals import Scatter
-from .._inference.linearisation import Hat, Linearisation, PopulationMean, Tally
+from .._inference.linearisation import Linearisation, PopulationMean, ScoreSums
 from .._kernels.algebra import inverse_within, largest_eigenvalue, total, weighted, whitening
 from .._model.rows import Rows, product
 from .._model.sample import Sample
 from .._model.support import ONLY_ABSOLUTE_BARS, Support
 from .._typing import Array
-from .._warnings import Doubt
-from .corrected_score import MomentEquations, equation_4
-from .least_squares import LeastSquares, is_singular, solve_moments
+from .._warnings import Diagnostic
+from .corrected_score import LeastSquares, MomentEquations, equation_4, is_singular, solve_moments
 from .solution import Conflict, Fit, HeldBack, Method, Options, Solution
 
 # Past this condition number, one step of iterative refinement no longer restores the digits.
@@ -40,11 +39,11 @@ class MomentSolution(Solution):
             return None
         return hold_back(self.equations, self.whitener, self.stabiliser, self.linearisation.coef)
 
-    def diagnostics(self, fit: Fit, tested: bool) -> Iterator[Doubt]:
+    def diagnostics(self, fit: Fit, tested: bool) -> Iterator[Diagnostic]:
         sample = self.equations.sample
         if sample.raw.annihilator is None and sample.has_costly_covariates and not sample.is_exact:
             remedy = "method='auto'" if tested else "stabilize=True"
-            yield Doubt(
+            yield Diagnostic(
                 f"The covariates use up {sample.design.n_exact / sample.size:.0%} of the rows, and "
                 "with them that fraction of the error, so equation (4) corrects too much. Use "
                 f"{remedy}, which allows for it."
@@ -66,16 +65,29 @@ def adjusted_least_squares(sample: Sample, options: Options) -> MomentSolution:
     coef = solve_moments(system, inverse, design)
     # Each pass over the residuals is also a step of iterative refinement.
     for _ in range(1 if condition < _ILL_CONDITIONED else 3):
-        tally, of_scatter = _residual_pass(equations, coef, correction, plain.hat)
-        coef = coef + inverse @ tally.totals.mean
+        sums, of_scatter = ScoreSums(sample, plain.hat), PopulationMean(sample)
+        for block in equations.scores(coef, correction):
+            sums.add(block)
+            # The scatter is the mean of θ'(G - aV)θ, less the stated variance of y.
+            rows, of_y = block.rows, block.rows.y * block.residual
+            if rows.y_sd is not None:
+                of_y -= weighted(rows.y_sd**2, rows.annihilator)
+            of_scatter.add(rows, weighted(of_y, rows.weights) - coef @ block.values)
+        coef = coef + inverse @ sums.totals.mean
 
+    # How far one unit of each variation of the error moves (G - aV) θ.
     theta = np.append(-coef, 1)
-    changes = _changes(equations, theta, correction, inverse)
+    changes = equations.changes(theta, correction)
+    if sample.error.alternatives:
+        changes = equations.changes(
+            sample.error.under_alternatives(theta, changes[:, :-1] @ inverse), correction
+        )
+
     scores = partial(equations.scores, coef, correction)
     # A cut that a few far rows forced leaves the rest biased. One by chance only undoes excess.
-    forced = tally.squared_leverage / np.hypot(1, tally.squared_leverage)
+    forced = sums.squared_leverage / np.hypot(1, sums.squared_leverage)
     bias = forced * (1 - correction) * inverse @ equations.excess[:-1] @ theta[:, None]
-    linear = Linearisation(sample, coef, inverse, changes[:, :-1], scores, sample.take, tally, bias)
+    linear = Linearisation(sample, coef, inverse, changes[:, :-1], scores, sample.take, sums, bias)
     from_error = float(theta @ equations.excess @ theta)
     own_variance = of_scatter.variance(changes @ theta)
     return MomentSolution(
@@ -94,31 +106,6 @@ def adjusted_least_squares(sample: Sample, options: Options) -> MomentSolution:
 MOMENTS = Method("moments", adjusted_least_squares, Support("method='moments'", ONLY_ABSOLUTE_BARS))
 
 
-def _residual_pass(
-    equations: MomentEquations, coef: Array, correction: float, hat: Hat
-) -> tuple[Tally, PopulationMean]:
-    """Return the tally of the scores, and the mean of θ'(G - aV)θ less `y_sd`², row by row."""
-    tally, of_scatter = Tally(equations.sample, hat), PopulationMean(equations.sample)
-    for scores in equations.scores(coef, correction):
-        tally.add(scores)
-        rows = scores.rows
-        of_y = rows.y * scores.residual
-        if rows.y_sd is not None:
-            of_y -= weighted(rows.y_sd**2, rows.annihilator)
-        of_scatter.add(rows, weighted(of_y, rows.weights) - coef @ scores.values)
-    return tally, of_scatter
-
-
-def _changes(equations: MomentEquations, theta: Array, correction: float, inverse: Array) -> Array:
-    """Return how far one unit of each variation moves (G - aV) θ."""
-    naive, excess = equations.changes(theta)
-    error = equations.sample.error
-    if error.rivals:
-        shifts = (naive - correction * excess)[:, :-1] @ inverse
-        naive, excess = equations.changes(error.under_rivals(theta, shifts))
-    return naive - correction * excess
-
-
 def _scatter(
     linear: Linearisation, from_error: float, own_variance: float, system: Array
 ) -> Scatter:
@@ -127,7 +114,7 @@ def _scatter(
     With the whole correction applied, this is equation (10) for r = 2. That equation takes the
     curve to solve (4), so it would overstate the scatter about a stabilised one.
     """
-    sample, mean_square = linear.sample, linear.tally.mean_square
+    sample, mean_square = linear.sample, linear.sums.mean_square
     if sample.scatter is not None:
         return Scatter(sample.scatter)
     raw, explained = sample.raw, from_error
@@ -176,7 +163,8 @@ def stabilise(equations: MomentEquations, whitener: Array) -> Stabiliser:
     if sample.is_exact:
         return Stabiliser(1.0)
     rho_terms, rho = largest_multiples(equations.naive, equations.excess, whitener, origin)
-    conflict, shortfall = find_conflict(equations) if may_conflict(rho_terms, rho) else (None, 1.0)
+    is_harmless = rho > _LARGEST_ALARMING or rho_terms * _NEGLIGIBLE >= 1
+    conflict, shortfall = (None, 1.0) if is_harmless else find_conflict(equations)
     # At the edge of the possible moments, a curve is wild.
     caution = max(shortfall, 0.5) if sample.design.degree > 1 else 1.0
     correction = supported(sample, rho_terms, caution * rho, whitener.shape[1])
@@ -248,11 +236,6 @@ def _up_to(equations: MomentEquations, degree: int) -> float:
     naive, excess = equations.naive[np.ix_(kept, kept)], equations.excess[np.ix_(kept, kept)]
     whitener, _ = whitening(naive[:-1, :-1])
     return largest_multiples(naive, excess, whitener, np.eye(len(kept))[-1])[1]
-
-
-def may_conflict(rho_terms: float, rho: float) -> bool:
-    """Return whether the whole model's ρ is low enough for `find_conflict` to matter."""
-    return not (rho > _LARGEST_ALARMING or rho_terms * _NEGLIGIBLE >= 1)
 
 
 def find_conflict(equations: MomentEquations) -> tuple[Conflict | None, float]:
@@ -335,19 +318,15 @@ def hold_back(
     before = np.append(-coef, 1)
     after = before - np.append(step @ before, 0)
     left, whole = (np.vdot(basis, excess[:-1, :-1] @ basis) for basis in (raised, whitener))
+    kept = np.eye(len(step)) - np.linalg.matrix_power(step[:, :-1], _RISK_POWER)
+    growth = max(after @ naive @ after, 1e-15) / max(before @ naive @ before, 1e-15)
     return HeldBack(
         coef=-after[:-1],
         correction=a * float(np.clip(left / whole, 0, 1)),  # a tr((G + F)⁻¹V) / tr(G⁻¹V)
         withheld=inverse @ penalty[:-1, :-1],
         whitener=whitener,
-        risk_map=_risk_map(step[:, :-1], after @ naive @ after, before @ naive @ before),
+        risk_map=kept * np.sqrt(growth),
     )
-
-
-def _risk_map(step: Array, after: float, before: float) -> Array:
-    """Return `HeldBack.risk_map`, given the mean squared residuals with and without F."""
-    kept = np.eye(len(step)) - np.linalg.matrix_power(step, _RISK_POWER)
-    return kept * np.sqrt(max(after, 1e-15) / max(before, 1e-15))
 
 
 def _find_ridge(equations: MomentEquations, whitener: Array, least: float) -> Ridge | None:
@@ -389,25 +368,18 @@ def own_squares_above(equations: MomentEquations, inverse: Array, least: float) 
     Return None if tr(G⁻¹D) is at most `least`. `inverse` is G⁻¹. The entries of Vᵢ that hold a
     noisy covariate are taken at their mean.
     """
-    if _is_a_polynomial(equations):
-        squares = _own_squares(equations, inverse, _from_sums)
-    elif len(equations.sample) > 2 * _ENOUGH and _MARGIN * _rough_trace(equations, inverse) < least:
-        return None
-    else:
-        squares = _own_squares(equations, inverse, _from_rows)
-    return squares if np.vdot(squares, inverse) > least else None
-
-
-def _rough_trace(equations: MomentEquations, inverse: Array) -> float:
-    """Return tr(G⁻¹D) from a subsample and the extreme rows, which then count too much."""
     sample, raw = equations.sample, equations.sample.raw
-    columns = [raw.w, *raw.c, raw.mass, raw.law.variance if sample.has_bars else None]
-    ends = [
-        end(column) for column in columns if column is not None for end in (np.argmin, np.argmax)
-    ]
-    index = np.union1d(sample.representative_rows(_ENOUGH), ends)
-    route = partial(_from_rows, few=sample.without_exact().take(index))
-    return float(np.vdot(_own_squares(equations, inverse, route), inverse))
+    route = _from_sums if _is_a_polynomial(equations) else _from_rows
+    if route is _from_rows and len(sample) > 2 * _ENOUGH:
+        # Try a subsample first, with the extreme rows, which then count too much.
+        columns = [raw.w, *raw.c, raw.mass, raw.law.variance if sample.has_bars else None]
+        ends = [end(one) for one in columns if one is not None for end in (np.argmin, np.argmax)]
+        few = sample.without_exact().take(np.union1d(sample.representative_rows(_ENOUGH), ends))
+        rough = _own_squares(equations, inverse, partial(_from_rows, few=few))
+        if _MARGIN * np.vdot(rough, inverse) < least:
+            return None
+    squares = _own_squares(equations, inverse, route)
+    return squares if np.vdot(squares, inverse) > least else None
 
 
 def _own_squares(
@@ -428,13 +400,13 @@ def _from_rows(equations: MomentEquations, inverse: Array, few: Rows | None = No
 
     An entry of Vᵢ is two multipliers times the excess of two powers, so each is summed apart.
     """
-    sample, design, stand_ins = equations.sample, equations.design, equations.stand_ins
+    sample, design, powers = equations.sample, equations.design, equations.powers
 
     n_multipliers, degree = 1 + design.n_multipliers, design.degree
     by_power = inverse[1:, 1:].reshape(n_multipliers, degree, n_multipliers, degree)
     sums = np.zeros(by_power.shape)
     for rows in sample.without_exact().blocks() if few is None else few.blocks():
-        m, t = equation_4(stand_ins.of(rows.w, rows.law), degree)
+        m, t = equation_4(powers.of(rows.w, rows.law), degree)
         excess, c = t[1:, None] * t[1:] - m[1:, 1:], np.vstack([t[:1], rows.c])
         excess = weighted(excess, product(rows.weights, rows.annihilator))
         metric = np.einsum("ai,ajki->jki", c, by_power.swapaxes(2, 3) @ c)
@@ -450,7 +422,7 @@ def _is_a_polynomial(equations: MomentEquations) -> bool:
     sample, design = equations.sample, equations.design
     return (
         isinstance(sample.law, AdditiveLaw)
-        and len(equations.stand_ins) == 2 * design.degree + 1
+        and len(equations.powers) == 2 * design.degree + 1
         and not design.n_multipliers
         and sample.raw.weights is None
         and sample.raw.annihilator is None
@@ -459,8 +431,8 @@ def _is_a_polynomial(equations: MomentEquations) -> bool:
 
 def _from_sums(equations: MomentEquations, inverse: Array) -> Array:
     """Return the same without a pass over the rows, from the moments of W."""
-    degree, width = equations.design.degree, len(equations.stand_ins)
-    m, t = equation_4(equations.stand_ins.at_zero, degree)
+    degree, width = equations.design.degree, len(equations.powers)
+    m, t = equation_4(equations.powers.at_zero, degree)
     t = t[:, : degree + 1]
     excess = np.array([[np.convolve(left, right) for right in t] for left in t]) - m
     moments = equations.sums[:width, :width]

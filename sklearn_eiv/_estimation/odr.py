@@ -1,4 +1,4 @@
-"""The least-distance fit, with a stated or an estimated scatter."""
+"""Orthogonal distance regression: the least χ², with its scatter, its scores and its bias."""
 
 from __future__ import annotations
 
@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._inference.intervals import Scatter
-from .._inference.linearisation import Hat, Linearisation, PopulationMean, Scores, Tally
+from .._inference.linearisation import Hat, Linearisation, PopulationMean, Scores, ScoreSums
 from .._kernels.algebra import inverse_within, squares, total, weighted
 from .._model.rows import Rows, product
 from .._model.sample import Sample
 from .._model.support import Feature, Support, Trait
 from .._typing import Array, Index
-from .._warnings import METHOD, Doubt
+from .._warnings import METHOD, Diagnostic
+from .corrected_score import LeastSquares
 from .distance import Distances, Tangent, adjusted_values, nearest_points, with_v
 from .least_distance import (
     Descent,
@@ -27,7 +28,6 @@ from .least_distance import (
     typical_variance,
     under_variations,
 )
-from .least_squares import LeastSquares
 from .solution import Estimate, Fit, Method, Options, Solution
 from .weighting import at_adjusted_points
 
@@ -90,19 +90,19 @@ class DistanceSolution(Solution):
         has_no_errors = sample.scatter is None and sample.is_exact and sample.raw.y_sd is None
         return None if has_no_errors else (self.least, True)
 
-    def diagnostics(self, fit: Fit, tested: bool) -> Iterator[Doubt]:
+    def diagnostics(self, fit: Fit, tested: bool) -> Iterator[Diagnostic]:
         sample = fit.sample
         called, other = ("The least χ²", "'auto'") if tested else ("method='odr'", "'moments'")
         if sample.bar_scale is not None:
             other += " with absolute_bars=True"
         has_moving_bars = sample.bar_functions and fit.bars_settled and not sample.is_exact
         if not self.converged:
-            yield Doubt(
+            yield Diagnostic(
                 f"{called} did not converge, so χ² may be overstated. Look for outliers, or use "
                 f"method={other}."
             )
         elif not self.is_sound:
-            yield Doubt(
+            yield Diagnostic(
                 f"{called} is biased here by about {self.minimum.bias:.1f} standard errors, "
                 "because the curve bends within the error bars in x, and more rows will not cure "
                 f"that. Use method={other}.",
@@ -111,7 +111,7 @@ class DistanceSolution(Solution):
         elif has_moving_bars and sample.design.n_noisy <= _MOST_NOISY:
             _, ratio = distortion(sample, fit.estimate.coef, self.scatter.unbiased)
             if ratio > np.hypot(1, _LARGEST_BIAS):  # That is what the largest bias alone gives.
-                yield Doubt(
+                yield Diagnostic(
                     f"The errors of the least χ² are here {ratio:.1f} times its standard errors, "
                     "or more, because the bars change too much within their own length. Work in "
                     "logs, or use the default method, with absolute bars.",
@@ -163,21 +163,17 @@ ODR = Method(
 
 
 def _scatter(sample: Sample, state: State) -> Scatter:
-    if sample.scatter is None:
-        return _estimated_scatter(sample, state)
-    if sample.is_textbook:
-        return Scatter.of_mean_square(sample.scatter, max(sample.residual_degrees, 1))
-    return Scatter(sample.scatter)
-
-
-def _estimated_scatter(sample: Sample, state: State) -> Scatter:
-    degrees, unit = max(sample.residual_degrees, 1), typical_variance(state)
-    spread = max(_variance_of_mean_summand(sample, state), 0) ** 0.5
+    degrees = max(sample.residual_degrees, 1)
+    if (variance := sample.scatter) is not None:
+        if sample.bar_scale is None or sample.raw.y_sd is not None:
+            return Scatter(variance)
+        # With relative bars and none given, their factor is the textbook's mean square.
+        return Scatter(variance, variance * (2 / degrees) ** 0.5, variance, 0.0, degrees, True)
+    unit, spread = typical_variance(state), max(_variance_of_mean_summand(sample, state), 0) ** 0.5
     mean_square = unit * state.chi_square / degrees
     std_error = max(unit * spread, mean_square * (2 / degrees) ** 0.5)
     # At zero, χ² may fall short of n - q: the estimate is then negative, as any other would be.
-    variance = state.scatter or mean_square - unit
-    return Scatter(variance, std_error, mean_square, 0.0, degrees)
+    return Scatter(state.scatter or mean_square - unit, std_error, mean_square, 0.0, degrees)
 
 
 def _variance_of_mean_summand(sample: Sample, state: State) -> float:
@@ -185,9 +181,11 @@ def _variance_of_mean_summand(sample: Sample, state: State) -> float:
     mean, changes = PopulationMean(sample), np.zeros(len(sample.variations))
     for rows, _, tangent in chi_square_of(sample).tangents(state):
         mean.add(rows, weighted(tangent.residual * tangent.multiplier, rows.weights))
-        for k, (gain, _, other) in enumerate(under_variations(sample, state, rows, tangent.x)):
+        for k, (inverse_step, _, other) in enumerate(
+            under_variations(sample, state, rows, tangent.x)
+        ):
             by_row = tangent.multiplier**2 * (tangent.variance - other.variance)
-            changes[k] += gain * total(by_row, rows.mass) / sample.size
+            changes[k] += inverse_step * total(by_row, rows.mass) / sample.size
     return mean.variance(changes)
 
 
@@ -233,7 +231,7 @@ class Minimum:
             self._changes(),
             self._scores,
             self._take,
-            Tally.of(sample, Hat(sample.design, self._whitener), self._scores()),
+            ScoreSums.of(sample, Hat(sample.design, self._whitener), self._scores()),
             has_known_weights=sample.scatter is not None,
         )
 
@@ -300,13 +298,13 @@ class Minimum:
             with_residual = self._with_residual(rows, tangent)[1]
             by_variance = with_residual / tangent.variance - self._derivatives[1][:, None]
             weights = product(rows.mass, 1 / tangent.variance)
-            for k, (gain, moved, other) in enumerate(
+            for k, (inverse_step, moved, other) in enumerate(
                 under_variations(sample, state, rows, tangent.x)
             ):
                 by_row = by_variance * (other.variance - tangent.variance) - (
                     self._with_residual(moved, other)[1] - with_residual
                 )
-                changes[k] += gain * total(by_row, weights) / sample.size
+                changes[k] += inverse_step * total(by_row, weights) / sample.size
         return changes
 
 
@@ -369,5 +367,5 @@ def _error_covariances(rows: Rows, scatter: float) -> Array:
     if rows.u_covariance is not None:
         matrix[0, 1:] = matrix[1:, 0] = rows.u_covariance
     if rows.v_covariance is not None:
-        matrix[1:, 1:] += rows.v_covariance.in_full()
+        matrix[1:, 1:] += [rows.v_covariance.times(unit) for unit in np.eye(len(rows.v) + 1)]
     return matrix.T

@@ -1,10 +1,15 @@
-"""The observed conditions and their statistic, which the bootstrap and the multiplier share."""
+"""The statistic of the test of fit: how far the conditions of equation (6) stay from zero.
+
+There are more conditions than coefficients, so this is a test of overidentification, as Hansen's J
+is in GMM. The bootstrap and the multiplier share it.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import special
 
+from .._errors.law import AdditiveLaw
 from .._kernels.algebra import dot, orthonormalise
 from .._model.sample import Sample
 from .._typing import Array, Values
@@ -31,7 +36,7 @@ class Evidence:
     Attributes
     ----------
     shrinkage
-        Where the error has rivals, a matrix that takes from a mean score what one of them
+        Where the error has alternatives, a matrix that takes from a mean score what one of them
         could explain. The statistic sees only what is left.
     needs_double_precision
         Whether the statistic is too small a remainder for single precision.
@@ -46,8 +51,8 @@ class Evidence:
         mean = self.totals.mean
 
         self.shrinkage: Array | None = None
-        if sample.error.rivals:
-            known, shifts = np.split(self.changes, [-len(sample.error.rivals)])
+        if sample.error.alternatives:
+            known, shifts = np.split(self.changes, [-len(sample.error.alternatives)])
             noise = sample.covariance(self.totals, known, centred=False, by_design=False)
             self.shrinkage, towards = _shrinkage(noise, jacobian, shifts.T)
             # What the shrinkage leaves is the noise of the scores under the likeliest law.
@@ -88,7 +93,7 @@ class ShrunkenStatistic:
 def _shrinkage(noise: Array, jacobian: Array, shifts: Array) -> tuple[Array, Array]:
     """Return Σ (Σ + S S')⁻¹: the best guess of a mean score's noise, given shifts S N(0, 1).
 
-    Also return the matrix that guesses how far towards each rival the truth lies. S is first
+    Also return the matrix that guesses how far towards each alternative the truth lies. S is first
     cleared of what a change of β would absorb anyway.
     """
     noise = noise + max(_RIDGE * np.trace(noise) / len(noise), 1e-200) * np.eye(len(noise))
@@ -206,4 +211,7 @@ def has_heavy_scores(sample: Sample) -> bool:
     """Return whether the scores' tails are too heavy for their normal limit, or for signs."""
     if sample.design.degree < 3 or len(sample) >= _ENOUGH_FOR_TAILS:
         return False
-    return sample.error_kurtosis > _HEAVY_TAILS and sample.error_variance > _NOTABLE_ERROR
+    if sample.error_variance <= _NOTABLE_ERROR or not isinstance(sample.law, AdditiveLaw):
+        return False
+    fourth = sample.mean_over_laws(lambda law: law.fourth_moment())
+    return fourth > _HEAVY_TAILS * sample.mean_over_laws(lambda law: law.variance**2)

@@ -15,17 +15,17 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from .._errors.law import CorrectedPowers
-from .._inference.intervals import Coefficients, Scatter
+from .._inference.intervals import Coefficients, Scatter, contrast_variances
 from .._inference.linearisation import Linearisation
 from .._kernels.algebra import total, weighted
 from .._model.rows import Rows
 from .._model.sample import Sample
 from .._model.support import Support
 from .._model.variance import EXACT_ROW, variance_given_reading
-from .._typing import Array
-from .._warnings import Doubt
+from .._typing import Array, Values
+from .._warnings import Diagnostic, warn
+from .corrected_score import row_moments
 from .distance import Distances, nearest_points
-from .score import Imputed, corrected_r2
 
 
 @dataclass(frozen=True)
@@ -101,11 +101,11 @@ class Solution:
         """Return what the regressor keeps, given the fields that every estimate has."""
         return Estimate(**common)
 
-    def diagnostics(self, fit: Fit, tested: bool) -> Iterable[Doubt]:
+    def diagnostics(self, fit: Fit, tested: bool) -> Iterable[Diagnostic]:
         """Return the method's own warnings. A test's user has other arguments to change."""
         return ()
 
-    def notes(self, fit: Fit) -> Iterable[Doubt]:
+    def notes(self, fit: Fit) -> Iterable[Diagnostic]:
         """Return the method's own notes for the summary."""
         return ()
 
@@ -134,6 +134,14 @@ class TrueX(NamedTuple):
     gradient: Array  # in the coefficients: (terms, rows)
     variance: Array  # about the true x, if the curve were known
     ends: tuple[Array, Array] | None = None  # of its interval then, less x; None if that is normal
+
+
+class Imputed(NamedTuple):
+    """A sample whose y is what a fit expects, where it was only a limit or held an outlier."""
+
+    sample: Sample
+    variance: Values = 0.0  # of each y about that, in standard units
+    outlier_fraction: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,7 +205,7 @@ class Estimate(Coefficients):
         risk = self.covariance if self.risk is None else self.risk
         return corrected_r2(sample.raw, self.imputed(sample), self.coef, risk, n_fitted)
 
-    def about_rows(self, sample: Sample) -> Iterable[Doubt]:
+    def about_rows(self, sample: Sample) -> Iterable[Diagnostic]:
         """Return what speaks against its answers for these rows."""
         return ()
 
@@ -241,3 +249,76 @@ def residuals_in_y(sample: Sample, coef: Array, scatter: float) -> tuple[Array, 
 
     residual, variance = sample.by_row(of_block, factored=True)
     return residual, np.sqrt(np.maximum(variance, EXACT_ROW))
+
+
+# --------------------------------------------------------------------------------------------------
+# An R² at the true x, for a polynomial.
+
+
+# The charge is this times log n, as BIC's grows. By simulation, with half as much a search picks
+# too high a degree, and with twice as much it misses real terms.
+_CHARGE = 0.2
+_WIDE_BARS = (
+    "The bars in x explain more than all of these rows' residuals, so the score cannot show how "
+    "well the curve fits. Some bars are wider than the spread of x: score without those rows."
+)
+
+
+def corrected_r2(given: Rows, imputed: Imputed, coef: Array, risk: Array, n_fitted: float) -> float:
+    """Return one minus a cautious estimate of the mean squared error at the true x, over var Y.
+
+    The unbiased estimate is θ'(G - V)θ on these rows. It is so noisy for a poorly determined curve
+    that a search would pick one by luck. So it is floored at zero, and charged for the curve's own
+    variance, in the fraction that the error has of the squared residual θ'Gθ.
+
+    That variance comes from `risk`. The curve explains nothing of an outlier.
+    """
+    sample, unseen, outlier_fraction = imputed
+    design = sample.design
+    powers = CorrectedPowers(sample.law, 2 * design.degree)
+    sums = np.zeros(3)
+    for rows in sample.blocks():
+        terms = design.row(rows)
+        residual, excess = rows.y - coef @ terms, np.zeros(len(rows))
+        if not sample.is_exact:
+            row = row_moments(rows, design, powers, coef)
+            residual, excess = row.residual, -coef[: design.n_curve] @ row.curve_excess
+            if row.noisy_excess is not None:
+                excess += design.noisy_theta(coef) @ row.noisy_excess
+        parts = [residual**2, excess, contrast_variances(risk, terms)]
+        sums += total(np.array(parts), rows.population)
+    naive, from_error, curve_variance = sums / sample.size
+    if np.ndim(unseen):
+        naive += total(np.asarray(unseen), given.population) / sample.size
+
+    if naive < from_error and given.relevance is not None:
+        warn(_WIDE_BARS)
+    error = max(naive - from_error, 0)
+    if error < naive:
+        error += _CHARGE * np.log(max(n_fitted, 1)) * (1 - error / naive) * curve_variance
+    score = r2(_for_the_variance(sample, given), error)
+    return score - outlier_fraction * max(score, 0)
+
+
+def _for_the_variance(sample: Sample, given: Rows) -> Sample:
+    """Return the sample with each limit at its own value, or at the mean of y if it allows that.
+
+    With the imputed values, a curve could raise its score by diving past the limits.
+    """
+    if given.limit is None:
+        return sample
+    y, is_measured = sample.raw.y, given.limit == 0
+    mass = weighted(1.0 * is_measured, given.population)
+    mean = np.average(y, weights=mass if mass.any() else None)
+    nearest = given.limit * np.minimum(given.limit * given.y, given.limit * mean)
+    return replace(sample, raw=replace(given, y=np.where(is_measured, y, nearest)))
+
+
+def r2(sample: Sample, error: float) -> float:
+    """Return one minus a mean squared error, in standard units, over these rows' variance of Y."""
+    if np.ptp(sample.raw.y) == 0:
+        return float(error < 1e-24)  # As sklearn.metrics.r2_score does for a constant Y.
+    units, weights = sample.units, sample.raw.population
+    y = (sample.raw.y - units.y_centre) / units.y_scale
+    variance = total((y - total(y, weights) / sample.size) ** 2, weights) / sample.size
+    return float(1 - error / variance)

@@ -1,4 +1,7 @@
-"""The steps of a spline's fit: the knots, the smoothing, the solution and its covariance."""
+"""A penalised spline by regression calibration: each term is replaced by its mean given W.
+
+`fit_spline` has the steps: the law of X, the knots, the smoothing, the solution and its covariance.
+"""
 
 from __future__ import annotations
 
@@ -10,11 +13,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import linalg, optimize, special
 
-from .._errors.law import ErrorLaw
 from .._errors.parametric import NormalLaw
 from .._inference.covariance import with_covariance
 from .._inference.intervals import Coefficients, Scatter
-from .._inference.linearisation import Hat, Linearisation, Scores, Tally
+from .._inference.linearisation import Hat, Linearisation, Scores, ScoreSums
 from .._kernels.algebra import covariance_root, squares, stacked, total, weighted, with_few_rows
 from .._kernels.ordering import quantiles
 from .._kernels.solvers import paule_mandel
@@ -25,8 +27,7 @@ from .._model.design import Design
 from .._model.rows import Rows
 from .._model.sample import Sample, Totals
 from .._typing import Array, Index, Values
-from .score import r2
-from .solution import Estimate
+from .solution import Estimate, r2
 
 # The knots stand at these quantiles of the true x, closer together where the rows thin out.
 _KNOTS = np.sin(np.linspace(0, np.pi / 2, 32)) ** 2
@@ -132,11 +133,11 @@ def _with_uncertainty(
     linear = Linearisation(
         sample,
         fit.coef,
-        gain=inverse * sample.size,
+        bread=inverse * sample.size,
         changes=changes.of_scores,
-        scores=lambda: scores_of(regression, fit),
+        scores=lambda: (block.scores(fit.coef) for block in regression.blocks()),
         take=lambda index: regression.take(index).as_exact,
-        tally=residuals.tally,
+        sums=residuals.sums,
         bias=np.hstack([of_smoothing, of_law]),
     )
     whole = with_covariance(linear, residuals.working_scatter, "small-sample")
@@ -153,7 +154,7 @@ def _with_uncertainty(
         coef=fit.coef[own],
         covariance=whole.covariance[own, own],
         degrees_of_freedom=min(whole.degrees_of_freedom, left),
-        shares=whole.shares and whole.shares.of(own),
+        satterthwaite=whole.satterthwaite and whole.satterthwaite.of(own),
     )
     return coefficients, residuals.scatter(uncertainty, left)
 
@@ -188,6 +189,12 @@ class SplineBlock(NamedTuple):
         y_sd = np.sqrt(self.stretch.interpolated(self.from_x) + self.rows.y_variance)
         z = self.stretch.factored(self.table[1:])
         return replace(self.rows, z=z, law=NormalLaw(0.0), y_sd=y_sd)
+
+    def scores(self, coef: Array) -> Scores:
+        """Return the rows' summands in the normal equations."""
+        instruments = weighted(self.terms, self.rows.weights)
+        residual = self.rows.y - self.stretch.interpolated(coef @ self.table)
+        return Scores(self.as_exact, instruments * residual, instruments, residual)
 
 
 @dataclass(frozen=True)
@@ -303,8 +310,13 @@ class Problem:
         is_rough, fixed = np.zeros(regression.n_terms, dtype=bool), np.zeros(regression.n_terms)
         is_rough[regression.rough] = True
         fixed[regression.n_own :] = self.noise * self.design_effect
-        stacks = map(_weighted_stack, regression.blocks())
-        return PenalisedSquares.of(stacks, is_rough, fixed, regression.sample.size)
+
+        def stacks() -> Iterator[Array]:
+            for block in regression.blocks():
+                root = None if (mass := block.rows.mass) is None else np.sqrt(mass)
+                yield with_few_rows(weighted(stacked([block.terms, block.rows.y]), root))
+
+        return PenalisedSquares.of(stacks(), is_rough, fixed, regression.sample.size)
 
     @cached_property
     def penalty(self) -> float:
@@ -321,13 +333,6 @@ class Problem:
         penalty = self.squares.least_plausible(self.n_residuals, _PLAUSIBLE)
         noise = self.squares.penalised_squares(np.array(penalty)) / self.n_residuals
         return float(np.sqrt(noise / penalty))
-
-
-def _weighted_stack(block: SplineBlock) -> Array:
-    """Return the terms and y, each row times the root of its weight."""
-    rows = block.rows
-    root = None if rows.mass is None else np.sqrt(rows.mass)
-    return with_few_rows(weighted(stacked([block.terms, rows.y]), root))
 
 
 # --------------------------------------------------------------------------------------------------
@@ -457,7 +462,7 @@ class SplineResiduals:
     """What one pass over the rows leaves."""
 
     sample: Sample
-    tally: Tally
+    sums: ScoreSums
     values: Array
     squares: Array  # over 1 - h, for the part of each that the fit absorbed
     from_x: Array  # var(g(X) | W, Z): the part of each one's variance that the error in x explains
@@ -469,21 +474,25 @@ class SplineResiduals:
         """Make the pass."""
         sample, curve = regression.sample, regression.curve(fit.coef)
         hat = Hat(Design(0, n_exact=len(fit.coef) - 1), fit.whitener)
-        tally, gradient = Tally(sample, hat), np.zeros(len(fit.coef))
+        sums, gradient = ScoreSums(sample, hat), np.zeros(len(fit.coef))
         values, squares, from_x = np.empty((3, len(sample)))
         for block in regression.blocks():
-            stretch, posterior, scores = block.stretch, block.posterior, _scores(block, fit)
+            stretch, posterior, scores = block.stretch, block.posterior, block.scores(fit.coef)
             leverage = hat.leverage(scores.rows)
-            tally.add(scores, leverage)
+            sums.add(scores, leverage)
             deviations = posterior.centred(curve(posterior.values))
             values[stretch.rows] = scores.residual
             squares[stretch.rows] = scores.residual**2 / np.maximum(1 - leverage, 1 / sample.size)
             from_x[stretch.rows] = stretch.interpolated(posterior.mean(deviations**2))
             weights = stretch.gathered(block.rows.stands_for)
-            gradient += _gradients(regression, block, deviations) @ weights
+            of_basis = regression.basis.sums(posterior.values, posterior.probabilities * deviations)
+            gradient[: len(of_basis)] += 2 * of_basis @ weights
+            if regression.law_of_x and regression.pilot:
+                effects = regression.law_of_x.effects(block.anchors, posterior, deviations**2)
+                gradient[regression.n_own :] += effects @ weights
         y_sd = sample.raw.y_sd
         from_y = 0.0 if y_sd is None else (y_sd / sample.units.y_scale) ** 2
-        return cls(sample, tally, values, squares, from_x, from_y, gradient / sample.size)
+        return cls(sample, sums, values, squares, from_x, from_y, gradient / sample.size)
 
     @cached_property
     def working_scatter(self) -> float:
@@ -519,9 +528,9 @@ class SplineResiduals:
         sure.
         """
         no_changes = np.zeros((len(self.sample.error.from_rows), len(directions)))
-        of_scores = self.sample.size**2 * self.tally.totals.covariance(no_changes)
+        of_scores = self.sample.size**2 * self.sums.totals.covariance(no_changes)
         observed = np.trace(directions.T @ of_scores @ directions)
-        return float(max(observed / (self.tally.mean_square + _LEAST_VARIANCE), 1))
+        return float(max(observed / (self.sums.mean_square + _LEAST_VARIANCE), 1))
 
     def scatter(self, uncertainty: float, degrees_of_freedom: float) -> Scatter:
         """Return the variance of Y about the curve, given that of the mean of `from_x`."""
@@ -541,27 +550,6 @@ class SplineResiduals:
         return weights * self.sample.size / total(weights, raw.counts)
 
 
-def scores_of(regression: Regression, fit: PenalisedFit) -> Iterator[Scores]:
-    """Yield the rows' summands in the normal equations."""
-    return (_scores(block, fit) for block in regression.blocks())
-
-
-def _scores(block: SplineBlock, fit: PenalisedFit) -> Scores:
-    instruments = weighted(block.terms, block.rows.weights)
-    residual = block.rows.y - block.stretch.interpolated(fit.coef @ block.table)
-    return Scores(block.as_exact, instruments * residual, instruments, residual)
-
-
-def _gradients(regression: Regression, block: SplineBlock, deviations: Array) -> Array:
-    """Return the gradient of each anchor's var(g(X) | W, Z) in the coefficients."""
-    (x, chances), gradients = block.posterior, np.zeros_like(block.table)
-    gradients[: len(regression.basis)] = 2 * regression.basis.sums(x, chances * deviations)
-    if regression.law_of_x and regression.pilot:
-        effects = regression.law_of_x.effects(block.anchors, block.posterior, deviations**2)
-        gradients[regression.n_own :] = effects
-    return gradients
-
-
 # --------------------------------------------------------------------------------------------------
 # What a spline's regression does if the error in x is not quite as it was stated.
 #
@@ -579,7 +567,7 @@ class Changes(NamedTuple):
     @classmethod
     def of(cls, regression: Regression, coef: Array, gradient: Array) -> Self:
         """Make the pass. `gradient` is that of the mean variance in the coefficients."""
-        sample, law_of_x = regression.sample, regression.law_of_x
+        sample, law_of_x, units = regression.sample, regression.law_of_x, regression.sample.units
         # Each row of these holds a change of the terms' products with E[g], and then of var g.
         direct = np.zeros((len(sample.variations), len(coef) + 1))
         if law_of_x is None or not sample.variations:
@@ -595,13 +583,21 @@ class Changes(NamedTuple):
             deviations, gradients = posterior.centred(curve(x)), curve.derivative()(x)
             by_law[:, :-1] += terms[of_law] @ instruments.T
             for k, move in enumerate(sample.variations):
-                varied = _varied_law(sample, k, stretch.anchors)
-                moved = _change_of_chances(posterior, rows, varied)
+                moved = np.zeros_like(x)  # How the probability of each node changes.
+                if (law := sample.error.variations[k].law) is not None:
+                    law = law.take(stretch.anchors).standardised(units.w_centre, units.w_scale)
+                    logs = law.log_likelihood(rows.w, x) - rows.law.log_likelihood(rows.w, x)
+                    logs += np.log(np.maximum(posterior.probabilities, 1e-300))
+                    moved = special.softmax(logs, axis=1) - posterior.probabilities
                 shifted = posterior.probabilities * gradients * (move.shift + move.stretch * x)
                 of_variance = np.vecdot(moved * deviations + 2 * shifted, deviations)
-                direct[k, :-1] += move.gain * instruments @ np.sum(moved * deviations + shifted, 1)
-                direct[k, -1] += move.gain * total(of_variance, rows.population)
-                slopes[k] += move.gain * total(law_of_x.sums(rows, x, moved), rows.population)
+                direct[k, :-1] += (
+                    move.inverse_step * instruments @ np.sum(moved * deviations + shifted, 1)
+                )
+                direct[k, -1] += move.inverse_step * total(of_variance, rows.population)
+                slopes[k] += move.inverse_step * total(
+                    law_of_x.sums(rows, x, moved), rows.population
+                )
         steps = law_of_x.response(slopes)
         steps[:, len(law_of_x.density.response) :] = 0  # The trend does not depend on the error.
         together, law_root = _errors_in_common(sample, regression.stretches, law_of_x)
@@ -630,17 +626,3 @@ def _errors_in_common(
     covariance = law_of_x.response(centred) / sample.size
     coef = np.linalg.lstsq(squares(influence, sample.raw.counts) / sample.size**2, covariance)[0]
     return coef, covariance_root(whole - coef.T @ covariance)
-
-
-def _varied_law(sample: Sample, variation: int, place: Index) -> ErrorLaw | None:
-    law, units = sample.error.variations[variation].law, sample.units
-    return law and law.take(place).standardised(units.w_centre, units.w_scale)
-
-
-def _change_of_chances(posterior: Posterior, rows: Rows, error: ErrorLaw | None) -> Array:
-    """Return how the probability of each node changes under another error."""
-    x, chances = posterior
-    if error is None:
-        return np.zeros_like(chances)
-    log_ratio = error.log_likelihood(rows.w, x) - rows.law.log_likelihood(rows.w, x)
-    return special.softmax(np.log(np.maximum(chances, 1e-300)) + log_ratio, axis=1) - chances

@@ -1,15 +1,18 @@
-"""Weights that let rows with large error bars count for less."""
+"""Weights for heteroscedastic errors, and the bars that a fit must settle before it has them."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
 
 from .._kernels.algebra import total
+from .._model.rows import Rows
 from .._model.sample import Sample
-from .._model.variance import RowErrors, variance_before_reading
+from .._model.variance import RowErrors
 from .._typing import Array, Index
+from .corrected_score import LeastSquares
 from .distance import adjusted_values
-from .least_squares import LeastSquares
 from .moments import adjusted_least_squares
 from .solution import Options
 
@@ -25,7 +28,7 @@ def inverse_variance(sample: Sample) -> Sample:
     from a second that has weights like these. A bar from `y_error` does rest on the readings, but
     only through the adjusted point.
     """
-    if not _has_bars(sample):
+    if not sample.has_bars and sample.raw.y_sd is None and sample.raw.v_covariance is None:
         return sample
     first = first_weights(error_variances(sample), sample.design.degree)
     sample = with_weights(sample, first)
@@ -35,15 +38,20 @@ def inverse_variance(sample: Sample) -> Sample:
         if scatter is None:
             # An estimate of zero would hand all the weight to the rows with no error bar.
             scatter = max(fit.scatter.variance, fit.scatter.std_error, 1e-12)
-        variances = _row_variances(sample, fit.linearisation.coef, scatter)
+        of_scores = partial(_score_variance, sample, fit.linearisation.coef, scatter)
+        variances = sample.by_row(of_scores, factored=True)
         least = max(np.average(variances, weights=first), 1e-200) / _MOST_PRECISE
         sample = with_weights(sample, 1 / np.maximum(variances, least))
     return sample
 
 
-def _has_bars(sample: Sample) -> bool:
-    raw = sample.raw
-    return sample.has_bars or raw.y_sd is not None or raw.v_covariance is not None
+def _score_variance(sample: Sample, coef: Array, scatter: float, rows: Rows) -> Array:
+    """Return var(residual) times E b_p(W)², as if X and U were normal. No reading enters."""
+    design, (nodes, weights) = sample.design, hermegauss(len(sample.design.basis))
+    errors = RowErrors.of(rows, design.noisy_theta(coef), scatter, lambda law, _: law.variance)
+    variances = errors.about_a_curve(design.curve(coef, rows), sample.x_sd * nodes[:, None])
+    of_residual = np.broadcast_to(weights @ variances / weights.sum(), len(rows))
+    return of_residual * (1 + rows.law.variance / sample.x_sd**2) ** design.degree
 
 
 def first_weights(variances: Array, degree: int) -> Array:
@@ -64,18 +72,6 @@ def error_variances(sample: Sample) -> Array:
 def with_weights(sample: Sample, weights: Array) -> Sample:
     """Return the sample with these weights for precision, scaled to a mean of 1."""
     return sample.with_precision(weights * sample.size / total(weights, sample.raw.population))
-
-
-def _row_variances(sample: Sample, coef: Array, scatter: float) -> Array:
-    """Return var(residual) times E t_p(W)², both as if X and U were normal."""
-    design, x_sd = sample.design, sample.x_sd
-    return np.concatenate(
-        [
-            variance_before_reading(rows, design, coef, scatter, x_sd)
-            * (1 + rows.law.variance / x_sd**2) ** design.degree
-            for rows in sample.factored_blocks()
-        ]
-    )
 
 
 # --------------------------------------------------------------------------------------------------

@@ -1,4 +1,4 @@
-"""What the estimators share."""
+"""What all the estimators share, and what the two regressors do."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -98,10 +98,6 @@ class StoredEstimator(Stored, BaseEstimator):
             setattr(self, name, value)
         for name in stale:
             delattr(self, name)
-
-
-# --------------------------------------------------------------------------------------------------
-# What a fitted regressor can be asked.
 
 
 class CurveRegressor(RegressorMixin, StoredEstimator):
@@ -280,8 +276,8 @@ class CurveRegressor(RegressorMixin, StoredEstimator):
         levels = read_unknowns(values, y_sd, n_readings, schema, scatter, y_scale)
         points = read_covariates(covariates, schema, len(values), for_slope=False)
         curve.require_near(points, "covariates")
-        estimates, doubts = read_back(curve, levels, points, ends, level)
-        warn_of(doubts)
+        estimates, diagnostics = read_back(curve, levels, points, ends, level)
+        warn_of(diagnostics)
         return estimates
 
     def turning_points(

@@ -10,7 +10,7 @@ from scipy import sparse
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._diagnostics.data import judge_calibration
+from .._diagnostics.data import diagnose_calibration
 from .._input.arrays import require
 from .._input.parameters import MAX_DEGREE, check_integer, check_probability
 from .._input.per_row import NO_RESPONSE, OF_X, Data, RowArguments
@@ -138,7 +138,7 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
         intake = read_sample(model, Data(X, NO_RESPONSE, rows, takes=OF_X), weighted=True)
         sample, schema = intake.sample, intake.schema.with_span(intake.sample.raw.law)
         calibrator = Calibrator.fit(sample)
-        warn_of(judge_calibration(intake, calibrator.law.trend))
+        warn_of(diagnose_calibration(intake, calibrator.law.trend))
         fitted = {"_calibrator": calibrator, "_schema": schema, "_units": sample.units}
         shown = {
             "error_variance_": intake.reading_variance,

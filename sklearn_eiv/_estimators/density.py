@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._diagnostics.data import judge_density
+from .._diagnostics.data import diagnose_density
 from .._diagnostics.support import require_support
 from .._input.parameters import check_bandwidth, check_integer, check_support, seed_sequence
 from .._input.per_row import NO_RESPONSE, OF_X, Data, RowArguments
@@ -129,14 +129,14 @@ class DeconvolutionDensity(StoredEstimator):
         intake = read_sample(model, Data(X, NO_RESPONSE, rows, takes=OF_X))
         require_support(SUPPORT, intake)
         sample, units = intake.sample, intake.sample.units
-        law, bandwidth, doubts = estimate_law_of_x(
+        law, bandwidth, diagnostics = estimate_law_of_x(
             sample.take(),
             sample.n_readings,
             sample.x_sd,
             stated and stated / units.w_scale,
             support and units.standard_interval(support),
         )
-        warn_of([*judge_density(intake), *doubts])
+        warn_of([*diagnose_density(intake), *diagnostics])
         fitted = {"_law": law, "_units": units, "_x_unit": intake.schema.layout.x_unit}
         self._replace_fit(
             intake.schema, fitted | {"bandwidth_": stated or bandwidth * units.w_scale}

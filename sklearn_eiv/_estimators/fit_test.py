@@ -1,4 +1,4 @@
-"""The test of fit."""
+"""`PolynomialFitTest`, the choice of its method, the paper's options, and its result."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.base import clone
 
-from .._diagnostics.fit import judge_fit
+from .._diagnostics.fit import diagnose_fit
 from .._diagnostics.support import (
     WRONG_ERROR,
     other_causes_of_rejection,
@@ -63,7 +63,7 @@ from .._results.report import (
 )
 from .._results.summary import data_facts
 from .._typing import Array, Seed
-from .._warnings import Doubt, warn_of
+from .._warnings import Diagnostic, warn_of
 from .base import StoredEstimator, fitted_parts
 from .regressor import EIVPolynomialRegressor
 
@@ -209,8 +209,8 @@ class PolynomialFitTest(StoredEstimator):
         """
         rows = RowArguments(x_sd, y_sd, xy_corr, error_cov, clusters, strata, survey_weight)
         rows = rows._replace(upper_limit=upper_limit, lower_limit=lower_limit)
-        result, _, doubts = run_test(self, Data(W, Y, rows, ("W", "Y")))
-        warn_of(doubts)
+        result, _, diagnostics = run_test(self, Data(W, Y, rows, ("W", "Y")))
+        warn_of(diagnostics)
         return result
 
     def fit(
@@ -248,8 +248,8 @@ class PolynomialFitTest(StoredEstimator):
         """
         rows = RowArguments(x_sd, y_sd, xy_corr, error_cov, clusters, strata, survey_weight)
         rows = rows._replace(upper_limit=upper_limit, lower_limit=lower_limit)
-        result, _, doubts = run_test(self, Data(X, y, rows))
-        warn_of(doubts)
+        result, _, diagnostics = run_test(self, Data(X, y, rows))
+        warn_of(diagnostics)
         self._replace_fit(fitted_parts(result.estimator)[1], {"result_": result})
         return self
 
@@ -260,11 +260,11 @@ class PolynomialFitTest(StoredEstimator):
 
 
 class Outcome(NamedTuple):
-    """A test's result, the fit behind it, and the doubts that `test` would warn of."""
+    """A test's result, the fit behind it, and the diagnostics that `test` would warn of."""
 
     result: FitTestResult
     fit: Fit
-    doubts: list[Doubt]
+    diagnostics: list[Diagnostic]
 
 
 def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) -> Outcome:
@@ -273,11 +273,12 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
     check_n_jobs(test.n_jobs)
     check_option("weighting", test.weighting, WEIGHTINGS)
     wanted = test.method
-    named = (
-        paper_test(wanted)
-        if isinstance(wanted, HallMaBootstrap)
-        else check_option("method", wanted, TEST_METHODS)
-    )
+    named: str | FitTestMethod
+    if isinstance(wanted, HallMaBootstrap):
+        options = wanted.support, wanted.residuals, wanted.weight_scale, wanted.x_law
+        named = PaperTest(check_bandwidth(wanted.bandwidth), *options)
+    else:
+        named = check_option("method", wanted, TEST_METHODS)
     for_the_model, for_resamples = seed_sequence(test.random_state).spawn(2)
     with one_blas_thread():
         weighted = test.weighting != "uniform" or test.scatter is not None
@@ -289,20 +290,20 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
         require_support(method.support, intake)
         require_weights(test.weighting, intake)
         fit = _fit_null_model(intake, method, test.weighting)
-        verdict = judge_fit(intake, fit, tested=True)
+        diagnosis = diagnose_fit(intake, fit, tested=True)
         of_the_model = {k: v for k, v in vars(test).items() if k in Model.__dataclass_fields__}
         regressor = EIVPolynomialRegressor(
             **clone(of_the_model, safe=False), method=fit.method.name, **vars(fit.options)
-        )._keep_fit(intake, fit, verdict)
+        )._keep_fit(intake, fit, diagnosis)
         common = method.name, regressor, int(test.degree), len(fit.sample)
         try:
-            if cause := why_untestable(intake, verdict.degenerate):
+            if cause := why_untestable(intake, diagnosis.degenerate):
                 raise Untestable(cause)
             calibration = method.calibrate(fit, np.random.default_rng(for_the_model))
         except Untestable as why:
-            doubt = Doubt(f"No test is possible, so the p-value is NaN: {why}.")
+            diagnostic = Diagnostic(f"No test is possible, so the p-value is NaN: {why}.")
             result = FitTestResult(np.nan, np.nan, read_only([]), *common, {}, str(why))
-            return Outcome(result, fit, [*verdict.doubts, doubt])
+            return Outcome(result, fit, [*diagnosis.warnings, diagnostic])
         null = null_distribution(
             calibration.resampler, test.n_resamples, for_resamples, test.n_jobs, test.verbose
         )
@@ -311,10 +312,10 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
     null.flags.writeable = False
     causes = other_causes_of_rejection(intake)
     result = FitTestResult(statistic, chance, null, *common, calibration.settings, None, causes)
-    doubts = [*verdict.doubts, *calibration.doubts]
+    diagnostics = [*diagnosis.warnings, *calibration.diagnostics]
     if chance <= _HIGHEST_LEVEL:
-        doubts += calibration.if_rejected
-    return Outcome(result, fit, doubts)
+        diagnostics += calibration.if_rejected
+    return Outcome(result, fit, diagnostics)
 
 
 def _fit_null_model(intake: Intake, method: FitTestMethod, weighting: str) -> Fit:
@@ -332,9 +333,6 @@ def _fit_null_model(intake: Intake, method: FitTestMethod, weighting: str) -> Fi
         weighting = "inverse-variance"  # The bars still decide, as they did in χ².
     return fit_curve(sample, MOMENTS, Options(weighting=weighting))
 
-
-# --------------------------------------------------------------------------------------------------
-# The one place where the test's method is chosen.
 
 TESTS: dict[str, FitTestMethod] = {
     method.name: method
@@ -364,10 +362,6 @@ def choose_method(method: str | FitTestMethod, sample: Sample) -> FitTestMethod:
     if sample.scatter is None:
         return of_bends
     return LargeCombinedTest(of_bends) if len(sample) > MOST_ROWS else CombinedTest()
-
-
-# --------------------------------------------------------------------------------------------------
-# The options of the paper's own bootstrap.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -425,18 +419,6 @@ class HallMaBootstrap(Parameters):
                 "x_law='moments' uses no bandwidth or support. Leave them out, or use "
                 "x_law='deconvolved'."
             )
-
-
-def paper_test(options: HallMaBootstrap) -> PaperTest:
-    """Return the method that these options describe."""
-    bandwidth = check_bandwidth(options.bandwidth)
-    return PaperTest(
-        bandwidth, options.support, options.residuals, options.weight_scale, options.x_law
-    )
-
-
-# --------------------------------------------------------------------------------------------------
-# The result of a test of fit.
 
 
 @dataclass(frozen=True, repr=False, eq=False)

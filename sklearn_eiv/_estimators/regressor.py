@@ -1,4 +1,4 @@
-"""The regressor."""
+"""`EIVPolynomialRegressor`. `fit_polynomial`, at the end, has the steps of its fit."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._diagnostics.fit import Verdict, about_unreached_rows, judge_fit
+from .._diagnostics.fit import Diagnosis, about_unreached_rows, diagnose_fit
 from .._diagnostics.support import require_support, require_weights
 from .._estimation.fit import METHODS, WEIGHTINGS, fit_curve
 from .._estimation.solution import Fit, Options
@@ -248,9 +248,9 @@ class EIVPolynomialRegressor(CurveRegressor):
         rows = RowArguments(
             x_sd, y_sd, xy_corr, error_cov, clusters, strata, survey_weight, sample_weight
         )._replace(upper_limit=upper_limit, lower_limit=lower_limit)
-        intake, fit, verdict = fit_polynomial(self, Data(X, y, rows))
-        warn_of(verdict.doubts)
-        return self._keep_fit(intake, fit, verdict)
+        intake, fit, diagnosis = fit_polynomial(self, Data(X, y, rows))
+        warn_of(diagnosis.warnings)
+        return self._keep_fit(intake, fit, diagnosis)
 
     def score(
         self,
@@ -433,7 +433,7 @@ class EIVPolynomialRegressor(CurveRegressor):
         warn_of(estimate.about_rows(sample))
         return inputs.in_place(estimate.outlier_probability(sample))
 
-    def _keep_fit(self, intake: Intake, fit: Fit, verdict: Verdict) -> Self:
+    def _keep_fit(self, intake: Intake, fit: Fit, diagnosis: Diagnosis) -> Self:
         """Take the attributes of a finished fit, all at once."""
         layout, degree, w = intake.schema.layout, intake.schema.degree, intake.spreads[0]
         units, order, names = (
@@ -445,7 +445,7 @@ class EIVPolynomialRegressor(CurveRegressor):
             replace(intake, sample=fit.sample),
             degree,
             fit.estimate,
-            verdict,
+            diagnosis,
             x_range=units.standard_interval((w.low, w.high)),
             correction=fit.correction if intake.corrected else 0.0,
             options=fit.options,
@@ -475,7 +475,7 @@ class EIVPolynomialRegressor(CurveRegressor):
 
 def fit_polynomial(
     regressor: EIVPolynomialRegressor, data: Data, variance_factor: float = 1.0
-) -> tuple[Intake, Fit, Verdict]:
+) -> tuple[Intake, Fit, Diagnosis]:
     """Read the data, fit them and diagnose the fit. The regressor is left as it was."""
     method = METHODS[check_option("method", regressor.method, tuple(METHODS))]
     options = Options(
@@ -490,4 +490,4 @@ def fit_polynomial(
     require_support(method.support, intake)
     fit = fit_curve(intake.sample, method, options)
     intake = intake.with_bars_of(fit.sample)
-    return intake, fit, judge_fit(intake, fit)
+    return intake, fit, diagnose_fit(intake, fit)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._diagnostics.fit import judge_spline
+from .._diagnostics.fit import diagnose_spline
 from .._estimation.spline import fit_spline
 from .._input.arrays import warn_if_column
 from .._input.parameters import check_smoothing
@@ -142,14 +142,14 @@ class EIVSplineRegressor(CurveRegressor):
         data = Data(X, y, rows, takes=UNCORRELATED)
         intake = read_sample(Model.of(self, degree=1), data, weighted=True)
         fit = fit_spline(intake.sample, smoothing)
-        verdict = judge_spline(intake, fit)
-        warn_of(verdict.doubts)
+        diagnosis = diagnose_spline(intake, fit)
+        warn_of(diagnosis.warnings)
 
         curve = FittedSpline.of(
             intake,
             _CUBIC,
             fit.estimate,
-            verdict,
+            diagnosis,
             x_range=(float(fit.basis.knots[0]), float(fit.basis.knots[-1])),
             correction=float(intake.corrected),
             basis=fit.basis,

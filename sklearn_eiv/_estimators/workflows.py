@@ -1,4 +1,4 @@
-"""Choosing the degree by successive tests."""
+"""Repeated fits and tests: `select_degree` and `sensitivity_analysis`, each with its result."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ from .._results.report import (
 )
 from .._results.summary import Summary
 from .._typing import Array
-from .._warnings import TOO_LARGE, Doubt, warn_of
+from .._warnings import TOO_LARGE, Diagnostic, warn_of
 from .fit_test import PolynomialFitTest, run_test
 from .regressor import EIVPolynomialRegressor, fit_polynomial
 
@@ -97,25 +97,21 @@ def select_degree(
             f"least {int(np.ceil(1 / alpha)) - 1} resamples."
         )
     data = Data(W, Y, RowArguments.of("select_degree", error_bars, counts=False), ("W", "Y"))
-    pvalues, explained, estimators, doubts, chosen = {}, {}, {}, [], None
+    pvalues, explained, estimators, diagnostics, chosen = {}, {}, {}, [], None
     for degree in range(first, last + 1):
         result, fit, more = run_test(clone(test).set_params(degree=degree), data)
         pvalues[degree], estimators[degree] = result.pvalue, result.estimator
         sample = fit.sample
         explained[degree] = np.nan if result.untestable else fit.estimate.score(sample, sample.size)
-        doubts += more
+        diagnostics += more
         if result.pvalue > alpha:
             # A rejected degree's misfit is no cause for doubt about the one that fits.
-            chosen, doubts = degree, more
+            chosen, diagnostics = degree, more
         if not result.pvalue <= alpha:
             break
-    warn_of(doubts)
+    warn_of(diagnostics)
     best = None if chosen is None else estimators[chosen]
     return DegreeSelection(chosen, best, pvalues, alpha, explained, estimators, result.other_causes)
-
-
-# --------------------------------------------------------------------------------------------------
-# The result of choosing a degree by successive tests.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -198,7 +194,7 @@ class _Outcome(NamedTuple):
     summary: Summary
     pvalue: float
     too_large: bool
-    doubts: list[Doubt]
+    diagnostics: list[Diagnostic]
 
 
 def sensitivity_analysis(
@@ -251,7 +247,9 @@ def sensitivity_analysis(
         test = clone(test).set_params(random_state=seed_sequence(None))
     outcomes = [_outcome(clone(test), data, factor) for factor in factors]
     warn_of(
-        _doubts({f: o.doubts for f, o in zip(factors, outcomes, strict=True) if not o.too_large})
+        _diagnostics(
+            {f: o.diagnostics for f, o in zip(factors, outcomes, strict=True) if not o.too_large}
+        )
     )
 
     summaries, pvalues, too_large, _ = zip(*outcomes, strict=True)
@@ -272,35 +270,39 @@ def sensitivity_analysis(
     )
 
 
-def _doubts(by_factor: dict[float, list[Doubt]]) -> Iterator[Doubt]:
-    """Yield the doubts, naming the factor in any that does not hold for all."""
-    for factor, doubts in by_factor.items():
-        for doubt in doubts:
-            if doubt.message and any(doubt not in others for others in by_factor.values()):
-                doubt = doubt._replace(message=f"At variance factor {factor:g}: {doubt.message}")
-            yield doubt
+def _diagnostics(by_factor: dict[float, list[Diagnostic]]) -> Iterator[Diagnostic]:
+    """Yield the diagnostics, naming the factor in any that does not hold for all."""
+    for factor, diagnostics in by_factor.items():
+        for diagnostic in diagnostics:
+            if diagnostic.message and any(
+                diagnostic not in others for others in by_factor.values()
+            ):
+                diagnostic = diagnostic._replace(
+                    message=f"At variance factor {factor:g}: {diagnostic.message}"
+                )
+            yield diagnostic
 
 
 def _outcome(
     estimator: PolynomialFitTest | EIVPolynomialRegressor, data: Data, factor: float
 ) -> _Outcome:
     if isinstance(estimator, PolynomialFitTest):
-        result, fit, doubts = run_test(estimator, data, factor)
+        result, fit, diagnostics = run_test(estimator, data, factor)
         model, pvalue = result.estimator, result.pvalue
     else:
-        intake, fit, verdict = fit_polynomial(estimator, data, factor)
-        model, doubts, pvalue = estimator._keep_fit(intake, fit, verdict), verdict.doubts, np.nan
-    too_large = any(doubt.topic == TOO_LARGE for doubt in doubts)
+        intake, fit, diagnosis = fit_polynomial(estimator, data, factor)
+        model, diagnostics, pvalue = (
+            estimator._keep_fit(intake, fit, diagnosis),
+            diagnosis.warnings,
+            np.nan,
+        )
+    too_large = any(diagnostic.topic == TOO_LARGE for diagnostic in diagnostics)
     return _Outcome(
         model.summary(),
         pvalue,
         too_large or exceeds_unexplained_spread(fit.sample),
-        doubts,
+        diagnostics,
     )
-
-
-# --------------------------------------------------------------------------------------------------
-# The result of varying the size of the error.
 
 
 @dataclass(frozen=True, repr=False, eq=False)

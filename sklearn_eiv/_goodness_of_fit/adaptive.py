@@ -1,6 +1,6 @@
-"""The two calibrations of the studentised statistic: a bootstrap, and multipliers."""
+"""The default test's two null distributions: a deconvolution bootstrap, and multipliers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -23,7 +23,7 @@ from .._model.sample import Sample
 from .._model.support import STUDY_DESIGN, Feature, Support
 from .._model.variance import RowErrors
 from .._typing import Array, Values
-from .._warnings import Doubt
+from .._warnings import Diagnostic
 from .resampling import (
     USE_AUTO,
     Bootstrap,
@@ -98,9 +98,14 @@ class MultiplierTest:
             )
             flipped = normal[:0]
         resampler = Multiplier(flipped, normal, evidence.of_means)
-        return Calibration(
-            evidence.observed, resampler, {}, if_rejected=[*doubts_of_rejection(sample)]
+        if sample.is_simple or not has_heavy_scores(sample):  # The bootstrap serves the first.
+            return Calibration(evidence.observed, resampler, {})
+        too_liberal = Diagnostic(
+            f"At degree {sample.design.degree}, with an error whose tails are heavy, the "
+            "multiplier test rejects true models several times too often in a sample of this "
+            "size. Trust only a p-value far under 0.05, or test a lower degree."
         )
+        return Calibration(evidence.observed, resampler, {}, if_rejected=[too_liberal])
 
 
 @dataclass(frozen=True)
@@ -136,10 +141,6 @@ class _ResampledStatistic:
         return self.observed.statistic.of_resampled(resampled, self.degree)
 
 
-# --------------------------------------------------------------------------------------------------
-# Where random signs on the scores fall short, and what makes up for it.
-
-
 def missing_intercept(sample: Sample, evidence: Evidence) -> Array:
     """Return further parts to flip: each cluster's share of what an intercept would explain.
 
@@ -161,16 +162,6 @@ def missing_intercept(sample: Sample, evidence: Evidence) -> Array:
     # The signs already hold what equal shares would add.
     unevenness = max(1 - 1 / (sample.sampling.n_clusters * float(shares @ shares)), 0)
     return np.outer(shares * np.sqrt(unevenness), explained)
-
-
-def doubts_of_rejection(sample: Sample) -> Iterator[Doubt]:
-    """Doubt a rejection under heavy tails, unless the bootstrap could have served instead."""
-    if not sample.is_simple and has_heavy_scores(sample):
-        yield Doubt(
-            f"At degree {sample.design.degree}, with an error whose tails are heavy, the "
-            "multiplier test rejects true models several times too often in a sample of this "
-            "size. Trust only a p-value far under 0.05, or test a lower degree."
-        )
 
 
 # --------------------------------------------------------------------------------------------------
@@ -226,7 +217,9 @@ def fit_null_model(
     noise: NoiseLaw = standard_normal
     knots, heights = np.zeros(1), np.full(1, scatter or 0.0)
     if scatter is None:
-        posterior = _of_some(posteriors, chosen)
+        posterior = Posterior(*map(np.vstack, zip(*posteriors, strict=True)))
+        if len(chosen) < len(rows):
+            posterior = Posterior(*(part[chosen] for part in posterior))
         if design.degree == 1:
             coef = _calibrated_line(some, design, posterior)
         knots, heights, shape = _fit_noise(some, design, posterior, coef)
@@ -236,15 +229,6 @@ def fit_null_model(
     mean = design.curve(coef, rows)(x) + design.offset(coef, rows)
     sd = np.sqrt(np.interp(x, knots, heights) + _stated_variance(rows))
     return PosteriorModel(x, mean, sd), noise
-
-
-def _of_some(blocks: list[Posterior], chosen: Array) -> Posterior:
-    values, probabilities = (
-        blocks[0] if len(blocks) == 1 else map(np.vstack, zip(*blocks, strict=True))
-    )
-    if len(chosen) == len(values):
-        return Posterior(values, probabilities)
-    return Posterior(values[chosen], probabilities[chosen])
 
 
 def _calibrated_line(rows: Rows, design: Design, posterior: Posterior) -> Array:
@@ -290,11 +274,8 @@ def _fit_noise(
         prior = np.sqrt(_PRIOR_ROWS * np.mean(weights**2))
         system = np.vstack([hats * weights[:, None], prior * identity])
         target = np.r_[excess * weights, np.full(len(knots), prior * constant)]
-        heights = np.linalg.lstsq(system, target)[0]
-        if heights.min() < 0:  # SciPy 1.13's nnls swaps the warning filters, which threads share.
-            heights = np.maximum(
-                optimize.lsq_linear(system, target, (0, np.inf), method="bvls").x, 0
-            )
+
+        heights, _ = optimize.nnls(system, target)
 
     shape = residuals / np.sqrt(unit * (known + hats @ heights + _VARIANCE_FLOOR))
     shape = shape[np.arange(MOST_FITTED_ROWS) * len(shape) // MOST_FITTED_ROWS]

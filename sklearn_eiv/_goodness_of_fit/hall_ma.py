@@ -1,4 +1,4 @@
-"""Step (a) of the paper's section 2.5: the statistic, and the laws of X and ε."""
+"""The test of Hall and Ma (2007) to the letter: its statistic, and its laws of X and of ε."""
 
 from __future__ import annotations
 
@@ -28,13 +28,13 @@ from .._model.rows import Rows
 from .._model.sample import Sample
 from .._model.support import Feature, Support, Trait
 from .._typing import Array, Values
-from .._warnings import Doubt
+from .._warnings import Diagnostic
 from .resampling import USE_AUTO, Bootstrap, Calibration, NoiseLaw, resample_template
 
 # The estimate of var ε can be negative. Its floor, over the mean squared residual.
 _LEAST_NOISE = 0.01
 _PILOT_RESAMPLES = 8
-_COARSE = Doubt(
+_COARSE = Diagnostic(
     "The resamples could not be binned finely enough, so the p-value is rough. Look for "
     "outlying values of W, lower the degree, or use method='auto'."
 )
@@ -75,8 +75,9 @@ class PaperTest:
             self.residuals, moments, _LEAST_NOISE * min(unexplained, 1)
         )
 
-        detrended, trend = without_trend(rows)
-        remainder = self._remainder(sample, detrended)
+        z = rows.z - rows.z.mean(axis=1, keepdims=True)
+        trend = np.linalg.lstsq(z.T, rows.w)[0] @ z if len(z) else np.zeros(len(rows))
+        remainder = self._remainder(sample, replace(rows, w=rows.w - trend))
         low, high = remainder.support[0] + trend.min(), remainder.support[1] + trend.max()
         support = units.standard_interval(self.x_range) if self.x_range else (low, high)
         curve, offset = design.curve(coef, rows), design.offset(coef, rows)
@@ -97,9 +98,9 @@ class PaperTest:
             settings["bandwidth"] = self.bandwidth or settings["bandwidth"] * units.w_scale
         settings["support"] = self.x_range or tuple(units.user_w(np.array(support)).tolist())
         settings["residuals"] = wild
-        doubts = [*remainder.doubts, *([] if settled else [_COARSE])]
+        diagnostics = [*remainder.diagnostics, *([] if settled else [_COARSE])]
         unit = units.y_scale * units.y_scale
-        return Calibration(statistic.observed, bootstrap, settings, unit, doubts=doubts)
+        return Calibration(statistic.observed, bootstrap, settings, unit, diagnostics=diagnostics)
 
     def _remainder(self, sample: Sample, rows: Rows) -> Remainder:
         matched = moment_matched(rows, sample.design.degree) if self.x_law == "moments" else None
@@ -140,17 +141,17 @@ class _Quadrature:
         # Negative frequencies give the conjugates, so each positive one counts twice.
         self._weights = 2 * self.step * density
         self._weights[0] /= 2
-        self.stand_ins = Amplitudes(sample, frequencies, resampled)
+        self.amplitudes = Amplitudes(sample, frequencies, resampled)
 
     def integrate(self, misfit: Array) -> Array:
         return (misfit.real**2 + misfit.imag**2) @ self._weights
 
-    def fourier_means(self, sample: Sample, stand_ins: Amplitudes) -> Array:
+    def fourier_means(self, sample: Sample, amplitudes: Amplitudes) -> Array:
         """Return the mean of each feature times exp(itW): (frequencies, 1, features)."""
         sums = np.zeros(())
         for rows in sample.blocks(max(256, 2**17 // self.count)):
             packed = waves(rows.w, self.step, range(self.count))
-            sums = sums + products(packed, stand_ins.features(rows))
+            sums = sums + products(packed, amplitudes.features(rows))
         return unpack(sums)[:, None] / len(sample)
 
 
@@ -159,14 +160,14 @@ class _Refit:
 
     def __init__(self, sample: Sample) -> None:
         self._design = sample.design
-        self._stand_ins = CorrectedPowers(sample.law.simulated(), 2 * sample.design.degree)
+        self._powers = CorrectedPowers(sample.law.simulated(), 2 * sample.design.degree)
 
     def sums(self, chunk: Rows) -> Array:
         """Return the sums of (1, Z, Y) times the features, Z and Y."""
-        sums, width = np.zeros(()), len(self._stand_ins)
+        sums, width = np.zeros(()), len(self._powers)
         for rows in chunk.blocks():
             stack = np.empty((width + len(rows.z) + 1, *rows.w.shape))
-            self._stand_ins.features(rows.w, rows.law, stack[:width])
+            self._powers.features(rows.w, rows.law, stack[:width])
             stack[width:-1], stack[-1] = rows.z[:, None], rows.y
             parts = (weighted(part, rows.weights) for part in (stack[:1], stack[width:]))
             sums = sums + np.concatenate([products(part, stack) for part in parts], axis=1)
@@ -176,9 +177,9 @@ class _Refit:
         """Return (-β, 1) for each resample."""
         design, size = self._design, sums.shape[-1]
         # Products of two functions of W would enter G and V alike, so they are left at zero.
-        summed, whole = np.r_[0, len(self._stand_ins) : size], np.zeros((len(sums), size, size))
+        summed, whole = np.r_[0, len(self._powers) : size], np.zeros((len(sums), size, size))
         whole[:, summed], whole[:, :, summed] = sums, sums.swapaxes(1, 2)
-        naive, excess = moment_matrices(design, self._stand_ins.at_zero, whole, whole)
+        naive, excess = moment_matrices(design, self._powers.at_zero, whole, whole)
         constraint = design.constraint
         return residual_direction(constraint.T @ (naive - excess) @ constraint) @ constraint.T
 
@@ -196,10 +197,8 @@ class PaperStatistic:
         # A higher power of x has wider derivatives, and so needs a longer reach. The resamples
         # need only three digits, so theirs is shorter.
         exact = _Quadrature(sample, weight_sd, span, 7 + np.sqrt(2 * degree))
-        misfit = (
-            equation_6(exact.fourier_means(sample, exact.stand_ins), exact.stand_ins.table)[:, 0]
-            @ theta
-        )
+        means = exact.fourier_means(sample, exact.amplitudes)
+        misfit = equation_6(means, exact.amplitudes.table)[:, 0] @ theta
         self.observed = float(exact.integrate(misfit))
         self._grid = _Quadrature(sample, weight_sd, span, 4 + np.sqrt(2 * degree + 1), True)
         self._refit = _Refit(sample)
@@ -232,25 +231,25 @@ class PaperStatistic:
         grid, sums, transforms = self._grid, [], []
         for chunk in chunks:
             sums.append(self._refit.sums(chunk))
-            bins = np.zeros((grid.stand_ins.table.shape[1], len(chunk.w), n_bins))
+            bins = np.zeros((grid.amplitudes.table.shape[1], len(chunk.w), n_bins))
             for rows in chunk.blocks(max(8192, n_bins)):
-                bin_rows(rows.w, grid.stand_ins.features(rows), grid.step, bins)
+                bin_rows(rows.w, grid.amplitudes.features(rows), grid.step, bins)
             transforms.append(transform_bins(bins, grid.count))
         theta = self._refit.theta(np.concatenate(sums))
         means = np.concatenate(transforms, axis=1).T / len(chunks[0])
-        return np.einsum("tbk,bk->bt", equation_6(means, grid.stand_ins.table), theta)
+        return np.einsum("tbk,bk->bt", equation_6(means, grid.amplitudes.table), theta)
 
 
 def _law_noise(sample: Sample, linear: Linearisation, grid: _Quadrature) -> Array:
     """Return a root of the variance that an estimated law adds to the misfit, through β too."""
     if not sample.variations:
         return np.empty((0, grid.count))
-    stand_ins = Amplitudes(sample, grid.step * np.arange(grid.count))
-    means, theta = grid.fourier_means(sample, stand_ins), np.append(-linear.coef, 1)
-    jacobian = equation_6(means, stand_ins.table)[:, 0, :-1]
+    amplitudes = Amplitudes(sample, grid.step * np.arange(grid.count))
+    means, theta = grid.fourier_means(sample, amplitudes), np.append(-linear.coef, 1)
+    jacobian = equation_6(means, amplitudes.table)[:, 0, :-1]
     changes = [
         equation_6(means, change)[:, 0] @ theta - jacobian @ shift
-        for change, shift in zip(stand_ins.changes, linear.shifts, strict=True)
+        for change, shift in zip(amplitudes.changes, linear.shifts, strict=True)
     ]
     return sample.law_noise(np.array(changes))
 
@@ -265,7 +264,7 @@ class Remainder(NamedTuple):
     draw: NoiseLaw
     support: tuple[float, float]
     settings: dict[str, Any]
-    doubts: Sequence[Doubt] = ()
+    diagnostics: Sequence[Diagnostic] = ()
 
 
 @dataclass(frozen=True)
@@ -287,13 +286,6 @@ class PaperModel:
         return x, self.curve(x) + self.offset, self.noise_sd
 
 
-def without_trend(rows: Rows) -> tuple[Rows, Array]:
-    """Return the rows with W less its regression on the covariates, and that regression."""
-    z = rows.z - rows.z.mean(axis=1, keepdims=True)
-    trend = np.linalg.lstsq(z.T, rows.w)[0] @ z if len(z) else np.zeros(len(rows))
-    return replace(rows, w=rows.w - trend), trend
-
-
 def deconvolved(
     w: Array,
     law: AdditiveLaw,
@@ -305,11 +297,13 @@ def deconvolved(
     total = w.var()
     variance = float(max(total - np.mean(law.variance), 0.01 * total, 1e-12))
     bandwidth = bandwidth or choose_bandwidth(law, np.sqrt(variance), len(w))
-    estimate, doubts = deconvolve(w, law, bandwidth, cover)
+    estimate, diagnostics = deconvolve(w, law, bandwidth, cover)
     support = support or _matched_support(estimate, (w.min(), w.max()), variance)
     count = 2 ** int(np.clip(np.log2(4 * len(w)), 12, 16))
     quantiles = estimate.restricted(support).quantiles((np.arange(count) + 0.5) / count)
-    return Remainder(partial(draw_from_table, quantiles), support, {"bandwidth": bandwidth}, doubts)
+    return Remainder(
+        partial(draw_from_table, quantiles), support, {"bandwidth": bandwidth}, diagnostics
+    )
 
 
 def moment_matched(rows: Rows, degree: int) -> Remainder | None:
@@ -363,8 +357,8 @@ WILD_LAWS = ("auto", "normal", "skewed", "three-point", "t")
 
 def mean_powers(rows: Rows, order: int) -> Array:
     """Return the estimates of E X^0 to E X^order: the paper's b_j, equation (3)."""
-    stand_ins = CorrectedPowers(rows.law, order)
-    sums = [stand_ins.of(block.w, block.law).sum(axis=1) for block in rows.blocks()]
+    powers = CorrectedPowers(rows.law, order)
+    sums = [powers.of(block.w, block.law).sum(axis=1) for block in rows.blocks()]
     return np.sum(sums, axis=0) / len(rows)
 
 

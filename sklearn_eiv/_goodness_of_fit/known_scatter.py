@@ -1,4 +1,4 @@
-"""The classical test of the least χ²."""
+"""The tests with a stated scatter: the classical χ², and a bootstrap that looks further."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -9,9 +9,9 @@ import numpy as np
 from scipy import special
 
 from .._estimation.conditions import MOST_INTERACTIONS, ResampledConditions, choose_frequencies
+from .._estimation.corrected_score import LeastSquares
 from .._estimation.distance import Distances, nearest_points
 from .._estimation.least_distance import ChiSquare
-from .._estimation.least_squares import LeastSquares
 from .._estimation.odr import ODR
 from .._estimation.overidentification import (
     LEVEL_WEIGHTS,
@@ -121,7 +121,9 @@ class CombinedTest:
         template = resample_template(sample.take())
         observed = replace(template, w=template.w[None], y=template.y[None])
         y_sd = within_reach(template, fit).y_sd
-        least = _LeastDistance(sample.design, coef, scatter, error_of_start(fit), y_sd)
+        # Resamples take only a few steps, so they start as far from the least χ² as the data do.
+        error_root = covariance_root(fit.estimate.covariance)[: 0 if fit.method is ODR else None]
+        least = _LeastDistance(sample.design, coef, scatter, error_root, y_sd)
         variances = least.of(observed, coef[None])[1][0]
 
         # The bars give each score's variance, which a few residuals could not.
@@ -155,15 +157,6 @@ def within_reach(rows: Rows, fit: Fit) -> Rows:
     return replace(rows, y_sd=np.sqrt(rows.y_variance + np.maximum(lacking, 0)))
 
 
-def error_of_start(fit: Fit) -> Array:
-    """Return a root of the covariance of the fit about the least χ². It has no rows if that is it.
-
-    Resamples must start as far from their truth as the data do, since they take only a few steps.
-    """
-    root = covariance_root(fit.estimate.covariance)
-    return root[:0] if fit.method is ODR else root
-
-
 def _covariance_of_scores(
     sample: Sample, conditions: ResampledConditions, coef: Array, variances: Array
 ) -> Array:
@@ -183,7 +176,7 @@ def expected_summands(sample: Sample, variances: Array) -> Array:
     """Return the mean of each summand of the least χ², which is one less the row's leverage."""
     by_variance = sample.with_precision(1 / variances)
     hat = LeastSquares.of(by_variance).hat
-    leverage = np.concatenate([hat.leverage(rows) for rows in by_variance.factored_blocks()])
+    leverage = by_variance.by_row(hat.leverage, factored=True)
     return np.maximum(1 - leverage, 1e-3)
 
 

@@ -1,4 +1,4 @@
-"""What every method of the test provides."""
+"""What a test of fit provides, the two sources of its null distribution, and its p-value."""
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -18,7 +18,7 @@ from .._kernels.resources import even_places, keep_freed_memory, one_blas_thread
 from .._model.rows import Rows
 from .._model.support import Support
 from .._typing import Array, Values
-from .._warnings import Doubt
+from .._warnings import Diagnostic
 
 # The signs of fewer clusters cannot give a small p-value.
 FEWEST_DEGREES = 5
@@ -48,8 +48,10 @@ class Calibration(NamedTuple):
     settings: dict[str, Any]  # for the user, in the user's units
     unit: float = 1.0  # of the statistic, for the user
     tail: Callable[[float], float] | None = None  # the p-value, where it has a closed form
-    doubts: Sequence[Doubt] = ()
-    if_rejected: Sequence[Doubt] = ()  # A test that rejects too often may still be trusted not to.
+    diagnostics: Sequence[Diagnostic] = ()
+    if_rejected: Sequence[
+        Diagnostic
+    ] = ()  # A test that rejects too often may still be trusted not to.
 
 
 class FitTestMethod(Protocol):

@@ -1,4 +1,7 @@
-"""Every covariance, as a function of a `Linearisation`. None asks which estimator made it."""
+"""Every covariance, as a function of a `Linearisation`. None asks which estimator made it.
+
+All start from Huber and White's sandwich, which allows for heteroscedastic residuals.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,7 +13,7 @@ from .._kernels.resources import FEWER_TERMS, require_room
 from .._model.rows import BLOCK
 from .._model.variance import excess_kurtosis, variance_given_reading
 from .._typing import Array
-from .intervals import Coefficients, Parts, Shares, most_leveraged
+from .intervals import Coefficients, Parts, Satterthwaite, most_leveraged
 from .linearisation import NEGLIGIBLE, Linearisation
 
 COV_TYPES = ("auto", "sandwich", "small-sample")
@@ -21,21 +24,21 @@ def with_covariance(linear: Linearisation, scatter: float, cov_type: str) -> Coe
     sample = linear.sample
     degrees = float(max(sample.sampling.degrees_of_freedom(sample.design.n_free), 1))
     by_the_bars = np.inf if sample.knows_its_noise else degrees
-    may_trust_the_model, shares = cov_type == "auto" and sample.is_random_sample, None
+    may_trust_the_model, satterthwaite = cov_type == "auto" and sample.is_random_sample, None
 
     if cov_type == "sandwich":
         matrix = linear.sandwich
         if not sample.sampling.n_clusters:  # Those have the design's degrees of freedom.
-            _, shares = _absorbed_by_the_fit(linear, scatter, is_added=False)
-            shares = shares and replace(shares, is_plain=True)
+            _, satterthwaite = _absorbed_by_the_fit(linear, scatter, is_added=False)
+            satterthwaite = satterthwaite and replace(satterthwaite, is_plain=True)
     elif may_trust_the_model and linear.has_known_weights:
-        root = np.vstack([linear.tally.hat.whitener.T, sample.law_noise(linear.shifts)])
+        root = np.vstack([linear.sums.hat.whitener.T, sample.law_noise(linear.shifts)])
         matrix, cov_type, degrees = root.T @ root, "error bars", by_the_bars
     else:
         if sample.sampling.strata is not None:
-            matrix, shares = jackknife(linear, scatter)
+            matrix, satterthwaite = jackknife(linear, scatter)
         else:
-            absorbed, shares = _absorbed_by_the_fit(linear, scatter, is_added=True)
+            absorbed, satterthwaite = _absorbed_by_the_fit(linear, scatter, is_added=True)
             matrix, degrees = linear.sandwich + absorbed, by_the_bars
         if linear.bias is not None:
             matrix = matrix + linear.bias @ linear.bias.T
@@ -47,7 +50,7 @@ def with_covariance(linear: Linearisation, scatter: float, cov_type: str) -> Coe
         covariance=(matrix + matrix.T) / 2,
         cov_type=cov_type,
         degrees_of_freedom=degrees,
-        shares=shares,
+        satterthwaite=satterthwaite,
     )
 
 
@@ -61,28 +64,28 @@ def _larger(first: Array, second: Array) -> Array:
 
 def _absorbed_by_the_fit(
     linear: Linearisation, scatter: float, is_added: bool
-) -> tuple[Array | float, Shares | None]:
-    """Return what the sandwich lacks, and the rows' shares in it, with or without that added.
+) -> tuple[Array | float, Satterthwaite | None]:
+    """Return what the sandwich lacks, and each row's part in it, with or without that added.
 
     The sandwich takes r² for a row's squared error. If its variance is v and its leverage h, the
     expectation of that given the residuals is r² + h v. With equal variances this is unbiased, as
     HC2 is, and it needs no division by 1 - h.
     """
-    sample, tally = linear.sample, linear.tally
-    if tally.concentration < NEGLIGIBLE:
+    sample, sums = linear.sample, linear.sums
+    if sums.concentration < NEGLIGIBLE:
         return 0.0, None
     absorbed = whole = np.zeros(())
-    parts, gain = Parts(), linear.gain / sample.size
+    parts, bread = Parts(), linear.bread / sample.size
     tails = size = 0.0
     for scores, leverage in linear.with_leverages():
         rows = scores.rows
         variance = variance_given_reading(rows, sample.design, linear.coef, scatter)
-        roots = gain @ scores.instruments
+        roots = bread @ scores.instruments
         roots *= np.sqrt(variance)
         whole = whole + squares(roots, rows.counts)
         absorbed = absorbed + squares(roots, weighted(leverage, rows.counts))
         # A row matters through its leverage, and the more if it is noisier than most.
-        noisiness = weighted(variance, rows.weights) / max(tally.mean_square, 1e-30)
+        noisiness = weighted(variance, rows.weights) / max(sums.mean_square, 1e-30)
         kurtosis = excess_kurtosis(rows, sample.design, linear.coef, scatter, variance)
         if kurtosis is not None:
             squared = weighted((leverage * noisiness) ** 2, rows.counts)
@@ -93,7 +96,7 @@ def _absorbed_by_the_fit(
         if is_added:  # Only the fraction 1 - h of its variance then rests on its own residual.
             roots *= np.sqrt(np.maximum(1 - leverage, 0))
         parts.add(roots, leverage, repeats=None if rows.counts is None else rows.counts[large])
-    return absorbed, parts.shares(whole, excess_kurtosis=tails / size if tails > 0 else 0.0)
+    return absorbed, parts.gathered(whole, excess_kurtosis=tails / size if tails > 0 else 0.0)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -105,17 +108,17 @@ def _absorbed_by_the_fit(
 _ROUNDING = 1e-7
 
 
-def jackknife(linear: Linearisation, scatter: float) -> tuple[Array, Shares]:
-    """Return the covariance from leaving out one cluster at a time, and the clusters' shares.
+def jackknife(linear: Linearisation, scatter: float) -> tuple[Array, Satterthwaite]:
+    """Return the covariance from leaving out one cluster at a time, and each cluster's part in it.
 
     A cluster's leverage P is its rows' part of the whitened sum of squares. Leaving it out, and
     raising the weights of the others in its stratum to make up for it, moves the estimate by
     (I - P̄) (I - P)⁻¹ times its part in the sandwich, where P̄ is the mean over the stratum.
     """
-    sample, whitener = linear.sample, linear.tally.hat.whitener
+    sample, whitener = linear.sample, linear.sums.hat.whitener
     strata, n_own = np.asarray(sample.sampling.strata), len(sample.error.from_rows)
     repeats = np.ones(len(strata)) if sample.sampling.repeats is None else sample.sampling.repeats
-    influence = linear.gain @ linear.tally.totals.units(linear.changes[:n_own])
+    influence = linear.bread @ linear.sums.totals.units(linear.changes[:n_own])
     plain = np.linalg.lstsq(whitener, influence)[0]
     cluster, vectors, values = _eigenvectors(linear)
 
@@ -134,40 +137,40 @@ def jackknife(linear: Linearisation, scatter: float) -> tuple[Array, Shares]:
 
     parts, large = Parts(), (values > NEGLIGIBLE) & ~is_alone
     parts.add(whitener @ roots[:, large], values[large], cluster[large], repeats[cluster[large]])
-    shares = parts.shares(whitener @ whitener.T, strata)
+    satterthwaite = parts.gathered(whitener @ whitener.T, strata)
     if is_alone.any():  # A cluster's own effect weighs the more, the more rows share it.
         sizes = np.bincount(np.asarray(sample.raw.cluster), sample.raw.mass)
         excess = np.maximum(sizes[cluster[is_alone]] / np.median(sizes[sizes > 0]), 1)
         alone = vectors[:, is_alone]
-        shares = replace(shares, unseen=whitener @ alone * np.sqrt(excess))
-        shares = _with_a_model(shares, linear, scatter, matrix, alone)
-    return matrix, shares
+        satterthwaite = replace(satterthwaite, unseen=whitener @ alone * np.sqrt(excess))
+        satterthwaite = _with_a_model(satterthwaite, linear, scatter, matrix, alone)
+    return matrix, satterthwaite
 
 
 def _with_a_model(
-    shares: Shares, linear: Linearisation, scatter: float, matrix: Array, alone: Array
-) -> Shares:
-    """Return the shares with a variance for the whitened directions that clusters decide alone.
+    satterthwaite: Satterthwaite, linear: Linearisation, scatter: float, matrix: Array, alone: Array
+) -> Satterthwaite:
+    """Add a variance for the whitened directions that clusters decide alone.
 
     If every cluster has a level of its own, that holds all that its rows share, and they are
     otherwise independent. If only some have, they are taken to vary as the others do.
     """
-    sample, hat = linear.sample, linear.tally.hat
-    gain = np.linalg.lstsq(hat.whitener.T, alone)[0].T @ linear.gain / sample.size
+    sample, hat = linear.sample, linear.sums.hat
+    bread = np.linalg.lstsq(hat.whitener.T, alone)[0].T @ linear.bread / sample.size
     mean = noise = np.zeros(())
     for scores in linear.scores():
         rows = scores.rows
         variance = variance_given_reading(rows, sample.design, linear.coef, scatter)
         mean = mean + total(hat.design.row(rows), rows.mass)
-        noise = noise + squares(gain @ scores.instruments, weighted(variance, rows.counts))
+        noise = noise + squares(bread @ scores.instruments, weighted(variance, rows.counts))
     whitened = hat.whitener.T @ mean
     seen = whitened @ whitened - np.sum((whitened @ alone) ** 2)
     if seen < 1e3 * _ROUNDING * (whitened @ whitened):
         root = hat.whitener @ alone @ covariance_root(noise)
-        return replace(shares, modelled=root, unseen_in_mean=np.inf)
+        return replace(satterthwaite, modelled=root, unseen_in_mean=np.inf)
     root = hat.whitener @ alone * np.sqrt(mean @ matrix @ mean / seen)
-    fraction = float(shares.unseen_fractions(mean[:, None])[0])
-    return replace(shares, modelled=root, unseen_in_mean=fraction)
+    fraction = float(satterthwaite.unseen_fractions(mean[:, None])[0])
+    return replace(satterthwaite, modelled=root, unseen_in_mean=fraction)
 
 
 def _of_the_law(linear: Linearisation) -> Array:
@@ -188,7 +191,7 @@ def _of_the_law(linear: Linearisation) -> Array:
 
 def _eigenvectors(linear: Linearisation) -> tuple[Array, Array, Array]:
     """Return the eigenvectors of all the leverages in columns, with their clusters and values."""
-    hat = linear.tally.hat
+    hat = linear.sums.hat
     width = hat.whitener.shape[1]
     found = [(np.empty(0, np.intp), np.empty((0, width)), np.empty(0))]
     for clusters, index in _clusters_by_size(linear):
@@ -205,11 +208,11 @@ def _eigenvectors(linear: Linearisation) -> tuple[Array, Array, Array]:
 
 def _clusters_by_size(linear: Linearisation) -> Iterator[tuple[Array, Array]]:
     """Yield batches of equally large clusters, and their rows. Negligible ones are left out."""
-    matters, cluster = linear.tally.cluster_leverage > NEGLIGIBLE, linear.sample.raw.cluster
+    matters, cluster = linear.sums.cluster_leverage > NEGLIGIBLE, linear.sample.raw.cluster
     (rows,) = matters[cluster].nonzero()
     labels = np.asarray(cluster)[rows]
     sizes = np.bincount(labels, minlength=len(matters))
-    width = len(linear.gain)
+    width = len(linear.bread)
     require_room("The jackknife", (int(np.minimum(sizes, width).sum()), width), FEWER_TERMS)
     rows, starts = rows[np.argsort(labels, kind="stable")], np.cumsum(sizes) - sizes
     for size in np.unique(sizes[matters]):

@@ -1,4 +1,8 @@
-"""Coefficients with their covariance, in standard units. Every interval is a contrast of these."""
+"""Coefficients with their covariance, in standard units. Every interval is a contrast of these.
+
+The degrees of freedom of a contrast follow, then simultaneous bands, and last the scatter's
+interval.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +25,7 @@ class Coefficients:
     covariance: Array
     cov_type: str
     degrees_of_freedom: float  # the most that any contrast has
-    shares: Shares | None = None  # None where every contrast has that many
+    satterthwaite: Satterthwaite | None = None  # None where every contrast has that many
 
     def variances(self, contrasts: Array) -> Array:
         """Return the variance of each contrast, as far as the residuals show it."""
@@ -29,9 +33,9 @@ class Coefficients:
 
     def are_unseen(self, contrasts: Array) -> Array:
         """Return whether each contrast rests on one cluster alone, and has no standard error."""
-        if self.shares is None:
+        if self.satterthwaite is None:
             return np.zeros(contrasts.shape[1], dtype=bool)
-        return self.shares.are_unseen(contrasts)
+        return self.satterthwaite.are_unseen(contrasts)
 
     def std_errors(self, contrasts: Array, added: Values = 0.0) -> Array:
         """Return that of each contrast plus an independent error of variance `added`, or NaN."""
@@ -40,16 +44,16 @@ class Coefficients:
 
     def modelled_parts(self, contrasts: Array) -> Array:
         """Return the errors of each contrast that `covariance` lacks: (errors, contrasts)."""
-        if self.shares is None or self.shares.unseen is None:
+        if self.satterthwaite is None or self.satterthwaite.unseen is None:
             return np.empty((0, contrasts.shape[1]))
-        return self.shares.modelled_parts(contrasts)
+        return self.satterthwaite.modelled_parts(contrasts)
 
     def degrees(self, contrasts: Array, added: Values = 0.0) -> Array:
         """Return the degrees of freedom of the same. What is added has the design's."""
         most = self.degrees_of_freedom
-        if self.shares is None:
+        if self.satterthwaite is None:
             return np.full(contrasts.shape[1], most)
-        degrees = self.shares.degrees(contrasts, most)
+        degrees = self.satterthwaite.degrees(contrasts, most)
         if not np.any(added):
             return degrees
         variances = self.variances(contrasts)
@@ -58,15 +62,15 @@ class Coefficients:
 
     def multiples(self, confidence_level: float, contrasts: Array, added: Values = 0.0) -> Array:
         """Return how many standard errors lie on each side of each one's interval."""
-        degrees = self.degrees(contrasts, added) if self.shares else self.degrees_of_freedom
+        degrees = self.degrees(contrasts, added) if self.satterthwaite else self.degrees_of_freedom
         return np.broadcast_to(t_multiple(confidence_level, degrees), contrasts.shape[1])
 
     def joint(self, contrasts: Array | None = None) -> Joint:
         """Return the law of the contrasts' Wald statistic; by default, of all coefficients'."""
-        if self.shares is None:
+        if self.satterthwaite is None:
             return Joint(1.0, self.degrees_of_freedom)
         contrasts = np.eye(len(self.coef)) if contrasts is None else contrasts
-        return self.shares.joint(contrasts, self.degrees_of_freedom)
+        return self.satterthwaite.joint(contrasts, self.degrees_of_freedom)
 
 
 def t_multiple(confidence_level: float, degrees_of_freedom: Values) -> Array:
@@ -102,13 +106,9 @@ class Joint(NamedTuple):
     factor: float
     degrees: float
 
-    def f(self, statistic: float, rank: int) -> float:
-        """Return F, given W and k."""
-        return float(self.factor * statistic / rank)
-
 
 @dataclass(frozen=True)
-class Shares:
+class Satterthwaite:
     """The covariance under the working model, and the larger units' own parts of it."""
 
     whole: Array
@@ -124,8 +124,8 @@ class Shares:
     modelled: Array | None = None
     unseen_in_mean: float = 0.0
 
-    def of(self, kept: slice) -> Shares:
-        """Return the shares for some of the coefficients."""
+    def of(self, kept: slice) -> Satterthwaite:
+        """Return the same for some of the coefficients."""
         unseen, modelled = (None if r is None else r[kept] for r in (self.unseen, self.modelled))
         whole, roots = self.whole[kept, kept], self.roots[kept]
         return replace(self, whole=whole, roots=roots, unseen=unseen, modelled=modelled)
@@ -215,7 +215,7 @@ def most_leveraged(leverage: Array, n_terms: int) -> Array:
 
 
 class Parts:
-    """Gathers the columns of `Shares`, and drops those of least leverage if they are too many."""
+    """Gathers the columns of `Satterthwaite`. Of too many, it drops those of least leverage."""
 
     def __init__(self) -> None:
         self._arrays: list[Array] = []
@@ -240,21 +240,25 @@ class Parts:
             arrays = [values[..., kept] for values in arrays]
         self._arrays = arrays
 
-    def shares(
+    def gathered(
         self, whole: Array, stratum_of: Array | None = None, excess_kurtosis: float = 0.0
-    ) -> Shares:
-        """Return them as shares of this covariance, given each unit's stratum if there are any."""
+    ) -> Satterthwaite:
+        """Return them as parts of this covariance, given each unit's stratum if there are any."""
         roots, units, repeats, _ = self._arrays
         strata = np.zeros_like(units)
         if stratum_of is not None:
             order = np.lexsort([units, stratum_of[units]])
             roots, units, repeats = roots[:, order], units[order], repeats[order]
             strata = stratum_of[units]
-        return Shares(whole, roots, units, strata, repeats, excess_kurtosis=excess_kurtosis)
+        return Satterthwaite(whole, roots, units, strata, repeats, excess_kurtosis=excess_kurtosis)
 
 
 # --------------------------------------------------------------------------------------------------
-# The multiples of a standard error that make a band, and the p-value of a joint test.
+# Simultaneous bands.
+
+
+# Degrees of freedom, for SciPy's F distribution.
+ALL_BUT_INFINITE = 1e10
 
 
 def simultaneous_multiple(
@@ -266,7 +270,9 @@ def simultaneous_multiple(
     and the tube formula turns its length into a smaller bound.
     """
     rank, (factor, degrees), n_curve = max(design.n_free, 1), law, len(design.basis)
-    multiple = float(np.sqrt(rank * stats.f.ppf(confidence_level, rank, _finite(degrees))))
+    multiple = float(
+        np.sqrt(rank * stats.f.ppf(confidence_level, rank, min(degrees, ALL_BUT_INFINITE)))
+    )
     # Beside covariates, a polynomial's few terms leave next to nothing to gain.
     if n_curve > 2 and (design.spline or len(design) == n_curve) and design.origin is None:
         # The curve's error, less the part that goes with the errors of the covariates' terms.
@@ -291,7 +297,7 @@ def tube_multiple(
     The errors are ``path @ (independent standard normals)``, over an estimate of their scale. To
     any of them may be added any combination of `n_others` further normals.
     """
-    degrees = _finite(degrees_of_freedom)
+    degrees = min(degrees_of_freedom, ALL_BUT_INFINITE)
     path = path / np.maximum(np.linalg.norm(path, axis=1, keepdims=True), 1e-300)
     length = np.linalg.norm(np.diff(path, axis=0), axis=1).sum()
 
@@ -307,15 +313,6 @@ def tube_multiple(
         return np.inf if closed else lowest
     # In logs: over so wide a bracket the search could run out of steps.
     return float(np.exp(optimize.brentq(lambda log: excess(np.exp(log)), np.log(lowest), 21)))
-
-
-def wald_pvalue(statistic: float, rank: int, law: Joint) -> float:
-    """Return the p-value of a Wald statistic on `rank` contrasts."""
-    return float(stats.f.sf(law.f(statistic, rank), rank, _finite(law.degrees)))
-
-
-def _finite(degrees_of_freedom: float) -> float:
-    return min(degrees_of_freedom, 1e10)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -339,11 +336,6 @@ class Scatter:
     # Of a likelihood: rising variances, and under them the signed roots of their deviances.
     profile: Array | None = None
     degrees_of_its_fit: float | None = None  # if that is another fit than the curve's
-
-    @classmethod
-    def of_mean_square(cls, variance: float, degrees: float) -> Scatter:
-        """Return the textbook estimate, where the scatter is all the noise there is."""
-        return cls(variance, variance * (2 / degrees) ** 0.5, variance, 0.0, degrees, True)
 
     @property
     def unbiased(self) -> float:
@@ -387,10 +379,6 @@ class Scatter:
         # Where chance has left less than the errors explain, the limit is that of no excess.
         high = max(high, explained * high / whole) if whole < explained else high
         return float(max(min(low - explained, self.variance), 0)), float(high - explained)
-
-
-# --------------------------------------------------------------------------------------------------
-# A function of the normal law that keeps its digits far in the tail.
 
 
 def inverse_mills(z: Values) -> Array:

@@ -15,6 +15,10 @@ from .._model.rows import BLOCK, Rows
 from .._model.sample import Sample, Totals, add_by_cluster
 from .._typing import Array, Index
 
+# A smaller leverage is taken as zero, which moves an interval by under 1%. So a large sample is
+# not visited again, and a stored fit need not hold every row.
+NEGLIGIBLE = 0.005
+
 
 class Scores(NamedTuple):
     """A block of rows' summands in the estimating equations, with their weights in them."""
@@ -25,7 +29,66 @@ class Scores(NamedTuple):
     residual: Array
 
 
-class Tally:
+@dataclass(frozen=True)
+class Linearisation:
+    """An estimate whose error is, to first order, `bread` times the mean score."""
+
+    sample: Sample
+    coef: Array
+    bread: Array  # of the sandwich: the inverse of the mean score's Jacobian
+    changes: Array  # how far one unit of each of the sample's variations moves the mean score
+    scores: Callable[[], Iterable[Scores]]
+    take: Callable[[Index], Rows]  # any of the rows, as `scores` has them
+    sums: ScoreSums
+    bias: Array | None = None  # its columns are biases that the estimate may hold
+    # Whether the weights are the inverse variances of the residuals, up to a factor at most.
+    has_known_weights: bool = False
+    inverse_information: Array | None = None  # if the estimate maximises a likelihood
+
+    @property
+    def shifts(self) -> Array:
+        """How far one unit of each variation moves `coef`."""
+        return self.changes @ self.bread.T
+
+    @cached_property
+    def sandwich(self) -> Array:
+        """Huber and White's covariance, by cluster and stratum where there are any."""
+        of_scores = self.sample.covariance(self.sums.totals, self.changes, centred=False)
+        return self.bread @ of_scores @ self.bread.T
+
+    def with_leverages(self) -> Iterable[tuple[Scores, Array]]:
+        """Return the scores again, each block with its leverages."""
+        leverage = self.sums.hat.leverage
+        return self.sums.kept or ((scores, leverage(scores.rows)) for scores in self.scores())
+
+
+@dataclass(frozen=True)
+class Hat:
+    """The hat matrix of weighted least squares on the design rows, which all inference uses.
+
+    `whitener` whitens their weighted sum of squares.
+    """
+
+    design: Design
+    whitener: Array
+
+    def whitened(self, rows: Rows) -> Array:
+        """Return the design rows, in coordinates in which that sum is the identity."""
+        return self.whitener.T @ self.design.row(rows)
+
+    def leverage(self, rows: Rows) -> Array:
+        """Return the diagonal: each row's part in its own fitted value, from 0 to 1."""
+        return leverages(self.whitener, self.design.row(rows), rows.weights)
+
+    def bound(self, rows: Rows) -> float:
+        """Return a bound on these rows' leverages, which is cheaper than they are."""
+        if isinstance(rows.z, Factored):
+            return np.inf
+        whitened = np.abs(self.whitener.T) @ self.design.largest_row(rows)
+        return float(whitened @ whitened * (1 if rows.weights is None else rows.weights.max()))
+
+
+class ScoreSums:
     """What one pass over the scores leaves.
 
     Attributes
@@ -50,10 +113,10 @@ class Tally:
     @classmethod
     def of(cls, sample: Sample, hat: Hat, blocks: Iterable[Scores]) -> Self:
         """Make the pass, for an estimator that has none of its own to share."""
-        tally = cls(sample, hat)
+        sums = cls(sample, hat)
         for scores in blocks:
-            tally.add(scores)
-        return tally
+            sums.add(scores)
+        return sums
 
     def add(self, scores: Scores, leverage: Array | None = None) -> None:
         """Take in a block, and its leverages if they are at hand."""
@@ -64,18 +127,16 @@ class Tally:
         if bound * n_terms < NEGLIGIBLE:  # The leverages sum to the number of terms.
             self._bounded = max(self._bounded, bound * n_terms)
         else:
-            self._add_leverages(scores, self.hat.leverage(rows) if leverage is None else leverage)
+            leverage = self.hat.leverage(rows) if leverage is None else leverage
+            counted = weighted(leverage, rows.counts)
+            self._squared += counted @ leverage
+            if len(self.cluster_leverage):
+                add_by_cluster(self.cluster_leverage[None], rows, counted[None])
+            if self._keeps:
+                self.kept.append((scores, leverage))
         squared = weighted(scores.residual**2, rows.weights)
         self._second += float(total(squared, rows.counts))
         self._fourth += squared @ weighted(squared, rows.counts)
-
-    def _add_leverages(self, scores: Scores, leverage: Array) -> None:
-        counted = weighted(leverage, scores.rows.counts)
-        self._squared += counted @ leverage
-        if len(self.cluster_leverage):
-            add_by_cluster(self.cluster_leverage[None], scores.rows, counted[None])
-        if self._keeps:
-            self.kept.append((scores, leverage))
 
     @property
     def squared_leverage(self) -> float:
@@ -96,74 +157,6 @@ class Tally:
     def kurtosis(self) -> float:
         """That of the weighted residuals."""
         return self._size * self._fourth / max(self._second**2, 1e-300)
-
-
-@dataclass(frozen=True)
-class Linearisation:
-    """An estimate whose error is, to first order, `gain` times the mean score."""
-
-    sample: Sample
-    coef: Array
-    gain: Array  # the inverse of the Jacobian
-    changes: Array  # how far one unit of each of the sample's variations moves the mean score
-    scores: Callable[[], Iterable[Scores]]
-    take: Callable[[Index], Rows]  # any of the rows, as `scores` has them
-    tally: Tally
-    bias: Array | None = None  # its columns are biases that the estimate may hold
-    # Whether the weights are the inverse variances of the residuals, up to a factor at most.
-    has_known_weights: bool = False
-    inverse_information: Array | None = None  # if the estimate maximises a likelihood
-
-    @property
-    def shifts(self) -> Array:
-        """How far one unit of each variation moves `coef`."""
-        return self.changes @ self.gain.T
-
-    @cached_property
-    def sandwich(self) -> Array:
-        """Huber and White's covariance, by cluster and stratum where there are any."""
-        of_scores = self.sample.covariance(self.tally.totals, self.changes, centred=False)
-        return self.gain @ of_scores @ self.gain.T
-
-    def with_leverages(self) -> Iterable[tuple[Scores, Array]]:
-        """Return the scores again, each block with its leverages."""
-        leverage = self.tally.hat.leverage
-        return self.tally.kept or ((scores, leverage(scores.rows)) for scores in self.scores())
-
-
-# --------------------------------------------------------------------------------------------------
-# The leverage that all inference uses: that of weighted least squares on the design rows.
-
-# A smaller leverage is taken as zero, which moves an interval by under 1%. So a large sample is
-# not visited again, and a stored fit need not hold every row.
-NEGLIGIBLE = 0.005
-
-
-@dataclass(frozen=True)
-class Hat:
-    """The hat matrix. `whitener` whitens the weighted sum of squares of the design rows."""
-
-    design: Design
-    whitener: Array
-
-    def whitened(self, rows: Rows) -> Array:
-        """Return the design rows, in coordinates in which that sum is the identity."""
-        return self.whitener.T @ self.design.row(rows)
-
-    def leverage(self, rows: Rows) -> Array:
-        """Return the diagonal: each row's part in its own fitted value, from 0 to 1."""
-        return leverages(self.whitener, self.design.row(rows), rows.weights)
-
-    def bound(self, rows: Rows) -> float:
-        """Return a bound on these rows' leverages, which is cheaper than they are."""
-        if isinstance(rows.z, Factored):
-            return np.inf
-        whitened = np.abs(self.whitener.T) @ self.design.largest_row(rows)
-        return float(whitened @ whitened * (1 if rows.weights is None else rows.weights.max()))
-
-
-# --------------------------------------------------------------------------------------------------
-# The variance of a mean that, unlike that of a score, is not near zero.
 
 
 class PopulationMean:

@@ -15,7 +15,7 @@ from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 
 from .._typing import Array
-from .._warnings import Doubt
+from .._warnings import Diagnostic
 from .quantities import unit_of
 
 # Fewer sparse columns than this are simply made dense.
@@ -247,15 +247,15 @@ def warn_if_column(y: Any) -> None:
         )
 
 
-def misalignments(**arguments: Any) -> list[Doubt]:
-    """Return a doubt for each pandas object whose index says that its rows are other rows."""
+def misalignments(**arguments: Any) -> list[Diagnostic]:
+    """Return a diagnostic for each pandas object whose index says that its rows are other rows."""
     indices = {name: index_of(values) for name, values in arguments.items() if values is not None}
     indexed = [(name, index) for name, index in indices.items() if index is not None]
     if len(indexed) < 2:
         return []
     # An index of 0 to n - 1 was probably made afresh, and says nothing of other labels.
     labelled = [pair for pair in indexed if not np.array_equal(pair[1], np.arange(len(pair[1])))]
-    doubts = []
+    diagnostics = []
     for name, index in indexed[1:]:
         first_name, first = indexed[0]
         comparable = len(index) == len(first) and index.nlevels == first.nlevels
@@ -271,13 +271,13 @@ def misalignments(**arguments: Any) -> list[Doubt]:
             remedy = "Drop rows from both together"
         else:
             continue
-        doubts.append(
-            Doubt(
+        diagnostics.append(
+            Diagnostic(
                 f"{name} and {first_name} have {problem}, so they are not aligned: rows are "
                 f"matched by position. {remedy}; or, if they do match, pass one as an array."
             )
         )
-    return doubts
+    return diagnostics
 
 
 # --------------------------------------------------------------------------------------------------

@@ -82,7 +82,7 @@ ROUTED = dict.fromkeys(RowArguments._fields, True)
 
 
 # --------------------------------------------------------------------------------------------------
-# The arguments that give the errors' sizes and correlations with the data.
+# Error bars: `x_sd`, `y_sd`, `xy_corr` and `error_cov`.
 
 # Covariances that were printed to a few digits miss by about this much.
 _ROUNDING = 1e-6
@@ -101,22 +101,19 @@ class ErrorBars(NamedTuple):
         return ErrorBars(x_sd, y_sd, {pair: r[kept] for pair, r in self.correlations.items()})
 
 
-class BarReader:
-    """Reads `x_sd`, `y_sd`, `xy_corr` and `error_cov` for the rows of a table."""
+class BarReader(NamedTuple):
+    """Reads the bars for the rows of a table."""
 
-    def __init__(
-        self,
-        table: Table,
-        statements: Sequence[ErrorStatement],
-        variables: Sequence[tuple[int, ...]],
-        names: Sequence[str],
-        y_unit: Any,
-    ) -> None:
-        self.n_rows, self.unused, self.table = table.n_rows, table.unused, table
-        self.statements = statements
-        # The noisy variables as they stand in X; then the name and unit of each, and last of Y.
-        self.order = sorted(range(len(variables)), key=lambda k: min(variables[k]))
-        self.names, self.units = names, [*(table.units[k] for k, *_ in variables), y_unit]
+    table: Table
+    statements: Sequence[ErrorStatement]
+    order: Sequence[int]  # the noisy variables, as they stand in X
+    units: Sequence[Any]  # of each, and last of Y
+    names: Sequence[str]  # of each, and last of Y
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows."""
+        return self.table.n_rows
 
     def read(self, rows: RowArguments) -> ErrorBars:
         """Return the bars as arrays."""
@@ -144,7 +141,7 @@ class BarReader:
         return bars
 
     def _sd(self, values: Any, argument: str, unit: Any = None) -> Array:
-        return read_sd(values, argument, self.n_rows, unit, self.unused)
+        return read_sd(values, argument, self.n_rows, unit, self.table.unused)
 
     def _x_sd(self, x_sd: Any) -> list[Array | None]:
         sds: list[Array | None] = [None] * len(self.order)
@@ -176,7 +173,7 @@ class BarReader:
             columns = self._by_variable(xy_corr, "xy_corr", self.order)
             given = {k: values for k, (values, _) in columns.items()}
         correlations = {
-            k: read_scalar_or_vector(r, "xy_corr", self.n_rows, self.unused)
+            k: read_scalar_or_vector(r, "xy_corr", self.n_rows, self.table.unused)
             for k, r in given.items()
         }
         for r in correlations.values():
@@ -194,7 +191,7 @@ class BarReader:
         shape = shape_of(values, argument)
         for variables in choices:
             if shape == (self.n_rows, len(variables)):
-                table = Table.of(values, argument, self.unused)
+                table = Table.of(values, argument, self.table.unused)
                 columns = [(table.floats(k), table.units[k]) for k in range(len(table))]
             elif shape != (self.n_rows,) and shape in ((len(variables),), (1, len(variables))):
                 # One value for each variable serves all rows.
@@ -238,7 +235,7 @@ class BarReader:
             raise TypeError("error_cov carries a unit. Pass bare numbers, in the readings' units.")
         shape, count = shape_of(error_cov, "error_cov"), len(self.order)
         by_row = len(shape) == 3 and shape[0] == self.n_rows
-        matrices = read_array(error_cov, "error_cov", self.unused if by_row else None)
+        matrices = read_array(error_cov, "error_cov", self.table.unused if by_row else None)
         width = matrices.shape[-1] if matrices.ndim else 0
         if width not in (count, count + 1) or matrices.shape not in (
             (width,) * 2,
@@ -340,16 +337,16 @@ def _checked_covariances(matrices: Array, by_row: bool) -> tuple[Array, Array]:
     return sd, correlation
 
 
-# --------------------------------------------------------------------------------------------------
-# The bars of a fit, kept to stand in for those of rows that come without.
-
 # Up to the widest. Each cell keeps the mean square of its bars, so the variance is exact.
 _N_CELLS = 64
 
 
 @dataclass(frozen=True)
 class TypicalBars:
-    """The mean covariance of the rows' errors, and the whole distribution of x's bar."""
+    """The bars of a fit, kept for rows that come to be scored without their own.
+
+    They are the mean covariance of the rows' errors, and the whole distribution of x's bar.
+    """
 
     sds: tuple[float | None, ...]  # of each noisy variable, and last of Y
     correlations: tuple[tuple[int, int, float], ...]
@@ -370,8 +367,16 @@ class TypicalBars:
             (i, j, float(np.average(r * relative(i) * relative(j), weights=weights)))
             for (i, j), r in bars.correlations.items()
         )
-        x_bars = _histogram(each[0], weights) if sds.get(0) else (np.zeros(1), np.ones(1))
-        return cls(tuple(map(sds.get, given)), correlations, *x_bars)
+        x_bars: Array = np.zeros(1)
+        mass: Array = np.ones(1)
+        if sds.get(0):
+            cell = (each[0] * (_N_CELLS / each[0].max())).astype(np.intp)
+            mass, squares = (
+                np.bincount(cell, weights),
+                np.bincount(cell, weighted(each[0] ** 2, weights)),
+            )
+            x_bars, mass = np.sqrt(squares[mass > 0] / mass[mass > 0]), mass[mass > 0]
+        return cls(tuple(map(sds.get, given)), correlations, x_bars, mass / mass.sum())
 
     def completing(self, bars: ErrorBars, n_rows: int, correlations: bool) -> ErrorBars:
         """Return the bars, with these in the place of any that are missing."""
@@ -383,15 +388,8 @@ class TypicalBars:
         return ErrorBars(x_sd, y_sd, pairs if correlations else bars.correlations)
 
 
-def _histogram(bars: Array, weights: Array | None) -> tuple[Array, Array]:
-    cell = (bars * (_N_CELLS / bars.max())).astype(np.intp)
-    mass = np.bincount(cell, weights)
-    squares = np.bincount(cell, bars**2 if weights is None else bars**2 * weights)
-    return np.sqrt(squares[mass > 0] / mass[mass > 0]), mass[mass > 0] / mass.sum()
-
-
 # --------------------------------------------------------------------------------------------------
-# The arguments that say how the rows were sampled: counts, weights, clusters and strata.
+# The study's design: counts, survey weights, clusters and strata.
 
 
 class Study(NamedTuple):
@@ -462,7 +460,10 @@ def read_study(w: Array, weights: Weights, clusters: Any, strata: Any, *, strict
                 "survey_weight is zero outside one cluster. A variance needs two clusters or more."
             )
         if size > n_occupied:
-            within = _root_sum_of_squares_within(w, cluster, counts) / (size - n_occupied) ** 0.5
+            sums, sizes = np.bincount(cluster, weighted(w, counts)), np.bincount(cluster, counts)
+            deviations = w - (sums / np.where(sizes > 0, sizes, 1))[cluster]
+            deviations = deviations if counts is None else deviations * np.sqrt(counts)
+            within = float(linalg.norm(deviations)) / (size - n_occupied) ** 0.5
     sampling = Sampling(size, stratum_of, repeats, kish, within, n_occupied)
     return Study(kept, counts, survey, cluster, sampling, reused_labels)
 
@@ -538,18 +539,12 @@ def _numbered(labels: Array) -> Array:
     return np.unique(labels, return_inverse=True)[1]
 
 
-def _root_sum_of_squares_within(w: Array, cluster: Array, counts: Array | None) -> float:
-    sums, sizes = np.bincount(cluster, weighted(w, counts)), np.bincount(cluster, counts)
-    deviations = w - (sums / np.where(sizes > 0, sizes, 1))[cluster]
-    return float(linalg.norm(deviations if counts is None else deviations * np.sqrt(counts)))
-
-
 def _shown(label: Any) -> str:
     return repr(label.item() if isinstance(label, np.generic) else label)
 
 
 # --------------------------------------------------------------------------------------------------
-# The marks of rows whose y is only a limit.
+# Limits: the rows whose y is only known to lie below or above a value.
 
 
 def read_limits(upper: Any, lower: Any, n_rows: int, unused: Array | None) -> Array | None:

@@ -1,4 +1,4 @@
-"""The points at which a fit is questioned: true values of x, and covariates."""
+"""The points at which a fit is questioned: true values of x, covariates, and unknowns."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -165,10 +165,6 @@ def _table(argument: str, columns: dict[int, Any], layout: Layout, n_rows: int) 
     return Table(
         argument, values, list(names), [unit_of(columns.get(k)) for k in range(len(names))]
     )
-
-
-# --------------------------------------------------------------------------------------------------
-# The uncertainty of an unknown, which is read against a fit and in the units of the fit's bars.
 
 
 def read_later_sd(values: Any, name: str, n_rows: int, schema: Schema, scatter: Scatter) -> Array:

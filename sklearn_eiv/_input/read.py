@@ -20,7 +20,7 @@ from .._model.design import Design, Units
 from .._model.rows import Rows, product
 from .._model.sample import Sample
 from .._typing import Array
-from .._warnings import Doubt, warn
+from .._warnings import Diagnostic, warn
 from .arrays import (
     MissingValueError,
     Table,
@@ -261,7 +261,7 @@ class Inputs:
     limit: Array | None
     bars: ErrorBars
     study: Study
-    doubts: list[Doubt]
+    diagnostics: list[Diagnostic]
     n_rows: int
     relevance: list[Array | None]  # of each row to the spread of each variable, and last of Y
 
@@ -359,12 +359,13 @@ def read(
         variable._replace(w=statement._calibrated(variable.w))
         for variable, statement in zip(variables, schema.errors, strict=True)
     ]
-    doubts = misalignments(**{x_name: data.X, y_name: data.y}, **arguments._asdict())
+    diagnostics = misalignments(**{x_name: data.X, y_name: data.y}, **arguments._asdict())
     require_unit("y", y_unit := unit_of(data.y), schema.y_unit)
     limit = read_limits(arguments.upper_limit, arguments.lower_limit, n_rows, table.unused)
     names = [*layout.variable_names, layout.y_name]
+    units = [*(table.units[k] for k, *_ in layout.variables), y_unit]
     try:
-        bars = BarReader(table, schema.errors, layout.variables, names, y_unit).read(arguments)
+        bars = BarReader(table, schema.errors, layout.in_order_of_x, units, names).read(arguments)
         y = _read_response(data.y, y_name, n_rows, table.unused)
     except MissingValueError as error:
         if limit is None:
@@ -390,7 +391,9 @@ def read(
         relevance(readings.w, sd, population) if weighted else None
         for readings, sd in zip([*variables, y], [*bars.x_sd, bars.y_sd], strict=True)
     ]
-    return Inputs(arguments, variables, z, c, y, limit, bars, study, doubts, n_rows, relevances)
+    return Inputs(
+        arguments, variables, z, c, y, limit, bars, study, diagnostics, n_rows, relevances
+    )
 
 
 def _read_response(y: Any, argument: str, n_rows: int, unused: Array | None) -> Readings:

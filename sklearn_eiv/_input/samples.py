@@ -278,7 +278,7 @@ def read_later(
     schema: Schema = estimator._schema
     table = schema.layout.match(estimator, data.X)
     inputs = given = read(schema, table, data, weighted=weighted, drops_new_levels=needs == "mean")
-    warn_of(inputs.doubts)
+    warn_of(inputs.diagnostics)
     if unmarked := [name for name in schema.limits if getattr(inputs.arguments, name) is None]:
         warn(
             f"fit was given {unmarked[0]}, but this call was not, so it takes every y as measured. "

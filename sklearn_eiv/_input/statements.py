@@ -1,4 +1,4 @@
-"""What every statement of the error provides."""
+"""The public statements of an error, such as `NormalError`. Each turns into an `ErrorModel`."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -21,15 +21,15 @@ from .._errors.model import (
     from_sample,
     known,
     with_estimated_variance,
-    with_rival_shapes,
-    with_rival_sizes,
+    with_uncertain_shape,
+    with_uncertain_size,
 )
 from .._errors.parametric import LaplaceBars, LaplaceLaw, NormalBars, NormalLaw
 from .._kernels.ordering import ROUNDING, is_constant, quantiles
 from .._model.support import Trait
 from .._storage import Stored
 from .._typing import Array, Values
-from .._warnings import Doubt, warn
+from .._warnings import Diagnostic, warn
 from .arrays import misalignments, read_vector, require_finite, shape_of
 from .parameters import LARGEST_SIZE, check_size
 from .quantities import unit_of
@@ -144,7 +144,7 @@ class ErrorStatement(Parameters, ABC):
         """Return readings whose mean is the true value, and refuse any that cannot be."""
         return w
 
-    def _doubts(self, readings: Readings, counts: Array | None) -> list[Doubt]:
+    def _diagnostics(self, readings: Readings, counts: Array | None) -> list[Diagnostic]:
         return []
 
 
@@ -255,14 +255,14 @@ class _SizedError(_KeywordOnly, ErrorStatement):
         if self.reliability is None:
             size, power = (self.var or 0, 0.5) if self.sd is None else (self.sd, 1)
             law, *moved = (self._law(max(size + step, 0) ** power) for step in steps)
-            return self._with_rivals(known(law), moved)
+            return self._with_alternatives(known(law), moved)
         spread = spread_of(readings.w, weights)
         unreliable = (max(1 - self.reliability + step, 0) for step in steps)
         law, *moved = (self._law(spread.sd * part**0.5) for part in unreliable)
         if law.variance == 0:
             return known(law)
         influence = ((readings.w - spread.mean) / spread.sd) ** 2 - 1
-        return self._with_rivals(with_estimated_variance(law, influence), moved)
+        return self._with_alternatives(with_estimated_variance(law, influence), moved)
 
     def _with_bars(self, bars: Array) -> ErrorModel:
         if self._sizes:
@@ -274,12 +274,12 @@ class _SizedError(_KeywordOnly, ErrorStatement):
             laws = [self._law(float(bars[0]) * factor) for factor in factors]
         else:
             laws = [self._bars(bars, self._law(factor)) for factor in factors]
-        return self._with_rivals(known(laws[0]), laws[1:])
+        return self._with_alternatives(known(laws[0]), laws[1:])
 
-    def _with_rivals(self, model: ErrorModel, moved: list[Any]) -> ErrorModel:
+    def _with_alternatives(self, model: ErrorModel, moved: list[Any]) -> ErrorModel:
         if self.se:
-            model = with_rival_sizes(model, moved)
-        return with_rival_shapes(model) if Trait.UNSURE_SHAPE in self._shape_traits else model
+            model = with_uncertain_size(model, moved)
+        return with_uncertain_shape(model) if Trait.UNSURE_SHAPE in self._shape_traits else model
 
 
 class NormalError(_SizedError):
@@ -348,7 +348,7 @@ _ENOUGH_DRAWS, _ENOUGH_PAIRS = 500, 100
 _ENOUGH_REPEATS = 10
 # In standard errors: a mean this far from zero comes by chance once in 1,000 samples.
 _CLEARLY = 3.3
-_COPIES = Doubt(
+_COPIES = Diagnostic(
     "The replicates agree exactly in every row, so the error is estimated as zero and nothing is "
     "corrected. Check that no column is a copy of another."
 )
@@ -398,7 +398,7 @@ class SampledError(_FromStudy):
             return known(NormalLaw(0.0))
         return from_sample(self.samples - self.samples.mean())
 
-    def _doubts(self, readings: Readings, counts: Array | None) -> list[Doubt]:
+    def _diagnostics(self, readings: Readings, counts: Array | None) -> list[Diagnostic]:
         mean, size, messages = self.samples.mean(), len(self.samples), []
         if abs(mean) > _CLEARLY * self.samples.std() / np.sqrt(size):
             messages.append(
@@ -408,7 +408,7 @@ class SampledError(_FromStudy):
             )
         if size < _ENOUGH_DRAWS:
             messages.append(_too_few("SampledError", f"{size} draws", _ENOUGH_DRAWS))
-        return [Doubt(message) for message in messages]
+        return [Diagnostic(message) for message in messages]
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -429,8 +429,8 @@ class PairedError(_FromStudy):
     true_values: Array
 
     def __init__(self, *, readings: ArrayLike, true_values: ArrayLike) -> None:
-        for doubt in misalignments(readings=readings, true_values=true_values):
-            raise ValueError(doubt.message)
+        for diagnostic in misalignments(readings=readings, true_values=true_values):
+            raise ValueError(diagnostic.message)
         w, x = _check_values("readings", readings), _check_values("true_values", true_values)
         if len(w) != len(x) or len(w) < 4:
             raise ValueError(
@@ -465,10 +465,10 @@ class PairedError(_FromStudy):
             return known(NormalLaw(0.0))
         return from_pairs((errors - errors.mean()) * np.sqrt(size / (size - 2)), self.true_values)
 
-    def _doubts(self, readings: Readings, counts: Array | None) -> list[Doubt]:
+    def _diagnostics(self, readings: Readings, counts: Array | None) -> list[Diagnostic]:
         size = len(self.readings)
         few = size < _ENOUGH_PAIRS
-        return [Doubt(_too_few("PairedError", f"{size} pairs", _ENOUGH_PAIRS))] if few else []
+        return [Diagnostic(_too_few("PairedError", f"{size} pairs", _ENOUGH_PAIRS))] if few else []
 
 
 @dataclass(frozen=True)
@@ -520,7 +520,7 @@ class ReplicateError(ErrorStatement):
         influence = (squares / variance - (n_readings - 1)) / repeats
         return with_estimated_variance(reading, influence, n_readings)
 
-    def _doubts(self, readings: Readings, counts: Array | None) -> list[Doubt]:
+    def _diagnostics(self, readings: Readings, counts: Array | None) -> list[Diagnostic]:
         repeats = np.asarray(readings.n_readings) - 1
         total = repeats.sum() if counts is None else repeats @ counts
         if total >= _ENOUGH_REPEATS - 0.5:
@@ -534,7 +534,7 @@ class ReplicateError(ErrorStatement):
             "errors and the test are unreliable. Repeat at least ten, or state the error with "
             "NormalError."
         )
-        return [Doubt(message)]
+        return [Diagnostic(message)]
 
 
 def _too_few(name: str, what: str, enough: int) -> str:

@@ -20,12 +20,14 @@ _RANK_TOLERANCE = 1e-14
 # Cholesky's factor takes the place of the eigenvectors of a matrix that is this wide, where it is
 # several times as fast, and whose condition is under this, so that no direction can be in doubt.
 _WIDE, _WELL_CONDITIONED = 64, 1e5
+# Within these, dot products beat a matrix product, which first copies its operands.
+_FEW_PRODUCTS, _MANY_ROWS = 100, 500
 
 
 def products(left: Array, right: Array) -> Array:
     """Sum over rows the products of two stacks: (a, ..., rows), (b, ..., rows) → (..., a, b)."""
     left, right = left.swapaxes(0, -2), right.swapaxes(0, -2)
-    if _is_thin(left.shape[-2] * right.shape[-2], left.shape[-1]):
+    if left.shape[-2] * right.shape[-2] <= _FEW_PRODUCTS and left.shape[-1] >= _MANY_ROWS:
         return np.vecdot(left[..., None, :], right[..., None, :, :])
     return left @ right.swapaxes(-1, -2)
 
@@ -39,7 +41,10 @@ def squares(stack: Array | Factored, weights: Array | None = None, n_powers: int
         return stack.mixing @ stack.feature_squares(weights) @ stack.mixing.T
     left = weighted(stack, weights)
     # Dot products skip half of the matrix, so over many resamples they win from fewer rows.
-    if not _is_thin(len(stack) ** 2, stack.shape[-1] * (8 if stack.ndim > 2 else 1)):
+    if (
+        len(stack) ** 2 > _FEW_PRODUCTS
+        or stack.shape[-1] * (8 if stack.ndim > 2 else 1) < _MANY_ROWS
+    ):
         return products(left, stack)
     result = np.empty((len(stack), *stack.shape[:-1]), dtype=left.dtype)
     for k in range(len(stack)):
@@ -181,56 +186,6 @@ def orthonormalise(vectors: Array) -> Array:
 def dot(left: Array, right: Array) -> Array:
     """Return dot products along a short first axis."""
     return np.einsum("k...,k...->...", left, right)
-
-
-def _is_thin(n_products: int, n_rows: int) -> bool:
-    """Return whether dot products win: a matrix product first copies its operands."""
-    return n_rows >= 500 and n_products <= 100
-
-
-# --------------------------------------------------------------------------------------------------
-# Weighted least squares on many covariates, factorised once and kept sparse where they are.
-
-_BLOCK_VALUES = 2**19
-
-
-class Projection:
-    """The projection H = Z'(Z Ω Z')⁻¹ Z Ω on covariates Z, of shape (covariates, rows).
-
-    Attributes
-    ----------
-    leverage
-        z'(Z Ω Z')⁻¹z for each row: the diagonal of H, over the row's weight.
-    """
-
-    def __init__(self, z: Any, centre: Array, weights: Array | None) -> None:
-        if not sparse.issparse(z) and np.count_nonzero(z) < SPARSE_DENSITY * z.size:
-            z = sparse.csc_array(z)
-        if not sparse.issparse(z):  # Only sparse columns, which lie near zero, stay uncentred.
-            z, centre = z - centre[:, None], np.zeros_like(centre)
-        self._z, self._centre, self._weights = z, centre, weights
-        mass = np.ones(z.shape[1]) if weights is None else weights
-        gram, sums = (z * mass) @ z.T, z @ mass - centre * mass.sum() / 2
-        gram = gram.toarray() if sparse.issparse(gram) else gram
-        whitener, _ = whitening(gram - np.outer(centre, sums) - np.outer(sums, centre))
-        self._inverse = whitener @ whitener.T
-        self.leverage = _centred_leverages(whitener, z, centre)
-
-    def fitted(self, values: Array) -> Array:
-        """Return H applied to each vector along the last axis."""
-        flat = weighted(values, self._weights).reshape(-1, values.shape[-1]).T
-        flat = np.ascontiguousarray(flat, dtype=float)
-        coef = self._inverse @ (self._z @ flat - np.outer(self._centre, flat.sum(axis=0)))
-        fitted = self._z.T @ coef
-        fitted -= self._centre @ coef
-        return fitted.T.reshape(values.shape)
-
-
-def _centred_leverages(whitener: Array, z: Any, centre: Array) -> Array:
-    if is_sparse_enough(z):
-        return squared_norms(Factored.of_sparse(whitener.T, z, centre))
-    places = even_places(z.shape[1], max(_BLOCK_VALUES // len(centre), 1))
-    return np.concatenate([leverages(whitener, z[:, place] - centre[:, None]) for place in places])
 
 
 # --------------------------------------------------------------------------------------------------
@@ -378,11 +333,6 @@ def sums_of_runs(values: Array, lengths: Array) -> Array:
     return np.add.reduceat(values, np.cumsum(lengths) - lengths, axis=-1)
 
 
-def as_dense(values: Any) -> Array:
-    """Return a plain array, given a sparse one or a plain one."""
-    return values.toarray() if sparse.issparse(values) else values
-
-
 def stacked(parts: Sequence[Any]) -> Any:
     """Return `numpy.vstack` of some stacks, of which one may be `Factored`."""
     found = [k for k, part in enumerate(parts) if isinstance(part, Factored)]
@@ -403,3 +353,53 @@ def is_sparse_enough(z: Any) -> bool:
     if not sparse.issparse(z) or not z.shape[0]:
         return False
     return bool(np.diff(sparse.csc_array(z).indptr).max() <= SPARSE_DENSITY * z.shape[0])
+
+
+def as_dense(values: Any) -> Array:
+    """Return a plain array, given a sparse one or a plain one."""
+    return values.toarray() if sparse.issparse(values) else values
+
+
+# --------------------------------------------------------------------------------------------------
+# Weighted least squares on many covariates, factorised once and kept sparse where they are.
+
+_BLOCK_VALUES = 2**19
+
+
+class Projection:
+    """The projection H = Z'(Z Ω Z')⁻¹ Z Ω on covariates Z, of shape (covariates, rows).
+
+    Attributes
+    ----------
+    leverage
+        z'(Z Ω Z')⁻¹z for each row: the diagonal of H, over the row's weight.
+    """
+
+    def __init__(self, z: Any, centre: Array, weights: Array | None) -> None:
+        if not sparse.issparse(z) and np.count_nonzero(z) < SPARSE_DENSITY * z.size:
+            z = sparse.csc_array(z)
+        if not sparse.issparse(z):  # Only sparse columns, which lie near zero, stay uncentred.
+            z, centre = z - centre[:, None], np.zeros_like(centre)
+        self._z, self._centre, self._weights = z, centre, weights
+        mass = np.ones(z.shape[1]) if weights is None else weights
+        gram, sums = (z * mass) @ z.T, z @ mass - centre * mass.sum() / 2
+        gram = gram.toarray() if sparse.issparse(gram) else gram
+        whitener, _ = whitening(gram - np.outer(centre, sums) - np.outer(sums, centre))
+        self._inverse = whitener @ whitener.T
+        self.leverage = _centred_leverages(whitener, z, centre)
+
+    def fitted(self, values: Array) -> Array:
+        """Return H applied to each vector along the last axis."""
+        flat = weighted(values, self._weights).reshape(-1, values.shape[-1]).T
+        flat = np.ascontiguousarray(flat, dtype=float)
+        coef = self._inverse @ (self._z @ flat - np.outer(self._centre, flat.sum(axis=0)))
+        fitted = self._z.T @ coef
+        fitted -= self._centre @ coef
+        return fitted.T.reshape(values.shape)
+
+
+def _centred_leverages(whitener: Array, z: Any, centre: Array) -> Array:
+    if is_sparse_enough(z):
+        return squared_norms(Factored.of_sparse(whitener.T, z, centre))
+    places = even_places(z.shape[1], max(_BLOCK_VALUES // len(centre), 1))
+    return np.concatenate([leverages(whitener, z[:, place] - centre[:, None]) for place in places])

@@ -1,4 +1,4 @@
-"""Quantiles of weighted rows."""
+"""Quantiles, ties and subsamples, none of which may turn on the rows' order or last digits."""
 
 import math
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ def quantiles(values: Array, probabilities: ArrayLike, weights: Array | None) ->
 
 
 # --------------------------------------------------------------------------------------------------
-# Values that are the same but for rounding. No answer may turn on their last digits.
+# Ties: values that are the same but for rounding.
 
 # As a fraction of their size: copies of one number differ by less, after a few operations on each.
 ROUNDING = 3e-14

@@ -1,4 +1,4 @@
-"""Cuts rows into blocks, so that work on them stays in cache."""
+"""Memory and threads: blocks that stay in cache, the limit on a table, and one BLAS thread."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -8,21 +8,17 @@ from threading import Lock, Thread
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-
-def even_places(n_rows: int, length: int) -> list[slice]:
-    """Return the places of blocks of equal length, none much above `length`."""
-    length = max(-(-n_rows // max(round(n_rows / length), 1)), 1)
-    return [slice(start, start + length) for start in range(0, n_rows, length)]
-
-
-# --------------------------------------------------------------------------------------------------
-# How much memory there is, and how to keep it for work that is done block by block.
-
 # The most numbers in a table that must be held whole. They take 4 GB, and work on them needs a few
 # copies.
 MOST_NUMBERS = 500_000_000
 FEWER_TERMS = "Merge rare levels of a category, or drop covariates or interactions."
 IN_PARTS = "Ask about fewer rows at a time."
+
+
+def even_places(n_rows: int, length: int) -> list[slice]:
+    """Return the places of blocks of equal length, none much above `length`."""
+    length = max(-(-n_rows // max(round(n_rows / length), 1)), 1)
+    return [slice(start, start + length) for start in range(0, n_rows, length)]
 
 
 def require_room(what: str, shape: tuple[int, int], remedy: str) -> None:

@@ -12,14 +12,14 @@ from .._kernels.resources import even_places
 from .._kernels.waves import bin_rows, transform_bins, unpack, waves
 from .._model.rows import Rows
 from .._typing import Array
-from .._warnings import Doubt
+from .._warnings import Diagnostic
 
 # The kernel's tails fall only as x⁻⁴, so the grid reaches this many bandwidths past the data.
 _MARGIN = 100
 _MAX_FREQUENCIES = 2**15
 
 
-_NOISE = Doubt(
+_NOISE = Diagnostic(
     "The bandwidth is too small for an error of this size: the estimated law of X is mostly "
     "amplified noise. Raise the bandwidth, and check the error's size."
 )
@@ -93,7 +93,7 @@ def deconvolve(
     bandwidth: float,
     support: tuple[float, float] | None = None,
     weights: Array | None = None,
-) -> tuple[LawOfX, list[Doubt]]:
+) -> tuple[LawOfX, list[Diagnostic]]:
     """Return the estimate on a grid that covers the readings and `support`.
 
     The density is cut off at zero, and the distribution function is the running maximum of (7).
@@ -116,13 +116,13 @@ def deconvolve(
     ridge = max(law.ridge, 1e-200)
     spectrum = _kernel(bandwidth * frequencies) * transform / np.maximum(power, ridge)
     # No characteristic function exceeds 1.
-    doubts = [_NOISE] if np.abs(spectrum).max() > 2 else []
+    diagnostics = [_NOISE] if np.abs(spectrum).max() > 2 else []
     spectrum = (spectrum * np.exp(-1j * frequencies * start)).conj() * (n_points / period)
     pdf = fft.irfft(spectrum, n_points)
     wiggle = fft.irfft(np.r_[0, spectrum[1:] / (1j * frequencies[1:])], n_points)
     along = np.arange(n_points) / n_points
     cdf = np.maximum.accumulate(along + wiggle - wiggle[0])
-    return LawOfX(start + period * along, np.maximum(pdf, 0), cdf), doubts
+    return LawOfX(start + period * along, np.maximum(pdf, 0), cdf), diagnostics
 
 
 def _weighted_transform(
@@ -173,12 +173,15 @@ def estimate_law_of_x(
     x_sd: float,
     bandwidth: float | None,
     support: tuple[float, float] | None,
-) -> tuple[LawOfX, float, list[Doubt]]:
+) -> tuple[LawOfX, float, list[Diagnostic]]:
     """Return the estimate of equations (7) and (8), and the bandwidth that it used.
 
     The rows are worth `size` equally weighted ones.
     """
-    law, ladder = _law(rows), quantiles(rows.w, np.linspace(0, 1, 201), rows.population)
+    law, ladder = (
+        cast(AdditiveLaw, rows.law),
+        quantiles(rows.w, np.linspace(0, 1, 201), rows.population),
+    )
     reach = np.inf if bandwidth else _FROM_THE_MEDIAN
     bandwidth = bandwidth or choose_bandwidth(
         law, _reference_sd(ladder, rows, x_sd, size), size, rows.population
@@ -187,21 +190,19 @@ def estimate_law_of_x(
     high = min(ladder[-2] + _PAST_THE_BULK * bandwidth, ladder[100] + reach * bandwidth)
     inside = (low <= rows.w) & (rows.w <= high)
     if inside.all():
-        estimate, doubts = deconvolve(rows.w, law, bandwidth, support, rows.population)
+        estimate, diagnostics = deconvolve(rows.w, law, bandwidth, support, rows.population)
     else:
         bulk, tails = rows.take(inside), [rows.take(rows.w < low), rows.take(rows.w > high)]
-        dense, doubts = deconvolve(bulk.w, _law(bulk), bandwidth, None, bulk.population)
-        parts = [(_histogram(tail, bandwidth), _mass(tail)) for tail in tails if len(tail)]
-        estimate = _mixed([(dense, _mass(bulk)), *parts])
-    return estimate.restricted(support or (estimate.grid[0], estimate.grid[-1])), bandwidth, doubts
-
-
-def _law(rows: Rows) -> AdditiveLaw:
-    return cast(AdditiveLaw, rows.law)
-
-
-def _mass(rows: Rows) -> float:
-    return len(rows) if rows.population is None else float(rows.population.sum())
+        dense, diagnostics = deconvolve(bulk.w, law.take(inside), bandwidth, None, bulk.population)
+        parts = [
+            (_histogram(tail, bandwidth), tail.stands_for.sum()) for tail in tails if len(tail)
+        ]
+        estimate = _mixed([(dense, bulk.stands_for.sum()), *parts])
+    return (
+        estimate.restricted(support or (estimate.grid[0], estimate.grid[-1])),
+        bandwidth,
+        diagnostics,
+    )
 
 
 def _reference_sd(ladder: Array, rows: Rows, x_sd: float, size: float) -> float:

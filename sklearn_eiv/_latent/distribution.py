@@ -1,4 +1,8 @@
-"""A law of X that needs no bandwidth or support, and each row's posterior under it."""
+"""The distribution of the true x given the covariates, which needs no bandwidth or support.
+
+X is a trend in the covariates, plus a spread times a remainder, whose log density is penalised.
+Regression calibration, the spline and the test's resamples all take their posteriors from it.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 from scipy import linalg, sparse, special
 
-from .._errors.model import known, with_rival_shapes
+from .._errors.model import known, with_uncertain_shape
 from .._kernels.algebra import covariance_root, leverages, squares, whitening
 from .._kernels.ordering import quantiles
 from .._kernels.resources import even_places
@@ -69,11 +73,25 @@ class LatentLaw:
     ) -> tuple[LatentLaw, DensityFit]:
         """Return the same, and the fit of the remainder's density, which knows its uncertainty."""
         trend = Trend.fit(blocks)
-        seen = _Seen(*np.hstack([_see(rows, trend) for rows in blocks()]))
+        parts = []
+        for rows in blocks():
+            error_sd = np.broadcast_to(np.sqrt(rows.law.variance_at(rows.w)), len(rows))
+            weights = rows.stands_for, trend_weights(rows)
+            parts.append([trend(rows), *trend.studentise(rows), error_sd, *weights])
+        seen = _Seen(*np.hstack(parts))
         excess = seen.residual**2 - seen.error_sd**2
         spread = RelativeSpread.fit(seen.trend, excess, seen.weights, size)
         spreads, usual = spread(seen.trend), quantiles(seen.trend, _USUAL_TRENDS, seen.weights)
-        axis, places = _lay_out(seen, seen.residual / spreads)
+
+        # Lay the knots on an axis, over the places that the rows' remainders suggest for their X.
+        remainder = seen.residual / spreads
+        low, centre, high = quantiles(remainder, [0.1, 0.5, 0.9], seen.weights)
+        two_sds = 2 * float(quantiles(seen.error_sd, 0.5, seen.weights))
+        axis = Axis(centre, max(high - low, two_sds, 1e-12))
+        # A bar that is k times too wide has a relevance of k⁻⁴, and a reading k times too far.
+        places = axis.place(
+            centre + (remainder - centre) * (seen.weights / seen.population) ** 0.25
+        )
         first = np.floor(min(places.min() - _MARGIN, -_LEAST_REACH) / _STEP)
         last = np.ceil(max(places.max() + _MARGIN, _LEAST_REACH) / _STEP)
         knots = _STEP * np.arange(first, last + 1)
@@ -81,14 +99,21 @@ class LatentLaw:
         likelihood, counts, s = _merged(blocks, seen, spreads, axis, knots)
 
         # One more row, exact and spread as the readings are, keeps the law from collapsing.
-        prior, values = _smoothed(places, seen.weights, knots), axis.value(knots)
-        rows = NoisyRows(
+        nearest = np.rint((places - knots[0]) / _STEP).astype(np.intp)
+        kernel = np.exp(-np.abs(knots[:, None] - knots) / (2 * _STEP))
+        prior = kernel @ np.bincount(nearest, seen.weights, len(knots))
+        prior, values = prior / prior.sum(), axis.value(knots)
+        merged = NoisyRows(
             np.vstack([likelihood, np.eye(len(knots))]),
             np.r_[counts * (size / seen.population.sum()), prior],
             np.r_[s, np.zeros(len(knots))],
         )
+
+        # The tilts are Hermite's polynomials, each with unit variance under a normal law.
+        scores = knots.clip(-_LEAST_REACH, _LEAST_REACH) / _NORMAL_SD
+        tilts = hermevander(scores, _N_TILTS) / np.sqrt(special.factorial(np.arange(_N_TILTS + 1)))
         start = np.log(prior / np.gradient(values))
-        density = fit_log_density(values, _tilts(knots), rows, start, penalties)
+        density = fit_log_density(values, tilts[:, 1:], merged, start, penalties)
         return cls(trend, spread, axis, knots, *density.mean(), usual), density
 
     def posterior(self, rows: Rows) -> Posterior:
@@ -104,10 +129,6 @@ class LatentLaw:
         if np.ptp(s):
             logs += (s - s[0])[:, None] * np.interp(places, knots, self.tilt)
         return logs - _TAIL_SLOPE * np.abs(places - places.clip(knots[0], knots[-1]))
-
-    def trend_sd(self, rows: Rows) -> Array:
-        """Return the standard error of the trend at each row."""
-        return self.remainder_sd * np.sqrt(self.trend.leverage(rows))
 
     @property
     def remainder_sd(self) -> float:
@@ -126,67 +147,30 @@ class _Seen(NamedTuple):
     weights: Array  # `population`, less where the bar is too wide to describe the sample
 
 
-def _see(rows: Rows, trend: Trend) -> _Seen:
-    error_sd = np.broadcast_to(np.sqrt(rows.law.variance_at(rows.w)), len(rows))
-    return _Seen(
-        trend(rows), *trend.studentise(rows), error_sd, rows.stands_for, trend_weights(rows)
-    )
-
-
-def _lay_out(seen: _Seen, remainder: Array) -> tuple[Axis, Array]:
-    """Return the axis, and the place on it that each row's remainder suggests for its X."""
-    low, centre, high = quantiles(remainder, [0.1, 0.5, 0.9], seen.weights)
-    two_sds = 2 * float(quantiles(seen.error_sd, 0.5, seen.weights))
-    axis = Axis(centre, max(high - low, two_sds, 1e-12))
-    # A bar that is k times too wide has a relevance of k⁻⁴, and its reading lies k times too far.
-    trust = (seen.weights / seen.population) ** 0.25
-    return axis, axis.place(centre + (remainder - centre) * trust)
-
-
 def _merged(blocks: Blocks, seen: _Seen, spreads: Array, axis: Axis, knots: Array) -> NoisyRows:
     """Return the likelihood of each knot's cell, averaged over rows that are all but alike."""
-    group = _groups(
+    coordinates = (
         axis.place(seen.residual / spreads) / _SAME_PLACE,
         np.log(seen.error_sd / (spreads * axis.unit) + _NO_SD) / _SAME_SD,
         seen.trend / _SAME_TREND,
     )
-    mass, edges = seen.left * seen.population, np.append(knots, knots[-1] + _STEP) - _STEP / 2
-    counts, start = np.bincount(group, mass), 0
-    shares, likelihood = mass / counts[group], np.zeros((len(counts), len(knots)))
-    for rows in blocks():
-        own = slice(start, start := start + len(rows))
-        nodes = Nodes.of(rows, rows.w - seen.residual[own], spreads[own], axis)
-        members = (shares[own], group[own], np.arange(len(rows) + 1))
-        likelihood += sparse.csc_array(members, (len(counts), len(rows))) @ nodes.between(edges)
-    return NoisyRows(likelihood, counts, np.bincount(group, shares * seen.trend))
-
-
-def _groups(*coordinates: Array) -> Array:
-    """Return a number from 0 up for the cell of the unit lattice that each row lies in."""
     cells = np.rint(coordinates).astype(np.intp)
     cells -= cells.min(axis=1, keepdims=True)
     numbers = np.ravel_multi_index(tuple(cells), cells.max(axis=1) + 1)
-    return np.unique(numbers, return_inverse=True)[1]
-
-
-def _tilts(knots: Array) -> Array:
-    """Return Hermite's polynomials at the knots, each with unit variance under a normal law."""
-    scores = knots.clip(-_LEAST_REACH, _LEAST_REACH) / _NORMAL_SD
-    return (hermevander(scores, _N_TILTS) / np.sqrt(special.factorial(np.arange(_N_TILTS + 1))))[
-        :, 1:
-    ]
-
-
-def _smoothed(places: Array, weights: Array, knots: Array) -> Array:
-    """Return the fraction of the rows near each knot, with none left at zero."""
-    nearest = np.rint((places - knots[0]) / _STEP).astype(np.intp)
-    kernel = np.exp(-np.abs(knots[:, None] - knots) / (2 * _STEP))
-    near = kernel @ np.bincount(nearest, weights, len(knots))
-    return near / near.sum()
+    _, group = np.unique(numbers, return_inverse=True)
+    mass, edges = seen.left * seen.population, np.append(knots, knots[-1] + _STEP) - _STEP / 2
+    counts, start = np.bincount(group, mass), 0
+    fractions, likelihood = mass / counts[group], np.zeros((len(counts), len(knots)))
+    for rows in blocks():
+        own = slice(start, start := start + len(rows))
+        nodes = Nodes.of(rows, rows.w - seen.residual[own], spreads[own], axis)
+        members = (fractions[own], group[own], np.arange(len(rows) + 1))
+        likelihood += sparse.csc_array(members, (len(counts), len(rows))) @ nodes.between(edges)
+    return NoisyRows(likelihood, counts, np.bincount(group, fractions * seen.trend))
 
 
 # --------------------------------------------------------------------------------------------------
-# The mean of X, given what is known exactly of a row.
+# The trend: the mean of X, given what is known exactly of a row.
 
 
 # The error's sd is held between these quantiles, so that no odd bar is extrapolated to.
@@ -265,9 +249,6 @@ def trend_weights(rows: Rows) -> Array:
 def _error_sd(rows: Rows) -> Array:
     return np.broadcast_to(np.sqrt(rows.law.variance), len(rows))
 
-
-# --------------------------------------------------------------------------------------------------
-# How the spread of X about its trend changes along that trend.
 
 _KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # as quantiles of the trend
 _LEAST_ERROR = 1e-12  # W has variance 1.
@@ -408,7 +389,8 @@ class Calibrator:
         """Fit the law, and gather the ways in which the error may be wrong."""
         moves = zip(sample.error.variations, sample.variations, strict=True)
         changes = [
-            move.gain * np.array([sample.error.growth(move), standard.shift, standard.stretch])
+            move.inverse_step
+            * np.array([sample.error.growth(move), standard.shift, standard.stretch])
             for move, standard in moves
         ]
         root = sample.law_noise(np.reshape(changes, (-1, 3)))
@@ -431,7 +413,7 @@ class Calibrator:
     def true_values(self, sample: Sample, confidence_level: float, any_shape: bool) -> TrueValues:
         """Return the posterior means, with intervals that leave out equal tails.
 
-        With `any_shape`, they span the intervals of every rival symmetric error.
+        With `any_shape`, they span the intervals of every alternative symmetric error.
         """
         parts = [
             self._true_values(rows, confidence_level, any_shape)
@@ -460,8 +442,11 @@ class Calibrator:
         posterior, tail = self._from_reading(rows), (1 - confidence_level) / 2
         mean = posterior.mean(posterior.values)
         variance = posterior.variance(posterior.values)
-        rivals = with_rival_shapes(known(rows.law)).rivals if any_shape else ()
-        others = [self._from_reading(replace(rows, law=rival.law or rows.law)) for rival in rivals]
+        alternatives = with_uncertain_shape(known(rows.law)).alternatives if any_shape else ()
+        others = [
+            self._from_reading(replace(rows, law=alternative.law or rows.law))
+            for alternative in alternatives
+        ]
         lower = np.min([one.quantile(tail) for one in (posterior, *others)], axis=0)
         upper = np.max([one.quantile(1 - tail) for one in (posterior, *others)], axis=0)
 
@@ -470,7 +455,7 @@ class Calibrator:
         shared = np.column_stack([mean, np.ones(len(rows)), rows.w + mean]) @ self.error_root
         error_variance = np.maximum(rows.law.variance_at(rows.w), 1e-300)
         shrinkage = np.clip(1 - variance / error_variance, 0, 1) * (variance > 0)
-        from_trend = (shrinkage * self.law.trend_sd(rows)) ** 2
+        from_trend = (shrinkage * self.law.remainder_sd) ** 2 * self.law.trend.leverage(rows)
         margin = -special.ndtri(tail) * np.sqrt(from_trend + np.sum(shared**2, axis=1))
         lower, upper = mean + widened(lower - mean, -margin), mean + widened(upper - mean, margin)
         return TrueValues(mean, lower, upper, np.sqrt(variance + from_trend), shared)

@@ -1,4 +1,4 @@
-"""What is known of each row's true x."""
+"""Each row's posterior for its true x, by quadrature; and anchors, which spare most rows theirs."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -59,9 +59,6 @@ def widened(distance: Array, margin: Array) -> Array:
     """Add a margin in quadrature. A narrow interval on two humps need not hold the mean."""
     return distance + np.sign(margin) * (np.hypot(distance, margin) - np.abs(distance))
 
-
-# --------------------------------------------------------------------------------------------------
-# Quadrature over each row's true x.
 
 _N_NODES = 65
 _EVEN = np.linspace(0, 1, _N_NODES)

@@ -1,4 +1,4 @@
-"""The functions of x that the curve is made of. Terms and inference reach them only from here."""
+"""The functions of x that a curve is made of: powers, or natural cubic splines."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -142,7 +142,7 @@ class Powers(Basis):
 
 
 # --------------------------------------------------------------------------------------------------
-# The natural cubic splines: a basis beside the powers.
+# Natural cubic splines.
 
 # A band is followed through so many points between two knots.
 _STEPS = 16

@@ -1,7 +1,7 @@
-"""The terms of the model, and their order."""
+"""The terms of the model, their order, and the map between the user's units and standard ones."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -73,7 +73,9 @@ class Design:
     def free(self) -> Array:
         """The columns that remain once the constraint has eliminated one coefficient."""
         columns = np.arange(len(self) + 1)
-        return columns if self.origin is None else np.delete(columns, self._pivot(self.origin))
+        if self.origin is None:
+            return columns
+        return np.delete(columns, np.argmax(np.abs(self.origin[:-1])))
 
     @cached_property
     def constraint(self) -> Array:
@@ -82,7 +84,7 @@ class Design:
         if self.origin is None:
             return constraint
         # Elimination, unlike a rotation, keeps the digits of a coefficient that is tiny.
-        pivot = self._pivot(self.origin)
+        pivot = np.argmax(np.abs(self.origin[:-1]))
         constraint[pivot] = -self.origin / self.origin[pivot]
         return constraint[:, self.free]
 
@@ -123,7 +125,10 @@ class Design:
 
     def largest_row(self, points: Points) -> Array:
         """Return a bound on the size of each term of a polynomial, over these points."""
-        w, z, v, c = (_largest(values) for values in (points.w, points.z, points.v, points.c))
+        w, z, v, c = (
+            np.maximum(values.max(axis=-1), -values.min(axis=-1))[..., None]
+            for values in (points.w, points.z, points.v, points.c)
+        )
         return self.terms(Powers(self.degree).values(w), Points(w, z, v, c))[:, 0]
 
     def curve(self, coef: Array, points: Points) -> Curve:
@@ -147,24 +152,6 @@ class Design:
         """Return the part of the mean of Y that is linear in the covariates: z·γ + v·δ."""
         return coef[self.exact].T @ points.z + coef[self.noisy].T @ points.v
 
-    @staticmethod
-    def _pivot(origin: Array) -> int:
-        return int(np.argmax(np.abs(origin[:-1])))
-
-
-def _largest(values: Array) -> Array:
-    if not values.size:
-        return values[..., :1]
-    return np.maximum(values.max(axis=-1, keepdims=True), -values.min(axis=-1, keepdims=True))
-
-
-# --------------------------------------------------------------------------------------------------
-# The map between the user's units and the centred, scaled ones used inside.
-
-
-def _none() -> Array:
-    return np.empty(0)
-
 
 @dataclass(frozen=True)
 class Units:
@@ -176,17 +163,17 @@ class Units:
     y_scale: float
     z_centre: Array
     z_whitening: Array  # (independent covariates, covariates)
-    v_centre: Array = field(default_factory=_none)
-    v_scale: Array = field(default_factory=_none)
-    c_centre: Array = field(default_factory=_none)
-    c_scale: Array = field(default_factory=_none)
+    v_centre: Array = field(default_factory=partial(np.empty, 0))
+    v_scale: Array = field(default_factory=partial(np.empty, 0))
+    c_centre: Array = field(default_factory=partial(np.empty, 0))
+    c_scale: Array = field(default_factory=partial(np.empty, 0))
     c_place: tuple[int, ...] = ()  # of each multiplier among the exact covariates
     # With no intercept: zeros, or the mix of exact covariates that is 1 in every row.
     constant: Array | None = None
 
     def standard_w(self, w: Array) -> Array:
         """Return W, or true values of x, in standard units."""
-        return _standard(w, self.w_centre, self.w_scale)
+        return (w - self.w_centre) * (1 / self.w_scale)
 
     def user_w(self, w: Array) -> Array:
         """Undo `standard_w`."""
@@ -215,14 +202,15 @@ class Units:
     def standard_rows(self, rows: Rows, factored: bool = False) -> Rows:
         """Return the same for rows, with their errors."""
         fields = vars(rows) | vars(self.standard_points(rows, factored))
-        fields["y"] = _standard(rows.y, self.y_centre, self.y_scale)
+        fields["y"] = (rows.y - self.y_centre) * (1 / self.y_scale)
         fields["law"] = rows.law.standardised(self.w_centre, self.w_scale)
+        scales = np.append(self.v_scale, self.y_scale)
         if rows.y_sd is not None:
             fields["y_sd"] = rows.y_sd / self.y_scale
         if rows.u_covariance is not None:
-            fields["u_covariance"] = rows.u_covariance / (self.w_scale * self._noisy_scales)
+            fields["u_covariance"] = rows.u_covariance / (self.w_scale * scales[:, None])
         if rows.v_covariance is not None:
-            fields["v_covariance"] = rows.v_covariance.in_units(self._noisy_scales[:, 0])
+            fields["v_covariance"] = rows.v_covariance.in_units(scales)
             fields["v_laws"] = {
                 k: law.standardised(self.v_centre[k], self.v_scale[k])
                 for k, law in rows.v_laws.items()
@@ -276,13 +264,3 @@ class Units:
             matrix[exact] += np.outer(self.constant, matrix[0])
             matrix[0] = 0
         return matrix, scales
-
-    @property
-    def _noisy_scales(self) -> Array:
-        return np.append(self.v_scale, self.y_scale)[:, None]
-
-
-def _standard(values: Array, centre: float, scale: float) -> Array:
-    result = values - centre
-    result *= 1 / scale
-    return result

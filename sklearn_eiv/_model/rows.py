@@ -103,14 +103,11 @@ def _take(value: Any, index: Index) -> Any:
     return value.take(index) if isinstance(value, ErrorLaw | CovariateErrors) else value[:, index]
 
 
-# --------------------------------------------------------------------------------------------------
-# The covariance of the errors of the noisy covariates, with each other and with Y's.
-
-
 @dataclass(frozen=True)
 class CovariateErrors:
     """A symmetric matrix C for each row, over (v, Y). Y's own variance is not in it.
 
+    These are the covariances of the errors of the noisy covariates, with each other and with Y's.
     Only the entries that differ by row are held for each row, or many covariates would not fit.
     """
 
@@ -171,7 +168,3 @@ class CovariateErrors:
         for (i, j), own in self.by_row.items():
             result[i, j] = result[j, i] = total(own, weights)
         return result
-
-    def in_full(self) -> Array:
-        """Return every C: (v and Y, v and Y, rows)."""
-        return np.array([self.times(unit) for unit in np.eye(len(self.common))])

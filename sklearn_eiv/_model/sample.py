@@ -1,4 +1,4 @@
-"""The data as the mathematics sees them."""
+"""The data as the mathematics sees them, and how totals over their rows vary under the design."""
 
 from __future__ import annotations
 
@@ -103,11 +103,6 @@ class Sample:
         """Whether the residuals have neither a scatter nor a factor of the bars to estimate."""
         return self.scatter_sd is not None and self.bar_scale is None
 
-    @property
-    def is_textbook(self) -> bool:
-        """Whether the bars are relative and none was given, so that their factor is the scatter."""
-        return self.bar_scale is not None and self.raw.y_sd is None
-
     @cached_property
     def law(self) -> ErrorLaw:
         """The law of the first row, which has the same tables as any other."""
@@ -141,15 +136,7 @@ class Sample:
     @cached_property
     def error_variance(self) -> float:
         """The mean variance of U, as a fraction of var W."""
-        return self._mean_over_laws(lambda law: law.variance)
-
-    @property
-    def error_kurtosis(self) -> float:
-        """The mean kurtosis of a row's own error; 3 if it is next to none, or depends on x."""
-        if self.error_variance < 1e-50 or not isinstance(self.law, AdditiveLaw):
-            return 3.0
-        fourth = self._mean_over_laws(lambda law: law.fourth_moment())
-        return fourth / self._mean_over_laws(lambda law: law.variance**2)
+        return self.mean_over_laws(lambda law: law.variance)
 
     @cached_property
     def is_exact(self) -> bool:
@@ -351,7 +338,8 @@ class Sample:
     def _only_block(self) -> Rows:
         return self.take()
 
-    def _mean_over_laws(self, value: Callable[[ErrorLaw], Values]) -> float:
+    def mean_over_laws(self, value: Callable[[ErrorLaw], Values]) -> float:
+        """Return the mean over the population of some property of each row's error."""
         if not self.has_bars:
             return float(value(self.law))
         sums = size = 0.0
@@ -361,10 +349,6 @@ class Sample:
             sums += float(total(values, weights))
             size += len(rows) if weights is None else weights.sum()
         return float(sums / size)
-
-
-# --------------------------------------------------------------------------------------------------
-# How the rows were sampled, and so how a total over them varies.
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
 
 from .._errors.law import AdditiveLaw, ErrorLaw, Variation
 from .._typing import Array, Values
@@ -102,16 +101,6 @@ def excess_kurtosis(
     errors = RowErrors.of(rows, design.noisy_theta(coef), scatter)
     due_to_u = np.maximum(1 - errors.e_variance / np.maximum(variance, EXACT_ROW), 0)
     return cumulant / np.maximum(squared, 1e-300) * due_to_u**2
-
-
-def variance_before_reading(
-    rows: Rows, design: Design, coef: Array, scatter: float, x_sd: float
-) -> Array:
-    """Return each row's variance, averaged over a normal X. It does not look at any reading."""
-    errors = RowErrors.of(rows, design.noisy_theta(coef), scatter, lambda law, _: law.variance)
-    nodes, weights = hermegauss(len(design.basis))
-    variances = errors.about_a_curve(design.curve(coef, rows), x_sd * nodes[:, None])
-    return np.broadcast_to(weights @ variances / weights.sum(), len(rows))
 
 
 def with_errors_moved(rows: Rows, variation: Variation, growth: float) -> Rows:

@@ -1,4 +1,4 @@
-"""How the displays draw rows: few with their error bars, and many as a cloud."""
+"""What the displays draw with: rows and their bars, marks, a panel of residuals, and styles."""
 
 from __future__ import annotations
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import linalg
 
-from .._diagnostics.fit import Verdict
+from .._diagnostics.fit import Diagnosis
 from .._estimation.solution import Estimate, Options
 from .._inference.intervals import Joint, simultaneous_multiple
 from .._input.layout import Layout
@@ -96,7 +96,7 @@ class FittedCurve:
 
     @classmethod
     def of(
-        cls, intake: Intake, degree: int, estimate: Estimate, verdict: Verdict, **own: Any
+        cls, intake: Intake, degree: int, estimate: Estimate, diagnosis: Diagnosis, **own: Any
     ) -> Self:
         """Return a finished fit's curve. `own` has the fields that its kind fills for itself."""
         units, (confounded,) = intake.sample.units, intake.confounded.nonzero()
@@ -106,8 +106,8 @@ class FittedCurve:
             units=units,
             estimate=estimate,
             rows=Description.of(intake, estimate),
-            notes=tuple(verdict.notes),
-            degenerate=verdict.degenerate,
+            notes=tuple(diagnosis.notes),
+            degenerate=diagnosis.degenerate,
             confounded=tuple(k and n_curve + k - 1 for k in confounded.tolist()),
             **own,
         )
@@ -235,9 +235,6 @@ def warn_if_unseen(errors: Array) -> Array:
         )
     return errors
 
-
-# --------------------------------------------------------------------------------------------------
-# A fitted spline. It answers as a polynomial does, and is described by its slopes.
 
 # In sds of W. Tied marks are set this far apart, so that a slope lies between them.
 _APART = 1e-6

@@ -1,4 +1,4 @@
-"""Answers to questions about a fitted curve."""
+"""Answers to questions about a fitted curve: its values, its inverse, and tests of its terms."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -6,10 +6,11 @@ from math import prod
 from typing import Any, Self
 
 import numpy as np
+from scipy import stats
 
 from .._estimation.solution import TrueX
 from .._inference.crossings import Crossings, Gaps, Levels
-from .._inference.intervals import wald_pvalue
+from .._inference.intervals import ALL_BUT_INFINITE
 from .._input.arrays import index_of
 from .._input.read import Inputs
 from .._kernels.algebra import covariance_root, whitening
@@ -18,7 +19,7 @@ from .._latent.posterior import widened
 from .._model.design import Units
 from .._model.rows import BLOCK, Points
 from .._typing import Array, Index
-from .._warnings import Doubt
+from .._warnings import Diagnostic
 from .fitted_curve import FittedCurve, warn_if_unseen
 from .report import Report, Reported, data_frame, format_number, format_pvalue, read_only
 
@@ -146,7 +147,7 @@ class WaldTestResult(Reported):
 
 
 # --------------------------------------------------------------------------------------------------
-# Contrasts of a fitted curve, turned into answers in the user's units.
+# From contrasts of the coefficients to answers in the user's units.
 
 # The data's range is taken this much wider on each side, so that the end standards of a
 # calibration can be read back.
@@ -188,7 +189,7 @@ def read_back(
     points: Points,
     x_range: tuple[float, float] | None,
     confidence_level: float,
-) -> tuple[Estimates, list[Doubt]]:
+) -> tuple[Estimates, list[Diagnostic]]:
     """Return the x in range at which the curve is each y; NaN where there is not exactly one."""
     units, levels, n_levels = curve.units, _standard_levels(curve.units, y), len(y.values)
     require_room_for_answers(curve, n_levels)
@@ -198,7 +199,7 @@ def read_back(
         some = units.standard_points(points.take(index))
         return Gaps(curve.estimate, curve.design, some, 0, levels.take(index))
 
-    counts, doubts = np.empty(n_levels, int), []
+    counts, diagnostics = np.empty(n_levels, int), []
     x, own_sd, lower, upper = np.full((4, n_levels), np.nan)
     found = Crossings(x, np.full((len(curve.design), n_levels), np.nan), own_sd, lower, upper)
     for place in even_places(n_levels, max(4 * BLOCK // len(curve.design), 256)):
@@ -214,10 +215,10 @@ def read_back(
         if len(rows := np.flatnonzero(wrong)):
             roots = gaps_of(rows[:1]).roots(where)
             places = units.user_w(roots[~np.isnan(roots)])
-            doubts.append(_why_unread(curve, x_range, y.values, rows, places, counts[rows[0]]))
+            diagnostics.append(_why_unread(curve, x_range, y.values, rows, places, counts[rows[0]]))
     estimates = _of_crossings(curve, "The true x at which the curve is y", found, confidence_level)
     is_exact = not callable(y.sd) and not y.sd.any()
-    return replace(estimates, _notes=(_EXACT_Y,) * is_exact), doubts
+    return replace(estimates, _notes=(_EXACT_Y,) * is_exact), diagnostics
 
 
 def estimates_of_true_x(
@@ -278,8 +279,9 @@ def wald_test_of_places(
         )
     statistic = float(np.sum((whitener.T @ (rows @ estimate.coef + contrasts[:, -1])) ** 2))
     law, rank = estimate.joint(rows.T), len(places)
-    f = law.f(statistic, rank), float(law.degrees)
-    return WaldTestResult(statistic, wald_pvalue(statistic, rank, law), names, values, f)
+    f, degrees = float(law.factor * statistic / rank), float(law.degrees)
+    pvalue = float(stats.f.sf(f, rank, min(degrees, ALL_BUT_INFINITE)))
+    return WaldTestResult(statistic, pvalue, names, values, (f, degrees))
 
 
 def interval_of_scatter(curve: FittedCurve, confidence_level: float) -> tuple[float, float]:
@@ -319,7 +321,7 @@ def _why_unread(
     rows: Array,
     roots: Array,
     n_in_range: int,
-) -> Doubt:
+) -> Diagnostic:
     """Say why these rows are NaN, by the first: its roots in range, or else all that it has."""
     ends = curve.units.user_w(np.array(curve.x_range))
     digits = 4 - int(np.log10(np.ptp(ends) or 1))
@@ -336,7 +338,7 @@ def _why_unread(
         )
     searched = "the x_range" if x_range else "the range of the data"
     others = f", and {len(rows) - 1} more" if len(rows) > 1 else ""
-    return Doubt(
+    return Diagnostic(
         f"Between x = {low:.13g} and {high:.13g}, {searched}, the curve {problem} "
         f"(row {rows[0]}, counting from 0{others}), so that x is NaN. {remedy}"
     )

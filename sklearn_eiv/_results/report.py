@@ -1,4 +1,4 @@
-"""One layout for every result, as text and as HTML."""
+"""One layout for every result, as text and as HTML, and what their plots share."""
 
 import textwrap
 from abc import ABC, abstractmethod

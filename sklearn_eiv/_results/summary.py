@@ -224,9 +224,10 @@ class Summary(Reported):
         if self._partial_reliability is not None:
             of_x = f" for {next(iter(self.reliabilities))}" if self.reliabilities else ""
             reliability += f"; {self._partial_reliability:.3f}{of_x} given the covariates"
+        variance, sd = map(format_number, (self.error_variance, self.error_variance**0.5))
         but = "; the widest bars count for less" * self._has_wide_bars
         facts = [
-            ("Error variance", _with_sd(self.error_variance) + but),
+            ("Error variance", f"{variance} (sd {sd}){but}"),
             ("Reliability", reliability),
         ]
         if self.correction < 1:
@@ -336,10 +337,6 @@ def data_facts(summary: Summary) -> list[tuple[str, str]]:
         how = "" if summary.n_clusters else ", with rows drawn one by one in each"
         facts.append(("Strata", f"{summary.n_strata:,}{how}"))
     return facts
-
-
-def _with_sd(variance: float) -> str:
-    return f"{format_number(variance)} (sd {format_number(variance**0.5)})"
 
 
 # --------------------------------------------------------------------------------------------------

@@ -32,7 +32,7 @@ from sklearn_eiv._errors.model import (
     SIZE_STEP,
     _panel,
     known,
-    with_rival_shapes,
+    with_uncertain_shape,
 )
 from sklearn_eiv._errors.parametric import LaplaceLaw, NormalBars, NormalLaw
 from sklearn_eiv._estimation.overidentification import _RIDGE
@@ -158,7 +158,7 @@ def test_an_unknown_shape_adds_the_shift_under_each_rival(bars, rng):
 def test_rival_shapes_on_bars_are_undone_at_every_frequency():
     bars, x = np.array([0.2, 0.45, 0.7]), 0.8
     t = np.array([0, 0.5, 1]) * _HIGHEST_FREQUENCY / bars.max()
-    rivals = with_rival_shapes(known(NormalBars(bars, NormalLaw(1.0)))).rivals
+    rivals = with_uncertain_shape(known(NormalBars(bars, NormalLaw(1.0)))).alternatives
     for rival, (shape, _) in zip(rivals, _panel(), strict=True):
         (errors, chances), stand_ins = as_atoms(shape), CorrectedPowers(rival.law, 2, t)
         w = x + np.outer(errors, bars)

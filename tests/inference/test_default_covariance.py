@@ -202,7 +202,7 @@ def test_skipping_negligible_leverages_changes_little(rng):
     x = rng.uniform(size=1400)
     w, y = rng.normal(x, 0.01), rng.normal(x)
     models = [fit(1, NormalError(sd=0.01), w[:n], y[:n]) for n in range(700, 1400)]
-    (k,) = np.flatnonzero([model._curve.estimate.shares is None for model in models])[:1]
+    (k,) = np.flatnonzero([model._curve.estimate.satterthwaite is None for model in models])[:1]
     n, before, after = 700 + k, models[k - 1].summary(), models[k].summary()
     assert k > 0
     assert np.sum(literal.leverages(np.c_[w**0, w][:n], 1) ** 2) < NEGLIGIBLE

@@ -64,4 +64,4 @@ def test_the_residuals_excess_kurtosis_is_that_of_the_errors_part(error, of_u, r
     X, y = rng.normal(x, 0.3)[:, None], rng.normal(2 * x, 0.4)
     model = EIVPolynomialRegressor(1, error(sd=0.3), scatter=0.4).fit(X, y)
     part = 1 / (1 + (0.4 / (0.3 * model.coef_[0])) ** 2)
-    assert model._curve.estimate.shares.excess_kurtosis == pytest.approx(of_u * part**2)
+    assert model._curve.estimate.satterthwaite.excess_kurtosis == pytest.approx(of_u * part**2)
