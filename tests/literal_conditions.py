@@ -146,11 +146,11 @@ def with_samples(data, samples):
     return data.with_estimate(lambda mass: Empirical(samples, mass), len(samples), from_rows=False)
 
 
-# Unbiased stand-ins.
+# Unbiased corrected powers.
 
 
 def powers(data, order, t=0.0):
-    """Column k is Σ_j c_j(t) times the j-th derivative of W^k: the stand-in for X^k."""
+    """Column k is Σ_j c_j(t) times the j-th derivative of W^k: the corrected power for X^k."""
     c, plain = data.law.corrections(t, order), np.vander(data.w, order + 1, increasing=True).T
     columns = [
         sum(c[j] * perm(k, j) * plain[k - j] for j in range(k + 1)) for k in range(order + 1)
@@ -158,8 +158,8 @@ def powers(data, order, t=0.0):
     return np.transpose(columns)
 
 
-def stand_ins(data, degree, t):
-    """Each row's weight times its stand-ins for (1, X, ..., X^p, Z, Y) at frequency t."""
+def corrected_powers(data, degree, t):
+    """Each row's weight times its corrected powers for (1, X, ..., X^p, Z, Y) at frequency t."""
     x = powers(data, degree, t)
     y = x[:, 0] * data.y - 1j * t * data.xy_covariance
     return np.column_stack([x, x[:, :1] * data.z, y]) * np.reshape(data.weights, (-1, 1))
@@ -251,7 +251,7 @@ def inverse_variance(data, degree):
 
 def headroom(data, degree):
     """The smallest positive root ρ of det(G - ρV) = 0, with Y among the columns."""
-    v = stand_ins(data, degree, 0.0).real
+    v = corrected_powers(data, degree, 0.0).real
     naive = v.T @ v / data.n
     excess = naive - moment_products(data, degree).mean(axis=0)
     return 1 / linalg.eigh(excess, naive, eigvals_only=True)[-1]
@@ -288,7 +288,7 @@ def tube_length(covariance):
 def paper_misfit(data, degree, t):
     """f(t) (ψ(t) - φ(t)) of equation (6) at each t, at the estimate of equation (4)."""
     theta = np.r_[-moment_estimate(data, degree), 1]
-    sums = [np.exp(1j * s * data.w) @ stand_ins(data, degree, s) @ theta for s in t]
+    sums = [np.exp(1j * s * data.w) @ corrected_powers(data, degree, s) @ theta for s in t]
     return np.array(sums) / data.n
 
 
@@ -324,7 +324,7 @@ class Conditions:
         """Shape (rows, conditions, columns): times (-β, 1), these are the rows' terms."""
         waves = np.stack(
             [
-                np.exp(1j * t * data.w)[:, None] * stand_ins(data, self.degree, t)
+                np.exp(1j * t * data.w)[:, None] * corrected_powers(data, self.degree, t)
                 for t in self.frequencies
             ],
             axis=1,
@@ -384,7 +384,10 @@ def fourier_allowance(data, degree):
     fractions, directions = linalg.eigh(own, slope.T @ weight @ slope)
     lost = directions @ np.diag(np.minimum(fractions, 1) ** power) @ np.linalg.inv(directions)
 
-    (beta, sandwich), terms = moment_fit(data, degree), stand_ins(data, degree, 0.0).real[:, :-1]
+    (beta, sandwich), terms = (
+        moment_fit(data, degree),
+        corrected_powers(data, degree, 0.0).real[:, :-1],
+    )
     true = moment_products(data, degree).mean(axis=0)[:-1, :-1]
     unreliability = 1 - linalg.eigh(true, terms.T @ terms / data.n, eigvals_only=True)[0]
     readings = np.column_stack([np.vander(data.w, degree + 1, increasing=True), data.z])

@@ -33,7 +33,7 @@ class Stabilised:
     def rows(self):
         """Each row's weighted part in G and in V, with Y last."""
         study, kept = self.study, slice(not self.has_intercept, None)
-        t, weights = study.stand_ins().real[:, kept], study.weights[:, None, None]
+        t, weights = study.corrected_powers().real[:, kept], study.weights[:, None, None]
         excess = study.excess()[:, kept, kept]
         excess[:, -1, -1] = 0  # The error in Y is part of its noise.
         if self.allowance:

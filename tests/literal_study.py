@@ -1,7 +1,7 @@
 """A whole study with jointly normal errors, by a route that the package does not take.
 
 If the errors have covariance Σ, the mean of f(readings + iN) over N ~ N(0, Σ) is unbiased for
-f(true values). So every stand-in here is a quadrature in complex numbers, with no algebra.
+f(true values). So every corrected power here is a quadrature in complex numbers, with no algebra.
 """
 
 from dataclasses import dataclass, replace
@@ -94,7 +94,7 @@ class Study:
         z = z[..., :0] if self.projected else z
         return np.concatenate([x, z, point[..., 1:-1], *products, point[..., -1:]], -1), chances
 
-    def stand_ins(self, t=0.0):
+    def corrected_powers(self, t=0.0):
         columns, chances = self.imagined(t)
         return np.tensordot(chances, columns, 1)
 
@@ -104,8 +104,8 @@ class Study:
         return np.einsum("k,kia,kib->iab", chances, columns, columns, optimize=True).real
 
     def excess(self):
-        """How far the products of a row's stand-ins overstate those."""
-        t = self.stand_ins().real
+        """How far the products of a row's corrected powers overstate those."""
+        t = self.corrected_powers().real
         return t[:, :, None] * t[:, None] - self.products()
 
     def covariance(self, parts):
@@ -150,7 +150,7 @@ class Conditions(literal.Conditions):
 
     def amplitudes(self, study):
         """Shape (rows, frequencies, columns)."""
-        own = np.stack([study.stand_ins(t) for t in self.frequencies], axis=1)
+        own = np.stack([study.corrected_powers(t) for t in self.frequencies], axis=1)
         if study.projected:
             hat = study.hat
             others = (hat - np.diag(hat.diagonal())) @ own[:, 0]

@@ -129,15 +129,18 @@ class LikelihoodEstimate(Estimate):
 
 def _quantile(density: Density, centred: Array, variance: Array, chance: float) -> Array:
     """Return how far a quantile lies from the mean. Within a class, X is taken as normal."""
-    means = centred + density.with_x * density.slope
+    means, sd = centred + density.with_x * density.slope, np.sqrt(variance)
     variances = density.given.x_variance - density.with_x**2 * density.information
-    sds, width = np.sqrt(np.maximum(variances, 1e-200)), _BRACKET * np.sqrt(variance)
+    sds = np.sqrt(np.maximum(variances, 1e-200))
 
-    def excess(x: Array, rows: Array) -> Array:
-        below = special.ndtr((x[:, None] - means[rows]) / sds[rows])
-        return np.vecdot(density.posterior[rows], below) - chance
+    def excess(z: Array, rows: Array) -> Array:
+        """Compare normal scores, in which the distribution function is nearly straight."""
+        below = special.ndtr(((z * sd[rows])[:, None] - means[rows]) / sds[rows])
+        below = np.vecdot(density.posterior[rows], below).clip(1e-15, 1 - 1e-15)
+        return special.ndtri(below) - special.ndtri(chance)
 
-    return bracketed_roots(excess, -width, width)
+    ends = np.full(len(sd), _BRACKET)
+    return sd * bracketed_roots(excess, -ends, ends, tolerance=1e-6)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,1 +1,1 @@
-"""The tests of fit. `choice` picks a method, and `pvalue` runs it."""
+"""The tests of fit. `resampling.py` says what each provides, and finds its p-value."""

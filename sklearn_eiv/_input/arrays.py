@@ -11,6 +11,7 @@ from typing import Any, Self, cast
 
 import narwhals.stable.v2 as nw
 import numpy as np
+from narwhals.dependencies import is_pandas_dataframe, is_pandas_series
 from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 
@@ -286,9 +287,8 @@ def misalignments(**arguments: Any) -> list[Diagnostic]:
 
 def named_columns(values: Any, argument: str) -> NamedColumns | None:
     """Return those of a data frame, a record array or an astropy table; None for all else."""
-    if isinstance(values, np.ndarray):
-        names = values.dtype.names
-        return NamedColumns({name: values[name] for name in names}) if names else None
+    if isinstance(dtype := getattr(values, "dtype", None), np.dtype):
+        return NamedColumns({name: values[name] for name in dtype.names}) if dtype.names else None
     if isinstance(values, NamedColumns):
         return values
     if hasattr(type(values), "colnames"):
@@ -305,8 +305,8 @@ def named_columns(values: Any, argument: str) -> NamedColumns | None:
 
 
 def as_series(values: Any) -> nw.Series[Any] | None:
-    """Return a column of pandas, polars or Arrow as a series; None for all else."""
-    if isinstance(values, np.ndarray):
+    """Return a column that NumPy does not hold as a series of narwhals; None for all else."""
+    if isinstance(getattr(values, "dtype", None), np.dtype):
         return None
     found = nw.from_native(values, allow_series=True, pass_through=True)
     library: Any = type(values).__module__.partition(".")[0]
@@ -341,10 +341,8 @@ def listed_levels(values: Any) -> list[Any]:
 
 def index_of(values: Any) -> Any:
     """Return the labels of the rows of a pandas frame or series; None for all else."""
-    if isinstance(values, np.ndarray):
-        return None
-    found = nw.from_native(values, allow_series=True, pass_through=True)
-    return nw.maybe_get_index(found) if isinstance(found, nw.DataFrame | nw.Series) else None
+    native = nw.to_native(values, pass_through=True)
+    return native.index if is_pandas_dataframe(native) or is_pandas_series(native) else None
 
 
 def name_of(values: Any) -> str | None:

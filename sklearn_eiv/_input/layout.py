@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
-import narwhals.stable.v2 as nw
 import numpy as np
+from narwhals.dependencies import is_into_dataframe
 from scipy import sparse
 from sklearn.utils.validation import validate_data
 
@@ -150,7 +150,7 @@ class Layout:
                 f"{len(names)} features as input. Only a data frame, after a fit to one, may leave "
                 "out the columns of from_columns."
             )
-        if labels is None or nw.dependencies.is_into_dataframe(X):
+        if labels is None or is_into_dataframe(X):
             # scikit-learn needs only the number and the names of the columns.
             shaped = np.empty((1, len(table))) if labels is None else X
             validate_data(estimator, shaped, reset=False, skip_check_array=True)

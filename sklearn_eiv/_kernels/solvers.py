@@ -79,7 +79,9 @@ def paule_mandel(
     return scatter, False
 
 
-def bracketed_roots(function: Callable[[Array, Array], Array], inner: Array, outer: Array) -> Array:
+def bracketed_roots(
+    function: Callable[[Array, Array], Array], inner: Array, outer: Array, tolerance: float = 1e-13
+) -> Array:
     """Return a root between each two ends; `inner` if the signs agree.
 
     ``function(x, index)`` gives the functions that `index` numbers, each at its own x.
@@ -87,7 +89,7 @@ def bracketed_roots(function: Callable[[Array, Array], Array], inner: Array, out
     if not len(inner):
         return inner
     ends, index = np.sort([inner, outer], axis=0), np.arange(len(inner))
-    found = elementwise.find_root(function, ends, args=(index,), tolerances={"xatol": 1e-13})
+    found = elementwise.find_root(function, ends, args=(index,), tolerances={"xatol": tolerance})
     return np.where(found.success, found.x, inner)
 
 

@@ -173,7 +173,7 @@ class Units:
 
     def standard_w(self, w: Array) -> Array:
         """Return W, or true values of x, in standard units."""
-        return (w - self.w_centre) * (1 / self.w_scale)
+        return _standardised(w, self.w_centre, self.w_scale)
 
     def user_w(self, w: Array) -> Array:
         """Undo `standard_w`."""
@@ -202,7 +202,7 @@ class Units:
     def standard_rows(self, rows: Rows, factored: bool = False) -> Rows:
         """Return the same for rows, with their errors."""
         fields = vars(rows) | vars(self.standard_points(rows, factored))
-        fields["y"] = (rows.y - self.y_centre) * (1 / self.y_scale)
+        fields["y"] = _standardised(rows.y, self.y_centre, self.y_scale)
         fields["law"] = rows.law.standardised(self.w_centre, self.w_scale)
         scales = np.append(self.v_scale, self.y_scale)
         if rows.y_sd is not None:
@@ -264,3 +264,9 @@ class Units:
             matrix[exact] += np.outer(self.constant, matrix[0])
             matrix[0] = 0
         return matrix, scales
+
+
+def _standardised(values: Array, centre: float, scale: float) -> Array:
+    result = values - centre
+    result *= 1 / scale  # In place, which a large fit notices.
+    return result

@@ -1,4 +1,4 @@
-"""Errors that depend on the true x, against exact stand-ins and against quadrature."""
+"""Errors that depend on the true x, against exact corrected powers and against quadrature."""
 
 from functools import partial
 
@@ -66,7 +66,7 @@ def standard_law(kind, w):
 
 @pytest.mark.parametrize("kind", ["proportional", "counts"])
 @pytest.mark.parametrize("degree", [1, 2, 3])
-def test_fit_is_equation_4_with_the_exact_stand_ins(degree, kind, rng):
+def test_fit_is_equation_4_with_the_exact_corrected_powers(degree, kind, rng):
     x, w = draw(kind, rng, 3000)
     y = rng.normal(x + 0.02 * x**2 * (degree > 1), 8)
     model = EIVPolynomialRegressor(degree, ERRORS[kind][0], stabilize=False, cov_type="sandwich")
@@ -87,7 +87,7 @@ def test_a_covariate_with_such_an_error(kind, rng):
 
 
 @pytest.mark.parametrize("kind", ERRORS)
-def test_stand_ins_are_unbiased_by_quadrature(kind, rng):
+def test_corrected_powers_are_unbiased_by_quadrature(kind, rng):
     """In standard units, where a bias of 0.003 would show among 100,000 rows."""
     _, sample = draw(kind, rng, 2000)
     law, t, x = standard_law(kind, sample), np.array([0, 0.6, 1.8]), np.linspace(6, 39, 23)
@@ -98,9 +98,11 @@ def test_stand_ins_are_unbiased_by_quadrature(kind, rng):
         nodes, chances = normal_rule(60)
         readings, chances = x + nodes * ERRORS[kind][1](x).std(), chances[:, None]
     w, x = ((values - sample.mean()) / sample.std() for values in (readings, x))
-    stand_ins = CorrectedPowers(law, 2, t)
+    corrected_powers = CorrectedPowers(law, 2, t)
     waves = np.exp(1j * t[:, None, None] * w) * chances
-    means = np.einsum("tki,fki,tfc->tic", waves, stand_ins.features(w, law), stand_ins.table)
+    means = np.einsum(
+        "tki,fki,tfc->tic", waves, corrected_powers.features(w, law), corrected_powers.table
+    )
     assert_allclose(means[0, :, 0], 1)
     assert_allclose(means, means[..., :1] * np.vander(x, 3, increasing=True), atol=3e-3)
 
@@ -128,7 +130,7 @@ def test_likelihood_and_draws_follow_the_stated_law(kind, rng):
 
 
 @pytest.mark.parametrize("kind", ["proportional", "counts"])
-def test_resamples_hold_the_fitted_curve_under_the_exact_stand_ins(kind, rng, monkeypatch):
+def test_resamples_hold_the_fitted_curve_under_the_exact_corrected_powers(kind, rng, monkeypatch):
     resamples_seen = watch_resamples(monkeypatch)
     x, w = draw(kind, rng, 1500)
     y = rng.normal(x + 0.05 * x**2, 8)

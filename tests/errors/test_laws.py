@@ -53,11 +53,13 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_stand_ins_are_unbiased_at_every_frequency(name):
+def test_corrected_powers_are_unbiased_at_every_frequency(name):
     law, (errors, probabilities) = CASES[name]
-    x, stand_ins = 1.3, CorrectedPowers(law, 5, T)
+    x, corrected_powers = 1.3, CorrectedPowers(law, 5, T)
     waves = np.exp(1j * np.outer(T, x + errors)) * probabilities
-    means = np.einsum("ti,fi,tfc->tc", waves, stand_ins.features(x + errors, law), stand_ins.table)
+    means = np.einsum(
+        "ti,fi,tfc->tc", waves, corrected_powers.features(x + errors, law), corrected_powers.table
+    )
     assert_allclose(means / means[:, :1], np.tile(x ** np.arange(6), (3, 1)), rtol=1e-4)
 
 

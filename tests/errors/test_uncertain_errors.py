@@ -130,23 +130,23 @@ def test_the_panel_is_symmetric_and_reaches_from_the_uniform_to_past_laplace():
 
 
 @pytest.mark.parametrize("bars", [[0.4], [0.1, 0.35, 0.6]])
-def test_an_unknown_shape_adds_the_shift_under_each_rival(bars, rng):
+def test_an_unknown_shape_adds_the_shift_under_each_alternative(bars, rng):
     case = make_case("normal", 3, rng, n=1000, sd=0.5)
     bar = np.resize(bars, case.data.n)
     case = replace(case, bars={"x_sd": bar}, data=replace(case.data, law=literal.Normal(bar**2)))
     beta, covariance = literal.moment_fit(case.data, 3)
     m = literal.moment_products(case.data, 3).sum(axis=0)[:-1, :-1]
 
-    def shift(rival, beta):
+    def shift(alternative, beta):
         scores = 0
         for sd in bars:
-            rows, law = bar == sd, shapes(sd)[rival][0]
+            rows, law = bar == sd, shapes(sd)[alternative][0]
             some = literal.Data(case.data.w[rows], case.y[rows], case.data.z[rows], law)
             scores += literal.moment_terms(some, 3, beta).sum(axis=0)
         scores -= literal.moment_terms(case.data, 3, beta).sum(axis=0)
         return np.linalg.solve(m, scores)
 
-    # Each shift is taken again, at the coefficients that its rival gives.
+    # Each shift is taken again, at the coefficients that its alternative gives.
     shifts = np.transpose(
         [gain * shift(k, beta + shift(k, beta)) for k, (_, gain) in enumerate(_panel())]
     )
@@ -155,24 +155,27 @@ def test_an_unknown_shape_adds_the_shift_under_each_rival(bars, rng):
     assert_allclose(sd_ratios(model.covariance_, covariance + shifts @ shifts.T), 1, rtol=1e-6)
 
 
-def test_rival_shapes_on_bars_are_undone_at_every_frequency():
+def test_alternative_shapes_on_bars_are_undone_at_every_frequency():
     bars, x = np.array([0.2, 0.45, 0.7]), 0.8
     t = np.array([0, 0.5, 1]) * _HIGHEST_FREQUENCY / bars.max()
-    rivals = with_uncertain_shape(known(NormalBars(bars, NormalLaw(1.0)))).alternatives
-    for rival, (shape, _) in zip(rivals, _panel(), strict=True):
-        (errors, chances), stand_ins = as_atoms(shape), CorrectedPowers(rival.law, 2, t)
+    alternatives = with_uncertain_shape(known(NormalBars(bars, NormalLaw(1.0)))).alternatives
+    for alternative, (shape, _) in zip(alternatives, _panel(), strict=True):
+        (errors, chances), corrected_powers = (
+            as_atoms(shape),
+            CorrectedPowers(alternative.law, 2, t),
+        )
         w = x + np.outer(errors, bars)
         waves = np.exp(1j * t[:, None, None] * w) * chances[:, None]
-        features = stand_ins.features(w, rival.law)
-        means = np.einsum("tki,fki,tfc->tic", waves, features, stand_ins.table)
+        features = corrected_powers.features(w, alternative.law)
+        means = np.einsum("tki,fki,tfc->tic", waves, features, corrected_powers.table)
         # The corrections are interpolated between a few sizes of bar.
         assert_allclose(means - means[..., :1] * x ** np.arange(3), 0, atol=0.01)
 
 
 class Discounted(literal_study.Statistic):
-    """The statistic of what is left of the mean score, given the best guess of a rival's part."""
+    """The statistic of what is left of the mean score, given a guess of an alternative's part."""
 
-    def __init__(self, case, rivals, highest):
+    def __init__(self, case, alternatives, highest):
         data, k = case.data, case.degree
         errors = np.tile(np.diag([data.law.variance, 0]), (data.n, 1, 1))
         self.study = literal_study.Study(k, data.w, data.z, data.z, data.y, errors)
@@ -181,7 +184,10 @@ class Discounted(literal_study.Statistic):
         def change(law, beta):
             terms = [
                 np.exp(1j * t * data.w)
-                @ (literal.stand_ins(replace(data, law=law), k, t) - literal.stand_ins(data, k, t))
+                @ (
+                    literal.corrected_powers(replace(data, law=law), k, t)
+                    - literal.corrected_powers(data, k, t)
+                )
                 for t in self.conditions.frequencies
             ] @ np.r_[-beta, 1]
             return np.r_[terms.real, terms.imag] / data.n
@@ -191,7 +197,7 @@ class Discounted(literal_study.Statistic):
         self.shifts = np.transpose(
             [
                 gain * change(law, self.pilot + refit @ change(law, self.pilot))
-                for law, gain in rivals
+                for law, gain in alternatives
             ]
         )
         size = len(self.mean)
@@ -204,10 +210,10 @@ class Discounted(literal_study.Statistic):
         towards = -free.T @ linalg.solve(noise + free @ free.T, self.mean)
 
         def likeliest(t):
-            stated = literal.stand_ins(data, k, t)
+            stated = literal.corrected_powers(data, k, t)
             return stated + sum(
-                units * gain * (literal.stand_ins(replace(data, law=law), k, t) - stated)
-                for units, (law, gain) in zip(towards, rivals, strict=True)
+                units * gain * (literal.corrected_powers(replace(data, law=law), k, t) - stated)
+                for units, (law, gain) in zip(towards, alternatives, strict=True)
             )
 
         moved = copy(self.conditions)
@@ -230,19 +236,19 @@ UNSURE = {
 
 
 @pytest.mark.parametrize("kind", UNSURE)
-def test_the_statistic_discounts_what_a_rival_explains(kind, rng, monkeypatch):
+def test_the_statistic_discounts_what_an_alternative_explains(kind, rng, monkeypatch):
     resamples_seen = watch_resamples(monkeypatch)
-    error, rivals, highest = UNSURE[kind]
+    error, alternatives, highest = UNSURE[kind]
     case = make_case("normal", 2, rng, n=600, sd=0.7, curve=(1, 1, 1))
     case = replace(case, options={"error": error})
-    statistic, result = Discounted(case, rivals, highest), case.test("adaptive", 100)
+    statistic, result = Discounted(case, alternatives, highest), case.test("adaptive", 100)
     assert result.statistic == pytest.approx(statistic.observed, rel=1e-5)
 
     # Given its resample, each statistic is a draw from a known law, so its rank is uniform.
     ranks = []
     for value, data in zip(result.null_distribution, case.resamples(resamples_seen), strict=True):
         _, mean, *rest = statistic.conditions.at_pilot(replace(statistic.study, w=data.w, y=data.y))
-        means = mean + rng.normal(size=(100, len(rivals))) @ statistic.shifts.T
+        means = mean + rng.normal(size=(100, len(alternatives))) @ statistic.shifts.T
         drawn = statistic.of_conditions(*statistic.discounted(means, *rest), 0.85)
         ranks.append((np.sum(drawn < value) + rng.random()) / 101)
     assert stats.kstest(ranks, "uniform").pvalue > 1e-4
@@ -315,7 +321,7 @@ def test_differences_among_many_replicates(width, rng):
     assert_allclose(sd_ratios(model.covariance_, covariance), 1, rtol=1e-3)
 
 
-def test_rescaling_an_error_rescales_its_rivals(rng):
+def test_rescaling_an_error_rescales_its_alternatives(rng):
     case = make_case("normal", 2, rng, sd=0.7)
     stated, halved = (
         PolynomialFitTest(2, SymmetricError(sd=sd, se=sd / 10), n_resamples=1) for sd in (0.7, 0.35)

@@ -94,9 +94,9 @@ def test_the_score_charges_for_the_noise_that_is_left(cov_type, rng):
         for name in ("auto", cov_type)
     )
     theta, risk = np.r_[-coefficients(model), 1], Stabilised(study).risk(default.covariance_)
-    terms = replace(study, errors=0 * study.errors).stand_ins().real[:, :-1]
+    terms = replace(study, errors=0 * study.errors).corrected_powers().real[:, :-1]
     error = np.mean(study.products() @ theta @ theta + study.errors[:, -1, -1])
-    fraction = 1 - error / np.mean((study.stand_ins().real @ theta) ** 2)
+    fraction = 1 - error / np.mean((study.corrected_powers().real @ theta) ** 2)
     error += fraction * np.mean(np.sum(terms @ risk * terms, axis=1)) * np.log(120) / 5
     assert model.score(X, study.y, **rows) == pytest.approx(1 - error / study.y.var())
     assert min(sd_ratios(risk, default.covariance_)) < 0.8

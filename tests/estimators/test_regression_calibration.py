@@ -120,7 +120,7 @@ def test_a_small_groups_mean_adds_its_own_variance(rng):
     )
 
 
-def test_an_unsure_shape_takes_the_interval_of_the_widest_rival(rng):
+def test_an_unsure_shape_takes_the_interval_of_the_widest_alternative(rng):
     model = RegressionCalibration(eiv.SymmetricError(sd=0.01)).fit(rng.normal(size=(500, 1)))
     # At 99% that is the law which is 2.5 times as wide in a fifth of the rows. A normal gives 2.58.
     widest = 2.5 * stats.norm.isf(0.005 / 0.2) / np.sqrt(0.8 + 0.2 * 2.5**2)

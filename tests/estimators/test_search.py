@@ -127,7 +127,7 @@ def test_bars_in_a_column_search_as_routed_ones_do():
     assert_allclose(found, routed.cv_results_["mean_test_score"])
 
 
-def test_without_routing_the_fits_bars_stand_in_with_one_warning():
+def test_without_routing_the_fits_bars_corrected_with_one_warning():
     search = GridSearchCV(EIVPolynomialRegressor(), {"degree": DEGREES})
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")

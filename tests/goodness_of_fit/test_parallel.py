@@ -54,7 +54,7 @@ ROUTES = {
     "large combined": ({"error": ERROR, "scatter": 1}, {}),
     "chi-square": ({"error": NormalError(sd=0.01), "scatter": 1, "method": "chi-square"}, {}),
     "flipped clusters": ({"error": ERROR}, {"clusters": np.arange(len(Y)) // 3}),
-    "rival shapes": ({"error": SymmetricError(sd=0.5, se=0.05)}, {}),
+    "alternative shapes": ({"error": SymmetricError(sd=0.5, se=0.05)}, {}),
     "dependent error": ({"error": ProportionalError(cv=0.1, sd=0.5)}, {}),
     "matched moments": ({"error": ERROR, "method": HallMaBootstrap(x_law="moments")}, {}),
     "many covariates": ({"error": ERROR, "interactions": [1]}, {}),

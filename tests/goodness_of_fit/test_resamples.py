@@ -99,7 +99,7 @@ def test_resamples_have_the_shape_of_the_error(words, other, method, rng, monkey
     data = pooled(case, resamples_seen)
 
     def largest_score(data):
-        terms = np.exp(1j * data.w) * (literal.stand_ins(data, 2, 1.0) @ np.r_[-beta, 1])
+        terms = np.exp(1j * data.w) * (literal.corrected_powers(data, 2, 1.0) @ np.r_[-beta, 1])
         return np.abs(stats.ttest_1samp([terms.real, terms.imag], 0, axis=1).statistic).max()
 
     assert largest_score(data) < 4 < largest_score(replace(data, law=getattr(literal, other)(0.64)))

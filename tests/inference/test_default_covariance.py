@@ -93,7 +93,7 @@ def test_a_curve_with_a_stated_scatter(words, rng):
         return study, fit(2, None, X, study.y, rows, scatter=0.9, **options)
 
     study, model = first(draw, lambda drawn: drawn[1].correction_ == 1)
-    (beta, parts), instruments = study.moment_fit(), study.stand_ins().real[:, :-1]
+    (beta, parts), instruments = study.moment_fit(), study.corrected_powers().real[:, :-1]
     m = np.tensordot(study.weights, study.products(), 1)[:-1, :-1]
     gain = np.linalg.solve(m, instruments.T * study.weights)
 

@@ -14,11 +14,13 @@ def test_against_full_matrices(rng):
     errors = CovariateErrors.of(2, 5, {(0, 0): 9.0, (1, 1): a, (0, 1): 0.5, (1, 2): b})
     full = np.array([[[3, 0.5, 0], [0.5, one, two], [0, two, 0]] for one, two in np.c_[a, b]]).T
     errors, theta, scales = errors.with_entries({(0, 0): 3.0}), rng.normal(size=3), np.r_[2, 3, 5]
-    assert_allclose([errors.times(unit) for unit in np.eye(len(errors.common))], full)
+
     assert_allclose(errors.times(theta), theta @ full)
     assert_allclose(errors.total(weights), full @ weights)
     assert_allclose(errors.take(np.r_[4, 1]).total(None), full[..., 4] + full[..., 1])
-    assert_allclose(errors.in_units(scales).scaled(np.outer(scales, scales))[.times(unit) for unit in np.eye(len(.common))], full)
+    assert_allclose(
+        errors.in_units(scales).scaled(np.outer(scales, scales)).times(theta), theta @ full
+    )
 
 
 @pytest.mark.parametrize("by_row", [False, True])

@@ -94,10 +94,10 @@ def test_score_with_a_noisy_covariate(rng):
     study, X, options, rows = make_study("noisy correlated interaction survey", 2, rng)
     model = EIVPolynomialRegressor(2, **options).fit(X, study.y, **rows)
     theta, weights = np.r_[-coefficients(model), 1], study.weights / study.n
-    terms = replace(study, errors=0 * study.errors).stand_ins().real[:, :-1]
+    terms = replace(study, errors=0 * study.errors).corrected_powers().real[:, :-1]
     of_curve = weights @ np.sum(terms @ model.covariance_ * terms, axis=1)
     error = weights @ (study.products() @ theta @ theta + study.errors[:, -1, -1])
-    fraction = 1 - error / (weights @ (study.stand_ins().real @ theta) ** 2)
+    fraction = 1 - error / (weights @ (study.corrected_powers().real @ theta) ** 2)
     error += fraction * of_curve * np.log(study.n) / 5
     assert model.score(X, study.y, **rows) == pytest.approx(1 - error / study.scale(study.y) ** 2)
 
@@ -129,7 +129,7 @@ def test_conditions_project_out_many_covariates(words, rng):
     # The package takes these scores at the estimate, and the transcription at the pilot.
     ratios = sd_ratios(model.covariance_[np.ix_(others, others)], covariance[1:, 1:])
     assert_allclose(ratios, 1, atol=0.1)
-    residuals = study.stand_ins().real @ np.r_[-found, 1]
+    residuals = study.corrected_powers().real @ np.r_[-found, 1]
     assert_allclose(study.weights * residuals @ study.centred(study.z), 0, atol=1e-8)
 
 
