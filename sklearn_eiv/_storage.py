@@ -304,10 +304,8 @@ def _with_its_own_estimate(curve: Plain, options: Plain, correction: float | Non
             "law": curve.pop("law"),
             "chosen": curve.pop("chosen"),
         }
-    curve["correction"], curve["held_back"] = (
-        facts.pop("correction", correction),
-        facts.pop("held_back", ()),
-    )
+    curve["correction"] = facts.pop("correction", correction)
+    curve["held_back"] = facts.pop("held_back", ())
     curve["rows"] = {_TAG: "description", "size": curve.pop("size"), **facts}
     kept = {name: options[name] for name in ("stabilize", "weighting", "cov_type")}
     return curve | {"estimate": estimate, "options": {_TAG: "options", **kept}}

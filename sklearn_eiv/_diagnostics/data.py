@@ -14,7 +14,6 @@ from .._input.statements import Readings
 from .._kernels.algebra import as_dense
 from .._kernels.ordering import ROUNDING, is_constant, representative_rows, with_exact_ties
 from .._latent.distribution import Trend, trend_weights
-from .._model.sample import Sample
 from .._model.support import Trait
 from .._typing import Array
 from .._warnings import TOO_LARGE, Diagnostic
@@ -422,22 +421,17 @@ def about_the_remainder(intake: Intake, trend: Trend) -> Iterator[Diagnostic]:
             "all but a function of them. Check the error, and drop columns that measure x."
         )
         yield Diagnostic(message, TOO_LARGE)
-    elif sample.has_bars and _deficit(sample, trend) > CLEAR_DEFICIT:
-        message = (
-            "x_sd predicts each reading more closely than its own error allows, so the bars were "
-            "computed from the readings, and too little is corrected. State the error at the true "
-            "value instead, with VaryingError, ProportionalError or PoissonError."
+    elif sample.has_bars:
+        # By how much do the squares about the trend fall short of the error's variance?
+        deficits, weights = sample.by_row(
+            lambda rows: [rows.law.variance - trend.studentise(rows)[0] ** 2, trend_weights(rows)]
         )
-        yield Diagnostic(message, LEAKING_BARS)
-
-
-def _deficit(sample: Sample, trend: Trend) -> float:
-    """Return by how many standard errors the squares about the trend fall short of the error's."""
-    parts = [
-        (rows.law.variance - trend.studentise(rows)[0] ** 2, trend_weights(rows))
-        for rows in sample.blocks()
-    ]
-    deficits, weights = np.hstack(parts)
-    mean = np.average(deficits, weights=weights)
-    variance = np.average((deficits - mean) ** 2, weights=weights) / sample.n_readings
-    return float(mean / np.sqrt(variance + 1e-300))
+        mean = np.average(deficits, weights=weights)
+        variance = np.average((deficits - mean) ** 2, weights=weights) / sample.n_readings
+        if mean > CLEAR_DEFICIT * np.sqrt(variance + 1e-300):
+            yield Diagnostic(
+                "x_sd predicts each reading more closely than its own error allows, so the bars "
+                "were computed from the readings, and too little is corrected. State the error at "
+                "the true value instead, with VaryingError, ProportionalError or PoissonError.",
+                LEAKING_BARS,
+            )

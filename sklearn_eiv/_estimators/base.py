@@ -208,10 +208,8 @@ class CurveRegressor(RegressorMixin, StoredEstimator):
         array([1., 3.])
         """
         (curve, level), schema = self._for_intervals(confidence_level), self._schema
-        order, points = (
-            check_integer("derivative", derivative, 0, MAX_DEGREE),
-            read_points(self, X, schema),
-        )
+        order = check_integer("derivative", derivative, 0, MAX_DEGREE)
+        points = read_points(self, X, schema)
         units = curve.units
         if cause := beyond_floats(f"derivative {order}", units.w_scale, -order, units.y_scale):
             raise ValueError(cause)

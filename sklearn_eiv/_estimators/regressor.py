@@ -436,11 +436,9 @@ class EIVPolynomialRegressor(CurveRegressor):
     def _keep_fit(self, intake: Intake, fit: Fit, diagnosis: Diagnosis) -> Self:
         """Take the attributes of a finished fit, all at once."""
         layout, degree, w = intake.schema.layout, intake.schema.degree, intake.spreads[0]
-        units, order, names = (
-            intake.sample.units,
-            layout.term_order(degree),
-            layout.term_names(degree),
-        )
+        units = intake.sample.units
+        order = layout.term_order(degree)
+        names = layout.term_names(degree)
         curve = FittedCurve.of(
             replace(intake, sample=fit.sample),
             degree,

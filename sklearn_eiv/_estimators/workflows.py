@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,9 +35,8 @@ from .._results.report import (
     optional_import,
     read_only,
 )
-from .._results.summary import Summary
 from .._typing import Array
-from .._warnings import TOO_LARGE, Diagnostic, warn_of
+from .._warnings import TOO_LARGE, warn_of
 from .fit_test import PolynomialFitTest, run_test
 from .regressor import EIVPolynomialRegressor, fit_polynomial
 
@@ -190,13 +189,6 @@ class DegreeSelection(Reported):
 # Repeating the fit and the test for other sizes of the error.
 
 
-class _Outcome(NamedTuple):
-    summary: Summary
-    pvalue: float
-    too_large: bool
-    diagnostics: list[Diagnostic]
-
-
 def sensitivity_analysis(
     test: PolynomialFitTest | EIVPolynomialRegressor,
     W: ArrayLike,
@@ -245,14 +237,30 @@ def sensitivity_analysis(
         raise ValueError("There is no error to vary. Give the estimator an error=, or pass x_sd=.")
     if isinstance(test, PolynomialFitTest) and test.random_state is None:
         test = clone(test).set_params(random_state=seed_sequence(None))
-    outcomes = [_outcome(clone(test), data, factor) for factor in factors]
-    warn_of(
-        _diagnostics(
-            {f: o.diagnostics for f, o in zip(factors, outcomes, strict=True) if not o.too_large}
-        )
-    )
+    summaries, pvalues, too_large, found = [], [], [], {}
+    for factor in factors:
+        if isinstance(test, PolynomialFitTest):
+            result, fit, diagnostics = run_test(clone(test), data, factor)
+            model, pvalue = result.estimator, result.pvalue
+        else:
+            intake, fit, diagnosis = fit_polynomial(test, data, factor)
+            model, pvalue = clone(test)._keep_fit(intake, fit, diagnosis), np.nan
+            diagnostics = diagnosis.warnings
+        summaries.append(model.summary())
+        pvalues.append(pvalue)
+        topics = {diagnostic.topic for diagnostic in diagnostics}
+        too_large.append(TOO_LARGE in topics or exceeds_unexplained_spread(fit.sample))
+        if not too_large[-1]:
+            found[factor] = diagnostics
 
-    summaries, pvalues, too_large, _ = zip(*outcomes, strict=True)
+    # A warning that does not hold for every factor names its own.
+    warn_of(
+        one
+        if not one.message or all(one in others for others in found.values())
+        else one._replace(message=f"At variance factor {factor:g}: {one.message}")
+        for factor, diagnostics in found.items()
+        for one in diagnostics
+    )
     return SensitivityAnalysis(
         variance_factors=read_only(factors),
         error_variances=read_only([summary.error_variance for summary in summaries]),
@@ -267,41 +275,6 @@ def sensitivity_analysis(
         _holds_back=any(
             s._held_back for s, out in zip(summaries, too_large, strict=True) if not out
         ),
-    )
-
-
-def _diagnostics(by_factor: dict[float, list[Diagnostic]]) -> Iterator[Diagnostic]:
-    """Yield the diagnostics, naming the factor in any that does not hold for all."""
-    for factor, diagnostics in by_factor.items():
-        for diagnostic in diagnostics:
-            if diagnostic.message and any(
-                diagnostic not in others for others in by_factor.values()
-            ):
-                diagnostic = diagnostic._replace(
-                    message=f"At variance factor {factor:g}: {diagnostic.message}"
-                )
-            yield diagnostic
-
-
-def _outcome(
-    estimator: PolynomialFitTest | EIVPolynomialRegressor, data: Data, factor: float
-) -> _Outcome:
-    if isinstance(estimator, PolynomialFitTest):
-        result, fit, diagnostics = run_test(estimator, data, factor)
-        model, pvalue = result.estimator, result.pvalue
-    else:
-        intake, fit, diagnosis = fit_polynomial(estimator, data, factor)
-        model, diagnostics, pvalue = (
-            estimator._keep_fit(intake, fit, diagnosis),
-            diagnosis.warnings,
-            np.nan,
-        )
-    too_large = any(diagnostic.topic == TOO_LARGE for diagnostic in diagnostics)
-    return _Outcome(
-        model.summary(),
-        pvalue,
-        too_large or exceeds_unexplained_spread(fit.sample),
-        diagnostics,
     )
 
 
@@ -418,7 +391,9 @@ class SensitivityAnalysis(Reported):
             pvalue = [f"{self.pvalues[k]:.3g}"] * self.tested
             estimates = map(format_number, self.coefficients[k], width)
             variance = format_number(self.error_variances[k])
-            rows.append([f"{factor:.4g}", variance, *estimates, *pvalue, self._remark(k)])
+            remark = f"{self.corrections[k]:.1%} corrected" if self.corrections[k] < 1 else ""
+            remark = "too large" if self.too_large[k] else remark
+            rows.append([f"{factor:.4g}", variance, *estimates, *pvalue, remark])
             rows.append(["", "", *map("({}, {})".format, lower, upper), *[""] * (1 + self.tested)])
         notes = ["Under each estimate is its 95% interval."]
         if self.too_large.any():
@@ -433,11 +408,6 @@ class SensitivityAnalysis(Reported):
             )
         header = ["factor", "error variance", *self.terms, *["p-value"] * self.tested, ""]
         return Report("Sensitivity to the variance of the error in x", header, rows, notes=notes)
-
-    def _remark(self, k: int) -> str:
-        if self.too_large[k]:
-            return "too large"
-        return f"{self.corrections[k]:.1%} corrected" if self.corrections[k] < 1 else ""
 
 
 def _new_panels(count: int) -> Array:

@@ -86,10 +86,8 @@ class MultiplierTest:
         evidence = Evidence(sample, keep_rows=flips)
         if flips:
             n_own = len(sample.error.from_rows)
-            flipped, normal = (
-                evidence.totals.units(evidence.changes[:n_own]).T,
-                evidence.changes[n_own:],
-            )
+            flipped = evidence.totals.units(evidence.changes[:n_own]).T
+            normal = evidence.changes[n_own:]
             flipped = np.vstack([flipped, missing_intercept(sample, evidence)])
         else:
             mean = evidence.totals.mean

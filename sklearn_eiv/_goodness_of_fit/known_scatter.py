@@ -113,11 +113,9 @@ class CombinedTest:
 
     def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
         # Known variances are the best weights, whatever the fit used.
-        sample, coef, scatter = (
-            inverse_variance(fit.sample),
-            fit.unshrunk.coef,
-            fit.sample.scatter or 0.0,
-        )
+        sample = inverse_variance(fit.sample)
+        coef = fit.unshrunk.coef
+        scatter = fit.sample.scatter or 0.0
         template = resample_template(sample.take())
         observed = replace(template, w=template.w[None], y=template.y[None])
         y_sd = within_reach(template, fit).y_sd
@@ -128,7 +126,12 @@ class CombinedTest:
 
         # The bars give each score's variance, which a few residuals could not.
         conditions = ResampledConditions(sample, choose_frequencies(sample))
-        covariance = _covariance_of_scores(sample, conditions, coef, variances)
+        instruments = np.hstack([block for _, block in conditions.instruments()])
+        scores = np.hstack([block for _, block in conditions.scores(conditions.theta_of(coef))])
+        # A score is its instrument times the residual, plus a correction for the error in x that
+        # is free of Y. By Stein's identity, their squares add.
+        corrections = scores - instruments * residuals_in_y(sample, coef, 0.0)[0]
+        covariance = (squares(instruments, variances) + squares(corrections)) / sample.size**2
         scaled = ScaledStatistic(conditions, conditions.observe(coef).jacobian, covariance)
         expected = expected_summands(sample, variances)
         total_variance = float(total(variances, template.weights))
@@ -155,21 +158,6 @@ def within_reach(rows: Rows, fit: Fit) -> Rows:
     flattest = np.clip(error_coupling(rows), slopes.min(axis=0), slopes.max(axis=0))
     lacking = estimate.variances(design.row(rows)) - errors.variance(flattest)
     return replace(rows, y_sd=np.sqrt(rows.y_variance + np.maximum(lacking, 0)))
-
-
-def _covariance_of_scores(
-    sample: Sample, conditions: ResampledConditions, coef: Array, variances: Array
-) -> Array:
-    """Return that of their mean, given the variances of the residuals.
-
-    A score is its instrument times the residual, plus a correction for the error in x that is free
-    of Y. By Stein's identity, their squares add.
-    """
-    instruments = np.hstack([block for _, block in conditions.instruments()])
-    scores = np.hstack([block for _, block in conditions.scores(conditions.theta_of(coef))])
-    residuals, _ = residuals_in_y(sample, coef, 0.0)
-    corrections = scores - instruments * residuals
-    return (squares(instruments, variances) + squares(corrections)) / sample.size**2
 
 
 def expected_summands(sample: Sample, variances: Array) -> Array:

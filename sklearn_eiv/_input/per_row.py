@@ -371,10 +371,8 @@ class TypicalBars:
         mass: Array = np.ones(1)
         if sds.get(0):
             cell = (each[0] * (_N_CELLS / each[0].max())).astype(np.intp)
-            mass, squares = (
-                np.bincount(cell, weights),
-                np.bincount(cell, weighted(each[0] ** 2, weights)),
-            )
+            mass = np.bincount(cell, weights)
+            squares = np.bincount(cell, weighted(each[0] ** 2, weights))
             x_bars, mass = np.sqrt(squares[mass > 0] / mass[mass > 0]), mass[mass > 0]
         return cls(tuple(map(sds.get, given)), correlations, x_bars, mass / mass.sum())
 

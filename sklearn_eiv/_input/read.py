@@ -216,10 +216,8 @@ def specify(model: Model, table: Table, data: Data) -> Schema:
         )
 
     # The statements are copied, since the user may change theirs with set_params.
-    errors, y_error = (
-        tuple(clone(error) for _, error in noisy),
-        model.y_error and clone(model.y_error),
-    )
+    errors = tuple(clone(error) for _, error in noisy)
+    y_error = model.y_error and clone(model.y_error)
     y_unit, bar_scale = unit_name(unit_of(data.y)), None if is_absolute else 1.0
     return Schema(layout, errors, y_error, y_unit, degree, has_intercept, scatter, bar_scale)
 
@@ -383,10 +381,8 @@ def read(
     c = np.array([*map(exact_if_constant, c)]) if len(c) else c
 
     # A relative bar cannot be compared with the spread of its readings.
-    weighted, population = (
-        weighted and schema.bar_scale is None,
-        product(study.counts, study.survey),
-    )
+    weighted = weighted and schema.bar_scale is None
+    population = product(study.counts, study.survey)
     relevances = [
         relevance(readings.w, sd, population) if weighted else None
         for readings, sd in zip([*variables, y], [*bars.x_sd, bars.y_sd], strict=True)

@@ -58,13 +58,13 @@ def standard_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
     return _draw_symmetric(special.ndtri, rng, shape)
 
 
+def _laplace_quantile(probability: Array) -> Array:
+    return np.log(2 * probability) / np.sqrt(2)
+
+
 def standard_laplace(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
     """Return Laplace draws of unit variance."""
     return _draw_symmetric(_laplace_quantile, rng, shape)
-
-
-def _laplace_quantile(probability: Array) -> Array:
-    return np.log(2 * probability) / np.sqrt(2)
 
 
 def _draw_symmetric(

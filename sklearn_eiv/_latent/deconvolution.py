@@ -178,10 +178,8 @@ def estimate_law_of_x(
 
     The rows are worth `size` equally weighted ones.
     """
-    law, ladder = (
-        cast(AdditiveLaw, rows.law),
-        quantiles(rows.w, np.linspace(0, 1, 201), rows.population),
-    )
+    law = cast(AdditiveLaw, rows.law)
+    ladder = quantiles(rows.w, np.linspace(0, 1, 201), rows.population)
     reach = np.inf if bandwidth else _FROM_THE_MEDIAN
     bandwidth = bandwidth or choose_bandwidth(
         law, _reference_sd(ladder, rows, x_sd, size), size, rows.population

@@ -267,8 +267,8 @@ def _like_rows(sample: Sample, more_than: int) -> Iterator[Array]:
     raw, keys = sample.raw, []
     if len(sample) <= more_than:
         return
-    if sample.design.n_exact:  # Unequal covariates do not agree in so irregular a mix.
-        keys.append(np.sin(1 + np.arange(sample.design.n_exact)) @ sample.units.z_whitening @ raw.z)
+    if sample.design.n_exact:
+        keys.append(sample.covariate_mix)
     if sample.has_bars:
         keys.append(np.asarray(raw.law.variance))
     if not keys:

@@ -245,10 +245,8 @@ class Units:
         scales[:n_curve] = power_scales[design.function]
         matrix[:terms, :terms] = shift
         for k, place in enumerate(self.c_place, start=1):
-            own, expanded = (
-                np.flatnonzero(design.multiplier == k),
-                shift[:, 1:] / self.c_scale[k - 1],
-            )
+            own = np.flatnonzero(design.multiplier == k)
+            expanded = shift[:, 1:] / self.c_scale[k - 1]
             matrix[np.ix_(own, own)] = expanded[1:]
             matrix[n_curve + place, own] = expanded[0]
             matrix[:terms, own] = -self.c_centre[k - 1] * expanded

@@ -187,11 +187,6 @@ class Sample:
         return self.has_costly_covariates or self.design.n_exact > _MANY_NUMBER
 
     @cached_property
-    def is_sparse(self) -> bool:
-        """Whether the exact covariates are worth keeping `Factored`."""
-        return is_sparse_enough(self.raw.z)
-
-    @cached_property
     def projection(self) -> Projection:
         """The weighted regression on the exact covariates."""
         return Projection(self.raw.z, self.units.z_centre, self.raw.mass)
@@ -225,7 +220,9 @@ class Sample:
         design = self.design
         # The other terms of a block take about as much room as a mixing does.
         own = 2 * len(design) ** 2 // (design.n_curve + design.n_noisy)
-        if min(len(self), own) <= _FEW_FOR_EACH_TERM * len(design) or not self.is_sparse:
+        if min(len(self), own) <= _FEW_FOR_EACH_TERM * len(design) or not is_sparse_enough(
+            self.raw.z
+        ):
             return self.blocks(length)
         blocks = self.raw.blocks(max(own, BLOCK))
         return (self.units.standard_rows(rows, factored=True) for rows in blocks)
@@ -300,6 +297,11 @@ class Sample:
             return None
         return self.subset(self.representative_rows(n_rows))
 
+    @property
+    def covariate_mix(self) -> Array:
+        """One number for each row's exact covariates. Unequal ones do not agree in so odd a mix."""
+        return np.cos(np.arange(self.design.n_exact)) @ self.units.z_whitening @ self.raw.z
+
     def representative_rows(self, n_rows: int) -> Array:
         """Return the places of about so many rows, whatever their order; or of all, if no more."""
         raw = self.raw
@@ -309,7 +311,7 @@ class Sample:
         if self.has_bars:
             columns.append(np.asarray(raw.law.variance))
         if self.design.n_exact:
-            columns.append(np.cos(np.arange(self.design.n_exact)) @ self.units.z_whitening @ raw.z)
+            columns.append(self.covariate_mix)
         return representative_rows(n_rows, [one for one in columns if one is not None])
 
     def rows_along_w(self, n_rows: int, offset: float = 0.5) -> Array:

@@ -154,10 +154,8 @@ class ResidualDisplay(Stored):
                 "ResidualDisplay shows where a polynomial misses, and refuses EIVSplineRegressor, "
                 "which bends to follow the data. Draw the spline with CurveDisplay."
             )
-        level, (curve, schema) = (
-            check_probability("confidence_level", confidence_level),
-            fitted_parts(model),
-        )
+        level = check_probability("confidence_level", confidence_level)
+        curve, schema = fitted_parts(model)
         data = Data(X, y, RowArguments.of("ResidualDisplay.from_estimator", error_bars))
 
         sample, inputs = read_rows(model, data, needs="all")

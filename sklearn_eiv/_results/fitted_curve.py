@@ -209,10 +209,8 @@ class FittedCurve:
         curve, offset = coef, 0.0
         if len(coef) > self.degree + 1:
             origin = units.standard_origin()
-            curve, offset = (
-                self.design.curve(coef, origin).coef.ravel(),
-                self.design.offset(coef, origin)[0],
-            )
+            curve = self.design.curve(coef, origin).coef.ravel()
+            offset = self.design.offset(coef, origin)[0]
         # With a power of two as half-width, NumPy maps x to the window without rounding.
         half_width = 2.0 ** round(math.log2(units.w_scale))
         curve = units.y_scale * curve * (half_width / units.w_scale) ** np.arange(len(curve))

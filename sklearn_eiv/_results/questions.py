@@ -16,7 +16,6 @@ from .._input.read import Inputs
 from .._kernels.algebra import covariance_root, whitening
 from .._kernels.resources import IN_PARTS, even_places, require_room
 from .._latent.posterior import widened
-from .._model.design import Units
 from .._model.rows import BLOCK, Points
 from .._typing import Array, Index
 from .._warnings import Diagnostic
@@ -128,22 +127,13 @@ class WaldTestResult(Reported):
         if any(self._null_values):
             pairs = zip(self.terms, self._null_values, strict=True)
             null = ", ".join(f"{term} = {value:.10g}" for term, value in pairs)
-        facts = [
-            ("Null hypothesis", null),
-            ("Statistic", format_number(self.statistic)),
-            *self._of_f(),
-            ("p-value", format_pvalue(self.pvalue)),
-        ]
-        return Report("Wald test", facts=facts)
-
-    def _of_f(self) -> list[tuple[str, str]]:
-        if self._f is None:
-            return []
-        value, degrees = self._f
-        shown = f"{degrees:.1f}".removesuffix(".0") if degrees < 1e15 else "infinite"
-        return [
-            ("F", f"{format_number(value)} on {len(self.terms)} and {shown} degrees of freedom")
-        ]
+        facts = [("Null hypothesis", null), ("Statistic", format_number(self.statistic))]
+        if self._f is not None:
+            value, degrees = self._f
+            shown = f"{degrees:.1f}".removesuffix(".0") if degrees < 1e15 else "infinite"
+            on = f"on {len(self.terms)} and {shown} degrees of freedom"
+            facts.append(("F", f"{format_number(value)} {on}"))
+        return Report("Wald test", facts=[*facts, ("p-value", format_pvalue(self.pvalue))])
 
 
 # --------------------------------------------------------------------------------------------------
@@ -191,7 +181,10 @@ def read_back(
     confidence_level: float,
 ) -> tuple[Estimates, list[Diagnostic]]:
     """Return the x in range at which the curve is each y; NaN where there is not exactly one."""
-    units, levels, n_levels = curve.units, _standard_levels(curve.units, y), len(y.values)
+    units, n_levels = curve.units, len(y.values)
+    centre, scale, sd = units.y_centre, units.y_scale, y.sd
+    standard_sd = (lambda true: sd(centre + scale * true) / scale) if callable(sd) else sd / scale
+    levels = Levels((y.values - centre) / scale, standard_sd, y.counts)
     require_room_for_answers(curve, n_levels)
     within = _near_the_data(curve) if x_range is None else units.standard_interval(x_range)
 
@@ -308,12 +301,6 @@ def _near_the_data(curve: FittedCurve) -> tuple[float, float]:
     return low - _MARGIN * (high - low), high + _MARGIN * (high - low)
 
 
-def _standard_levels(units: Units, y: Levels) -> Levels:
-    centre, scale, sd = units.y_centre, units.y_scale, y.sd
-    standard = (lambda true: sd(centre + scale * true) / scale) if callable(sd) else sd / scale
-    return Levels((y.values - centre) / scale, standard, y.counts)
-
-
 def _why_unread(
     curve: FittedCurve,
     x_range: tuple[float, float] | None,
@@ -350,15 +337,9 @@ def _of_crossings(
     x, rows, own, lower, upper = found
     units = curve.units
     ends = units.user_w(lower), units.user_w(upper)
+    scale = units.w_scale
     return _estimates(
-        curve,
-        title,
-        units.user_w(x),
-        units.w_scale,
-        rows,
-        units.w_scale * own,
-        confidence_level,
-        ends,
+        curve, title, units.user_w(x), scale, rows, scale * own, confidence_level, ends
     )
 
 

@@ -153,47 +153,45 @@ class Summary(Reported):
             model = "Penalised spline"
         if not self._has_intercept:
             model, rows = f"{model} with no intercept", rows[1:]
-        return Report(
-            f"{model}, corrected for error in x (method: {self.method})",
-            [
-                "term",
-                "estimate",
-                "std error",
-                f"lower {level}",
-                f"upper {level}",
-                "p-value",
-                "least squares" if self.smoothing is None else "uncorrected",
-            ],
-            self._fold(rows),
-            [
-                *self._of_the_design(),
-                *self._of_the_smoothing(),
-                *self._of_the_errors(),
-                *self._of_the_scatter(level),
-                *self._of_the_likelihood(),
-            ],
-            self._notes(),
-        )
-
-    def _fold(self, rows: list[list[str]]) -> list[list[str]]:
-        """Put one line in the place of each long run of a category's terms."""
-        for name, terms, pvalue in self._folded:
+        for name, terms, pvalue in self._folded:  # One line stands for a long run of levels.
             line = [f"{name} ({len(terms) + 1} levels)", "", "", "", "", format_pvalue(pvalue), ""]
             others = set(terms[1:])
             rows = [line if row[0] == terms[0] else row for row in rows if row[0] not in others]
-        return rows
+        naive = "least squares" if self.smoothing is None else "uncorrected"
+        header = [
+            "term",
+            "estimate",
+            "std error",
+            f"lower {level}",
+            f"upper {level}",
+            "p-value",
+            naive,
+        ]
 
-    def _of_the_design(self) -> list[tuple[str, str]]:
-        facts = data_facts(self)
+        facts = [*data_facts(self), *self._of_the_covariance()]
+        if self.smoothing is not None:
+            worth = f"worth {self.effective_df:.1f} coefficients, where a line has 2"
+            facts.append(("Smoothing", f"{format_number(self.smoothing)}; the curve is {worth}"))
+        facts += [*self._of_the_errors(), *self._of_the_scatter(level)]
+        of_a_likelihood = (
+            ("Limits", self.n_limits, "{:,.10g} of the rows; least squares takes them as measured"),
+            ("Outliers", self.n_outliers, "{:,.10g} of the rows, with a probability over a half"),
+            ("Log-likelihood", self.log_likelihood, "{:,.2f}"),
+        )
+        facts += [(name, form.format(x)) for name, x, form in of_a_likelihood if x is not None]
+        title = f"{model}, corrected for error in x (method: {self.method})"
+        return Report(title, header, rows, facts, self._notes())
+
+    def _of_the_covariance(self) -> list[tuple[str, str]]:
         how = self.cov_type + (", by cluster" if self.n_clusters else "")
         if self.cov_type == "likelihood":
             how = "the larger of small-sample and the inverse information"
         if self.cov_type == "error bars":
             if self.bar_scale is None:
-                return [*facts, ("Covariance", "from the error bars, taken as known")]
+                return [("Covariance", "from the error bars, taken as known")]
             how = "from the error bars, scaled to the residuals"
             how = "from the scatter, taken as constant" if self.residual_variance else how
-        return [*facts, ("Covariance", how), ("Degrees of freedom", self._degrees())]
+        return [("Covariance", how), ("Degrees of freedom", self._degrees())]
 
     def _degrees(self) -> str:
         def shown(degrees: float) -> str:
@@ -210,12 +208,6 @@ class Summary(Reported):
         if not len(by_term) or shown(by_term[0]) == shown(self.degrees_of_freedom):
             return whole
         return f"{whole}; by term, {' to '.join(dict.fromkeys(map(shown, by_term[[0, -1]])))}"
-
-    def _of_the_smoothing(self) -> list[tuple[str, str]]:
-        if self.smoothing is None:
-            return []
-        worth = f"worth {self.effective_df:.1f} coefficients, where a line has 2"
-        return [("Smoothing", f"{format_number(self.smoothing)}; the curve is {worth}")]
 
     def _of_the_errors(self) -> list[tuple[str, str]]:
         reliability = f"{self.reliability:.3f}"
@@ -266,14 +258,6 @@ class Summary(Reported):
                 remarks += f", p-value {format_pvalue(special.chdtrc(degrees, chi_square))}"
             text += f" on {format_degrees(degrees)} ({remarks})"
         return [(f"Chi-square{condition}", text)]
-
-    def _of_the_likelihood(self) -> list[tuple[str, str]]:
-        lines = (
-            ("Limits", self.n_limits, "{:,.10g} of the rows; least squares takes them as measured"),
-            ("Outliers", self.n_outliers, "{:,.10g} of the rows, with a probability over a half"),
-            ("Log-likelihood", self.log_likelihood, "{:,.2f}"),
-        )
-        return [(name, form.format(value)) for name, value, form in lines if value is not None]
 
     def _notes(self) -> list[str]:
         notes = list(self.notes)
