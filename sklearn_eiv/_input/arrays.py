@@ -11,7 +11,7 @@ from typing import Any, Self, cast
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from narwhals.dependencies import is_pandas_dataframe, is_pandas_series
+from narwhals.dependencies import is_dask_dataframe, is_pandas_dataframe, is_pandas_series
 from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 
@@ -288,13 +288,17 @@ def misalignments(**arguments: Any) -> list[Diagnostic]:
 def named_columns(values: Any, argument: str) -> NamedColumns | None:
     """Return those of a data frame, a record array or an astropy table; None for all else."""
     if isinstance(dtype := getattr(values, "dtype", None), np.dtype):
-        return NamedColumns({name: values[name] for name in dtype.names}) if dtype.names else None
+        if not dtype.names or not np.ndim(values[dtype.names[0]]):  # One record is no table.
+            return None
+        return NamedColumns({name: values[name] for name in dtype.names})
     if isinstance(values, NamedColumns):
         return values
-    if hasattr(type(values), "colnames"):
-        return NamedColumns(values.columns)
     try:
-        frame = nw.from_native(values, pass_through=True)
+        if _is_arrow_table(values):
+            frame = nw.from_arrow(values, backend="pyarrow")
+        else:
+            is_dask = is_dask_dataframe(values)
+            frame = nw.from_native(values.compute() if is_dask else values, pass_through=True)
     except nw.exceptions.DuplicateError:
         raise ValueError(f"{argument} has a repeated column name. Give each its own.") from None
     if isinstance(frame, nw.LazyFrame):
@@ -304,9 +308,14 @@ def named_columns(values: Any, argument: str) -> NamedColumns | None:
     return None
 
 
+def _is_arrow_table(values: Any) -> bool:
+    """Return whether it is a table of pyarrow, or a record batch, which narwhals does not know."""
+    return hasattr(type(values), "to_struct_array")
+
+
 def as_series(values: Any) -> nw.Series[Any] | None:
     """Return a column that NumPy does not hold as a series of narwhals; None for all else."""
-    if isinstance(getattr(values, "dtype", None), np.dtype):
+    if isinstance(getattr(values, "dtype", None), np.dtype) or _is_arrow_table(values):
         return None
     found = nw.from_native(values, allow_series=True, pass_through=True)
     library: Any = type(values).__module__.partition(".")[0]
@@ -354,10 +363,11 @@ def name_of(values: Any) -> str | None:
 
 
 def shape_of(values: Any, argument: str) -> tuple[int, ...]:
-    """Return the shape of any container."""
+    """Return the shape of any container. Records hide their width, and lazy data their length."""
     shape = getattr(values, "shape", None)
     is_records = isinstance(values, np.ndarray) and values.dtype.names
-    return tuple(shape if shape and not is_records else bare(values, argument).shape)
+    is_known = shape and isinstance(shape[0], int) and not is_records
+    return tuple(values.shape if is_known else bare(values, argument).shape)
 
 
 def bare(values: Any, argument: str) -> Array:
@@ -367,7 +377,7 @@ def bare(values: Any, argument: str) -> Array:
     if (series := as_series(values)) is not None:
         # NumPy cannot read some other types of Arrow and polars, and takes a null for a label.
         dtype, is_pandas = series.dtype, series.implementation.is_pandas_like()
-        if is_pandas or dtype.is_temporal() or isinstance(dtype, _PLAIN_TYPES):
+        if is_pandas or dtype.is_temporal() or isinstance(dtype, (*_PLAIN_TYPES, nw.Array)):
             return np.asarray(series.to_native())
         return np.fromiter(series.to_list(), object)
     if columns := named_columns(values, argument):

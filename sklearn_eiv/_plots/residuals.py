@@ -307,5 +307,8 @@ def _own_fit(curve: FittedCurve, schema: Schema, inputs: Inputs) -> Fit | None:
     ):
         return None
     method = METHODS[curve.estimate.method]
-    fit = fit_curve(intake_of(schema, inputs, method).sample, method, curve.options)
+    try:
+        fit = fit_curve(intake_of(schema, inputs, method).sample, method, curve.options)
+    except ValueError:  # A later call accepts more than a fit does, so these were not the fit's.
+        return None
     return fit if len(fit.estimate.coef) == len(curve.estimate.coef) else None

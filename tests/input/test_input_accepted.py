@@ -1,10 +1,12 @@
 """Awkward input that must give the same result as clean input."""
 
 import astropy.units as u
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pint
 import polars as pl
+import pyarrow as pa
 import pytest
 from answers import all_answers, assert_same
 
@@ -35,6 +37,10 @@ CONTAINERS = {
     "nullable": lambda values: in_pandas(values, dtype="Float64"),
     "object": lambda values: in_pandas(values, dtype=object),
     "polars": lambda values: pl.DataFrame(values, ["w"]) if values.ndim == 2 else pl.Series(values),
+    "polars arrays": lambda values: pl.Series(values.reshape(len(values), 1)),
+    "arrow table": lambda values: pa.table({"w": values.ravel()}),
+    "arrow batch": lambda values: pa.record_batch({"w": values.ravel()}),
+    "dask": lambda values: dd.from_array(values, 50, "w" if values.ndim == 1 else ["w"]),
     "read-only": read_only,
     "fortran": np.asfortranarray,
     "strided": lambda values: np.repeat(values, 2, axis=0)[::2],
@@ -52,6 +58,7 @@ def clean():
 
 
 @pytest.mark.filterwarnings("ignore::pint.UnitStrippedWarning")
+@pytest.mark.filterwarnings("ignore:A column-vector y")
 @pytest.mark.parametrize("kind", CONTAINERS)
 def test_containers_and_types(kind, clean):
     convert = CONTAINERS[kind]

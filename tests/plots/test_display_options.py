@@ -142,3 +142,11 @@ def test_a_prediction_band_needs_some_noise_to_show():
     model = EIVPolynomialRegressor(method="odr", scatter=0).fit(X, RESPONSE, x_sd=0.01, y_sd=0.02)
     with pytest.raises(ValueError, match="needs a scatter or a y_error"):
         CurveDisplay.from_estimator(model, X, RESPONSE, plot_prediction_band=True)
+
+
+def test_residuals_are_drawn_under_bars_that_a_fit_would_refuse():
+    model = EIVPolynomialRegressor(2, NormalError(sd=0.3), y_error=ProportionalError(cv=0.02))
+    X, y = make_eiv_regression(300, x_sd=0.3, random_state=0)
+    display = ResidualDisplay.from_estimator(model.fit(X, y + 20), X, y + 20, y_sd=0.3)
+    of_other_rows = ResidualDisplay.from_estimator(model, X[1:], y[1:] + 20, y_sd=0.3)
+    assert_allclose(display.residuals[1:], of_other_rows.residuals)
