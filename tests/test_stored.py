@@ -17,6 +17,9 @@ from sklearn.base import clone
 from stored.write import everything, numbers
 
 import sklearn_eiv
+from sklearn_eiv._errors.parametric import SizedLaw
+from sklearn_eiv._estimation.solution import Estimate
+from sklearn_eiv._storage import _classes
 
 # The samples are small, and may earn a warning that is beside the point here.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
@@ -137,6 +140,9 @@ def test_a_change_to_a_stored_class_comes_with_a_new_format(objects):
     listed = dict(line.split(": ") for line in (FOLDER / "fields.txt").read_text().splitlines())
     assert listed.pop("format") == str(objects["wald"].__getstate__()["format"])
     assert found == listed, "Raise FORMAT, add a migration, and then list the new fields."
+    assert listed.keys() - {"polynomial"} == _classes().keys(), "Store one of each in write.py."
+    kinds = {*Estimate.__subclasses__(), *SizedLaw.__subclasses__()}
+    assert kinds <= set(_classes().values()), "Give each a tag in _storage.py."
 
 
 def test_use_leaves_no_cache_in_a_pickle():

@@ -219,7 +219,7 @@ def about_outliers_in_y(intake: Intake, residual: Array, sd: Array) -> Iterator[
 
 def _about_rounding(intake: Intake, fit: Fit) -> Iterator[Diagnostic]:
     sample = fit.sample
-    if not sample.lattice or sample.lattice < 0.2 * sample.x_sd:
+    if not sample.lattice or sample.lattice < 0.2 * sample.true_x_sd:
         return
     step, error_sd = sample.lattice * sample.units.w_scale, np.sqrt(sample.error_variance)
     some = sample.representative_rows(ENOUGH_ROWS)

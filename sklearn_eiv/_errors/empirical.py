@@ -5,13 +5,12 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from numpy.polynomial.laguerre import laggauss
 from scipy import special
 
 from .._kernels.draws import alias_table, draw_by_alias, standard_normal
 from .._typing import Array
 from .law import REACH, CommonLaw, series_power
-from .parametric import LaplaceLaw, NormalLaw, normal_series
+from .parametric import SizedLaw, normal_series
 
 # In sds. A sample has no density, so every mixture is blurred by the step of a posterior's nodes.
 _BLUR = 0.25
@@ -143,13 +142,10 @@ class DifferenceLaw(CommonLaw):
         return MixtureLaw(np.zeros_like(sds), sds, chances, self.ridge)
 
 
-def with_random_size(shape: NormalLaw | LaplaceLaw, sds: Array, chances: Array) -> MixtureLaw:
-    """Return the law of an error of this shape, whose sd is drawn from `sds`."""
-    # A Laplace error is a normal one whose variance is exponential. Gauss's rule for that gets
-    # every moment right that a polynomial of degree 20 needs.
-    variances, weights = laggauss(11) if isinstance(shape, LaplaceLaw) else (np.ones(1),) * 2
-    all_sds = np.outer(sds, np.sqrt(variances)).ravel()
-    return MixtureLaw(np.zeros_like(all_sds), all_sds, np.outer(chances, weights).ravel())
+def with_random_size(shape: SizedLaw, sizes: Array, chances: Array) -> MixtureLaw:
+    """Return the law of an error of this shape, whose sd is drawn from `sizes`."""
+    means, sds, weights = shape.as_normals()
+    return MixtureLaw(np.kron(sizes, means), np.kron(sizes, sds), np.kron(chances, weights))
 
 
 def sample_law(values: Array, counts: Array, n_independent: float) -> tuple[MixtureLaw, Array]:

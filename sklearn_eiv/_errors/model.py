@@ -15,7 +15,7 @@ import numpy as np
 from .._typing import Array, Index
 from .empirical import DifferenceLaw, MixtureLaw, sample_law
 from .law import CommonLaw, ErrorLaw, Variation
-from .parametric import Bars, LaplaceLaw, law_of_means
+from .parametric import Bars, LaplaceLaw, ShapedBars, law_of_means
 
 # The step of the finite differences through which an estimated law's uncertainty is carried.
 STEP = 1e-6
@@ -262,8 +262,6 @@ SIZE_STEP = 3**0.5
 # In units of 1 / sd U. Below this frequency symmetric laws differ in little but their fourth and
 # sixth cumulants, which the panel spans; the uniform's characteristic function ends at 1.8.
 _HIGHEST_FREQUENCY = 1.2
-# Of the polynomial in the squared bar that stands for an alternative's corrections.
-_BAR_DEGREE = 4
 
 
 def with_uncertain_size(model: ErrorModel, laws: Sequence[ErrorLaw]) -> ErrorModel:
@@ -284,9 +282,7 @@ def with_uncertain_shape(model: ErrorModel) -> ErrorModel:
         return model
     alternatives = tuple(
         Variation(
-            _ShapedBars(law.bar, shape, widest)
-            if isinstance(law, Bars)
-            else shape.rescaled(widest),
+            ShapedBars(law.bar, shape, widest) if isinstance(law, Bars) else shape.rescaled(widest),
             inverse_step,
         )
         for shape, inverse_step in _panel()
@@ -314,22 +310,3 @@ def _panel() -> tuple[tuple[CommonLaw, float], ...]:
         law = MixtureLaw(np.zeros(2), np.array([1, width]), np.array([1 - chance, chance]))
         panel.append((law.rescaled(law.variance**-0.5), weight))
     return tuple(panel)
-
-
-@dataclass(frozen=True)
-class _ShapedBars(Bars):
-    """Bars on an error of any shape. Its corrections are interpolated in the squared bar."""
-
-    widest: float
-
-    def rescaled(self, factor: float) -> Self:
-        return replace(self, bar=self.bar * factor, widest=self.widest * factor)
-
-    def corrections(self, frequencies: Array, order: int) -> Array:
-        degree = max(_BAR_DEGREE, order)
-        squares = (1 - np.cos(np.linspace(0, np.pi, degree + 1))) / 2
-        laws = (self.shape.rescaled(self.widest * np.sqrt(square)) for square in squares)
-        series = np.array([law.series(frequencies, order) for law in laws])
-        terms = np.tensordot(np.linalg.inv(np.vander(squares, increasing=True)), series, 1)
-        terms[np.abs(terms) < 1e-11 * np.abs(terms).max(axis=0)] = 0  # Rounding would add features.
-        return terms / self.widest ** (2 * np.arange(degree + 1))[:, None, None]

@@ -1,10 +1,12 @@
 """Normal and Laplace errors: of one size, with a bar on each row, or in groups of rows."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from math import factorial
 from typing import Self
 
 import numpy as np
+from numpy.polynomial.laguerre import laggauss
 
 from .._kernels.draws import standard_laplace, standard_normal
 from .._typing import Array, Index
@@ -12,7 +14,7 @@ from .law import AdditiveLaw, CommonLaw
 
 
 @dataclass(frozen=True)
-class _Sized(CommonLaw):
+class SizedLaw(CommonLaw):
     """A law of a fixed shape, scaled by `sd`."""
 
     sd: float
@@ -24,8 +26,20 @@ class _Sized(CommonLaw):
     def rescaled(self, factor: float) -> Self:
         return type(self)(self.sd * factor)
 
+    def with_bars(self, bar: Array) -> "Bars":
+        """Return the law of this error times each row's bar."""
+        return ShapedBars(bar, self, float(bar.max()))
 
-class NormalLaw(_Sized):
+    @staticmethod
+    @abstractmethod
+    def as_normals() -> tuple[Array, Array, Array]:
+        """Return the means, sds and chances of a normal mixture with this shape's moments, at sd 1.
+
+        Gauss's rule gives one. A curve of degree d needs the moments up to 2d.
+        """
+
+
+class NormalLaw(SizedLaw):
     """A normal error of one size."""
 
     def series(self, frequencies: Array, order: int) -> Array:
@@ -46,8 +60,15 @@ class NormalLaw(_Sized):
     def averaged(self, count: int) -> CommonLaw:
         return self.rescaled(count**-0.5)
 
+    def with_bars(self, bar: Array) -> "Bars":
+        return NormalBars(bar, self)
 
-class LaplaceLaw(_Sized):
+    @staticmethod
+    def as_normals() -> tuple[Array, Array, Array]:
+        return np.zeros(1), np.ones(1), np.ones(1)
+
+
+class LaplaceLaw(SizedLaw):
     """A Laplace error of one size."""
 
     def series(self, frequencies: Array, order: int) -> Array:
@@ -63,6 +84,14 @@ class LaplaceLaw(_Sized):
 
     def log_shape(self, u: Array) -> Array:
         return -np.sqrt(2) * np.abs(u)
+
+    def with_bars(self, bar: Array) -> "Bars":
+        return LaplaceBars(bar, self)
+
+    @staticmethod
+    def as_normals() -> tuple[Array, Array, Array]:
+        variances, chances = laggauss(11)  # It is a normal error whose variance is exponential.
+        return np.zeros(11), np.sqrt(variances), chances
 
 
 @dataclass(frozen=True)
@@ -119,14 +148,37 @@ class NormalBars(Bars):
 class LaplaceBars(Bars):
     """Laplace errors with a bar on each row.
 
-    A row's corrections are multiplied by 1 + b²t². That leaves a mean of zero at
-    zero, and makes them linear in the variance.
+    At the frequency t, a row's corrections are multiplied by 1 + vt²/2, where v is its variance.
+    That makes them linear in v, and a condition whose mean is zero keeps that mean.
     """
 
     def corrections(self, frequencies: Array, order: int) -> Array:
         terms = _laplace_terms(frequencies, order)
         terms[1] *= self.shape.variance
         return terms
+
+
+# Of the polynomial in the squared bar that stands for the corrections of any other shape.
+_BAR_DEGREE = 4
+
+
+@dataclass(frozen=True)
+class ShapedBars(Bars):
+    """Bars on an error of any shape. Its corrections are interpolated in the squared bar."""
+
+    widest: float
+
+    def rescaled(self, factor: float) -> Self:
+        return replace(self, bar=self.bar * factor, widest=self.widest * factor)
+
+    def corrections(self, frequencies: Array, order: int) -> Array:
+        degree = max(_BAR_DEGREE, order)
+        squares = (1 - np.cos(np.linspace(0, np.pi, degree + 1))) / 2
+        laws = (self.shape.rescaled(self.widest * np.sqrt(square)) for square in squares)
+        series = np.array([law.series(frequencies, order) for law in laws])
+        terms = np.tensordot(np.linalg.inv(np.vander(squares, increasing=True)), series, 1)
+        terms[np.abs(terms) < 1e-11 * np.abs(terms).max(axis=0)] = 0  # Rounding would add features.
+        return terms / self.widest ** (2 * np.arange(degree + 1))[:, None, None]
 
 
 def normal_series(mean: Array, variance: Array | float, order: int) -> Array:

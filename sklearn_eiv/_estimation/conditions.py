@@ -434,7 +434,7 @@ def choose_frequencies(sample: Sample) -> Frequencies:
     n_low = max(4, degree // 2 + 3)
     high = range(n_low + 2, n_low + 9, 3)
     # A polynomial of higher degree can follow faster waves, so the test must look higher.
-    step = _STEP * np.sqrt(max(degree / 3, 1)) / sample.x_sd
+    step = _STEP * np.sqrt(max(degree / 3, 1)) / sample.true_x_sd
     step = trusted_up_to(sample, step * high[-1]) / high[-1]
     limit = highest_frequency(sample)
     step = min(step, limit / (n_low - 1))

@@ -29,6 +29,7 @@ def equation_4(b: Array, degree: int) -> tuple[Array, Array]:
         M[j, k] = mean of b_(j+k)(W)        B[j] = mean of b_j(W) Y
 
     Both are linear in b. So b may hold the values in many rows, or a table of their coefficients.
+    The second part is also the row's corrected terms t, so a change to it reaches G as well as B.
     """
     j = np.arange(degree + 1)
     return b[j[:, None] + j], b[j]

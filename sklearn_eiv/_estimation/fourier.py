@@ -16,7 +16,7 @@ from .._typing import Array
 from .._warnings import METHOD, Diagnostic
 from .conditions import MOST_INTERACTIONS, WaveConditions, choose_frequencies
 from .corrected_score import MomentEquations
-from .moments import adjusted_least_squares
+from .moments import MomentSolution, adjusted_least_squares
 from .overidentification import Evidence, Untestable, has_heavy_scores
 from .solution import Fit, Method, Options, Solution
 
@@ -104,16 +104,8 @@ def minimise_t(sample: Sample, options: Options) -> FourierSolution:
     weak = _lost(sample, jacobian, conditions.own_squares(whitener))
     lost = np.zeros((len(design), len(design)))
     lost[:, conditions.free] = influence.completed(constraint[:, :-1]) @ weak
-
-    # Biases that the conditions cannot rule out. On a curve that is no polynomial, only the moments
-    # estimate the best one, so the gap to them may be bias. In a direction that is lost, so may be
-    # the whole of their correction, and its noise.
-    other = with_covariance(moments.linearisation, moments.working_scatter, "auto")
-    gap, correction = other.coef - linear.coef, other.coef - moments.least_squares
-    noise = (1 - moments.stabiliser.reliability) * covariance_root(other.covariance)
-    bias = np.column_stack([_GAP**0.5 * gap, lost @ correction, lost @ noise])
     return FourierSolution(
-        linearisation=replace(linear, bias=bias),
+        linearisation=replace(linear, bias=_biases(linear.coef, lost, moments)),
         scatter=moments.scatter,
         least_squares=moments.least_squares,
         is_singular=moments.is_singular,
@@ -152,6 +144,19 @@ def _lost(sample: Sample, jacobian: Array, own_squares: Array) -> Array:
     directions = whitener @ vectors
     coordinates = (jacobian @ directions).T @ jacobian
     return (directions * noise_fractions.clip(0, 1) ** power) @ coordinates
+
+
+def _biases(coef: Array, lost: Array, moments: MomentSolution) -> Array:
+    """Return the biases that the conditions cannot rule out, as columns.
+
+    On a curve that is no polynomial, only the moments estimate the best one, so the gap to them
+    may be bias. In a `lost` direction, so may be the whole of their correction, and its noise.
+    """
+    other = moments.linearisation
+    gap, correction = other.coef - coef, other.coef - moments.least_squares
+    covariance = with_covariance(other, moments.working_scatter, "auto").covariance
+    noise = (1 - moments.stabiliser.reliability) * covariance_root(covariance)
+    return np.column_stack([_GAP**0.5 * gap, lost @ correction, lost @ noise])
 
 
 @dataclass(frozen=True)

@@ -115,7 +115,7 @@ def _windows(sample: Sample) -> tuple[Array, Array, Array, Frequencies]:
     w = sample.units.standard_w(sample.raw.w)
     edge = max(_EDGE_FRACTION, min(_EDGE_ROWS / len(w), 0.05)) if sample.scatter is None else 0
     low, high = np.quantile(w, [edge, 1 - edge])
-    spread = min(sample.x_sd, (high - low) / 3) or 1.0
+    spread = min(sample.true_x_sd, (high - low) / 3) or 1.0
     width = max(
         _WIDTH * spread * sample.n_readings**-0.2, _LEAST_WIDTH * sample.error_variance**0.5
     )

@@ -198,21 +198,6 @@ _ALARM, _ALARM_GROWTH = 7, 2.1
 _LARGEST_ALARMING = 0.9
 
 
-def exceeds_unexplained_spread(sample: Sample) -> bool:
-    """Return whether var U clearly passes the variance of W about its regression on Y and z.
-
-    U is independent of both, so that bounds it whatever the curve. The log of a residual
-    variance has standard error √(2/n), and "clearly" is 2.6 of those: one sample in 200.
-    """
-    if sample.is_exact or not sample.design.degree or sample.raw.limit is not None:
-        return False
-    sample = sample.allowing_for_covariates() if sample.has_many_covariates else sample
-    used = 2 + len(sample.design) - sample.design.n_curve
-    n = max(sample.n_readings - used, 1)
-    rho = _up_to(MomentEquations(sample), 1) * (1 if sample.has_many_covariates else 1 + used / n)
-    return bool(rho < sample.error.least_multiple * np.exp(-2.6 * np.sqrt(2 / n) - 3 / n))
-
-
 def largest_multiples(
     naive: Array, excess: Array, whitener: Array, origin: Array
 ) -> tuple[float, float]:
@@ -256,6 +241,21 @@ def find_conflict(equations: MomentEquations) -> tuple[Conflict | None, float]:
         if rho < bound:
             conflict, shortfall = conflict or Conflict(rho, degree), min(shortfall, rho / bound)
     return conflict, shortfall
+
+
+def exceeds_unexplained_spread(sample: Sample) -> bool:
+    """Return whether var U clearly passes the variance of W about its regression on Y and z.
+
+    U is independent of both, so that bounds it whatever the curve. The log of a residual
+    variance has standard error √(2/n), and "clearly" is 2.6 of those: one sample in 200.
+    """
+    if sample.is_exact or not sample.design.degree or sample.raw.limit is not None:
+        return False
+    sample = sample.allowing_for_covariates() if sample.has_many_covariates else sample
+    used = 2 + len(sample.design) - sample.design.n_curve
+    n = max(sample.n_readings - used, 1)
+    rho = _up_to(MomentEquations(sample), 1) * (1 if sample.has_many_covariates else 1 + used / n)
+    return bool(rho < sample.error.least_multiple * np.exp(-2.6 * np.sqrt(2 / n) - 3 / n))
 
 
 # --------------------------------------------------------------------------------------------------
@@ -331,7 +331,7 @@ def hold_back(
 
 def _find_ridge(equations: MomentEquations, whitener: Array, least: float) -> Ridge | None:
     """Return the ridge that raises every μ to its floor. `least` is the least μ."""
-    reliability = equations.sample.x_sd**2  # of W, whose variance is 1
+    reliability = equations.sample.true_x_sd**2  # of W, whose variance is 1
     multiple = _FLOOR * reliability**2
     # The trace bounds every δ².
     noise = own_squares_above(equations, whitener @ whitener.T, (least / multiple) ** 2)

@@ -237,7 +237,7 @@ class Minimum:
 
     @cached_property
     def _derivatives(self) -> tuple[Array, Array]:
-        """The inverse Jacobian of the mean score, and how an estimated scatter enters the score."""
+        """The sandwich's bread, and how an estimated scatter enters the score."""
         sample, state = self._sample, self.state
         jacobian, by_scatter = state.information.copy(), np.zeros(())
         for rows, _, tangent in chi_square_of(sample).tangents(state):

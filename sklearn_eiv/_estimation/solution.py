@@ -158,7 +158,7 @@ class Estimate(Coefficients):
 
     @property
     def measures(self) -> dict[str, Any]:
-        """The method's own figures. Each is a field of `Summary`, and a regressor's attribute."""
+        """The method's own figures, as fields of `Summary` and attributes of the regressor."""
         return {}
 
     @property

@@ -49,9 +49,9 @@ def _score_variance(sample: Sample, coef: Array, scatter: float, rows: Rows) -> 
     """Return var(residual) times E b_p(W)², as if X and U were normal. No reading enters."""
     design, (nodes, weights) = sample.design, hermegauss(len(sample.design.basis))
     errors = RowErrors.of(rows, design.noisy_theta(coef), scatter, lambda law, _: law.variance)
-    variances = errors.about_a_curve(design.curve(coef, rows), sample.x_sd * nodes[:, None])
+    variances = errors.about_a_curve(design.curve(coef, rows), sample.true_x_sd * nodes[:, None])
     of_residual = np.broadcast_to(weights @ variances / weights.sum(), len(rows))
-    return of_residual * (1 + rows.law.variance / sample.x_sd**2) ** design.degree
+    return of_residual * (1 + rows.law.variance / sample.true_x_sd**2) ** design.degree
 
 
 def first_weights(variances: Array, degree: int) -> Array:

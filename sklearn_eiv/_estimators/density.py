@@ -132,7 +132,7 @@ class DeconvolutionDensity(StoredEstimator):
         law, bandwidth, diagnostics = estimate_law_of_x(
             sample.take(),
             sample.n_readings,
-            sample.x_sd,
+            sample.true_x_sd,
             stated and stated / units.w_scale,
             support and units.standard_interval(support),
         )

@@ -88,7 +88,7 @@ class PaperTest:
         margin = 2 * np.sqrt(sample.error_variance)
         span = max(rows.w.max(), support[1] + margin) - min(rows.w.min(), support[0] - margin)
         statistic = PaperStatistic(
-            sample, fit.solution.linearisation, self.weight_scale / sample.x_sd, span
+            sample, fit.solution.linearisation, self.weight_scale / sample.true_x_sd, span
         )
         bootstrap = Bootstrap(resample_template(rows), model, noise, statistic)
         settled = statistic.refine(bootstrap.draw(rng, _PILOT_RESAMPLES))

@@ -35,7 +35,7 @@ class Linearisation:
 
     sample: Sample
     coef: Array
-    bread: Array  # of the sandwich: the inverse of the mean score's Jacobian
+    bread: Array  # of the sandwich: the inverse of minus the mean score's Jacobian
     changes: Array  # how far one unit of each of the sample's variations moves the mean score
     scores: Callable[[], Iterable[Scores]]
     take: Callable[[Index], Rows]  # any of the rows, as `scores` has them

@@ -11,7 +11,7 @@ import numpy as np
 from .._errors.dependent import DependentLaw
 from .._errors.empirical import with_random_size
 from .._errors.model import ErrorModel, known
-from .._errors.parametric import Bars, LaplaceLaw, NormalLaw, law_of_means
+from .._errors.parametric import Bars, NormalLaw, SizedLaw, law_of_means
 from .._estimation.moments import MOMENTS
 from .._estimation.solution import Method
 from .._model.design import Design, Units
@@ -299,7 +299,7 @@ def read_later(
         inputs = replace(inputs, bars=bars)
         models = _later_models(schema, inputs, needs)
         if given.bars.x_sd[0] is None and schema.errors[0]._takes_bars and len(typical.x_bars) > 1:
-            shape = cast(NormalLaw | LaplaceLaw, models[0].law)
+            shape = cast(SizedLaw, models[0].law)
             models[0] = known(with_random_size(shape, typical.x_bars, typical.x_chances))
     else:
         raise ValueError(

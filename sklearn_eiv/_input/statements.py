@@ -24,7 +24,7 @@ from .._errors.model import (
     with_uncertain_shape,
     with_uncertain_size,
 )
-from .._errors.parametric import LaplaceBars, LaplaceLaw, NormalBars, NormalLaw
+from .._errors.parametric import LaplaceLaw, NormalLaw, SizedLaw
 from .._kernels.ordering import ROUNDING, is_constant, quantiles
 from .._model.support import Trait
 from .._storage import Stored
@@ -190,9 +190,8 @@ class _SizedError(_KeywordOnly, ErrorStatement):
     reliability: float | None
     se: float | None
 
-    _law: ClassVar[type[NormalLaw | LaplaceLaw]] = NormalLaw
-    _bars: ClassVar[type[NormalBars | LaplaceBars]] = NormalBars
-    _shape_traits: ClassVar[tuple[Trait, ...]] = ()
+    _law: ClassVar[type[SizedLaw]]
+    _shape_traits: ClassVar[tuple[Trait, ...]] = (Trait.NOT_NORMAL,)
 
     def __init__(
         self,
@@ -273,7 +272,7 @@ class _SizedError(_KeywordOnly, ErrorStatement):
         if bars.min() == bars.max():  # Equal bars are one law, however they were spelt.
             laws = [self._law(float(bars[0]) * factor) for factor in factors]
         else:
-            laws = [self._bars(bars, self._law(factor)) for factor in factors]
+            laws = [self._law(factor).with_bars(bars) for factor in factors]
         return self._with_alternatives(known(laws[0]), laws[1:])
 
     def _with_alternatives(self, model: ErrorModel, moved: list[Any]) -> ErrorModel:
@@ -306,6 +305,8 @@ class NormalError(_SizedError):
     NormalError(var=445.0, se=60.0)
     """
 
+    _law, _shape_traits = NormalLaw, ()
+
 
 class LaplaceError(_SizedError):
     """A Laplace (double exponential) measurement error.
@@ -320,7 +321,7 @@ class LaplaceError(_SizedError):
         As for `NormalError`.
     """
 
-    _law, _bars, _shape_traits = LaplaceLaw, LaplaceBars, (Trait.NOT_NORMAL,)
+    _law = LaplaceLaw
 
 
 class SymmetricError(_SizedError):
@@ -336,7 +337,7 @@ class SymmetricError(_SizedError):
         As for `NormalError`.
     """
 
-    _shape_traits = (Trait.NOT_NORMAL, Trait.UNSURE_SHAPE)
+    _law, _shape_traits = NormalLaw, (Trait.NOT_NORMAL, Trait.UNSURE_SHAPE)
 
 
 # --------------------------------------------------------------------------------------------------

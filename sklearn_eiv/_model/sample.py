@@ -154,7 +154,7 @@ class Sample:
         return self.is_random_sample and not self.design.n_noisy
 
     @property
-    def x_sd(self) -> float:
+    def true_x_sd(self) -> float:
         """The estimated sd of X, held above a tenth of the sd of W."""
         return float(np.sqrt(max(1 - self.error_variance, 0.01)))
 

@@ -9,7 +9,7 @@ from chance import LEVEL, assert_near
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sklearn_eiv._errors.empirical import MixtureLaw, sample_law
+from sklearn_eiv._errors.empirical import MixtureLaw, sample_law, with_random_size
 from sklearn_eiv._errors.law import CorrectedPowers
 from sklearn_eiv._errors.model import from_differences
 from sklearn_eiv._errors.parametric import (
@@ -17,6 +17,7 @@ from sklearn_eiv._errors.parametric import (
     LaplaceLaw,
     NormalBars,
     NormalLaw,
+    SizedLaw,
     law_of_means,
 )
 from sklearn_eiv._kernels import draws
@@ -42,6 +43,7 @@ CASES = {
     "laplace": (LaplaceLaw(0.8), LAPLACE),
     "normal bars": (NormalBars(np.full(len(GRID), 0.4), NormalLaw(2.0)), NORMAL),
     "laplace bars": (LaplaceBars(np.full(len(GRID), 0.4), LaplaceLaw(2.0)), LAPLACE),
+    "bars of any shape": (SizedLaw.with_bars(LaplaceLaw(2.0), np.full(len(GRID), 0.4)), LAPLACE),
     "skewed sample": (SKEWED, (SKEWED.centres, SKEWED.probabilities)),
     "mean of two": (SKEWED.averaged(2), PAIR),
     "second group": (law_of_means(SKEWED, np.r_[1, np.full(9, 2)]).take(slice(1, None)), PAIR),
@@ -61,6 +63,14 @@ def test_corrected_powers_are_unbiased_at_every_frequency(name):
         "ti,fi,tfc->tc", waves, corrected_powers.features(x + errors, law), corrected_powers.table
     )
     assert_allclose(means / means[:, :1], np.tile(x ** np.arange(6), (3, 1)), rtol=1e-4)
+
+
+@pytest.mark.parametrize("shape", SizedLaw.__subclasses__())
+def test_a_shape_keeps_its_corrections_under_bars_and_as_a_mixture(shape):
+    expected, w = CorrectedPowers(shape(0.6), 8), np.array([-1.0, 2.0])
+    barred = shape(2.0).with_bars(np.array([0.3, 0.3, 0.5])).take(slice(2))
+    for law in (barred, with_random_size(shape(1.0), np.array([0.6]), np.ones(1))):
+        assert_allclose(CorrectedPowers(law, 8).of(w, law), expected.of(w, shape(0.6)), atol=1e-8)
 
 
 @pytest.mark.parametrize(
