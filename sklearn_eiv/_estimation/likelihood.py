@@ -270,19 +270,19 @@ def search(sample: Sample, plain: LeastSquares, is_robust: bool) -> Maximum:
     point, converged = maxima[0]
     if some is not sample:
         objective = replace(objective, sample=sample)
-        start = point.parameters.copy()
-        if (
-            is_robust
-        ):  # Its outliers must be able to be as wild as those that the thinning left out.
-            coef, scatter, _ = objective.unpack(start)
-            residuals, (place, _) = (
-                residuals_in_y(sample, coef, scatter)[0],
-                objective.outlier_places,
-            )
-            wide = PRIOR_ROWS * np.average(residuals**2, weights=sample.raw.population)
-            start[place] = np.log(max(np.exp(start[place]), wide))
+        start = _wide_enough(objective, point.parameters) if is_robust else point.parameters
         point, converged = objective.maximise(start)
     return Maximum(objective, point, converged)
+
+
+def _wide_enough(objective: Objective, parameters: Array) -> Array:
+    """Return a start whose outliers can be as wild as those that the thinning left out."""
+    sample, (coef, scatter, _) = objective.sample, objective.unpack(parameters)
+    residuals, _ = residuals_in_y(sample, coef, scatter)
+    wide = PRIOR_ROWS * np.average(residuals**2, weights=sample.raw.population)
+    start, (place, _) = parameters.copy(), objective.outlier_places
+    start[place] = np.log(max(np.exp(start[place]), wide))
+    return start
 
 
 class _Calibration:
@@ -391,18 +391,21 @@ class Influence:
 
     def scatter(self) -> Scatter:
         """Return the scatter, with its profile if it was estimated."""
+        if self._sample.scatter is not None:
+            return Scatter(self._sample.scatter)
+        widening = self._design_effect() ** 0.5
+        std_error = widening * self._scatter * float(self._inverse[-1, len(self._coef)]) ** 0.5
+        profile = scatter_profile(self._objective, self._point, std_error, widening)
+        return Scatter(self._scatter, std_error, profile=profile)
+
+    def _design_effect(self) -> float:
+        """Return Rao and Scott's factor for the scatter, with the error's own uncertainty."""
         sample, raw, influence = self._sample, self._sample.raw, self._influence[-1:]
-        if sample.scatter is not None:
-            return Scatter(sample.scatter)
-        # The root of Rao and Scott's design effect, with the error's own uncertainty in it.
         totals = Totals(sample.sampling)
         totals.add(raw, weighted(influence, raw.survey))
         actual = sample.covariance(totals, self._changes[:, -1:], centred=False).item()
         plain = squares(influence / sample.size, raw.population).item()
-        widening = float(actual / plain) ** 0.5 if actual and plain else 1.0
-        std_error = widening * self._scatter * float(self._inverse[-1, len(self._coef)]) ** 0.5
-        profile = scatter_profile(self._objective, self._point, std_error, widening)
-        return Scatter(self._scatter, std_error, profile=profile)
+        return float(actual / plain) if actual and plain else 1.0
 
     def _see(self, density: Density) -> Array:
         """Return each row's x, precision, residual and influence, and add to `_changes`."""

@@ -535,48 +535,64 @@ class FitTestResult(Reported):
         return ax
 
     def _report(self) -> Report:
-        title, (_, schema) = (
-            "Test of fit of a polynomial, with error in x",
-            fitted_parts(self.estimator),
-        )
-        null = f"the mean of Y is a polynomial of degree {self.degree} in the true x"
-        facts = [("Null hypothesis", null)]
-        if not schema.has_intercept:
-            facts.append(("", "with no constant term"))
-        if schema.layout.multipliers:
-            facts.append(("", "with coefficients that depend on the columns in interactions"))
-        if schema.scatter is not None:
-            facts.append(("", f"with a scatter of {schema.scatter:.10g} beyond the error bars"))
-        facts += data_facts(self.estimator.summary())
+        title = "Test of fit of a polynomial, with error in x"
+        facts = [
+            (
+                "Null hypothesis",
+                f"the mean of Y is a polynomial of degree {self.degree} in the true x",
+            ),
+            *self._of_the_null_model(),
+            *data_facts(self.estimator.summary()),
+        ]
         if self.untestable:
             facts += [("Method", self.method), ("p-value", "nan")]
             return Report(title, facts=facts, notes=[f"No test was possible: {self.untestable}."])
-
-        count, pvalue = len(self.null_distribution), f"{self.pvalue:.3g}"
-        if self.method == "chi-square":
-            how = format_degrees(self.settings["degrees_of_freedom"])
-        else:
-            how, monte_carlo = (
-                f"{count:,} resamples",
-                np.sqrt(self.pvalue * (1 - self.pvalue) / count),
-            )
-            lowest = "; the smallest that these resamples allow" * bool(
-                self.pvalue * (count + 1) < 1.5
-            )
-            pvalue += f" (Monte Carlo error {monte_carlo:.2g}{lowest})"
-        facts += [("Method", f"{self.method}, {how}"), ("Statistic", format_number(self.statistic))]
-        facts.append(("p-value", pvalue))
-
+        facts += self._of_chi_square() if self.method == "chi-square" else self._of_resamples()
         if self.method == "hall-ma":
-            low, high = self.settings["support"]
-            ends = ", ".join(format_number(end, high - low) for end in (low, high))
-            if "moments" in self.settings:
-                law = f"matches {self.settings['moments']} moments"
-            else:
-                law = f"bandwidth {format_number(self.settings['bandwidth'])}"
-            facts.append(("Law of X", f"{law}, support ({ends})"))
-            facts.append(("Law of the noise", self.settings["residuals"]))
+            facts += self._of_the_paper()
         return Report(title, facts=facts, notes=[self._verdict()])
+
+    def _of_the_null_model(self) -> list[tuple[str, str]]:
+        """Return the lines that go on from the null hypothesis."""
+        (_, schema), clauses = fitted_parts(self.estimator), []
+        if not schema.has_intercept:
+            clauses.append("with no constant term")
+        if schema.layout.places_of(*schema.layout.multipliers):
+            clauses.append("with coefficients that depend on the columns in interactions")
+        if schema.scatter is not None:
+            clauses.append(f"with a scatter of {schema.scatter:.10g} beyond the error bars")
+        return [("", clause) for clause in clauses]
+
+    def _of_chi_square(self) -> list[tuple[str, str]]:
+        return [
+            ("Method", f"chi-square, {format_degrees(self.settings['degrees_of_freedom'])}"),
+            ("Statistic", format_number(self.statistic)),
+            ("p-value", f"{self.pvalue:.3g}"),
+        ]
+
+    def _of_resamples(self) -> list[tuple[str, str]]:
+        count = len(self.null_distribution)
+        monte_carlo = np.sqrt(self.pvalue * (1 - self.pvalue) / count)
+        lowest = (
+            "; the smallest that these resamples allow" if self.pvalue * (count + 1) < 1.5 else ""
+        )
+        return [
+            ("Method", f"{self.method}, {count:,} resamples"),
+            ("Statistic", format_number(self.statistic)),
+            ("p-value", f"{self.pvalue:.3g} (Monte Carlo error {monte_carlo:.2g}{lowest})"),
+        ]
+
+    def _of_the_paper(self) -> list[tuple[str, str]]:
+        low, high = self.settings["support"]
+        ends = ", ".join(format_number(end, high - low) for end in (low, high))
+        if "moments" in self.settings:
+            law = f"matches {self.settings['moments']} moments"
+        else:
+            law = f"bandwidth {format_number(self.settings['bandwidth'])}"
+        return [
+            ("Law of X", f"{law}, support ({ends})"),
+            ("Law of the noise", self.settings["residuals"]),
+        ]
 
     def _verdict(self) -> str:
         if not np.isfinite(self.critical_value(0.05)):

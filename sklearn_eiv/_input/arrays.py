@@ -341,8 +341,8 @@ def listed_levels(values: Any) -> list[Any]:
         levels = [
             one for chunk in series.to_native().chunks for one in chunk.dictionary.to_pylist()
         ]
-    elif series.implementation.is_polars() and not isinstance(series.dtype, nw.Enum):
-        levels = []
+    elif series.implementation.is_polars():
+        levels = list(series.dtype.categories) if isinstance(series.dtype, nw.Enum) else []
     else:
         levels = series.cat.get_categories().to_list()
     return list(map(hashable, levels))

@@ -187,6 +187,11 @@ class Sample:
         return self.has_costly_covariates or self.design.n_exact > _MANY_NUMBER
 
     @cached_property
+    def is_sparse(self) -> bool:
+        """Whether the exact covariates are worth keeping `Factored`."""
+        return is_sparse_enough(self.raw.z)
+
+    @cached_property
     def projection(self) -> Projection:
         """The weighted regression on the exact covariates."""
         return Projection(self.raw.z, self.units.z_centre, self.raw.mass)
@@ -220,9 +225,7 @@ class Sample:
         design = self.design
         # The other terms of a block take about as much room as a mixing does.
         own = 2 * len(design) ** 2 // (design.n_curve + design.n_noisy)
-        if min(len(self), own) <= _FEW_FOR_EACH_TERM * len(design) or not is_sparse_enough(
-            self.raw.z
-        ):
+        if min(len(self), own) <= _FEW_FOR_EACH_TERM * len(design) or not self.is_sparse:
             return self.blocks(length)
         blocks = self.raw.blocks(max(own, BLOCK))
         return (self.units.standard_rows(rows, factored=True) for rows in blocks)

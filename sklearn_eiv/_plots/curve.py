@@ -274,9 +274,7 @@ class CurveDisplay(Stored):
                 "plot_prediction_band needs a scatter or a y_error, but this fit has neither, so "
                 "that band would be the curve's own."
             )
-        identity, level = check_flag("plot_identity", plot_identity), None
-        if self._needed("ellipse_level", ellipse_level is not None, "x_sd", "y_sd"):
-            level = check_probability("ellipse_level", ellipse_level)
+        identity, level = check_flag("plot_identity", plot_identity), self._level(ellipse_level)
         has_panel = self._has_panel(plot_residuals, ax)
         self.ax_ = ax = axes_or_new(ax)
         self.figure_ = ax.figure
@@ -286,13 +284,11 @@ class CurveDisplay(Stored):
         colours = np.array([to_rgba(pen.line["color"]) for pen in pens])
         is_new = self._draw_rows(style, colours, level)
         parts = [self._draw_curve(pen, style, prediction, shows_naive, is_new) for pen in pens]
-        by_kind = (None if kind[0] is None else list(kind) for kind in zip(*parts, strict=True))
-        artists: Iterable[Any] = parts[0] if self.groups is None else by_kind
-        self.line_, self.band_, self.prediction_band_, self.least_squares_line_ = artists
-        ends, look = self.grid[[0, -1]], {"color": "black", "linewidth": 1, "zorder": 4}
-        self.identity_line_ = (
-            ax.plot(ends, ends, ":", label="y = x", **look)[0] if identity else None
+        artists: Iterable[Any] = (
+            parts[0] if self.groups is None else map(_listed, zip(*parts, strict=True))
         )
+        self.line_, self.band_, self.prediction_band_, self.least_squares_line_ = artists
+        self.identity_line_ = self._draw_identity() if identity else None
         self.residual_ax_ = (panel_of(ax) or add_panel(ax)) if has_panel else None
         if has_panel:
             self._draw_residuals(pens, style, colours, prediction)
@@ -310,6 +306,12 @@ class CurveDisplay(Stored):
                 "it, or build it again with from_estimator."
             )
         return bool(value)
+
+    def _level(self, ellipse_level: Any) -> float | None:
+        if ellipse_level is None:
+            return None
+        self._needed("ellipse_level", True, "x_sd", "y_sd")
+        return check_probability("ellipse_level", ellipse_level)
 
     def _has_panel(self, asked: bool | None, ax: Any) -> bool:
         if asked is not None:
@@ -387,6 +389,10 @@ class CurveDisplay(Stored):
             return narrow, None
         return narrow, drawn(self.prediction_band, "prediction", 0.1, {})
 
+    def _draw_identity(self) -> Any:
+        ends, look = self.grid[[0, -1]], {"color": "black", "linewidth": 1, "zorder": 4}
+        return self.ax_.plot(ends, ends, ":", label="y = x", **look)[0]
+
     def _draw_residuals(
         self, pens: list[_Pen], style: Style, colours: Array, prediction: bool
     ) -> None:
@@ -416,6 +422,10 @@ class CurveDisplay(Stored):
         if self.groups is not None and naive is not None:
             keys.append(lines.Line2D([], [], linestyle="--", color=GREY, label=self._naive_label))
         return keys
+
+
+def _listed(artists: tuple[Any, ...]) -> list[Any] | None:
+    return None if artists[0] is None else list(artists)
 
 
 # --------------------------------------------------------------------------------------------------
