@@ -6,7 +6,7 @@ from . import _storage
 from ._estimators.calibration import RegressionCalibration
 from ._estimators.datasets import make_eiv_regression
 from ._estimators.density import DeconvolutionDensity
-from ._estimators.fit_test import FitTestResult, HallMaBootstrap, PolynomialFitTest
+from ._estimators.fit_test import HallMaBootstrap, PolynomialFitTest
 from ._estimators.regressor import EIVPolynomialRegressor
 from ._estimators.spline import EIVSplineRegressor
 from ._estimators.workflows import (
@@ -30,6 +30,7 @@ from ._input.statements import (
 )
 from ._plots.curve import CurveDisplay
 from ._plots.residuals import ResidualDisplay
+from ._results.fit_test import FitTestResult
 from ._results.questions import Estimates, WaldTestResult
 from ._results.summary import Summary
 from ._warnings import EIVWarning

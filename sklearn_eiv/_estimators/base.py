@@ -13,6 +13,7 @@ from .._estimation.weighting import at_adjusted_points
 from .._input.arrays import require_finite
 from .._input.parameters import (
     MAX_DEGREE,
+    Parameters,
     check_integer,
     check_interval,
     check_option,
@@ -31,7 +32,6 @@ from .._input.points import (
 from .._input.quantities import beyond_floats
 from .._input.read import Inputs, Schema
 from .._input.samples import Intake, read_later
-from .._input.statements import Parameters
 from .._model.sample import Sample
 from .._results.fitted_curve import FittedCurve
 from .._results.questions import (

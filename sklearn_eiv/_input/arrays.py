@@ -160,8 +160,8 @@ def read_scalar_or_vector(
     values: Any, argument: str, n_rows: int, unused: Array | None = None
 ) -> Array:
     """Return finite values, one for each row; a scalar stands for every row."""
-    if np.ndim(bare(values, argument)) == 0:
-        vector = np.broadcast_to(as_floats(bare(values, argument)[None], argument), n_rows)
+    if (array := bare(values, argument)).ndim == 0:
+        vector = np.broadcast_to(as_floats(array[None], argument), n_rows)
     else:
         vector = zeroed(read_vector(values, argument, n_rows), unused)
     require_finite(vector, argument)

@@ -1,23 +1,71 @@
-"""Checks of the estimators' arguments, other than the data."""
+"""The estimators' arguments, other than the data: their checks, and those that are objects."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.utils import check_random_state
 
+from .._storage import Stored
 from .._typing import Seed
 from .arrays import index_of
 
 MAX_DEGREE = 20
 MAX_RESAMPLES = 10_000_000
-
-
 LARGEST_SIZE = 1e150
-
-
 OVERFLOWS = f"must be under {LARGEST_SIZE:g}, or its square would overflow"
+
+
+class Parameters(Stored):
+    """Gives a frozen dataclass scikit-learn's `get_params`, `set_params` and `clone`."""
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the constructor's arguments, by name.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Has no effect, since no argument has parameters of its own.
+
+        Returns
+        -------
+        dict
+            The value of each.
+        """
+        dataclass: Any = self
+        return {field.name: getattr(self, field.name) for field in fields(dataclass)}
+
+    def set_params(self, **params: Any) -> Self:
+        """Change some arguments, with the constructor's checks.
+
+        Parameters
+        ----------
+        **params
+            The new values.
+
+        Returns
+        -------
+        self
+            This object.
+        """
+        if unknown := sorted(params.keys() - self.get_params().keys()):
+            raise ValueError(
+                f"{type(self).__name__} has no parameter {unknown[0]!r}. It has "
+                f"{list(self.get_params())}."
+            )
+        dataclass: Any = self
+        vars(self).update(vars(replace(dataclass, **params)))
+        return self
+
+    def __sklearn_clone__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def _assign(self, **values: Any) -> None:
+        vars(self).update(values)
 
 
 def check_integer(name: str, value: Any, lowest: int, highest: int | None = None) -> int:

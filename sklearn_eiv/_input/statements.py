@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple, Self, cast
@@ -27,11 +27,10 @@ from .._errors.model import (
 from .._errors.parametric import LaplaceLaw, NormalLaw, SizedLaw
 from .._kernels.ordering import ROUNDING, is_constant, quantiles
 from .._model.support import Trait
-from .._storage import Stored
 from .._typing import Array, Values
 from .._warnings import Diagnostic, warn
 from .arrays import misalignments, read_vector, require_finite, shape_of
-from .parameters import LARGEST_SIZE, check_size
+from .parameters import LARGEST_SIZE, Parameters, check_size
 from .quantities import unit_of
 from .scaling import spread_of
 
@@ -47,56 +46,6 @@ class Readings(NamedTuple):
         """Return a subset of the rows."""
         rest = (None if values is None else values[kept] for values in self[1:])
         return Readings(self.w[kept], *rest)
-
-
-class Parameters(Stored):
-    """Gives a frozen dataclass scikit-learn's `get_params`, `set_params` and `clone`."""
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Return the constructor's arguments, by name.
-
-        Parameters
-        ----------
-        deep : bool, default=True
-            Has no effect, since no argument has parameters of its own.
-
-        Returns
-        -------
-        dict
-            The value of each.
-        """
-        dataclass: Any = self
-        return {field.name: getattr(self, field.name) for field in fields(dataclass)}
-
-    def set_params(self, **params: Any) -> Self:
-        """Change some arguments, with the constructor's checks.
-
-        Parameters
-        ----------
-        **params
-            The new values.
-
-        Returns
-        -------
-        self
-            This object.
-        """
-        if unknown := sorted(params.keys() - self.get_params().keys()):
-            raise ValueError(
-                f"{type(self).__name__} has no parameter {unknown[0]!r}. It has "
-                f"{list(self.get_params())}."
-            )
-        dataclass: Any = self
-        vars(self).update(vars(replace(dataclass, **params)))
-        return self
-
-    def __sklearn_clone__(self) -> Self:
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
-
-    def _assign(self, **values: Any) -> None:
-        vars(self).update(values)
 
 
 class ErrorStatement(Parameters, ABC):

@@ -12,7 +12,7 @@ from scipy import linalg
 
 from .._errors.law import AdditiveLaw, ErrorLaw, Variation
 from .._errors.model import ErrorModel
-from .._errors.parametric import NormalBars, NormalLaw
+from .._errors.parametric import NormalLaw
 from .._kernels.algebra import (
     Factored,
     Projection,
@@ -251,7 +251,7 @@ class Sample:
             if variable < 0:
                 raw = replace(raw, y_sd=sd if raw.y_readings is None else sd / raw.y_readings**0.5)
             elif variable == 0:
-                error = replace(error, law=NormalBars(sd, NormalLaw(1.0)))
+                error = replace(error, law=NormalLaw(1.0).with_bars(sd))
                 raw = replace(raw, law=error.law)
             elif raw.v_covariance:
                 k = variable - 1

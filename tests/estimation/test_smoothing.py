@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
 
-from sklearn_eiv._estimation.spline import PenalisedSquares
+from sklearn_eiv._estimation.smoothing import PenalisedSquares
 
 RNG = np.random.default_rng(0)
 IS_ROUGH = np.array([0, 0, 1, 1, 1, 1, 1, 0, 0], dtype=bool)
