@@ -53,8 +53,8 @@ class Stored:
 @cache
 def _classes() -> dict[str, Any]:
     """Return the private classes that are stored, by tag. They import this file, so it waits."""
-    from ._errors import empirical, parametric
-    from ._estimation import likelihood, odr, solution, spline
+    from ._errors import empirical, parametric, variance_function
+    from ._estimation import likelihood, noise, odr, solution, spline
     from ._inference import intervals
     from ._input import layout, per_row, read, statements
     from ._latent import classes, deconvolution, distribution, posterior
@@ -81,12 +81,15 @@ def _classes() -> dict[str, Any]:
         "layout": layout.Layout,
         "mixture law": empirical.MixtureLaw,
         "natural spline": basis.NaturalSpline,
+        "noise": noise.Noise,
         "normal law": parametric.NormalLaw,
         "options": solution.Options,
         "relative spread": distribution.RelativeSpread,
         "scatter": intervals.Scatter,
+        "sd table": variance_function.SdTable,
         "schema": read.Schema,
         "shares": intervals.Satterthwaite,
+        "squares": variance_function.Squares,
         "trend": distribution.Trend,
         "typical bars": per_row.TypicalBars,
         "units": design.Units,

@@ -28,3 +28,8 @@ def watch_resamples(monkeypatch):
 
     monkeypatch.setattr(Bootstrap, "draw", spy)
     return seen
+
+
+def has_one_scatter(model):
+    """Return whether a fit's predictions take one size of the scatter for every x."""
+    return model._curve.sd_of_scatter is None

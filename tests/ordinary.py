@@ -65,6 +65,12 @@ class Case:
         ]
 
 
+def follows_the_level(readings):
+    """Return whether these replicates are given a size that changes, as some are by chance."""
+    model = EIVPolynomialRegressor(0, ReplicateError()).fit(readings, np.nanmean(readings, axis=1))
+    return "follows the level" in str(model.summary())
+
+
 def make_case(words, degree, rng, *, n=None, sd=0.5, noise=1.0, curve=None, repeated=0.2):
     """Draw a sample with X uniform on (-3, 4). `words` name its features, as in `KNOWN`."""
     words = words.split()
@@ -109,6 +115,12 @@ def make_case(words, degree, rng, *, n=None, sd=0.5, noise=1.0, curve=None, repe
         data = literal.with_differences(data, readings)
     if "sampled" in words:
         options["error"], data = SampledError(samples), literal.with_samples(data, samples)
+    if "replicates" in words and follows_the_level(readings):  # The transcription has one size.
+        words = " ".join(words)
+        return make_case(
+            words, degree, rng, n=n, sd=sd, noise=noise, curve=curve, repeated=repeated
+        )
+    options["weighting"] = "uniform"
     if "weighted" in words:
         options["weighting"], data = "inverse-variance", literal.inverse_variance(data, degree)
     return Case(degree, np.column_stack([readings, z]), y, bars, options, data)
@@ -132,6 +144,7 @@ def make_study(words, degree, rng, n=300, n_exact=2, sd=0.4):
     y = polyval(x, CURVE[: degree + 1]) + 0.5 * z.sum(axis=1) - 0.8 * v.sum(axis=1)
     y += rng.normal(size=n) + drawn[:, -1]
     options, design = {"noisy_covariates": [1 + n_exact]} if k else {}, {}
+    options["weighting"] = "uniform"
     if "interaction" in words:
         options["interactions"], y = [1], y + 0.4 * x * z[:, 0]
     if "clusters" in words:

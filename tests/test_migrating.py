@@ -24,7 +24,7 @@ ROWS = {there.replace("`", ""): here for there, here in ROWS.items() if there !=
 CHECKS = {}
 
 KNOWN, RELATIVE = {"method": "odr", "scatter": 0}, {"method": "odr", "absolute_bars": False}
-PLAIN = {"stabilize": False, "cov_type": "sandwich"}
+PLAIN = {"weighting": "uniform", "stabilize": False, "cov_type": "sandwich"}
 
 
 def checks(*rows):

@@ -102,7 +102,7 @@ def test_r_decon(read_csv, reference):
 
 def test_bces(read_csv, reference):
     data, expected = read_csv("jets"), reference["bces"]
-    model = EIVPolynomialRegressor(cov_type="sandwich").fit(
+    model = EIVPolynomialRegressor(cov_type="sandwich", weighting="uniform").fit(
         data[["x"]], data["y"], x_sd=data["errx"], y_sd=data["erry"]
     )
     assert_allclose(coefficients(model), [expected["intercept"], expected["slope"]], rtol=1e-7)
@@ -114,7 +114,7 @@ def test_bces(read_csv, reference):
 def test_tully_fisher_slope(read_csv):
     data = read_csv("tully_fisher")
     x_sd = data["e_vflat"] / (data["vflat"] * np.log(10))
-    model = EIVPolynomialRegressor()
+    model = EIVPolynomialRegressor(weighting="uniform")
     model.fit(np.log10(data[["vflat"]]), data["log_mbar"], x_sd=x_sd, y_sd=data["e_log_mbar"])
     assert model.coef_[0] == pytest.approx(3.606, abs=5e-4)
 
@@ -261,7 +261,7 @@ def test_r_survey_on_nhanes(read_csv, reference):
 def test_fundamental_plane(read_csv):
     """Campbell et al. (2014). The errors of radius and surface brightness correlate at -0.95."""
     data = read_csv("fundamental_plane")
-    model = EIVPolynomialRegressor(noisy_covariates=["logIe_J"]).fit(
+    model = EIVPolynomialRegressor(noisy_covariates=["logIe_J"], weighting="uniform").fit(
         data[["logsigma", "logIe_J"]],
         data.logRe_J,
         x_sd=data[["logsigma_err", "logIe_J_err"]],

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from .._input.own_readings import bars_follow_readings
 from .._input.per_row import Study
 from .._input.samples import Intake
 from .._input.scaling import spread_of
@@ -19,7 +20,6 @@ from .._typing import Array
 from .._warnings import TOO_LARGE, Diagnostic
 from .patterns import (
     ENOUGH_ROWS,
-    bars_follow_readings,
     bulk_beside_outliers,
     count_distinct,
     function_of,
@@ -47,7 +47,8 @@ def diagnose_input(
 ) -> list[Diagnostic]:
     """Return every diagnostic about the input.
 
-    `weighted` says whether the bars weight a fit. `discounted` marks the rows that it set aside.
+    `weighted` says whether the bars, as they were given, weight a fit. `discounted` marks the rows
+    that it set aside.
     """
     inputs, layout = intake.inputs, intake.schema.layout
     diagnostics = [*inputs.diagnostics, *_about_the_call(intake)]
@@ -74,17 +75,17 @@ def diagnose_input(
     y_sd, y = inputs.bars.y_sd, inputs.y.w
     if y_sd is not None and inputs.limit is not None:  # A limit is no reading.
         y_sd, y = y_sd[inputs.limit == 0], y[inputs.limit == 0]
-    if y_sd is not None and bars_follow_readings(intake.schema.bar_factor * y_sd, y):
+    if weighted and y_sd is not None and bars_follow_readings(intake.schema.bar_factor * y_sd, y):
         message = (
             "y_sd is all but a function of its own reading, like '15% of the value' or the root "
-            "of a count. That biases a weighted fit. "
+            "of a count. That biases a fit that weights by it. "
         ) + (
             "State the error at the fitted value instead, with y_error=ProportionalError(cv=...), "
             "PoissonError() or VaryingError(...)."
             if intake.offers("y_error")
             else "Work in logs or roots, where the error has one size, or leave out y_sd."
         )
-        diagnostics.append(Diagnostic(message if weighted else "", Y_BARS, (WEIGHTING,)))
+        diagnostics.append(Diagnostic(message, Y_BARS))
     return diagnostics
 
 
@@ -173,7 +174,12 @@ def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Diagnostic]:
             "not rescale the error. State it with reliability=, or drop the scaler: the "
             "estimator scales its data inside.",
         )
-    if bars is not None and bars_follow_readings(intake.schema.bar_factor * bars, w):
+    is_by_level = k - 1 in intake.sample.raw.v_laws if k else intake.sample.error.by_level
+    if (
+        bars is not None
+        and not is_by_level
+        and bars_follow_readings(intake.schema.bar_factor * bars, w)
+    ):
         yield Diagnostic(
             f"x_sd{f' for {name}' if k else ''} is all but a function of its own reading, like "
             "'15% of the value', the root of a "
@@ -183,7 +189,7 @@ def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Diagnostic]:
             overrules=(WEIGHTING, Y_BARS, LEAKING_BARS),
         )
     if inputs.z.shape[0]:
-        one_size = bars is None or bars.min() == bars.max()
+        one_size = not is_by_level and (bars is None or bars.min() == bars.max())
         one_size &= Trait.DEPENDS_ON_X not in intake.schema.errors[k]._traits
         error_sd = np.sqrt(error_variance) if one_size else 0.0
         some = intake.sample.representative_rows(ENOUGH_ROWS)

@@ -29,6 +29,7 @@ from .._typing import Array
 from .._warnings import METHOD, MISFIT, TOO_LARGE, Diagnostic, standing
 from .data import (
     CLEAR_DEFICIT,
+    LEAKING_BARS,
     USUAL_CAUSES,
     W_OUTLIERS,
     WEIGHTING,
@@ -41,6 +42,10 @@ from .patterns import ENOUGH_ROWS, count_distinct, outlying_residuals, without_t
 from .support import refusal
 
 Y_OUTLIERS = "outliers in y"
+# Honest bars reach this probability of holding their readings' errors in under 0.5% of samples.
+_SURE = 0.999
+# Of the variance of W: under this, a curve hardly bends within the error.
+_PRECISE = 0.02
 # Residuals have more kurtosis than this if up to a tenth of the rows hold nearly all the squares.
 # A large sample must show more, a hundredth's worth, before it is searched for them.
 _HEAVY, _VERY_HEAVY = 7.5, 50
@@ -70,7 +75,8 @@ def diagnose_fit(intake: Intake, fit: Fit, tested: bool = False) -> Diagnosis:
     degenerate = _why_degenerate(intake, fit) if fit.is_degenerate else None
     if Feature.Y_ERROR in fit.method.support.refuses and not fit.sample.is_exact:
         intake = replace(intake, arguments=intake.arguments - {"y_error"})
-    diagnostics = diagnose_input(intake, estimate.is_weighted, estimate.likely_outliers(fit.sample))
+    trusts_bars = fit.method.weights_by_bars or fit.options.weighting == "inverse-variance"
+    diagnostics = diagnose_input(intake, trusts_bars, estimate.likely_outliers(fit.sample))
     if fit.method.deconvolves:  # Otherwise χ² checks the bars, row by row.
         diagnostics += _about_the_error(fit)
     diagnostics += about_levels(intake, fit)
@@ -88,6 +94,9 @@ def diagnose_fit(intake: Intake, fit: Fit, tested: bool = False) -> Diagnosis:
     else:
         diagnostics += fit.solution.diagnostics(fit, tested)
         diagnostics += about_bar_functions(intake, fit)
+        if tested or fit.sample.design.degree > 1 or fit.method is not MOMENTS:
+            diagnostics += _about_the_level(intake, fit)
+
         if not any(diagnostic.topic == W_OUTLIERS for diagnostic in diagnostics):
             diagnostics += _about_residuals(intake, fit)
         if tested or fit.method.uses_waves:
@@ -151,7 +160,7 @@ def _about_the_error(fit: Fit) -> Iterator[Diagnostic]:
         ):
             yield Diagnostic(
                 f"The largest x_sd, {np.sqrt(widest):.4g}, exceeds the sd of W, so a few rows "
-                "swamp the fit and its standard errors. Use weighting='inverse-variance'.",
+                "swamp the fit and its standard errors. Use weighting='auto'.",
                 WEIGHTING,
             )
             return
@@ -261,23 +270,50 @@ def _notes(intake: Intake, fit: Fit) -> Iterator[Diagnostic]:
             "it has no standard error. The others keep theirs."
         )
     yield from fit.solution.notes(fit)
-    if not fit.estimate.is_weighted and fit.sample.bars_differ_widely:
+    if _bars_explain_all(intake, fit):
         yield Diagnostic(
-            "The error bars differ widely, so weighting='inverse-variance' should be more "
-            "precise, provided that the bars were not computed from the readings.",
-            WEIGHTING,
+            "The error bars explain all of the scatter. If you know that there is no other, "
+            "method='odr' with scatter=0 is more precise.",
+            METHOD,
         )
-    for name, readings in zip(
-        intake.schema.layout.variable_names, intake.inputs.variables, strict=True
+
+
+def _bars_explain_all(intake: Intake, fit: Fit) -> bool:
+    """Return whether a fit by moments to precise points found no scatter beyond their bars."""
+    sample, scatter = fit.sample, fit.estimate.scatter
+    return (
+        fit.method is MOMENTS
+        and sample.raw.y_sd is not None
+        and sample.error_variance < (1 if sample.design.degree < 2 else _PRECISE)
+        and (
+            sample.scatter == 0
+            or (sample.scatter is None and scatter.variance < 2 * scatter.std_error)
+        )
+        and intake.offers("degree")
+        and not refusal(ODR.support, intake)
+    )
+
+
+def _about_the_level(intake: Intake, fit: Fit) -> Iterator[Diagnostic]:
+    """Warn of an error in x that follows the level, where a line's mean variance will not do."""
+    sample = fit.sample
+    if sample.leaks.get(0, 0) > _SURE:
+        yield Diagnostic(
+            "x_sd is larger where its own reading came out higher, or lower, so it was computed "
+            "from that reading, but in a way that cannot be undone. That biases a curve, and the "
+            "test. Pass bars that rest on other information, or state the error at the true value "
+            "with VaryingError, ProportionalError or PoissonError.",
+            LEAKING_BARS,
+        )
+    if not sample.error.by_level and (
+        sds := spread_by_level(intake.inputs.variables[0], intake.inputs.y.w)
     ):
-        if sds := spread_by_level(readings, intake.inputs.y.w):
-            yield Diagnostic(
-                f"The replicates of {name!r} spread differently with the level: sd {sds[0]:.3g} in "
-                f"the lowest third of the rows, and {sds[1]:.3g} in the highest. ReplicateError "
-                "takes one size for all, which can bend the curve. Work in logs; or replace "
-                "their columns by their mean, and state its error with ProportionalError or "
-                "VaryingError."
-            )
+        yield Diagnostic(
+            f"The replicates spread differently with the level: sd {sds[0]:.3g} in the lowest "
+            f"third of the rows, and {sds[1]:.3g} in the highest. This law or method takes one "
+            "size for all, which biases the curve. Use ReplicateError() with the default method, "
+            "or work in logs."
+        )
 
 
 # --------------------------------------------------------------------------------------------------
@@ -359,13 +395,13 @@ def _effective_degrees(sample: Sample) -> float:
 
     At worst a cluster's rows are one, and all of χ² is due to an error whose size is unsure.
     """
-    raw, units, error = sample.raw, sample.n_readings, sample.error
+    raw, units = sample.raw, sample.n_readings
     if sample.sampling.n_clusters:
         sizes = np.bincount(np.asarray(raw.cluster), raw.population)
         units = min(units, sizes.sum() ** 2 / (sizes @ sizes))
-    growths = [one.inverse_step * (one.growth or error.growth(one)) for one in error.variations]
-    unsure = np.sum(sample.law_noise(np.reshape(growths, (-1, 1))) ** 2)
-    return float(1 / (sample.size / (units * sample.residual_degrees) + unsure / 2))
+    return float(
+        1 / (sample.size / (units * sample.residual_degrees) + sample.size_uncertainty**2 / 2)
+    )
 
 
 # --------------------------------------------------------------------------------------------------
@@ -411,7 +447,8 @@ def _row_without_error(intake: Intake, fit: Fit) -> int | None:
     raw, estimate = fit.sample.raw, fit.estimate
     fitted = adjusted_values(fit.sample, estimate.coef, estimate.scatter.unbiased)
     for k, function in intake.schema.bar_functions:
-        if not isinstance(function.statement, PoissonError):  # A count may well be zero.
+        # A count may well be zero, and so may a bar that was the root of one.
+        if not isinstance(function.statement, PoissonError) and not function.is_from_bars:
             sds = np.minimum(function.stated([raw.w, *raw.v, raw.y][k]), function.stated(fitted[k]))
             if (sds < function.least).any():
                 return int(np.argmax(sds < function.least))
@@ -462,9 +499,7 @@ _IMPOSSIBLE = 4
 
 def diagnose_spline(intake: Intake, fit: SplineFit) -> Diagnosis:
     """Return the diagnosis on the line, but with outliers measured from the spline."""
-    diagnosis = diagnose_fit(
-        intake, fit_curve(intake.sample, MOMENTS, Options(weighting="inverse-variance"))
-    )
+    diagnosis = diagnose_fit(intake, fit_curve(intake.sample, MOMENTS, Options(weighting="auto")))
     if diagnosis.degenerate:
         return diagnosis
     diagnostics = [

@@ -6,14 +6,7 @@ import numpy as np
 
 from .._input.scaling import Spread
 from .._kernels.algebra import leverages
-from .._kernels.ordering import (
-    ROUNDING,
-    distinct,
-    is_constant,
-    representative_rows,
-    ties,
-    with_exact_ties,
-)
+from .._kernels.ordering import ROUNDING, distinct, ties
 from .._typing import Array
 
 # Patterns that hold in every row show in this many; ties, which thinning would break, in more.
@@ -29,11 +22,6 @@ _SCALED_QUARTILES = (1.0, 1.3489795003921634)
 _OUTLIER_FRACTION, _OUTLIER_SDS, _OUTLIER_GAP = 0.6, 10, 4
 # The most columns that are tried as products, and as their factors.
 _MOST_FACTORS = 30
-# Bars computed from the readings scatter about a smooth function of them by under this fraction of
-# what bars that follow the true values do. By simulation, the two barely overlap.
-_SMOOTH = 0.17
-# Such bars bias a fit by about 2 √n times their slope, in standard errors. Less is let pass.
-_HARMLESS = 0.4
 
 
 def count_distinct(w: Array, enough: int) -> int:
@@ -184,40 +172,6 @@ def product_with(w: Array, z: Array, error_sd: float) -> int | None:
 def _tolerance(w: Array, error_sd: float) -> float:
     """Return how far, as a fraction of its range, a column made from W may have been rounded."""
     return float(np.clip(0.03 * error_sd / np.ptp(w), 1e-6, 3e-3)) if len(w) >= 20 else 1e-6
-
-
-def bars_follow_readings(sd: Array, readings: Array) -> bool:
-    """Return whether error bars were computed from their own readings, to an extent that harms.
-
-    Bars that follow the true value scatter about any smooth function of the reading, by about
-    their slope times the error. Bars computed from the reading do not.
-    """
-    if (size := len(sd)) < 15 or is_constant(sd) or is_constant(readings):
-        return False
-    some = representative_rows(ENOUGH_ROWS, [readings, sd])
-    sd, readings = with_exact_ties(sd[some]), with_exact_ties(readings[some])
-    if not np.ptp(readings):
-        return False
-    order = np.lexsort([sd, readings])
-    sd, readings = sd[order] / np.ptp(readings), readings[order] / np.ptp(readings)
-    # Ranges between quantiles, so that a few wide bars do not decide.
-    middle = slice(len(sd) // 10, -(len(sd) // 10))
-    sd_range, range_of_readings = np.ptp(np.sort(sd)[middle]), np.ptp(readings[middle])
-    if 2 * np.sqrt(size) * sd_range < _HARMLESS * range_of_readings:
-        return False
-    steps = np.flatnonzero(np.diff(sd))
-    if len(steps) < len(sd) / 4:
-        # Steps at a true value blur: near one, the bar flips back and forth along the readings.
-        near = np.abs(readings[:, None] - readings[steps]).min(axis=1) < sd
-        turns = np.count_nonzero(np.diff(np.sign(np.diff(sd)[steps])))
-        return bool(near.sum() >= 25 and turns <= 1 + len(steps) // 5)
-    is_new = np.r_[True, (np.diff(sd) != 0) | (np.diff(readings) != 0)]  # A copy shows nothing.
-    sd, readings = sd[is_new], readings[is_new]
-    scatter = sd[1::2] - np.interp(readings[1::2], readings[::2], sd[::2])
-    expected = sd_range * min(np.median(sd), range_of_readings / 2.5)
-    return bool(
-        np.sort(np.abs(scatter))[len(scatter) * 3 // 4] * range_of_readings < _SMOOTH * expected
-    )
 
 
 def rows_per_reading(w: Array, spread: Spread) -> float | None:

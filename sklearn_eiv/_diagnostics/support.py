@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from .._estimation.solution import Method
 from .._goodness_of_fit.resampling import FEWEST_DEGREES
 from .._input.per_row import names_of_limits
-from .._input.samples import Intake
+from .._input.samples import Intake, has_own_bars
 from .._input.statements import LaplaceError, NormalError, ReplicateError
+from .._kernels.ordering import is_constant
 from .._model.support import Feature, Support, Trait
 from .._typing import Array
 from .patterns import count_distinct
@@ -52,17 +54,37 @@ def require_support(support: Support, intake: Intake) -> None:
         raise ValueError(message)
 
 
-def require_weights(weighting: str, intake: Intake) -> None:
-    """Refuse weights that would have to come from the reading of an error that depends on x."""
-    if weighting == "uniform" or Trait.DEPENDS_ON_X not in (present := _features(intake)):
-        return
+def choose_weighting(weighting: str, method: Method, intake: Intake) -> str:
+    """Return "uniform" where "auto" has nothing to weight by; and refuse weights that would bias.
+
+    An error in x that depends on x leaves no weights that are free of the row's own reading, but
+    for those of other bars that were stated row by row.
+    """
+    if method.weights_by_bars:  # It needs no weights to start from.
+        return "uniform" if weighting == "auto" else weighting
+    sample, present = intake.sample, _features(intake)
+    is_biased = sample.depends_on_x and Feature.Y_ERROR in present
+    if weighting == "auto":
+        return "uniform" if is_biased or not _bars_differ(intake) else weighting
+    if weighting == "uniform" or Trait.DEPENDS_ON_X not in present:
+        return weighting
     in_x = Trait.DEPENDS_ON_X in intake.schema.errors[0]._traits
-    if (in_x and Feature.ROW_BARS not in present) or Feature.Y_ERROR in present:
+    if is_biased or (in_x and Feature.ROW_BARS not in present):
         raise ValueError(
             f"weighting={weighting!r} refuses {present[Trait.DEPENDS_ON_X]}, which it cannot "
             "honour: a weight taken from the reading would bias the fit. Work in logs, use "
-            "weighting='uniform', or for precise points use method='odr'."
+            "weighting='auto', or for precise points use method='odr'."
         )
+    return weighting
+
+
+def _bars_differ(intake: Intake) -> bool:
+    """Return whether the errors that the fit takes as bars differ between the rows."""
+    raw, bars = intake.sample.raw, intake.inputs.bars
+    of_v = (sd for k, sd in enumerate(bars.x_sd[1:]) if k not in raw.v_laws)
+    others = [*of_v, raw.y_sd, *bars.correlations.values()]
+    of_x = has_own_bars(intake.sample.error, bars.x_sd[0])
+    return of_x or any(one is not None and not is_constant(one) for one in others)
 
 
 def _features(intake: Intake) -> dict[Feature | Trait, str]:

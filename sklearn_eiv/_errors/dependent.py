@@ -10,8 +10,9 @@ import numpy as np
 from scipy import special
 
 from .._kernels.draws import standard_normal
+from .._kernels.ordering import distinct, is_constant, quantiles
 from .._kernels.resources import even_places
-from .._typing import Array
+from .._typing import Array, Index, Values
 from .law import CorrectedPowers, ErrorLaw
 
 # A corrected power is made of the powers of W, and of this many bounded functions of it. Fewer
@@ -28,6 +29,11 @@ _BLOCK = 8192
 _STEPS = 6
 # It is also sought at each quantile of the readings that has more than this chance of being it.
 _UNLIKELY = 1e-3
+
+
+def grid_of(readings: Array, weights: Array | None) -> Array:
+    """Return the true values at which a law must hold: quantiles of the readings."""
+    return quantiles(readings, np.linspace(0, 1, 200), weights)
 
 
 class Response(ABC):
@@ -54,7 +60,7 @@ class Response(ABC):
         """Return a reading of each x."""
 
     @abstractmethod
-    def rescaled(self, factor: float) -> "Response":
+    def rescaled(self, factor: Values) -> "Response":
         """Return the response with `factor` times the error."""
 
 
@@ -63,7 +69,7 @@ class NormalResponse(Response):
     """A normal error, whose sd is a function of x."""
 
     function: Callable[[Array], Array]
-    factor: float = 1.0
+    factor: Values = 1.0
 
     def sd(self, x: Array) -> Array:
         return self.factor * self.function(x)
@@ -84,7 +90,7 @@ class NormalResponse(Response):
     def draw(self, x: Array, rng: np.random.Generator) -> Array:
         return x + self.sd(x) * standard_normal(rng, x.shape)
 
-    def rescaled(self, factor: float) -> Self:
+    def rescaled(self, factor: Values) -> Self:
         return replace(self, factor=self.factor * factor)
 
 
@@ -111,7 +117,7 @@ class PoissonResponse(Response):
     def draw(self, x: Array, rng: np.random.Generator) -> Array:
         return rng.poisson(x).astype(float)
 
-    def rescaled(self, factor: float) -> Self:
+    def rescaled(self, factor: Values) -> Self:
         if factor != 1:
             raise ValueError(
                 "PoissonError has no size to vary. Use VaryingError(sd=numpy.sqrt), its normal "
@@ -136,36 +142,47 @@ class DependentLaw(ErrorLaw):
     centre: float = 0.0
     scale: float = 1.0
 
+    @staticmethod
+    def with_bars(response: Response, grid: Array, bar: Values) -> "DependentLaw":
+        """Return the law under which each row's error is that of the response times its bar."""
+        if is_constant(bar := np.asarray(bar)):
+            return DependentLaw(response.rescaled(float(bar.max())), grid)
+        return DependentBars(response, grid, bar=bar, nodes=_nodes(bar**2))
+
     @classmethod
-    def of_rows(cls, response: Response, grid: Array, w: Array, weights: Array | None) -> Self:
+    def of_rows(
+        cls, response: Response, grid: Array, w: Array, weights: Array | None, bar: Values = 1.0
+    ) -> "DependentLaw":
         """Return the law, with its variance and kurtosis in the population of these readings."""
-        law = cls(response, grid)
+        law = cls.with_bars(response, grid, bar)
+        response = law.response
         chances = np.full(len(w), 1 / len(w)) if weights is None else weights / weights.sum()
         sizes = response.sd(grid) ** 2  # The mean lies among these, whatever the rounding.
-        variance = float(np.clip(chances @ law.unbiased_variance(w), sizes.min(), sizes.max()))
+        of_rows, of_bars = chances @ law.unbiased_variance(w), np.sum(chances * law._bar**2)
+        variance = float(np.clip(of_rows / of_bars, sizes.min(), sizes.max()))
         # Shrunk thus, the readings have the mean and the variance of the true values.
-        mean = chances @ w
-        reliability = 1 - variance / max(chances @ (w - mean) ** 2, variance, 1e-300)
+        mean, of_rows = chances @ w, variance * of_bars
+        reliability = 1 - of_rows / max(chances @ (w - mean) ** 2, of_rows, 1e-300)
         sizes = response.sd(law._true(mean + np.sqrt(reliability) * (w - mean))) ** 2
         sizes /= max(chances @ sizes, 1e-300)
-        return cls(response, grid, variance**0.5, float(3 * max(chances @ sizes**2, 1)))
+        return replace(law, sd=variance**0.5, kurtosis=float(3 * max(chances @ sizes**2, 1)))
 
     @property
-    def variance(self) -> float:
-        return (self.sd / self.scale) ** 2
+    def variance(self) -> Values:
+        return (self._bar * self.sd / self.scale) ** 2
 
-    def fourth_moment(self) -> float:
+    def fourth_moment(self) -> Values:
         return self.kurtosis * self.variance**2
 
     def variance_at(self, w: Array) -> Array:
         # At a reading of zero the sd may vanish, though the true x need not be zero.
         sd = self.response.sd(self._true(w)) / self.scale
-        return np.maximum(sd**2, 0.04 * np.median(self._variances))
+        return self._bar**2 * np.maximum(sd**2, 0.04 * np.median(self._variances))
 
     def unbiased_variance(self, w: Array) -> Array:
         law = self.standardised(float(w.mean()), float(w.std()) or 1.0)
         w, powers = (w - law.centre) / law.scale, CorrectedPowers(law, 2)
-        squares = [powers.of(w[rows], law)[2] for rows in even_places(len(w), _BLOCK)]
+        squares = [powers.of(w[rows], law.take(rows))[2] for rows in even_places(len(w), _BLOCK)]
         return (w**2 - np.concatenate(squares)) * law.scale**2
 
     def rescaled(self, factor: float) -> Self:
@@ -187,15 +204,16 @@ class DependentLaw(ErrorLaw):
     def table(self, order: int, frequencies: Array) -> Array:
         readings = self.response.quadrature(self.grid)
         log_chances = self.response.log_likelihood(readings, self.grid[:, None])
-        chances = np.exp(log_chances - log_chances.max(axis=1, keepdims=True))
-        chances /= chances.sum(axis=1, keepdims=True)
+        chances = special.softmax(log_chances, axis=1)
         w, x = (readings - self.centre) / self.scale, (self.grid - self.centre) / self.scale
         functions = np.empty((order + 1 + _N_BOUNDED, *w.shape))
         self.functions(w, order, functions)
         penalty = np.sqrt(_RIDGE * len(x)) * np.eye(len(functions))[order + 1 :]
         table = np.zeros((len(frequencies), 1, len(functions), order + 1), dtype=complex)
         for k, t in enumerate(frequencies):
-            expected = np.einsum("fxn,xn->xf", functions, chances * np.exp(1j * t * w))
+            expected = np.vecdot(functions, chances * np.cos(t * w) if t else chances).T
+            if t:
+                expected = expected + 1j * np.vecdot(functions, chances * np.sin(t * w)).T
             targets = expected[:, :1] * np.vander(x, order + 1, increasing=True)
             system = np.vstack([expected, penalty])
             norms = np.maximum(np.linalg.norm(system, axis=0), 1e-300)
@@ -205,25 +223,39 @@ class DependentLaw(ErrorLaw):
         return table
 
     def observe(self, x: Array, rng: np.random.Generator) -> Array:
-        return (self.response.draw(self._true(x), rng) - self.centre) / self.scale
+        return (self._of_rows.draw(self._true(x), rng) - self.centre) / self.scale
 
     def window(self, w: Array) -> tuple[Array, Array]:
         readings, x = self.centre + self.scale * w, np.r_[self.grid[2::4], self.grid[-1]]
-        low, high = self.response.window(readings)
+        low, high = self._of_rows.window(readings)
         # A reading near zero may be a large x with a large error, if X is often large.
         is_likely = (
-            special.softmax(self.response.log_likelihood(readings[:, None], x), axis=1) > _UNLIKELY
+            special.softmax(self._of_nodes.log_likelihood(readings[:, None], x), axis=1) > _UNLIKELY
         )
-        margins = self.response.sd(x)
+        margins = self._of_nodes.sd(x)
         is_likely &= np.abs(readings[:, None] - x) < _STEPS * margins
         low = np.minimum(low, np.where(is_likely, x - margins, np.inf).min(axis=1))
         high = np.maximum(high, np.where(is_likely, x + margins, -np.inf).max(axis=1))
         return (low - self.centre) / self.scale, (high - self.centre) / self.scale
 
     def log_likelihood(self, w: Array, x: Array) -> Array:
-        return self.response.log_likelihood(
+        return self._of_nodes.log_likelihood(
             self.centre + self.scale * w[:, None], self.centre + self.scale * x
         )
+
+    @property
+    def _bar(self) -> Values:
+        return 1.0
+
+    @property
+    def _of_rows(self) -> Response:
+        """The response, for arrays whose last axis runs over the rows."""
+        return self.response.rescaled(self._bar)
+
+    @property
+    def _of_nodes(self) -> Response:
+        """The same for arrays of shape (rows, nodes)."""
+        return self.response.rescaled(np.asarray(self._bar)[..., None])
 
     @cached_property
     def _variances(self) -> Array:
@@ -232,3 +264,40 @@ class DependentLaw(ErrorLaw):
     def _true(self, x: Array) -> Array:
         """Return the nearest possible true values, in the user's units."""
         return np.clip(self.centre + self.scale * x, self.grid[0], self.grid[-1])
+
+
+# The corrected powers are interpolated in the squared bar, through at most so many of its values.
+_N_NODES = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class DependentBars(DependentLaw):
+    """The same error times a `bar` on each row, as for means of unequal numbers of readings."""
+
+    bar: Array
+    nodes: Array
+
+    def take(self, rows: Index) -> Self:
+        return replace(self, bar=self.bar[rows])
+
+    def factor(self, number: int) -> Array:
+        return (self.bar**2) ** number
+
+    def table(self, order: int, frequencies: Array) -> Array:
+        plain = DependentLaw(self.response, self.grid, centre=self.centre, scale=self.scale)
+        tables = [plain.rescaled(node**0.5).table(order, frequencies)[:, 0] for node in self.nodes]
+        inverse = np.linalg.inv(np.vander(self.nodes, increasing=True))
+        table = np.tensordot(inverse, tables, 1).swapaxes(0, 1)
+        table[:, 0, :, 0], table[:, 1:, :, 0] = tables[0][..., 0], 0  # Exactly b_0 = 1.
+        return table
+
+    @property
+    def _bar(self) -> Array:
+        return self.bar
+
+
+def _nodes(squares: Array) -> Array:
+    """Return the distinct squares if they are few, and else Chebyshev's points among them."""
+    if len(nodes := distinct(squares)) <= _N_NODES:
+        return nodes
+    return nodes[0] + np.ptp(nodes) * np.sin(np.linspace(0, np.pi / 2, _N_NODES)) ** 2

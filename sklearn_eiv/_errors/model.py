@@ -8,14 +8,17 @@ that the user cannot rule out.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
+from .._kernels.algebra import total, weighted
 from .._typing import Array, Index
+from .dependent import DependentLaw, NormalResponse, grid_of
 from .empirical import DifferenceLaw, MixtureLaw, sample_law
 from .law import CommonLaw, ErrorLaw, Variation
-from .parametric import Bars, LaplaceLaw, ShapedBars, law_of_means
+from .parametric import Bars, LaplaceLaw, NormalLaw, ShapedBars, law_of_means
+from .variance_function import Hats, SdTable, Squares, fit_variance_function
 
 # The step of the finite differences through which an estimated law's uncertainty is carried.
 STEP = 1e-6
@@ -40,6 +43,9 @@ class ErrorModel:
         Other laws that the user cannot rule out, each with the root of its prior weight.
     highest_frequency
         Past which the alternatives no longer span the plausible laws.
+    by_level
+        The sd of one reading at each true value, where the rows showed that it changes.
+
     """
 
     law: ErrorLaw
@@ -49,6 +55,7 @@ class ErrorModel:
     from_study: tuple[Variation, ...] = ()
     alternatives: tuple[Variation, ...] = ()
     highest_frequency: float = np.inf
+    by_level: SdTable | None = None
 
     @property
     def variations(self) -> tuple[Variation, ...]:
@@ -73,6 +80,7 @@ class ErrorModel:
             self._with_each_law(lambda law: law.rescaled(factor)),
             reading=self.reading and self.reading.rescaled(factor),
             highest_frequency=self.highest_frequency / factor,
+            by_level=self.by_level and replace(self.by_level, sds=self.by_level.sds * factor),
         )
 
     def take(self, rows: Index) -> Self:
@@ -156,6 +164,9 @@ _N_DIRECTIONS = 12
 # A row's differences number the square of its readings. Up to this many readings all are taken.
 # Past that, more add next to nothing, and each reading is paired with only a few others.
 _ALL_PAIRS_UP_TO, _FEW_LAGS = 20, 2
+# In standard errors of a variance function. A regression finds its corrected powers, and `STEP`
+# would be lost in the rounding of that.
+_FUNCTION_STEP = 1e-3
 
 
 def with_estimated_variance(
@@ -207,6 +218,31 @@ def from_differences(readings: Array, n_readings: Array, weights: Array | None) 
     moved: list[CommonLaw] = [DifferenceLaw(_reweighted(law, np.tile(q, 2))) for q in directions]
     pairs_per_row = weights[row].sum() / weights.sum()
     return _from_rows(DifferenceLaw(law), moved, influence / pairs_per_row, n_readings)
+
+
+def by_level(
+    w: Array, n_readings: Array, squares: Array, weights: Array | None
+) -> ErrorModel | None:
+    """Return the law of mean readings `w`, if the squares within rows change with their level."""
+    degrees, bar = n_readings - 1.0, n_readings**-0.5
+    counts, hats = weighted(1.0 * (degrees > 0), weights), Hats.along(w, weights)
+    pooled = float(total(squares, weights) / (counts @ degrees))
+    of_rows = Squares.of(hats, counts, squares / np.maximum(degrees, 1) / pooled, degrees)
+    of_mean = np.sqrt(pooled * np.average(bar**2, weights=counts * degrees))
+    if not (fitted := fit_variance_function(of_rows, 1.0, lambda sd: of_mean * sd)):
+        return None
+
+    table = SdTable(hats.levels, pooled**0.5 * fitted.sd)
+    law = DependentLaw.of_rows(NormalResponse(table), grid_of(w, weights), w, weights, bar)
+    variations, parts = [], fitted.law * fitted.sd / (fitted.law @ fitted.sd**2)
+    for error in _FUNCTION_STEP * fitted.errors:
+        moved = replace(table, sds=table.sds + pooled**0.5 * error)
+        response = replace(cast(NormalResponse, law.response), function=moved)
+        other = replace(law, response=response, sd=law.sd * (1 + parts @ error))
+        variations.append(Variation(other, 1 / _FUNCTION_STEP))
+    excess = squares / pooled - degrees * hats.spread(fitted.expected)
+    influence = hats.spread(fitted.influence) * (excess * total(np.ones(len(w)), weights))
+    return ErrorModel(law, NormalLaw(pooled**0.5), tuple(variations), influence, by_level=table)
 
 
 def _from_rows(

@@ -18,7 +18,7 @@ from .solution import Fit, Method, Options, Solution
 from .weighting import inverse_variance, refitted_bars, roughly_scaled
 
 METHODS = {method.name: method for method in (MOMENTS, FOURIER, ODR, LIKELIHOOD, ROBUST)}
-WEIGHTINGS = ("uniform", "inverse-variance")
+WEIGHTINGS = ("auto", "uniform", "inverse-variance")
 
 # In standard errors: a scatter that stands out this far needs no weights.
 _CLEAR = 4
@@ -56,8 +56,8 @@ def fit_curve(sample: Sample, method: Method, options: Options) -> Fit:
 
 def _solve(sample: Sample, method: Method, options: Options) -> tuple[Sample, Solution]:
     """Return the solution, after the sample with the weights and the bars that it rests on."""
-    if options.weighting == "inverse-variance":
-        sample = inverse_variance(sample)
+    if options.weighting != "uniform":
+        sample = inverse_variance(sample, trusts_bars=options.weighting != "auto")
     solution = method.solve(sample, options)
     return sample if sample.bar_scale is None else solution.linearisation.sample, solution
 

@@ -46,7 +46,7 @@ class FourierSolution(Solution):
             yield Diagnostic(
                 "The stated error leaves x no variance to set the frequencies of method='fourier' "
                 "by, so its estimate and intervals mean nothing. Use method='moments'; or, if a "
-                "few wide bars are the cause, weighting='inverse-variance'."
+                "few wide bars are the cause, weighting='auto'."
             )
             return
         limit = _CLEAR_WITH_HEAVY_TAILS if has_heavy_scores(fit.sample) else _CLEAR_MISFIT

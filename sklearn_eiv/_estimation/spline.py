@@ -18,7 +18,7 @@ from .._inference.covariance import with_covariance
 from .._inference.intervals import Coefficients, Scatter
 from .._inference.linearisation import Hat, Linearisation, Scores, ScoreSums
 from .._kernels.algebra import covariance_root, squares, stacked, total, weighted, with_few_rows
-from .._kernels.ordering import quantiles
+from .._kernels.ordering import is_constant, quantiles
 from .._kernels.solvers import paule_mandel
 from .._latent.distribution import LatentLaw, UncertainLaw
 from .._latent.posterior import Posterior, Stretch, in_stretches, stretches_of
@@ -27,6 +27,7 @@ from .._model.design import Design
 from .._model.rows import Rows
 from .._model.sample import Sample, Totals
 from .._typing import Array, Index, Values
+from .leaks import Leak, without_leaks
 from .smoothing import PenalisedFit, PenalisedSquares
 from .solution import Estimate, r2
 
@@ -247,10 +248,9 @@ class Regression:
             from_x = posterior.variance(heights)
         return SplineBlock(stretch, rows, anchors, posterior, np.vstack(terms), from_x)
 
-    def weighted_by(self, variances: Array) -> Regression:
-        """Return the regression for rows with these variances. The weights have a mean of 1."""
-        precision = variances.min() / variances
-        precision /= np.average(precision, weights=self.sample.raw.population)
+    def weighted_by(self, precision: Array) -> Regression:
+        """Return the regression with these weights, scaled to a mean of 1."""
+        precision = precision / np.average(precision, weights=self.sample.raw.population)
         return replace(self, sample=self.sample.with_precision(precision))
 
 
@@ -291,8 +291,9 @@ class Problem:
         for _ in range(_N_PILOTS):
             fit = problem.chosen
             residuals = SplineResiduals.of(problem.regression, fit)
+            regression, residuals = _with_bars_at_the_fit(regression, residuals)
             problem = cls(
-                regression.weighted_by(residuals.variances),
+                regression.weighted_by(residuals.precisions),
                 residuals.design_effect(problem.squares.rough_directions(fit)),
                 1 / np.average(1 / residuals.variances, weights=sample.raw.population),
             )
@@ -334,6 +335,18 @@ class Problem:
         penalty = self.squares.least_plausible(self.n_residuals, _PLAUSIBLE)
         noise = self.squares.penalised_squares(np.array(penalty)) / self.n_residuals
         return float(np.sqrt(noise / penalty))
+
+
+def _with_bars_at_the_fit(
+    regression: Regression, residuals: SplineResiduals
+) -> tuple[Regression, SplineResiduals]:
+    """Take a `y_sd` that was computed from its readings at the fitted values instead."""
+    sample, y_scale = regression.sample, regression.sample.units.y_scale
+    if -1 not in sample.bar_functions:
+        return regression, residuals
+    y_sd = sample.bar_functions[-1](sample.raw.y - y_scale * residuals.values)
+    regression = replace(regression, sample=sample.with_bars({-1: y_sd}))
+    return regression, replace(residuals, from_y=(y_sd / y_scale) ** 2)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -401,6 +414,18 @@ class SplineResiduals:
     def variances(self) -> Array:
         """The working variance of each row."""
         return self.from_x + self.from_y + self.working_scatter
+
+    @property
+    def precisions(self) -> Array:
+        """Their inverses, up to a factor, and less any part of the errors that `y_sd` holds."""
+        sample, weights = self.sample, self.variances.min() / self.variances
+        if sample.bar_functions or is_constant(from_y := np.asarray(self.from_y)):
+            return weights
+        y, population = (
+            (sample.raw.y - sample.units.y_centre) / sample.units.y_scale,
+            sample.raw.population,
+        )
+        return without_leaks(weights, [Leak.of(from_y, y, self.values, population)], population)
 
     def mean(self, values: Array) -> float:
         """Return the mean over the population, in which only a wide `y_sd` counts against a row."""

@@ -1,57 +1,99 @@
 """Weights for heteroscedastic errors, and the bars that a fit must settle before it has them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
+from numpy.polynomial import polynomial
 from numpy.polynomial.hermite_e import hermegauss
 
-from .._kernels.algebra import total
-from .._model.rows import Rows
+from .._kernels.algebra import as_dense, total
+from .._kernels.ordering import is_constant
+from .._model.rows import CovariateErrors, Rows
 from .._model.sample import Sample
 from .._model.variance import RowErrors
 from .._typing import Array, Index
 from .corrected_score import LeastSquares
 from .distance import adjusted_values
-from .moments import adjusted_least_squares
+from .leaks import Leak, without_leaks
+from .moments import MomentSolution, adjusted_least_squares
 from .solution import Options
 
 # A row with no stated error at all counts as this much more precise than the average.
 _MOST_PRECISE = 1e12
 
 
-def inverse_variance(sample: Sample) -> Sample:
+def inverse_variance(sample: Sample, trusts_bars: bool = True) -> Sample:
     """Return the sample weighted by the inverse variance of each row's scores.
 
     A weight depends on the row's error bars and on averages over the sample, never on the
     row's own reading, which would bias the fit. The averages come from a first fit, and then
     from a second that has weights like these. A bar from `y_error` does rest on the readings, but
     only through the adjusted point.
+
+    Unless it `trusts_bars`, the first fit also shows whether they hold the readings' own errors.
     """
     if not sample.has_bars and sample.raw.y_sd is None and sample.raw.v_covariance is None:
         return sample
     first = first_weights(error_variances(sample), sample.design.degree)
-    sample = with_weights(sample, first)
+    sample, leaks = with_weights(sample, first), None
     for _ in range(2):
         fit = adjusted_least_squares(sample, Options())
         scatter = sample.scatter
         if scatter is None:
             # An estimate of zero would hand all the weight to the rows with no error bar.
             scatter = max(fit.scatter.variance, fit.scatter.std_error, 1e-12)
-        of_scores = partial(_score_variance, sample, fit.linearisation.coef, scatter)
-        variances = sample.by_row(of_scores, factored=True)
-        least = max(np.average(variances, weights=first), 1e-200) / _MOST_PRECISE
-        sample = with_weights(sample, 1 / np.maximum(variances, least))
-    return sample
+        of_rows = partial(_variances, sample, fit.linearisation.coef, scatter)
+        of_residuals, of_scores = sample.by_row(of_rows, factored=True)
+        least = max(np.average(of_scores, weights=first), 1e-200) / _MOST_PRECISE
+        weights = 1 / np.maximum(of_scores, least)
+        if leaks is None:
+            found = _leaks(fit, np.maximum(of_residuals, least), scatter)
+            leaks = {} if trusts_bars else dict(found)
+        sample = with_weights(sample, without_leaks(weights, leaks.values(), sample.raw.population))
+    return replace(sample, leaks={k: leak.harm for k, leak in (leaks or {}).items()})
 
 
-def _score_variance(sample: Sample, coef: Array, scatter: float, rows: Rows) -> Array:
-    """Return var(residual) times E b_p(W)², as if X and U were normal. No reading enters."""
+def _leaks(fit: MomentSolution, variances: Array, scatter: float) -> Iterator[tuple[int, Leak]]:
+    """Yield what a fit shows of the bars of each variable, if they differ.
+
+    A row's error in each is estimated by its regression on the residual. For x that takes the
+    corrected product of the residual and the slope, whose mean is zero whatever the bar.
+    """
+    sample, coef = fit.linearisation.sample, fit.linearisation.coef
+    raw, units, design = sample.raw, sample.units, sample.design
+    slope = polynomial.polyder(coef[: design.degree + 1])
+
+    def of_block(rows: Rows) -> list[Array]:
+        scores = fit.equations.scores_of(replace(rows, weights=None), coef, 1.0)
+        residual = scores.residual
+        return [residual, slope @ as_dense(scores.values[: len(slope)])]
+
+    residual, with_slope = sample.by_row(of_block) / variances
+    if sample.has_bars:
+        variance = np.asarray(raw.law.variance) / units.w_scale**2
+        yield 0, Leak.of(variance, units.standard_w(raw.w), -variance * with_slope, raw.population)
+    for k, theta in enumerate(design.noisy_theta(coef)[:-1]):
+        variance = cast(CovariateErrors, raw.v_covariance).variance(k) / units.v_scale[k] ** 2
+        if k not in raw.v_laws and not is_constant(variance):
+            v = (raw.v[k] - units.v_centre[k]) / units.v_scale[k]
+            yield k + 1, Leak.of(variance, v, variance * theta * residual, raw.population)
+    if raw.y_sd is not None and -1 not in sample.bar_functions and not is_constant(raw.y_sd):
+        # A bar may follow the scatter as well as the error, and either is in the residual.
+        y, variance = (raw.y - units.y_centre) / units.y_scale, (raw.y_sd / units.y_scale) ** 2
+        yield -1, Leak.of(variance, y, (variance + scatter) * residual, raw.population)
+
+
+def _variances(sample: Sample, coef: Array, scatter: float, rows: Rows) -> list[Array]:
+    """Return var(residual), and that times E b_p(W)², for normal X and U. No reading enters."""
     design, (nodes, weights) = sample.design, hermegauss(len(sample.design.basis))
     errors = RowErrors.of(rows, design.noisy_theta(coef), scatter, lambda law, _: law.variance)
     variances = errors.about_a_curve(design.curve(coef, rows), sample.true_x_sd * nodes[:, None])
     of_residual = np.broadcast_to(weights @ variances / weights.sum(), len(rows))
-    return of_residual * (1 + rows.law.variance / sample.true_x_sd**2) ** design.degree
+    of_powers = (1 + rows.law.variance / sample.true_x_sd**2) ** design.degree
+    return [of_residual, of_residual * of_powers]
 
 
 def first_weights(variances: Array, degree: int) -> Array:

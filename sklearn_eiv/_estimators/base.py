@@ -141,11 +141,9 @@ class CurveRegressor(RegressorMixin, StoredEstimator):
             As for `predict`.
         kind : {"pointwise", "simultaneous", "prediction"}, default="pointwise"
             "pointwise" covers the curve at each x in turn, and "simultaneous" at every x at
-            once. "prediction" covers a new Y at a true x, with the stated scatter or with
-            `residual_variance_` plus one standard error of it; it takes that scatter to be
-            normal and constant. It includes any `y_error`. It leaves out `y_sd`, unless that is
-            relative and the same for all rows, and so takes the place of the scatter. It warns
-            if that leaves a new Y with no noise at all.
+            once. "prediction" covers a new Y at a true x, and takes its noise to be normal. That
+            noise is the stated scatter, or one that follows the residuals along x. It includes
+            any `y_error`, and a `y_sd` that all rows shared, but not one that differed by row.
         confidence_level : float, default=0.95
             The probability of covering.
 
@@ -159,11 +157,15 @@ class CurveRegressor(RegressorMixin, StoredEstimator):
         points = read_points(self, X, self._schema, averaging=True)
         curve.require_near(points)
         schema, y = self._schema, curve.predict(points)
-        if kind == "prediction" and schema.omits_all_noise(curve.estimate.scatter.for_prediction):
+        if (
+            kind == "prediction"
+            and schema.has_y_sd_by_row
+            and not curve.estimate.scatter.for_prediction
+        ):
             warn(
-                "All of this fit's noise in y is in y_sd, which describes its own rows and not a "
-                "new one, so this is the interval of the curve alone. State the error of a new y "
-                "in the place of y_sd, as y_error=ProportionalError(cv=0, sd=...)."
+                "All of this fit's noise in y is in a y_sd that differs by row, and a new row has "
+                "none, so this is the interval of the curve alone. State the error of a new y in "
+                "the place of y_sd, with y_error=."
             )
         y_sd = schema.sd_in_predictions(y) if kind == "prediction" else 0.0
         half_width = curve.half_width(points, kind, level, y_sd)
@@ -270,10 +272,15 @@ class CurveRegressor(RegressorMixin, StoredEstimator):
             )
         require_finite(values, "y")
         ends = None if x_range is None else check_interval("x_range", x_range, finite=False)
-        scatter, y_scale = curve.estimate.scatter, curve.units.y_scale
-        levels = read_unknowns(values, y_sd, n_readings, schema, scatter, y_scale)
         points = read_covariates(covariates, schema, len(values), for_slope=False)
         curve.require_near(points, "covariates")
+        scatter, x = curve.estimate.scatter, np.zeros(len(values))
+        if n_readings is not None and curve.sd_of_scatter:  # It is taken where each y lies.
+            exact = read_unknowns(values, None, None, schema, scatter, 0.0)
+            x = np.nan_to_num(read_back(curve, exact, points, ends, level)[0].estimate)
+        scatter_sd = curve.units.y_scale * np.sqrt(curve.scatter_at(x))
+        levels = read_unknowns(values, y_sd, n_readings, schema, scatter, scatter_sd)
+
         estimates, diagnostics = read_back(curve, levels, points, ends, level)
         warn_of(diagnostics)
         return estimates
@@ -396,6 +403,7 @@ def read_rows(regressor: CurveRegressor, data: Data, *, needs: str) -> tuple[Sam
     if needs != "nothing" and inputs.limit is not None and not estimate.takes_limits:
         raise ValueError(refusal_of_limits(f"method={estimate.method!r}", inputs.limit))
     curve.require_near(sample.raw)
-    if needs != "mean":  # A mean over rows is corrected by the error's own law, without bias.
+    # A mean over rows is corrected by the error's own law, and a spline has no adjusted points.
+    if needs != "mean" and not curve.design.spline:
         sample = at_adjusted_points(sample, estimate.coef, estimate.scatter.unbiased)
     return sample, inputs

@@ -124,7 +124,7 @@ class DeconvolutionDensity(StoredEstimator):
             The fitted estimator.
         """
         stated, support = check_bandwidth(self.bandwidth), check_support(self.support)
-        model = Model.of(self, has_covariates=False)
+        model = Model.of(self, has_covariates=False, by_level=False)
         rows = RowArguments(x_sd, sample_weight=sample_weight, survey_weight=survey_weight)
         intake = read_sample(model, Data(X, NO_RESPONSE, rows, takes=OF_X))
         require_support(SUPPORT, intake)

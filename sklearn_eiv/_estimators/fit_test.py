@@ -12,11 +12,11 @@ from sklearn.base import clone
 
 from .._diagnostics.fit import diagnose_fit
 from .._diagnostics.support import (
+    choose_weighting,
     other_causes_of_rejection,
     refusal,
     refusal_of_limits,
     require_support,
-    require_weights,
     why_untestable,
 )
 from .._estimation.fit import WEIGHTINGS, fit_curve
@@ -84,7 +84,7 @@ class PolynomialFitTest(StoredEstimator):
         the error bars. Otherwise it takes the multiplier for clusters, strata, survey weights or
         noisy covariates; and from 10,000 rows for a line, or four times as many for each
         further degree.
-    weighting : {"uniform", "inverse-variance"}, default="uniform"
+    weighting : {"auto", "uniform", "inverse-variance"}, default="auto"
         As for `EIVPolynomialRegressor`.
     n_resamples : int, default=999
         The size of the null distribution, at most 10,000,000.
@@ -129,7 +129,7 @@ class PolynomialFitTest(StoredEstimator):
         *,
         noisy_feature: int | str | Sequence[int | str] | None = None,
         method: str | HallMaBootstrap = "auto",
-        weighting: str = "uniform",
+        weighting: str = "auto",
         n_resamples: int = 999,
         n_jobs: int | None = None,
         random_state: Seed = None,
@@ -259,27 +259,29 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
     check_n_jobs(test.n_jobs)
     check_option("weighting", test.weighting, WEIGHTINGS)
     wanted = test.method
-    named: str | FitTestMethod
+    named: FitTestMethod | None
     if isinstance(wanted, HallMaBootstrap):
         options = wanted.support, wanted.residuals, wanted.weight_scale, wanted.x_law
         named = PaperTest(check_bandwidth(wanted.bandwidth), *options)
     else:
-        named = check_option("method", wanted, TEST_METHODS)
+        named = TESTS.get(check_option("method", wanted, TEST_METHODS))
     for_the_model, for_resamples = seed_sequence(test.random_state).spawn(2)
     with one_blas_thread():
         weighted = test.weighting != "uniform" or test.scatter is not None
         data = data._replace(takes=UNCOUNTED)
-        intake = read_sample(Model.of(test), data, variance_factor, weighted=weighted)
+        by_level = not named or Trait.DEPENDS_ON_X not in named.support.refuses
+        model = Model.of(test, by_level=by_level)
+        intake = read_sample(model, data, variance_factor, weighted=weighted)
         if (limit := intake.sample.raw.limit) is not None:
             raise ValueError(refusal_of_limits("PolynomialFitTest", limit))
-        method = choose_method(named, intake.sample)
+        method = named or choose_method(intake.sample)
         require_support(method.support, intake)
-        require_weights(test.weighting, intake)
         fit = _fit_null_model(intake, method, test.weighting)
         diagnosis = diagnose_fit(intake, fit, tested=True)
         of_the_model = {k: v for k, v in vars(test).items() if k in Model.__dataclass_fields__}
+        of_the_fit = vars(fit.options) | {"weighting": test.weighting}
         regressor = EIVPolynomialRegressor(
-            **clone(of_the_model, safe=False), method=fit.method.name, **vars(fit.options)
+            **clone(of_the_model, safe=False) | of_the_fit, method=fit.method.name
         )._keep_fit(intake, fit, diagnosis)
         common = method.name, regressor, int(test.degree), len(fit.sample)
         try:
@@ -304,16 +306,16 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
     return Outcome(result, fit, diagnostics)
 
 
-def _fit_null_model(intake: Intake, method: FitTestMethod, weighting: str) -> Fit:
+def _fit_null_model(intake: Intake, method: FitTestMethod, asked: str) -> Fit:
     """Fit as the method says; or by least distance under a stated scatter, else by moments."""
-    sample = intake.sample
+    sample, weighting = intake.sample, choose_weighting(asked, MOMENTS, intake)
     if method.null_fit:
         estimator, options = method.null_fit
+        weighting = choose_weighting(asked, estimator, intake)
         return fit_curve(sample, estimator, replace(options, weighting=weighting))
     # The test needs the law of an error that depends on x, where least distance takes only bars.
-    has_bars = not any(Trait.DEPENDS_ON_X in error._traits for error in intake.schema.errors)
-    if sample.scatter is not None and has_bars and not refusal(ODR.support, intake):
-        fit = fit_curve(sample, ODR, Options(weighting=weighting))
+    if sample.scatter is not None and not sample.depends_on_x and not refusal(ODR.support, intake):
+        fit = fit_curve(sample, ODR, Options(weighting=choose_weighting(asked, ODR, intake)))
         if cast(DistanceSolution, fit.solution).is_sound:
             return fit
         weighting = "inverse-variance"  # The bars still decide, as they did in χ².
@@ -337,12 +339,8 @@ def multiplier_threshold(degree: int) -> int:
     return int(10_000 * 4 ** max(degree - 1, 0))
 
 
-def choose_method(method: str | FitTestMethod, sample: Sample) -> FitTestMethod:
-    """Return the method that a name, or "auto", means for this sample."""
-    if not isinstance(method, str):
-        return method
-    if method != "auto":
-        return TESTS[method]
+def choose_method(sample: Sample) -> FitTestMethod:
+    """Return the method that "auto" means for this sample."""
     large = len(sample) >= multiplier_threshold(sample.design.degree)
     of_bends = AdaptiveTest() if sample.is_simple and not large else MultiplierTest()
     if sample.scatter is None:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._diagnostics.fit import Diagnosis, about_unreached_rows, diagnose_fit
-from .._diagnostics.support import require_support, require_weights
+from .._diagnostics.support import choose_weighting, require_support
 from .._estimation.fit import METHODS, WEIGHTINGS, fit_curve
 from .._estimation.solution import Fit, Options
 from .._estimation.weighting import at_adjusted_points
@@ -63,11 +63,12 @@ class EIVPolynomialRegressor(CurveRegressor):
         For "moments": hold back the terms that the data determine too poorly to correct in
         full, and allow for the rows that many covariates use up. Where the data support equation
         (4), it is left as it is. Alone it has no finite variance.
-    weighting : {"uniform", "inverse-variance"}, default="uniform"
-        "inverse-variance" lets rows with larger error bars count for less. It is biased if
-        the bars were computed from the readings, and refused if the rows differ only in an error
-        that depends on x. It uses `y_error` too. "odr" and the two likelihoods always weight
-        by the bars.
+    weighting : {"auto", "uniform", "inverse-variance"}, default="auto"
+        "auto" lets rows with larger error bars count for less, and guards against bars that were
+        computed from their own readings: those are taken at the true value, or give no weights.
+        "uniform" and "inverse-variance" take the bars as they are, without weights and with them.
+        The last is refused if the rows differ only in an error that depends on x. "odr" and the
+        two likelihoods always weight by the bars as they are.
     cov_type : {"auto", "sandwich", "small-sample"}, default="auto"
         "small-sample" allows for leverage and for few rows or clusters, and fades into the plain
         "sandwich" as they grow. "auto" is the same, except that under "odr" with a stated
@@ -167,7 +168,7 @@ class EIVPolynomialRegressor(CurveRegressor):
         noisy_feature: int | str | Sequence[int | str] | None = None,
         method: str = "moments",
         stabilize: bool = True,
-        weighting: str = "uniform",
+        weighting: str = "auto",
         cov_type: str = "auto",
         scatter: float | None = None,
         fit_intercept: bool = True,
@@ -481,10 +482,10 @@ def fit_polynomial(
         check_option("weighting", regressor.weighting, WEIGHTINGS),
         check_option("cov_type", regressor.cov_type, COV_TYPES),
     )
-    model, weighted = Model.of(regressor), method.is_weighted(options)
+    model = Model.of(regressor, by_level=not method.weights_by_bars)
+    weighted = method.is_weighted(options)
     intake = read_sample(model, data, variance_factor, method=method, weighted=weighted)
-    if not method.weights_by_bars:
-        require_weights(options.weighting, intake)
+    options = replace(options, weighting=choose_weighting(options.weighting, method, intake))
     require_support(method.support, intake)
     fit = fit_curve(intake.sample, method, options)
     intake = intake.with_bars_of(fit.sample)

@@ -8,7 +8,7 @@ import numpy as np
 from .._inference.crossings import Levels
 from .._inference.intervals import Scatter
 from .._model.rows import Points
-from .._typing import Array
+from .._typing import Array, Values
 from .._warnings import warn
 from .arrays import (
     Table,
@@ -181,21 +181,20 @@ def read_later_sd(values: Any, name: str, n_rows: int, schema: Schema, scatter: 
 
 
 def read_unknowns(
-    y: Array, y_sd: Any, n_readings: Any, schema: Schema, scatter: Scatter, y_scale: float
+    y: Array, y_sd: Any, n_readings: Any, schema: Schema, scatter: Scatter, scatter_sd: Values
 ) -> Levels:
-    """Return each y with its noise about the curve. `scatter` is in units of `y_scale`."""
+    """Return each y with its noise about the curve. `scatter_sd` is that of one new reading."""
     own = None if y_sd is None else read_later_sd(y_sd, "y_sd", len(y), schema, scatter)
     if n_readings is None:
         return Levels(y, np.zeros(len(y)) if own is None else own, np.ones(len(y)))
     counts = read_scalar_or_vector(n_readings, "n_readings", len(y), None)
     require((counts >= 1) & (counts % 1 == 0), counts, "n_readings must be a whole number from 1")
-    scatter_sd = y_scale * np.sqrt(scatter.for_prediction)
     if own is None and schema.has_y_sd_by_row:
         raise ValueError(
             "fit was given per-row y_sd, so n_readings needs the bar of one new reading too. "
             "Pass y_sd=."
         )
-    if schema.averages_y and (scatter_sd or (own is None and schema.y_sd)):
+    if schema.averages_y and (np.any(scatter_sd) or (own is None and schema.y_sd)):
         warn(
             "The fit's y was a mean of replicates, so its noise is that of such a mean, and "
             "n_readings counts such means. To count single readings, fit a row for each reading."

@@ -6,20 +6,21 @@ every later call, through the schema. Each column is converted and checked once.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from sklearn.base import clone
 
-from .._errors.dependent import DependentLaw
+from .._errors.dependent import DependentLaw, NormalResponse
 from .._errors.law import AdditiveLaw, CommonLaw, ErrorLaw
 from .._errors.model import ErrorModel
+from .._errors.variance_function import SdTable
 from .._kernels.ordering import exact_if_constant
 from .._kernels.resources import FEWER_TERMS
 from .._model.design import Design, Units
 from .._model.rows import Rows, product
 from .._model.sample import Sample
-from .._typing import Array
+from .._typing import Array, Values
 from .._warnings import Diagnostic, warn
 from .arrays import (
     MissingValueError,
@@ -87,6 +88,8 @@ class Model:
     y_error: Any = None
     absolute_bars: Any = True
     has_covariates: bool = True  # If not, the other columns are left unread.
+    weighting: Any = "auto"
+    by_level: bool = True  # whether the method can take an error whose size follows the level
     parameters: tuple[str, ...] = ()  # the names of all the estimator's own
 
     @classmethod
@@ -108,6 +111,10 @@ class Schema:
     has_intercept: bool
     scatter: float | None
     bar_scale: float | None  # the factor of relative bars, which is 1 until it is fitted
+    # Whether the spread of replicates, and bars that follow their readings, may become functions of
+    # the true value.
+    replicates_by_level: bool = False
+    bars_by_level: bool = False
 
     readings: tuple[CommonLaw | None, ...] = ()  # the law of one reading, where all share one
     correlated: bool = False
@@ -115,6 +122,8 @@ class Schema:
     error_cov: Array | None = None  # if it was the same for all rows
     typical: TypicalBars | None = None  # if later rows would need bars of their own
     span: Array | None = None  # the `grid` of an error that depends on x, if later rows share it
+    sd_table: SdTable | None = None  # that function, for one reading of x
+    usual_sd: float = 0.0  # its root mean square over the fit's true values
     averages_y: bool = False  # whether y came as replicates
     # Each after the number of its variable, as in `Sample.bar_functions`.
     bar_functions: tuple[tuple[int, BarFunction], ...] = ()
@@ -144,18 +153,28 @@ class Schema:
         return self.bar_factor * stated
 
     def sd_in_predictions(self, y: Array) -> Array:
-        """Return the same for a prediction, which leaves out an absolute or a per-row `y_sd`."""
-        if self.y_function is None and (self.bar_scale is None or self.has_y_sd_by_row):
-            return np.zeros(len(y))
-        return self.sd_of_new_y(y)
-
-    def omits_all_noise(self, scatter: float) -> bool:
-        """Return whether y had noise, of which a prediction with this scatter would have none."""
-        return bool(self.y_sd) and not scatter and (self.bar_scale is None or self.has_y_sd_by_row)
+        """Return the same for a prediction, which leaves out a per-row `y_sd`."""
+        return np.zeros(len(y)) if self.has_y_sd_by_row else self.sd_of_new_y(y)
 
     def with_span(self, law: ErrorLaw) -> "Schema":
         """Return the schema of a fit that keeps a law of X, and so ties later rows to its error."""
         return replace(self, span=law.grid) if isinstance(law, DependentLaw) else self
+
+    def with_function(self, error: ErrorModel) -> "Schema":
+        """Return the schema with the function of the level that the rows gave x's error, if any."""
+        if (table := error.by_level) is None:
+            return self
+        law = cast(DependentLaw, error.law)
+        return replace(self.with_span(law), sd_table=table, usual_sd=law.sd / _factor(law, table))
+
+    def law_by_level(self, readings: Readings, bars: Array | None) -> DependentLaw:
+        """Return that function for later rows, times what each one's own bar or count adds."""
+        table, w = cast(SdTable, self.sd_table), readings.w
+        bar: Values = 1.0 if readings.n_readings is None else readings.n_readings**-0.5
+        if bars is not None:
+            bar = np.divide(bars, table(w), out=np.ones(len(w)), where=table(w) > 0)
+        law = DependentLaw.with_bars(NormalResponse(table), np.asarray(self.span), bar)
+        return replace(law, sd=self.usual_sd * _factor(law, table))
 
     def with_remembered_bars(self, rows: RowArguments) -> RowArguments:
         """Fill in the bars that the call leaves out, where the fit had one for all rows."""
@@ -172,6 +191,11 @@ class Schema:
         if rows.y_sd is None and not in_matrix and not self.has_y_sd_by_row:
             rows = rows._replace(y_sd=self.y_sd)
         return rows
+
+
+def _factor(law: DependentLaw, table: SdTable) -> float:
+    """Return the multiple of the table that is the law's sd."""
+    return float(law.response.sd(table.levels).max() / table.sds.max())
 
 
 def specify(model: Model, table: Table, data: Data) -> Schema:
@@ -219,7 +243,10 @@ def specify(model: Model, table: Table, data: Data) -> Schema:
     errors = tuple(clone(error) for _, error in noisy)
     y_error = model.y_error and clone(model.y_error)
     y_unit, bar_scale = unit_name(unit_of(data.y)), None if is_absolute else 1.0
-    return Schema(layout, errors, y_error, y_unit, degree, has_intercept, scatter, bar_scale)
+    by_level = model.by_level, model.by_level and model.weighting == "auto"
+    return Schema(
+        layout, errors, y_error, y_unit, degree, has_intercept, scatter, bar_scale, *by_level
+    )
 
 
 def states_bars(from_columns: Any, rows: RowArguments) -> bool:
@@ -262,6 +289,7 @@ class Inputs:
     diagnostics: list[Diagnostic]
     n_rows: int
     relevance: list[Array | None]  # of each row to the spread of each variable, and last of Y
+    remarks: tuple[tuple[str, str], ...] = ()  # for the summary: what the reader made of the data
 
     @property
     def population(self) -> Array | None:

@@ -8,10 +8,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._errors.dependent import DependentLaw
+from .._errors.dependent import DependentBars, DependentLaw
 from .._errors.empirical import with_random_size
 from .._errors.model import ErrorModel, known
 from .._errors.parametric import Bars, NormalLaw, SizedLaw, law_of_means
+from .._errors.variance_function import SdTable
 from .._estimation.moments import MOMENTS
 from .._estimation.solution import Method
 from .._model.design import Design, Units
@@ -20,10 +21,18 @@ from .._model.support import Trait
 from .._typing import Array
 from .._warnings import warn, warn_of
 from .arrays import Table, read_array, shape_of
+from .own_readings import as_function
 from .per_row import Data, TypicalBars, names_of_limits
 from .read import Inputs, Model, Schema, read, specify
 from .scaling import Spread, left_by_covariates, spread_of, whiten_covariates
-from .statements import BarFunction, DependentError, NormalError, PoissonError, Readings
+from .statements import (
+    BarFunction,
+    DependentError,
+    NormalError,
+    PoissonError,
+    Readings,
+    VaryingError,
+)
 
 # In sds of y. The degrees of freedom take the fourth power of a row's noise.
 _WIDEST_NOISE = 1e60
@@ -118,12 +127,13 @@ def read_sample(
 def intake_of(schema: Schema, inputs: Inputs, method: Method, variance_factor: float = 1) -> Intake:
     """Find the errors' laws and the standard units from these rows."""
     _check_bars(schema, inputs)
-    models = [
-        error._model(variable, inputs.population) if bars is None else error._with_bars(bars)
-        for error, variable, bars in zip(
-            schema.errors, inputs.variables, inputs.bars.x_sd, strict=True
-        )
+    models = [_error_model(schema, inputs, k) for k in range(len(schema.errors))]
+    # A function of the level gives no row a bar that is too wide to describe the sample.
+    relevance = [
+        r if np.ndim(one.law.variance) else None
+        for one, r in zip(models, inputs.relevance, strict=False)
     ]
+    inputs = replace(inputs, relevance=[*relevance, inputs.relevance[-1]])
     if variance_factor != 1:
         models[0] = models[0].rescaled(variance_factor**0.5) if variance_factor else _EXACT
     variances = [model.law.mean_variance(inputs.describing(k)) for k, model in enumerate(models)]
@@ -163,6 +173,9 @@ def intake_of(schema: Schema, inputs: Inputs, method: Method, variance_factor: f
     sample = inputs.sample(models, units, units.design(schema.degree), schema.scatter)
 
     # These errors enter as bars, which are taken at the fit's adjusted points.
+    if table := _y_sd_as_function(schema, inputs, sample):
+        schema = replace(schema, y_error=VaryingError(table), y_sd=None)
+        inputs = replace(inputs, bars=inputs.bars._replace(y_sd=None), relevance=[*relevance, None])
     functions = {} if schema.y_error is None else {-1: _function_of_y(schema.y_error, inputs)}
     if method.weights_by_bars:
         functions |= functions_of_x(sample, schema, inputs)
@@ -177,6 +190,21 @@ def intake_of(schema: Schema, inputs: Inputs, method: Method, variance_factor: f
             raise ValueError(f"absolute_bars=False refuses {refused}")
         sample = replace(sample, scatter_sd=float(sample.raw.y_sd is None), bar_scale=1.0)
     return Intake(sample, schema, inputs, spreads, variances, y.sd == 0, z.confounded, corrected)
+
+
+def _error_model(schema: Schema, inputs: Inputs, k: int) -> ErrorModel:
+    """Return the error of a noisy variable: a function of the level if the rows show one."""
+    statement, readings, bars = schema.errors[k], inputs.variables[k], inputs.bars.x_sd[k]
+    if bars is None:  # Of a covariate's replicates, only the mean variance enters any equation.
+        follows = schema.replicates_by_level and not k
+    else:
+        follows = schema.bars_by_level and not any(k in pair for pair in inputs.bars.correlations)
+    model = statement._by_level(readings, bars, inputs.population) if follows else None
+    if model and not (k and has_own_bars(model, bars)):  # A covariate's law is that of every row.
+        return model
+    if bars is None:
+        return statement._model(readings, inputs.population)
+    return statement._with_bars(bars)
 
 
 def _check_bars(schema: Schema, inputs: Inputs) -> None:
@@ -194,13 +222,18 @@ def _check_bars(schema: Schema, inputs: Inputs) -> None:
             )
 
 
+def has_own_bars(model: ErrorModel, bars: Array | None) -> bool:
+    """Return whether the bars of a noisy variable give each row a size, or a factor, of its own."""
+    return bars is not None and isinstance(model.law, Bars | DependentBars)
+
+
 def _remembering(schema: Schema, inputs: Inputs, models: list[ErrorModel]) -> Schema:
     """Return the schema with what later calls must know of a fit's rows."""
     bars, y_sd, error_cov = inputs.bars, inputs.bars.y_sd, inputs.arguments.error_cov
-    by_row = bars.correlations or any(isinstance(model.law, Bars) for model in models)
+    by_row = bars.correlations or any(map(has_own_bars, models, bars.x_sd))
     is_one_matrix = error_cov is not None and len(shape_of(error_cov, "error_cov")) == 2
     return replace(
-        schema,
+        schema.with_function(models[0]),
         readings=tuple(model.reading for model in models),
         correlated=bool(bars.correlations),
         y_sd=None if y_sd is None else float(y_sd[0]) if y_sd.min() == y_sd.max() else np.nan,
@@ -209,6 +242,18 @@ def _remembering(schema: Schema, inputs: Inputs, models: list[ErrorModel]) -> Sc
         averages_y=inputs.y.columns is not None,
         limits=names_of_limits(inputs.limit),
     )
+
+
+def _y_sd_as_function(schema: Schema, inputs: Inputs, sample: Sample) -> SdTable | None:
+    """Return the function of the readings that gave `y_sd`, if it can take the place of that."""
+    y_sd, y = inputs.bars.y_sd, inputs.y
+    if y_sd is None or not schema.bars_by_level or schema.y_error or y.columns is not None:
+        return None
+    # An error that follows its true value must be independent of the others. With a stated scatter,
+    # the test could not simulate it beside an error in x.
+    if inputs.bars.correlations or not (schema.scatter is None or sample.is_exact):
+        return None
+    return as_function(y_sd, y.w, inputs.population)
 
 
 def _function_of_y(y_error: DependentError, inputs: Inputs) -> BarFunction:
@@ -297,8 +342,9 @@ def read_later(
         # Each row's bars are taken to be an unseen draw from those of the fit.
         bars = typical.completing(inputs.bars, len(inputs.y.w), correlations=lacking != ["x_sd"])
         inputs = replace(inputs, bars=bars)
-        models = _later_models(schema, inputs, needs)
-        if given.bars.x_sd[0] is None and schema.errors[0]._takes_bars and len(typical.x_bars) > 1:
+        lacks_x = given.bars.x_sd[0] is None and schema.errors[0]._takes_bars
+        models = _later_models(replace(schema, sd_table=None) if lacks_x else schema, inputs, needs)
+        if lacks_x and len(typical.x_bars) > 1:
             shape = cast(SizedLaw, models[0].law)
             models[0] = known(with_random_size(shape, typical.x_bars, typical.x_chances))
     else:
@@ -323,8 +369,9 @@ def lacking_bars(schema: Schema, inputs: Inputs, *, with_y: bool) -> list[str]:
     rows, bars = inputs.arguments, inputs.bars
     correlations = "xy_corr" if len(schema.errors) == 1 else "error_cov"
     sizes = zip(schema.errors, schema.readings, bars.x_sd, strict=True)
+    lacking = [error._takes_bars and law is None and sd is None for error, law, sd in sizes]
     lacks = {
-        "x_sd": any(error._takes_bars and law is None and sd is None for error, law, sd in sizes),
+        "x_sd": any(lacking[bool(schema.sd_table and not schema.typical) :]),
         correlations: schema.correlated and rows.xy_corr is None and rows.error_cov is None,
         "y_sd": with_y and bars.y_sd is None and schema.y_sd is not None,
     }
@@ -333,12 +380,14 @@ def lacking_bars(schema: Schema, inputs: Inputs, *, with_y: bool) -> list[str]:
 
 def _later_models(schema: Schema, inputs: Inputs, needs: str) -> list[ErrorModel]:
     models = []
-    for statement, reading, variable, bars in zip(
-        schema.errors, schema.readings, inputs.variables, inputs.bars.x_sd, strict=True
+    for k, (statement, reading, variable, bars) in enumerate(
+        zip(schema.errors, schema.readings, inputs.variables, inputs.bars.x_sd, strict=True)
     ):
-        if bars is not None:
+        if not k and schema.sd_table and (bars is None or needs != "nothing"):
+            model = known(schema.law_by_level(variable, bars))
+        elif bars is not None:
             model = (NormalError() if needs == "nothing" else statement)._with_bars(bars)
-        elif schema.span is not None:
+        elif not k and schema.span is not None:
             law = statement._model(Readings(np.r_[schema.span, variable.w]), None).law
             model = known(replace(cast(DependentLaw, law), grid=schema.span))
         elif not statement._takes_bars and not statement._sized_by_the_rows:

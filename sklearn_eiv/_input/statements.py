@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from .._errors.dependent import DependentLaw, NormalResponse, PoissonResponse, Response
+from .._errors.dependent import DependentLaw, NormalResponse, PoissonResponse, Response, grid_of
 from .._errors.law import ErrorLaw
 from .._errors.model import (
     SIZE_STEP,
     ErrorModel,
+    by_level,
     from_differences,
     from_pairs,
     from_sample,
@@ -25,11 +26,13 @@ from .._errors.model import (
     with_uncertain_size,
 )
 from .._errors.parametric import LaplaceLaw, NormalLaw, SizedLaw
-from .._kernels.ordering import ROUNDING, is_constant, quantiles
+from .._errors.variance_function import SdTable
+from .._kernels.ordering import ROUNDING, is_constant
 from .._model.support import Trait
 from .._typing import Array, Values
 from .._warnings import Diagnostic, warn
 from .arrays import misalignments, read_vector, require_finite, shape_of
+from .own_readings import from_readings
 from .parameters import LARGEST_SIZE, Parameters, check_size
 from .quantities import unit_of
 from .scaling import spread_of
@@ -41,6 +44,14 @@ class Readings(NamedTuple):
     w: Array
     columns: Array | None = None  # (rows, readings) where there are several; NaN is a gap
     n_readings: Array | None = None
+
+    @property
+    def squares(self) -> Array:
+        """The sum of each row's squared differences from its mean."""
+        squares = np.zeros(len(self.w))
+        for column in np.asarray(self.columns).T:
+            squares += np.fmax((column - self.w) ** 2, 0)  # A gap adds nothing.
+        return squares
 
     def take(self, kept: Array) -> "Readings":
         """Return a subset of the rows."""
@@ -88,6 +99,12 @@ class ErrorStatement(Parameters, ABC):
             f"{self!r} and x_sd (or error_cov) both give the size of the error. Pass only one; "
             "to name the shape of the error bars, use NormalError() or LaplaceError() with no size."
         )
+
+    def _by_level(
+        self, readings: Readings, bars: Array | None, weights: Array | None
+    ) -> ErrorModel | None:
+        """Return what it means if these rows show that its size follows the level; or None."""
+        return None
 
     def _calibrated(self, w: Array) -> Array:
         """Return readings whose mean is the true value, and refuse any that cannot be."""
@@ -255,6 +272,17 @@ class NormalError(_SizedError):
     """
 
     _law, _shape_traits = NormalLaw, ()
+
+    def _by_level(
+        self, readings: Readings, bars: Array | None, weights: Array | None
+    ) -> ErrorModel | None:
+        w, step = readings.w, SIZE_STEP * (self.se or 0)
+        if bars is None or self._sizes or not (found := from_readings(bars, w, weights)):
+            return None
+        table, factors = found
+        law = DependentLaw.of_rows(NormalResponse(table), grid_of(w, weights), w, weights, factors)
+        moved = [law.rescaled(max(1 - step, 0)), law.rescaled(1 + step)]
+        return self._with_alternatives(ErrorModel(law, by_level=table), moved)
 
 
 class LaplaceError(_SizedError):
@@ -451,16 +479,13 @@ class ReplicateError(ErrorStatement):
         return {Trait.ESTIMATED, *([] if self.law == "normal" else [Trait.NOT_NORMAL])}
 
     def _model(self, readings: Readings, weights: Array | None) -> ErrorModel:
-        w, columns, n_readings = readings
+        _, columns, n_readings = readings
         if columns is None or n_readings is None or n_readings.max() < 2:
             raise ValueError(
                 "ReplicateError needs repeated readings, but no row has two. Pass each reading "
                 "as a column of X, and list those columns in noisy_feature."
             )
-        squares = np.zeros(len(w))
-        for column in columns.T:
-            squares += np.fmax((column - w) ** 2, 0)  # A gap adds nothing.
-        repeats = np.average(n_readings - 1, weights=weights)
+        squares, repeats = readings.squares, np.average(n_readings - 1, weights=weights)
         variance = np.average(squares, weights=weights) / repeats
         reading = (LaplaceLaw if self.law == "laplace" else NormalLaw)(float(np.sqrt(variance)))
         if variance == 0:
@@ -469,6 +494,15 @@ class ReplicateError(ErrorStatement):
             return from_differences(columns, n_readings, weights)
         influence = (squares / variance - (n_readings - 1)) / repeats
         return with_estimated_variance(reading, influence, n_readings)
+
+    def _by_level(
+        self, readings: Readings, bars: Array | None, weights: Array | None
+    ) -> ErrorModel | None:
+        w, _, n_readings = readings
+        if self.law != "normal" or bars is not None or n_readings is None or is_constant(w):
+            return None
+        squares = readings.squares
+        return by_level(w, n_readings, squares, weights) if squares.any() else None
 
     def _diagnostics(self, readings: Readings, counts: Array | None) -> list[Diagnostic]:
         repeats = np.asarray(readings.n_readings) - 1
@@ -511,7 +545,6 @@ def _check_values(name: str, given: Any) -> Array:
 # --------------------------------------------------------------------------------------------------
 # Errors whose size depends on the true value.
 
-_PROBABILITIES = np.linspace(0, 1, 200)
 # Readings stray past the true values. So a function need only hold between these quantiles of
 # the readings, and true values are taken to end where it stops holding.
 _STRAY = 0.05
@@ -538,7 +571,7 @@ class DependentError(ErrorStatement):
         """Return the sd at these true values, or anything but an sd where it does not hold."""
 
     def _model(self, readings: Readings, weights: Array | None) -> ErrorModel:
-        response, grid = self._response(quantiles(readings.w, _PROBABILITIES, weights))
+        response, grid = self._response(grid_of(readings.w, weights))
         if not response.sd(grid).any():
             return known(NormalLaw(0.0))
         return known(DependentLaw.of_rows(response, grid, readings.w, weights))
@@ -660,11 +693,16 @@ class BarFunction:
     @classmethod
     def of(cls, statement: DependentError, readings: Array) -> "BarFunction":
         """Return the function for these readings, and refuse one that fails among them."""
-        _, grid = statement._response(quantiles(readings, _PROBABILITIES, None))
+        _, grid = statement._response(grid_of(readings, None))
         bare = cls(clone(statement), (float(grid[0]), float(grid[-1])))
         # A count of zero is no mistake, and the next that it might have been is 1.
         sds = np.ones(1) if isinstance(statement, PoissonError) else bare.stated(readings)
         return replace(bare, least=_LEAST_BAR * float(sds[sds > 0].min())) if sds.any() else bare
+
+    @property
+    def is_from_bars(self) -> bool:
+        """Whether it was recovered from bars that had been computed from their readings."""
+        return isinstance(getattr(self.statement, "sd", None), SdTable)
 
     def __call__(self, values: Array) -> Array:
         """Return the bars for a fit."""

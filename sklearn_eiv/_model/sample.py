@@ -56,6 +56,8 @@ class Sample:
     # The stated sd at any true values, of each variable whose bars are taken at the adjusted
     # point. Variable 0 is x, the noisy covariates follow, and Y is -1.
     bar_functions: Mapping[int, Callable[[Array], Array]] = field(default_factory=dict)
+    # The probability that each variable's bars hold enough of its errors to harm, if known.
+    leaks: Mapping[int, float] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.raw)
@@ -144,6 +146,11 @@ class Sample:
         return self.error_variance == 0 and self.raw.v_covariance is None
 
     @property
+    def depends_on_x(self) -> bool:
+        """Whether the size of some noisy variable's error follows its true value."""
+        return not isinstance(self.raw.law, AdditiveLaw) or bool(self.raw.v_laws)
+
+    @property
     def is_random_sample(self) -> bool:
         """Whether the rows were drawn one by one, with equal chances."""
         return self.sampling.strata is None and self.raw.survey is None
@@ -161,7 +168,9 @@ class Sample:
     @cached_property
     def lattice(self) -> float:
         """The step to which W was rounded; 0 if it was not, or if that adds no error."""
-        if not self.error_variance or not isinstance(self.law, AdditiveLaw):
+        if not self.error_variance or not (
+            self.error.by_level or isinstance(self.law, AdditiveLaw)
+        ):
             return 0.0
         some = self.representative_rows(ROWS_FOR_A_LATTICE)
         readings = self.raw.w[some, None] if self.readings is None else self.readings[some]
@@ -338,6 +347,13 @@ class Sample:
             return changes
         root = covariance_root(squares(influence, self.raw.counts)) / self.size
         return np.vstack([root @ changes[:n_own], changes[n_own:]])
+
+    @property
+    def size_uncertainty(self) -> float:
+        """The relative standard error of the errors' variances; 0 if they are known for sure."""
+        error = self.error
+        growths = [one.inverse_step * (one.growth or error.growth(one)) for one in error.variations]
+        return float(np.linalg.norm(self.law_noise(np.reshape(growths, (-1, 1)))))
 
     @cached_property
     def _only_block(self) -> Rows:

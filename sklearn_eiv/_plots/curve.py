@@ -271,8 +271,8 @@ class CurveDisplay(Stored):
         prediction = self._needed("plot_prediction_band", plot_prediction_band, "prediction_band")
         if prediction and np.array_equal(np.asarray(self.prediction_band), self.band):
             raise ValueError(
-                "plot_prediction_band needs a scatter or a y_error, but this fit has neither, so "
-                "that band would be the curve's own."
+                "plot_prediction_band needs a scatter or a y_error, or one y_sd for all rows. This "
+                "fit has none, so that band would be the curve's own."
             )
         identity, level = check_flag("plot_identity", plot_identity), self._level(ellipse_level)
         has_panel = self._has_panel(plot_residuals, ax)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +12,8 @@ from numpy.polynomial import Polynomial
 from scipy import linalg
 
 from .._diagnostics.fit import Diagnosis
+from .._errors.variance_function import SdTable
+from .._estimation.noise import Noise
 from .._estimation.solution import Estimate, Options
 from .._inference.intervals import Joint, simultaneous_multiple
 from .._input.layout import Layout
@@ -45,6 +47,7 @@ class Description:
     reuses_labels: bool = False
     shares_readings: bool = False
     has_wide_bars: bool = False
+    remarks: tuple[tuple[str, str], ...] = ()  # what a default did, each after its label
 
     @classmethod
     def of(cls, intake: Intake, estimate: Estimate) -> Self:
@@ -71,7 +74,32 @@ class Description:
             reuses_labels=bool(intake.inputs.study.reused_labels),
             shares_readings=sample.sharing > NEARLY_ALL,
             has_wide_bars=raw.relevance is not None,
+            remarks=(*intake.inputs.remarks, *_of_the_errors(intake, estimate)),
         )
+
+
+def _of_the_errors(intake: Intake, estimate: Estimate) -> Iterator[tuple[str, str]]:
+    """Yield a line for each way in which the fit made more of the errors than was stated."""
+    sample, bars, layout = intake.sample, intake.inputs.bars, intake.schema.layout
+    table, y_function = sample.error.by_level, intake.schema.y_function
+    if table and bars.x_sd[0] is None:
+        levels = np.quantile(np.asarray(intake.schema.span), [0.05, 0.5, 0.95])
+        pairs = zip(table(levels), levels, strict=True)
+        sds = (f"{format_number(sd)} at {format_number(x, np.ptp(levels))}" for sd, x in pairs)
+        yield "Error of a reading", f"follows the level, with an sd of {', '.join(sds)}"
+    is_function = [table, *(k in sample.raw.v_laws for k in range(sample.design.n_noisy))]
+    names = [*layout.variable_names, layout.y_name]
+    moved = [sd is not None and one for sd, one in zip(bars.x_sd, is_function, strict=True)]
+    for name in compress(names, [*moved, y_function and y_function.is_from_bars]):
+        yield f"Bars of {name}", "computed from their readings, so taken at the true values"
+    if (
+        estimate.is_weighted
+        and estimate.method in ("moments", "fourier")
+        and sample.raw.weights is not None
+    ):
+        leaking = [names[k] for k, probability in sample.leaks.items() if probability > NEARLY_ALL]
+        but = f"; evened out, since those of {' and '.join(leaking)} hold their own errors"
+        yield "Weights", "by the inverse variances that the bars give" + but * bool(leaking)
 
 
 @dataclass(frozen=True)
@@ -93,6 +121,7 @@ class FittedCurve:
     correction: float  # the fraction of it that was applied
     held_back: tuple[str, ...] = ()  # the terms that lack a notable part of theirs
     options: Options = field(default_factory=Options)
+    noise: Noise | None = None  # if the scatter may change along x
 
     @classmethod
     def of(
@@ -101,7 +130,7 @@ class FittedCurve:
         """Return a finished fit's curve. `own` has the fields that its kind fills for itself."""
         units, (confounded,) = intake.sample.units, intake.confounded.nonzero()
         n_curve = units.design(degree).n_curve
-        return cls(
+        curve = cls(
             degree=degree,
             units=units,
             estimate=estimate,
@@ -111,6 +140,9 @@ class FittedCurve:
             confounded=tuple(k and n_curve + k - 1 for k in confounded.tolist()),
             **own,
         )
+        if diagnosis.degenerate:
+            return curve
+        return replace(curve, noise=Noise.of(intake.sample, curve.design, estimate))
 
     @cached_property
     def design(self) -> Design:
@@ -131,8 +163,9 @@ class FittedCurve:
     ) -> Array:
         """Return the half-width of an interval in the units of Y. A prediction includes `y_sd`."""
         estimate, widths, least, start = self.estimate, [], 0.0, 0
-        of_new_y = estimate.scatter.for_prediction + (y_sd / self.units.y_scale) ** 2
-        variances = np.broadcast_to(of_new_y if kind == "prediction" else 0.0, len(points))
+        variances = np.zeros(len(points))
+        if kind == "prediction":
+            variances += self.scatter_at(points.w) + (y_sd / self.units.y_scale) ** 2
         if kind == "simultaneous":
             law = self._joint()
             least = simultaneous_multiple(confidence_level, estimate.covariance, self.design, law)
@@ -141,6 +174,17 @@ class FittedCurve:
             multiples = np.maximum(estimate.multiples(confidence_level, rows, added), least)
             widths.append(multiples * estimate.std_errors(rows, added))
         return self.units.y_scale * warn_if_unseen(np.concatenate(widths))
+
+    def scatter_at(self, x: Array) -> Values:
+        """Return the variance to allow a new Y about the curve at these x, in standard units."""
+        if self.sd_of_scatter is None:
+            return self.estimate.scatter.for_prediction
+        return self.sd_of_scatter(self.units.standard_w(x)) ** 2
+
+    @cached_property
+    def sd_of_scatter(self) -> SdTable | None:
+        """Its root, if the residuals show that it changes along x."""
+        return self.noise.function(self.design.basis, self.estimate.scatter) if self.noise else None
 
     def term_order(self, layout: Layout) -> Array:
         """Return the places of `user_coefficients`, in the order in which they are shown."""

@@ -128,6 +128,7 @@ class Summary(Reported):
     n_outliers: float | None = None
     _has_wide_bars: bool = False
     _averages_y: bool = False
+    _remarks: tuple[tuple[str, str], ...] = ()
 
     def to_frame(self) -> Any:
         """Return the table as a pandas DataFrame, with a row for each term."""
@@ -320,7 +321,7 @@ def data_facts(summary: Summary) -> list[tuple[str, str]]:
     if summary.n_strata:
         how = "" if summary.n_clusters else ", with rows drawn one by one in each"
         facts.append(("Strata", f"{summary.n_strata:,}{how}"))
-    return facts
+    return [*facts, *summary._remarks]
 
 
 # --------------------------------------------------------------------------------------------------
@@ -388,6 +389,7 @@ def summarise(
         _has_wide_bars=rows.has_wide_bars,
         _held_back=curve.held_back,
         _averages_y=schema.averages_y,
+        _remarks=rows.remarks,
         **fit.measures,
     )
 

@@ -101,7 +101,7 @@ def test_an_uncertain_factor_moves_the_covariances_too(uncertain, method, tolera
         errors = [NormalError(se=se if k == uncertain else None) for k in (0, 1)]
         scale = np.where(np.arange(3) == uncertain, factor, 1)
         model = EIVPolynomialRegressor(1, errors[0], method=method, noisy_covariates={3: errors[1]})
-        model.set_params(cov_type="sandwich")
+        model.set_params(cov_type="sandwich", weighting="uniform")
         return model.fit(X, study.y, error_cov=study.errors * np.outer(scale, scale))
 
     shift = (coefficients(fit(1.01)) - coefficients(fit(0.99))) / 2

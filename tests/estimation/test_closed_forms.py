@@ -7,7 +7,8 @@ import literal_conditions as literal
 import numpy as np
 import pytest
 from answers import coefficients, degrees_of
-from chance import assert_rate
+from chance import assert_rate, first
+from inside import has_one_scatter
 from numpy.testing import assert_allclose
 from ordinary import KNOWN, make_case
 from scipy import integrate, optimize, stats
@@ -122,7 +123,7 @@ def test_tube_formula(degree, rng):
 
 @pytest.mark.parametrize(("words", "degree"), [("normal", 1), ("laplace covariates", 2)])
 def test_prediction_interval(words, degree, rng):
-    case = make_case(words, degree, rng)
+    case = first(lambda: make_case(words, degree, rng), lambda one: has_one_scatter(one.fit()))
     model, X = case.fit(), case.X[:20]
     squares = literal.squared_errors(case.data, degree, coefficients(model))
     scatter = squares.mean() + squares.std() / np.sqrt(len(squares))

@@ -57,7 +57,10 @@ def test_the_fit_is_as_stated_whether_the_ridge_acts_or_y_cuts_the_correction(rn
     kinds = set()
     for _ in range(40):
         study, X, _, rows = make_study("plain", 2, rng, n=50, n_exact=0, sd=1)
-        model, expected = EIVPolynomialRegressor(2).fit(X, study.y, **rows), Stabilised(study)
+        model, expected = (
+            EIVPolynomialRegressor(2, weighting="uniform").fit(X, study.y, **rows),
+            Stabilised(study),
+        )
         assert_allclose(coefficients(model), expected.coef, rtol=1e-6)
         a = expected.fraction(expected.raised)
         kinds.add((a < 1, expected.correction < 0.999 * a))
@@ -71,7 +74,7 @@ def test_many_covariates_take_their_part_of_each_rows_excess(rng):
         return study, X, rows, Stabilised(study, allowance=True)
 
     study, X, rows, expected = first(draw, lambda drawn: drawn[-1].withheld[3] > 0.2)
-    model = EIVPolynomialRegressor(3).fit(X, study.y, **rows)
+    model = EIVPolynomialRegressor(3, weighting="uniform").fit(X, study.y, **rows)
     assert_allclose(coefficients(model), expected.coef, rtol=1e-6)
 
 
@@ -90,7 +93,7 @@ def test_the_score_charges_for_the_noise_that_is_left(cov_type, rng):
     study, X, _, rows = make_study("plain", 3, rng, n=120, n_exact=1, sd=1.1)
     study = replace(study, y=rng.normal(study.y, 3))
     default, model = (
-        EIVPolynomialRegressor(3, cov_type=name).fit(X, study.y, **rows)
+        EIVPolynomialRegressor(3, cov_type=name, weighting="uniform").fit(X, study.y, **rows)
         for name in ("auto", cov_type)
     )
     theta, risk = np.r_[-coefficients(model), 1], Stabilised(study).risk(default.covariance_)
@@ -158,10 +161,10 @@ def test_a_few_rows_of_a_large_sample_never_hide_a_weak_direction(odd, rng, monk
     w, y = rng.normal(x, rows["x_sd"]), rng.normal(x, 30)
     if odd:
         rows[odd][1] = {"x_sd": 6, "survey_weight": 20_000}[odd]
-    whole = fit(3, None, w, y, rows)
+    whole = fit(3, None, w, y, rows, weighting="uniform")
     assert ("held back" in " ".join(str(whole.summary()).split())) == bool(odd)
     monkeypatch.setattr(moments, "_ENOUGH", 200)
-    assert_allclose(fit(3, None, w, y, rows).coef_, whole.coef_, rtol=1e-12)
+    assert_allclose(fit(3, None, w, y, rows, weighting="uniform").coef_, whole.coef_, rtol=1e-12)
 
 
 @pytest.mark.parametrize("words", FEATURES)

@@ -71,12 +71,6 @@ def test_bars_on_a_covariate_alone_give_weights(rng):
     assert_near(model.summary().std_error[1] / (0.01 * 2**0.5 / 10), 1, 0.12)
 
 
-def test_weights_are_suggested_for_bars_in_y(rng):
-    x, y_sd = rng.normal(size=100), np.resize([0.1, 2], 100)
-    table = fit(1, NormalError(sd=0.1), x, rng.normal(x, y_sd), {"y_sd": y_sd}).summary()
-    assert "inverse-variance" in " ".join(table.notes)
-
-
 def test_a_scatter_estimated_as_zero_does_not_hand_one_row_all_the_weight(rng):
     x, y_sd = np.linspace(0, 1, 30), np.r_[0, np.full(29, 0.3)]
     y = rng.normal(x, 0.05)
@@ -135,7 +129,7 @@ def test_the_misfit_of_new_rows_is_weighted_like_the_fit(rng):
 def test_fourier_says_when_wide_bars_leave_it_no_scale(rng):
     data, _ = with_a_wide_bar(rng, 1, "x_sd", 25, 0)
     with pytest.warns(EIVWarning) as caught:
-        fit(1, None, *data, method="fourier")
+        fit(1, None, *data, method="fourier", weighting="uniform")
     assert any("mean nothing" in str(warning.message) for warning in caught)
 
 
@@ -180,9 +174,9 @@ def test_the_advice_to_weight_works_on_black_holes(read_csv):
     data = read_csv("m_sigma")
     data = data[data.is_limit == 0]
     w, bars = data.log_sigma - np.log10(200), {"x_sd": data.e_log_sigma, "y_sd": data.e_log_mass}
-    model = EIVPolynomialRegressor()
-    assert_only(advice(model, w, data.log_mass, **bars), "Use weighting='inverse-variance'")
-    assert not advice(model.set_params(weighting="inverse-variance"), w, data.log_mass, **bars)
+    model = EIVPolynomialRegressor(weighting="uniform")
+    assert_only(advice(model, w, data.log_mass, **bars), "Use weighting='auto'")
+    assert not advice(model.set_params(weighting="auto"), w, data.log_mass, **bars)
     assert model.coef_[0] == pytest.approx(5.13, abs=0.25)  # linmix's slope and its sd
 
 

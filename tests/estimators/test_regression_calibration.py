@@ -290,11 +290,12 @@ def test_bars_may_follow_the_true_x(n, rng):
     assert_near(covered(found, x), 0.95, 0.018)
 
 
-def test_bars_may_not_follow_the_reading(rng):
-    _, counts, exposure = rates(rng, 5000)
-    bars = np.sqrt(np.maximum(counts, 1)) / exposure
-    messages = advice(RegressionCalibration(), counts / exposure, None, x_sd=bars)
-    assert_only(messages, "computed from the readings")
+def test_bars_from_the_counts_are_taken_at_the_true_rate(rng):
+    x, counts, exposure = rates(rng, 5000)
+    W, bars = (counts / exposure)[:, None], np.sqrt(np.maximum(counts, 1)) / exposure
+    calibrated = RegressionCalibration().fit_transform(W, x_sd=bars)[:, 0]
+    line = stats.linregress(calibrated, x)
+    assert_near(line.slope, 1, line.stderr, bias=0.03)  # A count's error is not quite normal.
 
 
 @pytest.mark.parametrize(

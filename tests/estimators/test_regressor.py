@@ -135,14 +135,17 @@ def test_laplace_error_bars(method, rng):
     assert_near_the_truth(model, TRUTH)
 
 
-def test_inverse_variance_is_suggested_and_more_precise(rng):
+def test_bars_that_differ_give_weights(rng):
     x_sd = np.exp(rng.uniform(np.log(0.2), np.log(2), 2000))
     X, y = make_eiv_regression(2000, x_sd=x_sd, random_state=0)
-    uniform = EIVPolynomialRegressor(2).fit(X, y, x_sd=x_sd)
-    weighted = EIVPolynomialRegressor(2, weighting="inverse-variance").fit(X, y, x_sd=x_sd)
-    assert np.trace(weighted.covariance_) < np.trace(uniform.covariance_) / 4
-    assert "inverse-variance" in str(uniform.summary())
-    assert "inverse-variance" not in str(weighted.summary())
+    default, uniform, weighted = (
+        EIVPolynomialRegressor(2, weighting=name).fit(X, y, x_sd=x_sd)
+        for name in ("auto", "uniform", "inverse-variance")
+    )
+    assert np.trace(default.covariance_) < np.trace(uniform.covariance_) / 4
+    assert np.trace(default.covariance_) < 1.25**2 * np.trace(weighted.covariance_)
+    assert "Weights" in str(default.summary())
+    assert "Weights" not in str(uniform.summary())
 
 
 def test_residual_variance_is_equation_10_and_a_reduced_correction_cannot_inflate_it(monkeypatch):

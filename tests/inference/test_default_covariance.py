@@ -123,7 +123,9 @@ def test_a_heavy_tailed_error_costs_degrees_of_freedom(rng):
     x, sd = rng.uniform(-2, 2, (2, 40))
     sd = 0.3 + sd / 10
     w, y = rng.laplace(x, sd / 2**0.5), rng.normal(3 * x, 0.9)
-    model = fit(1, LaplaceError(), w, y, {"x_sd": sd}, scatter=0.9, stabilize=False)
+    model = fit(
+        1, LaplaceError(), w, y, {"x_sd": sd}, scatter=0.9, stabilize=False, weighting="uniform"
+    )
     terms, due_to_u = np.c_[w**0, w], (model.coef_[0] * sd) ** 2
     gain = np.linalg.solve(terms.T @ terms - np.diag([0, sd @ sd]), terms.T)
     h, v = literal.leverages(terms, 1), 0.9**2 + due_to_u
@@ -219,7 +221,9 @@ def test_a_large_sample_still_allows_for_one_rare_level(n, rng):
 
 def test_a_few_noisy_rows_lower_the_degrees_of_freedom_of_a_large_sample(rng):
     x, y_sd = rng.uniform(size=20_000), np.where(np.arange(20_000) < 4, 1000.0, 1)
-    table = fit(0, EXACT, x, rng.normal(0, y_sd), {"y_sd": y_sd}, scatter=0).summary()
+    table = fit(
+        0, EXACT, x, rng.normal(0, y_sd), {"y_sd": y_sd}, scatter=0, weighting="uniform"
+    ).summary()
     assert table.term_degrees_of_freedom[0] == pytest.approx(3, abs=0.2)
 
 

@@ -1,5 +1,7 @@
 """Common mistakes get one piece of advice that works, and clean data get none."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +15,7 @@ from sklearn_eiv import (
     NormalError,
     PolynomialFitTest,
     ReplicateError,
+    VaryingError,
 )
 
 RNG = np.random.default_rng(0)
@@ -144,13 +147,15 @@ def test_two_rows_are_only_too_few(method):
     assert not any(word in f"{messages} {model.summary()}" for word in ("too large", "the degree"))
 
 
-@pytest.mark.parametrize("options", [{}, {"weighting": "inverse-variance"}])
-def test_a_table_of_standard_errors_as_bars(options, read_csv):
-    data, model = read_csv("test_scores"), EIVPolynomialRegressor(2, **options)
-    bars = {"x_sd": data.math_lag1_csem, "y_sd": data.math_csem}
-    messages = advice(model, data[["math_lag1"]], data.math, **bars)
-    assert_only(messages, "every fit", "VaryingError")
-    assert not any("weighting" in text for text in (*messages, *model.summary().notes))
+def test_a_table_of_standard_errors_as_bars(read_csv):
+    data, model = read_csv("test_scores"), EIVPolynomialRegressor(2, weighting="uniform")
+    W, bars = data[["math_lag1"]], {"x_sd": data.math_lag1_csem, "y_sd": data.math_csem}
+    assert_only(advice(model, W, data.math, **bars), "every fit", "VaryingError")
+    assert not advice(model.set_params(weighting="auto"), W, data.math, **bars)
+    table = data.groupby("math_lag1").math_lag1_csem.mean()
+    error = VaryingError(partial(np.interp, xp=table.index, fp=table))
+    stated = EIVPolynomialRegressor(2, error).fit(W, data.math).summary()
+    assert np.all(np.abs(model.summary().estimate - stated.estimate) < 0.5 * stated.std_error)
 
 
 def test_advice_to_a_test_names_its_own_arguments():

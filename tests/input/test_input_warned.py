@@ -112,10 +112,10 @@ def test_too_few_repeated_readings(estimator):
 def test_one_wide_bar_is_named_and_weighting_cures_it(seed):
     x_sd = np.r_[10, np.full(199, 0.5)]
     w, y = make_eiv_regression(200, x_sd=x_sd, random_state=seed)
-    with pytest.warns(EIVWarning, match="largest x_sd, 10, .*inverse-variance") as caught:
-        EIVPolynomialRegressor(2).fit(w, y, x_sd=x_sd)
+    with pytest.warns(EIVWarning, match="largest x_sd, 10, .*'auto'") as caught:
+        EIVPolynomialRegressor(2, weighting="uniform").fit(w, y, x_sd=x_sd)
     assert len(beyond_chance(str(one.message) for one in caught)) == 1
-    model = EIVPolynomialRegressor(2, weighting="inverse-variance")
+    model = EIVPolynomialRegressor(2)
     assert_silent(model.fit, w, y, x_sd=x_sd)
     assert_near(model.coef_[1], 0.5, model.summary().std_error[2], degrees=50)
 
@@ -193,9 +193,13 @@ def test_doubtful_samples(estimator, rng):
 )
 def test_bars_computed_from_the_readings(estimator, rule, rng):
     w = TRUE_X + rule(TRUE_X) * rng.normal(size=300)
+    model = estimator()
+    if "weighting" in model.get_params():
+        assert_silent(model.fit, w[:, None], Y, x_sd=rule(w))
+        model.set_params(weighting="uniform")
     with pytest.warns(EIVWarning, match="function of its own reading.*logs"):
-        estimator().fit(w[:, None], Y, x_sd=rule(w))
-    assert_silent(estimator().fit, w[:, None], Y, x_sd=rule(TRUE_X))
+        model.fit(w[:, None], Y, x_sd=rule(w))
+    assert_silent(model.fit, w[:, None], Y, x_sd=rule(TRUE_X))
 
 
 @pytest.mark.parametrize("weights", [np.full(300, 1 / 300), 1 / np.linspace(0.3, 2, 300) ** 2])

@@ -28,6 +28,7 @@ def test_memory_grows_with_the_covariates_and_not_their_square(by_row, rng):
     X, count = rng.normal(size=(5000, 61)), 60
     error = NormalError(sd=None if by_row else 0.3)
     model = EIVPolynomialRegressor(2, error, noisy_covariates=dict.fromkeys(range(1, 61), error))
+    model.set_params(weighting="uniform")
     bars = {"x_sd": rng.uniform(0.2, 0.4, X.shape)} if by_row else {}
     peak = peak_memory(lambda: model.fit(X, X[:, 0] + rng.normal(0, 2, len(X)), **bars))
     assert peak < count / 4 * X.nbytes

@@ -47,7 +47,7 @@ def bar_lengths(display, axis):
 
 
 def test_curve_display():
-    model = EIVPolynomialRegressor(2).fit(FRAME, SERIES, x_sd=SD)
+    model = EIVPolynomialRegressor(2, weighting="uniform").fit(FRAME, SERIES, x_sd=SD)
     display = CurveDisplay.from_estimator(
         model, FRAME, SERIES, x_sd=SD, y_sd=0.4, ax=(ax := plt.gca())
     )

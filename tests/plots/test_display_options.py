@@ -139,7 +139,8 @@ def test_refusals(options, kind, words):
 
 
 def test_a_prediction_band_needs_some_noise_to_show():
-    model = EIVPolynomialRegressor(method="odr", scatter=0).fit(X, RESPONSE, x_sd=0.01, y_sd=0.02)
+    bars = {"x_sd": 0.01, "y_sd": np.resize([0.019, 0.021], len(X))}
+    model = EIVPolynomialRegressor(method="odr", scatter=0).fit(X, RESPONSE, **bars)
     with pytest.raises(ValueError, match="needs a scatter or a y_error"):
         CurveDisplay.from_estimator(model, X, RESPONSE, plot_prediction_band=True)
 

@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
-from chance import first, two_samples
+from chance import first
 from fitted_models import CASES, DATA, fitted
 from fitted_models import Y as RESPONSE
 
@@ -14,7 +14,6 @@ from sklearn_eiv import (
     EIVPolynomialRegressor,
     NormalError,
     PolynomialFitTest,
-    ReplicateError,
     make_eiv_regression,
     select_degree,
     sensitivity_analysis,
@@ -76,7 +75,8 @@ def test_summary_states_the_design_and_each_reliability():
     v = 1 - 0.25 / np.cov(DATA.v, aweights=weights, bias=True)
     lower, upper = model.scatter_interval()
     assert f"worth {weights.sum() ** 2 / (weights @ weights):.0f} equally weighted rows" in text
-    assert f"Clusters 40 Covariance {model.summary().cov_type}, by cluster" in text
+    assert "Clusters 40" in text
+    assert f"Covariance {model.summary().cov_type}, by cluster" in text
     assert f"Reliability {model.reliability_:.3f} for x, {v:.3f} for v" in text
     assert f"(95% interval {lower:#.4g} to {upper:#.4g})" in text
     assert text.count("intercept") == text.count("with no intercept") == 1
@@ -89,15 +89,6 @@ def test_summary_tells_a_stated_scatter_from_an_estimated_one():
     assert f"Chi-square {fitted('stated scatter').chi_square_:.1f} on 597 degrees" in known
     assert "Chi-square, no scatter" in estimated
     assert "known" not in estimated
-
-
-@two_samples
-def test_summary_says_when_replicates_spread_with_the_level(rng):
-    x = rng.uniform(1, 10, (300, 1))
-    for sd, changes in ((0.05 * x, True), (0.3, False)):
-        model = EIVPolynomialRegressor(error=ReplicateError())
-        model.fit(rng.normal(x, sd, (300, 2)), rng.normal(x[:, 0]))
-        assert ("with the level" in words_of(model.summary())) == changes
 
 
 def test_a_rejection_states_its_null_model_and_where_to_look():

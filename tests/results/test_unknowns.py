@@ -136,14 +136,13 @@ def test_the_answer_says_when_it_took_y_as_exact():
     assert "taken as exact" not in repr(model.inverse_predict(12, n_readings=1))
 
 
-@pytest.mark.parametrize("y_sd", [0.3, np.linspace(0.2, 0.4, 12)])
-def test_a_prediction_with_no_noise_warns_and_the_remedy_gives_the_textbook_one(y_sd):
+def test_a_prediction_has_the_noise_that_all_rows_shared():
     with pytest.warns(EIVWarning, match="the curve alone"):
-        fitted(y_sd=y_sd, scatter=0).predict_interval([[0]], kind="prediction")
-    model = fitted(scatter=0, y_error=ProportionalError(cv=0, sd=0.3))
+        fitted(y_sd=np.linspace(0.2, 0.4, 12), scatter=0).predict_interval([[0]], kind="prediction")
     sd = 0.3 * np.sqrt(1 + 1 / 12 + X.mean() ** 2 / (12 * X.var()))
-    ends = model.predict_interval([[0]], kind="prediction")
-    assert np.ptp(ends) / 2 == pytest.approx(stats.norm.ppf(0.975) * sd)
+    for noise in ({"y_sd": 0.3}, {"y_error": ProportionalError(cv=0, sd=0.3)}):
+        ends = fitted(scatter=0, **noise).predict_interval([[0]], kind="prediction")
+        assert np.ptp(ends) / 2 == pytest.approx(stats.norm.ppf(0.975) * sd)
 
 
 def test_a_wald_test_prints_the_f_that_gives_its_pvalue():

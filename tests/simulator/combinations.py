@@ -20,7 +20,7 @@ AXES = {
     "reliability": named(0.75, 0.85, 0.95),
     "degree": named(1, 2, 3),
     "method": named("moments", "fourier", "odr"),
-    "weighting": {"": "uniform", "inverse-variance": "inverse-variance"},
+    "weighting": {"": "auto", **named("uniform", "inverse-variance")},
     "design": DESIGNS,
     "intercept": {"": True, "no intercept": False},
     **PARTS,
@@ -57,6 +57,14 @@ class Combination:
         rest = (getattr(self, axis) for axis in axes)
         first = f"{self.error} {size}, degree {self.degree}, {self.method}"
         return ", ".join([first, *filter(None, rest)])
+
+    @property
+    def is_misstated(self):
+        """Whether an option takes the error as it was given, where only the default is right."""
+        weights_by_bars = self.method not in ("moments", "fourier")
+        if self.error == "bars from readings":
+            return weights_by_bars or bool(self.weighting)
+        return self.error == "replicates by level" and weights_by_bars
 
     @property
     def needs_small_errors(self):

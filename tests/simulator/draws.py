@@ -12,6 +12,8 @@ def is_refusal(error):
 
 def is_accepted(combination):
     """Return whether the regressor takes a combination. Only a refusal by name counts as no."""
+    if combination.is_misstated:
+        return False
     try:
         fit(simulate(combination, np.random.default_rng(0), 200))
     except ValueError as error:

@@ -42,6 +42,19 @@ def replicated(law, shape, rng, t, sd):
     return Readings(eiv.ReplicateError(law), list(columns))
 
 
+def replicated_by_level(rng, t, sd):
+    x = POSITIVE + t
+    columns = rng.normal(x, 1.3 * sd * x / np.hypot(POSITIVE, 1), (3, len(t)))
+    columns[1:][rng.random((2, len(t))) < 0.4] = np.nan
+    return Readings(eiv.ReplicateError(), list(columns), POSITIVE)
+
+
+def bars_from_readings(rng, t, sd):
+    x, cv = POSITIVE + t, sd / np.hypot(POSITIVE, 1)
+    w = rng.normal(x, cv * x)
+    return Readings(eiv.NormalError(), [w], POSITIVE, x_sd=cv * np.abs(w))
+
+
 def sampled(rng, t, sd):
     samples = sd * skewed(rng, max(500, len(t) // 4))
     return Readings(eiv.SampledError(samples), [0.5 + t + sd * skewed(rng, len(t))])
@@ -86,6 +99,8 @@ ERRORS = {
     "replicates": partial(replicated, "normal", normal),
     "Laplace replicates": partial(replicated, "laplace", laplace),
     "empirical replicates": partial(replicated, "empirical", uniform),
+    "replicates by level": replicated_by_level,
+    "bars from readings": bars_from_readings,
     "sampled": sampled,
     "paired": paired,
     "proportional": proportional,

@@ -39,10 +39,23 @@ def everything():
     stored = {"regressors": regressors, "results": results, "test": test, "density": density}
     regressors += more_regressors(rng)
     stored["laboratory"] = laboratory(rng)
+    regressors += by_level(np.random.default_rng(1))
     stored["likelihoods"] = likelihoods(X, y)
     stored["further"] = further_arguments(X, y, bars["x_sd"])
     stored["displays"] = displays(X[:, 0], y)
     return stored | more_results(regressors[0][0], X, y) | from_columns(X, y, bars["x_sd"])
+
+
+def by_level(rng):
+    """Replicates, and bars, whose size follows the level."""
+    x = rng.uniform(1, 8, 100)
+    readings, y = rng.normal(x, 0.15 * x, (2, 100)).T, rng.normal(x, 0.15 * x)
+    bars = {"x_sd": 0.15 * readings[:, 0], "y_sd": 0.15 * y}
+    cases = [(eiv.ReplicateError(), readings, {}), (None, readings[:, :1], bars)]
+    return [
+        (eiv.EIVPolynomialRegressor(2, error).fit(data, y, **extra), data, y, extra)
+        for error, data, extra in cases
+    ]
 
 
 def more_regressors(rng):

@@ -1,0 +1,245 @@
+"""The default call on data whose errors are not of one size: replicates, bars and predictions."""
+
+import numpy as np
+from harness import Study, inside, percent, rejections, span
+from numpy.polynomial import Polynomial
+
+from sklearn_eiv import (
+    EIVPolynomialRegressor,
+    EIVSplineRegressor,
+    LaplaceError,
+    NormalError,
+    PolynomialFitTest,
+    RegressionCalibration,
+    ReplicateError,
+)
+
+CURVES = {1: Polynomial([1, 1]), 2: Polynomial([1, 1, 0.5])}
+SIZES = (300, 2000)
+
+# The sd of one reading, for X uniform on (1, 8).
+SPREADS = {
+    "a CV of 20%": lambda x: 0.2 * x,
+    "an sd of 0.5 plus a CV of 12%": lambda x: np.hypot(0.5, 0.12 * x),
+    "widest at both ends": lambda x: 0.3 + 0.08 * (x - 4.5) ** 2,
+    "a faint trend, 0.8 + 0.04 X": lambda x: 0.8 + 0.04 * x,
+    "a CV of 20%, one to three readings": lambda x: 0.2 * x,
+    "one size": lambda x: np.ones(len(x)),
+}
+
+
+def replicated(rng, name, n, degree):
+    x, has_gaps = rng.uniform(1, 8, n), "readings" in name
+    W = x[:, None] + SPREADS[name](x)[:, None] * rng.standard_normal((n, 2 + has_gaps))
+    W[:, 1:][has_gaps & (rng.random((n, 1 + has_gaps)) < 0.5)] = np.nan
+    return x, W, CURVES[degree](x) + rng.standard_normal(n)
+
+
+def against_the_truth(model, curve):
+    table = model.summary()
+    return table.estimate - curve.coef, inside(curve.coef, table.lower, table.upper)
+
+
+def replicates_trial(rng, name, n, degree):
+    _, W, y = replicated(rng, name, n, degree)
+    fit = EIVPolynomialRegressor(degree, ReplicateError()).fit(W, y)
+    errors, covered = against_the_truth(fit, CURVES[degree])
+    test = PolynomialFitTest(degree, ReplicateError(), n_resamples=99, random_state=rng)
+    return [errors[-1], test.test(W, y).pvalue, *covered]
+
+
+def replicates(study):
+    rows = []
+    for name in SPREADS:
+        for n in SIZES:
+            row = [name, f"{n:,}"]
+            for degree in CURVES:
+                found = study.repeat(
+                    ("replicates", name, n, degree), replicates_trial, name, n, degree
+                )
+                error = np.sqrt(np.mean(found[:, 0] ** 2))
+                row += [
+                    f"{error:.4f}",
+                    span(found[:, 2:].mean(axis=0)),
+                    percent(rejections(found[:, 1])),
+                ]
+            rows.append(row)
+    measures = ["error", "coverage", "level"]
+    return ["Error", "n", *(f"{c}: {m}" for c in ("Line", "Quadratic") for m in measures)], rows
+
+
+def latent_trial(rng, name, n):
+    x, W, y = replicated(rng, name, n, 2)
+    points = np.array([2, 4.5, 7])
+    band = (
+        EIVSplineRegressor(ReplicateError())
+        .fit(W, y)
+        .predict_interval(np.outer(points, np.ones(W.shape[1])))
+    )
+    true = RegressionCalibration(ReplicateError()).fit(W).true_values(W)
+    holds, level = inside(x, true.lower, true.upper), np.nanmean(W, axis=1)
+    by_third = [part.mean() for part in np.array_split(holds[np.argsort(level)], 3)]
+    return [*inside(CURVES[2](points), *band.T), *by_third]
+
+
+def replicates_latent(study):
+    rows = []
+    for name in SPREADS:
+        for n in SIZES:
+            found = study.repeat(("latent", name, n), latent_trial, name, n, sets=200).mean(axis=0)
+            rows.append([name, f"{n:,}", span(found[:3]), span(found[3:])])
+    return ["Error", "n", "The spline's band", "Each row's true x"], rows
+
+
+# Each design takes X and the curve at X, and returns W, Y and the bars.
+
+
+def lognormal(rng, n, median):
+    return median * np.exp(0.8 * rng.standard_normal(n))
+
+
+def honest_x(rng, x, mean, size=np.ones_like):
+    x_sd = lognormal(rng, len(x), 0.5) * size(x)
+    return rng.normal(x, x_sd), rng.normal(mean), {"x_sd": x_sd}
+
+
+def honest_y(rng, x, mean, size=np.ones_like):
+    y_sd = lognormal(rng, len(x), 2) * size(mean)
+    return rng.normal(x, 0.05), rng.normal(mean, np.hypot(0.3, y_sd)), {"x_sd": 0.05, "y_sd": y_sd}
+
+
+def x_from_reading(rng, x, mean, factor=np.ones_like):
+    cv = 0.15 * factor(x)
+    w = rng.normal(x, cv * x)
+    return w, rng.normal(mean), {"x_sd": cv * np.abs(w)}
+
+
+def y_from_reading(rng, x, mean, x_sd):
+    y = rng.normal(mean, 0.15 * mean)
+    return rng.normal(x, x_sd), y, {"x_sd": x_sd, "y_sd": 0.15 * np.abs(y)}
+
+
+def both_from_readings(rng, x, mean):
+    w, y = rng.normal(x, 0.1 * x), rng.normal(mean, 0.15 * mean)
+    return w, y, {"x_sd": 0.1 * np.abs(w), "y_sd": 0.15 * np.abs(y)}
+
+
+def rates(rng, true, exposure):
+    exposure = lognormal(rng, len(true), exposure)
+    counts = rng.poisson(true * exposure)
+    return counts / exposure, np.sqrt(counts) / exposure
+
+
+def x_rates(rng, x, mean, exposure):
+    w, x_sd = rates(rng, x, exposure)
+    return w, rng.normal(mean), {"x_sd": x_sd}
+
+
+def y_rates(rng, x, mean, exposure):
+    y, y_sd = rates(rng, mean, exposure)
+    return rng.normal(x, 0.05), y, {"x_sd": 0.05, "y_sd": y_sd}
+
+
+BARS = {
+    "Honest lognormal bars in x": honest_x,
+    "The same, growing with X": lambda *a: honest_x(*a, lambda x: x / 4.5),
+    "Honest lognormal bars in y": honest_y,
+    "The same, growing with the curve": lambda *a: honest_y(*a, lambda y: y / 20),
+    "`x_sd` is 15% of its reading": x_from_reading,
+    "`y_sd` is 15% of its reading": lambda *a: y_from_reading(*a, 0.0),
+    "The same, with an sd of 0.7 in x": lambda *a: y_from_reading(*a, 0.7),
+    "Both are percentages of their readings": both_from_readings,
+    "`x_sd` is 7.5% or 15%, by instrument": lambda rng, *a: x_from_reading(
+        rng, *a, lambda x: rng.choice([0.5, 1], len(x))
+    ),
+    "x is a count over an exposure near 10": lambda *a: x_rates(*a, 10),
+    "x is a count over an exposure near 100": lambda *a: x_rates(*a, 100),
+    "y is a count over an exposure near 0.5": lambda *a: y_rates(*a, 0.5),
+    "y is a count over an exposure near 5": lambda *a: y_rates(*a, 5),
+    "y is a count over an exposure near 50": lambda *a: y_rates(*a, 50),
+}
+WEIGHTINGS = ("auto", "uniform", "inverse-variance")
+
+
+def bars_trial(rng, name, n):
+    x = rng.uniform(1, 8, n)
+    w, y, bars = BARS[name](rng, x, CURVES[2](x))
+    found = []
+    for weighting in WEIGHTINGS:
+        fit = EIVPolynomialRegressor(2, weighting=weighting).fit(w[:, None], y, **bars)
+        error = np.mean((fit.predict(x[:, None]) - CURVES[2](x)) ** 2)
+        found.append([error, *against_the_truth(fit, CURVES[2])[1]])
+    return found
+
+
+def bars(study):
+    rows = []
+    for name in BARS:
+        for n in SIZES:
+            found = study.repeat(("bars", name, n), bars_trial, name, n).mean(axis=0)
+            cells = (f"{one[0] ** 0.5:.3f}; {percent(one[1:].min())}" for one in found)
+            rows.append([name, f"{n:,}", *cells])
+    return ["Bars", "n", *(f'`"{weighting}"`' for weighting in WEIGHTINGS)], rows
+
+
+def fan(x):
+    return 0.2 + 0.3 * x**2
+
+
+# The ends of a uniform X, or None for a normal one; the error in x; the degree; the sd of a new y;
+# and where to ask.
+NOISES = {
+    "One size": (None, NormalError(sd=0.5), 1, np.ones_like, (-2, 0, 2)),
+    "One size, a quadratic": ((-3, 4), NormalError(sd=0.5), 2, np.ones_like, (-2.5, 0, 3.5)),
+    "The same, Laplace error": ((-3, 4), LaplaceError(sd=0.5), 2, np.ones_like, (-2.5, 0, 3.5)),
+    "`y_sd=1` and a scatter of 0.3": (None, NormalError(sd=0.5), 1, lambda x: 1.044, (-2, 0, 2)),
+    "0.2 + 0.3 X²": ((-3, 4), NormalError(sd=0.5), 1, fan, (-2.5, 0, 3.5)),
+    "The same, X normal": (None, NormalError(sd=0.5), 1, fan, (-2, 0, 2)),
+    "The same, X on (0, 4), sd U 0.1": ((0, 4), NormalError(sd=0.1), 1, fan, (0.2, 2, 3.8)),
+    "0.3 + 0.5 X": ((0, 4), NormalError(sd=0.3), 1, lambda x: 0.3 + 0.5 * x, (0.2, 2, 3.8)),
+}
+
+
+def prediction_trial(rng, name, n, spline):
+    ends, error, degree, sd, points = NOISES[name]
+    x, points = rng.uniform(*ends, n) if ends else rng.normal(size=n), np.array(points, float)
+    is_normal, curve = isinstance(error, NormalError), CURVES[degree]
+    w = rng.normal(x, error.sd) if is_normal else rng.laplace(x, error.sd / 2**0.5)
+    model = EIVSplineRegressor(error) if spline else EIVPolynomialRegressor(degree, error)
+    model.fit(w[:, None], rng.normal(curve(x), sd(x)), y_sd=1 if "y_sd" in name else None)
+    lower, upper = model.predict_interval(points[:, None], kind="prediction").T
+    new = rng.normal(curve(points), sd(points), (1000, len(points)))
+    return inside(new, lower, upper).mean(axis=0)
+
+
+def predictions(study):
+    rows = []
+    for name, (*_, points) in NOISES.items():
+        cells = (
+            study.repeat(
+                ("new y", name, n, spline),
+                prediction_trial,
+                name,
+                n,
+                spline,
+                sets=100 if spline else None,
+            )
+            for spline in (False, True)
+            for n in SIZES
+        )
+        shown = ["; ".join(map(percent, cell.mean(axis=0))) for cell in cells]
+        rows.append([name, "; ".join(map(str, points)), *shown])
+    return [
+        "Noise",
+        "At x",
+        *(f"{m}, n = {n:,}" for m in ("Polynomial", "Spline") for n in SIZES),
+    ], rows
+
+
+if __name__ == "__main__":
+    Study(__doc__, sets=500).run(
+        replicates=replicates,
+        replicates_latent=replicates_latent,
+        bars=bars,
+        predictions=predictions,
+    )

@@ -1,0 +1,104 @@
+"""How the scatter about a curve changes along x, for the interval of a new Y.
+
+A fit only gathers its squared residuals by the level of their readings. The variance function is
+fitted when a prediction asks for it.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from .._errors.variance_function import (
+    Hats,
+    SdTable,
+    Squares,
+    fit_variance_function,
+    richardson_lucy,
+)
+from .._inference.intervals import Scatter
+from .._kernels.ordering import is_constant
+from .._model.basis import Basis
+from .._model.design import Design
+from .._model.rows import Rows
+from .._model.sample import Sample
+from .._model.variance import RowErrors
+from .._typing import Array
+from .solution import Estimate
+
+# More rows would not move an interval.
+_ENOUGH_ROWS = 20_000
+# Fewer residuals than this cannot show a change.
+_LEAST_DEGREES = 20
+_N_SWEEPS = 60
+# A new Y is also allowed this fraction of the fitted sd's own variance. By simulation, with none a
+# narrow waist covers too seldom, and with all of it too often.
+_OF_ITS_ERROR = 1 / 3
+# In sds of the error: the true values over which a reading is averaged.
+_NODES = np.linspace(-4, 4, 33)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The squares of Y - g(W), in standard units. Their known part lacks that of the error in x."""
+
+    squares: Squares
+    error_sd: Array  # of x, at each level
+    curve: Array  # at the mean covariates: the basis's coefficients
+    sure: float  # the fraction of the errors' part that is beyond doubt
+
+    @classmethod
+    def of(cls, sample: Sample, design: Design, estimate: Estimate) -> Self | None:
+        """Gather a fit's residuals; or none, if its scatter is stated or has its own model."""
+        scatter = estimate.scatter.for_prediction
+        is_modelled = sample.raw.limit is not None or estimate.has_outliers
+        if sample.scatter is not None or is_modelled or sample.residual_degrees < _LEAST_DEGREES:
+            return None
+        sure = max(1 - sample.size_uncertainty / sample.true_x_sd**2, 0)
+        if len(sample) > _ENOUGH_ROWS:
+            sample = sample.subset(sample.representative_rows(_ENOUGH_ROWS))
+        coef, curve = estimate.coef, design.basis.curve(estimate.coef[: len(design.basis)])
+
+        def of_block(rows: Rows) -> list[Array]:
+            errors, own = (
+                RowErrors.of(rows, design.noisy_theta(coef), 0.0),
+                design.curve(coef, rows),
+            )
+            residual = rows.y - own(rows.w) - design.offset(coef, rows)
+            of_x, slope = errors.u_variance + 0 * rows.w, curve.derivative()(rows.w)
+            known = errors.variance(own.derivative()(rows.w)) - slope**2 * of_x
+            known = sure * known + (1 - sure) * rows.y_variance
+            return [rows.w, residual, known, of_x, slope**2 + 0 * rows.w]
+
+        w, residual, known, of_x, squared_slope = sample.by_row(of_block, factored=True)
+        if is_constant(w) or not scatter > 0:
+            return None
+        # A row with wide bars says little of the scatter, so its square is scaled down.
+        factor = 1 / (scatter + np.abs(known) + np.mean(squared_slope) * of_x)
+        hats, counts = Hats.along(w, sample.raw.population), sample.raw.stands_for
+        used = sample.size / max(sample.size - len(design) + len(design.basis) - 2, 1)
+        squares = Squares.of(
+            hats, counts, used * factor * residual**2, None, factor * known, factor
+        )
+        of_levels = hats.sums(counts * factor * of_x) / np.maximum(
+            hats.sums(counts * factor), 1e-300
+        )
+        return cls(squares, of_levels**0.5, coef[: len(design.basis)].copy(), sure)
+
+    def function(self, basis: Basis, scatter: Scatter) -> SdTable | None:
+        """Return the sd to allow a new Y at each true x, or None if it has one size."""
+        squares, sd, curve = self.squares, self.error_sd, basis.curve(self.curve)
+        levels, mass = squares.levels, squares.counts * squares.factor
+        law, _ = richardson_lucy(levels, mass, sd, mass, _N_SWEEPS)
+        x = levels[:, None] + sd[:, None] * _NODES
+        density = np.interp(x, levels, law / np.gradient(levels), left=0, right=0)
+        posterior = special.softmax(np.log(density + 1e-300) - _NODES**2 / 2, axis=1)
+        from_x = np.vecdot(posterior, (curve(x) - curve(levels[:, None])) ** 2)
+        squares = replace(squares, known=squares.known + squares.factor * self.sure * from_x)
+        if not (fitted := fit_variance_function(squares, scatter.for_prediction, lambda _: sd)):
+            return None
+        variance = fitted.sd**2 + _OF_ITS_ERROR * np.sum(fitted.errors**2, axis=0)
+        # A change that is barely more than chance starts from the interval of one size.
+        variance += max(1 - 2 * fitted.fade, 0) * (scatter.for_prediction - variance)
+        return SdTable(levels, np.sqrt(variance))
