@@ -241,6 +241,7 @@ def _from_format_4(state: Plain) -> Plain:
     of_y = dict(schema.get("bar_functions", ())).get(-1)
     schema |= {
         "layout": _on_the_users_columns(schema["layout"], schema.pop("labels", None) is not None),
+        "errors": tuple(map(_with_its_old_meaning, schema["errors"])),
         "y_error": of_y and of_y["statement"],
         "degree": curve["degree"] if curve and is_polynomial else 1,
         "has_intercept": not curve or curve["units"].get("constant") is None,
@@ -253,11 +254,20 @@ def _from_format_4(state: Plain) -> Plain:
     return state
 
 
+def _with_its_old_meaning(error: Any) -> Any:
+    """Return a statement. The samples of an error used to leave its mean in the readings."""
+    if (samples := getattr(error, "samples", None)) is None:
+        return error
+    return type(error)((samples - samples.mean()) * np.sqrt(1 - 1 / len(samples)))
+
+
 def _on_the_users_columns(old: Plain, is_labelled: bool) -> Plain:
     encoding = old.get("encoding") or {"names": old["names"], "sources": (), "categories": ()}
     sources = dict(encoding["sources"])
     categories = {
-        one["column"]: {name: part for name, part in one.items() if name != "column"}
+        one["column"]: {
+            name: part for name, part in one.items() if name not in ("column", "listed")
+        }
         for one in encoding["categories"]
     }
     in_sources = {int(k) for places in sources.values() for k in np.ravel(places)}

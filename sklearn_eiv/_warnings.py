@@ -5,8 +5,6 @@ import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from sklearn.exceptions import UndefinedMetricWarning
-
 # Topics of diagnostics that others overrule or ask after.
 TOO_LARGE = "error too large"
 MISFIT = "misfit"  # what a test of fit says itself, and so does not warn of
@@ -21,16 +19,13 @@ class EIVWarning(UserWarning):
     """
 
 
-class UndefinedScoreWarning(EIVWarning, UndefinedMetricWarning):
-    """A score is NaN. Filters for scikit-learn's own warning of that catch it too."""
-
-
 class Diagnostic(NamedTuple):
-    """A reason to warn. It travels as data, so that callers can weigh it against others."""
+    """A reason to warn or to refuse. It travels as data, so that it can be weighed with others."""
 
     message: str
     topic: str = ""
     overrules: tuple[str, ...] = ()  # topics whose advice would be wrong beside this one
+    refuses: bool = False  # whether the result would be wrong, whatever the user meant
 
 
 def standing(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
@@ -41,15 +36,18 @@ def standing(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
 
 
 def warn_of(diagnostics: Iterable[Diagnostic]) -> None:
-    """Warn of each diagnostic that stands."""
-    for diagnostic in standing(diagnostics):
+    """Warn of each diagnostic that stands, unless one of them is a refusal."""
+    kept = standing(diagnostics)
+    for message in (diagnostic.message for diagnostic in kept if diagnostic.refuses):
+        raise ValueError(message)
+    for diagnostic in kept:
         if diagnostic.message:  # One with nothing to say only overrules others.
             warn(diagnostic.message)
 
 
-def warn(message: str, category: type[EIVWarning] = EIVWarning) -> None:
+def warn(message: str) -> None:
     """Raise an `EIVWarning` that points at the first caller outside the package."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, EIVWarning, stacklevel=level)

@@ -70,10 +70,13 @@ def assert_same(answers, expected, tolerance=1e-9, skip=()):
 
 
 def advice(estimator, X, y, **rows):
-    """Return the text of each warning that a fit raises."""
+    """Return the text of each warning that a fit raises; or of its refusal, marked as one."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        estimator.fit(np.asarray(X)[:, None] if np.ndim(X) == 1 else X, y, **rows)
+        try:
+            estimator.fit(np.asarray(X)[:, None] if np.ndim(X) == 1 else X, y, **rows)
+        except ValueError as error:
+            return [f"Refused: {error}"]
     assert all(warning.category is EIVWarning for warning in caught)
     return [str(warning.message) for warning in caught]
 

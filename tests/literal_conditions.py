@@ -80,6 +80,15 @@ class Empirical:
         return reciprocal_power(series / series[0], self.power)
 
 
+class Biased(Empirical):
+    """The same, whose corrections also undo its mean."""
+
+    def corrections(self, t, order):
+        mean = np.average(self.values, weights=self.mass)
+        shift = [(-mean) ** j / factorial(j) for j in range(order + 1)]
+        return np.convolve(super().corrections(t, order), shift)[: order + 1]
+
+
 @dataclass(frozen=True)
 class Data:
     """A sample. `z` has a column for each covariate, and `weights` have mean 1.
@@ -143,7 +152,16 @@ def with_differences(data, readings):
 
 
 def with_samples(data, samples):
-    return data.with_estimate(lambda mass: Empirical(samples, mass), len(samples), from_rows=False)
+    """The samples' own law, with its mean, and Bessel's variance. Student's t widens its shape."""
+    size, z = len(samples), stats.zscore(samples)
+    values = samples.mean() + z * samples.std(ddof=1)
+    widening = stats.t.ppf(0.975, size / 7) / stats.norm.ppf(0.975)
+
+    def estimate(mass):
+        of_mean = mass.mean() + z * np.mean(z * mass)
+        return Biased(values, of_mean + widening * (mass - of_mean))
+
+    return data.with_estimate(estimate, size, from_rows=False)
 
 
 # Unbiased corrected powers.

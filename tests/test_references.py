@@ -19,6 +19,7 @@ from sklearn_eiv import (
     NormalError,
     PolynomialFitTest,
     ProportionalError,
+    RegressionCalibration,
     ReplicateError,
     sensitivity_analysis,
 )
@@ -130,8 +131,10 @@ def test_bland_altman_within_subject_variance(read_csv, law, observer, variance)
 
 
 def test_framingham_examinations_differ_in_mean(read_csv):
-    with pytest.warns(EIVWarning, match="differ in mean"):
-        DeconvolutionDensity(ReplicateError()).fit(read_csv("framingham_sbp"))
+    readings = read_csv("framingham_sbp")
+    model = RegressionCalibration(ReplicateError("laplace")).fit(readings)
+    within = (readings - readings.mean()).var(axis=1).mean()
+    assert within <= model.error_variance_ < readings.var(axis=1).mean()
 
 
 def standard_errors(model):

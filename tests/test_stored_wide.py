@@ -69,6 +69,8 @@ def test_answers_are_the_same(name, monkeypatch):
 def test_clones_can_be_fitted(group):
     for name, (value, data, _) in stored().items():
         if name.startswith(group) and hasattr(value, "fit"):
+            if getattr(value, "reliability_", 1) == 0:  # An impossible error is now refused.
+                continue
             estimator, _ = fitted(clone(value), data)
             assert estimator.n_features_in_ == data["X"].shape[1], name
 

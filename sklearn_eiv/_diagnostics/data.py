@@ -1,7 +1,6 @@
 """Diagnostics of input: data that are valid, but probably not what the user means."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,24 +8,17 @@ from scipy import special
 
 from .._input.own_readings import bars_follow_readings
 from .._input.per_row import Study
+from .._input.repeats import shared_readings
 from .._input.samples import Intake
 from .._input.scaling import spread_of
 from .._input.statements import Readings
 from .._kernels.algebra import as_dense
-from .._kernels.ordering import ROUNDING, is_constant, representative_rows, with_exact_ties
+from .._kernels.ordering import count_distinct, is_constant, representative_rows, with_exact_ties
 from .._latent.distribution import Trend, trend_weights
 from .._model.support import Trait
 from .._typing import Array
 from .._warnings import TOO_LARGE, Diagnostic
-from .patterns import (
-    ENOUGH_ROWS,
-    bulk_beside_outliers,
-    count_distinct,
-    function_of,
-    product_with,
-    rows_per_reading,
-    scaled_by,
-)
+from .patterns import ENOUGH_ROWS, bulk_beside_outliers, function_of, product_with, scaled_by
 
 # Topics of diagnostics that others overrule or ask after.
 WEIGHTING, Y_BARS = "weighting", "y_sd from its readings"
@@ -38,6 +30,8 @@ USUAL_CAUSES = (
 )
 # Clusters that are numbered afresh in each stratum seldom need more labels than this.
 _MOST_REUSED = 10
+# The chance under which a refusal takes something to be impossible.
+_NEVER = 1e-9
 # Replicates of y are compared along at most so many exact covariates.
 _MOST_PREDICTORS = 10
 
@@ -60,7 +54,9 @@ def diagnose_input(
         remedy = f"If a column is no reading of this variable, list the others in {argument}."
         diagnostics += statement._diagnostics(readings, inputs.study.counts)
         diagnostics += about_replicates(readings, names, {"y": inputs.y.w}, inputs.study, remedy)
+        diagnostics += _about_shifts(readings, inputs.shifts[k], names, remedy)
         name = repr(layout.variable_names[k]) if k else "W"
+
         diagnostics += [
             *_about_outliers(intake, k, name, discounted),
             *_about_readings(intake, k, name),
@@ -71,7 +67,9 @@ def diagnose_input(
         columns = [*(one.w for one in inputs.variables), *as_dense(inputs.z[:_MOST_PREDICTORS])]
         labels = map(repr, [*layout.variable_names, *layout.terms_of(*layout.exact)])
         predictors = dict(zip(labels, columns, strict=False))
-        diagnostics += about_replicates(inputs.y, names, predictors, inputs.study, remedy)
+        diagnostics += about_replicates(
+            inputs.y, names, predictors, inputs.study, remedy, is_response=True
+        )
     y_sd, y = inputs.bars.y_sd, inputs.y.w
     if y_sd is not None and inputs.limit is not None:  # A limit is no reading.
         y_sd, y = y_sd[inputs.limit == 0], y[inputs.limit == 0]
@@ -110,15 +108,7 @@ def _about_the_call(intake: Intake) -> Iterator[Diagnostic]:
             "least squares in x. State it with error=NormalError(sd=...), or pass x_sd= with the "
             "data. NormalError(sd=0) silences this warning."
         )
-    if counts is not None and not np.allclose(counts, np.rint(counts), ROUNDING, 0):
-        weighting = " with weighting='inverse-variance'" * intake.offers("weighting")
-        as_bars = f" If they are 1/σ², pass y_sd=σ{weighting}." * intake.offers("y_sd")
-        yield Diagnostic(
-            f"sample_weight counts rows, but these weights are not whole numbers, and sum to "
-            f"{counts.sum():.4g} over {len(counts)} rows. The standard errors and the fraction of "
-            f"the correction follow that sum. Pass sampling weights as survey_weight=.{as_bars}"
-        )
-    elif (  # A table of frequencies has rare cells.
+    if (  # A table of frequencies has rare cells.
         counts is not None
         and len(counts) >= 30
         and 10 <= counts.min() < counts.max() < 1e4 * counts.min()
@@ -159,8 +149,11 @@ def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Diagnostic]:
     w, bars, error_variance = inputs.variables[k].w, inputs.bars.x_sd[k], intake.error_variances[k]
     if not error_variance:
         return
-    if spread.sd and not intake.reliabilities[k] and (k or not intake.corrected):
-        yield too_large(error_variance, spread.sd**2, spread.sd**2, name=name)
+    if spread.sd and not intake.reliabilities[k]:
+        is_impossible = intake.deconvolves and _exceeds_the_readings(intake, k)
+        if k or is_impossible or not intake.corrected:
+            diagnostic = too_large(error_variance, spread.sd**2, spread.sd**2, name=name)
+            yield diagnostic._replace(refuses=is_impossible)
     if not k and spread.sd and len(w) >= 10 and count_distinct(w, 3) <= 2:
         yield Diagnostic(
             f"Column {layout.variable_names[0]!r} is taken as the noisy reading, but has only two "
@@ -194,17 +187,32 @@ def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Diagnostic]:
         error_sd = np.sqrt(error_variance) if one_size else 0.0
         some = intake.sample.representative_rows(ENOUGH_ROWS)
         yield from _about_exact_columns(intake, k, name, w[some], inputs.z[:, some], error_sd)
-    if k or inputs.study.cluster is not None or not intake.offers("clusters"):
-        return
-    if (columns := inputs.variables[0].columns) is not None:
-        w = reduce(np.fmax, columns.T)  # Means of rounded readings have uneven steps.
-    if shared := rows_per_reading(w, spread):
+    is_open = not k and inputs.study.cluster is None and not intake.looked_for_ties
+    if (
+        is_open
+        and intake.offers("clusters")
+        and shared_readings(inputs.variables[0], inputs.y.w) is not None
+    ):
         yield Diagnostic(
-            f"Each reading of W recurs in about {shared:.0f} rows. If those rows share one "
-            "measurement, they share its error: the standard errors are then too small and the "
-            "test rejects true models. Pass clusters=, with a label for each measurement.",
+            "Readings of W recur in several rows. If those rows share one measurement, they share "
+            "its error, but this method takes them to be independent. Its standard errors are then "
+            "too small, and a test rejects true models. Average each measurement's rows into one.",
             STANDARD_ERRORS,
         )
+
+
+def _exceeds_the_readings(intake: Intake, k: int) -> bool:
+    """Return whether the usual row's error is wider than the readings by more than chance."""
+    if Trait.DEPENDS_ON_X in intake.schema.errors[k]._traits and intake.corrected:
+        return False  # Its size is itself inferred from the readings.
+    bars, degrees = (
+        intake.inputs.bars.x_sd[k],
+        min(intake.sample.n_readings, len(intake.sample)) - 1,
+    )
+    usual = intake.error_variances[k] if bars is None else np.median(bars) ** 2
+    ratio = intake.spreads[k].sd ** 2 / max(min(usual, intake.error_variances[k]), 1e-300)
+    least = intake.sample.error.least_multiple or 1e-300
+    return bool(degrees >= 1 and special.chdtr(degrees, degrees * ratio / least) < _NEVER)
 
 
 def _about_outliers(
@@ -243,6 +251,7 @@ def _about_exact_columns(
             f"Column {names[column]!r} is a power of {name}, or another function of it, so it is "
             f"not exact: it shares that error, uncorrected. {remedy('degree', advice)}",
             overrules=(TOO_LARGE,),
+            refuses=True,
         )
     elif (column := product_with(w, z, error_sd)) is not None:
         advice = "Drop it, and name the other column in interactions= instead."
@@ -250,6 +259,7 @@ def _about_exact_columns(
             f"Column {names[column]!r} is {name} times another column, so it is not exact: it "
             f"shares that error, uncorrected. {remedy('interactions', advice)}",
             overrules=(TOO_LARGE,),
+            refuses=True,
         )
 
 
@@ -258,6 +268,10 @@ def _about_exact_columns(
 
 # The chances of warning of a variable's sound replicates, for a shift and for a trend.
 _SHIFT_LEVEL, _TREND_LEVEL = 0.002, 0.0005
+# A difference with this correlation along another variable is no error of one quantity.
+_PLAIN = 0.25
+# Nor is a shift of so many sds of the mean readings.
+_APART = 3
 # A disagreement that so many rows cannot show is too small to matter.
 _ENOUGH_ROWS = 20_000
 
@@ -271,10 +285,16 @@ class _Disagreement(NamedTuple):
     shift_excess: float  # its t statistic over the critical one
     trend_excess: float  # the same for the clearest of its trends
     along: str  # the variable of that trend
+    is_plain: bool  # whether that is too strong for any replicate, and far beyond chance
 
 
 def about_replicates(
-    readings: Readings, names: Sequence[str], others: Mapping[str, Array], study: Study, remedy: str
+    readings: Readings,
+    names: Sequence[str],
+    others: Mapping[str, Array],
+    study: Study,
+    remedy: str,
+    is_response: bool = False,
 ) -> Iterator[Diagnostic]:
     """Warn of the column that most clearly differs from its fellows, in mean or along `others`."""
     if readings.columns is None:
@@ -285,16 +305,33 @@ def about_replicates(
     if worst is None or max(worst.shift_excess, worst.trend_excess) <= 1:
         return
     difference = f"{names[worst.column]} minus {'the others' if names[2:] else names[0]}"
-    findings, causes = [], []
-    if worst.shift_excess > 1:
-        findings.append(f"averages {worst.shift:.4g} (standard error {worst.std_error:.2g})")
-        causes.append("A shift is counted as error, never removed: subtract any known bias first.")
     if worst.trend_excess > 1:
-        findings.append(f"changes with {worst.along}")
-        causes.append("A column may be on another scale, or hold imputed values in place of NaN.")
-    how = "differ in mean" if worst.shift_excess > worst.trend_excess else "disagree"
-    message = f"Replicate columns {how}: {difference} {' and '.join(findings)}. {' '.join(causes)}"
-    yield Diagnostic(f"{message} {remedy}", overrules=(TOO_LARGE,))
+        yield Diagnostic(
+            f"Replicate columns disagree: {difference} changes with {worst.along}. A column may be "
+            "another quantity, be on another scale, or hold imputed values in place of NaN. "
+            f"{remedy}",
+            overrules=(TOO_LARGE,),
+            refuses=worst.is_plain,
+        )
+    elif is_response:  # The shifts of a noisy variable's replicates were removed.
+        yield Diagnostic(
+            f"Replicate columns differ in mean: {difference} averages {worst.shift:.4g} (standard "
+            f"error {worst.std_error:.2g}). {remedy}"
+        )
+
+
+def _about_shifts(
+    readings: Readings, shifts: Array | None, names: Sequence[str], remedy: str
+) -> Iterator[Diagnostic]:
+    """Refuse replicates that lay further apart than their own readings spread."""
+    if shifts is not None and np.ptp(shifts) > _APART * readings.w.std():
+        low, high = names[int(shifts.argmin())], names[int(shifts.argmax())]
+        yield Diagnostic(
+            f"Replicate columns differ in mean by more than their readings vary: {high} minus "
+            f"{low} averages {np.ptp(shifts):.4g}. {remedy}",
+            overrules=(TOO_LARGE,),
+            refuses=True,
+        )
 
 
 def _disagreement(
@@ -322,7 +359,9 @@ def _disagreement(
     trend_limit = -special.stdtrit(size - 2, _TREND_LEVEL / (2 * n_tried * len(trends)))
     best = int(np.argmax(np.abs(trends)))
     excesses = abs(shift) / std_error / shift_limit, abs(trends[best]) / trend_limit
-    return _Disagreement(k, unit * shift, unit * std_error, *excesses, list(others)[best // 3])
+    is_plain = abs(trends[best]) > max(_PLAIN * size**0.5, -special.stdtrit(size - 2, _NEVER**0.5))
+    along = list(others)[best // 3]
+    return _Disagreement(k, unit * shift, unit * std_error, *excesses, along, bool(is_plain))
 
 
 def _some_of(marked: Array, n_wanted: int, w: Array, other: Array) -> Array:
@@ -404,7 +443,11 @@ def diagnose_calibration(intake: Intake, trend: Trend) -> list[Diagnostic]:
     diagnostics = list(_about_the_spread(intake, "it says nothing of X")) or about_the_remainder(
         intake, trend
     )
-    return [*diagnose_input(intake), *diagnostics, Diagnostic("", overrules=(STANDARD_ERRORS,))]
+    return [
+        *diagnose_input(intake),
+        *diagnostics,
+        Diagnostic("", overrules=(STANDARD_ERRORS,)),
+    ]
 
 
 def _about_the_spread(intake: Intake, if_constant: str) -> Iterator[Diagnostic]:

@@ -21,7 +21,7 @@ from .._input.read import Inputs
 from .._input.samples import Intake, why_not_relative
 from .._input.statements import PoissonError
 from .._kernels.algebra import total
-from .._kernels.ordering import is_constant, ties
+from .._kernels.ordering import count_distinct, is_constant, ties
 from .._model.sample import Sample
 from .._model.support import Feature
 from .._model.variance import EXACT_ROW, variance_given_reading
@@ -38,7 +38,7 @@ from .data import (
     spread_by_level,
     too_large,
 )
-from .patterns import ENOUGH_ROWS, count_distinct, outlying_residuals, without_the_worst
+from .patterns import ENOUGH_ROWS, outlying_residuals, without_the_worst
 from .support import refusal
 
 Y_OUTLIERS = "outliers in y"
@@ -77,6 +77,7 @@ def diagnose_fit(intake: Intake, fit: Fit, tested: bool = False) -> Diagnosis:
         intake = replace(intake, arguments=intake.arguments - {"y_error"})
     trusts_bars = fit.method.weights_by_bars or fit.options.weighting == "inverse-variance"
     diagnostics = diagnose_input(intake, trusts_bars, estimate.likely_outliers(fit.sample))
+
     if fit.method.deconvolves:  # Otherwise χ² checks the bars, row by row.
         diagnostics += _about_the_error(fit)
     diagnostics += about_levels(intake, fit)
@@ -133,7 +134,7 @@ def _why_degenerate(intake: Intake, fit: Fit) -> str:
         few = f"W has only {distinct} distinct values, too few for degree {design.degree}"
         return f"{few}. Lower the degree"
     layout, inputs = intake.schema.layout, intake.inputs
-    names = [*layout.variable_names[1:], *layout.terms_of(*layout.multipliers)]
+    names = [*layout.variable_names[1:], *layout.multiplier_names]
     for name, column in zip(names, [*(v.w for v in inputs.variables[1:]), *inputs.c], strict=True):
         if not np.ptp(column):
             return f"Column {name!r} is constant, so its terms cannot be estimated. Drop it"
@@ -466,16 +467,11 @@ _FEW_IN_A_LEVEL, _LITTLE_CORRECTION = 10, 0.8
 def about_levels(intake: Intake, fit: Fit) -> Iterator[Diagnostic]:
     """Yield the diagnostics about each category."""
     layout, inputs = intake.schema.layout, intake.inputs
-    constant = fit.sample.units.constant
+
     suffers = fit.solution.conflict or fit.correction < _LITTLE_CORRECTION
     for column, category in layout.categories.items():
-        name, places = layout.names[column], layout.places_of(column)
-        if places and constant is not None and not constant.any():
-            yield Diagnostic(
-                f"With fit_intercept=False, the first level of {name!r}, {category.levels[0]!r}, "
-                "has no constant, and each other level has one. To give one to all, keep the "
-                "intercept, or pass pandas.get_dummies(X)."
-            )
+        name, places = layout.names[column], layout.places_of(column)[1 - category.skipped :]
+
         if suffers and places and column in layout.multipliers:
             own = inputs.c[list(map(fit.sample.units.c_place.index, places))]
             sizes = total(np.vstack([1 - own.sum(axis=0), own]), inputs.study.counts)

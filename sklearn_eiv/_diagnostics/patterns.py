@@ -6,13 +6,11 @@ import numpy as np
 
 from .._input.scaling import Spread
 from .._kernels.algebra import leverages
-from .._kernels.ordering import ROUNDING, distinct, ties
+from .._kernels.ordering import ROUNDING, glimpse, is_laid_out, ties
 from .._typing import Array
 
-# Patterns that hold in every row show in this many; ties, which thinning would break, in more.
-ENOUGH_ROWS, _ENOUGH_FOR_TIES = 1000, 20_000
-# As a fraction of the quartiles' distance: copies of a reading differ by less, in any units.
-_TIED = 1e-7
+# Patterns that hold in every row show in this many.
+ENOUGH_ROWS = 1000
 # Round numbers meet a round quartile or maximum by chance, but this many seldom do so about 0.
 _MANY_VALUES = 25
 # The quartiles' distance after RobustScaler, without and with unit_variance.
@@ -22,17 +20,6 @@ _SCALED_QUARTILES = (1.0, 1.3489795003921634)
 _OUTLIER_FRACTION, _OUTLIER_SDS, _OUTLIER_GAP = 0.6, 10, 4
 # The most columns that are tried as products, and as their factors.
 _MOST_FACTORS = 30
-
-
-def count_distinct(w: Array, enough: int) -> int:
-    """Return the number of distinct values, or any number from `enough` up if it is that many."""
-    among_the_first = len(distinct(w[: 2 * enough]))
-    return among_the_first if among_the_first >= enough else len(distinct(w))
-
-
-def _glimpse(w: Array, size: int = ENOUGH_ROWS) -> Array:
-    """Return readings at random places. They only say whether all are worth a sort."""
-    return w if len(w) <= size else w[np.random.default_rng(0).choice(len(w), size, replace=False)]
 
 
 def scaled_by(w: Array, spread: Spread) -> str | None:
@@ -54,11 +41,11 @@ def scaled_by(w: Array, spread: Spread) -> str | None:
     values, counts = ties(np.sort(w))
     tenths, finer = (np.abs(k * values - np.rint(k * values)).max() < 1e-3 for k in (10, 300))
     by_chance = not is_sure and (tenths or (finer and (len(values) < _MANY_VALUES or np.median(w))))
-    return None if by_chance or _is_laid_out(values, counts) else found
+    return None if by_chance or is_laid_out(values, counts) else found
 
 
 def _has_scaled_quartiles(w: Array, spread: Spread) -> bool:
-    some = np.sort(_glimpse(w))
+    some = np.sort(glimpse(w))
     places = (divmod(quartile * (len(some) - 1), 4) for quartile in (1, 3))
     low, high = (some[k] + part / 4 * (some[k + bool(part)] - some[k]) for k, part in places)
     if len(some) < len(w):  # All rows are looked at only if these few, or the signs, suggest it.
@@ -69,12 +56,6 @@ def _has_scaled_quartiles(w: Array, spread: Spread) -> bool:
     return any(abs(high - low - distance) < 1e-6 for distance in _SCALED_QUARTILES)
 
 
-def _is_laid_out(values: Array, counts: Array) -> bool:
-    """Return whether these are a design's points: equally often, in steps that never shrink."""
-    gaps = np.diff(values)
-    return not np.ptp(counts) and bool((gaps[1:] > 0.999 * gaps[:-1]).all())
-
-
 def bulk_beside_outliers(w: Array, spread: Spread) -> tuple[float, float] | None:
     """Return the range of most readings, if a few others set the scale that all methods use."""
     if spread.high - spread.low < 7 * spread.sd or not spread.sd:
@@ -82,7 +63,7 @@ def bulk_beside_outliers(w: Array, spread: Spread) -> tuple[float, float] | None
     # One row far outside the bulk, with 40% of the sum of squares; or a bulk lost in the sd.
     distance = max(spread.mean - spread.low, spread.high - spread.mean)
     is_heavy = distance > spread.sd * np.sqrt(0.4 * len(w))
-    if not is_heavy and np.ptp(np.quantile(_glimpse(w), [0.2, 0.8])) > spread.sd / 10:
+    if not is_heavy and np.ptp(np.quantile(glimpse(w), [0.2, 0.8])) > spread.sd / 10:
         return None
     low, high = np.quantile(w, [0.1, 0.9])
     alone = is_heavy and distance > 4 * (high - low)
@@ -172,34 +153,6 @@ def product_with(w: Array, z: Array, error_sd: float) -> int | None:
 def _tolerance(w: Array, error_sd: float) -> float:
     """Return how far, as a fraction of its range, a column made from W may have been rounded."""
     return float(np.clip(0.03 * error_sd / np.ptp(w), 1e-6, 3e-3)) if len(w) >= 20 else 1e-6
-
-
-def rows_per_reading(w: Array, spread: Spread) -> float | None:
-    """Return how many rows share a typical row's reading, if rounding does not explain it."""
-    if len(w) > _ENOUGH_FOR_TIES:
-        # A narrow window holds every copy of its readings. If it has few, a glimpse shows them.
-        reach = spread.sd * _ENOUGH_FOR_TIES / len(w)
-        near = w[(w > spread.mean - reach) & (w < spread.mean + reach)]
-        has_many = len(near) and count_distinct(near, 100) >= 100
-        if not _rows_per_reading(near if has_many else _glimpse(w, _ENOUGH_FOR_TIES)):
-            return None
-    return _rows_per_reading(w)
-
-
-def _rows_per_reading(w: Array) -> float | None:
-    ordered = np.sort(w)
-    middle = ordered[len(ordered) * 3 // 4] - ordered[len(ordered) // 4]
-    values, counts = ties(ordered, _TIED * middle)
-    if not 3 <= len(values) - 1 <= 0.6 * len(ordered) or len(ordered) < 10:
-        return None
-    shared, gaps = counts @ counts / len(ordered), np.diff(values)
-    if not np.ptp(counts):
-        return None if _is_laid_out(values, counts) else float(shared)
-    # Rounding, even before a log or a change of units, makes neighbouring gaps alike. So few
-    # readings that they leave holes among the rounded values are mostly lone ones.
-    irregular = np.median(np.abs(np.diff(np.log(gaps)))) > 0.5 and gaps.max() > 4.5 * gaps.min()
-    lone = np.count_nonzero(counts == 1) / len(counts)
-    return float(shared) if irregular and lone < 0.25 else None
 
 
 def _unit_range(values: Array) -> Array:

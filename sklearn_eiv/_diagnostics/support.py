@@ -7,10 +7,9 @@ from .._goodness_of_fit.resampling import FEWEST_DEGREES
 from .._input.per_row import names_of_limits
 from .._input.samples import Intake, has_own_bars
 from .._input.statements import LaplaceError, NormalError, ReplicateError
-from .._kernels.ordering import is_constant
+from .._kernels.ordering import count_distinct, is_constant
 from .._model.support import Feature, Support, Trait
 from .._typing import Array
-from .patterns import count_distinct
 
 
 def refusal(support: Support, intake: Intake) -> str | None:

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
 from scipy import special
 
 from .._kernels.draws import standard_normal
@@ -44,8 +45,13 @@ class Response(ABC):
         """Return the sd of the error."""
 
     @abstractmethod
-    def quadrature(self, x: Array) -> Array:
+    def nodes(self, x: Array) -> Array:
         """Return evenly spaced readings that cover the law at each x: (..., nodes)."""
+
+    def quadrature(self, x: Array) -> tuple[Array, Array]:
+        """Return such readings, and their chances."""
+        readings = self.nodes(x)
+        return readings, special.softmax(self.log_likelihood(readings, x[..., None]), axis=-1)
 
     @abstractmethod
     def log_likelihood(self, w: Array, x: Array) -> Array:
@@ -74,7 +80,7 @@ class NormalResponse(Response):
     def sd(self, x: Array) -> Array:
         return self.factor * self.function(x)
 
-    def quadrature(self, x: Array) -> Array:
+    def nodes(self, x: Array) -> Array:
         return x[..., None] + self.sd(x)[..., None] * np.linspace(-9, 9, 61)
 
     def log_likelihood(self, w: Array, x: Array) -> Array:
@@ -94,13 +100,26 @@ class NormalResponse(Response):
         return replace(self, factor=self.factor * factor)
 
 
+@dataclass(frozen=True, kw_only=True)
+class UnseenBars(NormalResponse):
+    """The same times a bar that is drawn from `sizes`. It serves only the corrected powers."""
+
+    sizes: Array  # whose mean square is 1
+    chances: Array
+
+    def quadrature(self, x: Array) -> tuple[Array, Array]:
+        nodes, weights = hermegauss(13)
+        errors, chances = np.kron(self.sizes, nodes), np.kron(self.chances, weights / weights.sum())
+        return x[..., None] + self.sd(x)[..., None] * errors, chances
+
+
 class PoissonResponse(Response):
     """A count whose mean is x."""
 
     def sd(self, x: Array) -> Array:
         return np.sqrt(x)
 
-    def quadrature(self, x: Array) -> Array:
+    def nodes(self, x: Array) -> Array:
         stride = np.maximum(np.ceil(self.sd(x) / 3.5), 1)
         return np.floor(x)[..., None] + stride[..., None] * np.arange(-32, 49)
 
@@ -202,9 +221,7 @@ class DependentLaw(ErrorLaw):
             bounded[k] -= bounded[k - 2] if k > 1 else 1
 
     def table(self, order: int, frequencies: Array) -> Array:
-        readings = self.response.quadrature(self.grid)
-        log_chances = self.response.log_likelihood(readings, self.grid[:, None])
-        chances = special.softmax(log_chances, axis=1)
+        readings, chances = self.response.quadrature(self.grid)
         w, x = (readings - self.centre) / self.scale, (self.grid - self.centre) / self.scale
         functions = np.empty((order + 1 + _N_BOUNDED, *w.shape))
         self.functions(w, order, functions)

@@ -11,6 +11,7 @@ from functools import cache
 from typing import Self, cast
 
 import numpy as np
+from scipy import special
 
 from .._kernels.algebra import total, weighted
 from .._typing import Array, Index
@@ -161,6 +162,8 @@ def known(law: ErrorLaw) -> ErrorModel:
 # An empirical law is uncertain in every direction. This many polynomials in U are exact for
 # equation (4) up to degree 6, and span the waves that the test uses.
 _N_DIRECTIONS = 12
+# The variance of normal squares is as uncertain as a chi-square with a degree for so many draws.
+_DRAWS_FOR_A_DEGREE = 7
 # A row's differences number the square of its readings. Up to this many readings all are taken.
 # Past that, more add next to nothing, and each reading is paired with only a few others.
 _ALL_PAIRS_UP_TO, _FEW_LAGS = 20, 2
@@ -177,12 +180,19 @@ def with_estimated_variance(
 
 
 def from_sample(errors: Array) -> ErrorModel:
-    """Return the law of centred, directly observed errors."""
+    """Return the law of observed errors, whose mean was taken from them and from the readings."""
     law, _ = sample_law(errors, np.ones(len(errors)), len(errors))
     directions = _orthonormal_polynomials(law.centres, law.probabilities, _N_DIRECTIONS)
+    # Beyond the mean, the standard errors rest on the high moments of these few errors. So they are
+    # widened, as Student's t would widen an interval.
+    widening = special.stdtrit(max(len(errors) / _DRAWS_FOR_A_DEGREE, 2), 0.975) / special.ndtri(
+        0.975
+    )
     inverse_step = 1 / (STEP * np.sqrt(len(errors)))
-    moves = tuple(Variation(_reweighted(law, direction), inverse_step) for direction in directions)
-    return ErrorModel(law, law, from_study=moves)
+    # A mean that is too low leaves the readings too high by as much.
+    mean = Variation(_reweighted(law, directions[0]), inverse_step, -STEP * float(errors.std()))
+    others = (Variation(_reweighted(law, one), widening * inverse_step) for one in directions[1:])
+    return ErrorModel(law, law, from_study=(mean, *others))
 
 
 def from_pairs(errors: Array, true_values: Array) -> ErrorModel:
@@ -194,10 +204,8 @@ def from_pairs(errors: Array, true_values: Array) -> ErrorModel:
     model, sd = from_sample(errors), float(errors.std())
     first, *others = model.from_study
     stretch = STEP * sd / float(true_values.std())
-    # A line that is too low leaves the calibrated readings too high, by the mean error.
-    height = replace(first, shift=-STEP * sd)
     slope = Variation(None, first.inverse_step, -stretch * float(true_values.mean()), stretch)
-    return replace(model, from_study=(height, slope, *others))
+    return replace(model, from_study=(first, slope, *others))
 
 
 def from_differences(readings: Array, n_readings: Array, weights: Array | None) -> ErrorModel:

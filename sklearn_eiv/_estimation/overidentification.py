@@ -207,9 +207,9 @@ def combined_evidence(log_pvalues: Array, level_weights: Array) -> Array:
     return np.logaddexp.reduce(np.log(level_weights) - log_pvalues, axis=-1)
 
 
-def has_heavy_scores(sample: Sample) -> bool:
+def has_heavy_scores(sample: Sample, from_degree: int = 3) -> bool:
     """Return whether the scores' tails are too heavy for their normal limit, or for signs."""
-    if sample.design.degree < 3 or len(sample) >= _ENOUGH_FOR_TAILS:
+    if sample.design.degree < from_degree or len(sample) >= _ENOUGH_FOR_TAILS:
         return False
     if sample.error_variance <= _NOTABLE_ERROR or not isinstance(sample.law, AdditiveLaw):
         return False

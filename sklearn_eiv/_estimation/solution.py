@@ -316,6 +316,8 @@ def _for_the_variance(sample: Sample, given: Rows) -> Sample:
 
 def r2(sample: Sample, error: float) -> float:
     """Return one minus a mean squared error, in standard units, over these rows' variance of Y."""
+    if len(sample) == 1:  # The unit is the fit's variance of Y.
+        return 1 - error
     if np.ptp(sample.raw.y) == 0:
         return float(error < 1e-24)  # As sklearn.metrics.r2_score does for a constant Y.
     units, weights = sample.units, sample.raw.population

@@ -1,6 +1,7 @@
 """What all the estimators share, and what the two regressors do."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._diagnostics.support import refusal_of_limits
+from .._estimation.solution import residuals_in_y
 from .._estimation.weighting import at_adjusted_points
 from .._input.arrays import require_finite
 from .._input.parameters import (
@@ -32,6 +34,7 @@ from .._input.points import (
 from .._input.quantities import beyond_floats
 from .._input.read import Inputs, Schema
 from .._input.samples import Intake, read_later
+from .._input.scaling import spread_of
 from .._model.sample import Sample
 from .._results.fitted_curve import FittedCurve
 from .._results.questions import (
@@ -44,7 +47,7 @@ from .._results.questions import (
 from .._results.summary import Summary, named_wald_test, summarise
 from .._storage import Stored
 from .._typing import Array
-from .._warnings import UndefinedScoreWarning, warn, warn_of
+from .._warnings import warn, warn_of
 
 # The arguments that are dicts, with an example of each.
 _WHOLE = {"noisy_covariates": "{'age': NormalError(sd=2)}", "from_columns": "{'x_sd': 'dx'}"}
@@ -365,20 +368,20 @@ class CurveRegressor(RegressorMixin, StoredEstimator):
 
     def _score(self, data: Data) -> float:
         sample, inputs = read_rows(self, data, needs="mean")
-        if len(sample) < 2:
+
+        is_weighted = any(
+            one is not None
+            for one in (inputs.arguments.survey_weight, inputs.arguments.sample_weight)
+        )
+        if self._curve.rows.effective_rows and not is_weighted:
             warn(
-                "R² is not defined for a single row, so the score is NaN, and a search then takes "
-                "its first candidate. In place of LeaveOneOut, use KFold or select_degree.",
-                UndefinedScoreWarning,
-            )
-            return np.nan
-        if inputs.arguments.survey_weight is None and self._curve.rows.effective_rows:
-            warn(
-                "fit was given survey_weight, but score was not, so it describes the sample and "
+                "fit had sampling weights, but score has none, so it describes the sample and "
                 "not the population. Pass survey_weight= (1 for equal weights). In a search, use "
                 "from_columns, or first call sklearn.set_config(enable_metadata_routing=True)."
             )
-        return self._curve.estimate.score(sample, self._curve.rows.size)
+        if inputs.new_levels is None:
+            return self._curve.estimate.score(sample, self._curve.rows.size)
+        return _score_about_own_means(self._curve, sample, inputs.new_levels)
 
     def _for_intervals(self, confidence_level: float) -> tuple[FittedCurve, float]:
         curve, _ = fitted_parts(self)
@@ -407,3 +410,24 @@ def read_rows(regressor: CurveRegressor, data: Data, *, needs: str) -> tuple[Sam
     if needs != "mean" and not curve.design.spline:
         sample = at_adjusted_points(sample, estimate.coef, estimate.scatter.unbiased)
     return sample, inputs
+
+
+def _score_about_own_means(curve: FittedCurve, sample: Sample, labels: Array) -> float:
+    """Return the score, with each level that the fit did not have at its own mean residual."""
+    raw, units, estimate = sample.raw, curve.units, curve.estimate
+    raw = replace(
+        raw, c=np.where(labels > 0, units.c_centre[:, None], raw.c) if len(raw.c) else raw.c
+    )
+    if curve.design.spline:
+        residuals = raw.y - curve.predict(raw)
+    else:
+        residuals = units.y_scale * residuals_in_y(replace(sample, raw=raw), estimate.coef, 0.0)[0]
+    _, group = np.unique(labels, return_inverse=True)
+    counts, mass = np.bincount(group, raw.counts)[group], np.bincount(group, raw.stands_for)
+    about_mean = residuals - (np.bincount(group, raw.stands_for * residuals) / mass)[group]
+    # A mean takes up one row's worth of its level's residuals, and all of a lone row's.
+    about_mean *= np.sqrt(counts / np.maximum(counts - 1, 1))
+    y = np.where(labels > 0, raw.y - residuals + about_mean, raw.y)
+    score = estimate.score(replace(sample, raw=replace(raw, y=y)), curve.rows.size)
+    before, after = (spread_of(values, raw.population).sd for values in (raw.y, y))
+    return 1 - (1 - score) * (after / before) ** 2 if before and after else score

@@ -45,16 +45,13 @@ from .._input.samples import Intake, read_sample
 from .._input.statements import ErrorStatement
 from .._kernels.resources import one_blas_thread
 from .._model.sample import Sample
-from .._model.support import Trait
+from .._model.support import Feature, Trait
 from .._results.fit_test import FitTestResult
 from .._results.report import read_only
 from .._typing import Seed
 from .._warnings import Diagnostic, warn_of
 from .base import StoredEstimator, fitted_parts
 from .regressor import EIVPolynomialRegressor
-
-# The highest level at which a p-value is commonly taken as a rejection.
-_HIGHEST_LEVEL = 0.1
 
 
 class PolynomialFitTest(StoredEstimator):
@@ -76,8 +73,8 @@ class PolynomialFitTest(StoredEstimator):
     method : str or HallMaBootstrap, default="auto"
         "adaptive" is a deconvolution bootstrap that needs no tuning, lets var ε change with x
         and looks at several scales. "multiplier" calibrates the same statistic by random
-        multipliers: it is fast and respects clusters and weights, but on a cubic it is too
-        liberal in small samples. "chi-square" is the classical test, and needs `scatter`.
+        multipliers: it is fast and respects clusters and weights. On a cubic of independent rows it
+        is too liberal in small samples. "chi-square" is the classical test, and needs `scatter`.
         "hall-ma" is the test of Hall and Ma (2007); a `HallMaBootstrap` sets its options.
 
         With `scatter`, "auto" combines χ² with the adaptive statistic and simulates both from
@@ -269,8 +266,12 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
     with one_blas_thread():
         weighted = test.weighting != "uniform" or test.scatter is not None
         data = data._replace(takes=UNCOUNTED)
-        by_level = not named or Trait.DEPENDS_ON_X not in named.support.refuses
-        model = Model.of(test, by_level=by_level)
+        refused = named.support.refuses if named else {}
+        model = Model.of(
+            test,
+            by_level=Trait.DEPENDS_ON_X not in refused,
+            takes_clusters=Feature.CLUSTERS not in refused and test.scatter is None,
+        )
         intake = read_sample(model, data, variance_factor, weighted=weighted)
         if (limit := intake.sample.raw.limit) is not None:
             raise ValueError(refusal_of_limits("PolynomialFitTest", limit))
@@ -285,7 +286,8 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
         )._keep_fit(intake, fit, diagnosis)
         common = method.name, regressor, int(test.degree), len(fit.sample)
         try:
-            if cause := why_untestable(intake, diagnosis.degenerate):
+            too_few = not method.null_fit and intake.schema.errors[0]._too_few_for_a_test(common[2])
+            if cause := why_untestable(intake, diagnosis.degenerate) or too_few:
                 raise Untestable(cause)
             calibration = method.calibrate(fit, np.random.default_rng(for_the_model))
         except Untestable as why:
@@ -300,10 +302,7 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
     null.flags.writeable = False
     causes = other_causes_of_rejection(intake)
     result = FitTestResult(statistic, chance, null, *common, calibration.settings, None, causes)
-    diagnostics = [*diagnosis.warnings, *calibration.diagnostics]
-    if chance <= _HIGHEST_LEVEL:
-        diagnostics += calibration.if_rejected
-    return Outcome(result, fit, diagnostics)
+    return Outcome(result, fit, [*diagnosis.warnings, *calibration.diagnostics])
 
 
 def _fit_null_model(intake: Intake, method: FitTestMethod, asked: str) -> Fit:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .._diagnostics.fit import Diagnosis, about_unreached_rows, diagnose_fit
 from .._diagnostics.support import choose_weighting, require_support
 from .._estimation.fit import METHODS, WEIGHTINGS, fit_curve
+from .._estimation.odr import ODR
 from .._estimation.solution import Fit, Options
 from .._estimation.weighting import at_adjusted_points
 from .._inference.covariance import COV_TYPES
@@ -218,8 +219,8 @@ class EIVPolynomialRegressor(CurveRegressor):
         y : array-like of shape (n_samples,) or (n_samples, n_replicates)
             The response. Replicates are averaged, with NaN where one is missing.
         sample_weight : array-like of shape (n_samples,), optional
-            How many times each row occurs. For precision use `y_sd`, and for sampling weights
-            `survey_weight`.
+            How many times each row occurs. Weights that are not whole numbers are taken as
+            `survey_weight`. For precision, use `y_sd`.
         x_sd : float or array-like of shape (n_samples,) or (n_samples, n_noisy), optional
             The sd of each row's error in x; with `noisy_covariates`, a column for each noisy
             variable that has no size yet, in X's order. Zeros are allowed.
@@ -296,8 +297,8 @@ class EIVPolynomialRegressor(CurveRegressor):
         Returns
         -------
         float
-            At most 1, and far below 0 for a curve that the data hardly determine. NaN, with
-            a warning, for a single row.
+            At most 1, and far below 0 for a curve that the data hardly determine. A single row
+            is scored against the fit's variance of y.
         """
         rows = RowArguments(
             x_sd, y_sd, xy_corr, error_cov, clusters, strata, survey_weight, sample_weight
@@ -482,7 +483,9 @@ def fit_polynomial(
         check_option("weighting", regressor.weighting, WEIGHTINGS),
         check_option("cov_type", regressor.cov_type, COV_TYPES),
     )
-    model = Model.of(regressor, by_level=not method.weights_by_bars)
+    model = Model.of(
+        regressor, by_level=not method.weights_by_bars, takes_clusters=method is not ODR
+    )
     weighted = method.is_weighted(options)
     intake = read_sample(model, data, variance_factor, method=method, weighted=weighted)
     options = replace(options, weighting=choose_weighting(options.weighting, method, intake))

@@ -197,7 +197,7 @@ class EIVSplineRegressor(CurveRegressor):
         Returns
         -------
         float
-            At most 1. NaN, with a warning, for a single row.
+            At most 1. A single row is scored against the fit's variance of y.
         """
         rows = RowArguments(x_sd, y_sd, None, None, clusters, strata, survey_weight, sample_weight)
         return self._score(Data(X, y, rows, takes=UNCORRELATED))

@@ -23,11 +23,11 @@ from .._model.sample import Sample
 from .._model.support import STUDY_DESIGN, Feature, Support
 from .._model.variance import RowErrors
 from .._typing import Array, Values
-from .._warnings import Diagnostic
 from .resampling import (
     USE_AUTO,
     Bootstrap,
     Calibration,
+    Larger,
     Multiplier,
     NoiseLaw,
     error_coupling,
@@ -54,24 +54,31 @@ class AdaptiveTest:
     )
 
     def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
-        sample = some = fit.sample
-        evidence = Evidence(sample)
-        if len(sample) > MOST_ROWS:
-            some = sample.subset(np.sort(rng.choice(len(sample), MOST_ROWS, replace=False)))
-        template = resample_template(some.take())
-        null_model, noise = fit_null_model(
-            template, sample.design, fit.unshrunk.coef, sample.scatter, rng
+        evidence = Evidence(fit.sample)
+        return Calibration(
+            evidence.observed, _bootstrap(fit.sample, fit.unshrunk.coef, evidence, rng), {}
         )
-        loses_digits = evidence.needs_double_precision or evidence.shrinkage is not None
-        statistic = _ResampledStatistic(
-            ResampledConditions(some, evidence.conditions.frequencies),
-            evidence.of_means,
-            sample.law_noise(evidence.changes),
-            len(some) / len(sample),
-            sample.design.degree,
-            np.float64 if loses_digits or null_model.sd.max() > _SINGLE_RANGE else np.float32,
-        )
-        return Calibration(evidence.observed, Bootstrap(template, null_model, noise, statistic), {})
+
+
+def _bootstrap(
+    sample: Sample, coef: Array, evidence: Evidence, rng: np.random.Generator
+) -> Bootstrap:
+    """Return resamples of independent rows, which keep their covariates, bars and weights."""
+    some = sample
+    if len(sample) > MOST_ROWS:
+        some = sample.subset(np.sort(rng.choice(len(sample), MOST_ROWS, replace=False)))
+    template = resample_template(some.take())
+    null_model, noise = fit_null_model(template, sample.design, coef, sample.scatter, rng)
+    loses_digits = evidence.needs_double_precision or evidence.shrinkage is not None
+    statistic = _ResampledStatistic(
+        ResampledConditions(some, evidence.conditions.frequencies),
+        evidence.of_means,
+        sample.law_noise(evidence.changes),
+        len(some) / len(sample),
+        sample.design.degree,
+        np.float64 if loses_digits or null_model.sd.max() > _SINGLE_RANGE else np.float32,
+    )
+    return Bootstrap(template, null_model, noise, statistic)
 
 
 class MultiplierTest:
@@ -96,14 +103,14 @@ class MultiplierTest:
             )
             flipped = normal[:0]
         resampler = Multiplier(flipped, normal, evidence.of_means)
-        if sample.is_simple or not has_heavy_scores(sample):  # The bootstrap serves the first.
+        if sample.is_simple or not has_heavy_scores(sample, 2):  # "adaptive" serves the first.
             return Calibration(evidence.observed, resampler, {})
-        too_liberal = Diagnostic(
-            f"At degree {sample.design.degree}, with an error whose tails are heavy, the "
-            "multiplier test rejects true models several times too often in a sample of this "
-            "size. Trust only a p-value far under 0.05, or test a lower degree."
-        )
-        return Calibration(evidence.observed, resampler, {}, if_rejected=[too_liberal])
+        # The signs allow for the design, and the bootstrap for the tails.
+        observed, coef = evidence.observed, fit.unshrunk.coef
+        if sample.design.n_noisy:  # It cannot draw these, so their errors join the noise in Y.
+            sample, coef = sample.net_of_noisy(coef), coef[: sample.design.noisy.start]
+            evidence = Evidence(sample)
+        return Calibration(observed, Larger(resampler, _bootstrap(sample, coef, evidence, rng)), {})
 
 
 @dataclass(frozen=True)

@@ -49,9 +49,6 @@ class Calibration(NamedTuple):
     unit: float = 1.0  # of the statistic, for the user
     tail: Callable[[float], float] | None = None  # the p-value, where it has a closed form
     diagnostics: Sequence[Diagnostic] = ()
-    if_rejected: Sequence[
-        Diagnostic
-    ] = ()  # A test that rejects too often may still be trusted not to.
 
 
 class FitTestMethod(Protocol):
@@ -158,6 +155,29 @@ class Multiplier:
         if len(self.flipped):
             means += random_signs(rng, (size, len(self.flipped))) @ self.flipped
         return self.statistic(means)
+
+
+@dataclass(frozen=True)
+class Larger:
+    """The larger of two null distributions' draws, rank by rank within a block."""
+
+    first: Resampler
+    second: Resampler
+
+    @property
+    def block_size(self) -> int:
+        return max(self.first.block_size, self.second.block_size)
+
+    @property
+    def cost(self) -> int:
+        return self.first.cost + self.second.cost
+
+    def simulate(self, rng: np.random.Generator, size: int) -> Array:
+        def draws(one: Resampler) -> Array:
+            places = even_places(size, one.block_size)
+            return np.sort(np.hstack([one.simulate(rng, len(range(size)[p])) for p in places]))
+
+        return np.maximum(draws(self.first), draws(self.second))
 
 
 def draw_resamples(

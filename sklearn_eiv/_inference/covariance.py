@@ -17,6 +17,9 @@ from .intervals import Coefficients, Parts, Satterthwaite, most_leveraged
 from .linearisation import NEGLIGIBLE, Linearisation
 
 COV_TYPES = ("auto", "sandwich", "small-sample")
+# York's standard errors are the published ones, so they stay while Fuller's are at most so many
+# times as large. An interval of 95% then covers 93%.
+_NEAR_ENOUGH = 1.08
 
 
 def with_covariance(linear: Linearisation, scatter: float, cov_type: str) -> Coefficients:
@@ -32,7 +35,7 @@ def with_covariance(linear: Linearisation, scatter: float, cov_type: str) -> Coe
             _, satterthwaite = _absorbed_by_the_fit(linear, scatter, is_added=False)
             satterthwaite = satterthwaite and replace(satterthwaite, is_plain=True)
     elif may_trust_the_model and linear.has_known_weights:
-        root = np.vstack([linear.sums.hat.whitener.T, sample.law_noise(linear.shifts)])
+        root = np.vstack([_from_the_bars(linear).T, sample.law_noise(linear.shifts)])
         matrix, cov_type, degrees = root.T @ root, "error bars", by_the_bars
     else:
         if sample.sampling.strata is not None:
@@ -52,6 +55,19 @@ def with_covariance(linear: Linearisation, scatter: float, cov_type: str) -> Coe
         degrees_of_freedom=degrees,
         satterthwaite=satterthwaite,
     )
+
+
+def _from_the_bars(linear: Linearisation) -> Array:
+    """Return a root of York's covariance; or of Fuller's, in any direction where that is too small.
+
+    York's inverts the information at the adjusted points, which their own errors overstate.
+    Fuller's (1987) is the sandwich of that information between the scores' true Jacobians.
+    """
+    whitener = linear.sums.hat.whitener
+    whitened = np.linalg.pinv(whitener)
+    ratios, axes = np.linalg.eigh(whitened @ linear.bread @ whitened.T / linear.sample.size)
+    ratios = np.abs(ratios)
+    return whitener @ axes * np.clip(1 + 2 * (ratios - _NEAR_ENOUGH), 1, np.maximum(ratios, 1))
 
 
 def _larger(first: Array, second: Array) -> Array:

@@ -261,21 +261,23 @@ def misalignments(**arguments: Any) -> list[Diagnostic]:
         first_name, first = indexed[0]
         comparable = len(index) == len(first) and index.nlevels == first.nlevels
         if comparable and not index.equals(first) and index.isin(first).all():
-            problem = "the same index labels in another order"
+            problem, is_sure = "the same index labels in another order", True
             remedy = f"Use {name}.loc[{first_name}.index]"
+
         elif (
             name in dict(labelled)
             and len(index) == len(labelled[0][1])
             and not index.equals(labelled[0][1])
         ):
-            first_name, problem = labelled[0][0], "different index labels"
+            first_name, problem, is_sure = labelled[0][0], "different index labels", False
             remedy = "Drop rows from both together"
         else:
             continue
         diagnostics.append(
             Diagnostic(
                 f"{name} and {first_name} have {problem}, so they are not aligned: rows are "
-                f"matched by position. {remedy}; or, if they do match, pass one as an array."
+                f"matched by position. {remedy}; or, if they do match, pass one as an array.",
+                refuses=is_sure,
             )
         )
     return diagnostics

@@ -13,6 +13,7 @@ from scipy import sparse
 from sklearn.utils.validation import validate_data
 
 from .._kernels.algebra import as_dense
+from .._kernels.ordering import count_distinct
 from .._kernels.resources import FEWER_TERMS, require_room
 from .._typing import Array
 from .arrays import (
@@ -80,7 +81,7 @@ class Layout:
         names = []
         for k in columns:
             if k in self.categories:
-                names += [f"{self.names[k]}[{level}]" for level in self.categories[k].levels[1:]]
+                names += [f"{self.names[k]}[{level}]" for level in self.categories[k].with_terms]
             else:
                 names.append(self.names[k])
         return names
@@ -94,17 +95,35 @@ class Layout:
         """Return the places in z of the terms that these exact columns give."""
         return [place for k in columns for place in np.flatnonzero(self.origins == k).tolist()]
 
+    @cached_property
+    def multiplier_places(self) -> list[int]:
+        """The places in z of the terms that multiply x. A first level has the plain curve."""
+        has_first = {k for k, category in self.categories.items() if not category.skipped}
+        return [place for k in self.multipliers for place in self.places_of(k)[k in has_first :]]
+
+    @property
+    def multiplier_names(self) -> list[str]:
+        """Their names."""
+        names = self.terms_of(*self.exact)
+        return [names[place] for place in self.multiplier_places]
+
+    def without_intercept(self) -> Self:
+        """Return the layout in which every level of the first category has a constant, as in R."""
+        first = [k for k in self.exact if k in self.categories][:1]
+        changed = {k: replace(self.categories[k], skipped=0) for k in first}
+        return replace(self, categories=self.categories | changed)
+
     def term_order(self, degree: int) -> Array:
         """Return the place, in the design's order, of the intercept and each entry of `coef_`."""
         x, *noisy = map(min, self.variables)
-        n_products = degree * len(self.places_of(*self.multipliers))
+        n_products = degree * len(self.multiplier_places)
         columns = [-1, *[x] * degree, *[len(self.names)] * n_products, *self.origins, *noisy]
         return np.argsort(columns, kind="stable")
 
     def term_names(self, degree: int) -> list[str]:
         """Return the names of the intercept and of each entry of `coef_`."""
         powers, noisy = self._powers(degree), self.variable_names[1:]
-        products = [f"{power}:{c}" for c in self.terms_of(*self.multipliers) for power in powers]
+        products = [f"{power}:{c}" for c in self.multiplier_names for power in powers]
         names = ["intercept", *powers, *products, *self.terms_of(*self.exact), *noisy]
         return [names[place] for place in self.term_order(degree)]
 
@@ -112,9 +131,10 @@ class Layout:
         """Return the terms of each category, and of its product with each power of x."""
         factors = {}
         for k in self.categories:
-            prefixes = [f"{power}:" for power in self._powers(degree) if k in self.multipliers]
-            for prefix in ["", *prefixes]:
-                factors[prefix + self.names[k]] = [prefix + term for term in self.terms_of(k)]
+            factors[self.names[k]] = terms = self.terms_of(k)
+            for power in self._powers(degree) if k in self.multipliers else ():
+                later = terms[1 - self.categories[k].skipped :]
+                factors[f"{power}:{self.names[k]}"] = [f"{power}:{term}" for term in later]
         return factors
 
     def _powers(self, degree: int) -> list[str]:
@@ -169,7 +189,7 @@ class Layout:
             row_means(table, columns) if len(columns) > 1 else Readings(table.floats(*columns))
             for columns in self.variables
         ]
-        places = self.places_of(*self.multipliers)
+        places = self.multiplier_places
         require_room("interactions", (table.n_rows, len(places)), FEWER_TERMS)
         z = self._exact_covariates(table)
         return Columns(variables, z, as_dense(z[places]))
@@ -286,7 +306,32 @@ def _default_variable(
             "variable by default. List only the columns that multiply that variable, and name it "
             "with noisy_feature."
         )
+    if len(free) > len(own) and not statement._is_zero and _are_chosen(layout):
+        own = tuple(k for k in free if _may_be_noisy(table, k)) or own
+        if len(own) > 1:
+            raise ValueError(
+                f"Any of the columns {[layout.names[k] for k in own[:_MOST_LISTED]]} could be the "
+                "noisy x. Name the one that has the error, as in "
+                f"noisy_feature={layout.names[own[0]]!r}."
+            )
+
     return own
+
+
+def _are_chosen(layout: Layout) -> bool:
+    """Return whether the columns have names of their own, and not just numbers, as in x0, x1."""
+    stems = {name.removesuffix(str(k)) for k, name in enumerate(layout.names)}
+    return layout.is_labelled and len(stems) > 1
+
+
+def _may_be_noisy(table: Table, column: int) -> bool:
+    """Return whether a column holds numbers, and more than an indicator's two."""
+    try:
+        values = table.floats(column, allow_missing=True)
+    except (TypeError, ValueError):
+        return False
+    values = values[np.isfinite(values)]
+    return len(values) > 2 and count_distinct(values, 3) > 2
 
 
 def _variable(
@@ -322,8 +367,9 @@ _MOST_LISTED = 12
 class Category:
     """The levels that a fit saw in one of the user's columns."""
 
-    levels: tuple[Level, ...]  # the first has no term
-    listed: tuple[Level, ...]  # all that the column's type allows; none if it allows any
+    levels: tuple[Level, ...]
+
+    skipped: int = 1  # the levels that have no term: the first, unless there is no intercept
 
     @classmethod
     def of(cls, values: Any, unused: Array | None) -> Self:
@@ -333,7 +379,12 @@ class Category:
         seen = {level for level, n in zip(distinct, counts, strict=True) if n and level is not None}
         listed = list(dict.fromkeys(map(_level, listed_levels(values))))
         levels = [level for level in listed if level in seen] + sorted(seen - set(listed))
-        return cls(tuple(levels), tuple(listed))
+        return cls(tuple(levels))
+
+    @property
+    def with_terms(self) -> tuple[Level, ...]:
+        """The levels that have a term."""
+        return self.levels[self.skipped :]
 
     def dummies(self, table: Table, column: int) -> Any:
         """Return a sparse array of shape (terms, rows). A row of no weight may have any level."""
@@ -344,15 +395,17 @@ class Category:
             row = int(place.argmin())
             fault = self._fault(distinct[codes[row]], row)
             raise ValueError(f"{table.describe(column)} holds {fault}")
-        rows = np.flatnonzero(place)
-        entries = np.ones(len(rows)), (place[rows] - 1, rows)
-        return sparse.csr_array(entries, shape=(len(self.levels[1:]), len(place)))
+        rows = np.flatnonzero(place >= self.skipped)
+        entries = np.ones(len(rows)), (place[rows] - self.skipped, rows)
+        return sparse.csr_array(entries, shape=(len(self.with_terms), len(place)))
 
-    def is_absent(self, values: Any) -> Array:
-        """Return whether each value is a level that the fit's column allowed, but did not have."""
+    def with_new_levels(self, values: Any) -> tuple[Array, Array]:
+        """Return the values with the first level for any new one, and a number from 1 for those."""
         distinct, codes = _factorised(values)
-        absent = set(self.listed or distinct) - {None, *self.levels}
-        return np.array([level in absent for level in distinct])[codes]
+        is_new = np.array([level not in (None, *self.levels) for level in distinct])
+        known = np.array(distinct, dtype=object)
+        known[is_new] = self.levels[0]
+        return known[codes], (np.cumsum(is_new) * is_new)[codes]
 
     def _fault(self, level: Level | None, row: int) -> str:
         where = f"at row {row}, counting from 0"

@@ -21,7 +21,7 @@ from .._model.design import Design, Units
 from .._model.rows import Rows, product
 from .._model.sample import Sample
 from .._typing import Array, Values
-from .._warnings import Diagnostic, warn
+from .._warnings import Diagnostic
 from .arrays import (
     MissingValueError,
     Table,
@@ -61,6 +61,7 @@ from .per_row import (
     read_study,
 )
 from .quantities import require_unit, unit_name, unit_of
+from .repeats import column_shifts, shared_readings, unshifted
 from .scaling import relevance
 from .statements import (
     BarFunction,
@@ -90,6 +91,7 @@ class Model:
     has_covariates: bool = True  # If not, the other columns are left unread.
     weighting: Any = "auto"
     by_level: bool = True  # whether the method can take an error whose size follows the level
+    takes_clusters: bool = True  # and so rows that share a reading, though none was asked for
     parameters: tuple[str, ...] = ()  # the names of all the estimator's own
 
     @classmethod
@@ -115,6 +117,9 @@ class Schema:
     # the true value.
     replicates_by_level: bool = False
     bars_by_level: bool = False
+    ties_are_clusters: bool = (
+        False  # whether rows that share a reading are; after a fit, if any did
+    )
 
     readings: tuple[CommonLaw | None, ...] = ()  # the law of one reading, where all share one
     correlated: bool = False
@@ -124,6 +129,7 @@ class Schema:
     span: Array | None = None  # the `grid` of an error that depends on x, if later rows share it
     sd_table: SdTable | None = None  # that function, for one reading of x
     usual_sd: float = 0.0  # its root mean square over the fit's true values
+    shifts: tuple[Array | None, ...] = ()  # of the replicates of each noisy variable
     averages_y: bool = False  # whether y came as replicates
     # Each after the number of its variable, as in `Sample.bar_functions`.
     bar_functions: tuple[tuple[int, BarFunction], ...] = ()
@@ -224,6 +230,8 @@ def specify(model: Model, table: Table, data: Data) -> Schema:
         _layout_without_roles(table, sources, data), table, noisy, model.interactions
     )
     layout = layout if model.has_covariates else replace(layout, exact=())
+    layout = layout if has_intercept else layout.without_intercept()
+
     n_linear = len(layout.origins) + len(layout.variables)
     if not degree and not has_intercept and n_linear == 1:
         raise ValueError("degree=0 with fit_intercept=False leaves no term to fit. Change one.")
@@ -233,7 +241,7 @@ def specify(model: Model, table: Table, data: Data) -> Schema:
             f"category, and the limit is {MAX_COLUMNS:,}. Merge rare categories, or pass their "
             "labels as a regressor's clusters."
         )
-    if (width := n_linear + len(layout.places_of(*layout.multipliers)) * degree) > MAX_COLUMNS:
+    if (width := n_linear + len(layout.multiplier_places) * degree) > MAX_COLUMNS:
         raise ValueError(
             f"With the terms of its interactions the model has {width:,} columns, and the limit is "
             f"{MAX_COLUMNS:,}. {FEWER_TERMS}"
@@ -243,9 +251,18 @@ def specify(model: Model, table: Table, data: Data) -> Schema:
     errors = tuple(clone(error) for _, error in noisy)
     y_error = model.y_error and clone(model.y_error)
     y_unit, bar_scale = unit_name(unit_of(data.y)), None if is_absolute else 1.0
-    by_level = model.by_level, model.by_level and model.weighting == "auto"
     return Schema(
-        layout, errors, y_error, y_unit, degree, has_intercept, scatter, bar_scale, *by_level
+        layout,
+        errors,
+        y_error,
+        y_unit,
+        degree,
+        has_intercept,
+        scatter,
+        bar_scale,
+        replicates_by_level=model.by_level,
+        bars_by_level=model.by_level and model.weighting == "auto",
+        ties_are_clusters=model.takes_clusters and "clusters" in data.takes and not error._is_zero,
     )
 
 
@@ -289,7 +306,8 @@ class Inputs:
     diagnostics: list[Diagnostic]
     n_rows: int
     relevance: list[Array | None]  # of each row to the spread of each variable, and last of Y
-    remarks: tuple[tuple[str, str], ...] = ()  # for the summary: what the reader made of the data
+    shifts: tuple[Array | None, ...]  # that were taken from each variable's replicates
+    new_levels: Array | None  # a label over 0 for the rows of each level that the fit had none of
 
     @property
     def population(self) -> Array | None:
@@ -367,7 +385,7 @@ def read(
     *,
     weighted: bool,
     is_for_a_fit: bool = False,
-    drops_new_levels: bool = False,
+    takes_new_levels: bool = False,
 ) -> Inputs:
     """Read one call's data, whose X is the `table`. A fit's design must allow a variance.
 
@@ -376,8 +394,8 @@ def read(
     layout, n_rows, (x_name, y_name) = schema.layout, table.n_rows, data.names
     arguments = schema.with_remembered_bars(with_columns(data, layout.sources, table))
     weights = Weights.read(arguments.sample_weight, arguments.survey_weight, n_rows)
-    if drops_new_levels:
-        weights = _without_new_levels(weights, layout, table)
+    table, new_levels = _with_new_levels(table, layout) if takes_new_levels else (table, None)
+
     table = replace(table, unused=weights.unused)
 
     variables, z, c = layout.split(table)
@@ -399,25 +417,55 @@ def read(
         advice = "If the row is a limit, keep it: its limit belongs in y, and its y_sd may be 0."
         raise ValueError(f"{error} {advice}") from None  # Dropping limits biases a fit.
     clusters, strata = arguments.clusters, arguments.strata
+    if schema.ties_are_clusters and clusters is None and strata is None:
+        clusters = _shared(variables[0], bars.x_sd[0], y.w, table.unused)
     study = read_study(variables[0].w, weights, clusters, strata, strict=is_for_a_fit)
 
     if (kept := study.kept) is not None:
         variables = [variable.take(kept) for variable in variables]
         z, c, y, bars = z[:, kept], c[:, kept], y.take(kept), bars.take(kept)
-        limit = None if limit is None else limit[kept]
+        limit, new_levels = (None if one is None else one[kept] for one in (limit, new_levels))
+
+    population = product(study.counts, study.survey)
+    shifts = schema.shifts or tuple(
+        column_shifts(one, population) if is_for_a_fit else None for one in variables
+    )
+    variables = [*map(unshifted, variables, shifts)]
     *variables, y = (one._replace(w=exact_if_constant(one.w)) for one in (*variables, y))
     c = np.array([*map(exact_if_constant, c)]) if len(c) else c
 
     # A relative bar cannot be compared with the spread of its readings.
     weighted = weighted and schema.bar_scale is None
-    population = product(study.counts, study.survey)
     relevances = [
         relevance(readings.w, sd, population) if weighted else None
         for readings, sd in zip([*variables, y], [*bars.x_sd, bars.y_sd], strict=True)
     ]
     return Inputs(
-        arguments, variables, z, c, y, limit, bars, study, diagnostics, n_rows, relevances
+        arguments,
+        variables,
+        z,
+        c,
+        y,
+        limit,
+        bars,
+        study,
+        diagnostics,
+        n_rows,
+        relevances,
+        shifts,
+        new_levels,
     )
+
+
+def _shared(readings: Readings, bars: Array | None, y: Array, unused: Array | None) -> Array | None:
+    """Return a label for each row's measurement, if the rows that count share their errors."""
+    if bars is not None and not bars.any():
+        return None
+    if unused is None:
+        return shared_readings(readings, y)
+    if (labels := shared_readings(readings.take(np.flatnonzero(~unused)), y[~unused])) is None:
+        return None
+    return labels[np.maximum(np.cumsum(~unused) - 1, 0)]
 
 
 def _read_response(y: Any, argument: str, n_rows: int, unused: Array | None) -> Readings:
@@ -434,18 +482,12 @@ def _read_response(y: Any, argument: str, n_rows: int, unused: Array | None) -> 
     return Readings(values)
 
 
-def _without_new_levels(weights: Weights, layout: Layout, table: Table) -> Weights:
-    """Give no weight to rows of a level that the fit's column could hold, but had no row of.
-
-    A rare level does this to one fold of a search, and a refusal would fail every candidate.
-    """
+def _with_new_levels(table: Table, layout: Layout) -> tuple[Table, Array | None]:
+    """Return the table with only the fit's levels, and a number from 1 for each set of new ones."""
+    values, numbers = table.values, np.zeros(table.n_rows, dtype=np.intp)
     for column, category in layout.categories.items():
-        absent = category.is_absent(table[column])
-        counted = absent if weights.unused is None else absent[~weights.unused]
-        if counted.any() and not counted.all():
-            weights = weights._replace(counts=product(1.0 * ~absent, weights.counts))
-            warn(
-                f"{table.describe(column)} has levels that the fit had no rows of, so the score "
-                "leaves their rows out. Merge rare levels."
-            )
-    return weights
+        known, own = category.with_new_levels(table[column])
+        if own.any():
+            values = [known if k == column else values[k] for k in range(len(table))]
+            numbers = numbers * (own.max() + 1) + own
+    return replace(table, values=values), numbers if numbers.any() else None

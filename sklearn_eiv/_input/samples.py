@@ -9,7 +9,6 @@ from typing import Any, cast
 import numpy as np
 
 from .._errors.dependent import DependentBars, DependentLaw
-from .._errors.empirical import with_random_size
 from .._errors.model import ErrorModel, known
 from .._errors.parametric import Bars, NormalLaw, SizedLaw, law_of_means
 from .._errors.variance_function import SdTable
@@ -55,6 +54,8 @@ class Intake:
     confounded: Array  # the intercept and the exact covariates that the data cannot tell apart
     corrected: bool  # False where the stated error is so impossible that it was set aside
     stated: bool = True  # whether x was given any error, even one of zero
+    deconvolves: bool = True  # and so needs an error that is smaller than the spread of W
+    looked_for_ties: bool = False  # to take rows that share a reading as a cluster
     arguments: frozenset[str] = frozenset()  # that this call takes, and so that advice may name
 
     @property
@@ -120,6 +121,8 @@ def read_sample(
     return replace(
         intake_of(schema, inputs, method, variance_factor),
         stated=model.error is not None or schema.errors[0]._takes_bars,
+        deconvolves=method.deconvolves,
+        looked_for_ties=schema.ties_are_clusters,
         arguments=frozenset({*model.parameters, *data.takes}),
     )
 
@@ -167,7 +170,7 @@ def intake_of(schema: Schema, inputs: Inputs, method: Method, variance_factor: f
         v_scale=np.array([one.scale for one in v]),
         c_centre=np.array([one.mean for one in c]),
         c_scale=np.array([one.scale for one in c]),
-        c_place=tuple(schema.layout.places_of(*schema.layout.multipliers)),
+        c_place=tuple(schema.layout.multiplier_places),
         constant=z.constant,
     )
     sample = inputs.sample(models, units, units.design(schema.degree), schema.scatter)
@@ -238,7 +241,10 @@ def _remembering(schema: Schema, inputs: Inputs, models: list[ErrorModel]) -> Sc
         correlated=bool(bars.correlations),
         y_sd=None if y_sd is None else float(y_sd[0]) if y_sd.min() == y_sd.max() else np.nan,
         error_cov=read_array(error_cov, "error_cov").copy() if is_one_matrix else None,
-        typical=TypicalBars.of(bars, inputs.population) if by_row else None,
+        typical=TypicalBars.of(bars, inputs.variables[0].w, inputs.population) if by_row else None,
+        ties_are_clusters=inputs.arguments.clusters is None
+        and inputs.study.sampling.n_clusters > 0,
+        shifts=inputs.shifts,
         averages_y=inputs.y.columns is not None,
         limits=names_of_limits(inputs.limit),
     )
@@ -247,7 +253,8 @@ def _remembering(schema: Schema, inputs: Inputs, models: list[ErrorModel]) -> Sc
 def _y_sd_as_function(schema: Schema, inputs: Inputs, sample: Sample) -> SdTable | None:
     """Return the function of the readings that gave `y_sd`, if it can take the place of that."""
     y_sd, y = inputs.bars.y_sd, inputs.y
-    if y_sd is None or not schema.bars_by_level or schema.y_error or y.columns is not None:
+    is_stated = schema.y_error and not (schema.y_function and schema.y_function.is_from_bars)
+    if y_sd is None or not schema.bars_by_level or is_stated or y.columns is not None:
         return None
     # An error that follows its true value must be independent of the others. With a stated scatter,
     # the test could not simulate it beside an error in x.
@@ -322,7 +329,7 @@ def read_later(
     """
     schema: Schema = estimator._schema
     table = schema.layout.match(estimator, data.X)
-    inputs = given = read(schema, table, data, weighted=weighted, drops_new_levels=needs == "mean")
+    inputs = given = read(schema, table, data, weighted=weighted, takes_new_levels=needs == "mean")
     warn_of(inputs.diagnostics)
     if unmarked := [name for name in schema.limits if getattr(inputs.arguments, name) is None]:
         warn(
@@ -344,9 +351,9 @@ def read_later(
         inputs = replace(inputs, bars=bars)
         lacks_x = given.bars.x_sd[0] is None and schema.errors[0]._takes_bars
         models = _later_models(replace(schema, sd_table=None) if lacks_x else schema, inputs, needs)
-        if lacks_x and len(typical.x_bars) > 1:
+        if lacks_x and (len(typical.x_bars) > 1 or typical.by_level):
             shape = cast(SizedLaw, models[0].law)
-            models[0] = known(with_random_size(shape, typical.x_bars, typical.x_chances))
+            models[0] = known(typical.law_of_x(shape, inputs.variables[0].w, inputs.population))
     else:
         raise ValueError(
             f"fit was given per-row {lacking[0]}, so this call needs it too: pass {lacking[0]}= "

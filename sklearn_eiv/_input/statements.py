@@ -30,7 +30,7 @@ from .._errors.variance_function import SdTable
 from .._kernels.ordering import ROUNDING, is_constant
 from .._model.support import Trait
 from .._typing import Array, Values
-from .._warnings import Diagnostic, warn
+from .._warnings import Diagnostic
 from .arrays import misalignments, read_vector, require_finite, shape_of
 from .own_readings import from_readings
 from .parameters import LARGEST_SIZE, Parameters, check_size
@@ -80,6 +80,11 @@ class ErrorStatement(Parameters, ABC):
         return False
 
     @property
+    def _is_zero(self) -> bool:
+        """Whether it says that there is no error."""
+        return False
+
+    @property
     def _has_units(self) -> bool:
         """Whether the size is in W's units, so that a scaler upstream would falsify it."""
         return True
@@ -112,6 +117,10 @@ class ErrorStatement(Parameters, ABC):
 
     def _diagnostics(self, readings: Readings, counts: Array | None) -> list[Diagnostic]:
         return []
+
+    def _too_few_for_a_test(self, degree: int) -> str | None:
+        """Return why the default test of this degree would reject too often, if it would."""
+        return None
 
 
 def check_error(error: Any, name: str = "error") -> ErrorStatement | None:
@@ -201,6 +210,10 @@ class _SizedError(_KeywordOnly, ErrorStatement):
     @property
     def _takes_bars(self) -> bool:
         return not self._sizes
+
+    @property
+    def _is_zero(self) -> bool:
+        return self.reliability == 1 or 0 in (self.sd, self.var)
 
     @property
     def _has_units(self) -> bool:
@@ -320,9 +333,9 @@ class SymmetricError(_SizedError):
 # --------------------------------------------------------------------------------------------------
 # Errors that are estimated from a validation study, or from repeated readings.
 
-# With fewer draws than this the test was too liberal in simulation. A calibration line takes up
-# part of what is unknown, and its users have fewer, so its limit is where the level passed 8%.
-_ENOUGH_DRAWS, _ENOUGH_PAIRS = 500, 100
+# With fewer draws than this, at each degree, the test was too liberal in simulation. A calibration
+# line takes up part of what is unknown, so its limit is where the level passed 8%.
+_ENOUGH_DRAWS, _ENOUGH_PAIRS = (50, 50, 250, 500), 100
 _ENOUGH_REPEATS = 10
 # In standard errors: a mean this far from zero comes by chance once in 1,000 samples.
 _CLEARLY = 3.3
@@ -353,9 +366,10 @@ class _FromStudy(ErrorStatement):
 class SampledError(_FromStudy):
     """An error known from direct observations of it (Hall and Ma, section 5).
 
-    The distribution need not be symmetric. The samples are centred, and their own sampling error
-    enters the standard errors and the test. The error must be independent of the true value:
-    for readings that shrink towards the mean, as self-reports do, use `PairedError`.
+    The distribution need not be symmetric. The samples' mean is subtracted from the readings, and
+    their own sampling error enters the standard errors and the test. The error must be independent
+    of the true value: for readings that shrink towards the mean, as self-reports do, use
+    `PairedError`.
 
     Parameters
     ----------
@@ -371,22 +385,18 @@ class SampledError(_FromStudy):
     def __repr__(self) -> str:
         return f"SampledError(<{len(self.samples)} samples, sd {self.samples.std():.3g}>)"
 
+    def _calibrated(self, w: Array) -> Array:
+        return w - self.samples.mean()
+
     def _model(self, readings: Readings, weights: Array | None) -> ErrorModel:
         if is_constant(self.samples):
             return known(NormalLaw(0.0))
-        return from_sample(self.samples - self.samples.mean())
+        size = len(self.samples)
+        return from_sample((self.samples - self.samples.mean()) * np.sqrt(size / (size - 1)))
 
-    def _diagnostics(self, readings: Readings, counts: Array | None) -> list[Diagnostic]:
-        mean, size, messages = self.samples.mean(), len(self.samples), []
-        if abs(mean) > _CLEARLY * self.samples.std() / np.sqrt(size):
-            messages.append(
-                f"The samples of SampledError have mean {mean:.3g}, clearly not zero. That bias "
-                "was removed from U and not from W: subtract it from the readings, or the curve "
-                "is shifted by that much. PairedError does so for you."
-            )
-        if size < _ENOUGH_DRAWS:
-            messages.append(_too_few("SampledError", f"{size} draws", _ENOUGH_DRAWS))
-        return [Diagnostic(message) for message in messages]
+    def _too_few_for_a_test(self, degree: int) -> str | None:
+        enough = _ENOUGH_DRAWS[min(degree, len(_ENOUGH_DRAWS) - 1)]
+        return _too_few("SampledError", len(self.samples), "draws", enough)
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -443,10 +453,8 @@ class PairedError(_FromStudy):
             return known(NormalLaw(0.0))
         return from_pairs((errors - errors.mean()) * np.sqrt(size / (size - 2)), self.true_values)
 
-    def _diagnostics(self, readings: Readings, counts: Array | None) -> list[Diagnostic]:
-        size = len(self.readings)
-        few = size < _ENOUGH_PAIRS
-        return [Diagnostic(_too_few("PairedError", f"{size} pairs", _ENOUGH_PAIRS))] if few else []
+    def _too_few_for_a_test(self, degree: int) -> str | None:
+        return _too_few("PairedError", len(self.readings), "pairs", _ENOUGH_PAIRS)
 
 
 @dataclass(frozen=True)
@@ -521,11 +529,13 @@ class ReplicateError(ErrorStatement):
         return [Diagnostic(message)]
 
 
-def _too_few(name: str, what: str, enough: int) -> str:
-    return (
-        f"{name} has only {what}, too few to fix the shape of the error, and the test is then too "
-        f"liberal. Collect {enough} or more, or state a shape and a size with NormalError(se=...)."
+def _too_few(name: str, size: int, what: str, enough: int) -> str | None:
+    message = (
+        f"{name} has only {size} {what}, too few to fix the shape of the error, so true models "
+        f"would be rejected too often. Collect {enough} or more, or state a size with "
+        "SymmetricError(se=...)"
     )
+    return message if size < enough else None
 
 
 def _check_values(name: str, given: Any) -> Array:
@@ -663,9 +673,9 @@ class VaryingError(DependentError):
             )
         is_table = isinstance(self.sd, partial) and self.sd.func is np.interp
         if is_table and (np.diff(cast(Any, self.sd).keywords.get("xp", [0])) < 0).any():
-            warn(
+            raise ValueError(
                 "The table given to VaryingError is not in rising order of xp, so numpy.interp "
-                "returns wrong sds. Sort xp, and fp with it."
+                "would return wrong sds. Sort xp, and fp with it."
             )
 
     def _response(self, grid: Array) -> tuple[Response, Array]:

@@ -77,6 +77,23 @@ def exact_if_constant(values: Array) -> Array:
     return np.full(len(values), high) if low < high and are_tied(low, high) else values
 
 
+def count_distinct(w: Array, enough: int) -> int:
+    """Return the number of distinct values, or any number from `enough` up if it is that many."""
+    among_the_first = len(distinct(w[: 2 * enough]))
+    return among_the_first if among_the_first >= enough else len(distinct(w))
+
+
+def glimpse(w: Array, size: int = 1000) -> Array:
+    """Return readings at random places. They only say whether all are worth a sort."""
+    return w if len(w) <= size else w[np.random.default_rng(0).choice(len(w), size, replace=False)]
+
+
+def is_laid_out(values: Array, counts: Array) -> bool:
+    """Return whether these are a design's points: equally often, in steps that never shrink."""
+    gaps = np.diff(values)
+    return not np.ptp(counts) and bool((gaps[1:] > 0.999 * gaps[:-1]).all())
+
+
 # --------------------------------------------------------------------------------------------------
 # Subsamples that are chosen by the rows' values, and so never by their order.
 #

@@ -298,6 +298,26 @@ class Sample:
             design=replace(design, n_exact=0, origin=origin),
         )
 
+    def net_of_noisy(self, coef: Array) -> Sample:
+        """Return the sample with the noisy covariates' terms taken from Y, and x's law as known."""
+        raw, units, none = self.raw, self.units, np.empty(0)
+        slopes = units.y_scale * coef[self.design.noisy.start :] / units.v_scale
+        theta = np.append(-slopes, 1)[None]
+        raw = replace(
+            raw,
+            y=raw.y - slopes @ (raw.v - units.v_centre[:, None]),
+            v=raw.v[:0],
+            u_covariance=None if raw.u_covariance is None else theta @ raw.u_covariance,
+            v_covariance=None,
+            v_laws={},
+            influence=None,
+        )
+        units = replace(units, v_centre=none, v_scale=none)
+        design = replace(self.design, n_noisy=0, origin=None)
+        return Sample(
+            raw, units, design, self.sampling, ErrorModel(raw.law), readings=self.readings
+        )
+
     def subset(self, index: Array) -> Sample:
         """Return some of the rows, which must be independent, in the same units."""
         sampling = Sampling(len(index))

@@ -520,7 +520,7 @@ class Groups(NamedTuple):
 
 def choose_groups(rows: Rows, layout: Layout) -> Groups:
     """Return each combination of the groups; with none, three values of the first interaction."""
-    places, origins = layout.places_of(*layout.multipliers), layout.origins
+    places, origins = layout.multiplier_places, layout.origins
     weights = rows.stands_for
     z, v = (values @ weights / weights.sum() for values in (rows.z, rows.v))
     c = np.array([with_exact_ties(column) for column in rows.c])
@@ -533,7 +533,7 @@ def choose_groups(rows: Rows, layout: Layout) -> Groups:
         varied.pop()
     moves = ["mean covariates"] * (len(z) + len(v) > max(len(varied), len(rows.c) > 0))
     if len(rows.c) and not varied:
-        moves.insert(0, f"the nearest {layout.terms_of(*layout.multipliers)[0]} drawn")
+        moves.insert(0, f"the nearest {layout.multiplier_names[0]} drawn")
         varied, values = [0], np.quantile(rows.c[:1], _QUANTILES, axis=1).T
         groups = np.abs(rows.c[0] - values.T).argmin(axis=0)
 
@@ -555,6 +555,6 @@ def _describe(layout: Layout, column: int, z: Array) -> str:
     name, values = layout.names[column], z[layout.places_of(column)]
     if column not in layout.categories:
         return f"{name} = {values[0]:.4g}"
-    fractions = np.r_[1 - values.sum(), values]
+    fractions = np.r_[[1 - values.sum()] * layout.categories[column].skipped, values]
     level = layout.categories[column].levels[fractions.argmax()]
     return f"{name} = {level if np.isclose(fractions.max(), 1) else 'any other'}"

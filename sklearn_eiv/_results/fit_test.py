@@ -160,7 +160,7 @@ class FitTestResult(Reported):
         schema, clauses = self.estimator._schema, []
         if not schema.has_intercept:
             clauses.append("with no constant term")
-        if schema.layout.places_of(*schema.layout.multipliers):
+        if schema.layout.multiplier_places:
             clauses.append("with coefficients that depend on the columns in interactions")
         if schema.scatter is not None:
             clauses.append(f"with a scatter of {schema.scatter:.10g} beyond the error bars")

@@ -18,6 +18,7 @@ from .._estimation.solution import Estimate, Options
 from .._inference.intervals import Joint, simultaneous_multiple
 from .._input.layout import Layout
 from .._input.samples import Intake
+from .._input.statements import SampledError
 from .._kernels.algebra import total
 from .._model.basis import NaturalSpline
 from .._model.design import Design, Units
@@ -74,8 +75,23 @@ class Description:
             reuses_labels=bool(intake.inputs.study.reused_labels),
             shares_readings=sample.sharing > NEARLY_ALL,
             has_wide_bars=raw.relevance is not None,
-            remarks=(*intake.inputs.remarks, *_of_the_errors(intake, estimate)),
+            remarks=(*_of_the_rows(intake), *_of_the_errors(intake, estimate)),
         )
+
+
+def _of_the_rows(intake: Intake) -> Iterator[tuple[str, str]]:
+    """Yield a line for each way in which the rows were not taken quite as they came."""
+    inputs, schema = intake.inputs, intake.schema
+    if inputs.arguments.sample_weight is not None and inputs.study.counts is None:
+        yield "sample_weight", "not whole numbers, so taken as survey weights"
+    if schema.ties_are_clusters:
+        yield "Shared readings", "rows with the same reading were taken as one cluster"
+    for name, shifts in zip(schema.layout.variable_names, inputs.shifts, strict=True):
+        if shifts is not None:
+            shown = ", ".join(format_number(shift, np.ptp(shifts)) for shift in shifts)
+            yield f"Replicates of {name}", f"lay {shown} above their common mean; that was removed"
+    if isinstance(statement := schema.errors[0], SampledError):
+        yield "Bias of a reading", f"{format_number(statement.samples.mean())}; that was removed"
 
 
 def _of_the_errors(intake: Intake, estimate: Estimate) -> Iterator[tuple[str, str]]:

@@ -375,7 +375,9 @@ def summarise(
         _x_columns=tuple(layout.names[k] for k in layout.variables[0]),
         _folded=tuple(_folded(curve, layout)),
         _first_levels=tuple(
-            f"{layout.names[k]} = {one.levels[0]}" for k, one in layout.categories.items()
+            f"{layout.names[k]} = {one.levels[0]}"
+            for k, one in layout.categories.items()
+            if one.skipped or k in layout.multipliers
         ),
         n_clusters=rows.n_clusters,
         n_strata=rows.n_strata,

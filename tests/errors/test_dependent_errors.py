@@ -14,7 +14,6 @@ from scipy import stats
 
 from sklearn_eiv import (
     EIVPolynomialRegressor,
-    EIVWarning,
     NormalError,
     PoissonError,
     PolynomialFitTest,
@@ -197,6 +196,6 @@ def test_a_table_of_frequencies_is_its_rows(method, rng):
         assert model.reliability_ == pytest.approx(1 - rows[:, 0].mean() / rows[:, 0].var())
 
 
-def test_a_table_out_of_order_is_doubted():
-    with pytest.warns(EIVWarning, match="rising order"):
+def test_a_table_out_of_order_is_refused():
+    with pytest.raises(ValueError, match="rising order"):
         VaryingError(partial(np.interp, xp=[0, 2, 1], fp=[0.1, 0.3, 0.2]))

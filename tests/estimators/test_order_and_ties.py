@@ -71,7 +71,7 @@ def test_shared_readings_are_found_however_far_apart_they_stand(size, rng):
     x = np.tile(rng.normal(size=120_000 // size), size)
     w = x + np.tile(rng.normal(0, 0.5, 120_000 // size), size)
     model = EIVPolynomialRegressor(error=NormalError(sd=0.5))
-    assert any(f"recurs in about {size} rows" in m for m in advice(model, w, rng.normal(x)))
+    assert model.fit(w[:, None], rng.normal(x)).summary().n_clusters >= 0.99 * len(w) / size
 
 
 @chance_warnings

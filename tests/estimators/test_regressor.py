@@ -38,9 +38,11 @@ def test_literal_equation_4(degree, law, error):
 def test_literal_equation_4_with_sampled_moments(rng):
     X, y = make_eiv_regression(300, x_sd=0.5, random_state=0)
     samples = 0.3 * (rng.gamma(2, size=800) - 2)
-    nu = [np.mean((samples - samples.mean()) ** j) for j in range(5)]
+    nu = [np.mean(((samples - samples.mean()) * (800 / 799) ** 0.5) ** j) for j in range(5)]
     model = EIVPolynomialRegressor(2, SampledError(samples), stabilize=False).fit(X, y)
-    assert_allclose(coefficients(model), literal.equation_4(X[:, 0], y, 2, nu), rtol=1e-9)
+    assert_allclose(
+        coefficients(model), literal.equation_4(X[:, 0] - samples.mean(), y, 2, nu), rtol=1e-9
+    )
 
 
 def test_degree_10_is_recovered_exactly_when_the_errors_are_a_quadrature_rule(rng):

@@ -7,13 +7,18 @@ import pandas as pd
 import pytest
 import sklearn
 from answers import assert_only
-from chance import assert_rate, first
+from chance import assert_rate, first, two_samples
 from numpy.testing import assert_allclose
 from sklearn.ensemble import StackingRegressor
-from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.inspection import partial_dependence, permutation_importance
-from sklearn.model_selection import GridSearchCV, HalvingGridSearchCV, KFold, cross_validate
+from sklearn.model_selection import (
+    GridSearchCV,
+    HalvingGridSearchCV,
+    KFold,
+    LeaveOneOut,
+    cross_validate,
+)
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
@@ -235,10 +240,29 @@ def test_bars_that_all_rows_share_need_no_routing():
     assert np.isfinite(search.fit(TWO, Y[:300], error_cov=np.diag([0.5, 0.1])).best_score_)
 
 
-@pytest.mark.parametrize("category", [EIVWarning, UndefinedMetricWarning])
-@pytest.mark.parametrize(("n_rows", "counts"), [(1, None), (1, [3]), (3, [0, 1, 0])])
-def test_one_row_has_no_score(n_rows, counts, category):
-    model = EIVPolynomialRegressor(2, NormalError(sd=0.7)).fit(X, Y)
-    with pytest.warns(category, match="single row"):
-        assert np.isnan(model.score(X[:n_rows], Y[:n_rows], counts))
-    assert np.isfinite(model.score(X[:2], Y[:2]))
+@pytest.mark.parametrize(("n_rows", "counts"), [(1, None), (1, [3]), (3, [1, 0, 0])])
+def test_one_row_is_scored_against_the_fits_variance(n_rows, counts):
+    model = EIVPolynomialRegressor(2, NormalError(sd=0)).fit(X, Y)
+    expected = 1 - (Y[0] - model.predict(X[:1])[0]) ** 2 / Y.var()
+    assert model.score(X[:n_rows], Y[:n_rows], counts) == pytest.approx(expected)
+
+
+@two_samples
+def test_leaving_one_out_finds_the_degree(rng):
+    x = rng.uniform(-2, 2, 60)
+    search = GridSearchCV(
+        EIVPolynomialRegressor(error=NormalError(sd=0.2)), {"degree": [1, 2]}, cv=LeaveOneOut()
+    )
+    assert (
+        search.fit(rng.normal(x, 0.2)[:, None], rng.normal(x**2, 0.5)).best_params_["degree"] == 2
+    )
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_fits_bars_stand_in_where_they_follow_x(degree, rng):
+    x = rng.uniform(-3, 4, 100_000)
+    x_sd = 0.1 + 0.15 * (x + 3)
+    W, y = rng.normal(x, x_sd)[:, None], rng.normal(x + 0.3 * x**2, 0.5)
+    model = EIVPolynomialRegressor(degree).fit(W, y, x_sd=x_sd)
+    with pytest.warns(EIVWarning, match="stood in"):  # Drawn apart from x, they are out by 0.05.
+        assert model.score(W, y) == pytest.approx(model.score(W, y, x_sd=x_sd), abs=0.005)

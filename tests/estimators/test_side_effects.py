@@ -20,7 +20,7 @@ from sklearn.pipeline import make_pipeline
 import sklearn_eiv as eiv
 
 W, Y = eiv.make_eiv_regression(200, random_state=0)
-FRAME = pd.DataFrame({"w": W[:, 0], "z": np.random.default_rng(1).normal(size=200)})
+FRAME = pd.DataFrame({"w": W[:, 0], "z": np.random.default_rng(1).integers(2, size=200)})
 ERROR = eiv.NormalError(sd=0.5)
 
 
@@ -34,7 +34,11 @@ def short_test(**options):
 )
 @pytest.mark.parametrize(
     ("X", "failure"),
-    [(FRAME[["z", "w"]] * np.nan, ValueError), (FRAME[["z", "w"]] / 100, eiv.EIVWarning)],
+    [
+        (FRAME[["z", "w"]] * np.nan, ValueError),
+        (FRAME[["z", "w"]] / 100, ValueError),
+        (FRAME[["z", "w"]] / 4.4, eiv.EIVWarning),
+    ],
 )
 def test_a_fit_that_fails_changes_nothing(estimator, X, failure):
     for _ in ("as it was given", "fitted"):

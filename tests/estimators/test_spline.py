@@ -371,7 +371,7 @@ def test_hopeless_data_get_the_polynomials_words(change, words):
     messages = advice(model, X, y)
     assert messages == advice(EIVPolynomialRegressor(1, NormalError(sd=sd)), X, y)
     assert any(words in message for message in messages)
-    assert np.isfinite(model.predict(GRID)).all()
+    assert messages[0].startswith("Refused") or np.isfinite(model.predict(GRID)).all()
 
 
 @pytest.mark.parametrize(

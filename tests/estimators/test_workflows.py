@@ -28,6 +28,7 @@ from sklearn_eiv import (
 X, Y = make_eiv_regression(500, random_state=0)
 SD = np.linspace(0.4, 0.6, 500)
 SAMPLES = np.random.default_rng(0).normal(0, 0.5, 600)
+CENTRED = SAMPLES - SAMPLES.mean()
 
 
 def quick(degree=1, error=None):
@@ -69,7 +70,7 @@ def test_select_degree_says_how_much_each_degree_explains(rng):
 
 def test_select_degree_does_not_take_no_test_for_a_fit():
     with pytest.warns(EIVWarning):
-        chosen = select_degree(quick(), X, Y, x_sd=5)
+        chosen = select_degree(quick(), X, Y, x_sd=1.02 * X.std())
     assert (chosen.degree, list(chosen.pvalues)) == (None, [1])
     assert "could not be made" in str(chosen)
 
@@ -92,7 +93,7 @@ def test_select_degree_refusals(options, message):
     [
         ((NormalError(sd=0.5), {}), (NormalError(var=0.125), {})),
         ((LaplaceError(reliability=0.9), {}), (LaplaceError(reliability=0.95), {})),
-        ((SampledError(SAMPLES), {}), (SampledError(SAMPLES / np.sqrt(2)), {})),
+        ((SampledError(CENTRED), {}), (SampledError(CENTRED / np.sqrt(2)), {})),
         (
             (None, {"x_sd": SD, "y_sd": 1, "xy_corr": 0.1}),
             (None, {"x_sd": SD / np.sqrt(2), "y_sd": 1, "xy_corr": 0.1}),

@@ -4,7 +4,7 @@ import literal_inference as literal
 import numpy as np
 import pytest
 from answers import covers, fit
-from chance import assert_rate, first
+from chance import assert_rate, first, spaced
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
 from ordinary import make_study, sd_ratios
@@ -267,3 +267,15 @@ def test_fourier_intervals_on_a_few_noisy_rows(rng):
         hits.append([covers(model, value, k) for k, value in enumerate([1, 1, 0.5])])
     for of_term in np.transpose(hits):
         assert_rate(of_term, 0.9, 0.99)
+
+
+@pytest.mark.parametrize(("sd", "is_yorks"), [(0.1, True), (0.8, False)])
+def test_demings_line_has_fullers_variance_where_yorks_is_too_small(sd, is_yorks, rng):
+    x = spaced(rng, 20_000)
+    model = fit(
+        1, None, *rng.normal(x, sd, (2, 20_000)), {"x_sd": sd, "y_sd": sd}, method="odr", scatter=0
+    )
+    left = sd**2 / 2  # of each adjusted x
+    york, fuller = 2 * sd**2 / (1 + left), 2 * sd**2 * (1 + left)
+    assert 20_000 * model.covariance_[1, 1] == pytest.approx(york if is_yorks else fuller, rel=0.1)
+    assert model.covariance_[0, 0] * 20_000 == pytest.approx(2 * sd**2, rel=0.1)

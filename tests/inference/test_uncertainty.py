@@ -49,7 +49,7 @@ def test_covariance_adds_the_jackknife_of_a_sampled_error(rng):
     )
 
     def fit(values):
-        return EIVPolynomialRegressor(2, SampledError(values - values.mean())).fit(X, y)
+        return EIVPolynomialRegressor(2, SampledError(values)).fit(X, y)
 
     # Doubling the sample keeps its law, and halves its share of the covariance.
     share = 2 * (fit(samples).covariance_ - fit(np.tile(samples, 2)).covariance_)

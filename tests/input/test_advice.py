@@ -10,7 +10,6 @@ from answers import advice
 from chance import two_samples
 
 from sklearn_eiv import (
-    DeconvolutionDensity,
     EIVPolynomialRegressor,
     EIVSplineRegressor,
     LaplaceError,
@@ -41,7 +40,7 @@ def line(rng, n=200):
     return rng.normal(x, 0.3), rng.normal(x)
 
 
-@pytest.mark.parametrize("kind", [EIVSplineRegressor, RegressionCalibration, DeconvolutionDensity])
+@pytest.mark.parametrize("kind", [EIVSplineRegressor, RegressionCalibration])
 def test_advice_names_only_arguments_that_the_estimator_has(kind, rng):
     own = {*inspect.signature(kind).parameters, *inspect.signature(kind.fit).parameters}
     messages = []

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 from answers import advice, assert_only
 from numpy.testing import assert_allclose
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold
 
 import sklearn_eiv as eiv
 
@@ -127,7 +127,9 @@ def test_levels_past_the_most_curves_are_drawn_together():
 
 def test_many_levels_take_one_line_of_the_summary():
     X = pd.DataFrame({"dose": W, "school": pd.Categorical(np.arange(N) % 40), "age": CODE})
-    model, by_hand = fit(X), fit(pd.get_dummies(X, drop_first=True))
+    model, by_hand = (
+        fit(one, noisy_feature="dose") for one in (X, pd.get_dummies(X, drop_first=True))
+    )
     frame = model.summary().to_frame()
     assert_allclose(
         frame.filter(like="school", axis=0), by_hand.summary().to_frame()[4:], rtol=1e-7
@@ -144,7 +146,7 @@ def test_many_levels_take_one_line_of_the_summary():
 )
 def test_a_level_that_the_fit_did_not_see_is_refused(level, words, pair):
     X = pd.DataFrame({"site": pd.Categorical(["east", level]), "dose": 1.0})
-    for call in (pair[0].predict, lambda X: pair[0].score(X, [1, 2])):
+    for call in (pair[0].predict, lambda X: pair[0].residuals(X, [1, 2])):
         with pytest.raises(ValueError, match=f"Column 'site' of X holds.*{words}"):
             call(X)
 
@@ -165,12 +167,17 @@ def test_rows_of_no_weight_add_no_level():
 )
 def test_a_rare_level_does_not_fail_a_search(X):
     search = GridSearchCV(eiv.EIVPolynomialRegressor(error=ERROR), {"degree": [1, 2]})
-    with pytest.warns(eiv.EIVWarning, match="the score leaves their rows out"):
-        assert search.fit(X, Y).best_params_ == {"degree": 2}
-    model = fit(X[120:], Y[120:])
-    assert search.cv_results_["split0_test_score"][1] == pytest.approx(
-        model.score(X[1:120], Y[1:120]), rel=1e-12
-    )
+    assert search.fit(X, Y).best_params_ == {"degree": 2}
+
+
+def test_a_new_level_is_scored_about_its_own_mean(rng):
+    x, group = rng.normal(size=6000), np.arange(6000) // 1000
+    X = pd.DataFrame({"dose": rng.normal(x, 0.5), "site": pd.Categorical(group)})
+    y, error = rng.normal(x + x**2 / 2 + 3 * group), eiv.NormalError(sd=0.5)
+    model = eiv.EIVPolynomialRegressor(2, error).fit(X[:4000], y[:4000])
+    assert model.score(X[4000:], y[4000:]) == pytest.approx(1 - 1 / y[4000:].var(), abs=0.06)
+    search = GridSearchCV(model, {"degree": [1, 2]}, cv=GroupKFold(3))
+    assert search.fit(X, y, groups=group).best_params_ == {"degree": 2}
 
 
 def test_a_small_level_is_named_where_it_holds_back_the_rest():
@@ -184,8 +191,25 @@ def test_the_first_level_is_named(pair):
     assert ["Reference", "level", "site", "=", "west"] in map(
         str.split, str(pair[0].summary()).splitlines()
     )
-    model = eiv.EIVPolynomialRegressor(2, ERROR, fit_intercept=False)
-    assert_only(advice(model, FRAME, Y - 1), "'west', has no constant", "get_dummies")
+
+
+@pytest.mark.parametrize("interactions", [None, ["site"]])
+def test_with_no_intercept_every_level_has_a_constant(interactions):
+    with_one, without = (fit(fit_intercept=has, interactions=interactions) for has in (True, False))
+    assert_allclose(without.predict(FRAME), with_one.predict(FRAME), atol=1e-9)
+    first = list(without.term_names_).index("site[west]")
+    assert without.coef_[first] == pytest.approx(with_one.intercept_)
+    assert without.summary().std_error[first + 1] == pytest.approx(with_one.summary().std_error[0])
+
+
+def test_named_columns_must_say_which_is_x():
+    X = pd.DataFrame({"age": CODE, "male": np.arange(N) % 2, "dose": W})
+    assert_only(advice(eiv.EIVPolynomialRegressor(2, ERROR), X, Y), "Refused", "['age', 'dose']")
+    assert_allclose(
+        fit(X[["male", "dose"]]).coef_, fit(X[["male", "dose"]], noisy_feature="dose").coef_
+    )
+    numbered = X[["dose", "age"]].set_axis(["x0", "x1"], axis=1)
+    assert_allclose(fit(numbered).coef_, fit(numbered.to_numpy()).coef_)
 
 
 def test_a_category_is_no_reading():

@@ -19,6 +19,7 @@ TRUE, ROWS = RNG.uniform(-3, 4, (2, N)), np.arange(N)
 BARS = RNG.uniform(0.2, 0.7, (3, N))
 W, V = RNG.normal(TRUE, BARS[:2])
 Y = RNG.normal(1 + TRUE[0] + 0.5 * TRUE[0] ** 2 + TRUE[1], np.hypot(BARS[2], 1))
+V = np.sign(V)  # So that only w can be the noisy column.
 PLAIN = pd.DataFrame({"w": W, "v": V})
 KEYWORDS = {
     "x_sd": BARS[0],

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from answers import advice, assert_only
 from chance import assert_rate, beyond_chance, spaced, two_samples
+from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, StandardScaler
 
@@ -48,7 +49,7 @@ def test_a_rating_scale(low, high, mean, sd, rng):
     ],
 )
 def test_a_product_with_the_readings(columns):
-    assert_only(advice(LINE, np.c_[W, columns], Y), "not exact", "interactions=")
+    assert_only(advice(LINE, np.c_[W, columns], Y), "Refused", "not exact", "interactions=")
 
 
 @pytest.mark.parametrize(
@@ -56,7 +57,7 @@ def test_a_product_with_the_readings(columns):
     [lambda v: np.log(v + 5), lambda v: v.clip(0), lambda v: v > 0, lambda v: (v**2).round(2)],
 )
 def test_a_function_of_the_readings(rule):
-    assert_only(advice(LINE, np.c_[W, rule(W)], Y), "not exact")
+    assert_only(advice(LINE, np.c_[W, rule(W)], Y), "Refused", "not exact")
     assert not any("not exact" in text for text in advice(LINE, np.c_[W, rule(TRUE_X)], Y))
 
 
@@ -68,9 +69,10 @@ def test_shared_readings(repeats, digits, rng):
     named = []
     for x in rng.normal(size=(10, len(repeats))):
         w, y = rng.normal(x, 0.5)[labels].round(digits), rng.normal(x[labels])
-        named.append(["clusters=" in text for text in advice(LINE, w, y)] == [True])
+        found, stated = (clone(LINE).fit(w[:, None], y, clusters=one) for one in (None, w))
+        named.append(np.allclose(found.covariance_, stated.covariance_))
     assert_rate(named, 0.9, 1)
-    assert not advice(LINE, w, y, clusters=labels)
+    assert "taken as one cluster" in str(found.summary()) or not named[-1]
 
 
 @pytest.mark.parametrize("rows", [[7], [7, 90], [7, 8, 20, 90, 200]])
@@ -132,9 +134,8 @@ def test_a_constant_column_has_no_pvalue():
     assert_only(advice(model, X, Y), "'x1' is constant")
 
 
-@pytest.mark.parametrize("convert", [np.asarray, np.rint])
-def test_sampling_weights_as_counts(convert):
-    weights = convert(np.linspace(1000, 50_000, 300))
+def test_sampling_weights_as_counts():
+    weights = np.rint(np.linspace(1000, 50_000, 300))
     assert_only(advice(LINE, W, Y, sample_weight=weights), "survey_weight=")
     assert not advice(LINE, W, Y, survey_weight=weights)
 
@@ -220,11 +221,14 @@ def test_surveys_are_silent(read_csv):
         model = EIVPolynomialRegressor(2, NormalError(sd=sd))
         assert not advice(model, data[[name, "male"]], data.bmi)
         assert not advice(model, data[[name, "male"]], data.bmi, **design)
-    # The later readings really are lower.
+    # The later readings really are lower, and the more so the lower the BMI.
     model = EIVPolynomialRegressor(2, ReplicateError())
-    assert_only(advice(model, data[["sbp1", "sbp2"]], data.bmi, **design), "differ in mean")
+    assert_only(advice(model, data[["sbp1", "sbp2"]], data.bmi, **design), "changes with y")
+    assert "above their common mean" in str(model.summary())
     scores, error = read_csv("test_scores"), NormalError(var=445)
-    assert not advice(short_test(error), scores[["math_lag1", "lang_lag1", "frl"]], scores.math)
+    assert not advice(
+        short_test(error), scores[["math_lag1", "lang_lag1", "frl"]].to_numpy(), scores.math
+    )
 
 
 @pytest.mark.parametrize(("n_labels", "n_strata"), [(60, 5), (15, 20), (150, 2)])

@@ -207,6 +207,10 @@ def test_a_size_that_would_overflow(estimator, name):
         return model.fit(X, Y, **sizes)
 
     for size in (1e20, 1e50):
+        if name in ("sd", "x_sd"):
+            with pytest.raises(ValueError, match="too large for these data"):
+                fit(size)
+            continue
         model = fit(size)
         assert np.isfinite(
             (model.result_.estimator if hasattr(model, "test") else model).coef_

@@ -29,7 +29,8 @@ COV = np.array([[0.09, 0.02], [0.02, 0.16]])
 
 
 def fitted(X=FRAME, y=Y, error=ERROR, options=None, **rows):
-    model = EIVPolynomialRegressor(2, error, **options or {}).fit(X, y, **rows)
+    named = {"noisy_feature": "w"} if X is FRAME else {}
+    model = EIVPolynomialRegressor(2, error, **named | (options or {})).fit(X, y, **rows)
     return np.r_[model.coef_, model.covariance_.ravel(), model.score(X, y, **rows)]
 
 
@@ -109,7 +110,9 @@ def test_tables_of_every_library(table):
     matrix = table({"w": COV[0], "v": COV[1]})
     assert_allclose(two_noisy(X, error_cov=matrix), two_noisy(X, error_cov=COV))
     noise = SD[:, 0] - SD[:, 1]
-    model = EIVPolynomialRegressor(1, ERROR).fit(X, table({"y1": Y + noise, "y2": Y - noise}))
+    model = EIVPolynomialRegressor(1, ERROR, noisy_feature="w").fit(
+        X, table({"y1": Y + noise, "y2": Y - noise})
+    )
     assert list(model.feature_names_in_) == ["w", "v"]
     assert_allclose(model.coef_, clone(model).fit(X, Y).coef_)
     with pytest.raises(ValueError, match="feature names"):
@@ -298,7 +301,7 @@ WITH_A_NULL = {
 @pytest.mark.parametrize("kind", [str, int])
 @pytest.mark.parametrize("argument", ["clusters", "strata"])
 def test_a_null_label_is_refused_however_it_is_encoded(argument, kind, container):
-    labels, model = list(map(kind, LABELS)), EIVPolynomialRegressor(1, ERROR)
+    labels, model = list(map(kind, LABELS)), EIVPolynomialRegressor(1, ERROR, noisy_feature="w")
     encoded = model.fit(FRAME, Y, **{argument: WITH_A_NULL[container](labels)}).covariance_
     assert_allclose(encoded, model.fit(FRAME, Y, **{argument: labels}).covariance_)
     labels[7] = None
@@ -309,5 +312,5 @@ def test_a_null_label_is_refused_however_it_is_encoded(argument, kind, container
 @pytest.mark.filterwarnings("error")
 def test_the_names_of_a_polars_frame_are_seen_later():
     X = pl.DataFrame({"w": W, "v": V})
-    model = EIVPolynomialRegressor(1, ERROR).fit(X, Y)
+    model = EIVPolynomialRegressor(1, ERROR, noisy_feature="w").fit(X, Y)
     assert_equal(model.predict(X), model.predict(FRAME[["w", "v"]]))

@@ -1,13 +1,15 @@
 """Doubtful and degenerate data get a warning and a defined result."""
 
+import re
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from answers import advice, peak_memory
-from chance import assert_near, beyond_chance, two_samples
+from answers import advice, assert_only, peak_memory
+from chance import assert_near, assert_rate, beyond_chance, two_samples
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler, PolynomialFeatures, StandardScaler
 
@@ -48,16 +50,17 @@ def test_no_error_stated(estimator):
 
 
 @every_estimator
-@pytest.mark.parametrize("sd", [3, 1e30])
-def test_error_larger_than_the_spread_of_w(estimator, sd):
-    with pytest.warns(
-        EIVWarning, match=f"W has variance {X.var():.4g}.*largest.*variance given as an sd"
-    ):
-        fitted = estimator(error=NormalError(sd=sd)).fit(X, Y)
+def test_error_larger_than_the_spread_of_w(estimator):
+    words = f"W has variance {X.var():.4g}.*largest.*variance given as an sd"
+    for sd in (3, 1e30):
+        with pytest.raises(ValueError, match=words):
+            estimator(error=NormalError(sd=sd)).fit(X, Y)
+    with pytest.warns(EIVWarning) as caught:  # Chance could explain this one.
+        fitted = estimator(error=NormalError(sd=1.1 * X.std())).fit(X, Y)
+    assert any(re.search(words, str(one.message)) for one in caught)
     if estimator is PolynomialFitTest:
         assert np.isnan(fitted.result_.pvalue)
         assert np.isfinite(fitted.result_.estimator.coef_).all()
-        assert fitted.result_.estimator.correction_ < 0.2
 
 
 @pytest.mark.parametrize("degree", [1, 4])
@@ -78,7 +81,7 @@ def test_scaler_upstream(estimator, scaler):
 @pytest.mark.parametrize("estimator", ESTIMATORS[:2])
 @pytest.mark.parametrize("bias", [False, True])
 def test_polynomial_features_upstream(estimator, bias):
-    with pytest.warns(EIVWarning, match="not exact.*degree="):
+    with pytest.raises(ValueError, match=r"not exact.*degree="):
         make_pipeline(
             PolynomialFeatures(2, include_bias=bias),
             estimator(error=ERROR, noisy_feature=int(bias)),
@@ -164,22 +167,27 @@ def test_collinear_covariates_leave_the_curve_alone(rng):
     assert redundant.statistic == pytest.approx(plain.statistic)
 
 
-@every_estimator
-def test_replicates_that_differ_in_mean(estimator):
-    readings = make_eiv_regression(300, n_replicates=2, random_state=0)[0] + np.array([0, 0.3])
-    shift = np.mean(readings[:, 1] - readings[:, 0])
-    with pytest.warns(EIVWarning, match=f"averages {shift:.4g}.*never removed"):
-        fitted = estimator(error=ReplicateError()).fit(readings, Y)
-    if estimator is EIVPolynomialRegressor:
-        assert fitted.error_variance_ == pytest.approx(readings.var(axis=1, ddof=1).mean())
+def test_a_shift_between_replicates_is_removed(rng):
+    readings = make_eiv_regression(300, n_replicates=2, random_state=0)[0]
+    readings[::4, 1] = np.nan
+    shifts, model = np.array([-0.5, 0.5]), EIVPolynomialRegressor(2, ReplicateError("laplace"))
+    shifts -= np.average(shifts, weights=[4, 3])
+    plain, shifted = (clone(model).fit(one, Y) for one in (readings, readings + shifts))
+    assert np.all(np.abs(shifted.coef_ - plain.coef_) < 0.3 * plain.summary().std_error[1:])
+    assert shifted.error_variance_ == pytest.approx(plain.error_variance_, rel=0.05)
+    assert shifted.score(readings + shifts, Y) == pytest.approx(plain.score(readings, Y), abs=0.01)
+    assert_only(advice(model, readings + 20 * shifts, Y), "Refused", "differ in mean")
 
 
-@every_estimator
-def test_doubtful_samples(estimator, rng):
-    with pytest.warns(EIVWarning, match="removed from U and not from W"):
-        estimator(error=SampledError(rng.normal(0.2, 0.5, 1000))).fit(X, Y)
-    with pytest.warns(EIVWarning, match="only 50 draws.*too liberal"):
-        estimator(error=SampledError(rng.normal(0, 0.5, 50))).fit(X, Y)
+def test_a_known_bias_is_removed_and_few_samples_only_trouble_the_test(rng):
+    samples = rng.normal(0, 0.5, 50)
+    plain, biased = (
+        EIVPolynomialRegressor(2, SampledError(samples + bias)).fit(X + bias, Y) for bias in (0, 2)
+    )
+    np.testing.assert_allclose(biased.predict(X), plain.predict(X))
+    assert_only(
+        advice(PolynomialFitTest(2, SampledError(samples)), X, Y), "No test", "only 50 draws"
+    )
 
 
 @every_estimator
@@ -202,17 +210,21 @@ def test_bars_computed_from_the_readings(estimator, rule, rng):
     assert_silent(model.fit, w[:, None], Y, x_sd=rule(TRUE_X))
 
 
-@pytest.mark.parametrize("weights", [np.full(300, 1 / 300), 1 / np.linspace(0.3, 2, 300) ** 2])
-def test_weights_that_are_not_counts(weights):
-    with pytest.warns(EIVWarning, match="counts rows.*y_sd"):
-        model = EIVPolynomialRegressor(1, ERROR).fit(X, Y, weights)
-    assert np.isfinite(model.summary().upper).all()
+@pytest.mark.parametrize("scale", [1e-4, 1, 1e4])
+def test_weights_that_are_not_counts_are_survey_weights(scale):
+    weights, model = np.linspace(0.3, 2, 300) ** -2, EIVPolynomialRegressor(1, ERROR)
+    expected = model.fit(X, Y, survey_weight=weights).covariance_
+    np.testing.assert_allclose(model.fit(X, Y, scale * weights).covariance_, expected)
+    assert "taken as survey weights" in str(model.summary())
+    assert model.score(X, Y, scale * weights) == pytest.approx(
+        model.score(X, Y, survey_weight=weights)
+    )
 
 
 @every_estimator
 def test_indexes_in_another_order(estimator):
     bars = pd.Series(np.linspace(0.4, 0.6, 300))
-    with pytest.warns(EIVWarning, match="x_sd and X .* not aligned"):
+    with pytest.raises(ValueError, match=r"x_sd and X .* not aligned"):
         estimator().fit(pd.DataFrame(X), pd.Series(Y), x_sd=bars[::-1])
 
 
@@ -271,14 +283,11 @@ def test_an_outlier_at_the_end_of_a_short_line(n, rng):
         model.fit(w, np.r_[y[:-1], 999])
 
 
-def test_a_clustered_cubic_with_heavy_tailed_error_doubts_only_a_rejection():
-    def test(error, y, **rows):
-        return PolynomialFitTest(3, error, random_state=0).test(X, y, **rows).pvalue
+@pytest.mark.parametrize("design", ["survey_weight", "clusters"])
+def test_a_design_with_a_heavy_tailed_error_keeps_the_level(design, rng):
+    def rejects():
+        x, rows = rng.uniform(-3, 4, 200), {design: 1 + np.arange(200) // 4}
+        test = PolynomialFitTest(3, LaplaceError(sd=0.7), n_resamples=19, random_state=rng)
+        return test.test(rng.laplace(x, 0.5), rng.normal(x + 0.2 * x**3), **rows).pvalue <= 0.05
 
-    clusters, wavy = np.arange(300) % 50, Y + 3 * np.cos(2 * TRUE_X)
-    with pytest.warns(EIVWarning, match="rejects true models several times too often"):
-        assert test(LaplaceError(sd=0.5), wavy, clusters=clusters) < 0.05
-    true = PolynomialFitTest(3, LaplaceError(sd=0.5), random_state=0)
-    assert bool(advice(true, X, Y, clusters=clusters)) == (true.result_.pvalue <= 0.1)
-    assert_silent(test, LaplaceError(sd=0.5), wavy)
-    assert_silent(test, None, wavy, clusters=clusters, x_sd=np.resize([0.1, 0.6, 0.3], 300))
+    assert_rate([rejects() for _ in range(200)], 0, 0.06)

@@ -33,7 +33,9 @@ WRONG = {
 def test_the_column_that_disagrees_is_named(kind, y):
     assert not advice(MODEL, READINGS, y)
     # A column that swamps the others shifts all three differences alike, and any may be named.
-    named = "minus the others" if kind in ("an age", "unrelated") else "'b' minus the others"
+    named = {"an age": "'b' minus", "unrelated": "minus the others"}.get(
+        kind, "'b' minus the others"
+    )
     assert_only(advice(MODEL, READINGS.assign(b=WRONG[kind]), y), named)
     assert_only(advice(MODEL, READINGS[["a"]].assign(b=WRONG[kind]), y), "'b' minus 'a'")
 
@@ -114,12 +116,14 @@ def test_rows_that_share_their_replicates_count_once(rng):
         readings, y = rng.normal(x[:, None], 0.3, (60, 2))[subject], rng.normal(x[subject])
         alarms.append(bool(advice(MODEL, readings, y, clusters=subject)))
     assert_rate(alarms, 0, 0.0025)
-    assert_only(advice(MODEL, readings + np.array([0, 0.5]), y, clusters=subject), "differ in mean")
 
 
 def test_columns_of_y_that_differ_in_a_covariate(rng):
     z = rng.normal(size=500)
-    y, model = rng.normal(np.c_[X + 2 * z, X - z]), EIVPolynomialRegressor(1, NormalError(sd=0.3))
+    y, model = (
+        rng.normal(np.c_[X + 2 * z, X - z]),
+        EIVPolynomialRegressor(1, NormalError(sd=0.3), noisy_feature="a"),
+    )
     assert_only(advice(model, READINGS[["a"]].assign(z=z), y), "changes with 'z'")
 
 

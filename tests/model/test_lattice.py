@@ -103,7 +103,9 @@ def test_other_checks_of_ties_allow_for_the_last_digits(rng):
     x, y = rng.normal(size=(2, 300))
     rating, test = np.clip(np.rint(3 + x), 1, 5), PolynomialFitTest(1, n_resamples=3)
     assert_only(advice(test, blurred(rating), y, x_sd=0.5), "only 5 values")
-    assert_only(advice(test, blurred(np.repeat(x[:60], 5)), y, x_sd=0.3), "recurs in about 5 rows")
+    assert (
+        test.test(blurred(np.repeat(x[:60], 5)), y, x_sd=0.3).estimator.summary().n_clusters == 60
+    )
     counts, model = rng.poisson(np.exp(x))[:, None], EIVPolynomialRegressor(1, PoissonError())
     assert model.fit(blurred(counts[:, 0])[:, None], y).coef_ == model.fit(counts, y).coef_
 

@@ -74,7 +74,6 @@ def test_fourier_and_the_statistic(words, rng):
     assert run_test(study, X, options, rows).statistic == pytest.approx(expected, rel=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:Each reading of W recurs")
 @pytest.mark.parametrize("method", ["moments", "fourier"])
 def test_a_whole_population_gives_the_true_coefficients(method, rng):
     """The errors are a quadrature rule, so each sum over rows is an exact expectation."""
@@ -85,6 +84,7 @@ def test_a_whole_population_gives_the_true_coefficients(method, rng):
     beta = np.array([1, 2, -0.5, 0.7, -1.2, 0.3, 0.2])
     y = beta @ [x**0, x, x**2, c, v, x * c, x**2 * c] + errors[:, 2]
     model = EIVPolynomialRegressor(2, method=method, interactions=[1], noisy_covariates=[2])
+    model.set_params(stabilize=False)  # The nodes recur, as readings that rows share do.
     X, counts = np.c_[x + errors[:, 0], c, v + errors[:, 1]], np.rint(1e12 * np.tile(chances, 30))
     model.fit(X, y, counts, error_cov=covariance)
     assert_allclose(coefficients(model), beta, rtol=1e-6)

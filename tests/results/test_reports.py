@@ -134,7 +134,7 @@ def test_a_scatter_of_zero_comes_with_its_upper_limit(rng):
 )
 def test_reports_say_how_the_data_were_read(design, phrase):
     X = pd.DataFrame({"z": DATA.v, "x": DATA.x})
-    test = PolynomialFitTest(2, NormalError(reliability=0.9), n_resamples=19)
+    test = PolynomialFitTest(2, NormalError(reliability=0.9), noisy_feature="z", n_resamples=19)
     result = test.test(X, RESPONSE, **design)
     assert phrase in words_of(result)
     assert phrase in words_of(result.estimator.summary())

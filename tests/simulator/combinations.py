@@ -128,7 +128,8 @@ def simulate(combination, rng, n):
 def as_table(data):
     """Return the same data with the keywords as columns, and each 0/1 column as a category."""
     X, sources = pd.DataFrame(data.X).add_prefix("x"), {}
-    X = X.astype({name: "category" for name, column in X.items() if set(column) == {0, 1}})
+    if data.options["fit_intercept"]:  # Without one, a category has a term for its first level too.
+        X = X.astype({name: "category" for name, column in X.items() if set(column) == {0, 1}})
     for argument, values in data.keywords.items():
         columns = pd.DataFrame(values).add_prefix(argument)
         X = X.join(columns)
