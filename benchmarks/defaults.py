@@ -1,8 +1,12 @@
 """The default call on data whose errors are not of one size: replicates, bars and predictions."""
 
+from functools import partial
+
 import numpy as np
+import pandas as pd
 from harness import Study, inside, percent, rejections, span
 from numpy.polynomial import Polynomial
+from sklearn.model_selection import GridSearchCV, GroupKFold, LeaveOneOut
 
 from sklearn_eiv import (
     EIVPolynomialRegressor,
@@ -12,6 +16,7 @@ from sklearn_eiv import (
     PolynomialFitTest,
     RegressionCalibration,
     ReplicateError,
+    SampledError,
 )
 
 CURVES = {1: Polynomial([1, 1]), 2: Polynomial([1, 1, 0.5])}
@@ -236,10 +241,89 @@ def predictions(study):
     ], rows
 
 
+def covers(model, truth=(0, 1)):
+    return against_the_truth(model, Polynomial(truth))[1]
+
+
+def shared_readings(rng):
+    x = np.repeat(rng.standard_normal(40), 10)
+    w, y = x + np.repeat(rng.normal(0, 0.5, 40), 10), rng.normal(x)
+    return covers(EIVPolynomialRegressor(1, NormalError(sd=0.5)).fit(w[:, None], y))
+
+
+def deming(rng):
+    w, y = rng.normal(rng.standard_normal(60), (2 / 3) ** 0.5, (2, 60))
+    model = EIVPolynomialRegressor(method="odr", absolute_bars=False)
+    return covers(model.fit(w[:, None], y, x_sd=1, y_sd=1))
+
+
+def few_samples(rng):
+    x, error = rng.standard_normal(1000), SampledError(rng.normal(0.5, 0.5, 30))
+    model = EIVPolynomialRegressor(1, error)
+    return covers(model.fit(rng.normal(x + 0.5, 0.5)[:, None], rng.normal(x)))
+
+
+def shifted_replicates(rng):
+    x = rng.standard_normal(300)
+    W = rng.normal(x[:, None] + [-0.5, 0.5], 0.5)
+    return covers(EIVPolynomialRegressor(1, ReplicateError()).fit(W, rng.normal(x)))
+
+
+def weighted_cubic(rng):
+    x = rng.uniform(-3, 4, 200)
+    w, y = rng.laplace(x, 0.5), rng.normal(1 + x + 0.3 * x**2 + 0.1 * x**3)
+    test = PolynomialFitTest(3, LaplaceError(sd=0.5**0.5), n_resamples=99, random_state=rng)
+    return [test.test(w, y, survey_weight=rng.uniform(1, 3, 200)).pvalue <= 0.05]
+
+
+def finds_the_degree(rng, n, cv=5, x_sd=lambda x: 0.3, n_groups=0):
+    """Return whether a search over degrees 1 to 3 finds a line, and a quadratic."""
+    found = []
+    for degree, curve in CURVES.items():
+        x, groups = rng.uniform(-3, 4, n), np.arange(n) % n_groups if n_groups else None
+        X, y = pd.DataFrame({"w": rng.normal(x, x_sd(x))}), rng.normal(curve(x), 0.5)
+        if n_groups:
+            X["group"], y = pd.Categorical(groups), y + rng.normal(0, 3, n_groups)[groups]
+        search = GridSearchCV(EIVPolynomialRegressor(), {"degree": [1, 2, 3]}, cv=cv)
+        search.fit(X, y, groups=groups, x_sd=x_sd(x))
+        found.append(search.best_params_["degree"] == degree)
+    return found
+
+
+OTHERS = {
+    "40 readings, each shared by 10 rows: coverage": (shared_readings, None),
+    "Deming's line, reliability 0.6, n = 60: coverage": (deming, None),
+    "30 sampled errors with a bias, n = 1,000: coverage": (few_samples, None),
+    "Duplicates that are two sds apart, n = 300: coverage": (shifted_replicates, None),
+    "A cubic, Laplace error, survey weights, n = 200: level": (weighted_cubic, None),
+    "A search by `LeaveOneOut`, n = 40: right degree": (
+        partial(finds_the_degree, n=40, cv=LeaveOneOut()),
+        100,
+    ),
+    "By `GroupKFold` over a category, n = 300": (
+        partial(finds_the_degree, n=300, cv=GroupKFold(), n_groups=10),
+        100,
+    ),
+    "With bars that follow x and no routing, n = 500": (
+        partial(finds_the_degree, n=500, x_sd=lambda x: 0.1 + 0.15 * (x + 3)),
+        100,
+    ),
+}
+
+
+def others(study):
+    rows = [
+        [name, span(study.repeat((name,), trial, sets=sets).mean(axis=0))]
+        for name, (trial, sets) in OTHERS.items()
+    ]
+    return ["Case", "Rate"], rows
+
+
 if __name__ == "__main__":
     Study(__doc__, sets=500).run(
         replicates=replicates,
         replicates_latent=replicates_latent,
         bars=bars,
         predictions=predictions,
+        others=others,
     )

@@ -56,29 +56,15 @@ def gamma_sample(rng, x, noise):
     return x + errors[:N], SampledError(errors[N:]), {}
 
 
-def bars_from_readings(rng, x, noise):
-    w, _, _ = growing_bars(rng, x, noise)
-    return w, None, {"x_sd": 0.1 * np.abs(w + 5)}
-
-
-def wide_bars(rng, x, noise):
-    x_sd = np.exp(rng.uniform(np.log(0.2), np.log(2), N))
-    return x + x_sd * rng.standard_normal(N), None, {"x_sd": x_sd}
-
-
-WEIGHTED = "inverse-variance"
 STATEMENTS = {
-    "reliability": (reliability, "uniform"),
-    "bars 0.1 (X + 5)": (growing_bars, "uniform"),
-    "bars 0.1 (X + 5), weighted": (growing_bars, WEIGHTED),
-    "Laplace bars": (laplace_bars, "uniform"),
-    "bars on both axes, correlated": (correlated_bars, "uniform"),
-    "replicates, normal": (replicates("normal"), "uniform"),
-    "replicates, Laplace": (replicates("laplace"), "uniform"),
-    "replicates, empirical": (replicates("empirical"), "uniform"),
-    "sampled gamma": (gamma_sample, "uniform"),
-    "misuse: bars 0.1 (W + 5)": (bars_from_readings, "uniform"),
-    "misuse: bars 0.1 (W + 5), weighted": (bars_from_readings, WEIGHTED),
+    "reliability": reliability,
+    "bars 0.1 (X + 5)": growing_bars,
+    "Laplace bars": laplace_bars,
+    "bars on both axes, correlated": correlated_bars,
+    "replicates, normal": replicates("normal"),
+    "replicates, Laplace": replicates("laplace"),
+    "replicates, empirical": replicates("empirical"),
+    "sampled gamma": gamma_sample,
 }
 
 
@@ -88,26 +74,26 @@ def simulate(rng, statement, curve):
     return readings.reshape(N, -1), curve(x) + noise, error, bars
 
 
-def fit_trial(rng, statement, weighting):
+def fit_trial(rng, statement):
     X, y, error, bars = simulate(rng, statement, QUADRATIC)
-    table = EIVPolynomialRegressor(2, error, weighting=weighting).fit(X, y, **bars).summary()
+    table = EIVPolynomialRegressor(2, error).fit(X, y, **bars).summary()
     covered = (table.lower <= QUADRATIC.coef) & (QUADRATIC.coef <= table.upper)
     return table.estimate - QUADRATIC.coef, covered
 
 
-def pvalue_trial(rng, statement, weighting, curve):
+def pvalue_trial(rng, statement, curve):
     X, y, error, bars = simulate(rng, statement, curve)
-    test = PolynomialFitTest(2, error, weighting=weighting, n_resamples=99, random_state=rng)
+    test = PolynomialFitTest(2, error, n_resamples=99, random_state=rng)
     return test.test(X, y, **bars).pvalue
 
 
 def main():
     study, rows = Study(__doc__, sets=1000), []
     for name, case in STATEMENTS.items():
-        errors, covered = study.repeat(("fit", name), fit_trial, *case).swapaxes(0, 1)
+        errors, covered = study.repeat(("fit", name), fit_trial, case).swapaxes(0, 1)
         bias, coverage = np.abs(errors.mean(axis=0)) / errors.std(axis=0), covered.mean(axis=0)
-        level = study.repeat(("level", name), pvalue_trial, *case, QUADRATIC, sets=500)
-        power = study.repeat(("power", name), pvalue_trial, *case, CUBIC, sets=100)
+        level = study.repeat(("level", name), pvalue_trial, case, QUADRATIC, sets=500)
+        power = study.repeat(("power", name), pvalue_trial, case, CUBIC, sets=100)
         span = f"{percent(coverage.min())} to {percent(coverage.max())}"
         rows.append(
             [
@@ -119,11 +105,6 @@ def main():
             ]
         )
     study.report("statements", ["Statement", "Bias / sd", "Coverage", "Level", "Power"], rows)
-    rows = []
-    for weighting in ("uniform", WEIGHTED):
-        errors = study.repeat(("wide", weighting), fit_trial, wide_bars, weighting)[:, 0]
-        rows.append([f'`"{weighting}"`', f"{np.sqrt(np.mean(np.sum(errors**2, axis=1))):.3f}"])
-    study.report("weighting", ["`weighting`", "Root mean squared error"], rows)
 
 
 if __name__ == "__main__":

@@ -53,20 +53,20 @@ class Stored:
 @cache
 def _classes() -> dict[str, Any]:
     """Return the private classes that are stored, by tag. They import this file, so it waits."""
-    from ._errors import empirical, parametric, variance_function
+    from ._errors import dependent, empirical, parametric, variance_function
     from ._estimation import likelihood, noise, odr, solution, spline
     from ._inference import intervals
-    from ._input import layout, per_row, read, statements
+    from ._input import layout, read, statements, typical_bars
     from ._latent import classes, deconvolution, distribution, posterior
     from ._model import basis, design
-    from ._results import fitted_curve
+    from ._results import description, fitted_curve
 
     return {
         "axis": posterior.Axis,
         "bar function": statements.BarFunction,
         "calibrator": distribution.Calibrator,
         "category": layout.Category,
-        "description": fitted_curve.Description,
+        "description": description.Description,
         "difference law": empirical.DifferenceLaw,
         "estimate": solution.Estimate,
         "estimate by distance": odr.DistanceEstimate,
@@ -86,12 +86,13 @@ def _classes() -> dict[str, Any]:
         "options": solution.Options,
         "relative spread": distribution.RelativeSpread,
         "scatter": intervals.Scatter,
-        "sd table": variance_function.SdTable,
+        "sd of counts": dependent.SdOfCounts,
+        "sd table": dependent.SdTable,
         "schema": read.Schema,
         "shares": intervals.Satterthwaite,
         "squares": variance_function.Squares,
         "trend": distribution.Trend,
-        "typical bars": per_row.TypicalBars,
+        "typical bars": typical_bars.TypicalBars,
         "units": design.Units,
     }
 

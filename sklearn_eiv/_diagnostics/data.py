@@ -8,7 +8,6 @@ from scipy import special
 
 from .._input.own_readings import bars_follow_readings
 from .._input.per_row import Study
-from .._input.repeats import shared_readings
 from .._input.samples import Intake
 from .._input.scaling import spread_of
 from .._input.statements import Readings
@@ -37,12 +36,12 @@ _MOST_PREDICTORS = 10
 
 
 def diagnose_input(
-    intake: Intake, weighted: bool = False, discounted: Array | None = None
+    intake: Intake, trusts_bars: bool = False, discounted: Array | None = None
 ) -> list[Diagnostic]:
     """Return every diagnostic about the input.
 
-    `weighted` says whether the bars, as they were given, weight a fit. `discounted` marks the rows
-    that it set aside.
+    `trusts_bars` says whether the bars, as they were given, weight a fit. `discounted` marks the
+    rows that it set aside.
     """
     inputs, layout = intake.inputs, intake.schema.layout
     diagnostics = [*inputs.diagnostics, *_about_the_call(intake)]
@@ -56,7 +55,6 @@ def diagnose_input(
         diagnostics += about_replicates(readings, names, {"y": inputs.y.w}, inputs.study, remedy)
         diagnostics += _about_shifts(readings, inputs.shifts[k], names, remedy)
         name = repr(layout.variable_names[k]) if k else "W"
-
         diagnostics += [
             *_about_outliers(intake, k, name, discounted),
             *_about_readings(intake, k, name),
@@ -67,13 +65,15 @@ def diagnose_input(
         columns = [*(one.w for one in inputs.variables), *as_dense(inputs.z[:_MOST_PREDICTORS])]
         labels = map(repr, [*layout.variable_names, *layout.terms_of(*layout.exact)])
         predictors = dict(zip(labels, columns, strict=False))
-        diagnostics += about_replicates(
-            inputs.y, names, predictors, inputs.study, remedy, is_response=True
-        )
+        diagnostics += about_replicates(inputs.y, names, predictors, inputs.study, remedy)
     y_sd, y = inputs.bars.y_sd, inputs.y.w
     if y_sd is not None and inputs.limit is not None:  # A limit is no reading.
         y_sd, y = y_sd[inputs.limit == 0], y[inputs.limit == 0]
-    if weighted and y_sd is not None and bars_follow_readings(intake.schema.bar_factor * y_sd, y):
+    if (
+        trusts_bars
+        and y_sd is not None
+        and bars_follow_readings(intake.schema.bar_factor * y_sd, y)
+    ):
         message = (
             "y_sd is all but a function of its own reading, like '15% of the value' or the root "
             "of a count. That biases a fit that weights by it. "
@@ -167,7 +167,7 @@ def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Diagnostic]:
             "not rescale the error. State it with reliability=, or drop the scaler: the "
             "estimator scales its data inside.",
         )
-    is_by_level = k - 1 in intake.sample.raw.v_laws if k else intake.sample.error.by_level
+    is_by_level = k - 1 in intake.sample.raw.v_laws if k else intake.sample.error.sd_function
     if (
         bars is not None
         and not is_by_level
@@ -187,18 +187,6 @@ def _about_readings(intake: Intake, k: int, name: str) -> Iterator[Diagnostic]:
         error_sd = np.sqrt(error_variance) if one_size else 0.0
         some = intake.sample.representative_rows(ENOUGH_ROWS)
         yield from _about_exact_columns(intake, k, name, w[some], inputs.z[:, some], error_sd)
-    is_open = not k and inputs.study.cluster is None and not intake.looked_for_ties
-    if (
-        is_open
-        and intake.offers("clusters")
-        and shared_readings(inputs.variables[0], inputs.y.w) is not None
-    ):
-        yield Diagnostic(
-            "Readings of W recur in several rows. If those rows share one measurement, they share "
-            "its error, but this method takes them to be independent. Its standard errors are then "
-            "too small, and a test rejects true models. Average each measurement's rows into one.",
-            STANDARD_ERRORS,
-        )
 
 
 def _exceeds_the_readings(intake: Intake, k: int) -> bool:
@@ -269,7 +257,7 @@ def _about_exact_columns(
 # The chances of warning of a variable's sound replicates, for a shift and for a trend.
 _SHIFT_LEVEL, _TREND_LEVEL = 0.002, 0.0005
 # A difference with this correlation along another variable is no error of one quantity.
-_PLAIN = 0.25
+_PLAIN, _NEARLY_ALL = 0.25, 0.9
 # Nor is a shift of so many sds of the mean readings.
 _APART = 3
 # A disagreement that so many rows cannot show is too small to matter.
@@ -294,7 +282,6 @@ def about_replicates(
     others: Mapping[str, Array],
     study: Study,
     remedy: str,
-    is_response: bool = False,
 ) -> Iterator[Diagnostic]:
     """Warn of the column that most clearly differs from its fellows, in mean or along `others`."""
     if readings.columns is None:
@@ -313,7 +300,7 @@ def about_replicates(
             overrules=(TOO_LARGE,),
             refuses=worst.is_plain,
         )
-    elif is_response:  # The shifts of a noisy variable's replicates were removed.
+    else:
         yield Diagnostic(
             f"Replicate columns differ in mean: {difference} averages {worst.shift:.4g} (standard "
             f"error {worst.std_error:.2g}). {remedy}"
@@ -359,7 +346,8 @@ def _disagreement(
     trend_limit = -special.stdtrit(size - 2, _TREND_LEVEL / (2 * n_tried * len(trends)))
     best = int(np.argmax(np.abs(trends)))
     excesses = abs(shift) / std_error / shift_limit, abs(trends[best]) / trend_limit
-    is_plain = abs(trends[best]) > max(_PLAIN * size**0.5, -special.stdtrit(size - 2, _NEVER**0.5))
+    is_plain = abs(trends[best]) > max(_PLAIN * size**0.5, -special.stdtrit(size - 2, _NEVER))
+    is_plain &= is_compared.mean() > _NEARLY_ALL  # Or the gaps may have been chosen by a reading.
     along = list(others)[best // 3]
     return _Disagreement(k, unit * shift, unit * std_error, *excesses, along, bool(is_plain))
 

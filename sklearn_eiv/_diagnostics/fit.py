@@ -45,7 +45,7 @@ Y_OUTLIERS = "outliers in y"
 # Honest bars reach this probability of holding their readings' errors in under 0.5% of samples.
 _SURE = 0.999
 # Of the variance of W: under this, a curve hardly bends within the error.
-_PRECISE = 0.02
+_SMALL_ERROR = 0.02
 # Residuals have more kurtosis than this if up to a tenth of the rows hold nearly all the squares.
 # A large sample must show more, a hundredth's worth, before it is searched for them.
 _HEAVY, _VERY_HEAVY = 7.5, 50
@@ -77,7 +77,6 @@ def diagnose_fit(intake: Intake, fit: Fit, tested: bool = False) -> Diagnosis:
         intake = replace(intake, arguments=intake.arguments - {"y_error"})
     trusts_bars = fit.method.weights_by_bars or fit.options.weighting == "inverse-variance"
     diagnostics = diagnose_input(intake, trusts_bars, estimate.likely_outliers(fit.sample))
-
     if fit.method.deconvolves:  # Otherwise χ² checks the bars, row by row.
         diagnostics += _about_the_error(fit)
     diagnostics += about_levels(intake, fit)
@@ -97,7 +96,6 @@ def diagnose_fit(intake: Intake, fit: Fit, tested: bool = False) -> Diagnosis:
         diagnostics += about_bar_functions(intake, fit)
         if tested or fit.sample.design.degree > 1 or fit.method is not MOMENTS:
             diagnostics += _about_the_level(intake, fit)
-
         if not any(diagnostic.topic == W_OUTLIERS for diagnostic in diagnostics):
             diagnostics += _about_residuals(intake, fit)
         if tested or fit.method.uses_waves:
@@ -285,10 +283,13 @@ def _bars_explain_all(intake: Intake, fit: Fit) -> bool:
     return (
         fit.method is MOMENTS
         and sample.raw.y_sd is not None
-        and sample.error_variance < (1 if sample.design.degree < 2 else _PRECISE)
+        and sample.error_variance < (1 if sample.design.degree < 2 else _SMALL_ERROR)
         and (
             sample.scatter == 0
-            or (sample.scatter is None and scatter.variance < 2 * scatter.std_error)
+            or (
+                sample.scatter is None
+                and not scatter.interval(0.95, fit.estimate.joint().degrees)[0]
+            )
         )
         and intake.offers("degree")
         and not refusal(ODR.support, intake)
@@ -306,8 +307,10 @@ def _about_the_level(intake: Intake, fit: Fit) -> Iterator[Diagnostic]:
             "with VaryingError, ProportionalError or PoissonError.",
             LEAKING_BARS,
         )
-    if not sample.error.by_level and (
-        sds := spread_by_level(intake.inputs.variables[0], intake.inputs.y.w)
+    if (
+        sample.error_variance
+        and not sample.error.sd_function
+        and (sds := spread_by_level(intake.inputs.variables[0], intake.inputs.y.w))
     ):
         yield Diagnostic(
             f"The replicates spread differently with the level: sd {sds[0]:.3g} in the lowest "
@@ -467,11 +470,9 @@ _FEW_IN_A_LEVEL, _LITTLE_CORRECTION = 10, 0.8
 def about_levels(intake: Intake, fit: Fit) -> Iterator[Diagnostic]:
     """Yield the diagnostics about each category."""
     layout, inputs = intake.schema.layout, intake.inputs
-
     suffers = fit.solution.conflict or fit.correction < _LITTLE_CORRECTION
     for column, category in layout.categories.items():
         name, places = layout.names[column], layout.places_of(column)[1 - category.skipped :]
-
         if suffers and places and column in layout.multipliers:
             own = inputs.c[list(map(fit.sample.units.c_place.index, places))]
             sizes = total(np.vstack([1 - own.sum(axis=0), own]), inputs.study.counts)

@@ -113,36 +113,86 @@ class UnseenBars(NormalResponse):
         return x[..., None] + self.sd(x)[..., None] * errors, chances
 
 
+@dataclass(frozen=True)
 class PoissonResponse(Response):
-    """A count whose mean is x."""
+    """A count times a `unit`, which is 1 over its exposure. The mean is x."""
+
+    unit: Values = 1.0
+    is_a_rate: bool = False  # and so has a size to vary
 
     def sd(self, x: Array) -> Array:
-        return np.sqrt(x)
+        return np.sqrt(self.unit * x)
 
     def nodes(self, x: Array) -> Array:
-        stride = np.maximum(np.ceil(self.sd(x) / 3.5), 1)
-        return np.floor(x)[..., None] + stride[..., None] * np.arange(-32, 49)
+        mean = x / self.unit
+        stride = np.maximum(np.ceil(np.sqrt(mean) / 3.5), 1)
+        return self.unit * (np.floor(mean)[..., None] + stride[..., None] * np.arange(-32, 49))
 
     def log_likelihood(self, w: Array, x: Array) -> Array:
-        counts, x = np.maximum(np.rint(w), 0), np.maximum(x, 0)
-        return np.where(
-            w > -0.5, special.xlogy(counts, x) - x - special.gammaln(counts + 1), -np.inf
-        )
+        counts, mean = np.rint(w / self.unit), np.maximum(x, 0) / self.unit
+        chance = special.xlogy(np.abs(counts), mean) - mean - special.gammaln(np.abs(counts) + 1)
+        return np.where(counts >= 0, chance, -np.inf)
 
     def window(self, w: Array) -> tuple[Array, Array]:
-        root = np.sqrt(np.abs(w))  # Its sd is a half.
-        return np.maximum(root - _STEPS / 2, 0) ** 2, (root + _STEPS / 2) ** 2
+        root, reach = np.sqrt(np.abs(w)), _STEPS / 2 * self.unit**0.5  # A count's root has sd ½.
+        return np.maximum(root - reach, 0) ** 2, (root + reach) ** 2
 
     def draw(self, x: Array, rng: np.random.Generator) -> Array:
-        return rng.poisson(x).astype(float)
+        return self.unit * rng.poisson(x / self.unit).astype(float)
 
     def rescaled(self, factor: Values) -> Self:
-        if factor != 1:
+        if not self.is_a_rate and factor != 1:
             raise ValueError(
                 "PoissonError has no size to vary. Use VaryingError(sd=numpy.sqrt), its normal "
                 "approximation."
             )
-        return self
+        return replace(self, unit=self.unit * factor**2)
+
+    def grid(self, quantiles: Array) -> Array:
+        """Return true values for the readings' quantiles. Small counts tie, but means do not."""
+        steps = self.unit * np.resize([0.4, -0.2, 0.2, 0], len(quantiles))
+        return np.sort(np.abs(quantiles + steps))
+
+
+@dataclass(frozen=True)
+class SdTable:
+    """An sd that the rows gave: linear between rising levels, and constant beyond them."""
+
+    levels: Array
+    sds: Array
+
+    def __call__(self, x: Array) -> Array:
+        return np.interp(x, self.levels, self.sds)
+
+    def rescaled(self, factor: float) -> Self:
+        """Return the sd times a factor."""
+        return replace(self, sds=self.sds * factor)
+
+    def response(self, grid: Array) -> tuple[Response, Array]:
+        """Return the law of a reading, and true values for these quantiles of the readings."""
+        return NormalResponse(self), grid
+
+
+@dataclass(frozen=True)
+class SdOfCounts:
+    """The same for counts, in a usual `unit`."""
+
+    unit: float
+
+    def __call__(self, x: Array) -> Array:
+        return np.sqrt(self.unit * np.abs(x))
+
+    def rescaled(self, factor: float) -> Self:
+        """Return the sd times a factor."""
+        return replace(self, unit=self.unit * factor**2)
+
+    def response(self, grid: Array) -> tuple[Response, Array]:
+        """Return the law of a reading, and true values for these quantiles of the readings."""
+        response = PoissonResponse(self.unit, is_a_rate=True)
+        return response, response.grid(grid)
+
+
+SdFunction = SdTable | SdOfCounts
 
 
 @dataclass(frozen=True)
@@ -166,7 +216,7 @@ class DependentLaw(ErrorLaw):
         """Return the law under which each row's error is that of the response times its bar."""
         if is_constant(bar := np.asarray(bar)):
             return DependentLaw(response.rescaled(float(bar.max())), grid)
-        return DependentBars(response, grid, bar=bar, nodes=_nodes(bar**2))
+        return DependentBars(response, grid, bar=bar, squares=distinct(bar**2))
 
     @classmethod
     def of_rows(
@@ -283,8 +333,9 @@ class DependentLaw(ErrorLaw):
         return np.clip(self.centre + self.scale * x, self.grid[0], self.grid[-1])
 
 
-# The corrected powers are interpolated in the squared bar, through at most so many of its values.
-_N_NODES = 4
+# The corrected powers are interpolated in the squared bar. For counts, a node for each order makes
+# that exact.
+_FEWEST_NODES = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -292,7 +343,7 @@ class DependentBars(DependentLaw):
     """The same error times a `bar` on each row, as for means of unequal numbers of readings."""
 
     bar: Array
-    nodes: Array
+    squares: Array  # the distinct ones of the whole sample
 
     def take(self, rows: Index) -> Self:
         return replace(self, bar=self.bar[rows])
@@ -302,8 +353,11 @@ class DependentBars(DependentLaw):
 
     def table(self, order: int, frequencies: Array) -> Array:
         plain = DependentLaw(self.response, self.grid, centre=self.centre, scale=self.scale)
-        tables = [plain.rescaled(node**0.5).table(order, frequencies)[:, 0] for node in self.nodes]
-        inverse = np.linalg.inv(np.vander(self.nodes, increasing=True))
+        nodes, n_nodes = self.squares, max(order, _FEWEST_NODES)
+        if len(nodes) > n_nodes:  # Chebyshev's points among them.
+            nodes = nodes[0] + np.ptp(nodes) * np.sin(np.linspace(0, np.pi / 2, n_nodes)) ** 2
+        tables = [plain.rescaled(node**0.5).table(order, frequencies)[:, 0] for node in nodes]
+        inverse = np.linalg.inv(np.vander(nodes, increasing=True))
         table = np.tensordot(inverse, tables, 1).swapaxes(0, 1)
         table[:, 0, :, 0], table[:, 1:, :, 0] = tables[0][..., 0], 0  # Exactly b_0 = 1.
         return table
@@ -311,10 +365,3 @@ class DependentBars(DependentLaw):
     @property
     def _bar(self) -> Array:
         return self.bar
-
-
-def _nodes(squares: Array) -> Array:
-    """Return the distinct squares if they are few, and else Chebyshev's points among them."""
-    if len(nodes := distinct(squares)) <= _N_NODES:
-        return nodes
-    return nodes[0] + np.ptp(nodes) * np.sin(np.linspace(0, np.pi / 2, _N_NODES)) ** 2

@@ -15,11 +15,11 @@ from scipy import special
 
 from .._kernels.algebra import total, weighted
 from .._typing import Array, Index
-from .dependent import DependentLaw, NormalResponse, grid_of
+from .dependent import DependentLaw, NormalResponse, SdFunction, SdTable, grid_of
 from .empirical import DifferenceLaw, MixtureLaw, sample_law
 from .law import CommonLaw, ErrorLaw, Variation
 from .parametric import Bars, LaplaceLaw, NormalLaw, ShapedBars, law_of_means
-from .variance_function import Hats, SdTable, Squares, fit_variance_function
+from .variance_function import Hats, Squares, fit_variance_function
 
 # The step of the finite differences through which an estimated law's uncertainty is carried.
 STEP = 1e-6
@@ -44,9 +44,8 @@ class ErrorModel:
         Other laws that the user cannot rule out, each with the root of its prior weight.
     highest_frequency
         Past which the alternatives no longer span the plausible laws.
-    by_level
+    sd_function
         The sd of one reading at each true value, where the rows showed that it changes.
-
     """
 
     law: ErrorLaw
@@ -56,7 +55,7 @@ class ErrorModel:
     from_study: tuple[Variation, ...] = ()
     alternatives: tuple[Variation, ...] = ()
     highest_frequency: float = np.inf
-    by_level: SdTable | None = None
+    sd_function: SdFunction | None = None
 
     @property
     def variations(self) -> tuple[Variation, ...]:
@@ -81,7 +80,7 @@ class ErrorModel:
             self._with_each_law(lambda law: law.rescaled(factor)),
             reading=self.reading and self.reading.rescaled(factor),
             highest_frequency=self.highest_frequency / factor,
-            by_level=self.by_level and replace(self.by_level, sds=self.by_level.sds * factor),
+            sd_function=self.sd_function and self.sd_function.rescaled(factor),
         )
 
     def take(self, rows: Index) -> Self:
@@ -228,7 +227,7 @@ def from_differences(readings: Array, n_readings: Array, weights: Array | None) 
     return _from_rows(DifferenceLaw(law), moved, influence / pairs_per_row, n_readings)
 
 
-def by_level(
+def with_variance_function(
     w: Array, n_readings: Array, squares: Array, weights: Array | None
 ) -> ErrorModel | None:
     """Return the law of mean readings `w`, if the squares within rows change with their level."""
@@ -250,7 +249,7 @@ def by_level(
         variations.append(Variation(other, 1 / _FUNCTION_STEP))
     excess = squares / pooled - degrees * hats.spread(fitted.expected)
     influence = hats.spread(fitted.influence) * (excess * total(np.ones(len(w)), weights))
-    return ErrorModel(law, NormalLaw(pooled**0.5), tuple(variations), influence, by_level=table)
+    return ErrorModel(law, NormalLaw(pooled**0.5), tuple(variations), influence, sd_function=table)
 
 
 def _from_rows(

@@ -24,17 +24,6 @@ _N_STEPS, _N_SWEEPS = 12, 5
 _TINY = 1e-12
 
 
-@dataclass(frozen=True)
-class SdTable:
-    """An sd that is linear between rising levels, and constant beyond them."""
-
-    levels: Array
-    sds: Array
-
-    def __call__(self, x: Array) -> Array:
-        return np.interp(x, self.levels, self.sds)
-
-
 class Hats(NamedTuple):
     """Shares each row between the two nearest of some levels, so that no sum jumps."""
 
@@ -61,7 +50,9 @@ class Hats(NamedTuple):
             np.bincount(self.below, part, len(self.levels))
             for part in (values, values * self.upper)
         )
-        return whole - upper + np.roll(upper, 1)
+        whole -= upper
+        whole[1:] += upper[:-1]
+        return whole
 
     def spread(self, values: Array) -> Array:
         """Return each row's value, given those at the levels along the last axis."""

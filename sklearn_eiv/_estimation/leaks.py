@@ -13,70 +13,99 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from .._kernels.algebra import total, weighted
-from .._kernels.ordering import quantiles
+from .._errors.variance_function import Hats
+from .._kernels.algebra import squares, total, weighted
+from .._kernels.ordering import is_constant, quantiles
 from .._typing import Array
 
 # Of the median variance: a smaller one, such as that of a count of zero, is taken as this.
 _LEAST_VARIANCE = 1e-3
 # And beyond this multiple of it, a row counts for less in the search for a leak.
 _WIDE = 9
-# The prior mean and sd of a leak, over the slope on the true value. Bars flatten as they rise, and
-# the errors are largest at the top, so it is mostly under 1.
+# The level is a reading's rank, which is linear between these quantiles. It runs from 0 to 1.
+_KNOTS = np.array([0, 0.1, 0.35, 0.65, 0.9, 1])
+# The prior sd of the change in a bar's log variance over that range, if it changes at all.
+_CHANGE = 2.0
+# The prior mean and sd of a leak over that change. The errors are only estimated, so it is under 1.
 _RATIO, _RATIO_SD = 2 / 3, 1 / 3
-# The log of the prior odds of a leak in bars that do not follow the true value.
-_UNEXPECTED = -2.0
+# The estimated errors may be out of scale by this fraction, which then passes for a leak.
+_MISSED, _OF_A_CURVE = 0.1, 0.5
 
 
 class Leak(NamedTuple):
-    """What one variable's bars may hold of its errors, under each of two accounts of a leak."""
+    """What one variable's bars may hold of its errors."""
 
     logs: Array  # of the bars' variances, about their mean
-    errors: Array
-    slopes: Array  # of the first on the second: the posterior mean under each account
-    probabilities: Array  # the rest is that of no leak
+    leaked: Array  # the part of those that is due to each row's error, if there is a leak
+    probability: float  # that there is
+
+    @classmethod
+    def of(
+        cls,
+        variances: Array,
+        readings: Array,
+        errors: Array,
+        population: Array | None,
+        is_rough: bool = False,
+    ) -> Self:
+        """Weigh the evidence, given the regression of each reading's error on its row's residual.
+
+        That must have a mean of zero whatever the bar. Along a curve its scale `is_rough`.
+        """
+        usual = float(quantiles(variances, 0.5, population) or variances.max())
+        logs = np.log(np.maximum(variances, usual * _LEAST_VARIANCE))
+        logs = logs - np.average(logs, weights=population)
+        if is_constant(readings):
+            return cls(logs, 0 * logs, 0.0)
+        # The widest bars must not decide, but weights that fell any faster would hide the leak.
+        chances = weighted((_WIDE * usual + variances) ** -0.5, population)
+        chances /= chances.sum()
+        each = chances if population is None else chances / population
+
+        def slope(values: Array, on: Array) -> tuple[float, float]:
+            """Return it, and its variance if it is zero. No one row can then show a slope."""
+            values, on = values - chances @ values, on - chances @ on
+            spread = max(float(chances @ on**2), 1e-150)
+            noise = max(float(chances * each @ (values * on) ** 2), 1e-150)
+            return float(chances @ (values * on)) / spread, noise / spread**2
+
+        missed = (_OF_A_CURVE if is_rough else _MISSED) ** 2
+        scale, missed, _ = _spike_and_slab(*slope(readings, errors), 1, missed)
+        levels = Hats.along(readings, population, _KNOTS).levels
+        hats = Hats.at(levels, readings - scale * errors)
+        ranks = np.interp(levels, quantiles(readings, _KNOTS, population), _KNOTS)
+        errors = scale * errors * (np.diff(ranks) / np.diff(levels))[hats.below]
+        change, spread, follows = _spike_and_slab(*slope(logs, hats.spread(ranks)), 0, _CHANGE**2)
+
+        # Any misfit of the curve is in the errors too, so the level first explains what it can.
+        terms, ridge = hats.spread(np.eye(len(levels))), chances @ each / _CHANGE**2
+        normal = squares(terms, chances) + ridge * np.eye(len(levels))
+        left = logs - np.linalg.solve(normal, terms @ (chances * logs)) @ terms
+        found, noise = slope(left, errors)
+        noise += (_MISSED**2 + missed) * change**2
+        prior = _RATIO * change, _RATIO**2 * spread + (_RATIO_SD * change) ** 2
+        leak, _, evidence = _spike_and_slab(found, noise, *prior)
+        # Bars that follow the level are as likely as not to have come from their readings.
+        odds = special.logit(special.expit(follows) / 2) + evidence
+        return cls(logs, leak * (errors - chances @ errors), float(special.expit(odds)))
 
     @property
     def harm(self) -> float:
         """The probability of a leak that would bias a weighted fit by a standard error or more."""
-        return float(self.probabilities @ (self.errors @ self.errors * self.slopes**2 > 1))
+        return self.probability * float(self.leaked @ self.leaked > 1)
 
-    @classmethod
-    def of(cls, variances: Array, readings: Array, errors: Array, population: Array | None) -> Self:
-        """Weigh the accounts, given an estimate of each reading's error.
 
-        Its mean must be zero whatever the bar, but its scale may be wrong.
-        """
-        size = len(readings) if population is None else float(population.sum())
-        usual = quantiles(variances, 0.5, population) or variances.max()
-        # The widest bars must not decide, but weights that fell any faster would hide the leak.
-        chances = weighted((_WIDE * usual + variances) ** -0.5, population)
-        chances /= chances.sum()
-        logs = np.log(np.maximum(variances, usual * _LEAST_VARIANCE))
-        logs, readings, errors = (one - chances @ one for one in (logs, readings, errors))
-
-        def slope(values: Array, on: Array) -> float:
-            return float(chances @ (values * on) / max(chances @ on**2, 1e-300))
-
-        errors = errors * slope(readings, errors)
-        regressors = readings - errors, errors  # These are orthogonal.
-        on_true, on_error = (slope(logs, one) for one in regressors)
-        left = (
-            logs - on_true * regressors[0]
-        )  # As if there were no leak, so that no one row shows one.
-        of_one = chances**2 / (1 if population is None else population) * left**2
-        true_noise, noise = (
-            max(of_one @ one**2, 1e-300) / max(chances @ one**2, 1e-150) ** 2 for one in regressors
-        )
-
-        # The second account expects nothing: its prior is worth one row, as in Schwarz's criterion.
-        means = np.array([0, _RATIO * on_true, 0])
-        spreads = np.array([0, (_RATIO_SD * on_true) ** 2, size * noise])
-        follows = special.log_expit((on_true**2 / true_noise - np.log(size)) / 2)
-        evidence = (on_error - means) ** 2 / (noise + spreads) + np.log(noise + spreads)
-        probabilities = special.softmax(np.array([0, follows, _UNEXPECTED]) - evidence / 2)
-        slopes = means + (on_error - means) * spreads / (noise + spreads)
-        return cls(logs - total(logs, population) / size, errors, slopes[1:], probabilities[1:])
+def _spike_and_slab(
+    estimate: float, noise: float, mean: float, variance: float
+) -> tuple[float, float, float]:
+    """Return the posterior mean and variance under a normal prior, and its log odds against 0."""
+    kept = variance / (variance + noise)
+    evidence = estimate**2 / noise - (estimate - mean) ** 2 / (variance + noise)
+    return (
+        mean + kept * (estimate - mean),
+        kept * noise,
+        (evidence - np.log1p(variance / noise)) / 2,
+    )
 
 
 def without_leaks(weights: Array, leaks: Collection[Leak], population: Array | None) -> Array:
@@ -88,13 +117,11 @@ def without_leaks(weights: Array, leaks: Collection[Leak], population: Array | N
     logs, power = np.log(weights), 1.0
     size = len(logs) if population is None else population.sum()
     for leak in leaks:
-        on_bar = total(logs * leak.logs, population) / total(leak.logs**2, population)
+        spread = total(leak.logs**2, population)
+        on_bar = total(logs * leak.logs, population) / spread
         # In a fit with these weights, the rows with large errors count for little.
-        squares = np.average(leak.errors**2, weights=weighted(weights, population))
-
-        squared_biases = size * squares * (on_bar * leak.slopes) ** 2
-        logs = logs - on_bar * np.tanh(leak.probabilities @ leak.slopes * leak.errors)
-        variance = on_bar**2 * total(leak.logs**2, population) / size
-        given_up = squared_biases / np.maximum(squared_biases + variance, 1e-300)
-        power *= 1 - float(leak.probabilities @ given_up)
+        squared_bias = size * np.average(leak.leaked**2, weights=weighted(weights, population))
+        logs = logs - on_bar * np.tanh(leak.probability * leak.leaked)
+        given_up = float(squared_bias / (squared_bias + spread / size))
+        power *= 1 - leak.probability * given_up
     return np.exp(power * (logs - logs.max())) if leaks else weights

@@ -10,13 +10,8 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from .._errors.variance_function import (
-    Hats,
-    SdTable,
-    Squares,
-    fit_variance_function,
-    richardson_lucy,
-)
+from .._errors.dependent import SdTable
+from .._errors.variance_function import Hats, Squares, fit_variance_function, richardson_lucy
 from .._inference.intervals import Scatter
 from .._kernels.ordering import is_constant
 from .._model.basis import Basis
@@ -60,31 +55,28 @@ class Noise:
             sample = sample.subset(sample.representative_rows(_ENOUGH_ROWS))
         coef, curve = estimate.coef, design.basis.curve(estimate.coef[: len(design.basis)])
 
-        def of_block(rows: Rows) -> list[Array]:
-            errors, own = (
-                RowErrors.of(rows, design.noisy_theta(coef), 0.0),
-                design.curve(coef, rows),
-            )
+        def of_block(rows: Rows) -> Array:
+            errors = RowErrors.of(rows, design.noisy_theta(coef), 0.0)
+            own, slope = design.curve(coef, rows), curve.derivative()(rows.w)
             residual = rows.y - own(rows.w) - design.offset(coef, rows)
-            of_x, slope = errors.u_variance + 0 * rows.w, curve.derivative()(rows.w)
-            known = errors.variance(own.derivative()(rows.w)) - slope**2 * of_x
+            known = errors.variance(own.derivative()(rows.w)) - slope**2 * errors.u_variance
             known = sure * known + (1 - sure) * rows.y_variance
-            return [rows.w, residual, known, of_x, slope**2 + 0 * rows.w]
+            return np.array(np.broadcast_arrays(rows.w, residual, known, errors.u_variance, slope))
 
-        w, residual, known, of_x, squared_slope = sample.by_row(of_block, factored=True)
+        w, residual, known, of_x, slope = sample.by_row(of_block, factored=True)
         if is_constant(w) or not scatter > 0:
             return None
         # A row with wide bars says little of the scatter, so its square is scaled down.
-        factor = 1 / (scatter + np.abs(known) + np.mean(squared_slope) * of_x)
+        factor = 1 / (scatter + np.abs(known) + np.mean(slope**2) * of_x)
+        # The covariates absorb their part of the squares, and the curve about two rows' worth.
+        left = max(1 - (len(design) - len(design.basis) + 2) / sample.size, 1 / sample.size)
         hats, counts = Hats.along(w, sample.raw.population), sample.raw.stands_for
-        used = sample.size / max(sample.size - len(design) + len(design.basis) - 2, 1)
         squares = Squares.of(
-            hats, counts, used * factor * residual**2, None, factor * known, factor
+            hats, counts, factor * residual**2 / left, None, factor * known, factor
         )
-        of_levels = hats.sums(counts * factor * of_x) / np.maximum(
-            hats.sums(counts * factor), 1e-300
-        )
-        return cls(squares, of_levels**0.5, coef[: len(design.basis)].copy(), sure)
+        mass = np.maximum(squares.counts * squares.factor, 1e-300)
+        error_sd = np.sqrt(np.abs(hats.sums(counts * factor * of_x)) / mass)
+        return cls(squares, error_sd, coef[: len(design.basis)].copy(), sure)
 
     def function(self, basis: Basis, scatter: Scatter) -> SdTable | None:
         """Return the sd to allow a new Y at each true x, or None if it has one size."""

@@ -23,6 +23,7 @@ from .solution import Options
 
 # A row with no stated error at all counts as this much more precise than the average.
 _MOST_PRECISE = 1e12
+_CLEARLY = 3  # in standard errors
 
 
 def inverse_variance(sample: Sample, trusts_bars: bool = True) -> Sample:
@@ -33,12 +34,12 @@ def inverse_variance(sample: Sample, trusts_bars: bool = True) -> Sample:
     from a second that has weights like these. A bar from `y_error` does rest on the readings, but
     only through the adjusted point.
 
-    Unless it `trusts_bars`, the first fit also shows whether they hold the readings' own errors.
+    Unless it `trusts_bars`, the second fit also shows whether they hold the readings' own errors.
     """
     if not sample.has_bars and sample.raw.y_sd is None and sample.raw.v_covariance is None:
         return sample
     first = first_weights(error_variances(sample), sample.design.degree)
-    sample, leaks = with_weights(sample, first), None
+    sample = with_weights(sample, first)
     for _ in range(2):
         fit = adjusted_least_squares(sample, Options())
         scatter = sample.scatter
@@ -46,17 +47,18 @@ def inverse_variance(sample: Sample, trusts_bars: bool = True) -> Sample:
             # An estimate of zero would hand all the weight to the rows with no error bar.
             scatter = max(fit.scatter.variance, fit.scatter.std_error, 1e-12)
         of_rows = partial(_variances, sample, fit.linearisation.coef, scatter)
-        of_residuals, of_scores = sample.by_row(of_rows, factored=True)
+        of_scores = sample.by_row(of_rows, factored=True)[1]
         least = max(np.average(of_scores, weights=first), 1e-200) / _MOST_PRECISE
         weights = 1 / np.maximum(of_scores, least)
-        if leaks is None:
-            found = _leaks(fit, np.maximum(of_residuals, least), scatter)
-            leaks = {} if trusts_bars else dict(found)
-        sample = with_weights(sample, without_leaks(weights, leaks.values(), sample.raw.population))
-    return replace(sample, leaks={k: leak.harm for k, leak in (leaks or {}).items()})
+        sample = with_weights(sample, weights)
+    if trusts_bars:
+        return sample
+    leaks = dict(_leaks(fit, least))
+    sample = with_weights(sample, without_leaks(weights, leaks.values(), sample.raw.population))
+    return replace(sample, leaks={k: leak.harm for k, leak in leaks.items()})
 
 
-def _leaks(fit: MomentSolution, variances: Array, scatter: float) -> Iterator[tuple[int, Leak]]:
+def _leaks(fit: MomentSolution, least: float) -> Iterator[tuple[int, Leak]]:
     """Yield what a fit shows of the bars of each variable, if they differ.
 
     A row's error in each is estimated by its regression on the residual. For x that takes the
@@ -64,6 +66,10 @@ def _leaks(fit: MomentSolution, variances: Array, scatter: float) -> Iterator[tu
     """
     sample, coef = fit.linearisation.sample, fit.linearisation.coef
     raw, units, design = sample.raw, sample.units, sample.design
+    # A scatter that is due to chance would pass for the errors of the most precise rows.
+    scatter = max(fit.scatter.unbiased - _CLEARLY * fit.scatter.std_error, 0)
+    of_rows = partial(_variances, sample, coef, scatter)
+    variances = np.maximum(sample.by_row(of_rows, factored=True)[0], least)
     slope = polynomial.polyder(coef[: design.degree + 1])
 
     def of_block(rows: Rows) -> list[Array]:
@@ -73,8 +79,14 @@ def _leaks(fit: MomentSolution, variances: Array, scatter: float) -> Iterator[tu
 
     residual, with_slope = sample.by_row(of_block) / variances
     if sample.has_bars:
-        variance = np.asarray(raw.law.variance) / units.w_scale**2
-        yield 0, Leak.of(variance, units.standard_w(raw.w), -variance * with_slope, raw.population)
+        # The rows' slopes differ, so their product with the residual must be scaled down.
+        nodes, chances = hermegauss(len(design.basis))
+        slopes = polynomial.polyval(sample.true_x_sd * nodes, slope)
+        found = np.average(with_slope**2 * variances, weights=raw.mass)
+        scale = np.average(slopes**2, weights=chances) / max(found, 1e-300)
+        w, variance = units.standard_w(raw.w), np.asarray(raw.law.variance) / units.w_scale**2
+        errors = -scale * variance * with_slope
+        yield 0, Leak.of(variance, w, errors, raw.population, is_rough=design.degree > 1)
     for k, theta in enumerate(design.noisy_theta(coef)[:-1]):
         variance = cast(CovariateErrors, raw.v_covariance).variance(k) / units.v_scale[k] ** 2
         if k not in raw.v_laws and not is_constant(variance):

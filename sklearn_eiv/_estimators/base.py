@@ -283,7 +283,6 @@ class CurveRegressor(RegressorMixin, StoredEstimator):
             x = np.nan_to_num(read_back(curve, exact, points, ends, level)[0].estimate)
         scatter_sd = curve.units.y_scale * np.sqrt(curve.scatter_at(x))
         levels = read_unknowns(values, y_sd, n_readings, schema, scatter, scatter_sd)
-
         estimates, diagnostics = read_back(curve, levels, points, ends, level)
         warn_of(diagnostics)
         return estimates
@@ -368,7 +367,6 @@ class CurveRegressor(RegressorMixin, StoredEstimator):
 
     def _score(self, data: Data) -> float:
         sample, inputs = read_rows(self, data, needs="mean")
-
         is_weighted = any(
             one is not None
             for one in (inputs.arguments.survey_weight, inputs.arguments.sample_weight)
@@ -425,9 +423,9 @@ def _score_about_own_means(curve: FittedCurve, sample: Sample, labels: Array) ->
     _, group = np.unique(labels, return_inverse=True)
     counts, mass = np.bincount(group, raw.counts)[group], np.bincount(group, raw.stands_for)
     about_mean = residuals - (np.bincount(group, raw.stands_for * residuals) / mass)[group]
-    # A mean takes up one row's worth of its level's residuals, and all of a lone row's.
+    # A mean takes up one row's worth of its level's residuals, so a lone row keeps its own.
     about_mean *= np.sqrt(counts / np.maximum(counts - 1, 1))
-    y = np.where(labels > 0, raw.y - residuals + about_mean, raw.y)
+    y = np.where((labels > 0) & (counts > 1), raw.y - residuals + about_mean, raw.y)
     score = estimate.score(replace(sample, raw=replace(raw, y=y)), curve.rows.size)
     before, after = (spread_of(values, raw.population).sd for values in (raw.y, y))
     return 1 - (1 - score) * (after / before) ** 2 if before and after else score

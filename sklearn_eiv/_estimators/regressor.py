@@ -21,7 +21,8 @@ from .._input.quantities import beyond_floats
 from .._input.read import Model
 from .._input.samples import Intake, functions_of_x, read_sample
 from .._input.statements import ErrorStatement
-from .._results.fitted_curve import NEARLY_ALL, FittedCurve
+from .._results.description import NEARLY_ALL
+from .._results.fitted_curve import FittedCurve
 from .._results.questions import (
     Estimates,
     estimates_of_true_x,

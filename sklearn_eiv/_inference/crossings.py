@@ -23,17 +23,18 @@ class Levels(NamedTuple):
     """Values for the curve to take. Each is the mean of `counts` readings with this `sd`."""
 
     values: Array
-    sd: Array | Callable[[Array], Array]  # a function takes the true value
+    sd: Array
     counts: Array
+    further_sd: Callable[[Array], Array] | None = None  # at the true value
 
     def take(self, index: Index) -> "Levels":
         """Return some of them."""
-        sd = self.sd if callable(self.sd) else self.sd[index]
-        return Levels(self.values[index], sd, self.counts[index])
+        return Levels(self.values[index], self.sd[index], self.counts[index], self.further_sd)
 
     def variances(self, true: Array) -> Array:
         """Return the variance of each, if these are the true values."""
-        return (self.sd(true) if callable(self.sd) else self.sd) ** 2 / self.counts
+        further = self.further_sd(true) if self.further_sd else 0.0
+        return (self.sd**2 + further**2) / self.counts
 
 
 class Crossings(NamedTuple):
@@ -83,7 +84,7 @@ class Gaps:
         if (wide := is_seen & (estimate.variances(row) + noise > 0)).any():
             some = self.take(wide)
             edges[:, wide] = self.design.basis.nearest_edges(x[wide], some, multiples[wide])
-        if callable(self.levels.sd):
+        if self.levels.further_sd:
             for edge, side in zip(edges, (-1, 1), strict=True):
                 known = np.isfinite(edge)
                 some, guess = self.take(known), np.maximum(np.abs(edge[known]), _LEAST_STEP)

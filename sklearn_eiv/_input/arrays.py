@@ -263,7 +263,6 @@ def misalignments(**arguments: Any) -> list[Diagnostic]:
         if comparable and not index.equals(first) and index.isin(first).all():
             problem, is_sure = "the same index labels in another order", True
             remedy = f"Use {name}.loc[{first_name}.index]"
-
         elif (
             name in dict(labelled)
             and len(index) == len(labelled[0][1])

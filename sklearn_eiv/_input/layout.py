@@ -98,8 +98,8 @@ class Layout:
     @cached_property
     def multiplier_places(self) -> list[int]:
         """The places in z of the terms that multiply x. A first level has the plain curve."""
-        has_first = {k for k, category in self.categories.items() if not category.skipped}
-        return [place for k in self.multipliers for place in self.places_of(k)[k in has_first :]]
+        firsts = {self.places_of(k)[0] for k, one in self.categories.items() if not one.skipped}
+        return [place for place in self.places_of(*self.multipliers) if place not in firsts]
 
     @property
     def multiplier_names(self) -> list[str]:
@@ -314,7 +314,6 @@ def _default_variable(
                 "noisy x. Name the one that has the error, as in "
                 f"noisy_feature={layout.names[own[0]]!r}."
             )
-
     return own
 
 
@@ -368,7 +367,6 @@ class Category:
     """The levels that a fit saw in one of the user's columns."""
 
     levels: tuple[Level, ...]
-
     skipped: int = 1  # the levels that have no term: the first, unless there is no intercept
 
     @classmethod

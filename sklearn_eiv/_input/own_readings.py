@@ -6,8 +6,8 @@ The function that gave it is right at the true value, so it is recovered here.
 
 import numpy as np
 
-from .._errors.dependent import grid_of
-from .._errors.variance_function import Hats, SdTable
+from .._errors.dependent import SdFunction, SdOfCounts, SdTable, grid_of
+from .._errors.variance_function import Hats
 from .._kernels.algebra import weighted
 from .._kernels.ordering import (
     distinct,
@@ -30,44 +30,77 @@ _PRINTED, _FEW_FACTORS, _NEARLY_ALL = 0.005, 8, 0.9
 _SMOOTH = 0.17
 # Such bars bias a fit by about 2 √n times their slope, in standard errors. Less is let pass.
 _HARMLESS = 0.4
+_CLEARLY = 5  # in standard errors
+# Later bars are a fit's function if they come within this fraction of it. So many show their own.
+_ALIKE, _ENOUGH_TO_TELL = 0.1, 50
 
 
 def from_readings(
     sd: Array, readings: Array, weights: Array | None
-) -> tuple[SdTable, Values] | None:
+) -> tuple[SdFunction, Values] | None:
     """Return the function of its reading that gave each bar, and the row's own factor on that.
 
     A factor can be told from the function in two cases: for a count over an exposure, and for a
     fraction of the value that differs between a few instruments.
     """
-    if table := as_function(sd, readings, weights):
-        return table, 1.0
     sizes = np.abs(readings)
-    if (known := sd * sizes > 0).sum() < _FEWEST_ROWS or is_constant(sd):
+    if len(sd) < _FEWEST_ROWS or is_constant(sd) or not (known := sd * sizes > 0).any():
         return None
     some = np.flatnonzero(known)[representative_rows(_ENOUGH_ROWS, [sizes[known], sd[known]])]
-    # Copies of a row show nothing.
-    pairs = np.unique(with_exact_ties(sizes[some]) + 1j * with_exact_ties(sd[some]))
+    ratios = _distinct_ratios(sizes[some], sd[some])
+
+    def with_factors(own: Array) -> tuple[float, Array]:
+        usual, wide = quantiles(own, [0.5, 0.9], None if weights is None else weights[known])
+        factors = np.full(len(sd), wide)  # A count of zero hides its exposure, which was short.
+        factors[known] = own
+        return float(usual), factors / usual
+
+    if readings.min() >= 0 and _are_roots_of_counts(ratios):
+        counts = np.maximum(np.rint((sizes[known] / sd[known]) ** 2), 1)
+        unit, factors = with_factors(sizes[known] / counts)
+        return SdOfCounts(unit), factors**0.5
+    if table := as_function(sd, readings, weights):
+        # The bar of a plain count is also made in other ways, which add up to 1.3 to its root.
+        are_counts = readings.min() >= 0 and np.array_equal(readings, np.rint(readings))
+        is_root = (np.abs(sd[some] - sizes[some] ** 0.5 - 0.6) < 0.8).all()
+        return SdOfCounts(1.0) if are_counts and is_root else table, 1.0
+    if _are_few(ratios):
+        fraction, factors = with_factors(sd[known] / sizes[known])
+        grid = distinct(grid_of(readings, weights))
+        return SdTable(grid, fraction * np.abs(grid)), factors
+    return None
+
+
+def are_made_alike(sd: Array, readings: Array, factors: Array, has_factors: bool) -> bool:
+    """Return whether later bars follow a fit's function, given their `factors` on that."""
+    if np.median(np.abs(factors - 1)) < _ALIKE:
+        return True
+    return has_factors and (len(sd) < _ENOUGH_TO_TELL or bool(from_readings(sd, readings, None)))
+
+
+def _distinct_ratios(sizes: Array, sd: Array) -> Array:
+    """Return the readings over their bars, in order. Copies of a row show nothing."""
+    pairs = np.unique(with_exact_ties(sizes) + 1j * with_exact_ties(sd))
     pairs = pairs[pairs.real < _PRECISE * pairs.imag]
-    # Round readings over a few round bars would pass for either.
-    if len(np.unique(pairs.imag)) < _FEWEST_ROWS or not (power := _power(pairs.real / pairs.imag)):
-        return None
-    factors = sd[known] / sizes[known] ** power
-    usual, wide = quantiles(factors, [0.5, 0.9], None if weights is None else weights[known])
-    bar = np.full(len(sd), wide / usual)  # A count of zero hides its exposure, which was short.
-    bar[known] = factors / usual
-    grid = distinct(grid_of(readings, weights))
-    return SdTable(grid, usual * np.abs(grid) ** power), bar
+    # Round readings over a few round bars would pass for anything.
+    is_varied = len(np.unique(pairs.imag)) >= min(_FEWEST_ROWS, len(pairs))
+    return np.sort(pairs.real / pairs.imag) if is_varied else np.empty(0)
 
 
-def _power(ratios: Array) -> float:
-    """Return 1 if readings over their bars take few values, ½ if their squares are whole, or 0."""
-    _, counts = ties(ratios := np.sort(ratios), _PRINTED * ratios)
-    if np.sort(counts)[-_FEW_FACTORS:].sum() > _NEARLY_ALL * len(ratios) > 2 * _FEW_FACTORS:
-        return 1.0
-    counts = ratios**2
-    is_whole = np.abs(counts - np.maximum(np.rint(counts), 1)) < np.minimum(_PRINTED * counts, 0.25)
-    return 0.5 if is_whole.mean() > _NEARLY_ALL else 0.0
+def _are_roots_of_counts(ratios: Array) -> bool:
+    """Return whether their squares heap at whole numbers. Rounded bars show that in small ones."""
+    counts = ratios[: max(len(ratios) // 3, _FEWEST_ROWS)] ** 2
+    if len(np.unique(np.rint(ratios**2))) <= _FEW_FACTORS / 2 or counts[0] < 1 / 2:
+        return False
+    coherence = np.cos(2 * np.pi * counts).mean()
+    return bool(coherence > np.clip(_CLEARLY / np.sqrt(2 * len(counts)), 0.4, _NEARLY_ALL))
+
+
+def _are_few(ratios: Array) -> bool:
+    if _NEARLY_ALL * len(ratios) <= 2 * _FEW_FACTORS:
+        return False
+    _, counts = ties(ratios, _PRINTED * ratios)
+    return bool(np.sort(counts)[-_FEW_FACTORS:].sum() > _NEARLY_ALL * len(ratios))
 
 
 def as_function(sd: Array, readings: Array, weights: Array | None) -> SdTable | None:

@@ -200,5 +200,5 @@ def read_unknowns(
             "n_readings counts such means. To count single readings, fit a row for each reading."
         )
     if own is None and schema.y_function:
-        return Levels(y, lambda true: np.hypot(schema.sd_of_new_y(true), scatter_sd), counts)
+        return Levels(y, scatter_sd + np.zeros(len(y)), counts, schema.sd_of_new_y)
     return Levels(y, np.hypot(schema.sd_of_new_y(y) if own is None else own, scatter_sd), counts)

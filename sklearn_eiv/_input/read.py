@@ -11,10 +11,9 @@ from typing import Any, Self, cast
 import numpy as np
 from sklearn.base import clone
 
-from .._errors.dependent import DependentLaw, NormalResponse
+from .._errors.dependent import DependentLaw, SdFunction
 from .._errors.law import AdditiveLaw, CommonLaw, ErrorLaw
 from .._errors.model import ErrorModel
-from .._errors.variance_function import SdTable
 from .._kernels.ordering import exact_if_constant
 from .._kernels.resources import FEWER_TERMS
 from .._model.design import Design, Units
@@ -46,6 +45,7 @@ from .layout import (
     row_means,
     with_columns,
 )
+from .own_readings import are_made_alike
 from .parameters import MAX_DEGREE, check_flag, check_integer, check_scatter
 from .per_row import (
     NO_RESPONSE,
@@ -54,14 +54,13 @@ from .per_row import (
     ErrorBars,
     RowArguments,
     Study,
-    TypicalBars,
     Weights,
     error_covariances,
     read_limits,
     read_study,
 )
 from .quantities import require_unit, unit_name, unit_of
-from .repeats import column_shifts, shared_readings, unshifted
+from .repeats import MAY_BE_SHARED, MOST_LEVELS, column_shifts, shared_readings, unshifted
 from .scaling import relevance
 from .statements import (
     BarFunction,
@@ -72,6 +71,7 @@ from .statements import (
     Readings,
     check_error,
 )
+from .typical_bars import TypicalBars
 
 
 @dataclass(frozen=True)
@@ -117,9 +117,8 @@ class Schema:
     # the true value.
     replicates_by_level: bool = False
     bars_by_level: bool = False
-    ties_are_clusters: bool = (
-        False  # whether rows that share a reading are; after a fit, if any did
-    )
+    # Whether rows that share a reading may be taken as a cluster; after a fit, whether they were.
+    ties_are_clusters: bool = False
 
     readings: tuple[CommonLaw | None, ...] = ()  # the law of one reading, where all share one
     correlated: bool = False
@@ -127,7 +126,7 @@ class Schema:
     error_cov: Array | None = None  # if it was the same for all rows
     typical: TypicalBars | None = None  # if later rows would need bars of their own
     span: Array | None = None  # the `grid` of an error that depends on x, if later rows share it
-    sd_table: SdTable | None = None  # that function, for one reading of x
+    sd_function: SdFunction | None = None  # of one reading of x, if the rows gave one
     usual_sd: float = 0.0  # its root mean square over the fit's true values
     shifts: tuple[Array | None, ...] = ()  # of the replicates of each noisy variable
     averages_y: bool = False  # whether y came as replicates
@@ -168,19 +167,27 @@ class Schema:
 
     def with_function(self, error: ErrorModel) -> "Schema":
         """Return the schema with the function of the level that the rows gave x's error, if any."""
-        if (table := error.by_level) is None:
+        if (function := error.sd_function) is None:
             return self
         law = cast(DependentLaw, error.law)
-        return replace(self.with_span(law), sd_table=table, usual_sd=law.sd / _factor(law, table))
+        usual_sd = law.sd / _factor(law, function)
+        return replace(self.with_span(law), sd_function=function, usual_sd=usual_sd)
 
-    def law_by_level(self, readings: Readings, bars: Array | None) -> DependentLaw:
-        """Return that function for later rows, times what each one's own bar or count adds."""
-        table, w = cast(SdTable, self.sd_table), readings.w
+    def law_by_level(self, readings: Readings, bars: Array | None) -> DependentLaw | None:
+        """Return that function for later rows, times what each one's own bar or count adds.
+
+        Return None if there is none, or if their bars were made in another way than the fit's.
+        """
+        if (function := self.sd_function) is None:
+            return None
+        w, grid = readings.w, np.asarray(self.span)
         bar: Values = 1.0 if readings.n_readings is None else readings.n_readings**-0.5
         if bars is not None:
-            bar = np.divide(bars, table(w), out=np.ones(len(w)), where=table(w) > 0)
-        law = DependentLaw.with_bars(NormalResponse(table), np.asarray(self.span), bar)
-        return replace(law, sd=self.usual_sd * _factor(law, table))
+            bar = np.divide(bars, function(w), out=np.ones(len(w)), where=bars * function(w) > 0)
+            if not are_made_alike(bars, w, bar, has_factors=self.typical is not None):
+                return None
+        law = DependentLaw.with_bars(function.response(grid)[0], grid, bar)
+        return replace(law, sd=self.usual_sd * _factor(law, function))
 
     def with_remembered_bars(self, rows: RowArguments) -> RowArguments:
         """Fill in the bars that the call leaves out, where the fit had one for all rows."""
@@ -199,9 +206,9 @@ class Schema:
         return rows
 
 
-def _factor(law: DependentLaw, table: SdTable) -> float:
-    """Return the multiple of the table that is the law's sd."""
-    return float(law.response.sd(table.levels).max() / table.sds.max())
+def _factor(law: DependentLaw, function: SdFunction) -> float:
+    """Return the multiple of the function that is the law's sd."""
+    return float(law.response.sd(law.grid).max() / function(law.grid).max())
 
 
 def specify(model: Model, table: Table, data: Data) -> Schema:
@@ -231,7 +238,6 @@ def specify(model: Model, table: Table, data: Data) -> Schema:
     )
     layout = layout if model.has_covariates else replace(layout, exact=())
     layout = layout if has_intercept else layout.without_intercept()
-
     n_linear = len(layout.origins) + len(layout.variables)
     if not degree and not has_intercept and n_linear == 1:
         raise ValueError("degree=0 with fit_intercept=False leaves no term to fit. Change one.")
@@ -262,7 +268,7 @@ def specify(model: Model, table: Table, data: Data) -> Schema:
         bar_scale,
         replicates_by_level=model.by_level,
         bars_by_level=model.by_level and model.weighting == "auto",
-        ties_are_clusters=model.takes_clusters and "clusters" in data.takes and not error._is_zero,
+        ties_are_clusters=model.takes_clusters,
     )
 
 
@@ -395,7 +401,6 @@ def read(
     arguments = schema.with_remembered_bars(with_columns(data, layout.sources, table))
     weights = Weights.read(arguments.sample_weight, arguments.survey_weight, n_rows)
     table, new_levels = _with_new_levels(table, layout) if takes_new_levels else (table, None)
-
     table = replace(table, unused=weights.unused)
 
     variables, z, c = layout.split(table)
@@ -417,8 +422,14 @@ def read(
         advice = "If the row is a limit, keep it: its limit belongs in y, and its y_sd may be 0."
         raise ValueError(f"{error} {advice}") from None  # Dropping limits biases a fit.
     clusters, strata = arguments.clusters, arguments.strata
-    if schema.ties_are_clusters and clusters is None and strata is None:
-        clusters = _shared(variables[0], bars.x_sd[0], y.w, table.unused)
+    may_share = "clusters" in data.takes and clusters is None and not schema.errors[0]._is_zero
+    if may_share and (is_for_a_fit or schema.ties_are_clusters):
+        labels = _shared(variables[0], bars.x_sd[0], y.w, table.unused)
+        can_be_taken = schema.ties_are_clusters and strata is None
+        if labels is not None and can_be_taken and labels.max() >= MOST_LEVELS:
+            clusters = labels
+        elif labels is not None and is_for_a_fit:
+            diagnostics.append(MAY_BE_SHARED)
     study = read_study(variables[0].w, weights, clusters, strata, strict=is_for_a_fit)
 
     if (kept := study.kept) is not None:

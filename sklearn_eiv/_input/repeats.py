@@ -8,6 +8,7 @@ from scipy import special
 from .._kernels.algebra import squares, total, weighted
 from .._kernels.ordering import ROUNDING, count_distinct, glimpse, is_laid_out, ties
 from .._typing import Array
+from .._warnings import Diagnostic
 from .statements import Readings
 
 # As a fraction of the quartiles' distance: copies of a reading differ by less, in any units.
@@ -16,6 +17,13 @@ _TIED = 1e-7
 _ENOUGH_FOR_TIES = 20_000
 # The chance that replicates which agree are shifted all the same, if only a little.
 _SHIFT_LEVEL = 0.002
+# So few readings may be a design's levels, each prepared afresh for every row.
+MOST_LEVELS = 12
+MAY_BE_SHARED = Diagnostic(
+    "Readings of W recur in several rows, which are taken to be independent. If those rows share "
+    "one measurement, they share its error: the standard errors are then too small and a test "
+    "rejects true models. Pass clusters=, with a label for each measurement."
+)
 
 
 def shared_readings(readings: Readings, y: Array) -> Array | None:
@@ -27,7 +35,8 @@ def shared_readings(readings: Readings, y: Array) -> Array | None:
     w = readings.w if readings.columns is None else reduce(np.fmax, readings.columns.T)
     if len(w) > _ENOUGH_FOR_TIES:
         # A narrow window holds every copy of its readings. If it has few, a glimpse shows them.
-        centre, reach = w.mean(), w.std() * _ENOUGH_FOR_TIES / len(w)
+        some = glimpse(w)
+        centre, reach = some.mean(), some.std() * _ENOUGH_FOR_TIES / len(w)
         near = w[(w > centre - reach) & (w < centre + reach)]
         has_many = len(near) and count_distinct(near, 100) >= 100
         if _shared_values(near if has_many else glimpse(w, _ENOUGH_FOR_TIES)) is None:
@@ -74,7 +83,7 @@ def column_shifts(readings: Readings, weights: Array | None) -> Array | None:
         return None
     noise = (total(np.sum((deviations / unit) ** 2, axis=0), weights) - explained) / left
     chance = rank * special.fdtri(rank, left, 1 - _SHIFT_LEVEL) * max(noise, 0)
-    if explained <= chance:
+    if explained <= chance or readings.has_chosen_gaps:
         return None
     return unit * (1 - (chance / explained) ** 2) * (shifts - counts @ shifts / counts.sum())
 

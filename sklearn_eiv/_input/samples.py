@@ -8,10 +8,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._errors.dependent import DependentBars, DependentLaw
+from .._errors.dependent import DependentBars, DependentLaw, SdTable
 from .._errors.model import ErrorModel, known
 from .._errors.parametric import Bars, NormalLaw, SizedLaw, law_of_means
-from .._errors.variance_function import SdTable
 from .._estimation.moments import MOMENTS
 from .._estimation.solution import Method
 from .._model.design import Design, Units
@@ -21,7 +20,7 @@ from .._typing import Array
 from .._warnings import warn, warn_of
 from .arrays import Table, read_array, shape_of
 from .own_readings import as_function
-from .per_row import Data, TypicalBars, names_of_limits
+from .per_row import Data, names_of_limits
 from .read import Inputs, Model, Schema, read, specify
 from .scaling import Spread, left_by_covariates, spread_of, whiten_covariates
 from .statements import (
@@ -32,6 +31,7 @@ from .statements import (
     Readings,
     VaryingError,
 )
+from .typical_bars import TypicalBars
 
 # In sds of y. The degrees of freedom take the fourth power of a row's noise.
 _WIDEST_NOISE = 1e60
@@ -55,7 +55,6 @@ class Intake:
     corrected: bool  # False where the stated error is so impossible that it was set aside
     stated: bool = True  # whether x was given any error, even one of zero
     deconvolves: bool = True  # and so needs an error that is smaller than the spread of W
-    looked_for_ties: bool = False  # to take rows that share a reading as a cluster
     arguments: frozenset[str] = frozenset()  # that this call takes, and so that advice may name
 
     @property
@@ -122,7 +121,6 @@ def read_sample(
         intake_of(schema, inputs, method, variance_factor),
         stated=model.error is not None or schema.errors[0]._takes_bars,
         deconvolves=method.deconvolves,
-        looked_for_ties=schema.ties_are_clusters,
         arguments=frozenset({*model.parameters, *data.takes}),
     )
 
@@ -279,11 +277,15 @@ def _function_of_y(y_error: DependentError, inputs: Inputs) -> BarFunction:
 def functions_of_x(sample: Sample, schema: Schema, inputs: Inputs) -> dict[int, BarFunction]:
     """Return one for each of the sample's errors in X that depends on the true value."""
     laws = {0: sample.raw.law, **{k + 1: law for k, law in sample.raw.v_laws.items()}}
-    return {
-        k: BarFunction.of(cast(DependentError, schema.errors[k]), inputs.variables[k].w)
-        for k, law in laws.items()
-        if isinstance(law, DependentLaw)
-    }
+    functions = {}
+    for k, law in laws.items():
+        statement, w = schema.errors[k], inputs.variables[k].w
+        if isinstance(statement, DependentError) and isinstance(law, DependentLaw):
+            functions[k] = BarFunction.of(statement, w)
+        elif isinstance(law, DependentLaw) and schema.sd_function:
+            function = BarFunction.of(VaryingError(schema.sd_function), w)
+            functions[k] = replace(function, factor=np.sqrt(law.variance) / schema.usual_sd)
+    return functions
 
 
 def why_not_relative(sample: Sample, schema: Schema) -> str | None:
@@ -350,7 +352,9 @@ def read_later(
         bars = typical.completing(inputs.bars, len(inputs.y.w), correlations=lacking != ["x_sd"])
         inputs = replace(inputs, bars=bars)
         lacks_x = given.bars.x_sd[0] is None and schema.errors[0]._takes_bars
-        models = _later_models(replace(schema, sd_table=None) if lacks_x else schema, inputs, needs)
+        models = _later_models(
+            replace(schema, sd_function=None) if lacks_x else schema, inputs, needs
+        )
         if lacks_x and (len(typical.x_bars) > 1 or typical.by_level):
             shape = cast(SizedLaw, models[0].law)
             models[0] = known(typical.law_of_x(shape, inputs.variables[0].w, inputs.population))
@@ -377,8 +381,10 @@ def lacking_bars(schema: Schema, inputs: Inputs, *, with_y: bool) -> list[str]:
     correlations = "xy_corr" if len(schema.errors) == 1 else "error_cov"
     sizes = zip(schema.errors, schema.readings, bars.x_sd, strict=True)
     lacking = [error._takes_bars and law is None and sd is None for error, law, sd in sizes]
+    if schema.sd_function and not schema.typical:  # It says all that the bars of x did.
+        lacking[0] = False
     lacks = {
-        "x_sd": any(lacking[bool(schema.sd_table and not schema.typical) :]),
+        "x_sd": any(lacking),
         correlations: schema.correlated and rows.xy_corr is None and rows.error_cov is None,
         "y_sd": with_y and bars.y_sd is None and schema.y_sd is not None,
     }
@@ -390,8 +396,9 @@ def _later_models(schema: Schema, inputs: Inputs, needs: str) -> list[ErrorModel
     for k, (statement, reading, variable, bars) in enumerate(
         zip(schema.errors, schema.readings, inputs.variables, inputs.bars.x_sd, strict=True)
     ):
-        if not k and schema.sd_table and (bars is None or needs != "nothing"):
-            model = known(schema.law_by_level(variable, bars))
+        is_drawn_as_given = bars is not None and needs == "nothing"
+        if not k and not is_drawn_as_given and (by_level := schema.law_by_level(variable, bars)):
+            model = known(by_level)
         elif bars is not None:
             model = (NormalError() if needs == "nothing" else statement)._with_bars(bars)
         elif not k and schema.span is not None:

@@ -11,12 +11,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from .._errors.dependent import DependentLaw, NormalResponse, PoissonResponse, Response, grid_of
+from .._errors.dependent import (
+    DependentLaw,
+    NormalResponse,
+    PoissonResponse,
+    Response,
+    SdTable,
+    grid_of,
+)
 from .._errors.law import ErrorLaw
 from .._errors.model import (
     SIZE_STEP,
     ErrorModel,
-    by_level,
     from_differences,
     from_pairs,
     from_sample,
@@ -24,9 +30,9 @@ from .._errors.model import (
     with_estimated_variance,
     with_uncertain_shape,
     with_uncertain_size,
+    with_variance_function,
 )
 from .._errors.parametric import LaplaceLaw, NormalLaw, SizedLaw
-from .._errors.variance_function import SdTable
 from .._kernels.ordering import ROUNDING, is_constant
 from .._model.support import Trait
 from .._typing import Array, Values
@@ -36,6 +42,9 @@ from .own_readings import from_readings
 from .parameters import LARGEST_SIZE, Parameters, check_size
 from .quantities import unit_of
 from .scaling import spread_of
+
+# In standard errors: rows with gaps seldom differ so far from the others by chance.
+_CHOSEN = 4.5
 
 
 class Readings(NamedTuple):
@@ -52,6 +61,20 @@ class Readings(NamedTuple):
         for column in np.asarray(self.columns).T:
             squares += np.fmax((column - self.w) ** 2, 0)  # A gap adds nothing.
         return squares
+
+    @property
+    def has_chosen_gaps(self) -> bool:
+        """Whether a reading decided which rows were read again. Those then regress to the mean."""
+        columns = np.asarray(self.columns).T
+        is_whole = np.asarray(self.n_readings) == np.max(np.asarray(self.n_readings))
+        for column in columns if not is_whole.all() else ():
+            has_value = ~np.isnan(column)
+            whole, others = column[has_value & is_whole], column[has_value & ~is_whole]
+            if min(len(whole), len(others)) > 1:
+                noise = np.nanstd(column) * np.sqrt(1 / len(whole) + 1 / len(others))
+                if abs(whole.mean() - others.mean()) > _CHOSEN * noise:
+                    return True
+        return False
 
     def take(self, kept: Array) -> "Readings":
         """Return a subset of the rows."""
@@ -292,10 +315,10 @@ class NormalError(_SizedError):
         w, step = readings.w, SIZE_STEP * (self.se or 0)
         if bars is None or self._sizes or not (found := from_readings(bars, w, weights)):
             return None
-        table, factors = found
-        law = DependentLaw.of_rows(NormalResponse(table), grid_of(w, weights), w, weights, factors)
+        function, factors = found
+        law = DependentLaw.of_rows(*function.response(grid_of(w, weights)), w, weights, factors)
         moved = [law.rescaled(max(1 - step, 0)), law.rescaled(1 + step)]
-        return self._with_alternatives(ErrorModel(law, by_level=table), moved)
+        return self._with_alternatives(ErrorModel(law, sd_function=function), moved)
 
 
 class LaplaceError(_SizedError):
@@ -509,8 +532,9 @@ class ReplicateError(ErrorStatement):
         w, _, n_readings = readings
         if self.law != "normal" or bars is not None or n_readings is None or is_constant(w):
             return None
-        squares = readings.squares
-        return by_level(w, n_readings, squares, weights) if squares.any() else None
+        if not (squares := readings.squares).any() or readings.has_chosen_gaps:
+            return None
+        return with_variance_function(w, n_readings, squares, weights)
 
     def _diagnostics(self, readings: Readings, counts: Array | None) -> list[Diagnostic]:
         repeats = np.asarray(readings.n_readings) - 1
@@ -643,8 +667,7 @@ class PoissonError(DependentError):
         return np.abs(counts)
 
     def _response(self, grid: Array) -> tuple[Response, Array]:
-        # Small counts tie, and their true means lie between them.
-        return PoissonResponse(), np.sort(np.abs(grid + np.resize([0.4, -0.2, 0.2, 0], len(grid))))
+        return PoissonResponse(), PoissonResponse().grid(grid)
 
     def _sd(self, values: Array) -> Array:
         return np.sqrt(np.maximum(values, 0))
@@ -698,7 +721,7 @@ class BarFunction:
     statement: DependentError
     ends: tuple[float, float]  # of the readings at which the statement holds
     least: Values = 0.0  # in a fit
-    factor: float = 1.0
+    factor: Values = 1.0
 
     @classmethod
     def of(cls, statement: DependentError, readings: Array) -> "BarFunction":

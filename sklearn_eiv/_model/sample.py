@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from .._errors.dependent import SdTable
 from .._errors.law import AdditiveLaw, ErrorLaw, Variation
 from .._errors.model import ErrorModel
 from .._errors.parametric import NormalLaw
@@ -169,7 +170,7 @@ class Sample:
     def lattice(self) -> float:
         """The step to which W was rounded; 0 if it was not, or if that adds no error."""
         if not self.error_variance or not (
-            self.error.by_level or isinstance(self.law, AdditiveLaw)
+            isinstance(self.error.sd_function, SdTable) or isinstance(self.law, AdditiveLaw)
         ):
             return 0.0
         some = self.representative_rows(ROWS_FOR_A_LATTICE)

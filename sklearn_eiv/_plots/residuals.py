@@ -17,7 +17,8 @@ from .._input.per_row import Data, RowArguments
 from .._input.read import Inputs, Schema
 from .._input.samples import intake_of
 from .._input.scaling import spread_of
-from .._results.fitted_curve import Description, FittedCurve
+from .._results.description import Description
+from .._results.fitted_curve import FittedCurve
 from .._results.report import BLUE, VERMILION, axes_or_new, label_axes
 from .._storage import Stored
 from .._typing import Array
@@ -159,7 +160,7 @@ class ResidualDisplay(Stored):
         data = Data(X, y, RowArguments.of("ResidualDisplay.from_estimator", error_bars))
 
         sample, inputs = read_rows(model, data, needs="all")
-        _require_design(curve.rows, inputs.arguments)
+        _require_design(curve.rows, inputs)
         own = _own_fit(curve, schema, inputs)
         x, misfit, half_width = local_misfit(sample, curve.estimate, own, level)
         residual, sd = curve.estimate.residuals(sample)
@@ -283,15 +284,15 @@ class ResidualDisplay(Stored):
         )
 
 
-def _require_design(fitted: Description, rows: RowArguments) -> None:
+def _require_design(fitted: Description, inputs: Inputs) -> None:
     """Refuse to draw a band for independent rows where the fit knew better."""
     needs = {
-        "clusters": fitted.n_clusters,
-        "strata": fitted.n_strata,
-        "survey_weight": fitted.effective_rows,
+        "clusters": fitted.n_clusters and not inputs.study.sampling.n_clusters,
+        "strata": fitted.n_strata and inputs.arguments.strata is None,
+        "survey_weight": fitted.effective_rows and inputs.study.survey is None,
     }
-    for name, was_given in needs.items():
-        if was_given and getattr(rows, name) is None:
+    for name, is_lacking in needs.items():
+        if is_lacking:
             raise ValueError(
                 f"fit was given {name}, so the band needs them too: pass {name}= for these rows."
             )

@@ -182,9 +182,9 @@ def read_back(
 ) -> tuple[Estimates, list[Diagnostic]]:
     """Return the x in range at which the curve is each y; NaN where there is not exactly one."""
     units, n_levels = curve.units, len(y.values)
-    centre, scale, sd = units.y_centre, units.y_scale, y.sd
-    standard_sd = (lambda true: sd(centre + scale * true) / scale) if callable(sd) else sd / scale
-    levels = Levels((y.values - centre) / scale, standard_sd, y.counts)
+    centre, scale, sd = units.y_centre, units.y_scale, y.further_sd
+    further = (lambda true: sd(centre + scale * true) / scale) if sd else None
+    levels = Levels((y.values - centre) / scale, y.sd / scale, y.counts, further)
     require_room_for_answers(curve, n_levels)
     within = _near_the_data(curve) if x_range is None else units.standard_interval(x_range)
 

@@ -12,7 +12,8 @@ from .._inference.intervals import t_multiple
 from .._input.layout import Layout
 from .._input.read import Schema
 from .._typing import Array
-from .fitted_curve import NEARLY_ALL, FittedCurve
+from .description import NEARLY_ALL
+from .fitted_curve import FittedCurve
 from .questions import WaldTestResult, interval_of_scatter, wald_test_of_places
 from .report import (
     Report,

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from answers import advice, assert_only
 from chance import assert_mean, assert_near, assert_rate, two_samples
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
@@ -76,8 +77,9 @@ def test_a_large_sample_gives_the_curve_and_the_function(sd, has_gaps, rng):
     table, x = model.summary(), np.array([2, 4.5, 7])
     assert_near(table.estimate, CURVE.coef, table.std_error)
     assert table.std_error[2] < 0.04  # One size for all is out by 0.1 to 0.6.
-    assert_allclose(model._schema.sd_table(x), sd(x), rtol=0.15)
+    assert_allclose(model._schema.sd_function(x), sd(x), rtol=0.15)
     assert "follows the level" in str(table)
+    assert np.isfinite(model.true_values(W[:50], y[:50]).estimate).all()
 
 
 def test_the_function_carries_its_uncertainty(rng):
@@ -133,3 +135,11 @@ def test_what_takes_one_size_says_so(options, rng):
     with pytest.warns(EIVWarning) as caught:
         EIVPolynomialRegressor(2, **options).fit(W, y)
     assert any("spread differently with the level" in str(one.message) for one in caught)
+
+
+def test_a_retest_of_high_readings_is_neither_refused_nor_shifted(rng):
+    x = rng.normal(size=1000)
+    W, model = rng.normal(x, 0.5, (2, 1000)).T, EIVPolynomialRegressor(1, ReplicateError())
+    W[W[:, 0] < 0.8, 1] = np.nan
+    assert_only(advice(model, W, rng.normal(x)), "Replicate columns")
+    assert "common mean" not in str(model.summary())

@@ -13,8 +13,10 @@ from sklearn_eiv import (
     EIVSplineRegressor,
     EIVWarning,
     NormalError,
+    PoissonError,
     PolynomialFitTest,
     ProportionalError,
+    RegressionCalibration,
 )
 
 CURVE = Polynomial([1, 1, 0.5])
@@ -49,7 +51,9 @@ def test_bars_in_x_are_taken_at_the_true_value(make, rng):
     (w, x_sd), y = make(rng, x), rng.normal(CURVE(x))
     model = EIVPolynomialRegressor(2).fit(w[:, None], y, x_sd=x_sd)
     table = model.summary()
-    assert_near(table.estimate, CURVE.coef, table.std_error, bias=[0.3, 0.15, 0.015])  # of skew
+    assert_near(table.estimate, CURVE.coef, table.std_error)
+    true = model.true_values(w[:, None], y, x_sd=x_sd).estimate
+    assert np.std(true - x) < np.std(w - x)
     assert "Bars of x0 computed from their readings" in text_of(model)
     assert model.score(w[:, None], y, x_sd=x_sd) == pytest.approx(1 - 1 / y.var(), abs=0.01)
 
@@ -60,6 +64,47 @@ def test_a_percentage_is_the_proportional_error(rng):
     found = EIVPolynomialRegressor(2).fit(w[:, None], y, x_sd=x_sd).summary()
     stated = EIVPolynomialRegressor(2, ProportionalError(cv=0.15)).fit(w[:, None], y).summary()
     assert np.all(np.abs(found.estimate - stated.estimate) < 0.3 * stated.std_error)
+
+
+@pytest.mark.parametrize("added", [0, 1])
+def test_the_root_of_a_count_is_poissons_error(added, rng):
+    x = rng.uniform(2, 20, 2000)
+    W, y = rng.poisson(x)[:, None], rng.normal(CURVE(x))
+    found = EIVPolynomialRegressor(2).fit(W, y, x_sd=np.sqrt(W[:, 0] + added))
+    assert_allclose(found.coef_, EIVPolynomialRegressor(2, PoissonError()).fit(W, y).coef_)
+
+
+def test_printed_rates_are_still_counts(rng):
+    x = rng.uniform(1, 8, 20_000)
+    w, x_sd = rates(rng, x, 5)
+    model = EIVPolynomialRegressor(2).fit(
+        w.round(2)[:, None], rng.normal(CURVE(x)), x_sd=x_sd.round(2)
+    )
+    assert_near(
+        model.summary().estimate, CURVE.coef, model.summary().std_error, bias=[0.1, 0.05, 0.005]
+    )
+
+
+def test_later_bars_of_another_make_are_taken_as_they_are(rng):
+    x = rng.uniform(1, 8, 2000)
+    w, x_sd = percentages(rng, x)
+    later = rng.normal(x, 0.7)[:, None]
+    found = RegressionCalibration().fit(w[:, None], x_sd=x_sd).transform(later, x_sd=0.7)
+    assert np.std(found[:, 0] - x) < np.std(later[:, 0] - x)
+
+
+def test_honest_percentages_over_three_decades_keep_their_weights(rng):
+    def ratio():
+        x = 10 ** rng.uniform(0, 3, 1000)
+        W, y, bars = (
+            rng.normal(x, x / 20)[:, None],
+            rng.normal(x, x / 10),
+            {"x_sd": x / 20, "y_sd": x / 10},
+        )
+        models = (EIVPolynomialRegressor(weighting=one) for one in ("auto", "inverse-variance"))
+        return np.divide(*(model.fit(W, y, **bars).summary().std_error[0] for model in models))
+
+    assert_rate([ratio() < 1.2 for _ in range(20)], 0.9, 1)
 
 
 def test_a_percentage_in_y_is_y_error(rng):

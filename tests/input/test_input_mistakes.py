@@ -16,6 +16,7 @@ from sklearn_eiv import (
     NormalError,
     PolynomialFitTest,
     ReplicateError,
+    ResidualDisplay,
     VaryingError,
 )
 
@@ -73,6 +74,19 @@ def test_shared_readings(repeats, digits, rng):
         named.append(np.allclose(found.covariance_, stated.covariance_))
     assert_rate(named, 0.9, 1)
     assert "taken as one cluster" in str(found.summary()) or not named[-1]
+
+
+def test_a_few_recurring_readings_may_be_a_designs_levels(rng):
+    w, model = np.repeat([0, 20, 40, 60, 80, 90.0], 4), clone(LINE)
+    assert_only(advice(model, w, rng.normal(w)), "clusters=")
+    assert model.summary().n_clusters is None
+
+
+def test_the_residuals_display_takes_what_the_fit_made_of_its_rows(rng):
+    x, weights = np.repeat(rng.normal(size=(40, 1)), 10, axis=0), rng.uniform(1, 2, 400)
+    y = rng.normal(x[:, 0])
+    model = clone(LINE).fit(x, y, weights)
+    assert ResidualDisplay.from_estimator(model, x, y, sample_weight=weights).ax_ is not None
 
 
 @pytest.mark.parametrize("rows", [[7], [7, 90], [7, 8, 20, 90, 200]])

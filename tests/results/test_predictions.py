@@ -6,7 +6,13 @@ from chance import assert_mean
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sklearn_eiv import EIVPolynomialRegressor, EIVSplineRegressor, LaplaceError, NormalError
+from sklearn_eiv import (
+    EIVPolynomialRegressor,
+    EIVSplineRegressor,
+    LaplaceError,
+    NormalError,
+    ProportionalError,
+)
 
 
 def fan(x):
@@ -52,9 +58,10 @@ def test_a_shared_y_sd_is_part_of_a_new_reading(rng):
     assert_allclose(sd_of(model, np.array([-1.0, 1])), np.hypot(1, 0.3), rtol=0.06)
 
 
-def test_an_unknown_has_the_noise_at_its_own_x(rng):
+@pytest.mark.parametrize("y_error", [None, ProportionalError(cv=0.001, sd=0.01)])
+def test_an_unknown_has_the_noise_at_its_own_x(y_error, rng):
     x, points = rng.uniform(-3, 4, 20_000), np.array([0, 2.0])
-    model = EIVPolynomialRegressor(1, NormalError(sd=0.1))
+    model = EIVPolynomialRegressor(1, NormalError(sd=0.1), y_error=y_error)
     model.fit(rng.normal(x, 0.1)[:, None], rng.normal(10 * x, 3 * fan(x)))
     found = model.inverse_predict(10 * points, n_readings=4)
     assert_allclose(found.std_error, 3 * fan(points) / 10 / 2, rtol=0.2)

@@ -52,6 +52,8 @@ def by_level(rng):
     readings, y = rng.normal(x, 0.15 * x, (2, 100)).T, rng.normal(x, 0.15 * x)
     bars = {"x_sd": 0.15 * readings[:, 0], "y_sd": 0.15 * y}
     cases = [(eiv.ReplicateError(), readings, {}), (None, readings[:, :1], bars)]
+    counts = rng.poisson(10 * x)
+    cases.append((None, counts[:, None], {"x_sd": np.sqrt(counts)}))
     return [
         (eiv.EIVPolynomialRegressor(2, error).fit(data, y, **extra), data, y, extra)
         for error, data, extra in cases
