@@ -232,6 +232,7 @@ def _remembering(schema: Schema, inputs: Inputs, models: list[ErrorModel]) -> Sc
     """Return the schema with what later calls must know of a fit's rows."""
     bars, y_sd, error_cov = inputs.bars, inputs.bars.y_sd, inputs.arguments.error_cov
     by_row = bars.correlations or any(map(has_own_bars, models, bars.x_sd))
+    by_row = by_row or any(model.sd_function for model in models[1:])  # Only x's is kept.
     is_one_matrix = error_cov is not None and len(shape_of(error_cov, "error_cov")) == 2
     return replace(
         schema.with_function(models[0]),
