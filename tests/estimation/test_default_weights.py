@@ -161,6 +161,7 @@ def test_round_readings_over_round_bars_are_no_counts(rng):
     assert "computed from" not in text_of(model)
 
 
+@pytest.mark.filterwarnings("ignore:The bars in x explain more")  # as a short exposure's may
 @made
 @two_samples
 def test_the_test_and_a_search_take_them_too(make, rng):
