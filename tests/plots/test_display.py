@@ -34,12 +34,6 @@ FRAME, SERIES = pd.DataFrame({HOSTILE: W[:, 0]}), pd.Series(Y, name="$y_{$")
 TEST = PolynomialFitTest(2, n_resamples=199, random_state=0)
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
 def bar_lengths(display, axis):
     return [
         np.ptp(segment[:, axis]) / 2 for segment in display.errorbar_.lines[2][axis].get_segments()

@@ -23,12 +23,6 @@ PRECISE = EIVPolynomialRegressor(method="odr", absolute_bars=False)
 PRECISE.fit(X, RESPONSE, x_sd=1, y_sd=2)
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
 def legend_of(display):
     return [text.get_text() for text in display.ax_.get_legend().get_texts()]
 

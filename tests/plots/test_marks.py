@@ -1,6 +1,5 @@
 """Arrows for limits, and crosses for outliers."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from chance import LEVEL
@@ -26,12 +25,6 @@ MODEL = EIVPolynomialRegressor(method="robust").fit(W, Y, **BARS, **LIMITS)
 # By chance it may take another row for an outlier too.
 IS_OUTLIER = MODEL.outlier_probability(W, Y, **BARS, **LIMITS) > 0.5
 DISPLAYS = [CurveDisplay, ResidualDisplay]
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
 
 
 def tips(display):
