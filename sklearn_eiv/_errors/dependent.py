@@ -355,7 +355,7 @@ class DependentBars(DependentLaw):
         plain = DependentLaw(self.response, self.grid, centre=self.centre, scale=self.scale)
         nodes, n_nodes = self.squares, max(order, _FEWEST_NODES)
         if len(nodes) > n_nodes:  # Chebyshev's points among them.
-            nodes = nodes[0] + np.ptp(nodes) * np.sin(np.linspace(0, np.pi / 2, n_nodes)) ** 2
+            nodes = np.quantile(nodes, np.sin(np.pi / 2 * (np.arange(n_nodes) + 0.5) / n_nodes) ** 2)
         tables = [plain.rescaled(node**0.5).table(order, frequencies)[:, 0] for node in nodes]
         inverse = np.linalg.inv(np.vander(nodes, increasing=True))
         table = np.tensordot(inverse, tables, 1).swapaxes(0, 1)
