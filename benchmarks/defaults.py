@@ -140,6 +140,17 @@ def x_rates(rng, x, mean, exposure):
     return w, rng.normal(mean), {"x_sd": x_sd}
 
 
+def x_less_a_background(rng, x, mean):
+    exposure = lognormal(rng, len(x), 8)
+    on, off = rng.poisson([(x + 1) * exposure, exposure])
+    return (on - off) / exposure, rng.normal(mean), {"x_sd": np.sqrt(on + off) / exposure}
+
+
+def x_rates_as_printed(rng, x, mean):
+    w, x_sd = rates(rng, x, 10)
+    return w.round(1), rng.normal(mean), {"x_sd": x_sd.round(1)}
+
+
 def y_rates(rng, x, mean, exposure):
     y, y_sd = rates(rng, mean, exposure)
     return rng.normal(x, 0.05), y, {"x_sd": 0.05, "y_sd": y_sd}
@@ -157,6 +168,14 @@ BARS = {
     "`x_sd` is 7.5% or 15%, by instrument": lambda rng, *a: x_from_reading(
         rng, *a, lambda x: rng.choice([0.5, 1], len(x))
     ),
+    "`x_sd` is 5% to 25%, by row": lambda rng, *a: x_from_reading(
+        rng, *a, lambda x: rng.uniform(1 / 3, 5 / 3, len(x))
+    ),
+    "`x_sd` is a lognormal percentage, near 10%": lambda rng, *a: x_from_reading(
+        rng, *a, lambda x: lognormal(rng, len(x), 2 / 3)
+    ),
+    "x is a count less a background's": x_less_a_background,
+    "x is a count over an exposure near 10, to one decimal": x_rates_as_printed,
     "x is a count over an exposure near 10": lambda *a: x_rates(*a, 10),
     "x is a count over an exposure near 100": lambda *a: x_rates(*a, 100),
     "y is a count over an exposure near 0.5": lambda *a: y_rates(*a, 0.5),
@@ -263,6 +282,23 @@ def few_samples(rng):
     return covers(model.fit(rng.normal(x + 0.5, 0.5)[:, None], rng.normal(x)))
 
 
+def few_repeats(rng, n_repeated):
+    x = rng.standard_normal(300)
+    W = rng.normal(x[:, None], 0.5, (300, 2))
+    W[n_repeated:, 1] = np.nan
+    try:
+        return covers(EIVPolynomialRegressor(1, ReplicateError()).fit(W, rng.normal(x, 0.5)))[1:]
+    except ValueError:  # So few may give an error that is wider than the readings.
+        return [False]
+
+
+def stated_scatter(rng, design, scatter):
+    x = rng.uniform(1, 8, 300)
+    w, y, bars = design(rng, x, CURVES[2](x))
+    test = PolynomialFitTest(2, scatter=scatter, n_resamples=99, random_state=rng)
+    return [test.test(w, y, **bars).pvalue <= 0.05]
+
+
 def shifted_replicates(rng):
     x = rng.standard_normal(300)
     W = rng.normal(x[:, None] + [-0.5, 0.5], 0.5)
@@ -294,6 +330,17 @@ OTHERS = {
     "40 readings, each shared by 10 rows: coverage": (shared_readings, None),
     "Deming's line, reliability 0.6, n = 60: coverage": (deming, None),
     "30 sampled errors with a bias, n = 1,000: coverage": (few_samples, None),
+    "5 of 300 rows read twice: the slope's coverage": (partial(few_repeats, n_repeated=5), None),
+    "25 of them": (partial(few_repeats, n_repeated=25), None),
+    "A stated scatter, `x_sd` 15% of its reading, n = 300: level": (
+        partial(stated_scatter, design=x_from_reading, scatter=1),
+        None,
+    ),
+    "The same for `y_sd`, with an sd of 0.3 in x": (
+        partial(stated_scatter, design=partial(y_from_reading, x_sd=0.3), scatter=0),
+        None,
+    ),
+    "The same for both": (partial(stated_scatter, design=both_from_readings, scatter=0), None),
     "Duplicates that are two sds apart, n = 300: coverage": (shifted_replicates, None),
     "A cubic, Laplace error, survey weights, n = 200: level": (weighted_cubic, None),
     "A search by `LeaveOneOut`, n = 40: right degree": (

@@ -16,17 +16,15 @@ from ._estimators.workflows import (
     sensitivity_analysis,
 )
 from ._estimators.wrappers import corrected_r2_scorer
+from ._input.dependent_statements import PoissonError, ProportionalError, VaryingError
 from ._input.statements import (
     ErrorStatement,
     LaplaceError,
     NormalError,
     PairedError,
-    PoissonError,
-    ProportionalError,
     ReplicateError,
     SampledError,
     SymmetricError,
-    VaryingError,
 )
 from ._plots.curve import CurveDisplay
 from ._plots.residuals import ResidualDisplay

@@ -56,14 +56,14 @@ def _classes() -> dict[str, Any]:
     from ._errors import dependent, empirical, parametric, variance_function
     from ._estimation import likelihood, noise, odr, solution, spline
     from ._inference import intervals
-    from ._input import layout, read, statements, typical_bars
+    from ._input import dependent_statements, layout, read, typical_bars
     from ._latent import classes, deconvolution, distribution, posterior
     from ._model import basis, design
     from ._results import description, fitted_curve
 
     return {
         "axis": posterior.Axis,
-        "bar function": statements.BarFunction,
+        "bar function": dependent_statements.BarFunction,
         "calibrator": distribution.Calibrator,
         "category": layout.Category,
         "description": description.Description,

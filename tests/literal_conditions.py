@@ -107,6 +107,7 @@ class Data:
     estimate: object = None
     n_sources: int = 0
     from_rows: bool = False
+    repeats: float = np.inf  # the degrees of freedom of a variance from replicates
 
     @property
     def n(self):
@@ -136,7 +137,7 @@ def with_normal_replicates(data, readings):
     def estimate(mass):
         return Normal(mass @ squares / (mass @ (count - 1)) / count)
 
-    return data.with_estimate(estimate, data.n, from_rows=True)
+    return replace(data.with_estimate(estimate, data.n, from_rows=True), repeats=np.sum(count - 1))
 
 
 def with_differences(data, readings):
@@ -198,12 +199,27 @@ def law_influence(data, function, step=1e-5):
     return np.outer(changes, by_log_variance) / (step * step / 100)
 
 
+def lacking_variance(repeats):
+    """What the relative variance of s² needs, for 1.96 of its sds to reach s²'s upper 95% limit."""
+    limit = repeats / stats.chi2.ppf(0.05, repeats)
+    return max(((limit - 1) / stats.norm.ppf(0.975)) ** 2 - 2 / repeats, 0)
+
+
+def of_few_repeats(data, function, step=1e-3):
+    """The further move of `function(data)` that allows for that: one row, or none."""
+    if np.isinf(data.repeats):
+        return np.empty((0, len(function(data))))
+    moved = function(replace(data, law=Normal(data.law.variance * (1 + step))))
+    return (moved - function(data))[None] * np.sqrt(lacking_variance(data.repeats)) / step
+
+
 def covariance_of_mean(data, terms):
     """The covariance, about zero, of the mean over rows of `terms(data)`."""
     parts = terms(data) / data.n
     if data.estimate is not None:
         influence = law_influence(data, lambda moved: terms(moved).mean(axis=0))
         parts = parts + influence if data.from_rows else np.vstack([parts, influence])
+        parts = np.vstack([parts, of_few_repeats(data, lambda moved: terms(moved).mean(axis=0))])
     return parts.T @ parts
 
 
@@ -421,6 +437,7 @@ class AdaptiveStatistic:
     """The statistic of a sample, and of its resamples."""
 
     def __init__(self, data, degree):
+        data = replace(data, repeats=np.inf)  # Only intervals allow for few.
         self.conditions = Conditions(data, degree)
         self.weights = [self.conditions.weights(s, low_only=s < 8) for s in SCALES]
         self.pilot, *observed = self.conditions.at_pilot(data)

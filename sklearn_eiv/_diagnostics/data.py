@@ -8,9 +8,9 @@ from scipy import special
 
 from .._input.own_readings import bars_follow_readings
 from .._input.per_row import Study
+from .._input.readings import Readings
 from .._input.samples import Intake
 from .._input.scaling import spread_of
-from .._input.statements import Readings
 from .._kernels.algebra import as_dense
 from .._kernels.ordering import count_distinct, is_constant, representative_rows, with_exact_ties
 from .._latent.distribution import Trend, trend_weights
@@ -51,7 +51,7 @@ def diagnose_input(
         names = [repr(layout.names[column]) for column in layout.variables[k]]
         argument = "noisy_covariates" if k else "noisy_feature"
         remedy = f"If a column is no reading of this variable, list the others in {argument}."
-        diagnostics += statement._diagnostics(readings, inputs.study.counts)
+        diagnostics += statement._diagnostics(readings)
         diagnostics += about_replicates(readings, names, {"y": inputs.y.w}, inputs.study, remedy)
         diagnostics += _about_shifts(readings, inputs.shifts[k], names, remedy)
         name = repr(layout.variable_names[k]) if k else "W"

@@ -17,11 +17,12 @@ from .._estimation.solution import Fit, Options, residuals_in_y
 from .._estimation.spline import SplineFit
 from .._estimation.weighting import with_weights
 from .._inference.linearisation import ScoreSums
+from .._input.dependent_statements import PoissonError
 from .._input.read import Inputs
 from .._input.samples import Intake, why_not_relative
-from .._input.statements import PoissonError
+from .._input.statements import ReplicateError
 from .._kernels.algebra import total
-from .._kernels.ordering import count_distinct, is_constant, ties
+from .._kernels.ordering import count_distinct, is_constant
 from .._model.sample import Sample
 from .._model.support import Feature
 from .._model.variance import EXACT_ROW, variance_given_reading
@@ -38,8 +39,8 @@ from .data import (
     spread_by_level,
     too_large,
 )
-from .patterns import ENOUGH_ROWS, outlying_residuals, without_the_worst
-from .support import refusal
+from .patterns import outlying_residuals, without_the_worst
+from .support import refusal, why_too_coarse
 
 Y_OUTLIERS = "outliers in y"
 # Honest bars reach this probability of holding their readings' errors in under 0.5% of samples.
@@ -53,12 +54,6 @@ _HEAVY, _VERY_HEAVY = 7.5, 50
 _LEAST_DEGREES = 10
 # Among so few rows, an outlier at one end drags the curve too far to stand out from it.
 _FEW_ROWS = 100
-# In steps of the rounding: an error with an sd in this range is mostly the rounding itself.
-_MOSTLY_ROUNDING = (0.2, 0.39)
-# So few values, with this fraction of the rows at one end, make a rating scale.
-_MOST_RATINGS, _HEAPED_END = 11, 0.04
-# So many rows, due just beyond the last value, are absent by chance once in 1,000 samples.
-_MISSED_BEYOND = 7
 
 
 class Diagnosis(NamedTuple):
@@ -98,8 +93,8 @@ def diagnose_fit(intake: Intake, fit: Fit, tested: bool = False) -> Diagnosis:
             diagnostics += _about_the_level(intake, fit)
         if not any(diagnostic.topic == W_OUTLIERS for diagnostic in diagnostics):
             diagnostics += _about_residuals(intake, fit)
-        if tested or fit.method.uses_waves:
-            diagnostics += _about_rounding(intake, fit)
+        if fit.method.uses_waves and (cause := why_too_coarse(intake)):
+            diagnostics.append(Diagnostic(f"method={fit.method.name!r} is unreliable. {cause}."))
     kept = [diagnostic for diagnostic in standing([*diagnostics, *notes]) if diagnostic.message]
     return Diagnosis(
         [
@@ -225,41 +220,6 @@ def about_outliers_in_y(intake: Intake, residual: Array, sd: Array) -> Iterator[
         )
 
 
-def _about_rounding(intake: Intake, fit: Fit) -> Iterator[Diagnostic]:
-    sample = fit.sample
-    if not sample.lattice or sample.lattice < 0.2 * sample.true_x_sd:
-        return
-    step, error_sd = sample.lattice * sample.units.w_scale, np.sqrt(sample.error_variance)
-    some = sample.representative_rows(ENOUGH_ROWS)
-    values, counts = ties(np.sort(sample.raw.w[some]), step / 100)
-    if len(values) > 2 and _is_a_rating(intake, values.round(2), counts, step):
-        yield Diagnostic(
-            f"W takes only {len(values)} values, as a rating does. At the ends of such a scale the "
-            "error depends on the true value, and no shape of error describes it, so the test and "
-            "method='fourier' are unreliable. Use a sum of several items."
-        )
-    elif _MOSTLY_ROUNDING[0] < error_sd / sample.lattice < _MOSTLY_ROUNDING[1]:
-        yield Diagnostic(
-            f"W is rounded to steps of {step:.3g}, and the stated error is little more than that "
-            "rounding, which depends on the true value. The test and method='fourier' are then "
-            "unreliable. The stated variance should include the step's square over 12."
-        )
-
-
-def _is_a_rating(intake: Intake, values: Array, counts: Array, step: float) -> bool:
-    """Return whether W is heaped at the end of a scale, where an error would have left a tail."""
-    ends, neighbours = counts[[0, -1]], counts[[1, -2]]
-    # A normal error lets the log of the counts bend no faster than its own density's.
-    beyond = ends * np.minimum(ends / neighbours, 1) * np.exp(-(step**2) / intake.reading_variance)
-    if beyond.max() > _MISSED_BEYOND:
-        return True
-    # A small heap may be chance, so it counts only where the numbers look like a rating's.
-    heaped = ends > _HEAPED_END * counts.sum()
-    is_numbered = abs(step - 1) < 0.01 and (values[0] == 1 or (values[0] == 0 and heaped[-1]))
-    by_reliability = getattr(intake.schema.errors[0], "reliability", None) is not None
-    return bool(len(values) <= _MOST_RATINGS and heaped.any() and (is_numbered or by_reliability))
-
-
 def _notes(intake: Intake, fit: Fit) -> Iterator[Diagnostic]:
     if fit.estimate.satterthwaite is not None and fit.estimate.satterthwaite.unseen is not None:
         unit = "cluster" if fit.sample.sampling.n_clusters else "row"
@@ -307,11 +267,13 @@ def _about_the_level(intake: Intake, fit: Fit) -> Iterator[Diagnostic]:
             "with VaryingError, ProportionalError or PoissonError.",
             LEAKING_BARS,
         )
-    if (
-        sample.error_variance
-        and not sample.error.sd_function
-        and (sds := spread_by_level(intake.inputs.variables[0], intake.inputs.y.w))
-    ):
+    readings, schema = intake.inputs.variables[0], intake.schema
+    if readings.columns is None or not sample.error_variance:
+        return
+    could_follow = schema.replicates_by_level and schema.errors[0] == ReplicateError()
+    if could_follow and not readings.has_chosen_gaps:
+        return
+    if sds := spread_by_level(readings, intake.inputs.y.w):
         yield Diagnostic(
             f"The replicates spread differently with the level: sd {sds[0]:.3g} in the lowest "
             f"third of the rows, and {sds[1]:.3g} in the highest. This law or method takes one "

@@ -4,12 +4,15 @@ import numpy as np
 
 from .._estimation.solution import Method
 from .._goodness_of_fit.resampling import FEWEST_DEGREES
+from .._input.own_readings import from_readings
 from .._input.per_row import names_of_limits
 from .._input.samples import Intake, has_own_bars
 from .._input.statements import LaplaceError, NormalError, ReplicateError
-from .._kernels.ordering import count_distinct, is_constant
+from .._kernels.algebra import total
+from .._kernels.ordering import count_distinct, is_constant, ties
 from .._model.support import Feature, Support, Trait
 from .._typing import Array
+from .patterns import ENOUGH_ROWS
 
 
 def refusal(support: Support, intake: Intake) -> str | None:
@@ -138,6 +141,9 @@ def _without_distances(called: str, intake: Intake) -> str | None:
     return None
 
 
+# A bar from its own reading biases χ² by about √n times its relative variance, in standard errors.
+_HARMLESS_IN_CHI_SQUARE = 0.1
+
 WRONG_ERROR = "A rejection can also mean that the stated error has the wrong size or shape."
 
 
@@ -161,7 +167,21 @@ def why_untestable(intake: Intake, degenerate: str | None) -> str | None:
         return "the stated error variance is at least the variance of W"
     if intake.constant_y and not known:
         return "Y is constant, so there is no noise to judge a misfit by"
-    return None
+    return why_too_coarse(intake)
+
+
+def why_not_by_default(intake: Intake) -> str | None:
+    """Return why the resamples of the default tests would reject true models, if they would."""
+    sample, y, y_sd = intake.sample, intake.inputs.y.w, intake.inputs.bars.y_sd
+    if sample.scatter is not None and y_sd is not None and intake.schema.bars_by_level:
+        _, has_factors = from_readings(y_sd, y, sample.raw.population) or (None, False)
+        relative = np.median(y_sd / np.maximum(np.abs(y), y_sd + 1e-300))
+        if has_factors and sample.size**0.5 * relative**2 > _HARMLESS_IN_CHI_SQUARE:
+            return (
+                "y_sd was computed from its own reading, with a factor that differs by row, as for "
+                "counts over unequal exposures. Such bars bias χ². Leave scatter at None"
+            )
+    return intake.schema.errors[0]._too_few_for_a_test(sample.design.degree)
 
 
 def other_causes_of_rejection(intake: Intake) -> str:
@@ -184,3 +204,60 @@ def other_causes_of_rejection(intake: Intake) -> str:
     if isinstance(statement, NormalError | LaplaceError):
         return f"{WRONG_ERROR} To allow for those, state it as SymmetricError(..., se=...)."
     return WRONG_ERROR
+
+
+# --------------------------------------------------------------------------------------------------
+# Readings in steps so coarse that their error depends on the true value. Its waves are then wrong.
+
+# In steps of the rounding: an error with an sd in this range is mostly the rounding itself.
+_MOSTLY_ROUNDING = (0.2, 0.39)
+# So few values, with this fraction of the rows at one end, make a rating scale.
+_MOST_RATINGS, _HEAPED_END = 11, 0.04
+# So many rows, due just beyond the last value, are absent by chance once in 1,000 samples.
+_MISSED_BEYOND = 7
+# In sds of X: finer steps change no test.
+_FINE = 0.2
+# Rounding biases a test by about the step times the root of the rows in the last two steps, which
+# are many only at a sharp edge of X. This much shows.
+_BIAS_THAT_SHOWS = 4
+
+
+def why_too_coarse(intake: Intake) -> str | None:
+    """Return why no stated shape can describe the error, and the remedy; or None."""
+    sample = intake.sample
+    if sample.lattice < _FINE * sample.true_x_sd:
+        return None
+    w, step = sample.raw.w, sample.lattice * sample.units.w_scale
+    in_steps = sample.error_variance**0.5 / sample.lattice
+    if in_steps <= _MOSTLY_ROUNDING[0]:  # These are a design's levels.
+        return None
+    values, counts = ties(np.sort(w[sample.representative_rows(ENOUGH_ROWS)]), step / 100)
+    if len(values) > 2 and _is_a_rating(intake, values.round(2), counts, step):
+        return (
+            f"W takes only {len(values)} values, as a rating does, and at the ends of such a scale "
+            "the error depends on the true value. Use a sum of several items"
+        )
+    at_the_ends = np.array([w < w.min() + 1.5 * step, w > w.max() - 1.5 * step])
+    n_at_an_end = total(1.0 * at_the_ends, sample.raw.counts).max()
+    bias = n_at_an_end**0.5 * sample.lattice / sample.true_x_sd
+    if in_steps < _MOSTLY_ROUNDING[1] and bias > _BIAS_THAT_SHOWS:
+        return (
+            f"W is rounded to steps of {step:.3g}, and the stated error is little more than that "
+            "rounding, which depends on the true value. Use finer readings; or if they have an "
+            "error of their own, add the step's square over 12 to its variance"
+        )
+    return None
+
+
+def _is_a_rating(intake: Intake, values: Array, counts: Array, step: float) -> bool:
+    """Return whether W is heaped at the end of a scale, where an error would have left a tail."""
+    ends, neighbours = counts[[0, -1]], counts[[1, -2]]
+    # A normal error lets the log of the counts bend no faster than its own density's.
+    beyond = ends * np.minimum(ends / neighbours, 1) * np.exp(-(step**2) / intake.reading_variance)
+    if beyond.max() > _MISSED_BEYOND:
+        return True
+    # A small heap may be chance, so it counts only where the numbers look like a rating's.
+    heaped = ends > _HEAPED_END * counts.sum()
+    is_numbered = abs(step - 1) < 0.01 and (values[0] == 1 or (values[0] == 0 and heaped[-1]))
+    by_reliability = getattr(intake.schema.errors[0], "reliability", None) is not None
+    return bool(len(values) <= _MOST_RATINGS and heaped.any() and (is_numbered or by_reliability))

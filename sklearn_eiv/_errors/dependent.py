@@ -115,30 +115,35 @@ class UnseenBars(NormalResponse):
 
 @dataclass(frozen=True)
 class PoissonResponse(Response):
-    """A count times a `unit`, which is 1 over its exposure. The mean is x."""
+    """A count times a `unit`, which is 1 over its exposure, less a `background`. The mean is x."""
 
     unit: Values = 1.0
     is_a_rate: bool = False  # and so has a size to vary
+    background: float = 0.0
 
     def sd(self, x: Array) -> Array:
-        return np.sqrt(self.unit * x)
+        return np.sqrt(self.unit * (x + self.background))
 
     def nodes(self, x: Array) -> Array:
-        mean = x / self.unit
+        mean = (x + self.background) / self.unit
         stride = np.maximum(np.ceil(np.sqrt(mean) / 3.5), 1)
-        return self.unit * (np.floor(mean)[..., None] + stride[..., None] * np.arange(-32, 49))
+        counts = np.floor(mean)[..., None] + stride[..., None] * np.arange(-32, 49)
+        return self.unit * counts - self.background
 
     def log_likelihood(self, w: Array, x: Array) -> Array:
-        counts, mean = np.rint(w / self.unit), np.maximum(x, 0) / self.unit
+        counts = np.rint((w + self.background) / self.unit)
+        mean = np.maximum(x + self.background, 0) / self.unit
         chance = special.xlogy(np.abs(counts), mean) - mean - special.gammaln(np.abs(counts) + 1)
         return np.where(counts >= 0, chance, -np.inf)
 
     def window(self, w: Array) -> tuple[Array, Array]:
-        root, reach = np.sqrt(np.abs(w)), _STEPS / 2 * self.unit**0.5  # A count's root has sd ½.
-        return np.maximum(root - reach, 0) ** 2, (root + reach) ** 2
+        root = np.sqrt(np.abs(w + self.background))
+        reach = _STEPS / 2 * self.unit**0.5  # A count's root has sd ½.
+        low, high = np.maximum(root - reach, 0) ** 2, (root + reach) ** 2
+        return low - self.background, high - self.background
 
     def draw(self, x: Array, rng: np.random.Generator) -> Array:
-        return self.unit * rng.poisson(x / self.unit).astype(float)
+        return self.unit * rng.poisson((x + self.background) / self.unit) - self.background
 
     def rescaled(self, factor: Values) -> Self:
         if not self.is_a_rate and factor != 1:
@@ -151,7 +156,7 @@ class PoissonResponse(Response):
     def grid(self, quantiles: Array) -> Array:
         """Return true values for the readings' quantiles. Small counts tie, but means do not."""
         steps = self.unit * np.resize([0.4, -0.2, 0.2, 0], len(quantiles))
-        return np.sort(np.abs(quantiles + steps))
+        return np.sort(np.abs(quantiles + self.background + steps)) - self.background
 
 
 @dataclass(frozen=True)
@@ -178,9 +183,10 @@ class SdOfCounts:
     """The same for counts, in a usual `unit`."""
 
     unit: float
+    background: float = 0.0
 
     def __call__(self, x: Array) -> Array:
-        return np.sqrt(self.unit * np.abs(x))
+        return np.sqrt(self.unit * np.abs(x + self.background))
 
     def rescaled(self, factor: float) -> Self:
         """Return the sd times a factor."""
@@ -188,7 +194,7 @@ class SdOfCounts:
 
     def response(self, grid: Array) -> tuple[Response, Array]:
         """Return the law of a reading, and true values for these quantiles of the readings."""
-        response = PoissonResponse(self.unit, is_a_rate=True)
+        response = PoissonResponse(self.unit, is_a_rate=True, background=self.background)
         return response, response.grid(grid)
 
 
@@ -216,7 +222,9 @@ class DependentLaw(ErrorLaw):
         """Return the law under which each row's error is that of the response times its bar."""
         if is_constant(bar := np.asarray(bar)):
             return DependentLaw(response.rescaled(float(bar.max())), grid)
-        return DependentBars(response, grid, bar=bar, squares=distinct(bar**2))
+        sizes = distinct(bar)
+        widest = np.quantile(sizes, _MOST_BARS, method="higher")
+        return DependentBars(response, grid, bar=bar, sizes=sizes[sizes <= widest])
 
     @classmethod
     def of_rows(
@@ -227,10 +235,11 @@ class DependentLaw(ErrorLaw):
         response = law.response
         chances = np.full(len(w), 1 / len(w)) if weights is None else weights / weights.sum()
         sizes = response.sd(grid) ** 2  # The mean lies among these, whatever the rounding.
-        of_rows, of_bars = chances @ law.unbiased_variance(w), np.sum(chances * law._bar**2)
-        variance = float(np.clip(of_rows / of_bars, sizes.min(), sizes.max()))
+        counted = chances / np.maximum(law._bar, 1) ** 4  # A wide bar's own estimate is wild.
+        variance = counted @ law.unbiased_variance(w) / np.sum(counted * law._bar**2)
+        variance = float(np.clip(variance, sizes.min(), sizes.max()))
         # Shrunk thus, the readings have the mean and the variance of the true values.
-        mean, of_rows = chances @ w, variance * of_bars
+        mean, of_rows = chances @ w, variance * np.sum(counted * law._bar**2) / np.sum(counted)
         reliability = 1 - of_rows / max(chances @ (w - mean) ** 2, of_rows, 1e-300)
         sizes = response.sd(law._true(mean + np.sqrt(reliability) * (w - mean))) ** 2
         sizes /= max(chances @ sizes, 1e-300)
@@ -336,6 +345,8 @@ class DependentLaw(ErrorLaw):
 # The corrected powers are interpolated in the squared bar. For counts, a node for each order makes
 # that exact.
 _FEWEST_NODES = 4
+# The nodes end at this quantile of the bars, since a few wide ones would draw them from the rest.
+_MOST_BARS = 0.96
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -343,21 +354,28 @@ class DependentBars(DependentLaw):
     """The same error times a `bar` on each row, as for means of unequal numbers of readings."""
 
     bar: Array
-    squares: Array  # the distinct ones of the whole sample
+    sizes: Array  # the whole sample's distinct bars, but for the widest few
 
     def take(self, rows: Index) -> Self:
         return replace(self, bar=self.bar[rows])
 
     def factor(self, number: int) -> Array:
-        return (self.bar**2) ** number
+        squares = self.bar**2
+        if number < 2 or isinstance(self.response, PoissonResponse):
+            return squares**number
+        # Far beyond its nodes a polynomial is wild, so it goes on as a line.
+        return squares * np.minimum(squares, 2 * self.sizes[-1] ** 2) ** (number - 1)
 
     def table(self, order: int, frequencies: Array) -> Array:
         plain = DependentLaw(self.response, self.grid, centre=self.centre, scale=self.scale)
-        nodes, n_nodes = self.squares, max(order, _FEWEST_NODES)
-        if len(nodes) > n_nodes:  # Chebyshev's points among them.
-            nodes = np.quantile(nodes, np.sin(np.pi / 2 * (np.arange(n_nodes) + 0.5) / n_nodes) ** 2)
-        tables = [plain.rescaled(node**0.5).table(order, frequencies)[:, 0] for node in nodes]
-        inverse = np.linalg.inv(np.vander(nodes, increasing=True))
+        nodes, n_nodes = self.sizes, max(order, _FEWEST_NODES)
+        if len(nodes) > n_nodes:  # Chebyshev's points, far enough apart to keep their digits.
+            nodes = (
+                nodes[0]
+                + max(np.ptp(nodes), nodes[0] / 4) * np.sin(np.linspace(0, np.pi / 2, n_nodes)) ** 2
+            )
+        tables = [plain.rescaled(node).table(order, frequencies)[:, 0] for node in nodes]
+        inverse = np.linalg.inv(np.vander(nodes**2, increasing=True))
         table = np.tensordot(inverse, tables, 1).swapaxes(0, 1)
         table[:, 0, :, 0], table[:, 1:, :, 0] = tables[0][..., 0], 0  # Exactly b_0 = 1.
         return table

@@ -40,6 +40,8 @@ class ErrorModel:
         which has shape (parameters, rows).
     from_study
         Parameters from an independent study: uncorrelated, with one standard error as the unit.
+    of_few_repeats
+        A further such error in the size, which intervals need and tests of fit do not.
     alternatives
         Other laws that the user cannot rule out, each with the root of its prior weight.
     highest_frequency
@@ -53,6 +55,7 @@ class ErrorModel:
     from_rows: tuple[Variation, ...] = ()
     influence: Array = field(default_factory=lambda: np.empty((0, 0)))
     from_study: tuple[Variation, ...] = ()
+    of_few_repeats: tuple[Variation, ...] = ()
     alternatives: tuple[Variation, ...] = ()
     highest_frequency: float = np.inf
     sd_function: SdFunction | None = None
@@ -60,7 +63,7 @@ class ErrorModel:
     @property
     def variations(self) -> tuple[Variation, ...]:
         """All of them, in the order of the rows of every array of `changes`."""
-        return (*self.from_rows, *self.from_study, *self.alternatives)
+        return (*self.from_rows, *self.from_study, *self.of_few_repeats, *self.alternatives)
 
     def under_alternatives(self, theta: Array, shifts: Array) -> Array:
         """Return θ = (-β, 1) for each variation, given how far one unit of each moves β.
@@ -99,6 +102,7 @@ class ErrorModel:
             law=change(self.law),
             from_rows=changed(self.from_rows),
             from_study=changed(self.from_study),
+            of_few_repeats=changed(self.of_few_repeats),
             alternatives=changed(self.alternatives),
         )
 
@@ -145,6 +149,7 @@ class ErrorModel:
             from_rows=self.from_rows + carried(other.from_rows),
             influence=np.vstack(influences) if influences else self.influence,
             from_study=self.from_study + carried(other.from_study),
+            of_few_repeats=self.of_few_repeats + carried(other.of_few_repeats),
             alternatives=self.alternatives
             + tuple(v for v in carried(other.alternatives) if abs(v.growth) > 1e-9),
         )
@@ -176,6 +181,19 @@ def with_estimated_variance(
 ) -> ErrorModel:
     """Return a law of known shape, given each row's `influence` on the log of its variance."""
     return _from_rows(reading, [reading.rescaled(np.sqrt(1 + STEP))], influence[None], n_readings)
+
+
+def allowing_for_few_repeats(model: ErrorModel, degrees: float) -> ErrorModel:
+    """Return the model with more doubt of its size, if that has few degrees of freedom.
+
+    A variance that came out too low has too low a standard error as well. So a 95% interval is
+    widened until it reaches the variance's one-sided 95% limit, by the chi-square law.
+    """
+    to_the_limit = (degrees / special.chdtri(degrees, 0.95) - 1) / special.ndtri(0.975)
+    if (lacking := to_the_limit**2 - 2 / degrees) <= 0:
+        return model
+    size = Variation(model.law.rescaled((1 + _FUNCTION_STEP) ** 0.5), lacking**0.5 / _FUNCTION_STEP)
+    return replace(model, of_few_repeats=(size,))
 
 
 def from_sample(errors: Array) -> ErrorModel:

@@ -106,22 +106,24 @@ class VarianceFunction(NamedTuple):
 
 
 def fit_variance_function(
-    squares: Squares, constant: float, reading_sd: Callable[[Array], Array]
+    squares: Squares, constant: float, reading_sd: Callable[[Array], Array], slack: float = 1.0
 ) -> VarianceFunction | None:
     """Return the function, or None if the squares show no departure from this constant variance.
 
     `reading_sd` gives the sd of a reading at each level, given the function's values there. The
-    spline's coefficients are the squares of `roots`, whose prior is a random walk.
+    spline's coefficients are the squares of `roots`, whose prior is a random walk with steps in
+    proportion to their `gaps`. Its variance is `slack` times the estimated one.
     """
-    basis = constant**0.5 * _basis(squares.levels, squares.counts)
+    basis, gaps = _basis(squares.levels, squares.counts)
+    basis *= constant**0.5
     roots = np.ones(basis.shape[1])
-    differences = np.diff(np.eye(len(roots)), axis=0)
+    differences = np.diff(np.eye(len(roots)), axis=0) / gaps[:, None]
     roughness = differences.T @ differences
 
     # The score for the walk's variance needs no law of X. The sd is a constant unless that is more
     # than chance gives, and from there the change fades in.
     step = _Scoring.at(squares, basis, roots, np.eye(len(basis)))
-    walk, level = np.tri(len(roots), len(roots) - 1, -1), step.information.sum(axis=0)
+    walk, level = np.tri(len(roots), len(roots) - 1, -1) * gaps, step.information.sum(axis=0)
     walk -= level @ walk / level.sum()
     score, information = step.score @ walk, walk.T @ step.information @ walk
     if not (excess := score @ score - np.trace(information)) > _TINY:
@@ -138,7 +140,7 @@ def fit_variance_function(
         roots = np.maximum(roots + move / np.hypot(1, np.abs(move).max() / 2), roots / 2)
         # Schall's estimate of the walk's variance, for the next step.
         free = len(roots) - 1 - np.trace(np.linalg.solve(curvature, roughness)) / prior
-        prior = fade * max(np.sum(np.diff(roots) ** 2) / max(free, _TINY), first)
+        prior = slack * fade * max(roots @ roughness @ roots / max(free, _TINY), first)
 
     # In these directions the errors are independent, both with the penalty and without it. Each
     # one's influence is scaled up to hold the penalty's bias too.
@@ -172,15 +174,16 @@ class _Scoring(NamedTuple):
         return cls(expected, slopes / expected / dispersion, score, weighed @ slopes.T)
 
 
-def _basis(levels: Array, counts: Array) -> Array:
-    """Return quadratic B-splines at the levels, with knots at quantiles of the rows."""
+def _basis(levels: Array, counts: Array) -> tuple[Array, Array]:
+    """Return quadratic B-splines with knots at the rows' quantiles, and the gaps between them."""
     n_pieces = min(round(1.3 * counts.sum() ** 0.2), 8)
     ranks = (np.cumsum(counts) - counts / 2) / counts.sum()
     inner = np.interp(np.arange(1, n_pieces) / max(n_pieces, 1), ranks, levels)
     knots = np.r_[
         [levels[0]] * 3, inner[(inner > levels[0]) & (inner < levels[-1])], [levels[-1]] * 3
     ]
-    return BSpline(knots, np.eye(len(knots) - 3), 2)(levels)
+    gaps = knots[3:-1] - knots[1:-3]
+    return BSpline(knots, np.eye(len(knots) - 3), 2)(levels), gaps / gaps.mean()
 
 
 def richardson_lucy(

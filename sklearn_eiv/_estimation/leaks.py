@@ -7,16 +7,19 @@ for a test and still be biased by it, so the bar's slope on the true value serve
 that was computed from its reading has the same slope on both.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from .._errors.variance_function import Hats
-from .._kernels.algebra import squares, total, weighted
+from .._kernels.algebra import as_dense, squares, total, weighted, whitening
 from .._kernels.ordering import is_constant, quantiles
+from .._model.rows import Rows, product
 from .._typing import Array
+from .moments import MomentSolution
 
 # Of the median variance: a smaller one, such as that of a count of zero, is taken as this.
 _LEAST_VARIANCE = 1e-3
@@ -125,3 +128,80 @@ def without_leaks(weights: Array, leaks: Collection[Leak], population: Array | N
         given_up = float(squared_bias / (squared_bias + spread / size))
         power *= 1 - leak.probability * given_up
     return np.exp(power * (logs - logs.max())) if leaks else weights
+
+
+def residuals_with_slopes(fit: MomentSolution) -> Array:
+    """Return each row's corrected residual, its corrected product with the slope, and the slope.
+
+    The first two have a mean of zero whatever the bar, if that does not hold the row's error.
+    """
+    sample, coef = fit.linearisation.sample, fit.linearisation.coef
+
+    def of_block(rows: Rows) -> list[Array]:
+        scores = fit.equations.scores_of(replace(rows, weights=None), coef, 1.0)
+        slope = sample.design.curve(coef, rows).derivative()
+        of_powers = as_dense(scores.values[: len(slope.coef)])
+        return [
+            scores.residual,
+            np.sum(slope.coef.reshape(len(of_powers), -1) * of_powers, axis=0),
+            slope(rows.w),
+        ]
+
+    return sample.by_row(of_block)
+
+
+# --------------------------------------------------------------------------------------------------
+# Bars in x that are a function times a factor of each row's own. Was the function taken at the
+# reading, or at the true value?
+
+# Taking honest bars for the other kind does more harm than the reverse, so it needs these odds.
+_ODDS = 100
+# What may be left by chance, in standard errors; and by second order, over what honest bars leave.
+_CHANCE, _ROUGHLY = 3, 1 / 2
+# A factor's log is cut off here.
+_WILDEST = 4
+
+
+def is_of_the_readings(fit: MomentSolution, function: Callable[[Array], Array]) -> bool:
+    """Return whether a fit with the bars as given shows that they are this function of W."""
+    sample = fit.linearisation.sample
+    products, if_honest = factors_with_scores(fit, function)
+
+    def chi_square(terms: Array) -> float:
+        covariance = squares(terms, product(sample.raw.population, sample.raw.survey))
+        whitened = total(terms, sample.raw.population) @ whitening(covariance)[0]
+        return float(whitened @ whitened) / sample.rows_per_reading
+
+    of_w, of_x = chi_square(products), chi_square(products - if_honest)
+    return bool(of_x - of_w > 2 * np.log(_ODDS) and of_w**0.5 < _CHANCE + _ROUGHLY * of_x**0.5)
+
+
+def factors_with_scores(
+    fit: MomentSolution, function: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Return each row's score times contrasts ψ of its factor, bar / function(W); and their means.
+
+    If the bars came from W, the factors are free of the errors, and the products have mean zero. If
+    they came from X, Stein's identity gives the means that are returned: -ψ′(W) g′² var U.
+    """
+    sample = fit.linearisation.sample
+    raw, units, degree = sample.raw, sample.units, sample.design.degree
+    bars, counts = np.sqrt(raw.law.variance), weighted(np.ones(len(sample)), raw.population)
+    usual = float(quantiles(bars, 0.5, raw.population)) / units.w_scale
+
+    def logs_at(w: Array) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.nan_to_num(np.log(bars / function(w))).clip(-_WILDEST, _WILDEST)
+
+    spread = max(float(np.cov(logs_at(raw.w), aweights=counts, ddof=0)) ** 0.5, 1e-9)
+
+    def instruments(w: Array) -> Array:
+        logs = logs_at(w)
+        damping = (1 + (usual * np.exp(logs)) ** 2) ** -(degree + 2.0)
+        return np.vander(np.tanh(logs / spread / 2), 3).T * damping
+
+    # Contrasts that sum to zero, so that an error in the curve does not show.
+    contrasts = linalg.null_space([(own := instruments(raw.w)) @ counts]).T
+    _, scores, slopes = residuals_with_slopes(fit)
+    changes = contrasts @ (instruments(raw.w - bars) - instruments(raw.w + bars)) / 2
+    return contrasts @ own * scores, changes * slopes**2 * bars / units.w_scale

@@ -12,9 +12,9 @@ from scipy import special
 
 from .._errors.dependent import SdTable
 from .._errors.variance_function import Hats, Squares, fit_variance_function, richardson_lucy
-from .._inference.intervals import Scatter
+from .._inference.intervals import Scatter, t_multiple
 from .._kernels.ordering import is_constant
-from .._model.basis import Basis
+from .._model.basis import Basis, Curve
 from .._model.design import Design
 from .._model.rows import Rows
 from .._model.sample import Sample
@@ -27,9 +27,10 @@ _ENOUGH_ROWS = 20_000
 # Fewer residuals than this cannot show a change.
 _LEAST_DEGREES = 20
 _N_SWEEPS = 60
-# A new Y is also allowed this fraction of the fitted sd's own variance. By simulation, with none a
-# narrow waist covers too seldom, and with all of it too often.
-_OF_ITS_ERROR = 1 / 3
+# An interval suffers more from the bias of smoothing than from noise, for which Student's t allows.
+# So the function is smoothed this many times less than would estimate it best.
+_UNDERSMOOTHING = 4
+_LEAST_LOCAL_DEGREES = 3
 # In sds of the error: the true values over which a reading is averaged.
 _NODES = np.linspace(-4, 4, 33)
 
@@ -80,17 +81,35 @@ class Noise:
 
     def function(self, basis: Basis, scatter: Scatter) -> SdTable | None:
         """Return the sd to allow a new Y at each true x, or None if it has one size."""
-        squares, sd, curve = self.squares, self.error_sd, basis.curve(self.curve)
-        levels, mass = squares.levels, squares.counts * squares.factor
-        law, _ = richardson_lucy(levels, mass, sd, mass, _N_SWEEPS)
-        x = levels[:, None] + sd[:, None] * _NODES
-        density = np.interp(x, levels, law / np.gradient(levels), left=0, right=0)
-        posterior = special.softmax(np.log(density + 1e-300) - _NODES**2 / 2, axis=1)
-        from_x = np.vecdot(posterior, (curve(x) - curve(levels[:, None])) ** 2)
+        squares, sd, constant = self.squares, self.error_sd, scatter.for_prediction
+        mass = squares.counts * squares.factor
+        from_x = squares_from_x(basis.curve(self.curve), squares.levels, mass, sd)
         squares = replace(squares, known=squares.known + squares.factor * self.sure * from_x)
-        if not (fitted := fit_variance_function(squares, scatter.for_prediction, lambda _: sd)):
+        if not (fitted := fit_variance_function(squares, constant, lambda _: sd, _UNDERSMOOTHING)):
             return None
-        variance = fitted.sd**2 + _OF_ITS_ERROR * np.sum(fitted.errors**2, axis=0)
+        known = np.maximum(squares.known, 0) / np.maximum(squares.factor, 1e-300)
+        variance = allowing_for_its_error(fitted.sd, fitted.errors, known, squares.counts.sum())
         # A change that is barely more than chance starts from the interval of one size.
-        variance += max(1 - 2 * fitted.fade, 0) * (scatter.for_prediction - variance)
-        return SdTable(levels, np.sqrt(variance))
+        variance += max(1 - 2 * fitted.fade, 0) * (constant - variance)
+        return SdTable(squares.levels, np.sqrt(variance))
+
+
+def squares_from_x(curve: Curve, levels: Array, mass: Array, sd: Array) -> Array:
+    """Return the mean of (g(X) - g(W))² given a reading at each level, where there is this mass."""
+    law, _ = richardson_lucy(levels, mass, sd, mass, _N_SWEEPS)
+    x = levels[:, None] + sd[:, None] * _NODES
+    density = np.interp(x, levels, law / np.gradient(levels), left=0, right=0)
+    posterior = special.softmax(np.log(density + 1e-300) - _NODES**2 / 2, axis=1)
+    return np.vecdot(posterior, (curve(x) - curve(levels[:, None])) ** 2)
+
+
+def allowing_for_its_error(sd: Array, errors: Array, known: Array, n_rows: float) -> Array:
+    """Return the variance for a 95% interval, given an sd from squares that have a `known` part.
+
+    Where few rows gave those, Student's t takes Satterthwaite's degrees of freedom. Where the known
+    part all but hides the sd, it is no less than what all the rows together could resolve.
+    """
+    whole = sd**2 + known
+    degrees = whole**2 / np.maximum(2 * sd**2 * np.sum(errors**2, axis=0), 1e-300)
+    widening = t_multiple(0.95, np.maximum(degrees, _LEAST_LOCAL_DEGREES)) / special.ndtri(0.975)
+    return np.hypot((widening * sd) ** 2, whole * np.sqrt(2 / n_rows))

@@ -18,12 +18,12 @@ from .._errors.law import CorrectedPowers
 from .._inference.intervals import Coefficients, Scatter, contrast_variances
 from .._inference.linearisation import Linearisation
 from .._kernels.algebra import total, weighted
-from .._model.rows import Rows
+from .._model.rows import Rows, product
 from .._model.sample import Sample
 from .._model.support import Support
 from .._model.variance import EXACT_ROW, variance_given_reading
 from .._typing import Array, Values
-from .._warnings import Diagnostic, warn
+from .._warnings import Diagnostic
 from .corrected_score import row_moments
 from .distance import Distances, nearest_points
 
@@ -258,10 +258,8 @@ def residuals_in_y(sample: Sample, coef: Array, scatter: float) -> tuple[Array, 
 # The charge is this times log n, as BIC's grows. By simulation, with half as much a search picks
 # too high a degree, and with twice as much it misses real terms.
 _CHARGE = 0.2
-_WIDE_BARS = (
-    "The bars in x explain more than all of these rows' residuals, so the score cannot show how "
-    "well the curve fits. Some bars are wider than the spread of x: score without those rows."
-)
+# From so many rows on, a score bears bars that are wider than the spread of x.
+_FEW_ROWS = 300
 
 
 def corrected_r2(given: Rows, imputed: Imputed, coef: Array, risk: Array, n_fitted: float) -> float:
@@ -276,7 +274,7 @@ def corrected_r2(given: Rows, imputed: Imputed, coef: Array, risk: Array, n_fitt
     sample, unseen, outlier_fraction = imputed
     design = sample.design
     powers = CorrectedPowers(sample.law, 2 * design.degree)
-    sums = np.zeros(3)
+    sums = np.zeros(4)
     for rows in sample.blocks():
         terms = design.row(rows)
         residual, excess = rows.y - coef @ terms, np.zeros(len(rows))
@@ -285,19 +283,27 @@ def corrected_r2(given: Rows, imputed: Imputed, coef: Array, risk: Array, n_fitt
             residual, excess = row.residual, -coef[: design.n_curve] @ row.curve_excess
             if row.noisy_excess is not None:
                 excess += design.noisy_theta(coef) @ row.noisy_excess
-        parts = [residual**2, excess, contrast_variances(risk, terms)]
-        sums += total(np.array(parts), rows.population)
-    naive, from_error, curve_variance = sums / sample.size
+        parts = [residual**2, excess, contrast_variances(risk, terms), np.ones(len(rows))]
+        sums += total(np.array(parts), _weights_in_a_score(rows, sample.size))
+    naive, from_error, curve_variance = sums[:-1] / sums[-1]
     if np.ndim(unseen):
         naive += total(np.asarray(unseen), given.population) / sample.size
 
-    if naive < from_error and given.relevance is not None:
-        warn(_WIDE_BARS)
     error = max(naive - from_error, 0)
     if error < naive:
         error += _CHARGE * np.log(max(n_fitted, 1)) * (1 - error / naive) * curve_variance
-    score = r2(_for_the_variance(sample, given), error)
+    score = r2(_for_the_variance(sample, given), error, _weights_in_a_score(given, sample.size))
     return score - outlier_fraction * max(score, 0)
+
+
+def _weights_in_a_score(rows: Rows, size: float) -> Array | None:
+    """Return the population's, but less for a bar so wide that its row's noise would decide.
+
+    That noise grows as a high power of the bar. The more rows there are, the wider a bar they bear.
+    """
+    if rows.relevance is None:
+        return rows.population
+    return product(rows.population, np.minimum(rows.relevance * max(size / _FEW_ROWS, 1), 1) ** 2)
 
 
 def _for_the_variance(sample: Sample, given: Rows) -> Sample:
@@ -314,13 +320,12 @@ def _for_the_variance(sample: Sample, given: Rows) -> Sample:
     return replace(sample, raw=replace(given, y=np.where(is_measured, y, nearest)))
 
 
-def r2(sample: Sample, error: float) -> float:
+def r2(sample: Sample, error: float, weights: Array | None) -> float:
     """Return one minus a mean squared error, in standard units, over these rows' variance of Y."""
     if len(sample) == 1:  # The unit is the fit's variance of Y.
         return 1 - error
     if np.ptp(sample.raw.y) == 0:
         return float(error < 1e-24)  # As sklearn.metrics.r2_score does for a constant Y.
-    units, weights = sample.units, sample.raw.population
-    y = (sample.raw.y - units.y_centre) / units.y_scale
-    variance = total((y - total(y, weights) / sample.size) ** 2, weights) / sample.size
+    y = (sample.raw.y - sample.units.y_centre) / sample.units.y_scale
+    variance = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights)
     return float(1 - error / variance)

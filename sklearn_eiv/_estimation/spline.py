@@ -68,7 +68,7 @@ class SplineEstimate(Estimate):
             squares = (rows.y - expected - design.offset(self.coef, rows)) ** 2
             error += float(total(squares - from_x, rows.population)) / sample.size
             blurred += float(total(hidden, rows.population)) / sample.size
-        return r2(sample, max(error, 0) + blurred)
+        return r2(sample, max(error, 0) + blurred, sample.raw.population)
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,9 @@ from functools import partial
 from typing import cast
 
 import numpy as np
-from numpy.polynomial import polynomial
 from numpy.polynomial.hermite_e import hermegauss
 
-from .._kernels.algebra import as_dense, total
+from .._kernels.algebra import total
 from .._kernels.ordering import is_constant
 from .._model.rows import CovariateErrors, Rows
 from .._model.sample import Sample
@@ -17,7 +16,7 @@ from .._model.variance import RowErrors
 from .._typing import Array, Index
 from .corrected_score import LeastSquares
 from .distance import adjusted_values
-from .leaks import Leak, without_leaks
+from .leaks import Leak, residuals_with_slopes, without_leaks
 from .moments import MomentSolution, adjusted_least_squares
 from .solution import Options
 
@@ -38,10 +37,19 @@ def inverse_variance(sample: Sample, trusts_bars: bool = True) -> Sample:
     """
     if not sample.has_bars and sample.raw.y_sd is None and sample.raw.v_covariance is None:
         return sample
-    first = first_weights(error_variances(sample), sample.design.degree)
-    sample = with_weights(sample, first)
+    fit, weights, least = pilot_fit(sample)
+    if trusts_bars:
+        return with_weights(sample, weights)
+    leaks = dict(_leaks(fit, least))
+    sample = with_weights(sample, without_leaks(weights, leaks.values(), sample.raw.population))
+    return replace(sample, leaks={k: leak.harm for k, leak in leaks.items()})
+
+
+def pilot_fit(sample: Sample) -> tuple[MomentSolution, Array, float]:
+    """Return the second fit, the inverse variances that it gives, and the least variance."""
+    weights = first = first_weights(error_variances(sample), sample.design.degree)
     for _ in range(2):
-        fit = adjusted_least_squares(sample, Options())
+        fit = adjusted_least_squares(with_weights(sample, weights), Options())
         scatter = sample.scatter
         if scatter is None:
             # An estimate of zero would hand all the weight to the rows with no error bar.
@@ -50,19 +58,13 @@ def inverse_variance(sample: Sample, trusts_bars: bool = True) -> Sample:
         of_scores = sample.by_row(of_rows, factored=True)[1]
         least = max(np.average(of_scores, weights=first), 1e-200) / _MOST_PRECISE
         weights = 1 / np.maximum(of_scores, least)
-        sample = with_weights(sample, weights)
-    if trusts_bars:
-        return sample
-    leaks = dict(_leaks(fit, least))
-    sample = with_weights(sample, without_leaks(weights, leaks.values(), sample.raw.population))
-    return replace(sample, leaks={k: leak.harm for k, leak in leaks.items()})
+    return fit, weights, least
 
 
 def _leaks(fit: MomentSolution, least: float) -> Iterator[tuple[int, Leak]]:
     """Yield what a fit shows of the bars of each variable, if they differ.
 
-    A row's error in each is estimated by its regression on the residual. For x that takes the
-    corrected product of the residual and the slope, whose mean is zero whatever the bar.
+    A row's error in each is estimated by its regression on the residual.
     """
     sample, coef = fit.linearisation.sample, fit.linearisation.coef
     raw, units, design = sample.raw, sample.units, sample.design
@@ -70,20 +72,20 @@ def _leaks(fit: MomentSolution, least: float) -> Iterator[tuple[int, Leak]]:
     scatter = max(fit.scatter.unbiased - _CLEARLY * fit.scatter.std_error, 0)
     of_rows = partial(_variances, sample, coef, scatter)
     variances = np.maximum(sample.by_row(of_rows, factored=True)[0], least)
-    slope = polynomial.polyder(coef[: design.degree + 1])
-
-    def of_block(rows: Rows) -> list[Array]:
-        scores = fit.equations.scores_of(replace(rows, weights=None), coef, 1.0)
-        residual = scores.residual
-        return [residual, slope @ as_dense(scores.values[: len(slope)])]
-
-    residual, with_slope = sample.by_row(of_block) / variances
+    residual, with_slope, _ = residuals_with_slopes(fit) / variances
     if sample.has_bars:
         # The rows' slopes differ, so their product with the residual must be scaled down.
         nodes, chances = hermegauss(len(design.basis))
-        slopes = polynomial.polyval(sample.true_x_sd * nodes, slope)
+        x, chances = sample.true_x_sd * nodes[:, None], chances / chances.sum()
+
+        def squared_slopes(rows: Rows) -> Array:
+            return np.broadcast_to(
+                chances @ design.curve(coef, rows).derivative()(x) ** 2, len(rows)
+            )
+
+        expected = np.average(sample.by_row(squared_slopes, factored=True), weights=raw.mass)
         found = np.average(with_slope**2 * variances, weights=raw.mass)
-        scale = np.average(slopes**2, weights=chances) / max(found, 1e-300)
+        scale = expected / max(found, 1e-300)
         w, variance = units.standard_w(raw.w), np.asarray(raw.law.variance) / units.w_scale**2
         errors = -scale * variance * with_slope
         yield 0, Leak.of(variance, w, errors, raw.population, is_rough=design.degree > 1)

@@ -17,6 +17,7 @@ from .._diagnostics.support import (
     refusal,
     refusal_of_limits,
     require_support,
+    why_not_by_default,
     why_untestable,
 )
 from .._estimation.fit import WEIGHTINGS, fit_curve
@@ -286,10 +287,14 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
         )._keep_fit(intake, fit, diagnosis)
         common = method.name, regressor, int(test.degree), len(fit.sample)
         try:
-            too_few = not method.null_fit and intake.schema.errors[0]._too_few_for_a_test(common[2])
-            if cause := why_untestable(intake, diagnosis.degenerate) or too_few:
+            cause = why_untestable(intake, diagnosis.degenerate)
+            if cause := cause or (None if method.null_fit else why_not_by_default(intake)):
                 raise Untestable(cause)
-            calibration = method.calibrate(fit, np.random.default_rng(for_the_model))
+            tested = fit
+            if (error := intake.sample.error).of_few_repeats:
+                plain = replace(intake.sample, error=replace(error, of_few_repeats=()))
+                tested = _fit_null_model(replace(intake, sample=plain), method, test.weighting)
+            calibration = method.calibrate(tested, np.random.default_rng(for_the_model))
         except Untestable as why:
             diagnostic = Diagnostic(f"No test is possible, so the p-value is NaN: {why}.")
             result = FitTestResult(np.nan, np.nan, read_only([]), *common, {}, str(why))

@@ -1,9 +1,9 @@
 """The tests with a stated scatter: the classical χ², and a bootstrap that looks further."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 from scipy import special
@@ -23,11 +23,11 @@ from .._estimation.overidentification import (
 from .._estimation.solution import Fit, Options, residuals_in_y
 from .._estimation.weighting import inverse_variance
 from .._kernels.algebra import covariance_root, squares, total
-from .._model.design import Design
+from .._model.design import Design, Units
 from .._model.rows import BLOCK, Rows
 from .._model.sample import Sample
 from .._model.support import STUDY_DESIGN, Feature, Support, Trait
-from .._typing import Array
+from .._typing import Array, Values
 from .adaptive import MOST_FITTED_ROWS, PosteriorModel, fit_null_model
 from .resampling import (
     USE_AUTO,
@@ -104,24 +104,20 @@ class CombinedTest:
         {
             **NOT_SURE,
             Feature.NOISY_COVARIATES: "Use method='chi-square', or leave scatter at None.",
-            # Its resamples would take bars as known that rest on the readings.
-            Feature.Y_ERROR: "Leave scatter at None.",
         },
         MOST_INTERACTIONS,
         needs_distances=True,
     )
 
     def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
-        # Known variances are the best weights, whatever the fit used.
-        sample = inverse_variance(fit.sample)
+        sample = _weighted(fit.sample)
         coef = fit.unshrunk.coef
         scatter = fit.sample.scatter or 0.0
         template = resample_template(sample.take())
         observed = replace(template, w=template.w[None], y=template.y[None])
-        y_sd = within_reach(template, fit).y_sd
         # Resamples take only a few steps, so they start as far from the least χ² as the data do.
         error_root = covariance_root(fit.estimate.covariance)[: 0 if fit.method is ODR else None]
-        least = _LeastDistance(sample.design, coef, scatter, error_root, y_sd)
+        least = _LeastDistance(sample.design, coef, scatter, error_root, _BarsInY.of(template, fit))
         variances = least.of(observed, coef[None])[1][0]
 
         # The bars give each score's variance, which a few residuals could not.
@@ -137,10 +133,79 @@ class CombinedTest:
         total_variance = float(total(variances, template.weights))
         statistic = _CombinedStatistic(conditions, scaled, least, total_variance, expected)
 
-        null_model, noise = fit_null_model(template, sample.design, coef, scatter, rng)
+        null_model, noise = _null_model(template, fit, rng)
         value = float(statistic.of([observed], [coef[None]])[0])
         bootstrap = Bootstrap(template, null_model, noise, statistic)
         return Calibration(value, bootstrap, {})
+
+
+def _weighted(sample: Sample) -> Sample:
+    """Return it weighted by its known variances, whatever the fit used, unless that would bias."""
+    return (
+        sample if sample.depends_on_x and -1 in sample.bar_functions else inverse_variance(sample)
+    )
+
+
+def _null_model(rows: Rows, fit: Fit, rng: np.random.Generator) -> tuple[PosteriorModel, NoiseLaw]:
+    """Return what the resamples of these rows are drawn from."""
+    sample, scatter = fit.sample, fit.sample.scatter or 0.0
+    model, noise = fit_null_model(rows, sample.design, fit.unshrunk.coef, scatter, rng)
+    if (bars := _BarsInY.of(rows, fit)).function is None:
+        return model, noise
+    if sample.y_is_a_count:
+        sd = np.full(model.sd.shape, scatter**0.5)
+        return _CountModel(model.x, model.mean, sd, sample.units, bars.n_readings), noise
+    return replace(model, sd=np.sqrt(scatter + bars.at(model.mean) ** 2)), noise
+
+
+@dataclass(frozen=True)
+class _CountModel(PosteriorModel):
+    """Y is a mean of counts. Small ones are skewed, which χ² and its largest summand would show."""
+
+    units: Units
+    n_readings: Values
+
+    def draw(self, rng: np.random.Generator, size: int) -> tuple[Array, Array, Array]:
+        x, mean, sd = super().draw(rng, size)
+        centre, scale = self.units.y_centre, self.units.y_scale
+        counts = rng.poisson(self.n_readings * np.maximum(centre + scale * mean, 0))
+        return x, (counts / self.n_readings - centre) / scale, sd
+
+
+@dataclass(frozen=True)
+class _BarsInY:
+    """The bars in y that χ² takes for some rows, and for their resamples.
+
+    One that follows y is taken on the curve at the reading of x. A resample can repeat that,
+    whereas the fit's adjusted points would have to be found again.
+    """
+
+    fixed: Array | None  # beside what follows y
+    function: Callable[[Array], Array] | None
+    n_readings: Values
+    units: Units
+    design: Design
+    coef: Array
+
+    @classmethod
+    def of(cls, rows: Rows, fit: Fit) -> Self:
+        sample, fixed = fit.sample, within_reach(rows, fit).y_sd
+        if (function := sample.bar_functions.get(-1)) is not None:
+            fixed = np.sqrt(np.maximum(np.asarray(fixed) ** 2 - rows.y_variance, 0))
+        n_readings = 1.0 if rows.y_readings is None else rows.y_readings
+        return cls(fixed, function, n_readings, sample.units, sample.design, fit.unshrunk.coef)
+
+    def at(self, y: Array) -> Array:
+        """Return the bars that follow y, at these true values."""
+        units, function = self.units, cast(Callable[[Array], Array], self.function)
+        return function(units.y_centre + units.y_scale * y) / units.y_scale / self.n_readings**0.5
+
+    def given_to(self, rows: Rows) -> Rows:
+        """Return the rows, or their resamples, with the bars."""
+        if self.function is None:
+            return replace(rows, y_sd=self.fixed)
+        fitted = self.design.curve(self.coef, rows)(rows.w) + self.design.offset(self.coef, rows)
+        return replace(rows, y_sd=np.hypot(self.at(fitted), np.asarray(self.fixed)))
 
 
 def within_reach(rows: Rows, fit: Fit) -> Rows:
@@ -176,7 +241,7 @@ class _LeastDistance:
     coef: Array
     scatter: float
     error_root: Array
-    y_sd: Array | None  # as χ² takes it
+    bars: _BarsInY
 
     def starts(self, rng: np.random.Generator, size: int) -> Array:
         """Return the coefficients from which each of so many resamples starts."""
@@ -184,7 +249,7 @@ class _LeastDistance:
 
     def of(self, rows: Rows, starts: Array) -> tuple[Array, Array]:
         """Return each resample's summands of χ², and the variance of each of its residuals."""
-        rows = replace(rows, y_sd=self.y_sd, weights=None)  # χ² has its own weights.
+        rows = replace(self.bars.given_to(rows), weights=None)  # χ² has its own weights.
         chi_square = ChiSquare(self.design, lambda: [(slice(None), rows)], len(rows))
         start = chi_square.evaluate(starts, self.scatter, rows.w)
         ((_, _, tangent),) = chi_square.tangents(chi_square.minimise(start, most_steps=_MOST_STEPS))
@@ -249,11 +314,11 @@ class LargeCombinedTest(CombinedTest):
     def calibrate(self, fit: Fit, rng: np.random.Generator) -> Calibration:
         sample, bars = fit.sample, _FromTheBars.of(fit, rng)
         pool = bars.summands(rng, _N_RESAMPLES)
-        blocks = (within_reach(rows, fit) for rows in sample.blocks(4 * BLOCK))
+        blocks = (_BarsInY.of(rows, fit).given_to(rows) for rows in sample.blocks(4 * BLOCK))
         observed = Summands.of(blocks, sample.design, bars.coef, bars.scatter)
         shifts = bars.shifts(fit.estimate.covariance, rng)
         try:
-            bends = self.of_bends.calibrate(replace(fit, sample=inverse_variance(sample)), rng)
+            bends = self.of_bends.calibrate(replace(fit, sample=_weighted(sample)), rng)
         except Untestable:  # No bend can show, but the other two parts still can.
             bends = Calibration(0.0, _NoEvidence(), {})
         studentised = observed.values / expected_summands(sample, observed.variances)
@@ -297,7 +362,7 @@ class _FromTheBars:
     scatter: float
     null_model: PosteriorModel
     noise: NoiseLaw
-    judged: Rows  # the template, with the bars that χ² takes
+    bars: _BarsInY
 
     @classmethod
     def of(cls, fit: Fit, rng: np.random.Generator) -> Self:
@@ -305,17 +370,20 @@ class _FromTheBars:
         sample, coef, scatter = fit.sample, fit.unshrunk.coef, fit.sample.scatter or 0.0
         chosen = sample.rows_along_w(MOST_FITTED_ROWS, rng.random())
         template = resample_template(sample.take(chosen))
-        model = template, sample.design, coef, scatter
-        return cls(*model, *fit_null_model(*model, rng), within_reach(template, fit))
+        model, bars = _null_model(template, fit, rng), _BarsInY.of(template, fit)
+        return cls(template, sample.design, coef, scatter, *model, bars)
 
     def summands(self, rng: np.random.Generator, size: int) -> Summands:
         """Return those of so many resamples, set end to end."""
-        rows = self.judged.take(np.tile(np.arange(len(self.template)), _AT_ONCE))
-        chunks = (
-            draw_resamples(self.template, self.null_model, self.noise, rng, _AT_ONCE)
-            for _ in range(size // _AT_ONCE)
-        )
-        blocks = (replace(rows, w=one.w.ravel(), y=one.y.ravel()) for one in chunks)
+        rows = self.template.take(np.tile(np.arange(len(self.template)), _AT_ONCE))
+
+        def block() -> Rows:
+            drawn = draw_resamples(self.template, self.null_model, self.noise, rng, _AT_ONCE)
+            if (y_sd := self.bars.given_to(drawn).y_sd) is not None:
+                y_sd = np.broadcast_to(y_sd, drawn.w.shape).ravel()
+            return replace(rows, w=drawn.w.ravel(), y=drawn.y.ravel(), y_sd=y_sd)
+
+        blocks = (block() for _ in range(size // _AT_ONCE))
         return Summands.of(blocks, self.design, self.coef, self.scatter)
 
     def shifts(self, covariance: Array, rng: np.random.Generator) -> Array:

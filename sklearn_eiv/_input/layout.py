@@ -30,7 +30,8 @@ from .arrays import (
 )
 from .per_row import Data, RowArguments
 from .quantities import require_unit
-from .statements import ErrorStatement, NormalError, Readings, check_error
+from .readings import Readings
+from .statements import ErrorStatement, NormalError, check_error
 
 # Every fit forms a few square matrices of this width, and decomposes them.
 MAX_COLUMNS = 5000

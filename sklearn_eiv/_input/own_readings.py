@@ -4,11 +4,15 @@ Such a bar holds a part of its reading's error, which biases the corrected power
 The function that gave it is right at the true value, so it is recovered here.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
+from scipy import optimize, special
 
 from .._errors.dependent import SdFunction, SdOfCounts, SdTable, grid_of
 from .._errors.variance_function import Hats
-from .._kernels.algebra import weighted
+from .._kernels.algebra import squares, weighted, whitening
 from .._kernels.ordering import (
     distinct,
     is_constant,
@@ -17,7 +21,7 @@ from .._kernels.ordering import (
     ties,
     with_exact_ties,
 )
-from .._typing import Array, Values
+from .._typing import Array
 
 # A pattern that holds in every row shows in this many.
 _ENOUGH_ROWS, _FEWEST_ROWS = 1000, 15
@@ -35,47 +39,64 @@ _CLEARLY = 5  # in standard errors
 _ALIKE, _ENOUGH_TO_TELL = 0.1, 50
 
 
+_Function = Callable[[Array], Array]
+
+
 def from_readings(
     sd: Array, readings: Array, weights: Array | None
-) -> tuple[SdFunction, Values] | None:
-    """Return the function of its reading that gave each bar, and the row's own factor on that.
+) -> tuple[SdFunction, bool] | None:
+    """Return the function of its reading that plainly gave each bar, and whether factors differ.
 
-    A factor can be told from the function in two cases: for a count over an exposure, and for a
-    fraction of the value that differs between a few instruments.
+    A row's factor can be told from the function in two cases: for a count over an exposure, and for
+    a fraction of the value that differs between a few instruments.
     """
     sizes = np.abs(readings)
     if len(sd) < _FEWEST_ROWS or is_constant(sd) or not (known := sd * sizes > 0).any():
         return None
     some = np.flatnonzero(known)[representative_rows(_ENOUGH_ROWS, [sizes[known], sd[known]])]
     ratios = _distinct_ratios(sizes[some], sd[some])
-
-    def with_factors(own: Array) -> tuple[float, Array]:
-        usual, wide = quantiles(own, [0.5, 0.9], None if weights is None else weights[known])
-        factors = np.full(len(sd), wide)  # A count of zero hides its exposure, which was short.
-        factors[known] = own
-        return float(usual), factors / usual
-
     if readings.min() >= 0 and _are_roots_of_counts(ratios):
-        counts = np.maximum(np.rint((sizes[known] / sd[known]) ** 2), 1)
-        unit, factors = with_factors(sizes[known] / counts)
-        return SdOfCounts(unit), factors**0.5
-    if table := as_function(sd, readings, weights):
-        # The bar of a plain count is also made in other ways, which add up to 1.3 to its root.
-        are_counts = readings.min() >= 0 and np.array_equal(readings, np.rint(readings))
-        is_root = (np.abs(sd[some] - sizes[some] ** 0.5 - 0.6) < 0.8).all()
-        return SdOfCounts(1.0) if are_counts and is_root else table, 1.0
-    if _are_few(ratios):
-        fraction, factors = with_factors(sd[known] / sizes[known])
-        grid = distinct(grid_of(readings, weights))
-        return SdTable(grid, fraction * np.abs(grid)), factors
-    return None
+        return _at_the_usual_factor(SdOfCounts(1.0), sd, readings, weights), True
+    if function := as_function(sd, readings, weights):
+        return function, False
+    return (_at_the_usual_factor(np.abs, sd, readings, weights), True) if _are_few(ratios) else None
 
 
-def are_made_alike(sd: Array, readings: Array, factors: Array, has_factors: bool) -> bool:
+def factors_on(function: _Function, sd: Array, readings: Array, weights: Array | None) -> Array:
+    """Return each bar over the function at its reading.
+
+    A count of zero hides its exposure, which was short. So it gets a wide factor.
+    """
+    at_readings = function(readings)
+    factors = np.divide(sd, at_readings, out=np.ones(len(sd)), where=at_readings > 0)
+    if (known := sd * at_readings > 0).any() and not known.all():
+        factors[~known] = quantiles(
+            factors[known], 0.9, None if weights is None else weights[known]
+        )
+    return factors
+
+
+def _at_the_usual_factor(
+    function: _Function, sd: Array, readings: Array, weights: Array | None
+) -> SdFunction:
+    usual = float(quantiles(factors_on(function, sd, readings, weights), 0.5, weights))
+    if isinstance(function, SdOfCounts):
+        return function.rescaled(usual)
+    # Even steps serve a long tail, where quantiles lie far apart. A fraction has a kink at zero.
+    grid = grid_of(readings, weights)
+    even = np.linspace(grid[0], grid[-1], len(grid))
+    grid = distinct(np.r_[grid, even, np.clip(0, grid[0], grid[-1])])
+    return SdTable(grid, usual * function(grid))
+
+
+def are_made_alike(sd: Array, factors: Array, has_factors: bool) -> bool:
     """Return whether later bars follow a fit's function, given their `factors` on that."""
+    if not (known := sd > 0).any():
+        return False
     if np.median(np.abs(factors - 1)) < _ALIKE:
         return True
-    return has_factors and (len(sd) < _ENOUGH_TO_TELL or bool(from_readings(sd, readings, None)))
+    explains = np.log(factors[known]).std() < np.log(sd[known]).std()
+    return has_factors and (len(sd) < _ENOUGH_TO_TELL or bool(explains))
 
 
 def _distinct_ratios(sizes: Array, sd: Array) -> Array:
@@ -103,10 +124,14 @@ def _are_few(ratios: Array) -> bool:
     return bool(np.sort(counts)[-_FEW_FACTORS:].sum() > _NEARLY_ALL * len(ratios))
 
 
-def as_function(sd: Array, readings: Array, weights: Array | None) -> SdTable | None:
+def as_function(sd: Array, readings: Array, weights: Array | None) -> SdFunction | None:
     """Return the function that gave these bars from their readings, if one did."""
     if not bars_follow_readings(sd, readings):
         return None
+    # The bar of a plain count is also made in other ways, which add up to 1.3 to its root.
+    are_counts = readings.min() >= 0 and np.array_equal(readings, np.rint(readings))
+    if are_counts and (np.abs(sd - readings**0.5 - 0.6) < 0.8).all():
+        return SdOfCounts(1.0)
     hats, counts = Hats.along(readings, weights), weighted(np.ones(len(sd)), weights)
     mass, levels, sds = (hats.sums(counts * one) for one in (1, readings - hats.levels[0], sd))
     has_rows = mass > 1e-6 * mass.max()
@@ -147,3 +172,71 @@ def bars_follow_readings(sd: Array, readings: Array) -> bool:
     return bool(
         np.sort(np.abs(scatter))[len(scatter) * 3 // 4] * range_of_readings < _SMOOTH * expected
     )
+
+
+# --------------------------------------------------------------------------------------------------
+# Bars with a factor of their own in every row. They look like bars that follow the true value, and
+# only Y can tell the two apart. This finds the function to ask it about.
+
+# The level is told by smooth steps at these quantiles, as wide as so many of the bars there.
+_STEPS_AT, _BLUR = np.array([0.05, 0.2, 0.5, 0.8, 0.95]), 3.0
+_FAINTLY = 3  # in standard errors
+# A family's parameter is sought this far from zero. Its lower end is a plain count or fraction,
+# which is kept unless another value lowers χ² by this much.
+_REACH, _PRICE = 8, 4
+
+
+def likeliest_function(sd: Array, readings: Array, weights: Array | None) -> SdFunction | None:
+    """Return the function on which the bars' factors show the least trend along the true x.
+
+    It is that of a count less a background, of a constant plus a fraction of the value, or of a
+    logarithm. None if the bars themselves have no trend.
+    """
+    counts, w, bars = (one[sd > 0] for one in (weighted(np.ones(len(sd)), weights), readings, sd))
+    if len(w) < _FEWEST_ROWS or is_constant(w):
+        return None
+    if len((knots := Hats.along(w, counts, _STEPS_AT)).levels) < len(_STEPS_AT) - 1:
+        return None
+    logs, ranks = np.log(bars), knots.below + knots.upper
+    products = (logs - np.average(logs, weights=counts)) * (
+        ranks - np.average(ranks, weights=counts)
+    )
+    if (counts @ products) ** 2 <= _FAINTLY**2 * (counts @ products**2):
+        return None
+    instruments, hats = corrected_steps(knots, w, bars, counts), Hats.along(w, counts)
+    of_bars, by_level = instruments @ logs, np.array([*map(hats.sums, instruments)])
+    centre, width = np.median(knots.levels), np.ptp(knots.levels)
+
+    def trend(function: _Function) -> float:
+        return float(np.sum((of_bars - by_level @ np.log(function(hats.levels))) ** 2))
+
+    def best(family: Callable[[float], _Function]) -> _Function:
+        found = optimize.minimize_scalar(
+            lambda t: trend(family(t)), bounds=(-_REACH, _REACH), options={"xatol": 1e-7}
+        )
+        free, plain = family(found.x), family(-_REACH)
+        noise = np.cov(logs - np.log(free(w)), aweights=counts, ddof=0)
+        return plain if trend(plain) < found.fun + _PRICE * noise else free
+
+    candidates = (
+        best(lambda t: SdOfCounts(1.0, width * np.exp(t) - min(readings.min(), 0))),
+        best(lambda t: partial(np.hypot, width * np.exp(t))),
+        best(lambda t: lambda x: np.exp(np.clip(t * (x - centre) / width, -_REACH, _REACH))),
+    )
+    return _at_the_usual_factor(min(candidates, key=trend), sd, readings, weights)
+
+
+def corrected_steps(knots: Hats, w: Array, bars: Array, counts: Array) -> Array:
+    """Return orthonormal contrasts of the readings, whose means do not depend on the rows' bars.
+
+    A wide bar spreads its own reading, which would pass for a trend. So a row's steps are blurred
+    by what its own error lacks of a common width.
+    """
+    mass = knots.sums(counts)
+    logs = knots.sums(counts * np.log(bars))[mass > 0] / mass[mass > 0]
+    usual = np.exp(np.interp(knots.levels, knots.levels[mass > 0], logs))
+    widths = np.hypot(np.gradient(knots.levels) / 2, _BLUR * usual)[:, None]
+    lacking = np.sqrt(np.maximum(1 - (bars / widths) ** 2, 0.05))
+    steps = special.ndtr((w - knots.levels[:, None]) / widths / lacking)
+    steps -= (steps @ counts / counts.sum())[:, None]
+    return whitening(squares(steps, counts))[0].T @ steps * counts

@@ -26,7 +26,8 @@ from .arrays import (
 )
 from .parameters import LARGEST_SIZE, OVERFLOWS
 from .quantities import as_pure_number, require_unit_of_difference, unit_of
-from .statements import ErrorStatement, NormalError, Readings
+from .readings import Readings
+from .statements import ErrorStatement, NormalError
 
 
 class RowArguments(NamedTuple):

@@ -32,6 +32,7 @@ from .arrays import (
     shape_of,
     zeroed,
 )
+from .dependent_statements import BarFunction, DependentError
 from .layout import (
     MAX_COLUMNS,
     Category,
@@ -45,7 +46,7 @@ from .layout import (
     row_means,
     with_columns,
 )
-from .own_readings import are_made_alike
+from .own_readings import are_made_alike, factors_on
 from .parameters import MAX_DEGREE, check_flag, check_integer, check_scatter
 from .per_row import (
     NO_RESPONSE,
@@ -60,17 +61,16 @@ from .per_row import (
     read_study,
 )
 from .quantities import require_unit, unit_name, unit_of
-from .repeats import MAY_BE_SHARED, MOST_LEVELS, column_shifts, shared_readings, unshifted
-from .scaling import relevance
-from .statements import (
-    BarFunction,
-    DependentError,
-    ErrorStatement,
-    NormalError,
-    PairedError,
+from .readings import (
+    MAY_BE_SHARED,
+    MOST_LEVELS,
     Readings,
-    check_error,
+    column_shifts,
+    shared_readings,
+    unshifted,
 )
+from .scaling import relevance
+from .statements import ErrorStatement, NormalError, PairedError, check_error
 from .typical_bars import TypicalBars
 
 
@@ -183,8 +183,8 @@ class Schema:
         w, grid = readings.w, np.asarray(self.span)
         bar: Values = 1.0 if readings.n_readings is None else readings.n_readings**-0.5
         if bars is not None:
-            bar = np.divide(bars, function(w), out=np.ones(len(w)), where=bars * function(w) > 0)
-            if not are_made_alike(bars, w, bar, has_factors=self.typical is not None):
+            bar = factors_on(function, bars, w, None)
+            if not are_made_alike(bars, bar, has_factors=self.typical is not None):
                 return None
         law = DependentLaw.with_bars(function.response(grid)[0], grid, bar)
         return replace(law, sd=self.usual_sd * _factor(law, function))
@@ -380,7 +380,9 @@ class Inputs:
         """
         given = [*self.bars.x_sd, self.bars.y_sd]
         used = {k: function for k, function in functions.items() if given[k] is None}
-        sample = replace(sample, bar_functions=used)
+        sample = replace(
+            sample, bar_functions=used, y_is_a_count=-1 in used and used[-1].is_of_counts
+        )
         return sample.with_bars({-1: used[-1](self.y.w)}) if -1 in used else sample
 
 

@@ -8,29 +8,26 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._errors.dependent import DependentBars, DependentLaw, SdTable
-from .._errors.model import ErrorModel, known
+from .._errors.dependent import DependentBars, DependentLaw, SdFunction
+from .._errors.model import ErrorModel, allowing_for_few_repeats, known
 from .._errors.parametric import Bars, NormalLaw, SizedLaw, law_of_means
+from .._estimation.leaks import is_of_the_readings
 from .._estimation.moments import MOMENTS
 from .._estimation.solution import Method
+from .._estimation.weighting import pilot_fit
 from .._model.design import Design, Units
 from .._model.sample import Sample
 from .._model.support import Trait
 from .._typing import Array
 from .._warnings import warn, warn_of
 from .arrays import Table, read_array, shape_of
-from .own_readings import as_function
+from .dependent_statements import BarFunction, DependentError, PoissonError, VaryingError
+from .own_readings import as_function, factors_on, from_readings, likeliest_function
 from .per_row import Data, names_of_limits
 from .read import Inputs, Model, Schema, read, specify
+from .readings import Readings
 from .scaling import Spread, left_by_covariates, spread_of, whiten_covariates
-from .statements import (
-    BarFunction,
-    DependentError,
-    NormalError,
-    PoissonError,
-    Readings,
-    VaryingError,
-)
+from .statements import NormalError
 from .typical_bars import TypicalBars
 
 # In sds of y. The degrees of freedom take the fourth power of a row's noise.
@@ -117,8 +114,11 @@ def read_sample(
     table = Table.of(data.X, data.names[0])
     schema = specify(model, table, data)
     inputs = read(schema, table, data, weighted=weighted, is_for_a_fit=True)
+    intake = intake_of(schema, inputs, method)
+    if (function := _function_that_y_shows(intake)) or variance_factor != 1:
+        intake = intake_of(replace(schema, sd_function=function), inputs, method, variance_factor)
     return replace(
-        intake_of(schema, inputs, method, variance_factor),
+        intake,
         stated=model.error is not None or schema.errors[0]._takes_bars,
         deconvolves=method.deconvolves,
         arguments=frozenset({*model.parameters, *data.takes}),
@@ -174,8 +174,8 @@ def intake_of(schema: Schema, inputs: Inputs, method: Method, variance_factor: f
     sample = inputs.sample(models, units, units.design(schema.degree), schema.scatter)
 
     # These errors enter as bars, which are taken at the fit's adjusted points.
-    if table := _y_sd_as_function(schema, inputs, sample):
-        schema = replace(schema, y_error=VaryingError(table), y_sd=None)
+    if function := _y_sd_as_function(schema, inputs):
+        schema = replace(schema, y_error=VaryingError(function), y_sd=None)
         inputs = replace(inputs, bars=inputs.bars._replace(y_sd=None), relevance=[*relevance, None])
     functions = {} if schema.y_error is None else {-1: _function_of_y(schema.y_error, inputs)}
     if method.weights_by_bars:
@@ -196,16 +196,39 @@ def intake_of(schema: Schema, inputs: Inputs, method: Method, variance_factor: f
 def _error_model(schema: Schema, inputs: Inputs, k: int) -> ErrorModel:
     """Return the error of a noisy variable: a function of the level if the rows show one."""
     statement, readings, bars = schema.errors[k], inputs.variables[k], inputs.bars.x_sd[k]
+    w, weights = readings.w, inputs.population
     if bars is None:  # Of a covariate's replicates, only the mean variance enters any equation.
-        follows = schema.replicates_by_level and not k
-    else:
-        follows = schema.bars_by_level and not any(k in pair for pair in inputs.bars.correlations)
-    model = statement._by_level(readings, bars, inputs.population) if follows else None
-    if model and not (k and has_own_bars(model, bars)):  # A covariate's law is that of every row.
+        follows = schema.replicates_by_level and not k and statement._by_level(readings, weights)
+        model = follows or statement._model(readings, weights)
+        if statement._takes_replicates and model.from_rows:
+            return allowing_for_few_repeats(
+                model, readings.repeats(inputs.study.counts, inputs.study.survey)
+            )
         return model
-    if bars is None:
-        return statement._model(readings, inputs.population)
+    if _may_follow_readings(schema, inputs, k):
+        function, has_factors = from_readings(bars, w, weights) or (schema.sd_function, True)
+        if function and not (k and has_factors):  # A covariate's law is that of every row.
+            factors = factors_on(function, bars, w, weights) if has_factors else 1.0
+            return cast(NormalError, statement)._with_function(function, factors, w, weights)
     return statement._with_bars(bars)
+
+
+def _may_follow_readings(schema: Schema, inputs: Inputs, k: int) -> bool:
+    """Return whether a variable's bars could be taken at the true value, as normal errors."""
+    is_normal = isinstance(schema.errors[k], NormalError) and schema.errors[k]._takes_bars
+    is_independent = not any(k in pair for pair in inputs.bars.correlations)
+    return schema.bars_by_level and is_normal and is_independent
+
+
+def _function_that_y_shows(intake: Intake) -> SdFunction | None:
+    """Return the function of the readings that gave the bars of x, if only the fit can tell."""
+    schema, inputs, sample = intake.schema, intake.inputs, intake.sample
+    if not isinstance(sample.raw.law, Bars) or not schema.degree or intake.constant_y:
+        return None
+    if (bars := inputs.bars.x_sd[0]) is None or not _may_follow_readings(schema, inputs, 0):
+        return None
+    function = likeliest_function(bars, sample.raw.w, inputs.population)
+    return function if function and is_of_the_readings(pilot_fit(sample)[0], function) else None
 
 
 def _check_bars(schema: Schema, inputs: Inputs) -> None:
@@ -249,15 +272,13 @@ def _remembering(schema: Schema, inputs: Inputs, models: list[ErrorModel]) -> Sc
     )
 
 
-def _y_sd_as_function(schema: Schema, inputs: Inputs, sample: Sample) -> SdTable | None:
+def _y_sd_as_function(schema: Schema, inputs: Inputs) -> SdFunction | None:
     """Return the function of the readings that gave `y_sd`, if it can take the place of that."""
     y_sd, y = inputs.bars.y_sd, inputs.y
     is_stated = schema.y_error and not (schema.y_function and schema.y_function.is_from_bars)
     if y_sd is None or not schema.bars_by_level or is_stated or y.columns is not None:
         return None
-    # An error that follows its true value must be independent of the others. With a stated scatter,
-    # the test could not simulate it beside an error in x.
-    if inputs.bars.correlations or not (schema.scatter is None or sample.is_exact):
+    if inputs.bars.correlations:  # An error that follows its true value must be independent.
         return None
     return as_function(y_sd, y.w, inputs.population)
 

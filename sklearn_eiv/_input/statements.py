@@ -1,24 +1,14 @@
 """The public statements of an error, such as `NormalError`. Each turns into an `ErrorModel`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple, Self, cast
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import clone
 
-from .._errors.dependent import (
-    DependentLaw,
-    NormalResponse,
-    PoissonResponse,
-    Response,
-    SdTable,
-    grid_of,
-)
+from .._errors.dependent import DependentLaw, SdFunction, grid_of
 from .._errors.law import ErrorLaw
 from .._errors.model import (
     SIZE_STEP,
@@ -38,48 +28,10 @@ from .._model.support import Trait
 from .._typing import Array, Values
 from .._warnings import Diagnostic
 from .arrays import misalignments, read_vector, require_finite, shape_of
-from .own_readings import from_readings
-from .parameters import LARGEST_SIZE, Parameters, check_size
+from .parameters import Parameters, check_size
 from .quantities import unit_of
+from .readings import Readings
 from .scaling import spread_of
-
-# In standard errors: rows with gaps seldom differ so far from the others by chance.
-_CHOSEN = 4.5
-
-
-class Readings(NamedTuple):
-    """One noisy variable, in the user's units."""
-
-    w: Array
-    columns: Array | None = None  # (rows, readings) where there are several; NaN is a gap
-    n_readings: Array | None = None
-
-    @property
-    def squares(self) -> Array:
-        """The sum of each row's squared differences from its mean."""
-        squares = np.zeros(len(self.w))
-        for column in np.asarray(self.columns).T:
-            squares += np.fmax((column - self.w) ** 2, 0)  # A gap adds nothing.
-        return squares
-
-    @property
-    def has_chosen_gaps(self) -> bool:
-        """Whether a reading decided which rows were read again. Those then regress to the mean."""
-        columns = np.asarray(self.columns).T
-        is_whole = np.asarray(self.n_readings) == np.max(np.asarray(self.n_readings))
-        for column in columns if not is_whole.all() else ():
-            has_value = ~np.isnan(column)
-            whole, others = column[has_value & is_whole], column[has_value & ~is_whole]
-            if min(len(whole), len(others)) > 1:
-                noise = np.nanstd(column) * np.sqrt(1 / len(whole) + 1 / len(others))
-                if abs(whole.mean() - others.mean()) > _CHOSEN * noise:
-                    return True
-        return False
-
-    def take(self, kept: Array) -> "Readings":
-        """Return a subset of the rows."""
-        rest = (None if values is None else values[kept] for values in self[1:])
-        return Readings(self.w[kept], *rest)
 
 
 class ErrorStatement(Parameters, ABC):
@@ -128,17 +80,15 @@ class ErrorStatement(Parameters, ABC):
             "to name the shape of the error bars, use NormalError() or LaplaceError() with no size."
         )
 
-    def _by_level(
-        self, readings: Readings, bars: Array | None, weights: Array | None
-    ) -> ErrorModel | None:
-        """Return what it means if these rows show that its size follows the level; or None."""
+    def _by_level(self, readings: Readings, weights: Array | None) -> ErrorModel | None:
+        """Return what it means if replicates show that its size follows the level; or None."""
         return None
 
     def _calibrated(self, w: Array) -> Array:
         """Return readings whose mean is the true value, and refuse any that cannot be."""
         return w
 
-    def _diagnostics(self, readings: Readings, counts: Array | None) -> list[Diagnostic]:
+    def _diagnostics(self, readings: Readings) -> list[Diagnostic]:
         return []
 
     def _too_few_for_a_test(self, degree: int) -> str | None:
@@ -309,14 +259,12 @@ class NormalError(_SizedError):
 
     _law, _shape_traits = NormalLaw, ()
 
-    def _by_level(
-        self, readings: Readings, bars: Array | None, weights: Array | None
-    ) -> ErrorModel | None:
-        w, step = readings.w, SIZE_STEP * (self.se or 0)
-        if bars is None or self._sizes or not (found := from_readings(bars, w, weights)):
-            return None
-        function, factors = found
+    def _with_function(
+        self, function: SdFunction, factors: Values, w: Array, weights: Array | None
+    ) -> ErrorModel:
+        """Return what it means for bars that are these factors on a function of the true value."""
         law = DependentLaw.of_rows(*function.response(grid_of(w, weights)), w, weights, factors)
+        step = SIZE_STEP * (self.se or 0)
         moved = [law.rescaled(max(1 - step, 0)), law.rescaled(1 + step)]
         return self._with_alternatives(ErrorModel(law, sd_function=function), moved)
 
@@ -359,7 +307,6 @@ class SymmetricError(_SizedError):
 # With fewer draws than this, at each degree, the test was too liberal in simulation. A calibration
 # line takes up part of what is unknown, so its limit is where the level passed 8%.
 _ENOUGH_DRAWS, _ENOUGH_PAIRS = (50, 50, 250, 500), 100
-_ENOUGH_REPEATS = 10
 # In standard errors: a mean this far from zero comes by chance once in 1,000 samples.
 _CLEARLY = 3.3
 _COPIES = Diagnostic(
@@ -526,31 +473,17 @@ class ReplicateError(ErrorStatement):
         influence = (squares / variance - (n_readings - 1)) / repeats
         return with_estimated_variance(reading, influence, n_readings)
 
-    def _by_level(
-        self, readings: Readings, bars: Array | None, weights: Array | None
-    ) -> ErrorModel | None:
+    def _by_level(self, readings: Readings, weights: Array | None) -> ErrorModel | None:
         w, _, n_readings = readings
-        if self.law != "normal" or bars is not None or n_readings is None or is_constant(w):
+        if self.law != "normal" or n_readings is None or is_constant(w):
             return None
         if not (squares := readings.squares).any() or readings.has_chosen_gaps:
             return None
         return with_variance_function(w, n_readings, squares, weights)
 
-    def _diagnostics(self, readings: Readings, counts: Array | None) -> list[Diagnostic]:
-        repeats = np.asarray(readings.n_readings) - 1
-        total = repeats.sum() if counts is None else repeats @ counts
-        if total >= _ENOUGH_REPEATS - 0.5:
-            columns = np.asarray(readings.columns)
-            are_copies = np.allclose(
-                np.fmax.reduce(columns, 1), np.fmin.reduce(columns, 1), ROUNDING, 0
-            )
-            return [_COPIES] if are_copies else []
-        message = (
-            f"The error is estimated from only {total:.0f} repeated reading(s), so the standard "
-            "errors and the test are unreliable. Repeat at least ten, or state the error with "
-            "NormalError."
-        )
-        return [Diagnostic(message)]
+    def _diagnostics(self, readings: Readings) -> list[Diagnostic]:
+        highest, lowest = (f.reduce(np.asarray(readings.columns), 1) for f in (np.fmax, np.fmin))
+        return [_COPIES] if np.allclose(highest, lowest, ROUNDING, 0) else []
 
 
 def _too_few(name: str, size: int, what: str, enough: int) -> str | None:
@@ -574,212 +507,3 @@ def _check_values(name: str, given: Any) -> Array:
     require_finite(values, name)
     values.flags.writeable = False
     return values
-
-
-# --------------------------------------------------------------------------------------------------
-# Errors whose size depends on the true value.
-
-# Readings stray past the true values. So a function need only hold between these quantiles of
-# the readings, and true values are taken to end where it stops holding.
-_STRAY = 0.05
-# A count that was divided and multiplied again misses a whole number by less.
-_ROUNDING = 1e-6
-# Of the smallest bar that a reading has. A fitted value may pass through zero, where a count or a
-# percentage has no error, and that one row would then take all the weight.
-_LEAST_BAR = 0.5
-
-
-class DependentError(ErrorStatement):
-    """Base of the three statements, which serve for x and for y."""
-
-    @property
-    def _traits(self) -> set[Trait]:
-        return {Trait.DEPENDS_ON_X}
-
-    @abstractmethod
-    def _response(self, grid: Array) -> tuple[Response, Array]:
-        """Return the law of a reading, and the part of `grid` on which it holds."""
-
-    @abstractmethod
-    def _sd(self, values: Array) -> Array:
-        """Return the sd at these true values, or anything but an sd where it does not hold."""
-
-    def _model(self, readings: Readings, weights: Array | None) -> ErrorModel:
-        response, grid = self._response(grid_of(readings.w, weights))
-        if not response.sd(grid).any():
-            return known(NormalLaw(0.0))
-        return known(DependentLaw.of_rows(response, grid, readings.w, weights))
-
-
-@dataclass(frozen=True, kw_only=True)
-class ProportionalError(DependentError):
-    """A normal error that grows with the true value, such as "15% of the value".
-
-    Its variance is sd² + (cv·X)² at the true X. Bars worked out from the readings would bias
-    the fit; this does not. Readings may be zero or negative.
-
-    Parameters
-    ----------
-    cv : float
-        The coefficient of variation: 0.15 for 15%.
-    sd : float, default=0
-        The sd that is left at X = 0, in the units of the readings.
-    """
-
-    cv: float
-    sd: float = 0.0
-
-    def __post_init__(self) -> None:
-        self._assign(cv=check_size("cv", self.cv), sd=check_size("sd", self.sd))
-        if self.cv > 1:
-            raise ValueError(
-                f"cv is a fraction of the value, at most 1. For {self.cv:g}%, write "
-                f"cv={self.cv / 100:g}."
-            )
-
-    def _response(self, grid: Array) -> tuple[Response, Array]:
-        return NormalResponse(partial(_proportional_sd, self.cv, self.sd)), grid
-
-    def _sd(self, values: Array) -> Array:
-        return _proportional_sd(self.cv, self.sd, values)
-
-
-@dataclass(frozen=True)
-class PoissonError(DependentError):
-    """The reading is a count, whose mean is the true X.
-
-    Examples
-    --------
-    >>> from sklearn_eiv import PoissonError
-    >>> PoissonError()
-    PoissonError()
-    """
-
-    def _calibrated(self, w: Array) -> Array:
-        counts = np.rint(w)
-        wrong = (counts < 0) | (np.abs(w - counts) > _ROUNDING)
-        if wrong.any():
-            row = int(np.argmax(wrong))
-            raise ValueError(
-                f"PoissonError needs counts, but the reading is {w[row]:.9g} at row {row}, "
-                "counting from 0. Pass the raw counts, unscaled; for a rate, use VaryingError."
-            )
-        return np.abs(counts)
-
-    def _response(self, grid: Array) -> tuple[Response, Array]:
-        return PoissonResponse(), PoissonResponse().grid(grid)
-
-    def _sd(self, values: Array) -> Array:
-        return np.sqrt(np.maximum(values, 0))
-
-
-@dataclass(frozen=True)
-class VaryingError(DependentError):
-    """A normal error whose sd is a smooth function of the true value.
-
-    Parameters
-    ----------
-    sd : callable
-        Takes an array of true values and returns the sd at each, in the units of the readings.
-        For a table, use ``functools.partial(numpy.interp, xp=values, fp=sds)``, which unlike a
-        lambda can be pickled. The values must be in rising order.
-    """
-
-    sd: Callable[[Array], Any]
-
-    def __post_init__(self) -> None:
-        if not callable(self.sd):
-            raise TypeError(
-                "VaryingError's sd must be a function of the true x, not "
-                f"{type(self.sd).__name__}. For one size use NormalError(sd=...), and for a bar "
-                "on each row pass x_sd=."
-            )
-        is_table = isinstance(self.sd, partial) and self.sd.func is np.interp
-        if is_table and (np.diff(cast(Any, self.sd).keywords.get("xp", [0])) < 0).any():
-            raise ValueError(
-                "The table given to VaryingError is not in rising order of xp, so numpy.interp "
-                "would return wrong sds. Sort xp, and fp with it."
-            )
-
-    def _response(self, grid: Array) -> tuple[Response, Array]:
-        sd, stray = _evaluated(self.sd, grid), int(_STRAY * len(grid))
-        wrong = np.flatnonzero(~(np.isfinite(sd) & (sd >= 0)))
-        low, high = wrong[wrong < stray], wrong[wrong >= len(grid) - stray]
-        kept = grid[low.max(initial=-1) + 1 : high.min(initial=len(grid))]
-        response = NormalResponse(partial(_checked_sd, self.sd, (kept[0], kept[-1])))
-        response.sd(kept)
-        return response, kept
-
-    def _sd(self, values: Array) -> Array:
-        return _evaluated(self.sd, values)
-
-
-@dataclass(frozen=True)
-class BarFunction:
-    """A statement's sd at any value that a fit may try."""
-
-    statement: DependentError
-    ends: tuple[float, float]  # of the readings at which the statement holds
-    least: Values = 0.0  # in a fit
-    factor: Values = 1.0
-
-    @classmethod
-    def of(cls, statement: DependentError, readings: Array) -> "BarFunction":
-        """Return the function for these readings, and refuse one that fails among them."""
-        _, grid = statement._response(grid_of(readings, None))
-        bare = cls(clone(statement), (float(grid[0]), float(grid[-1])))
-        # A count of zero is no mistake, and the next that it might have been is 1.
-        sds = np.ones(1) if isinstance(statement, PoissonError) else bare.stated(readings)
-        return replace(bare, least=_LEAST_BAR * float(sds[sds > 0].min())) if sds.any() else bare
-
-    @property
-    def is_from_bars(self) -> bool:
-        """Whether it was recovered from bars that had been computed from their readings."""
-        return isinstance(getattr(self.statement, "sd", None), SdTable)
-
-    def __call__(self, values: Array) -> Array:
-        """Return the bars for a fit."""
-        return self.factor * np.maximum(self.stated(values), self.least)
-
-    def stated(self, values: Array) -> Array:
-        """Return the sd. Where the statement fails beyond the readings, its end values hold."""
-        sd = self.statement._sd(values)
-        if (holds := (sd >= 0) & (sd <= LARGEST_SIZE)).all():
-            return sd
-        return np.where(holds, sd, _checked_sd(self.statement._sd, self.ends, values))
-
-    def reaching(self, readings: Array) -> "BarFunction":
-        """Return the function for later rows, whose bars may be smaller than any in the fit."""
-        own = _LEAST_BAR * self.stated(readings)
-        return replace(self, least=np.where(own > 0, np.minimum(own, self.least), self.least))
-
-
-def _proportional_sd(cv: float, sd: float, x: Array) -> Array:
-    return np.hypot(sd, cv * x)
-
-
-def _evaluated(function: Callable[[Array], Any], x: Array) -> Array:
-    try:
-        with np.errstate(all="ignore"):
-            values = np.asarray(function(x.flatten()), dtype=float)
-        return np.broadcast_to(values, x.size).reshape(x.shape)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            "VaryingError's sd must take an array of true values and return one number for each, "
-            f"but it failed: {error}. Wrap a scalar function in numpy.vectorize, and let a table "
-            "hold its end values beyond its range, as numpy.interp does."
-        ) from error
-
-
-def _checked_sd(function: Callable[[Array], Any], ends: tuple[float, float], x: Array) -> Array:
-    """Return the sd, held at its end values where the function need not be defined."""
-    x = np.clip(x, *ends)
-    sd = _evaluated(function, x)
-    wrong = ~((sd >= 0) & (sd <= LARGEST_SIZE))
-    if wrong.any():
-        raise ValueError(
-            f"VaryingError's sd must be finite and non-negative, and its square too, but is "
-            f"{sd[wrong][0]:g} at x = {x[wrong][0]:g}. Make it hold over the range of the "
-            "readings, with numpy.clip."
-        )
-    return sd

@@ -57,6 +57,7 @@ class Sample:
     # The stated sd at any true values, of each variable whose bars are taken at the adjusted
     # point. Variable 0 is x, the noisy covariates follow, and Y is -1.
     bar_functions: Mapping[int, Callable[[Array], Array]] = field(default_factory=dict)
+    y_is_a_count: bool = False  # where it has such a function
     # The probability that each variable's bars hold enough of its errors to harm, if known.
     leaks: Mapping[int, float] = field(default_factory=dict)
 

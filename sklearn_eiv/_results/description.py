@@ -88,6 +88,8 @@ def _of_the_errors(intake: Intake, estimate: Estimate) -> Iterator[tuple[str, st
         pairs = zip(table(levels), levels, strict=True)
         sds = (f"{format_number(sd)} at {format_number(x, np.ptp(levels))}" for sd, x in pairs)
         yield "Error of a reading", f"follows the level, with an sd of {', '.join(sds)}"
+    if sample.error.of_few_repeats:
+        yield "Few repeats", "they fix the error's size poorly, so the intervals were widened"
     is_function = [table, *(k in sample.raw.v_laws for k in range(sample.design.n_noisy))]
     names = [*layout.variable_names, layout.y_name]
     moved = [sd is not None and one for sd, one in zip(bars.x_sd, is_function, strict=True)]

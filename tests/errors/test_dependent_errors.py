@@ -21,7 +21,7 @@ from sklearn_eiv import (
     VaryingError,
 )
 from sklearn_eiv._errors.law import CorrectedPowers
-from sklearn_eiv._input.statements import Readings
+from sklearn_eiv._input.readings import Readings
 
 CV = 0.15
 

@@ -12,6 +12,7 @@ from sklearn_eiv import (
     EIVPolynomialRegressor,
     EIVSplineRegressor,
     EIVWarning,
+    LaplaceError,
     NormalError,
     PoissonError,
     PolynomialFitTest,
@@ -41,6 +42,10 @@ MADE = {
     "a percentage": percentages,
     "by instrument": lambda rng, true: percentages(rng, true, rng.choice([0.08, 0.16], len(true))),
     "rates": lambda rng, true: rates(rng, true, 15),
+    "a percentage of its own": lambda rng, true: percentages(
+        rng, true, rng.uniform(0.05, 0.2, len(true))
+    ),
+    "less a background": lambda rng, true: np.subtract(rates(rng, true + 1, 15), [[1], [0]]),
 }
 made = pytest.mark.parametrize("make", MADE.values(), ids=MADE)
 
@@ -150,7 +155,97 @@ def test_bars_in_x_that_cannot_be_undone_are_warned_of(rng):
     x = rng.uniform(1, 8, 20_000)
     w, x_sd = percentages(rng, x, rng.uniform(0.08, 0.16, len(x)))
     with pytest.warns(EIVWarning, match="cannot be undone"):
-        EIVPolynomialRegressor(2).fit(w[:, None], rng.normal(CURVE(x)), x_sd=x_sd)
+        EIVPolynomialRegressor(2, LaplaceError()).fit(w[:, None], rng.normal(CURVE(x)), x_sd=x_sd)
+
+
+SHAPES = {
+    "a fraction": np.abs,
+    "a constant and a fraction": lambda x: np.hypot(3, x),
+    "a logarithm": lambda x: 4 * np.exp(-0.25 * (x - 4.5)),
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
+@two_samples
+def test_y_tells_whether_bars_were_taken_at_the_reading(shape, rng):
+    x, factors = rng.uniform(1, 8, 10_000), 0.1 * rng.lognormal(0, 0.3, 10_000)
+    w, y = rng.normal(x, factors * shape(x)), rng.normal(CURVE(x))
+    for taken_at in (w, x):
+        model = EIVPolynomialRegressor(2).fit(w[:, None], y, x_sd=factors * shape(taken_at))
+        table = model.summary()
+        assert ("computed from their readings" in text_of(model)) == (taken_at is w)
+        assert_near(table.estimate, CURVE.coef, table.std_error, bias=table.std_error / 2)
+
+
+def test_a_stated_scatter_holds_its_level_with_bars_from_y(rng):
+    """Taken as they are, these bars reject a third of true lines."""
+
+    def pvalue():
+        x = rng.uniform(1, 8, 100)
+        y, y_sd = percentages(rng, 1 + x)
+        test = PolynomialFitTest(scatter=0, n_resamples=19, random_state=rng)
+        return test.test(rng.normal(x, 0.2), y, x_sd=0.2, y_sd=y_sd).pvalue
+
+    assert_rate([pvalue() <= 0.05 for _ in range(60)], 0.01, 0.08)
+
+
+@pytest.mark.parametrize("size", [1000, 12_000])
+@two_samples
+def test_a_stated_scatter_judges_duplicates_of_y_by_y_error(size, rng):
+    x, error = rng.uniform(1, 8, size), ProportionalError(cv=0.1)
+    test = PolynomialFitTest(1, error, y_error=error, scatter=0, n_resamples=199, random_state=rng)
+    w, true = rng.normal(x, 0.1 * x), np.c_[5 + x, 5 + x]
+    assert test.test(w, rng.normal(true, 0.1 * true)).pvalue > 0.005
+    assert test.test(w, rng.normal(true, 0.13 * true)).pvalue < 0.03
+
+
+@pytest.mark.parametrize("is_stated", [True, False])
+def test_a_stated_scatter_knows_that_small_counts_are_skewed(is_stated, rng):
+    """Against normal resamples, half of these true lines are rejected."""
+
+    def pvalue():
+        x = rng.uniform(1, 6, 1500)
+        y, y_error = rng.poisson(x / 2), PoissonError() if is_stated else None
+        test = PolynomialFitTest(
+            1, NormalError(sd=0), scatter=0, y_error=y_error, n_resamples=19, random_state=rng
+        )
+        return test.test(x, y, y_sd=None if is_stated else np.sqrt(y)).pvalue
+
+    assert_rate([pvalue() <= 0.05 for _ in range(30)], 0.01, 0.08)
+
+
+def test_a_stated_scatter_refuses_small_counts_over_unequal_exposures(rng):
+    x, test = rng.uniform(1, 8, 500), PolynomialFitTest(1, NormalError(sd=0), n_resamples=9)
+    y, y_sd = rates(rng, 5 + x, 5)
+    assert test.test(x, y, y_sd=y_sd).pvalue > 0
+    with pytest.warns(EIVWarning, match="NaN.*Leave scatter at None"):
+        assert np.isnan(test.set_params(scatter=0).test(x, y, y_sd=y_sd).pvalue)
+
+
+@two_samples
+def test_groups_with_opposite_slopes_show_their_bars_too(rng):
+    x, group = rng.uniform(1, 8, 5000), rng.integers(2, size=5000)
+    (w, x_sd), y = percentages(rng, x, rng.uniform(0.05, 0.2, 5000)), rng.normal(x - 2 * group * x)
+    model = EIVPolynomialRegressor(interactions=[1]).fit(np.c_[w, group], y, x_sd=x_sd)
+    assert "computed from their readings" in text_of(model)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.EIVWarning")
+def test_a_few_tied_readings_with_bars_that_follow_x(rng):
+    for x in rng.uniform(1, 6, (400, 25)):
+        w, x_sd = np.rint(rng.normal(x, 0.3)), 0.1 * x * rng.lognormal(0, 0.2, 25)
+        assert np.isfinite(EIVPolynomialRegressor().fit(w[:, None], x, x_sd=x_sd).coef_).all()
+
+
+def test_bars_of_a_covariate_that_hold_its_errors_are_evened_out(rng):
+    x, v = rng.uniform(1, 8, (2, 20_000))
+    read, v_sd = percentages(rng, v, rng.uniform(0.08, 0.16, len(v)))
+    model = EIVPolynomialRegressor(noisy_covariates=[1]).fit(
+        np.c_[rng.normal(x, 0.1), read], rng.normal(x + v, 0.3), x_sd=np.c_[0.1 + 0 * x, v_sd]
+    )
+    table = model.summary()
+    assert_near(table.estimate, [0, 1, 1], table.std_error, bias=table.std_error)
+    assert "evened out" in text_of(model)
 
 
 def test_round_readings_over_round_bars_are_no_counts(rng):
@@ -161,7 +256,6 @@ def test_round_readings_over_round_bars_are_no_counts(rng):
     assert "computed from" not in text_of(model)
 
 
-@pytest.mark.filterwarnings("ignore:The bars in x explain more")  # as a short exposure's may
 @made
 @two_samples
 def test_the_test_and_a_search_take_them_too(make, rng):

@@ -8,6 +8,7 @@ import pytest
 from answers import coefficients
 from chance import first, spaced
 from inside import fit_of
+from literal_conditions import lacking_variance
 from literal_study import normal_rule
 from numpy.testing import assert_allclose
 from ordinary import make_study, sd_ratios
@@ -114,7 +115,7 @@ def test_a_variance_from_few_replicates(scatter, rng):
     readings[:40] += (np.sqrt(0.36 / squares.mean()) - 1) * (
         readings[:40] - readings[:40].mean(axis=1, keepdims=True)
     )
-    share = squares.std() / squares.mean() / np.sqrt(40)
+    share = np.sqrt(squares.var() / squares.mean() ** 2 / 40 + lacking_variance(40))
     model = EIVPolynomialRegressor(1, ReplicateError(), method="odr", scatter=scatter)
     w, bars = np.nanmean(readings, 1)[:, None], 0.6 / np.sqrt(np.sum(~np.isnan(readings), 1))
     known = EIVPolynomialRegressor(method="odr", scatter=scatter)

@@ -162,13 +162,12 @@ def test_the_score_with_the_fits_bars_estimates_the_same_r2(kind, rng):
         assert model.score(readings, y) == pytest.approx(1 - 1 / y.var(), abs=0.015)
 
 
-def test_a_score_that_a_few_very_wide_bars_decide_is_doubted(rng):
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_few_very_wide_bars_do_not_decide_a_score(degree, rng):
     x, sd = rng.normal(size=4000), np.where(np.arange(4000) < 80, 30, 0.3)
-    readings, y = rng.normal(x, np.minimum(sd, 10))[:, None], rng.normal(x)
-    model = EIVPolynomialRegressor(weighting="inverse-variance").fit(readings, y, x_sd=sd)
-    with pytest.warns(EIVWarning, match="score without those rows"):
-        model.score(readings, y, x_sd=sd)
-    assert model.score(readings[80:], y[80:], x_sd=sd[80:]) == pytest.approx(0.5, abs=0.06)
+    readings, y = rng.normal(x, sd)[:, None], rng.normal(x + (degree - 1) * x**2 / 2)
+    model = EIVPolynomialRegressor(degree).fit(readings, y, x_sd=sd)
+    assert model.score(readings, y, x_sd=sd) == pytest.approx(1 - 1 / y.var(), abs=0.08)
 
 
 def test_rows_with_wide_bars_still_count_in_the_score(rng):

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from answers import advice, assert_only
 from chance import assert_rate, beyond_chance, spaced, two_samples
+from scipy import stats
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, StandardScaler
@@ -36,7 +37,27 @@ def short_test(error, **options):
 )
 def test_a_rating_scale(low, high, mean, sd, rng):
     item = np.clip(np.rint(mean + sd * 1.12 * spaced(rng, 300)), low, high)
-    assert_only(advice(short_test(NormalError(reliability=0.8)), item, Y), "as a rating")
+    assert_only(advice(short_test(NormalError(reliability=0.8)), item, Y), "NaN", "as a rating")
+
+
+def test_coarse_rounding_is_refused_once_a_sample_could_show_it(rng):
+    """At the sharp ends of X the rounding has a mean, which the test would take for a misfit."""
+    test = short_test(NormalError(var=0.4**2 / 12))
+    edged = stats.uniform(0, 3.6)
+    for size, law, is_refused in (
+        (100, edged, False),
+        (5000, edged, True),
+        (5000, stats.norm, False),
+    ):
+        x = spaced(rng, size, law)
+        found = advice(test, 0.4 * np.rint(x / 0.4), rng.normal(x))
+        assert any("NaN: W is rounded" in text for text in found) == is_refused
+
+
+def test_the_levels_of_a_design_are_no_rating(rng):
+    w = np.repeat(np.arange(1.0, 6), 4)
+    test = short_test(NormalError(sd=0.01))
+    assert test.test(w, rng.normal(w, 0.1)).pvalue > 0
 
 
 @pytest.mark.parametrize(

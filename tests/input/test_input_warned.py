@@ -105,12 +105,6 @@ def test_an_indicator_taken_as_the_reading(estimator):
         estimator(error=NormalError(reliability=0.9)).fit(np.c_[Y > 1, X], Y)
 
 
-@every_estimator
-def test_too_few_repeated_readings(estimator):
-    with pytest.warns(EIVWarning, match="only 2 repeated reading"):
-        estimator(error=ReplicateError()).fit(np.c_[X, np.r_[TRUE_X[:2], [np.nan] * 298]], Y)
-
-
 @pytest.mark.parametrize("seed", range(5))
 def test_one_wide_bar_is_named_and_weighting_cures_it(seed):
     x_sd = np.r_[10, np.full(199, 0.5)]

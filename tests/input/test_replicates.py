@@ -1,5 +1,7 @@
 """Replicates must differ by their errors alone, and the column that does not is named."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -136,3 +138,30 @@ def test_rounded_replicates_with_gaps_are_no_shared_readings(rng):
     readings = 2 * np.rint(rng.normal(rng.normal(0, 8, (5000, 1)), 2, (5000, 3)))
     readings[:, 1:][rng.random((5000, 2)) < 0.1] = np.nan
     assert not advice(MODEL, readings, rng.normal(size=5000))
+
+
+@pytest.mark.parametrize("n_repeated", [2, 12])
+def test_a_few_repeats_still_give_an_honest_interval(n_repeated, rng):
+    """The plain delta method covers 58% and 83%."""
+
+    def covers():
+        x = rng.normal(size=1000)
+        W = rng.normal(x[:, None], 0.4, (1000, 2))
+        W[n_repeated:, 1] = np.nan
+        with warnings.catch_warnings(action="ignore"):  # By chance the error may be too large.
+            table = EIVPolynomialRegressor(1, ReplicateError()).fit(W, rng.normal(x, 0.5)).summary()
+        return table.lower[1] < 1 < table.upper[1]
+
+    assert_rate([covers() for _ in range(400)], 0.9, 0.99)
+
+
+def test_few_repeats_are_counted_whatever_their_survey_weight(rng):
+    x, is_repeated = rng.normal(size=5000), np.arange(5000) < 60
+    W, y = rng.normal(x[:, None], 0.4, (5000, 2)), rng.normal(x, 0.4)
+    W[~is_repeated, 1] = np.nan
+    plain, weighted = (
+        EIVPolynomialRegressor(1, ReplicateError()).fit(W, y, survey_weight=one).summary()
+        for one in (None, np.where(is_repeated, 1, 50.0))
+    )
+    assert weighted.std_error[1] == pytest.approx(plain.std_error[1], rel=0.3)
+    assert "Few repeats" in str(plain)

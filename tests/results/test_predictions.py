@@ -65,3 +65,16 @@ def test_an_unknown_has_the_noise_at_its_own_x(y_error, rng):
     model.fit(rng.normal(x, 0.1)[:, None], rng.normal(10 * x, 3 * fan(x)))
     found = model.inverse_predict(10 * points, n_readings=4)
     assert_allclose(found.std_error, 3 * fan(points) / 10 / 2, rtol=0.2)
+
+
+def test_a_small_sample_covers_in_the_tails_of_a_normal_x(rng):
+    points = np.array([-2.0, 0, 2])
+
+    def coverage():
+        x = rng.normal(size=300)
+        model = EIVPolynomialRegressor(1, NormalError(sd=0.5))
+        model.fit(rng.normal(x, 0.5)[:, None], rng.normal(x, 0.2 + 0.3 * x**2))
+        ends = model.predict_interval(points[:, None], kind="prediction")
+        return np.diff(stats.norm.cdf(ends.T, points, 0.2 + 0.3 * points**2), axis=0)[0]
+
+    assert_mean([coverage() for _ in range(150)], 0.95, bias=0.02)

@@ -1,6 +1,7 @@
-"""Readings that recur: one that several rows share, and replicates that are shifted apart."""
+"""A noisy variable's readings: its replicates, their shifts, and those that rows share."""
 
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -9,7 +10,6 @@ from .._kernels.algebra import squares, total, weighted
 from .._kernels.ordering import ROUNDING, count_distinct, glimpse, is_laid_out, ties
 from .._typing import Array
 from .._warnings import Diagnostic
-from .statements import Readings
 
 # As a fraction of the quartiles' distance: copies of a reading differ by less, in any units.
 _TIED = 1e-7
@@ -24,6 +24,52 @@ MAY_BE_SHARED = Diagnostic(
     "one measurement, they share its error: the standard errors are then too small and a test "
     "rejects true models. Pass clusters=, with a label for each measurement."
 )
+
+
+# In standard errors: rows with gaps seldom differ so far from the others by chance.
+_CHOSEN = 4.5
+
+
+class Readings(NamedTuple):
+    """One noisy variable, in the user's units."""
+
+    w: Array
+    columns: Array | None = None  # (rows, readings) where there are several; NaN is a gap
+    n_readings: Array | None = None
+
+    @property
+    def squares(self) -> Array:
+        """The sum of each row's squared differences from its mean."""
+        squares = np.zeros(len(self.w))
+        for column in np.asarray(self.columns).T:
+            squares += np.fmax((column - self.w) ** 2, 0)  # A gap adds nothing.
+        return squares
+
+    @property
+    def has_chosen_gaps(self) -> bool:
+        """Whether a reading decided which rows were read again. Those then regress to the mean."""
+        columns = np.asarray(self.columns).T
+        is_whole = np.asarray(self.n_readings) == np.max(np.asarray(self.n_readings))
+        for column in columns if not is_whole.all() else ():
+            has_value = ~np.isnan(column)
+            whole, others = column[has_value & is_whole], column[has_value & ~is_whole]
+            if min(len(whole), len(others)) > 1:
+                noise = np.nanstd(column) * np.sqrt(1 / len(whole) + 1 / len(others))
+                if abs(whole.mean() - others.mean()) > _CHOSEN * noise:
+                    return True
+        return False
+
+    def repeats(self, counts: Array | None, survey: Array | None) -> float:
+        """Return the degrees of freedom within rows, or Kish's effective number of them."""
+        degrees = weighted(np.asarray(self.n_readings) - 1.0, counts)
+        if survey is None:
+            return float(degrees.sum())
+        return float((degrees @ survey) ** 2 / (degrees @ survey**2))
+
+    def take(self, kept: Array) -> "Readings":
+        """Return a subset of the rows."""
+        rest = (None if values is None else values[kept] for values in self[1:])
+        return Readings(self.w[kept], *rest)
 
 
 def shared_readings(readings: Readings, y: Array) -> Array | None:
