@@ -12,7 +12,7 @@ CELLS = [(name, n) for name in NAMES for n in (200, 2000)]
 
 
 class Undrawn(ResidualDisplay):
-    def plot(self, ax=None):
+    def plot(self, ax=None, **keywords):
         return self
 
 

@@ -133,7 +133,9 @@ def fit_variance_function(
     law, prior = squares.counts, first
     for _ in range(_N_STEPS):
         sd = reading_sd(basis @ roots**2)
-        law, posterior = richardson_lucy(squares.levels, squares.counts, sd, law, _N_SWEEPS)
+        law, posterior = richardson_lucy(
+            normal_kernel(squares.levels, sd), squares.counts, law, _N_SWEEPS
+        )
         step = _Scoring.at(squares, basis, roots, posterior)
         curvature = step.information + roughness / prior + _TINY * np.eye(len(roots))
         move = np.linalg.solve(curvature, step.score - roughness @ roots / prior)
@@ -187,19 +189,19 @@ def _basis(levels: Array, counts: Array) -> tuple[Array, Array]:
 
 
 def richardson_lucy(
-    levels: Array, counts: Array, sd: Array, start: Array, n_sweeps: int
+    kernel: Array, counts: Array, start: Array, n_sweeps: int
 ) -> tuple[Array, Array]:
     """Return the law of the true values at the levels, and that given a reading at each.
 
     These are sweeps of Richardson and Lucy's deconvolution, which is EM. Few of them smooth it.
     """
-    kernel, counts, law = _kernel(levels, sd), counts + _TINY, start + _TINY
+    counts, law = counts + _TINY, start + _TINY
     for _ in range(n_sweeps):
         law = law * (kernel @ (counts / (law @ kernel + _TINY**2)))
     return law, kernel.T * law / (law @ kernel + _TINY**2)[:, None]
 
 
-def _kernel(levels: Array, sd: Array) -> Array:
+def normal_kernel(levels: Array, sd: Array) -> Array:
     """Return how the normal readings of a true value at each level are shared among them all."""
     sd = np.maximum(sd, _TINY * np.ptp(levels))[:, None]
     z = (levels[:, None] - levels) / sd

@@ -11,7 +11,14 @@ import numpy as np
 from scipy import special
 
 from .._errors.dependent import SdTable
-from .._errors.variance_function import Hats, Squares, fit_variance_function, richardson_lucy
+from .._errors.law import AdditiveLaw
+from .._errors.variance_function import (
+    Hats,
+    Squares,
+    fit_variance_function,
+    normal_kernel,
+    richardson_lucy,
+)
 from .._inference.intervals import Scatter, t_multiple
 from .._kernels.ordering import is_constant
 from .._model.basis import Basis, Curve
@@ -32,7 +39,9 @@ _N_SWEEPS = 60
 _UNDERSMOOTHING = 4
 _LEAST_LOCAL_DEGREES = 3
 # In sds of the error: the true values over which a reading is averaged.
-_NODES = np.linspace(-4, 4, 33)
+_NODES = np.linspace(-8, 8, 65)
+# Long tails are taken as a mixture of so many normals. Less kurtosis than this is a normal's.
+_N_NORMALS, _LEAST_KURTOSIS = 4, 3.03
 
 
 @dataclass(frozen=True)
@@ -41,6 +50,7 @@ class Noise:
 
     squares: Squares
     error_sd: Array  # of x, at each level
+    kurtosis: float  # of that error
     curve: Array  # at the mean covariates: the basis's coefficients
     sure: float  # the fraction of the errors' part that is beyond doubt
 
@@ -77,13 +87,16 @@ class Noise:
         )
         mass = np.maximum(squares.counts * squares.factor, 1e-300)
         error_sd = np.sqrt(np.abs(hats.sums(counts * factor * of_x)) / mass)
-        return cls(squares, error_sd, coef[: len(design.basis)].copy(), sure)
+        law, kurtosis = sample.law, 3.0
+        if isinstance(law, AdditiveLaw) and (variance := np.max(law.variance)) > 1e-100:
+            kurtosis = float(np.max(law.fourth_moment()) / variance**2)
+        return cls(squares, error_sd, kurtosis, coef[: len(design.basis)].copy(), sure)
 
     def function(self, basis: Basis, scatter: Scatter) -> SdTable | None:
         """Return the sd to allow a new Y at each true x, or None if it has one size."""
         squares, sd, constant = self.squares, self.error_sd, scatter.for_prediction
         mass = squares.counts * squares.factor
-        from_x = squares_from_x(basis.curve(self.curve), squares.levels, mass, sd)
+        from_x = squares_from_x(basis.curve(self.curve), squares.levels, mass, sd, self.kurtosis)
         squares = replace(squares, known=squares.known + squares.factor * self.sure * from_x)
         if not (fitted := fit_variance_function(squares, constant, lambda _: sd, _UNDERSMOOTHING)):
             return None
@@ -94,13 +107,22 @@ class Noise:
         return SdTable(squares.levels, np.sqrt(variance))
 
 
-def squares_from_x(curve: Curve, levels: Array, mass: Array, sd: Array) -> Array:
-    """Return the mean of (g(X) - g(W))² given a reading at each level, where there is this mass."""
-    law, _ = richardson_lucy(levels, mass, sd, mass, _N_SWEEPS)
+def squares_from_x(curve: Curve, levels: Array, mass: Array, sd: Array, kurtosis: float) -> Array:
+    """Return the mean of (g(X) - g(W))² given a reading at each level, where there is this mass.
+
+    The error is normal with a variance from a gamma law, which gives Laplace's at a kurtosis of 6.
+    """
+    sizes, chances = np.ones(1), np.ones(1)
+    if kurtosis > _LEAST_KURTOSIS:
+        shape = 3 / (kurtosis - 3)
+        roots, chances = special.roots_genlaguerre(_N_NORMALS, shape - 1)
+        sizes, chances = np.sqrt(roots / shape), chances / chances.sum()
+    kernel = np.tensordot(chances, [normal_kernel(levels, size * sd) for size in sizes], 1)
+    law, _ = richardson_lucy(kernel, mass, mass, _N_SWEEPS)
     x = levels[:, None] + sd[:, None] * _NODES
-    density = np.interp(x, levels, law / np.gradient(levels), left=0, right=0)
-    posterior = special.softmax(np.log(density + 1e-300) - _NODES**2 / 2, axis=1)
-    return np.vecdot(posterior, (curve(x) - curve(levels[:, None])) ** 2)
+    density = np.interp(x, levels, law / np.gradient(levels), left=0, right=0) + 1e-200
+    posterior = density * (np.exp(-((_NODES[:, None] / sizes) ** 2) / 2) @ (chances / sizes))
+    return np.average((curve(x) - curve(levels[:, None])) ** 2, axis=1, weights=posterior)
 
 
 def allowing_for_its_error(sd: Array, errors: Array, known: Array, n_rows: float) -> Array:

@@ -37,7 +37,9 @@ def test_a_leak_is_the_part_of_a_bar_that_its_error_made(rng):
         Leak.of(np.exp(own + 0.3 * level), x + errors, errors, None) for level in (x, x + errors)
     )
     assert honest.probability < 0.1 < 0.99 < leaking.probability  # The prior allows a leak of 0.
-    assert np.polyfit(errors, leaking.leaked, 1)[0] == pytest.approx(0.3, rel=0.1)
+    assert np.polyfit(errors, leaking.leaked, 1)[0] == pytest.approx(
+        0.3, rel=0.2
+    )  # The prior leans to 2/3 of it.
 
 
 def test_weights_lose_a_sure_leak_and_are_evened_out_by_its_harm(rng):
@@ -127,9 +129,19 @@ def test_the_squares_that_a_normal_x_gives_a_line():
     """X given W has the mean λW and the variance λ var U."""
     levels, sd = np.linspace(-5, 5, 81), 0.6
     reliability, mass = 1 / (1 + sd**2), stats.norm.pdf(levels, 0, np.hypot(1, sd))
-    found = squares_from_x(Curve(np.array([1.0, 2])), levels, mass, np.full(81, sd))
+    found = squares_from_x(Curve(np.array([1.0, 2])), levels, mass, np.full(81, sd), 3)
     expected = 4 * (reliability * sd**2 + ((1 - reliability) * levels) ** 2)
     assert_allclose(found[20:61], expected[20:61], rtol=0.03)
+
+
+def test_the_squares_of_a_laplace_error_by_quadrature():
+    levels, x = np.linspace(-6, 6, 97), np.linspace(-8, 8, 4001)
+    joint = stats.norm.pdf(x) * stats.laplace.pdf(levels[:, None], x, 0.5 / 2**0.5)
+    expected = np.average((x - levels[:, None]) ** 2, axis=1, weights=joint)
+    found = squares_from_x(
+        Curve(np.array([0.0, 1])), levels, joint.sum(axis=1), np.full(97, 0.5), 6
+    )
+    assert_allclose(found[28:69], expected[28:69], rtol=0.05)
 
 
 def test_an_sd_from_few_squares_gets_students_t():

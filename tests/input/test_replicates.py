@@ -148,9 +148,12 @@ def test_a_few_repeats_still_give_an_honest_interval(n_repeated, rng):
         x = rng.normal(size=1000)
         W = rng.normal(x[:, None], 0.4, (1000, 2))
         W[n_repeated:, 1] = np.nan
-        with warnings.catch_warnings(action="ignore"):  # By chance the error may be too large.
-            table = EIVPolynomialRegressor(1, ReplicateError()).fit(W, rng.normal(x, 0.5)).summary()
-        return table.lower[1] < 1 < table.upper[1]
+        try:  # By chance the error may seem too large, or even impossible.
+            with warnings.catch_warnings(action="ignore"):
+                model = EIVPolynomialRegressor(1, ReplicateError()).fit(W, rng.normal(x, 0.5))
+        except ValueError:
+            return False
+        return model.summary().lower[1] < 1 < model.summary().upper[1]
 
     assert_rate([covers() for _ in range(400)], 0.9, 0.99)
 
