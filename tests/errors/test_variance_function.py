@@ -18,7 +18,7 @@ from sklearn_eiv import (
 )
 from sklearn_eiv._errors.dependent import DependentLaw, NormalResponse
 from sklearn_eiv._errors.law import CorrectedPowers
-from sklearn_eiv._errors.variance_function import Hats, _kernel
+from sklearn_eiv._errors.variance_function import Hats, normal_kernel
 
 CURVE = Polynomial([1, 1, 0.5])
 SPREADS = {
@@ -55,7 +55,7 @@ def test_the_kernel_is_the_mean_of_each_hat():
         [integrate.trapezoid(hat(levels, k, x + s * z) * stats.norm.pdf(z), z) for k in range(5)]
         for x, s in zip(levels, sd, strict=True)
     ]
-    assert_allclose(_kernel(levels, sd), expected, atol=1e-6)
+    assert_allclose(normal_kernel(levels, sd), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(
