@@ -57,5 +57,5 @@ def rng():
 
 @pytest.fixture(autouse=True)
 def close_figures():
-    yield
+    """Before each test, since a doctest that ran last leaves its figures open."""
     plt.close("all")
