@@ -64,8 +64,7 @@ def choose_weighting(weighting: str, method: Method, intake: Intake) -> str:
     """
     if method.weights_by_bars:  # It needs no weights to start from.
         return "uniform" if weighting == "auto" else weighting
-    sample, present = intake.sample, _features(intake)
-    is_biased = sample.depends_on_x and Feature.Y_ERROR in present
+    is_biased, present = intake.sample.weights_would_bias, _features(intake)
     if weighting == "auto":
         return "uniform" if is_biased or not _bars_differ(intake) else weighting
     if weighting == "uniform" or Trait.DEPENDS_ON_X not in present:

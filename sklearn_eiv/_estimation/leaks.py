@@ -18,6 +18,7 @@ from .._errors.variance_function import Hats
 from .._kernels.algebra import as_dense, squares, total, weighted, whitening
 from .._kernels.ordering import is_constant, quantiles
 from .._model.rows import Rows, product
+from .._model.variance import row_variances
 from .._typing import Array
 from .moments import MomentSolution
 
@@ -131,21 +132,18 @@ def without_leaks(weights: Array, leaks: Collection[Leak], population: Array | N
 
 
 def residuals_with_slopes(fit: MomentSolution) -> Array:
-    """Return each row's corrected residual, its corrected product with the slope, and the slope.
+    """Return each row's corrected residual; its corrected products with g′ and xᵖ; and g′.
 
-    The first two have a mean of zero whatever the bar, if that does not hold the row's error.
+    The first three have a mean of zero whatever the bar, if that does not hold the row's error.
     """
     sample, coef = fit.linearisation.sample, fit.linearisation.coef
 
     def of_block(rows: Rows) -> list[Array]:
         scores = fit.equations.scores_of(replace(rows, weights=None), coef, 1.0)
         slope = sample.design.curve(coef, rows).derivative()
-        of_powers = as_dense(scores.values[: len(slope.coef)])
-        return [
-            scores.residual,
-            np.sum(slope.coef.reshape(len(of_powers), -1) * of_powers, axis=0),
-            slope(rows.w),
-        ]
+        of_powers, size = as_dense(scores.values[: len(sample.design.basis)]), len(slope.coef)
+        with_slope = np.sum(slope.coef.reshape(size, -1) * of_powers[:size], axis=0)
+        return [scores.residual, with_slope, of_powers[-1], slope(rows.w)]
 
     return sample.by_row(of_block)
 
@@ -162,8 +160,24 @@ _CHANCE, _ROUGHLY = 3, 1 / 2
 _WILDEST = 4
 
 
-def is_of_the_readings(fit: MomentSolution, function: Callable[[Array], Array]) -> bool:
-    """Return whether a fit with the bars as given shows that they are this function of W."""
+def likely_squared_bias(fit: MomentSolution, function: Callable[[Array], Array]) -> float:
+    """Return roughly how far bars that are this function of W would bias a fit, in its variances.
+
+    A row counts by the change of its log variance over its error, and by that error's part in its
+    residual.
+    """
+    sample, coef = fit.linearisation.sample, fit.linearisation.coef
+    raw, bars = sample.raw, np.sqrt(sample.raw.law.variance)
+    above, below = (np.log(function(raw.w + side * bars) + 1e-300) for side in (1, -1))
+    from_x = (residuals_with_slopes(fit)[-1] * bars / sample.units.w_scale) ** 2
+    part = from_x / np.maximum(row_variances(sample, coef, fit.scatter.unbiased), from_x + 1e-300)
+    return float(total(((above - below) * part) ** 2, raw.counts))
+
+
+def is_of_the_readings(
+    fit: MomentSolution, function: Callable[[Array], Array]
+) -> tuple[bool, float]:
+    """Return whether a fit shows its bars to be this function of W, and the chance of a mistake."""
     sample = fit.linearisation.sample
     products, if_honest = factors_with_scores(fit, function)
 
@@ -173,7 +187,9 @@ def is_of_the_readings(fit: MomentSolution, function: Callable[[Array], Array]) 
         return float(whitened @ whitened) / sample.rows_per_reading
 
     of_w, of_x = chi_square(products), chi_square(products - if_honest)
-    return bool(of_x - of_w > 2 * np.log(_ODDS) and of_w**0.5 < _CHANCE + _ROUGHLY * of_x**0.5)
+    log_odds = (of_x - of_w) / 2
+    is_shown = bool(log_odds > np.log(_ODDS) and of_w**0.5 < _CHANCE + _ROUGHLY * of_x**0.5)
+    return is_shown, float(special.expit(-log_odds if is_shown else log_odds))
 
 
 def factors_with_scores(
@@ -193,15 +209,23 @@ def factors_with_scores(
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.nan_to_num(np.log(bars / function(w))).clip(-_WILDEST, _WILDEST)
 
-    spread = max(float(np.cov(logs_at(raw.w), aweights=counts, ddof=0)) ** 0.5, 1e-9)
+    logs = [logs_at(raw.w + side * bars) for side in (-1, 0, 1)]
+    spread = max(float(np.cov(logs[1], aweights=counts, ddof=0)) ** 0.5, 1e-9)
 
-    def instruments(w: Array) -> Array:
-        logs = logs_at(w)
+    def instruments(logs: Array) -> Array:
         damping = (1 + (usual * np.exp(logs)) ** 2) ** -(degree + 2.0)
         return np.vander(np.tanh(logs / spread / 2), 3).T * damping
 
     # Contrasts that sum to zero, so that an error in the curve does not show.
-    contrasts = linalg.null_space([(own := instruments(raw.w)) @ counts]).T
-    _, scores, slopes = residuals_with_slopes(fit)
-    changes = contrasts @ (instruments(raw.w - bars) - instruments(raw.w + bars)) / 2
-    return contrasts @ own * scores, changes * slopes**2 * bars / units.w_scale
+    below, own, above = map(instruments, logs)
+    contrasts = linalg.null_space([own @ counts]).T
+    _, with_slope, with_x, slopes = residuals_with_slopes(fit)
+    changes = contrasts @ (below - above) / 2
+    psi, of_residual = contrasts @ own, changes * slopes * bars / units.w_scale
+    if degree > 1:
+        return psi * with_slope, of_residual * slopes
+    # A line's slope is the same at both ends, so it would miss bars that rise towards each.
+    return (
+        np.vstack([psi * with_slope, psi * with_x]),
+        np.vstack([of_residual * slopes, of_residual * units.standard_w(raw.w)]),
+    )

@@ -232,6 +232,16 @@ class Fit:
         """The estimate with no term held back, for whatever must take the curve to be true."""
         return replace(self.estimate, coef=self.solution.linearisation.coef)
 
+    def averaged_with(self, coef: Array, probability: float) -> Fit:
+        """Return the fit with its expected squared bias under another model in its covariance.
+
+        That is the term for model uncertainty of Buckland, Burnham and Augustin (1997).
+        """
+        own, bias = self.estimate, self.estimate.coef - coef
+        covariance = own.covariance + probability * np.outer(bias, bias)
+        risk = own.covariance if own.risk is None else own.risk
+        return replace(self, estimate=replace(own, covariance=covariance, risk=risk))
+
     @property
     def is_degenerate(self) -> bool:
         """Whether the data fail to determine the coefficients and their errors."""

@@ -72,7 +72,7 @@ def _leaks(fit: MomentSolution, least: float) -> Iterator[tuple[int, Leak]]:
     scatter = max(fit.scatter.unbiased - _CLEARLY * fit.scatter.std_error, 0)
     of_rows = partial(_variances, sample, coef, scatter)
     variances = np.maximum(sample.by_row(of_rows, factored=True)[0], least)
-    residual, with_slope, _ = residuals_with_slopes(fit) / variances
+    residual, with_slope = residuals_with_slopes(fit)[:2] / variances
     if sample.has_bars:
         # The rows' slopes differ, so their product with the residual must be scaled down.
         nodes, chances = hermegauss(len(design.basis))

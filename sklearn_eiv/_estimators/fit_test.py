@@ -52,7 +52,7 @@ from .._results.report import read_only
 from .._typing import Seed
 from .._warnings import Diagnostic, warn_of
 from .base import StoredEstimator, fitted_parts
-from .regressor import EIVPolynomialRegressor
+from .regressor import EIVPolynomialRegressor, allowing_for_undecided_bars
 
 
 class PolynomialFitTest(StoredEstimator):
@@ -284,7 +284,7 @@ def run_test(test: PolynomialFitTest, data: Data, variance_factor: float = 1.0) 
         of_the_fit = vars(fit.options) | {"weighting": test.weighting}
         regressor = EIVPolynomialRegressor(
             **clone(of_the_model, safe=False) | of_the_fit, method=fit.method.name
-        )._keep_fit(intake, fit, diagnosis)
+        )._keep_fit(intake, allowing_for_undecided_bars(fit, intake), diagnosis)
         common = method.name, regressor, int(test.degree), len(fit.sample)
         try:
             cause = why_untestable(intake, diagnosis.degenerate)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .._diagnostics.fit import Diagnosis, about_unreached_rows, diagnose_fit
 from .._diagnostics.support import choose_weighting, require_support
 from .._estimation.fit import METHODS, WEIGHTINGS, fit_curve
+from .._estimation.moments import MOMENTS
 from .._estimation.odr import ODR
 from .._estimation.solution import Fit, Options
 from .._estimation.weighting import at_adjusted_points
@@ -491,6 +492,17 @@ def fit_polynomial(
     intake = read_sample(model, data, variance_factor, method=method, weighted=weighted)
     options = replace(options, weighting=choose_weighting(options.weighting, method, intake))
     require_support(method.support, intake)
-    fit = fit_curve(intake.sample, method, options)
+    fit = allowing_for_undecided_bars(fit_curve(intake.sample, method, options), intake)
     intake = intake.with_bars_of(fit.sample)
     return intake, fit, diagnose_fit(intake, fit)
+
+
+def allowing_for_undecided_bars(fit: Fit, intake: Intake) -> Fit:
+    """Return the fit with the bias that it has, if the bars were made in the other way."""
+    if not intake.undecided or fit.method is not MOMENTS or fit.options.cov_type == "sandwich":
+        return fit
+    read_again, probability = intake.undecided
+    other = read_again()
+    options = replace(fit.options, weighting=choose_weighting("auto", MOMENTS, other))
+    sample = replace(other.sample, units=fit.sample.units)
+    return fit.averaged_with(fit_curve(sample, MOMENTS, options).estimate.coef, probability)

@@ -133,7 +133,7 @@ class CombinedTest:
         total_variance = float(total(variances, template.weights))
         statistic = _CombinedStatistic(conditions, scaled, least, total_variance, expected)
 
-        null_model, noise = _null_model(template, fit, rng)
+        null_model, noise = _null_model(template, fit, least.bars, rng)
         value = float(statistic.of([observed], [coef[None]])[0])
         bootstrap = Bootstrap(template, null_model, noise, statistic)
         return Calibration(value, bootstrap, {})
@@ -141,21 +141,7 @@ class CombinedTest:
 
 def _weighted(sample: Sample) -> Sample:
     """Return it weighted by its known variances, whatever the fit used, unless that would bias."""
-    return (
-        sample if sample.depends_on_x and -1 in sample.bar_functions else inverse_variance(sample)
-    )
-
-
-def _null_model(rows: Rows, fit: Fit, rng: np.random.Generator) -> tuple[PosteriorModel, NoiseLaw]:
-    """Return what the resamples of these rows are drawn from."""
-    sample, scatter = fit.sample, fit.sample.scatter or 0.0
-    model, noise = fit_null_model(rows, sample.design, fit.unshrunk.coef, scatter, rng)
-    if (bars := _BarsInY.of(rows, fit)).function is None:
-        return model, noise
-    if sample.y_is_a_count:
-        sd = np.full(model.sd.shape, scatter**0.5)
-        return _CountModel(model.x, model.mean, sd, sample.units, bars.n_readings), noise
-    return replace(model, sd=np.sqrt(scatter + bars.at(model.mean) ** 2)), noise
+    return sample if sample.weights_would_bias else inverse_variance(sample)
 
 
 @dataclass(frozen=True)
@@ -206,6 +192,20 @@ class _BarsInY:
             return replace(rows, y_sd=self.fixed)
         fitted = self.design.curve(self.coef, rows)(rows.w) + self.design.offset(self.coef, rows)
         return replace(rows, y_sd=np.hypot(self.at(fitted), np.asarray(self.fixed)))
+
+
+def _null_model(
+    rows: Rows, fit: Fit, bars: _BarsInY, rng: np.random.Generator
+) -> tuple[PosteriorModel, NoiseLaw]:
+    """Return what the resamples of these rows are drawn from."""
+    sample, scatter = fit.sample, fit.sample.scatter or 0.0
+    model, noise = fit_null_model(rows, sample.design, fit.unshrunk.coef, scatter, rng)
+    if bars.function is None:
+        return model, noise
+    if sample.y_is_a_count:
+        sd = np.full(model.sd.shape, scatter**0.5)
+        return _CountModel(model.x, model.mean, sd, sample.units, bars.n_readings), noise
+    return replace(model, sd=np.sqrt(scatter + bars.at(model.mean) ** 2)), noise
 
 
 def within_reach(rows: Rows, fit: Fit) -> Rows:
@@ -370,8 +370,9 @@ class _FromTheBars:
         sample, coef, scatter = fit.sample, fit.unshrunk.coef, fit.sample.scatter or 0.0
         chosen = sample.rows_along_w(MOST_FITTED_ROWS, rng.random())
         template = resample_template(sample.take(chosen))
-        model, bars = _null_model(template, fit, rng), _BarsInY.of(template, fit)
-        return cls(template, sample.design, coef, scatter, *model, bars)
+        bars = _BarsInY.of(template, fit)
+        model, noise = _null_model(template, fit, bars, rng)
+        return cls(template, sample.design, coef, scatter, model, noise, bars)
 
     def summands(self, rng: np.random.Generator, size: int) -> Summands:
         """Return those of so many resamples, set end to end."""

@@ -180,7 +180,7 @@ def bars_follow_readings(sd: Array, readings: Array) -> bool:
 
 # The level is told by smooth steps at these quantiles, as wide as so many of the bars there.
 _STEPS_AT, _BLUR = np.array([0.05, 0.2, 0.5, 0.8, 0.95]), 3.0
-_FAINTLY = 3  # in standard errors
+
 # A family's parameter is sought this far from zero. Its lower end is a plain count or fraction,
 # which is kept unless another value lowers χ² by this much.
 _REACH, _PRICE = 8, 4
@@ -190,19 +190,15 @@ def likeliest_function(sd: Array, readings: Array, weights: Array | None) -> SdF
     """Return the function on which the bars' factors show the least trend along the true x.
 
     It is that of a count less a background, of a constant plus a fraction of the value, or of a
-    logarithm. None if the bars themselves have no trend.
+    logarithm. None if the readings are too few or too tied to tell.
     """
     counts, w, bars = (one[sd > 0] for one in (weighted(np.ones(len(sd)), weights), readings, sd))
     if len(w) < _FEWEST_ROWS or is_constant(w):
         return None
     if len((knots := Hats.along(w, counts, _STEPS_AT)).levels) < len(_STEPS_AT) - 1:
         return None
-    logs, ranks = np.log(bars), knots.below + knots.upper
-    products = (logs - np.average(logs, weights=counts)) * (
-        ranks - np.average(ranks, weights=counts)
-    )
-    if (counts @ products) ** 2 <= _FAINTLY**2 * (counts @ products**2):
-        return None
+    logs = np.log(bars)
+
     instruments, hats = corrected_steps(knots, w, bars, counts), Hats.along(w, counts)
     of_bars, by_level = instruments @ logs, np.array([*map(hats.sums, instruments)])
     centre, width = np.median(knots.levels), np.ptp(knots.levels)

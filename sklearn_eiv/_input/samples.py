@@ -3,7 +3,9 @@
 A fit finds the errors and the units from its own rows. A later call takes them from the fit.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -11,7 +13,7 @@ import numpy as np
 from .._errors.dependent import DependentBars, DependentLaw, SdFunction
 from .._errors.model import ErrorModel, allowing_for_few_repeats, known
 from .._errors.parametric import Bars, NormalLaw, SizedLaw, law_of_means
-from .._estimation.leaks import is_of_the_readings
+from .._estimation.leaks import is_of_the_readings, likely_squared_bias
 from .._estimation.moments import MOMENTS
 from .._estimation.solution import Method
 from .._estimation.weighting import pilot_fit
@@ -36,6 +38,8 @@ _WIDEST_NOISE = 1e60
 # correction for it would mean anything. A method that does not deconvolve can bear far more.
 _LARGEST_DECONVOLVED, _LARGEST_ERROR = 100.0, 1e100
 _EXACT = known(NormalLaw(0.0))
+# Of a fit's variance: an expected squared bias that changes no interval by much.
+_NEGLIGIBLE = 0.05
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,9 @@ class Intake:
     stated: bool = True  # whether x was given any error, even one of zero
     deconvolves: bool = True  # and so needs an error that is smaller than the spread of W
     arguments: frozenset[str] = frozenset()  # that this call takes, and so that advice may name
+    # If y leaves it open whether the bars of x came from their readings: what reads them in the
+    # other way, and the probability of that.
+    undecided: "tuple[Callable[[], Intake], float] | None" = None
 
     @property
     def reliabilities(self) -> list[float]:
@@ -114,14 +121,18 @@ def read_sample(
     table = Table.of(data.X, data.names[0])
     schema = specify(model, table, data)
     inputs = read(schema, table, data, weighted=weighted, is_for_a_fit=True)
-    intake = intake_of(schema, inputs, method)
-    if (function := _function_that_y_shows(intake)) or variance_factor != 1:
-        intake = intake_of(replace(schema, sd_function=function), inputs, method, variance_factor)
+
+    def given(function: SdFunction | None, factor: float = variance_factor) -> Intake:
+        return intake_of(replace(schema, sd_function=function), inputs, method, factor)
+
+    intake = given(None, 1)
+    function, other, chance = _what_y_shows_of_the_bars(intake)
     return replace(
-        intake,
+        given(function) if function or variance_factor != 1 else intake,
         stated=model.error is not None or schema.errors[0]._takes_bars,
         deconvolves=method.deconvolves,
         arguments=frozenset({*model.parameters, *data.takes}),
+        undecided=(partial(given, other), chance) if chance else None,
     )
 
 
@@ -220,15 +231,24 @@ def _may_follow_readings(schema: Schema, inputs: Inputs, k: int) -> bool:
     return schema.bars_by_level and is_normal and is_independent
 
 
-def _function_that_y_shows(intake: Intake) -> SdFunction | None:
-    """Return the function of the readings that gave the bars of x, if only the fit can tell."""
+def _what_y_shows_of_the_bars(intake: Intake) -> tuple[SdFunction | None, SdFunction | None, float]:
+    """Return the function of the readings that gave the bars of x, or None for honest bars.
+
+    Then return the other of these two answers, and the probability that it is the right one.
+    """
     schema, inputs, sample = intake.schema, intake.inputs, intake.sample
-    if not isinstance(sample.raw.law, Bars) or not schema.degree or intake.constant_y:
-        return None
-    if (bars := inputs.bars.x_sd[0]) is None or not _may_follow_readings(schema, inputs, 0):
-        return None
-    function = likeliest_function(bars, sample.raw.w, inputs.population)
-    return function if function and is_of_the_readings(pilot_fit(sample)[0], function) else None
+    bars, has_a_curve = inputs.bars.x_sd[0], schema.degree and not intake.constant_y
+    trend = isinstance(sample.raw.law, Bars) and schema.typical and schema.typical.by_level
+    if bars is None or not (has_a_curve and trend and _may_follow_readings(schema, inputs, 0)):
+        return None, None, 0.0
+    harm = likely_squared_bias(pilot := pilot_fit(sample)[0], trend)
+    if harm < _NEGLIGIBLE or not (
+        function := likeliest_function(bars, sample.raw.w, inputs.population)
+    ):
+        return None, None, 0.0
+    is_shown, chance = is_of_the_readings(pilot, function)
+    chance *= chance * harm > _NEGLIGIBLE
+    return (function, None, chance) if is_shown else (None, function, chance)
 
 
 def _check_bars(schema: Schema, inputs: Inputs) -> None:

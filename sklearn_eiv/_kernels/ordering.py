@@ -17,7 +17,10 @@ def quantiles(values: Array, probabilities: ArrayLike, weights: Array | None) ->
     The result is the mean of the ordered values over one count, so it never jumps with a weight.
     """
     if weights is None:
-        return np.quantile(values, np.asarray(probabilities, dtype=float))
+        # One sort is several times as fast as the partitions of `numpy.quantile`.
+        ordered, places = np.sort(values), np.multiply(probabilities, len(values) - 1)
+        below, above = (ordered[end(places).astype(np.intp)] for end in (np.floor, np.ceil))
+        return below + (above - below) * (places % 1)
     order = np.argsort(values)
     ends = np.cumsum(weights[order] / min(max(weights.min(), 1e-3 * weights.mean()), 1))
     starts = np.multiply(probabilities, ends[-1] - 1)

@@ -153,6 +153,11 @@ class Sample:
         return not isinstance(self.raw.law, AdditiveLaw) or bool(self.raw.v_laws)
 
     @property
+    def weights_would_bias(self) -> bool:
+        """Whether the errors in x and y both follow the true values, which only readings show."""
+        return self.depends_on_x and -1 in self.bar_functions
+
+    @property
     def is_random_sample(self) -> bool:
         """Whether the rows were drawn one by one, with equal chances."""
         return self.sampling.strata is None and self.raw.survey is None

@@ -88,6 +88,11 @@ def _of_the_errors(intake: Intake, estimate: Estimate) -> Iterator[tuple[str, st
         pairs = zip(table(levels), levels, strict=True)
         sds = (f"{format_number(sd)} at {format_number(x, np.ptp(levels))}" for sd, x in pairs)
         yield "Error of a reading", f"follows the level, with an sd of {', '.join(sds)}"
+    if intake.undecided and estimate.method == "moments" and estimate.cov_type != "sandwich":
+        yield (
+            f"Bars of {layout.variable_names[0]}",
+            "y leaves open whether they came from their readings, so the intervals allow for both",
+        )
     if sample.error.of_few_repeats:
         yield "Few repeats", "they fix the error's size poorly, so the intervals were widened"
     is_function = [table, *(k in sample.raw.v_laws for k in range(sample.design.n_noisy))]

@@ -143,7 +143,11 @@ def test_honest_bars_keep_their_weights(name, growth, rng):
         bars = {"x_sd": 0.05, "y_sd": 0.3}
         bars[name] = 8 * bars[name] * rng.lognormal(0, 0.8, 500) * (x / 4.5) ** growth
         W, y = rng.normal(x, bars["x_sd"])[:, None], rng.normal(CURVE(x), bars["y_sd"])
-        models = (EIVPolynomialRegressor(2, weighting=one) for one in ("auto", "inverse-variance"))
+        # The plain sandwich is the estimate's own noise, with no allowance for a bias.
+        models = (
+            EIVPolynomialRegressor(2, weighting=one, cov_type="sandwich")
+            for one in ("auto", "inverse-variance")
+        )
         return [np.trace(model.fit(W, y, **bars).covariance_) ** 0.5 for model in models]
 
     assert_rate(
@@ -175,6 +179,39 @@ def test_y_tells_whether_bars_were_taken_at_the_reading(shape, rng):
         table = model.summary()
         assert ("computed from their readings" in text_of(model)) == (taken_at is w)
         assert_near(table.estimate, CURVE.coef, table.std_error, bias=table.std_error / 2)
+
+
+@two_samples
+def test_a_line_tells_that_of_bars_that_rise_towards_both_ends(rng):
+    x, factors = rng.standard_normal(3000), rng.lognormal(0, 0.1, 3000)
+    w, y = rng.normal(x, factors * np.hypot(0.2, 0.3 * x)), rng.normal(x)
+    for taken_at in (w, x):
+        x_sd = factors * np.hypot(0.2, 0.3 * taken_at)
+        model = EIVPolynomialRegressor().fit(w[:, None], y, x_sd=x_sd)
+        table = model.summary()
+        assert ("computed from their readings" in text_of(model)) == (taken_at is w)
+        assert "leaves open" not in text_of(model)
+        assert_near(table.estimate, [0, 1], table.std_error, bias=table.std_error / 2)
+
+
+@pytest.mark.parametrize("is_shown", [False, True])
+def test_undecided_bars_add_their_expected_squared_bias(is_shown, rng, monkeypatch):
+    x = rng.uniform(1, 8, 1000)
+    w, x_sd = percentages(rng, x, 0.12 * rng.lognormal(0, 0.4, len(x)))
+    y = rng.normal(CURVE(x))
+
+    def fit(*verdict):
+        monkeypatch.setattr("sklearn_eiv._input.samples.is_of_the_readings", lambda *_: verdict)
+        return EIVPolynomialRegressor(2).fit(w[:, None], y, x_sd=x_sd)
+
+    sure, other, unsure = fit(is_shown, 0.0), fit(not is_shown, 0.0), fit(is_shown, 0.3)
+    bias = (sure.polynomial_ - other.polynomial_).convert().coef
+    assert_allclose(unsure.coef_, sure.coef_)
+    assert_allclose(unsure.covariance_ - sure.covariance_, 0.3 * np.outer(bias, bias), atol=1e-9)
+    assert unsure.score(w[:, None], y, x_sd=x_sd) == sure.score(w[:, None], y, x_sd=x_sd)
+    assert ["leaves open" in text_of(model) for model in (sure, unsure)] == [False, True]
+    test = PolynomialFitTest(2, n_resamples=1).test(w, y, x_sd=x_sd)
+    assert_allclose(test.estimator.covariance_, unsure.covariance_)
 
 
 def test_a_stated_scatter_holds_its_level_with_bars_from_y(rng):

@@ -12,7 +12,13 @@ from sklearn_eiv import EIVPolynomialRegressor
 from sklearn_eiv._errors.dependent import DependentLaw, NormalResponse, SdOfCounts, grid_of
 from sklearn_eiv._errors.law import CorrectedPowers
 from sklearn_eiv._errors.variance_function import Hats
-from sklearn_eiv._estimation.leaks import Leak, _spike_and_slab, factors_with_scores, without_leaks
+from sklearn_eiv._estimation.leaks import (
+    Leak,
+    _spike_and_slab,
+    factors_with_scores,
+    likely_squared_bias,
+    without_leaks,
+)
 from sklearn_eiv._estimation.noise import allowing_for_its_error, squares_from_x
 from sklearn_eiv._estimation.weighting import pilot_fit
 from sklearn_eiv._input.own_readings import corrected_steps, likeliest_function
@@ -68,6 +74,19 @@ def test_steins_identity_gives_the_products_of_honest_bars(curve, rng):
     slack = 0.1 * np.linalg.norm(expected.mean(axis=1))  # The derivative is a secant.
     assert_mean((found - expected).T, 0, bias=slack)
     assert_mean(products(factors * np.abs(w))[0].T, 0, bias=slack)
+
+
+def test_the_likely_bias_of_percentages_about_a_line(rng):
+    x = rng.uniform(2, 8, 1000)
+    x_sd = 0.1 * rng.lognormal(0, 0.2, 1000) * x
+    w, y = rng.normal(x, x_sd), rng.normal(2 * x)
+    model = Model.of(EIVPolynomialRegressor(weighting="uniform"))
+    fit = pilot_fit(read_sample(model, Data(w[:, None], y, RowArguments(x_sd))).sample)[0]
+    units = fit.linearisation.sample.units
+    from_x = (fit.linearisation.coef[1] * x_sd / units.w_scale) ** 2
+    changes = 2 * np.arctanh(x_sd / w)  # log(w + sd) - log(w - sd)
+    expected = np.sum((changes * from_x / (from_x + fit.scatter.unbiased)) ** 2)
+    assert likely_squared_bias(fit, np.abs) == pytest.approx(expected)
 
 
 def test_corrected_steps_have_one_mean_whatever_the_bar():

@@ -159,6 +159,7 @@ def test_smallest_eigenvalues_of_a_stack(rank, rng):
 def test_weighted_quantiles_repeat_the_rows_and_never_jump(rng):
     values, counts, levels = rng.normal(size=12), rng.integers(1, 4, 12), np.linspace(0, 1, 97)
     expected = np.quantile(values.repeat(counts), levels)
+    assert_allclose(quantiles(values.repeat(counts), levels, None), expected, atol=1e-12)
     for noise in (0, 1e-15):
         weights = counts * (1 + noise * rng.normal(size=12))
         assert_allclose(quantiles(values, levels, weights), expected, atol=1e-12)
