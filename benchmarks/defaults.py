@@ -119,6 +119,13 @@ def x_from_reading(rng, x, mean, factor=np.ones_like):
     return w, rng.normal(mean), {"x_sd": cv * np.abs(w)}
 
 
+def x_from_a_profile(rng, x, mean, spread):
+    """Return bars that are least in the middle of the range, times a lognormal factor."""
+    profile, factors = SPREADS["widest at both ends"], rng.lognormal(0, spread, len(x))
+    w = rng.normal(x, factors * profile(x))
+    return w, rng.normal(mean), {"x_sd": factors * profile(w)}
+
+
 def y_from_reading(rng, x, mean, x_sd):
     y = rng.normal(mean, 0.15 * mean)
     return rng.normal(x, x_sd), y, {"x_sd": x_sd, "y_sd": 0.15 * np.abs(y)}
@@ -174,6 +181,10 @@ BARS = {
     "`x_sd` is a lognormal percentage, near 10%": lambda rng, *a: x_from_reading(
         rng, *a, lambda x: lognormal(rng, len(x), 2 / 3)
     ),
+    "`x_sd` is widest at both ends of its readings, times 0.8 to 1.2": lambda *a: x_from_a_profile(
+        *a, 0.1
+    ),
+    "The same, times 0.5 to 2": lambda *a: x_from_a_profile(*a, 0.35),
     "x is a count less a background's": x_less_a_background,
     "x is a count over an exposure near 10, to one decimal": x_rates_as_printed,
     "x is a count over an exposure near 10": lambda *a: x_rates(*a, 10),
@@ -192,7 +203,10 @@ def bars_trial(rng, name, n):
     for weighting in WEIGHTINGS:
         fit = EIVPolynomialRegressor(2, weighting=weighting).fit(w[:, None], y, **bars)
         error = np.mean((fit.predict(x[:, None]) - CURVES[2](x)) ** 2)
-        found.append([error, *against_the_truth(fit, CURVES[2])[1]])
+        table = fit.summary()
+        found.append(
+            [error, (table.upper - table.lower)[-1], *against_the_truth(fit, CURVES[2])[1]]
+        )
     return found
 
 
@@ -200,8 +214,12 @@ def bars(study):
     rows = []
     for name in BARS:
         for n in SIZES:
-            found = study.repeat(("bars", name, n), bars_trial, name, n).mean(axis=0)
-            cells = (f"{one[0] ** 0.5:.3f}; {percent(one[1:].min())}" for one in found)
+            found = study.repeat(("bars", name, n), bars_trial, name, n)
+            widths, means = np.median(found[..., 1], axis=0), found.mean(axis=0)
+            cells = (
+                f"{one[0] ** 0.5:.3f}; {width:.2f}; {percent(one[2:].min())}"
+                for one, width in zip(means, widths, strict=True)
+            )
             rows.append([name, f"{n:,}", *cells])
     return ["Bars", "n", *(f'`"{weighting}"`' for weighting in WEIGHTINGS)], rows
 

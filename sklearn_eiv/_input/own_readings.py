@@ -189,19 +189,22 @@ _REACH, _PRICE = 8, 4
 def likeliest_function(sd: Array, readings: Array, weights: Array | None) -> SdFunction | None:
     """Return the function on which the bars' factors show the least trend along the true x.
 
-    It is that of a count less a background, of a constant plus a fraction of the value, or of a
-    logarithm. None if the readings are too few or too tied to tell.
+    It is that of a count less a background, of a constant plus a fraction of the value, of a range
+    that is most precise at a waist, or of a logarithm. None if the readings are too few to tell.
     """
     counts, w, bars = (one[sd > 0] for one in (weighted(np.ones(len(sd)), weights), readings, sd))
     if len(w) < _FEWEST_ROWS or is_constant(w):
         return None
     if len((knots := Hats.along(w, counts, _STEPS_AT)).levels) < len(_STEPS_AT) - 1:
         return None
-    logs = np.log(bars)
-
-    instruments, hats = corrected_steps(knots, w, bars, counts), Hats.along(w, counts)
+    logs, hats = np.log(bars), Hats.along(w, counts)
+    instruments = corrected_steps(knots, w, bars, counts)
     of_bars, by_level = instruments @ logs, np.array([*map(hats.sums, instruments)])
     centre, width = np.median(knots.levels), np.ptp(knots.levels)
+    bend, slope, _ = np.polyfit(
+        (knots.levels - centre) / width, np.log(_usual_bars(knots, bars, counts)), 2
+    )
+    waist = np.clip(-slope / max(2 * bend, 1e-9), -1, 1)
 
     def trend(function: _Function) -> float:
         return float(np.sum((of_bars - by_level @ np.log(function(hats.levels))) ** 2))
@@ -217,6 +220,7 @@ def likeliest_function(sd: Array, readings: Array, weights: Array | None) -> SdF
     candidates = (
         best(lambda t: SdOfCounts(1.0, width * np.exp(t) - min(readings.min(), 0))),
         best(lambda t: partial(np.hypot, width * np.exp(t))),
+        best(lambda t: lambda x: 1 + np.exp(t) * ((x - centre) / width - waist) ** 2),
         best(lambda t: lambda x: np.exp(np.clip(t * (x - centre) / width, -_REACH, _REACH))),
     )
     return _at_the_usual_factor(min(candidates, key=trend), sd, readings, weights)
@@ -228,11 +232,17 @@ def corrected_steps(knots: Hats, w: Array, bars: Array, counts: Array) -> Array:
     A wide bar spreads its own reading, which would pass for a trend. So a row's steps are blurred
     by what its own error lacks of a common width.
     """
-    mass = knots.sums(counts)
-    logs = knots.sums(counts * np.log(bars))[mass > 0] / mass[mass > 0]
-    usual = np.exp(np.interp(knots.levels, knots.levels[mass > 0], logs))
-    widths = np.hypot(np.gradient(knots.levels) / 2, _BLUR * usual)[:, None]
+    widths = np.hypot(np.gradient(knots.levels) / 2, _BLUR * _usual_bars(knots, bars, counts))[
+        :, None
+    ]
     lacking = np.sqrt(np.maximum(1 - (bars / widths) ** 2, 0.05))
     steps = special.ndtr((w - knots.levels[:, None]) / widths / lacking)
     steps -= (steps @ counts / counts.sum())[:, None]
     return whitening(squares(steps, counts))[0].T @ steps * counts
+
+
+def _usual_bars(knots: Hats, bars: Array, counts: Array) -> Array:
+    """Return their geometric mean at each knot."""
+    mass = knots.sums(counts)
+    logs = knots.sums(counts * np.log(bars))[mass > 0] / mass[mass > 0]
+    return np.exp(np.interp(knots.levels, knots.levels[mass > 0], logs))

@@ -238,13 +238,12 @@ def _what_y_shows_of_the_bars(intake: Intake) -> tuple[SdFunction | None, SdFunc
     """
     schema, inputs, sample = intake.schema, intake.inputs, intake.sample
     bars, has_a_curve = inputs.bars.x_sd[0], schema.degree and not intake.constant_y
-    trend = isinstance(sample.raw.law, Bars) and schema.typical and schema.typical.by_level
-    if bars is None or not (has_a_curve and trend and _may_follow_readings(schema, inputs, 0)):
+    follow_x = isinstance(sample.raw.law, Bars) and schema.typical and schema.typical.by_level
+    if bars is None or not (has_a_curve and follow_x and _may_follow_readings(schema, inputs, 0)):
         return None, None, 0.0
-    harm = likely_squared_bias(pilot := pilot_fit(sample)[0], trend)
-    if harm < _NEGLIGIBLE or not (
-        function := likeliest_function(bars, sample.raw.w, inputs.population)
-    ):
+    if not (function := likeliest_function(bars, sample.raw.w, inputs.population)):
+        return None, None, 0.0
+    if (harm := likely_squared_bias(pilot := pilot_fit(sample)[0], function)) < _NEGLIGIBLE:
         return None, None, 0.0
     is_shown, chance = is_of_the_readings(pilot, function)
     chance *= chance * harm > _NEGLIGIBLE

@@ -90,9 +90,11 @@ def _along_x(
     # bars go with the true x or its square, whose corrected powers hold no such spread.
     counts, spread = weighted(np.ones(len(w)), weights), spread_of(w, weights)
     x, bounded = (w - spread.mean) / spread.scale, 1 / (1 + relative**2)
-    powers = np.array([x, x**2 - (relative * usual / spread.scale) ** 2, bounded])
-    powers -= (powers @ counts / counts.sum())[:, None]
-    products = powers[:2] * powers[2]
+    variances = (relative * usual / spread.scale) ** 2
+    steady = 1 / (1 + variances) ** 2  # Or the noise of a few wide bars would hide any trend.
+    powers = np.array([x, x**2 - variances, bounded])
+    powers -= np.average(powers, axis=1, weights=counts * steady)[:, None]
+    products = powers[:2] * powers[2] * steady
     if not ((products @ counts) ** 2 > _CLEARLY**2 * (products**2 @ counts)).any():
         return None, relative
     hats = Hats.along(w, weights)

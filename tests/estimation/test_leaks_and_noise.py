@@ -101,7 +101,14 @@ def test_corrected_steps_have_one_mean_whatever_the_bar():
 
 
 @pytest.mark.parametrize(
-    "shape", [np.abs, lambda x: np.sqrt(x + 2), lambda x: np.hypot(3, x), lambda x: np.exp(-x / 4)]
+    "shape",
+    [
+        np.abs,
+        lambda x: np.sqrt(x + 2),
+        lambda x: np.hypot(3, x),
+        lambda x: np.exp(-x / 4),
+        lambda x: 2 + 0.3 * (x - 4.5) ** 2,
+    ],
 )
 def test_the_function_is_found_among_the_factors(shape, rng):
     x, factors = rng.uniform(1, 8, 100_000), 0.1 * rng.lognormal(0, 0.3, 100_000)
