@@ -235,7 +235,7 @@ class Fit:
     def averaged_with(self, coef: Array, probability: float) -> Fit:
         """Return the fit with its expected squared bias under another model in its covariance.
 
-        That is the term for model uncertainty of Buckland, Burnham and Augustin (1997).
+        This is the uncertainty of a choice of model, after Buckland, Burnham and Augustin (1997).
         """
         own, bias = self.estimate, self.estimate.coef - coef
         covariance = own.covariance + probability * np.outer(bias, bias)

@@ -498,7 +498,7 @@ def fit_polynomial(
 
 
 def allowing_for_undecided_bars(fit: Fit, intake: Intake) -> Fit:
-    """Return the fit with the bias that it has, if the bars were made in the other way."""
+    """Return the fit with intervals that allow for bars that were made in the other way."""
     if not intake.undecided or fit.method is not MOMENTS or fit.options.cov_type == "sandwich":
         return fit
     read_again, probability = intake.undecided

@@ -246,7 +246,7 @@ def _what_y_shows_of_the_bars(intake: Intake) -> tuple[SdFunction | None, SdFunc
     if (harm := likely_squared_bias(pilot := pilot_fit(sample)[0], function)) < _NEGLIGIBLE:
         return None, None, 0.0
     is_shown, chance = is_of_the_readings(pilot, function)
-    chance *= chance * harm > _NEGLIGIBLE
+    chance = chance if chance * harm > _NEGLIGIBLE else 0.0
     return (function, None, chance) if is_shown else (None, function, chance)
 
 

@@ -9,6 +9,7 @@ from .._errors.empirical import with_random_size
 from .._errors.law import ErrorLaw
 from .._errors.parametric import NormalLaw, SizedLaw
 from .._errors.variance_function import Hats, Squares, fit_variance_function
+from .._estimation.weighting import first_weights
 from .._kernels.algebra import weighted
 from .._kernels.ordering import is_constant
 from .._typing import Array, Values
@@ -91,8 +92,8 @@ def _along_x(
     counts, spread = weighted(np.ones(len(w)), weights), spread_of(w, weights)
     x, bounded = (w - spread.mean) / spread.scale, 1 / (1 + relative**2)
     variances = (relative * usual / spread.scale) ** 2
-    steady = 1 / (1 + variances) ** 2  # Or the noise of a few wide bars would hide any trend.
-    powers = np.array([x, x**2 - variances, bounded])
+    steady = first_weights(1 + variances, 0)  # Or a few wide bars' noise would hide any trend.
+    powers = np.array([x, (x**2 - variances) / (1 + variances.min()), bounded])
     powers -= np.average(powers, axis=1, weights=counts * steady)[:, None]
     products = powers[:2] * powers[2] * steady
     if not ((products @ counts) ** 2 > _CLEARLY**2 * (products**2 @ counts)).any():

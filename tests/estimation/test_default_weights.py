@@ -274,6 +274,13 @@ def test_a_few_tied_readings_with_bars_that_follow_x(rng):
         assert np.isfinite(EIVPolynomialRegressor().fit(w[:, None], x, x_sd=x_sd).coef_).all()
 
 
+@pytest.mark.parametrize("size", [1e30, 1e90, 1e140])
+def test_absurd_bars_that_follow_x_are_refused_before_they_overflow(size, rng):
+    x = rng.uniform(1, 8, 200)
+    with pytest.raises(ValueError, match=r"too large for these data|so wide that"):
+        EIVPolynomialRegressor().fit(x[:, None], x, x_sd=size * x * rng.lognormal(0, 0.3, 200))
+
+
 def test_bars_of_a_covariate_that_hold_its_errors_are_evened_out(rng):
     x, v = rng.uniform(1, 8, (2, 20_000))
     read, v_sd = percentages(rng, v, rng.uniform(0.08, 0.16, len(v)))
