@@ -197,13 +197,11 @@ def likeliest_function(sd: Array, readings: Array, weights: Array | None) -> SdF
         return None
     if len((knots := Hats.along(w, counts, _STEPS_AT)).levels) < len(_STEPS_AT) - 1:
         return None
-    logs, hats = np.log(bars), Hats.along(w, counts)
-    instruments = corrected_steps(knots, w, bars, counts)
+    logs, hats, usual = np.log(bars), Hats.along(w, counts), usual_bars(knots, bars, counts)
+    instruments = corrected_steps(knots.levels, usual, w, bars, counts)
     of_bars, by_level = instruments @ logs, np.array([*map(hats.sums, instruments)])
     centre, width = np.median(knots.levels), np.ptp(knots.levels)
-    bend, slope, _ = np.polyfit(
-        (knots.levels - centre) / width, np.log(_usual_bars(knots, bars, counts)), 2
-    )
+    bend, slope, _ = np.polyfit((knots.levels - centre) / width, np.log(usual), 2)
     waist = np.clip(-slope / max(2 * bend, 1e-9), -1, 1)
 
     def trend(function: _Function) -> float:
@@ -226,22 +224,20 @@ def likeliest_function(sd: Array, readings: Array, weights: Array | None) -> SdF
     return _at_the_usual_factor(min(candidates, key=trend), sd, readings, weights)
 
 
-def corrected_steps(knots: Hats, w: Array, bars: Array, counts: Array) -> Array:
+def corrected_steps(levels: Array, usual: Array, w: Array, bars: Array, counts: Array) -> Array:
     """Return orthonormal contrasts of the readings, whose means do not depend on the rows' bars.
 
     A wide bar spreads its own reading, which would pass for a trend. So a row's steps are blurred
-    by what its own error lacks of a common width.
+    by what its own error lacks of a common width, which follows the `usual` bar at each level.
     """
-    widths = np.hypot(np.gradient(knots.levels) / 2, _BLUR * _usual_bars(knots, bars, counts))[
-        :, None
-    ]
+    widths = np.hypot(np.gradient(levels) / 2, _BLUR * usual)[:, None]
     lacking = np.sqrt(np.maximum(1 - (bars / widths) ** 2, 0.05))
-    steps = special.ndtr((w - knots.levels[:, None]) / widths / lacking)
+    steps = special.ndtr((w - levels[:, None]) / widths / lacking)
     steps -= (steps @ counts / counts.sum())[:, None]
     return whitening(squares(steps, counts))[0].T @ steps * counts
 
 
-def _usual_bars(knots: Hats, bars: Array, counts: Array) -> Array:
+def usual_bars(knots: Hats, bars: Array, counts: Array) -> Array:
     """Return their geometric mean at each knot."""
     mass = knots.sums(counts)
     logs = knots.sums(counts * np.log(bars))[mass > 0] / mass[mass > 0]

@@ -21,7 +21,7 @@ from sklearn_eiv._estimation.leaks import (
 )
 from sklearn_eiv._estimation.noise import allowing_for_its_error, squares_from_x
 from sklearn_eiv._estimation.weighting import pilot_fit
-from sklearn_eiv._input.own_readings import corrected_steps, likeliest_function
+from sklearn_eiv._input.own_readings import corrected_steps, likeliest_function, usual_bars
 from sklearn_eiv._input.per_row import Data, RowArguments
 from sklearn_eiv._input.read import Model
 from sklearn_eiv._input.samples import read_sample
@@ -95,7 +95,8 @@ def test_corrected_steps_have_one_mean_whatever_the_bar():
     x, bars, errors = np.meshgrid(np.linspace(1, 8, 50), [0.1, 0.8], nodes)
     w, counts = (x + bars * errors).ravel(), np.broadcast_to(chances, x.shape).ravel()
     knots = Hats.at(np.linspace(1.5, 7.5, 5), w)
-    steps = corrected_steps(knots, w, bars.ravel(), counts)
+    usual = usual_bars(knots, bars.ravel(), counts)
+    steps = corrected_steps(knots.levels, usual, w, bars.ravel(), counts)
     assert_allclose(*steps.reshape(-1, *x.shape).sum(axis=-1).swapaxes(0, 1), atol=1e-4)
     assert_allclose(steps / counts @ steps.T, np.eye(5), atol=1e-6)
 
@@ -115,6 +116,15 @@ def test_the_function_is_found_among_the_factors(shape, rng):
     w, points = rng.normal(x, factors * shape(x)), np.array([1.5, 4, 7.5])
     function = likeliest_function(factors * shape(w), w, None)
     assert_allclose(function(points), 0.1 * shape(points), rtol=0.03)
+
+
+@pytest.mark.parametrize("waist", [3, 6])
+def test_a_waist_is_found_on_its_own_side(waist, rng):
+    x, factors = rng.uniform(1, 8, 100_000), 0.1 * rng.lognormal(0, 0.3, 100_000)
+    w, points = rng.normal(x, factors * (2 + 0.3 * (x - waist) ** 2)), np.linspace(1, 8, 71)
+    function = likeliest_function(factors * (2 + 0.3 * (w - waist) ** 2), w, None)
+    # It is the vertex of a parabola through the logs, and so only near the true one.
+    assert points[function(points).argmin()] == pytest.approx(waist, abs=0.75)
 
 
 @pytest.mark.parametrize("counts", [False, True])
