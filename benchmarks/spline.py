@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from harness import Study, inside, percent
 from real_data import FURTHER_REAL, REAL, real_data
+from scipy.interpolate import make_smoothing_spline
 
 from sklearn_eiv import EIVPolynomialRegressor, EIVSplineRegressor, NormalError
 
@@ -132,5 +133,109 @@ def spline_simulated(study):
     return ["Design", *HEADER], rows
 
 
+SMOOTH = {
+    "−x²": (lambda x: -(x**2), 0),
+    "sin x": (np.sin, None),
+    "sin 1.5x": (lambda x: np.sin(1.5 * x), np.pi / 3),
+    "cubic": (CURVES["cubic"], None),
+    "exp(−x² / 2)": (lambda x: 2 * np.exp(-(x**2) / 2), 0),
+    "x − exp x": (lambda x: x - np.exp(x), 0),
+    "tanh 2x": (CURVES["tanh 2x"], None),
+    "line": (CURVES["line"], None),
+}
+
+
+def slopes_trial(rng, name, n, sd, noise):
+    """Return the errors, standard errors and coverage of five slopes and of the turning point."""
+    (curve, peak), x, at = SMOOTH[name], rng.standard_normal(n), np.linspace(-1, 1, 5)
+    model = EIVSplineRegressor(NormalError(sd=sd)).fit(
+        rng.normal(x, sd)[:, None], rng.normal(curve(x), noise)
+    )
+    slopes, turns = model.evaluate(at[:, None], derivative=1), model.turning_points()
+    truth = (curve(at + 1e-5) - curve(at - 1e-5)) / 2e-5
+    of_peak = [np.nan, np.nan, np.nan if peak is None else 0]
+    if peak is not None and len(turns):
+        k = np.argmin(np.abs(turns.estimate - peak))
+        of_peak = [
+            turns.estimate[k] - peak,
+            turns.std_error[k],
+            inside(peak, turns.lower[k], turns.upper[k]),
+        ]
+    return np.c_[
+        [slopes.estimate - truth, slopes.std_error, inside(truth, slopes.lower, slopes.upper)],
+        of_peak,
+    ]
+
+
+def spline_slopes(study):
+    rows = []
+    cells = [(name, 500, 0.5, 1.0) for name in SMOOTH]
+    cells += [
+        (name, *cell)
+        for name in ("−x²", "sin 1.5x")
+        for cell in ((500, 0.5, 0.3), (5000, 0.5, 1.0), (500, 0, 0.3))
+    ]
+    for name, n, sd, noise in cells:
+        results = study.repeat(("slopes", name, n, sd, noise), slopes_trial, name, n, sd, noise)
+        rows.append([name, f"{n:,}", sd, noise])
+        for own in (results[..., :-1], results[..., -1:]):
+            if np.isnan(own).all():
+                rows[-1] += ["–", "–"]
+                continue
+            errors, std_errors, covered = own.swapaxes(0, 1)
+            ratio = np.nanmedian(std_errors) / np.sqrt(np.nanmean(errors**2))
+            rows[-1] += [f"{ratio:.2f}", percent(covered.mean())]
+    return [
+        "Curve",
+        "n",
+        "sd U",
+        "Scatter",
+        "Slopes",
+        "Coverage",
+        "Turning point",
+        "Coverage",
+    ], rows
+
+
+WIGGLES = {
+    **{f"{k} cycles": lambda x, k=k: np.sin(2 * np.pi * k * x / 100) for k in (1, 3, 10, 30)},
+    "A peak with an sd of 1.5": lambda x: np.exp(-(((x - 50) / 1.5) ** 2) / 2),
+}
+
+
+def wiggles_trial(rng, name, n, noise):
+    x, grid = np.sort(rng.uniform(0, 100, n)), np.linspace(2, 98, 500)
+    w, y = rng.normal(x, 0.05), rng.normal(WIGGLES[name](x), noise)
+    found = EIVSplineRegressor(NormalError(sd=0.05)).fit(w[:, None], y).evaluate(grid[:, None])
+    order, truth = np.argsort(w), WIGGLES[name](grid)
+    # SciPy's own search fails on close readings, so it gets the penalty that fits the truth best.
+    fits = (
+        make_smoothing_spline(w[order], y[order], lam=lam) for lam in np.geomspace(1e-2, 1e5, 22)
+    )
+    best = min(np.mean((fit(grid) - truth) ** 2) for fit in fits)
+    return (
+        np.mean((found.estimate - truth) ** 2),
+        best,
+        inside(truth, found.lower, found.upper).mean(),
+    )
+
+
+def spline_wiggles(study):
+    rows = []
+    for name in WIGGLES:
+        rows.append([name])
+        for cell in ((300, 0.3), (1000, 0.1), (1000, 1.0)):
+            own, best, covered = study.repeat(
+                ("wiggles", name, *cell), wiggles_trial, name, *cell, sets=40
+            ).mean(axis=0)
+            rows[-1].append(f"{np.sqrt(own / best):.2f} ({percent(covered)})")
+    return ["Curve", "n = 300, scatter 0.3", "n = 1,000, scatter 0.1", "n = 1,000, scatter 1"], rows
+
+
 if __name__ == "__main__":
-    Study(__doc__, sets=200).run(spline_real=spline_real, spline_simulated=spline_simulated)
+    Study(__doc__, sets=200).run(
+        spline_real=spline_real,
+        spline_simulated=spline_simulated,
+        spline_slopes=spline_slopes,
+        spline_wiggles=spline_wiggles,
+    )

@@ -57,14 +57,13 @@ def _classes() -> dict[str, Any]:
     from ._estimation import likelihood, noise, odr, solution, spline
     from ._inference import intervals
     from ._input import dependent_statements, layout, read, typical_bars
-    from ._latent import classes, deconvolution, distribution, posterior
+    from ._latent import calibrator, deconvolution, distribution, marginal, trend
     from ._model import basis, design
     from ._results import description, fitted_curve
 
     return {
-        "axis": posterior.Axis,
         "bar function": dependent_statements.BarFunction,
-        "calibrator": distribution.Calibrator,
+        "calibrator": calibrator.Calibrator,
         "category": layout.Category,
         "description": description.Description,
         "difference law": empirical.DifferenceLaw,
@@ -75,23 +74,24 @@ def _classes() -> dict[str, Any]:
         "fitted curve": fitted_curve.FittedCurve,
         "fitted spline": fitted_curve.FittedSpline,
         "laplace law": parametric.LaplaceLaw,
-        "latent classes": classes.LatentClasses,
         "latent law": distribution.LatentLaw,
         "law of x": deconvolution.LawOfX,
         "layout": layout.Layout,
+        "log bar": trend.LogBar,
+        "marginal": marginal.Marginal,
         "mixture law": empirical.MixtureLaw,
         "natural spline": basis.NaturalSpline,
         "noise": noise.Noise,
         "normal law": parametric.NormalLaw,
         "options": solution.Options,
-        "relative spread": distribution.RelativeSpread,
+        "relative spread": trend.RelativeSpread,
         "scatter": intervals.Scatter,
         "sd of counts": dependent.SdOfCounts,
         "sd table": dependent.SdTable,
         "schema": read.Schema,
         "shares": intervals.Satterthwaite,
         "squares": variance_function.Squares,
-        "trend": distribution.Trend,
+        "trend": trend.Trend,
         "typical bars": typical_bars.TypicalBars,
         "units": design.Units,
     }
@@ -231,6 +231,10 @@ def _tagged(value: Any) -> Any:
 def _from_format_4(state: Plain) -> Plain:
     if "_rival_label" in state:
         state["_naive_label"] = state.pop("_rival_label")
+    if "_calibrator" in state:
+        state["_calibrator"] = state["_calibrator"] | {
+            "law": _as_classes(state["_calibrator"]["law"])
+        }
     if "_schema" not in state:
         return state
     schema, curve = dict(state["_schema"]), state.get("_curve")
@@ -311,11 +315,12 @@ def _with_its_own_estimate(curve: Plain, options: Plain, correction: float | Non
     if method == "odr":
         estimate[_TAG] = "estimate by distance"
     elif classes is not None:
-        estimate |= {_TAG: "estimate by likelihood", "classes": classes}
+        estimate |= {_TAG: "estimate by likelihood", **_as_a_law(classes)}
     elif curve[_TAG] == "fitted spline":
         estimate |= {
             _TAG: "estimate of a spline",
-            "law": curve.pop("law"),
+            "law": _as_classes(curve.pop("law")),
+            "of_slopes": estimate["covariance"],
             "chosen": curve.pop("chosen"),
         }
     curve["correction"] = facts.pop("correction", correction)
@@ -323,6 +328,70 @@ def _with_its_own_estimate(curve: Plain, options: Plain, correction: float | Non
     curve["rows"] = {_TAG: "description", "size": curve.pop("size"), **facts}
     kept = {name: options[name] for name in ("stabilize", "weighting", "cov_type")}
     return curve | {"estimate": estimate, "options": {_TAG: "options", **kept}}
+
+
+# --------------------------------------------------------------------------------------------------
+# Up to format 4 there were two laws of X: a log density at knots, and a likelihood's own classes.
+
+
+def _as_classes(old: Plain) -> Plain:
+    """Return the first as eight classes to a knot, and as many more as its tails need."""
+    knots, (centre, unit), trend = (
+        old["knots"],
+        map(old["axis"].get, ("centre", "unit")),
+        old["trend"],
+    )
+    beyond = np.cumsum(np.r_[np.full(100, 0.04 / 8), np.geomspace(0.04 / 8, 0.1, 60)])
+    places = np.r_[
+        knots[0] - beyond[::-1],
+        np.linspace(knots[0], knots[-1], 8 * len(knots) - 7),
+        knots[-1] + beyond,
+    ]
+    centres = centre + unit * np.sinh(np.sinh(places[np.abs(places) < 5]))
+    places = places[np.abs(places) < 5]
+    logs, tilt = (np.interp(places, knots, old[name]) for name in ("log_density", "tilt"))
+    logs += np.log(np.gradient(centres)) - 30 * np.abs(places - places.clip(knots[0], knots[-1]))
+
+    # The trend was linear in the bar, as a log is over a huge unit.
+    (low, high), huge = trend["usual_sds"], 1e12
+    scales = np.ones(len(trend["coef"]))
+    scales[len(scales) - len(trend["bends"]) - 1] = huge
+    trend = {
+        _TAG: "trend",
+        "bars": ({_TAG: "log bar", "is_of_y": False, "low": low, "high": high, "unit": huge},),
+        "indices": (trend["index"] * scales[: len(trend["index"])])[None],
+        "bends": trend["bends"][None],
+        "coef": trend["coef"] * scales,
+        "root": trend["root"] * scales[:, None] * 0.39 * unit,
+    }
+    return _law(trend, (old["spread"],), centres, np.array([logs, tilt]), old["usual_trends"])
+
+
+def _as_a_law(old: Plain) -> Plain:
+    """Return a likelihood's fields. It gains tails of next to no weight, for far readings."""
+    is_usual, tilts = ~old["is_outlier"], old["tilts"]
+    centres, logs = old["centres"][is_usual], old["log_weights"]
+    beyond, odds = np.array([1, 10, 1000]), np.exp(logs[~is_usual][:1] - logs[0]).sum()
+    centres = np.r_[
+        centres[0] - (centres[1] - centres[0]) * beyond[::-1],
+        centres,
+        centres[-1] + (centres[-1] - centres[-2]) * beyond,
+    ]
+    logs = np.vstack([logs, np.zeros((2, len(logs))), tilts])[:, is_usual]
+    logs = np.pad(logs, ((0, 0), (3, 3)), "edge")
+    logs[0, np.r_[:3, -3:0]] -= 30
+    none = np.zeros(1 + len(tilts))
+    trend = {_TAG: "trend", "bars": (), "coef": none, "root": none[:, None]}
+    return {
+        "law": _law(trend, (), centres, logs, np.zeros(2)),
+        "outlier_fraction": float(odds / (1 + odds)),
+        "outlier_variance": old["outlier_variance"],
+    }
+
+
+def _law(trend: Plain, spreads: tuple[Plain, ...], centres: Any, logs: Any, usual: Any) -> Plain:
+    own = {"trend": trend, "spreads": spreads, "centres": centres, "log_weights": logs}
+    return {_TAG: "latent law", "is_shifted": True, "usual_trends": usual, **own}
 
 
 # Each step, after the last format that needs it.

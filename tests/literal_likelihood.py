@@ -1,7 +1,10 @@
 """The likelihood's model written out, and integrated over the true x on a fine grid."""
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
+
+from sklearn_eiv._estimators.base import read_rows
+from sklearn_eiv._input.per_row import Data, RowArguments
 
 
 def joint(x, w, y, mean, scatter, x_sd, y_sd, xy_corr, limit):
@@ -16,23 +19,29 @@ def chances(model, X, y, rows):
 
     Only the law of X is read from inside the model, in its own units.
     """
-    curve = model._curve
-    classes, units = curve.estimate.classes, curve.units
-    x = np.linspace(X[:, 0].min() - 8, X[:, 0].max() + 8, 3001)
-    of_class = stats.norm.pdf(
-        x[:, None], units.user_w(classes.centres), units.w_scale * classes.sds
+    estimate, units = model._curve.estimate, model._curve.units
+    law, standard = (
+        estimate.law,
+        read_rows(model, Data(X, y, RowArguments(**rows)), needs="all")[0].take(),
     )
+    position = law.position(standard)
+    weights = special.softmax(law.log_weights.T @ law.features(position, standard.z), axis=0)
+    scales = np.broadcast_to(position.spread, len(y))
+    x = np.linspace(X[:, 0].min() - 8, X[:, 0].max() + 8, 3001)
     variances = model.residual_variance_ + np.array(
-        [0, units.y_scale**2 * classes.outlier_variance]
+        [0, units.y_scale**2 * estimate.outlier_variance]
     )
     limit = 1 * rows.get("upper_limit", 0 * y) - 1 * rows.get("lower_limit", 0 * y)
     found = np.empty((len(y), 2, len(x)))
     for i, (w, *z) in enumerate(X):
-        standard_z = units.z_whitening @ (z - units.z_centre)
-        weights = np.exp(classes.log_weights + standard_z @ classes.tilts)
+        centres = units.user_w(law.is_shifted * position.trend[i] + scales[i] * law.centres)
+        prior = (
+            stats.norm.pdf(x[:, None], centres, units.w_scale * scales[i] * law.sds) @ weights[:, i]
+        )
         mean = model.predict(np.column_stack([x, np.tile(z, (len(x), 1))]))
         bars = [rows[name][i] for name in ("x_sd", "y_sd", "xy_corr")]
-        for k, variance in enumerate(variances):
-            prior = of_class @ (weights * (classes.is_outlier == k)) / weights.sum()
-            found[i, k] = prior * joint(x, w, y[i], mean, variance**0.5, *bars, limit[i])
+        for k, chance in enumerate([1 - estimate.outlier_fraction, estimate.outlier_fraction]):
+            found[i, k] = (
+                chance * prior * joint(x, w, y[i], mean, variances[k] ** 0.5, *bars, limit[i])
+            )
     return x, found * (x[1] - x[0])

@@ -15,14 +15,14 @@ from sklearn.pipeline import make_pipeline
 
 import sklearn_eiv as eiv
 from sklearn_eiv._estimation.fit import METHODS as ESTIMATORS
-from sklearn_eiv._estimators.density import SUPPORT as DENSITY
+from sklearn_eiv._estimators.density import KERNEL
 from sklearn_eiv._estimators.fit_test import TESTS
 from sklearn_eiv._goodness_of_fit.known_scatter import CombinedTest
 from sklearn_eiv._model.support import Feature, Trait
 
 METHODS = {**ESTIMATORS, **TESTS, "combined": CombinedTest}
 REFUSALS = {name: method.support.refuses for name, method in METHODS.items()}
-REFUSALS["density"] = DENSITY.refuses
+REFUSALS["kernel"] = KERNEL.refuses
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 
@@ -60,7 +60,7 @@ def table_under(heading, name):
 def expected_cell(method, feature):
     if feature is Feature.RELATIVE_BARS and method not in ESTIMATORS:
         return "–"
-    if method == "density" and isinstance(feature, Feature):
+    if method == "kernel" and isinstance(feature, Feature):
         density = eiv.DeconvolutionDensity
         argument = "x_sd" if feature is Feature.ROW_BARS else feature.value.strip("`")
         if argument not in {*signature(density).parameters, *signature(density.fit).parameters}:

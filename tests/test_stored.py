@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn import config_context
 from sklearn.base import clone
-from stored.write import everything, numbers
+from stored.write import as_frame, everything, numbers
 
 import sklearn_eiv
 from sklearn_eiv._errors.parametric import SizedLaw
@@ -39,6 +39,25 @@ def likelihoods_upper_ends(stored):
     )
 
 
+def from_the_law_of_x(stored):
+    """Yield the answers that rest on a law of X, which is now held as classes, and their sds."""
+    if "with a table" not in stored:
+        return
+    (_, calibration, table), (spline, y) = stored["with a table"], stored["spline"]
+    frame = as_frame(table)
+    found, powers = calibration.true_values(frame[:3]), calibration.transform(frame[:3])
+    yield found.upper, found.std_error
+    names = list(calibration.get_feature_names_out())
+    square = next(k for k, name in enumerate(names) if name.endswith("^2"))
+    yield found.estimate, found.std_error
+    yield powers[:, square - 1], found.std_error
+    yield powers[:, square], found.std_error * np.hypot(2 * found.estimate, found.std_error)
+    calibration, wide = stored["further"]["calibration"], stored["further"]["data"][1]
+    yield calibration.transform(wide[:1])[:, 0], calibration.true_values(wide[:1]).std_error
+    score = spline.score(frame, y)
+    yield [score], [(1 - score) * (2 / len(y)) ** 0.5]
+
+
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.pickle")), ids=lambda path: path.stem)
 def test_stored_objects_give_the_same_answers(path):
     stored, expected = pickle.loads(path.read_bytes())
@@ -50,7 +69,12 @@ def test_stored_objects_give_the_same_answers(path):
     # Release 0.3.0 found these by 16 halvings of 12 sds.
     is_halved = np.isin(found, ends)
     assert (np.abs(found - expected)[is_halved] <= 12 * 2.0**-16 * sds).all()
-    is_same = ~is_score & ~is_halved
+    is_migrated = np.zeros(len(found), dtype=bool)
+    for values, sds in from_the_law_of_x(stored):
+        for value, sd in zip(values, sds, strict=True):
+            assert (np.abs(found - expected)[found == value] <= sd / 50).all()
+        is_migrated |= np.isin(found, values)
+    is_same = ~is_score & ~is_halved & ~is_migrated
     assert_allclose(found[is_same], np.array(expected)[is_same], rtol=1e-9)
     assert_allclose(found[is_score], np.array(expected)[is_score], atol=0.05)
     assert all(str(result) and result._repr_html_() for result in stored["results"])

@@ -13,7 +13,7 @@ from .._input.samples import Intake
 from .._input.scaling import spread_of
 from .._kernels.algebra import as_dense
 from .._kernels.ordering import count_distinct, is_constant, representative_rows, with_exact_ties
-from .._latent.distribution import Trend, trend_weights
+from .._latent.trend import Remainders
 from .._model.support import Trait
 from .._typing import Array
 from .._warnings import TOO_LARGE, Diagnostic
@@ -426,10 +426,10 @@ def diagnose_density(intake: Intake) -> list[Diagnostic]:
     ]
 
 
-def diagnose_calibration(intake: Intake, trend: Trend) -> list[Diagnostic]:
+def diagnose_calibration(intake: Intake, remainders: Remainders) -> list[Diagnostic]:
     """Return the diagnostics about readings that are to be replaced by their true values' means."""
     diagnostics = list(_about_the_spread(intake, "it says nothing of X")) or about_the_remainder(
-        intake, trend
+        intake, remainders
     )
     return [
         *diagnose_input(intake),
@@ -448,7 +448,7 @@ def _about_the_spread(intake: Intake, if_constant: str) -> Iterator[Diagnostic]:
         yield diagnostic._replace(message=diagnostic.message + or_else * intake.sample.has_bars)
 
 
-def about_the_remainder(intake: Intake, trend: Trend) -> Iterator[Diagnostic]:
+def about_the_remainder(intake: Intake, remainders: Remainders) -> Iterator[Diagnostic]:
     """Warn of an error that exceeds what the covariates, or else the bars, leave of W."""
     sample = intake.sample
     if sample.error_variance and sample.design.n_exact and not intake.partial_reliability:
@@ -460,9 +460,7 @@ def about_the_remainder(intake: Intake, trend: Trend) -> Iterator[Diagnostic]:
         yield Diagnostic(message, TOO_LARGE)
     elif sample.has_bars:
         # By how much do the squares about the trend fall short of the error's variance?
-        deficits, weights = sample.by_row(
-            lambda rows: [rows.law.variance - trend.studentise(rows)[0] ** 2, trend_weights(rows)]
-        )
+        deficits, weights = remainders.error_sd**2 - remainders.values**2, remainders.weights
         mean = np.average(deficits, weights=weights)
         variance = np.average((deficits - mean) ** 2, weights=weights) / sample.n_readings
         if mean > CLEAR_DEFICIT * np.sqrt(variance + 1e-300):

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._input.scaling import Spread
 from .._kernels.algebra import leverages
-from .._kernels.ordering import ROUNDING, glimpse, is_laid_out, ties
+from .._kernels.ordering import ROUNDING, count_distinct, glimpse, is_laid_out, ties
 from .._typing import Array
 
 # Patterns that hold in every row show in this many.
@@ -106,6 +106,8 @@ def function_of(w: Array, z: Array, error_sd: float) -> int | None:
     spans = np.ptp(z, axis=1)
     spans[spans <= ROUNDING * sizes] = 0
     found = np.abs(z - z @ basis @ basis.T).max(axis=1) < _tolerance(w, error_sd) * spans
+    for column in np.flatnonzero(found):  # A polynomial can step between groups that lie far apart.
+        found[column] = count_distinct(z[column], degree + 1) > degree
 
     # A log, a hinge or a threshold keeps the order even of readings that the error has shuffled.
     rounding, steps = ROUNDING * sizes[:, None], np.diff(z[:, first], axis=1)

@@ -302,22 +302,20 @@ class DependentLaw(ErrorLaw):
         return (self._of_rows.draw(self._true(x), rng) - self.centre) / self.scale
 
     def window(self, w: Array) -> tuple[Array, Array]:
-        readings, x = self.centre + self.scale * w, np.r_[self.grid[2::4], self.grid[-1]]
-        low, high = self._of_rows.window(readings)
+        response, readings = self._of_rows, self.centre + self.scale * w
+        low, high = response.window(readings)
         # A reading near zero may be a large x with a large error, if X is often large.
-        is_likely = (
-            special.softmax(self._of_nodes.log_likelihood(readings[:, None], x), axis=1) > _UNLIKELY
-        )
-        margins = self._of_nodes.sd(x)
-        is_likely &= np.abs(readings[:, None] - x) < _STEPS * margins
-        low = np.minimum(low, np.where(is_likely, x - margins, np.inf).min(axis=1))
-        high = np.maximum(high, np.where(is_likely, x + margins, -np.inf).max(axis=1))
+        x = np.r_[self.grid[2::4], self.grid[-1]][:, None]
+        is_likely = special.softmax(response.log_likelihood(readings, x), axis=0) > _UNLIKELY
+        margins = response.sd(x)
+        is_likely &= np.abs(readings - x) < _STEPS * margins
+        low = np.minimum(low, np.where(is_likely, x - margins, np.inf).min(axis=0))
+        high = np.maximum(high, np.where(is_likely, x + margins, -np.inf).max(axis=0))
         return (low - self.centre) / self.scale, (high - self.centre) / self.scale
 
     def log_likelihood(self, w: Array, x: Array) -> Array:
-        return self._of_nodes.log_likelihood(
-            self.centre + self.scale * w[:, None], self.centre + self.scale * x
-        )
+        readings, values = (self.centre + self.scale * one for one in (w, x))
+        return self._of_rows.log_likelihood(readings, values)
 
     @property
     def _bar(self) -> Values:
@@ -327,11 +325,6 @@ class DependentLaw(ErrorLaw):
     def _of_rows(self) -> Response:
         """The response, for arrays whose last axis runs over the rows."""
         return self.response.rescaled(self._bar)
-
-    @property
-    def _of_nodes(self) -> Response:
-        """The same for arrays of shape (rows, nodes)."""
-        return self.response.rescaled(np.asarray(self._bar)[..., None])
 
     @cached_property
     def _variances(self) -> Array:

@@ -69,7 +69,7 @@ class ErrorLaw(ABC):
 
     @abstractmethod
     def log_likelihood(self, w: Array, x: Array) -> Array:
-        """Return the log of each reading's chance given true values `x`, of shape (rows, nodes).
+        """Return the log of each reading's chance given true values `x`, of shape (nodes, rows).
 
         It is known up to a constant in each row.
         """
@@ -150,11 +150,11 @@ class AdditiveLaw(ErrorLaw):
 
     @abstractmethod
     def log_shape(self, u: Array) -> Array:
-        """Return the log density of U / sd U, up to a constant. `u` has shape (rows, nodes)."""
+        """Return the log density of U / sd U, up to a constant. The last axis runs over rows."""
 
     def log_likelihood(self, w: Array, x: Array) -> Array:
         sd = np.maximum(np.sqrt(self.variance), 1e-150)
-        return self.log_shape(np.clip((w - x.T) / sd, -self.reach, self.reach).T)
+        return self.log_shape(np.clip((w - x) / sd, -self.reach, self.reach))
 
     def window(self, w: Array) -> tuple[Array, Array]:
         reach = self.reach * np.sqrt(self.variance)
@@ -245,7 +245,7 @@ class MeanLaw(CommonLaw):
 
     def log_shape(self, u: Array) -> Array:
         grid = self.reading.reach * np.linspace(-1, 1, 513)
-        one = np.exp(self.reading.log_shape(grid[None])[0])
+        one = np.exp(self.reading.log_shape(grid))
         one = np.pad(one / one.sum(), int(len(one) * np.sqrt(self.count)))
         of_sum = fft.fftshift(fft.irfft(fft.rfft(fft.ifftshift(one)) ** self.count, len(one)))
         sums = (np.arange(len(one)) - len(one) // 2) * (grid[1] - grid[0])

@@ -252,7 +252,7 @@ class GroupedLaw(AdditiveLaw):
     def log_shape(self, u: Array) -> Array:
         values = np.empty(u.shape)
         for number, law in enumerate(self.laws):
-            values[self.group == number] = law.log_shape(u[self.group == number])
+            values[..., self.group == number] = law.log_shape(u[..., self.group == number])
         return values
 
 

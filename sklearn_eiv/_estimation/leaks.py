@@ -34,6 +34,8 @@ _CHANGE = 2.0
 _RATIO, _RATIO_SD = 2 / 3, 1 / 3
 # The estimated errors may be out of scale by this fraction, which then passes for a leak.
 _MISSED, _OF_A_CURVE = 0.1, 0.5
+# The probability of a leak from which bars in y may not serve to predict X.
+MAY_LEAK = 0.2
 
 
 class Leak(NamedTuple):

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 from scipy import interpolate, optimize, special
@@ -11,9 +11,10 @@ from scipy import interpolate, optimize, special
 from .._inference.intervals import Scatter
 from .._inference.linearisation import Hat, Linearisation, Scores, ScoreSums
 from .._kernels.algebra import squares, total, weighted
-from .._kernels.ordering import quantiles, with_exact_ties
+from .._kernels.ordering import is_constant, quantiles, with_exact_ties
 from .._kernels.solvers import bracketed_roots
-from .._latent.classes import ClassFamily, LatentClasses
+from .._latent.distribution import LatentLaw, LawFit, Position
+from .._latent.posterior import normalised
 from .._model.rows import Rows
 from .._model.sample import Sample, Totals
 from .._model.support import ONLY_ABSOLUTE_BARS, Feature, Support, Trait
@@ -21,29 +22,32 @@ from .._model.variance import row_variances, variance_given_reading
 from .._typing import Array, Index
 from .._warnings import Diagnostic
 from .corrected_score import LeastSquares, MomentEquations, solve_moments
-from .likelihood_checks import about_limits, about_the_bars, about_the_scatter, require_detections
+from .leaks import MAY_LEAK
+from .likelihood_checks import (
+    about_limits,
+    about_the_scatter,
+    require_detections,
+    with_usual_bars_on_limits,
+)
 from .likelihood_model import (
     CLASS_BLOCK,
     LEAST_VARIANCE,
-    PRIOR_ROWS,
     Density,
     GivenReading,
-    Maximum,
-    Objective,
-    Point,
-    normalised,
+    Parameters,
     power_of_terms,
 )
+from .likelihood_objective import PENALTY, PRIOR_ROWS, TOLERANCE, Maximum, Objective, Point
 from .moments import find_conflict
 from .solution import Estimate, Fit, Imputed, Method, Options, Solution, TrueX, residuals_in_y
-from .weighting import error_variances, first_weights, with_weights
+from .weighting import error_variances, first_weights, inverse_variance, with_weights
 
 # The law of X has two parameters for each.
 _MOST_COVARIATES = 200
 # A quantile of a row's x is sought within so many sds of its mean.
 _BRACKET = 12.0
-# In sds of its error: a reading this far beyond the classes cannot have come from any of them.
-_BEYOND = 5.0
+# In standard errors: a bias that takes a 95% interval down to 83%.
+_MOST_BIAS = 1.0
 _NORMAL_ERRORS = "It is for normal errors of stated sizes. Use method='moments'."
 _REFUSES: dict[Feature | Trait, str] = {
     **dict.fromkeys((Trait.UNSURE_SHAPE, Trait.NOT_NORMAL), _NORMAL_ERRORS),
@@ -58,7 +62,9 @@ _REFUSES: dict[Feature | Trait, str] = {
 class LikelihoodEstimate(Estimate):
     """An estimate that has a law of X, and so a posterior for each row."""
 
-    classes: LatentClasses
+    law: LatentLaw
+    outlier_fraction: float
+    outlier_variance: float  # of the further noise in an outlier's Y
     log_likelihood: float  # in the user's units, and without penalties
 
     takes_limits: ClassVar[bool] = True
@@ -69,11 +75,10 @@ class LikelihoodEstimate(Estimate):
 
     @property
     def has_outliers(self) -> bool:
-        return bool(self.classes.is_outlier.any())
+        return self.outlier_fraction > 0
 
     def outlier_probability(self, sample: Sample) -> Array:
-        chances = [one.posterior @ self.classes.is_outlier for one in self.densities(sample)]
-        return np.minimum(np.concatenate(chances), 1)
+        return np.concatenate([one.outlier_probability for one in self.densities(sample)])
 
     def imputed(self, sample: Sample) -> Imputed:
         """Return the Y that is expected behind each limit, and without the noise of outliers.
@@ -86,8 +91,8 @@ class LikelihoodEstimate(Estimate):
         for density in self.densities(sample):
             usual = density.usual_variance
             shift = density.expected(-density.residual, usual)
-            square = density.expected_square(-density.residual - shift[:, None], usual, usual)
-            blocks.append([shift, square, density.posterior @ self.classes.is_outlier])
+            square = density.expected_square(-density.residual - shift, usual, usual)
+            blocks.append([shift, square, density.outlier_probability])
         shift, variance, chance = np.hstack(blocks)
         raw = replace(sample.raw, y=sample.raw.y + sample.units.y_scale * shift, limit=None)
         fraction = float(np.average(chance, weights=raw.population))
@@ -97,12 +102,13 @@ class LikelihoodEstimate(Estimate):
         """Return each row's posterior mean, with an interval that leaves out equal tails."""
         tail, blocks = (1 - confidence_level) / 2, []
         for density in self.densities(sample):
-            given, (_, first, second, *_) = density.given, density.hermite
-            from_reading = given.x_mean - given.rows.w[:, None]
-            shift = density.expected(from_reading, density.with_x)
-            centred = from_reading - shift[:, None]
+            given, (_, first, second) = density.given, density.hermite(2)
+            shift = density.expected(given.shifts, density.with_x)
+            centred = given.shifts - shift
             variance = density.expected_square(centred, given.x_variance, density.with_x).clip(0)
-            by_power = np.vecdot(given.powers, centred * first + density.with_x * second)
+            by_power = np.einsum(
+                "jkn,ckn->jn", given.powers, centred * first + density.with_x * second
+            )
             ends = (_quantile(density, centred, variance, chance) for chance in (tail, 1 - tail))
             by_term = by_power[power_of_terms(sample.design)] * given.multipliers
             blocks.append(np.vstack([shift, variance, *ends, by_term]))
@@ -110,33 +116,24 @@ class LikelihoodEstimate(Estimate):
         x = sample.raw.w + sample.units.w_scale * shift
         return TrueX(x, np.array(gradient), variance, (below, above))
 
-    def about_rows(self, sample: Sample) -> Iterator[Diagnostic]:
-        classes, rows = self.classes, sample.take()
-        gap = np.abs(rows.w - rows.w.clip(classes.centres[0], classes.centres[-1]))
-        variance = rows.law.variance + classes.sds.max() ** 2
-        if n_far := np.count_nonzero((gap**2 > _BEYOND**2 * variance) & (rows.law.variance > 0)):
-            yield Diagnostic(
-                f"{n_far} row(s) lie far outside the readings of the fit, where the estimated law "
-                "of X has no weight, so their answers mean little. Fit again with those rows."
-            )
-
     def densities(self, sample: Sample) -> Iterator[Density]:
         """Yield the density of each block of any rows."""
+        outliers = self.outlier_fraction, self.outlier_variance
+        parameters = Parameters(self.coef, self.scatter.variance, self.law.log_weights, *outliers)
         for rows in sample.blocks(CLASS_BLOCK):
-            given = GivenReading.of(rows, sample.design, self.classes)
-            yield Density.of(given, sample.design, self.coef, self.scatter.variance, self.classes)
+            yield Density(GivenReading.of(rows, sample.design, self.law), sample.design, parameters)
 
 
 def _quantile(density: Density, centred: Array, variance: Array, chance: float) -> Array:
     """Return how far a quantile lies from the mean. Within a class, X is taken as normal."""
     means, sd = centred + density.with_x * density.slope, np.sqrt(variance)
     variances = density.given.x_variance - density.with_x**2 * density.information
-    sds = np.sqrt(np.maximum(variances, 1e-200))
+    sds = np.broadcast_to(np.sqrt(np.maximum(variances, 1e-200)), means.shape)
 
     def excess(z: Array, rows: Array) -> Array:
         """Compare normal scores, in which the distribution function is nearly straight."""
-        below = special.ndtr(((z * sd[rows])[:, None] - means[rows]) / sds[rows])
-        below = np.vecdot(density.posterior[rows], below).clip(1e-15, 1 - 1e-15)
+        below = special.ndtr((z * sd[rows] - means[..., rows]) / sds[..., rows])
+        below = np.sum(density.posterior[..., rows] * below, axis=(0, 1)).clip(1e-15, 1 - 1e-15)
         return special.ndtri(below) - special.ndtri(chance)
 
     ends = np.full(len(sd), _BRACKET)
@@ -148,19 +145,22 @@ class LikelihoodSolution(Solution):
     """A solution, with the maximum that gave it."""
 
     maximum: Maximum
+    log_likelihood: float  # in standard units
 
     def estimate(self, **common: Any) -> LikelihoodEstimate:
         (objective, point, _), sample = self.maximum, self.maximum.objective.sample
         raw, units = sample.raw, sample.units
-        by_row = np.concatenate([one.log_likelihood for one in self.maximum.densities()])
+        *_, log_weights, fraction, variance = objective.unpack(point.parameters)
         # Each density goes into the user's units. A limit has none.
         n_limits = 0.0 if raw.limit is None else total(np.abs(raw.limit), raw.population)
         of_units = sample.size * np.log(units.w_scale)
         of_units += (sample.size - n_limits) * np.log(units.y_scale)
         return LikelihoodEstimate(
             **common,
-            classes=objective.unpack(point.parameters)[2],
-            log_likelihood=float(total(by_row, raw.population) - of_units),
+            law=replace(objective.law, log_weights=log_weights),
+            outlier_fraction=fraction,
+            outlier_variance=variance,
+            log_likelihood=float(self.log_likelihood - of_units),
         )
 
     def chi_square(self, fit: Fit) -> None:
@@ -177,7 +177,26 @@ class LikelihoodSolution(Solution):
             )
         elif not self.conflict:  # That would explain all else.
             yield from about_the_scatter(self.maximum, called)
-            yield from about_the_bars(self.maximum, self.linearisation, called)
+            yield from self._about_the_bars(called)
+
+    def _about_the_bars(self, called: str) -> Iterator[Diagnostic]:
+        """Warn of bars in y that follow x, where limits kept them from predicting it."""
+        objective, linear = self.maximum.objective, self.linearisation
+        if (filled := with_usual_bars_on_limits(objective.sample)) is None:
+            return
+        plain, k = LeastSquares.of(filled), objective.scatter_place
+        without, with_bars = (
+            search(filled, plain, objective.has_outliers, flag) for flag in (False, True)
+        )
+        change = with_bars.point.parameters[:k] - without.point.parameters[:k]
+        variances = np.maximum(linear.sandwich, cast(Array, linear.inverse_information)).diagonal()
+        if (shift := np.max(np.abs(change) / np.sqrt(variances + 1e-300))) > _MOST_BIAS:
+            yield Diagnostic(
+                f"The sizes of the bars in y follow x, and beside limits {called} cannot tell "
+                f"whether they also follow y. If not, a coefficient is biased by about {shift:.1f} "
+                "standard errors. No other method takes limits, so allow for that, or fit a "
+                "narrower range."
+            )
 
 
 def maximum_likelihood(sample: Sample, options: Options, is_robust: bool) -> LikelihoodSolution:
@@ -185,7 +204,7 @@ def maximum_likelihood(sample: Sample, options: Options, is_robust: bool) -> Lik
     require_detections(sample)
     sample = sample.with_precision(None)
     plain = LeastSquares.of(sample)
-    maximum = search(sample, plain, is_robust)
+    maximum = search(sample, plain, is_robust, _y_bars_predict_x(sample))
     influence, conflict = Influence(maximum), None
     if sample.raw.limit is None and not sample.is_exact:  # The moments cannot read limits.
         weights = first_weights(error_variances(sample), sample.design.degree)
@@ -198,7 +217,18 @@ def maximum_likelihood(sample: Sample, options: Options, is_robust: bool) -> Lik
         conflict=conflict,
         converged=maximum.converged,
         maximum=maximum,
+        log_likelihood=influence.log_likelihood,
     )
+
+
+def _y_bars_predict_x(sample: Sample) -> bool:
+    """Return whether they may: they differ, and say nothing of Y's own error or of its limits."""
+    y_sd = sample.raw.y_sd
+    if y_sd is None or is_constant(y_sd) or sample.bar_functions or sample.is_exact:
+        return False
+    if sample.raw.limit is not None:  # No residuals can then show a leak.
+        return False
+    return inverse_variance(sample, trusts_bars=False).leaks[-1] < MAY_LEAK
 
 
 LIKELIHOOD, ROBUST = (
@@ -221,8 +251,16 @@ LIKELIHOOD, ROBUST = (
 # --------------------------------------------------------------------------------------------------
 # The search for the maximum, from regression calibration.
 
-# A much larger sample starts from the fit to about this many of its rows.
-_ROWS_TO_START = 1000
+# A much larger sample starts from the fit to about this many of its rows, and goes on to one in
+# so many, where this tolerance is enough.
+_ROWS_TO_START, _GROWTH, _ROUGHLY = 1000, 8, 10.0
+# The law of X is kept off zero by this part of a row. A whole one would blunt its edges.
+_EXACT_ROWS = 0.03
+# Its classes are refined where the `roughness` passes this, so many times at most.
+_ROUGH, _MOST_REFINEMENTS = 0.6, 3
+# If their own width makes up this part of Y's variance, so few rows may bend the curve to mimic an
+# edge, and not show it. Then the roughest are refined in any case.
+_BLURRED, _FEW_ROWS = 0.3, 2000
 # The weight of a limit in a start. It then decides only the terms that nothing else does.
 _OF_A_LIMIT = 1e-3
 # The median of a squared standard normal.
@@ -240,17 +278,28 @@ class _Start(NamedTuple):
     mean_square: float
 
 
-def search(sample: Sample, plain: LeastSquares, is_robust: bool) -> Maximum:
+def search(sample: Sample, plain: LeastSquares, is_robust: bool, by_y_sd: bool) -> Maximum:
     """Return the maximum. Of several, it is the one with the least M-scale, as in MM-estimation."""
-    family = ClassFamily.of(sample, sample.design.n_exact)
+    of_readings = LawFit.of(sample, by_y_sd=by_y_sd, penalties=[PENALTY], per_knot=1)
+    law, density, _ = of_readings
+    # Each covariate tilts the mean and the spread, where the readings' fit had only their trend.
+    n_exact = sample.design.n_exact
+    family = density.family.tilted(
+        [0] * (3 - density.family.n_features) + [2] * n_exact if n_exact else []
+    )
+    of_weights = np.pad(density.coef, (0, len(family) - len(density.coef)))
+    law = replace(law, log_weights=family.log_weights(of_weights))
     some = sample.thinned(_ROWS_TO_START) or sample
-    calibration = _Calibration(some, family)
+    calibration = _Calibration(some, law)
     starts = calibration.resistant_fits() if is_robust else [calibration.fit(1.0)]
     closest = min(starts, key=lambda start: start.typical)
     from_bars = row_variances(some, closest.coef, 0.0)
     objective = Objective(
         some,
-        family.with_outliers(special.logit(1 / PRIOR_ROWS)) if is_robust else family,
+        law,
+        family,
+        _EXACT_ROWS * density.exact,
+        is_robust,
         plain.hat.whitener * sample.size**0.5,
         float(quantiles(from_bars, 0.5, some.raw.population)),
         closest.typical,
@@ -258,26 +307,66 @@ def search(sample: Sample, plain: LeastSquares, is_robust: bool) -> Maximum:
     if plain.is_singular:  # No maximum is the only one, and a search would wander among them.
         objective = replace(objective, sample=sample)
         return Maximum(
-            objective, objective.at(objective.pack(plain.coef, closest.typical, 0)), False
+            objective,
+            objective.at(objective.pack(plain.coef, closest.typical, 0, of_weights)),
+            False,
         )
     maxima = [
-        objective.maximise(objective.pack(one.coef, one.typical / 2, PRIOR_ROWS * one.mean_square))
+        objective.maximise(
+            objective.pack(
+                one.coef,
+                max(one.typical - objective.from_bars, one.typical / 3),
+                PRIOR_ROWS * one.mean_square,
+                of_weights,
+            ),
+            is_near=not is_robust,
+        )
         for one in starts
     ]
     if len(maxima) > 1:  # The highest may be one that a far group of outliers pulls through itself.
         k, sds = objective.scatter_place, np.sqrt(from_bars + closest.typical)
         maxima.sort(key=lambda one: (not one[1], calibration.m_scale(one[0].parameters[:k], sds)))
     point, converged = maxima[0]
-    if some is not sample:
-        objective = replace(objective, sample=sample)
-        start = _wide_enough(objective, point.parameters) if is_robust else point.parameters
-        point, converged = objective.maximise(start)
-    return Maximum(objective, point, converged)
+    more = sample.thinned(max(len(sample) // _GROWTH, 4 * len(some)))
+    for rows, tolerance in ((more, _ROUGHLY), (sample, TOLERANCE)):
+        if rows and rows is not some:
+            objective = replace(objective, sample=rows)
+            start = _wide_enough(objective, point.parameters) if is_robust else point.parameters
+            point, converged = objective.maximise(start, tolerance, is_near=True)
+    return _fine_enough(Maximum(objective, point, converged))
+
+
+def _fine_enough(maximum: Maximum) -> Maximum:
+    """Refine the classes wherever the law strains against its penalty, as at an edge or a heap."""
+    for _ in range(_MOST_REFINEMENTS):
+        objective, point, converged = maximum
+        roughness = objective.roughness(point.parameters)
+        is_hidden = objective.sample.size < _FEW_ROWS and _blurred(maximum) > _BLURRED
+        is_rough = roughness > _ROUGH * (min(roughness.max(), 1) if is_hidden else 1)
+        if not converged or not is_rough.any():
+            break
+        objective, start = objective.refined(point.parameters, is_rough)
+        finer = Maximum(objective, *objective.maximise(start))
+        if not finer.converged:
+            break
+        maximum = finer
+    return maximum
+
+
+def _blurred(maximum: Maximum) -> float:
+    """Return the mean fraction of Y's variance within a class that is due to the class's width."""
+    total = 0.0
+    for density in maximum.densities():
+        fractions = density.mean(
+            density.derivatives[1] ** 2 * density.given.x_variance / density.variance
+        )
+        total += float(fractions @ density.given.rows.stands_for)
+    return total / maximum.objective.sample.size
 
 
 def _wide_enough(objective: Objective, parameters: Array) -> Array:
     """Return a start whose outliers can be as wild as those that the thinning left out."""
-    sample, (coef, scatter, _) = objective.sample, objective.unpack(parameters)
+    sample, (coef, scatter, *_) = objective.sample, objective.unpack(parameters)
     residuals, _ = residuals_in_y(sample, coef, scatter)
     wide = PRIOR_ROWS * np.average(residuals**2, weights=sample.raw.population)
     start, (place, _) = parameters.copy(), objective.outlier_places
@@ -286,14 +375,16 @@ def _wide_enough(objective: Objective, parameters: Array) -> Array:
 
 
 class _Calibration:
-    """Least squares on the terms' means given W, under a first guess of the law of X."""
+    """Least squares on the terms' means given W, under the law of X that the readings give."""
 
-    def __init__(self, sample: Sample, family: ClassFamily) -> None:
-        design, classes, blocks = sample.design, family.member(family.start, 0.0), []
+    def __init__(self, sample: Sample, law: LatentLaw) -> None:
+        design, blocks = sample.design, []
         for rows in sample.blocks(CLASS_BLOCK):
-            given = GivenReading.of(rows, design, classes)
-            _, chances = normalised(given.log_density + classes.log_prior(rows.z))
-            blocks.append(np.vstack([design.terms(np.vecdot(given.powers, chances), rows), rows.y]))
+            given = GivenReading.of(rows, design, law)
+            _, chances = normalised(given.log_density + law.log_weights.T @ given.features)
+            blocks.append(
+                np.vstack([design.terms(np.sum(given.powers * chances, axis=1), rows), rows.y])
+            )
         self._sample, self._columns = sample, np.hstack(blocks)
         raw = sample.raw
         of_limits = 1 if raw.limit is None else np.where(raw.limit, _OF_A_LIMIT, 1)
@@ -357,6 +448,10 @@ class _Calibration:
 # The maximum to first order: each row's influence on it, as inference needs that.
 
 
+# The relative step of a finite difference, and how many rows are enough for one.
+_SMALL, _ENOUGH_ROWS = 1e-3, 4000
+
+
 class Influence:
     """The rows' scores times the inverse information, which allows for every other parameter.
 
@@ -367,13 +462,15 @@ class Influence:
     def __init__(self, maximum: Maximum) -> None:
         self._objective, self._point = objective, point = maximum.objective, maximum.point
         self._sample, k = objective.sample, objective.scatter_place
-        self._coef, self._scatter, _ = objective.unpack(point.parameters)
+        self._coef, self._scatter, *_ = objective.unpack(point.parameters)
         # Of the coefficients, and of the scatter's log variance.
         self._inverse = point.inverse()[: k + 1]
         self._changes = np.zeros((len(self._sample.variations), k + 1))
+        self._by_trend = self._from_the_readings()[:k]
         blocks = np.hstack([self._see(density) for density in maximum.densities()])
         self._x, self._precision, self._residual = blocks[:3]
-        self._influence = self._sample.size * blocks[3:]
+        self.log_likelihood = float(total(blocks[3], self._sample.raw.population))
+        self._influence = self._sample.size * blocks[4:]
 
     def linearisation(self) -> Linearisation:
         """Return the estimate with its scores."""
@@ -386,7 +483,8 @@ class Influence:
             self._scores,
             self._take,
             ScoreSums.of(sample, self._hat, self._scores()),
-            inverse_information=self._inverse[:k, :k],
+            bias=self._by_trend,
+            inverse_information=self._inverse[:k, :k] + squares(self._by_trend),
         )
 
     def scatter(self) -> Scatter:
@@ -408,17 +506,50 @@ class Influence:
         return float(actual / plain) if actual and plain else 1.0
 
     def _see(self, density: Density) -> Array:
-        """Return each row's x, precision, residual and influence, and add to `_changes`."""
+        """Return each row's x, precision, residual, log-likelihood and influence.
+
+        Also add to `_changes`.
+        """
         sample, rows = self._sample, density.given.rows
         influence = self._of_rows(density)
         self._changes += self._objective.changes(density, self._of_rows, influence)
-        x = density.expected(density.given.x_mean, density.with_x)
+        x = rows.w + density.expected(density.given.shifts, density.with_x)
         variance = variance_given_reading(
             replace(rows, w=x), sample.design, self._coef, self._scatter
         )
-        variance = np.maximum(variance, density.usual_variance.min(axis=1))
-        residual = density.hermite[1].sum(axis=1) * variance
-        return np.vstack([x, density.informative_fraction() / variance, residual, influence])
+        variance = np.maximum(variance, density.usual_variance.min(axis=0))
+        residual = density.mean(density.slope) * variance
+        return np.vstack(
+            [
+                x,
+                density.informative_fraction() / variance,
+                residual,
+                density.log_likelihood,
+                influence,
+            ]
+        )
+
+    def _from_the_readings(self) -> Array:
+        """Return the effects of errors in what the readings alone decided, after Murphy and Topel.
+
+        Those are the trend, and the classes' spread. The weights follow them, unless the law has a
+        heap or an edge, and so the effects are next to none.
+        """
+        sample, law = self._sample, self._objective.law
+        some, sd = sample.thinned(_ENOUGH_ROWS) or sample, law.remainder_sd
+        by_trend, by_spread = np.zeros(()), np.zeros(())
+        objective = self._objective if some is sample else replace(self._objective, sample=some)
+        for density in objective.densities(self._point.parameters):
+            rows, (trend, spread, _) = density.given.rows, density.given.position
+            places = Position(trend + _SMALL * sd, spread), Position(trend, spread * (1 + _SMALL))
+            givens = (GivenReading.of(rows, sample.design, law, place) for place in places)
+            moved = np.array([self._of_rows(replace(density, given=given)) for given in givens])
+            shift, stretch = weighted(moved - self._of_rows(density), rows.population) / _SMALL
+            by_trend = by_trend + shift @ law.trend.errors(rows).T / sd
+            by_spread = by_spread + stretch.sum(axis=1)
+        of_spread = min(sample.error_variance**0.5 / sd, 1) / sample.n_readings**0.5
+        fraction = some.raw.stands_for.sum() / sample.raw.stands_for.sum()
+        return np.column_stack([by_trend, of_spread * by_spread]) / fraction
 
     def _of_rows(self, density: Density) -> Array:
         return self._inverse @ self._objective.scores(density)
@@ -454,6 +585,8 @@ class Influence:
 # In standard errors: the step between the scatters that are tried, and how far they go.
 _STEP, _REACH = 2.1, 3.9
 _MOST_STEPS, _N_TABULATED = 12, 101
+# With a relative standard error under this, the profile is a parabola.
+_PRECISE = 0.05
 # At each, the other parameters need only come within a short Newton step of their best.
 _TOLERANCE = 0.3
 # This fraction of the estimate stands for a variance of zero, which has no log.
@@ -469,6 +602,10 @@ def scatter_profile(objective: Objective, best: Point, std_error: float, widenin
     which it is nearly a parabola. The roots are divided by `widening`, which is in `std_error` too.
     """
     held, offset = replace(objective, is_profiled=True), objective.from_bars
+    if std_error < _PRECISE * (scatter := _scatter(held, best)):
+        roots = _REACH * np.linspace(-2, 2, _N_TABULATED)
+        variances = scatter + (scatter + offset) * np.expm1(roots * std_error / (scatter + offset))
+        return np.array([variances, roots])
     centre, _ = held.maximise(best.parameters, _TOLERANCE)
     step = min(_STEP * std_error / (_scatter(held, centre) + offset), _STEP)
     below, above = (list(_outwards(held, centre, one, _REACH * widening)) for one in (-step, step))
@@ -507,7 +644,7 @@ def _outwards(held: Objective, point: Point, step: float, reach: float) -> Itera
         tangent = -point.inverse() @ point.information[k]
         start = point.parameters + tangent * np.log1p((wanted - scatter) / whole) * whole / scatter
         start[k] = np.log(wanted)
-        point, _ = held.maximise(start, _TOLERANCE)
+        point, _ = held.maximise(start, _TOLERANCE, is_near=True)
         yield point
         if wanted == least or 2 * (first - point.value) > reach**2:
             return

@@ -1,31 +1,31 @@
 """Diagnostics of a likelihood, whose assumptions the data may contradict.
 
 They ask whether enough rows are measured, whether the scatter is normal and homoscedastic, and
-whether X is independent of the error bars.
+whether the bars in y follow x where the fit cannot allow for that.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
 
 from .._inference.intervals import inverse_mills
-from .._inference.linearisation import Linearisation
 from .._kernels.algebra import leverages, squares, total, weighted, whitening
 from .._kernels.ordering import distinct, is_constant, with_exact_ties
-from .._latent.classes import ClassFamily
-from .._model.rows import Rows
+from .._latent.distribution import LatentLaw
+from .._latent.posterior import normalised
 from .._model.sample import Sample
 from .._typing import Array
 from .._warnings import METHOD, MISFIT, TOO_LARGE, Diagnostic
 from .corrected_score import LeastSquares
-from .likelihood_model import Density, GivenReading, Maximum, Objective, normalised
+from .likelihood_model import Density
+from .likelihood_objective import Maximum
 
 # Limits are nearly all the rows if fewer than this fraction are measured; or if they are the most,
 # and fewer than this number are measured for each coefficient.
@@ -93,23 +93,19 @@ _ROUNDING = 1e-3
 _MOST_OUTLIERS = 1 / 3
 # Outliers with this many times the variance of the usual y leave too few digits for a scatter.
 _DWARFED = 1e17
-# In standard errors: a bias that takes a 95% interval down to 83%.
-_MOST_BIAS = 1.0
 
 
-def about_the_bars(maximum: Maximum, linear: Linearisation, called: str) -> Iterator[Diagnostic]:
-    """Warn of a fit that is biased because the bars follow the true x."""
-    if (change := shift_for_the_bars(maximum, _LEVEL_FOR_BARS)) is None:
-        return
-    variances = np.maximum(linear.sandwich, cast(Array, linear.inverse_information)).diagonal()
-    if (shift := np.max(np.abs(change) / np.sqrt(variances + 1e-300))) > _MOST_BIAS:
-        remedy = "Use method='moments', or for precise points method='odr'."
-        if maximum.objective.sample.raw.limit is not None:
-            remedy = "No other method takes limits, so allow for that, or fit a narrower range."
-        yield Diagnostic(
-            f"The sizes of the error bars follow x, but {called} takes one law of X for all rows. "
-            f"That biases a coefficient by about {shift:.1f} standard errors. {remedy}"
-        )
+def with_usual_bars_on_limits(sample: Sample) -> Sample | None:
+    """Return it so, if the measured rows' `y_sd` follows W. A limit's is often a placeholder."""
+    w, y_sd, limit = sample.raw.w, sample.raw.y_sd, sample.raw.limit
+    if y_sd is None or limit is None or sample.is_exact:
+        return None
+    w, measured = w[limit == 0], y_sd[limit == 0]
+    if len(w) < 3 or is_constant(measured) or is_constant(w):
+        return None
+    if stats.spearmanr(with_exact_ties(measured), with_exact_ties(w)).pvalue > _LEVEL_FOR_BARS:
+        return None
+    return replace(sample, raw=replace(sample.raw, y_sd=np.where(limit, np.median(measured), y_sd)))
 
 
 def about_the_scatter(maximum: Maximum, called: str) -> Iterator[Diagnostic]:
@@ -145,7 +141,7 @@ def _about_the_size(
     maximum: Maximum, residuals: QuantileResiduals, called: str
 ) -> Iterator[Diagnostic]:
     objective, (mean_square, degrees, *_) = maximum.objective, residuals
-    stated, (_, scatter, _) = objective.sample.scatter, objective.unpack(maximum.point.parameters)
+    stated, (_, scatter, *_) = objective.sample.scatter, objective.unpack(maximum.point.parameters)
     is_large = special.chdtrc(degrees, degrees * mean_square) < _LEVEL / 2
     is_small = special.chdtr(degrees, degrees * mean_square) < _LEVEL / 2
     # Outliers inflate the scatter, and so make all the other residuals small.
@@ -198,65 +194,6 @@ def _moments(maximum: Maximum) -> str:
 
 
 # --------------------------------------------------------------------------------------------------
-# What a likelihood loses by taking the true x to be independent of the row's bars.
-
-
-@dataclass(frozen=True, kw_only=True)
-class _WithBars(Objective):
-    """The objective whose classes the bars predict too, as covariates do."""
-
-    sizes: Callable[[Rows], Array]
-
-    def given(self) -> Iterable[GivenReading]:
-        for one in super().given():
-            yield one._replace(predictors=np.vstack([one.predictors, self.sizes(one.rows)]))
-
-
-def shift_for_the_bars(maximum: Maximum, level: float) -> Array | None:
-    """Return how far a law of X that moves with the bars would move the coefficients.
-
-    It is None unless some bars' rank correlation with the readings is significant at this level.
-    """
-    objective, point, sample = maximum.objective, maximum.point, maximum.objective.sample
-    bars = np.hstack([_bars(rows) for rows in sample.blocks()])
-    # A limit's y_sd is often a placeholder, which says only that the row is a limit.
-    w, limit = sample.raw.w, sample.raw.limit
-    is_read = np.ones(len(w), dtype=bool) if limit is None else limit == 0
-    follow = [_follow(bars[0], w, level), _follow(bars[1, is_read], w[is_read], level)]
-    if sample.is_exact or not any(follow):
-        return None
-    usual = np.array([[np.median(each[each > 0])] for each in bars[follow]])
-
-    def sizes(rows: Rows) -> Array:
-        """Return about the log of each bar over the usual one, but bounded."""
-        own = _bars(rows)[follow]
-        if follow[1] and rows.limit is not None:
-            own[-1, (rows.limit != 0) & (own[-1] == 0)] = usual[-1, 0]
-        return 2 * (own - usual) / (own + usual)
-
-    n_exact, k = sample.design.n_exact, objective.scatter_place
-    family = ClassFamily.of(sample, n_exact + len(usual))
-    family = family.with_outliers(0.0) if objective.has_outliers else family
-    same = {field.name: getattr(objective, field.name) for field in fields(objective)}
-    with_bars = replace(_WithBars(**same, sizes=sizes), family=family)
-    rest, tilts = np.split(point.parameters, [len(point.parameters) - 2 * n_exact])
-    start = np.r_[rest, np.pad(tilts.reshape(2, -1), ((0, 0), (0, len(usual)))).ravel()]
-    other, _ = with_bars.maximise(start, tolerance=0.01)
-    return other.parameters[:k] - point.parameters[:k]
-
-
-def _follow(bars: Array, w: Array, level: float) -> bool:
-    if len(w) < 3 or is_constant(bars) or is_constant(w):
-        return False
-    return bool(stats.spearmanr(with_exact_ties(bars), with_exact_ties(w)).pvalue < level)
-
-
-def _bars(rows: Rows) -> Array:
-    x_sd, y_sd = np.sqrt(rows.law.variance), 0.0 if rows.y_sd is None else rows.y_sd
-    return np.array([np.broadcast_to(sd, len(rows)) for sd in (x_sd, y_sd)])
-
-
-# --------------------------------------------------------------------------------------------------
 # Neyman's smooth tests on the quantile residuals of Dunn and Smyth (1996).
 #
 # A row's is the normal score of its y among those that the fit expects at its W. Under the model it
@@ -305,28 +242,28 @@ def quantile_residuals(maximum: Maximum) -> QuantileResiduals:
 
 def _parts(density: Density, typical: float) -> Array:
     """Return each row's weighted polynomials, their variances, the weights, and the first again."""
-    rows, is_outlier = density.given.rows, density.classes.is_outlier
-    logs = np.where(is_outlier, -np.inf, density.given.log_density + density.log_prior)
-    _, chances = normalised(logs)
+    rows, (_, chances) = (
+        density.given.rows,
+        normalised(density.given.log_density + density.prior[0]),
+    )
     below = special.ndtr(density.residual / np.sqrt(density.usual_variance))
-    z = special.ndtri(np.vecdot(chances, below).clip(0, 1)).clip(-_LARGEST, _LARGEST)
+    z = special.ndtri(np.sum(chances * below, axis=0).clip(0, 1)).clip(-_LARGEST, _LARGEST)
     polynomials = np.array([z**2 - 1, z**4 - 6 * z**2 + 3])
     if rows.limit is not None:  # Behind a limit, only their means are known.
         means = -rows.limit * inverse_mills(rows.limit * z) * np.array([z, z**3 - 3 * z])
         polynomials = np.where(rows.limit, means, polynomials)
 
     # The scatter's tails show most where Y's variance is least.
-    spread = density.residual - np.vecdot(chances, density.residual)[:, None]
-    variance = np.vecdot(chances, density.usual_variance + spread**2)
+    spread = density.residual - np.sum(chances * density.residual, axis=0)
+    variance = np.sum(chances * (density.usual_variance + spread**2), axis=0)
     u_variance = np.broadcast_to(rows.law.variance, len(z))
-    from_reading = density.given.x_mean - rows.w[:, None]
-    in_x = density.expected_square(from_reading, density.given.x_variance, density.with_x)
+    in_x = density.expected_square(density.given.shifts, density.given.x_variance, density.with_x)
     in_x = in_x / np.where(u_variance, u_variance, 1) - 1
     polynomials = np.vstack([polynomials, in_x])
     weights = np.array([np.ones(len(z)), (1 + variance / typical) ** -2, u_variance > 0])
     variances = weighted(weights**2 * [[2], [24], [2]], rows.survey)
     parts = weights * polynomials, variances, weights, weights * polynomials[0]
-    return np.vstack(parts) * (density.posterior @ ~is_outlier)
+    return np.vstack(parts) * (1 - density.outlier_probability)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -336,27 +273,33 @@ def _parts(density: Density, typical: float) -> Array:
 def skewed_or_unequal(maximum: Maximum) -> float:
     """Return the p-value against skewness, and a variance that is quadratic in a bounded x."""
     objective = maximum.objective
-    # The last is the variance's level, which is not tested. It stands in for the scatter.
-    of_variance = np.vander(np.tanh(objective.family.shapes[0]), 3)
+    law = objective.law
 
     def scores(density: Density) -> Array:
-        second, third = _beyond_the_law_of_x(density, objective.typical)
-        return np.vstack([third.sum(axis=1), (second @ of_variance).T])
+        second, third = _beyond_the_law_of_x(density, law, objective.typical)
+        x = np.tanh(density.given.rows.w + density.given.shifts)
+        # The last is the variance's level, which is not tested. It stands in for the scatter.
+        return np.array([third, second * x**2, second * x, second]).sum(axis=1)
 
     return score_test(maximum, scores, n_tested=3)
 
 
-def _beyond_the_law_of_x(density: Density, typical: float) -> tuple[Array, Array]:
+def _beyond_the_law_of_x(density: Density, law: LatentLaw, typical: float) -> tuple[Array, Array]:
     """Return the means of Hermite's second and third polynomials of Y, less those of X, by class.
 
     With little scatter, a sharp edge in the law of X shows in both alike, and so cancels. Rows
     of far less than the `typical` variance count as if they had it, or a few would decide.
     """
-    chance, first, second, third, _ = density.hermite
-    given, classes, variance = density.given, density.classes, density.usual_variance
+    chance, first, second, third = (one.sum(axis=0) for one in density.hermite(3))
+    given, variance = density.given, density.usual_variance
+    readings = law.readings(given.rows.w, given.rows.law, given.position)
+    centres, sds = (
+        readings.location + readings.scale * law.centres[:, None],
+        readings.scale * law.sds[:, None],
+    )
     # In sds of the class: X's mean given W, its variance less 1, and its covariance with Y.
-    m = (given.x_mean - classes.centres) / classes.sds
-    v, k = given.x_variance / classes.sds**2 - 1, density.with_x / classes.sds
+    m = (given.rows.w + given.shifts - centres) / sds
+    v, k = given.x_variance / sds**2 - 1, density.with_x / sds
     he_2, he_3 = m**2 + v, m * (m**2 + 3 * v)
     second_of_x = he_2 * chance + k * (2 * m * first + k * second)
     third_of_x = he_3 * chance + k * (3 * he_2 * first + k * (3 * m * second + k * third))

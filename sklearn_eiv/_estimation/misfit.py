@@ -1,7 +1,7 @@
 """Where a curve misfits: each row's residual, and their local mean with a simultaneous band."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import stats
@@ -10,10 +10,14 @@ from .._inference.intervals import tube_multiple
 from .._kernels.algebra import covariance_root, squares, total, weighted
 from .._kernels.ordering import at_even_ranks, is_constant, with_exact_ties
 from .._kernels.waves import pack
+from .._latent.anchors import Posteriors
+from .._model.basis import NaturalSpline
 from .._model.sample import Sample, Totals
 from .._typing import Array
 from .conditions import Frequencies, WaveConditions, highest_frequency, trusted_up_to
 from .solution import Estimate, Fit, residuals_in_y
+from .spline import SplineEstimate
+from .spline_regression import Regression, Terms
 from .weighting import inverse_variance, with_weights
 
 _N_POINTS = 101
@@ -90,6 +94,37 @@ def local_misfit(
     multiple = tube_multiple(confidence_level, max(degrees, 1), path, closed=False)
     misfit = windows @ observed.moments @ observed.theta
     return LocalMisfit(x, misfit, multiple * np.linalg.norm(path, axis=1) + _ROUNDING)
+
+
+def spline_misfit(
+    sample: Sample, estimate: SplineEstimate, is_own: bool, confidence_level: float
+) -> LocalMisfit:
+    """Return the local mean of a spline's residuals along W, where they need no correction.
+
+    A fit shrinks the residuals of its own rows, so for those the band errs on the wide side.
+    """
+    posteriors = Posteriors.of(sample, estimate.law)
+    sample = posteriors.sample.with_precision(None)
+    x, widths, *_ = _windows(sample)
+    level, tilt = _local_line(sample, x, widths)
+    totals, jacobian = Totals(sample.sampling), np.zeros((len(x), len(estimate.coef)))
+    for block in Regression(
+        sample, Terms(posteriors, cast(NaturalSpline, sample.design.basis))
+    ).blocks():
+        terms = np.asarray(block.terms)
+        z = (block.rows.w - x[:, None]) / widths[:, None]
+        windows = (level[:, None] + tilt[:, None] * z) * stats.norm.pdf(z) / widths[:, None]
+        totals.add(
+            block.rows,
+            weighted(windows * (block.rows.y - estimate.coef @ terms), block.rows.survey),
+        )
+        jacobian += weighted(windows, block.rows.population) @ terms.T / sample.size
+    covariance = totals.covariance(np.zeros((len(sample.error.from_rows), len(x))), centred=False)
+    if not is_own:
+        covariance += jacobian @ estimate.covariance @ jacobian.T
+    path, degrees = covariance_root(covariance), max(sample.sampling.degrees_of_freedom(1), 1)
+    multiple = tube_multiple(confidence_level, degrees, path, closed=False)
+    return LocalMisfit(x, totals.mean, multiple * np.linalg.norm(path, axis=1) + _ROUNDING)
 
 
 def _locally_weighted(sample: Sample) -> Sample:

@@ -205,10 +205,6 @@ class Estimate(Coefficients):
         risk = self.covariance if self.risk is None else self.risk
         return corrected_r2(sample.raw, self.imputed(sample), self.coef, risk, n_fitted)
 
-    def about_rows(self, sample: Sample) -> Iterable[Diagnostic]:
-        """Return what speaks against its answers for these rows."""
-        return ()
-
 
 @dataclass(frozen=True)
 class Fit:

@@ -5,35 +5,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
-from scipy import special
 
-from .._errors.parametric import NormalLaw
 from .._inference.covariance import with_covariance
 from .._inference.intervals import Coefficients, Scatter
-from .._inference.linearisation import Hat, Linearisation, Scores, ScoreSums
-from .._kernels.algebra import covariance_root, squares, stacked, total, weighted, with_few_rows
+from .._inference.linearisation import Hat, Linearisation, ScoreSums
+from .._kernels.algebra import covariance_root, stacked, total, weighted, with_few_rows
 from .._kernels.ordering import is_constant, quantiles
+from .._kernels.smoothing import Belief, PenalisedFit, PenalisedSquares
 from .._kernels.solvers import paule_mandel
-from .._latent.distribution import LatentLaw, UncertainLaw
-from .._latent.posterior import Posterior, Stretch, in_stretches, stretches_of
-from .._model.basis import NaturalSpline, PiecewiseCurve
+from .._latent.anchors import Posteriors
+from .._latent.distribution import LatentLaw, LawFit
+from .._latent.trend import Remainders
+from .._latent.uncertain import UncertainLaw
+from .._model.basis import NaturalSpline
 from .._model.design import Design
-from .._model.rows import Rows
 from .._model.sample import Sample, Totals
 from .._typing import Array, Index, Values
-from .leaks import Leak, without_leaks
-from .smoothing import PenalisedFit, PenalisedSquares
+from .leaks import MAY_LEAK, Leak, without_leaks
 from .solution import Estimate, r2
+from .spline_regression import Changes, Regression, Terms
 
-# The knots stand at these quantiles of the true x, closer together where the rows thin out.
-_KNOTS = np.sin(np.linspace(0, np.pi / 2, 32)) ** 2
-# The summary gives the curve's mean slope between these.
+# The summary gives the curve's mean slope between these quantiles of the true x.
 _MARKS = (0.05, 0.35, 0.65, 0.95)
 
 
@@ -43,6 +41,7 @@ class SplineEstimate(Estimate):
 
     law: LatentLaw
     chosen: Array  # the curve's coefficients under the smoothing that the data chose
+    of_slopes: Array  # the covariance for derivatives, which leaves out bends that cannot be seen
     smoothing: float
     effective_df: float  # of the curve, with its constant
 
@@ -56,19 +55,31 @@ class SplineEstimate(Estimate):
         For a true curve g and a fitted ĝ, it is the error at the readings, less var(g(X) | W, Z),
         plus var(ĝ(X) - g(X) | W, Z), which the readings blur. For g it takes the `chosen` curve.
         """
-        design, error, blurred = sample.design, 0.0, 0.0
-        for stretch in stretches_of(sample):
-            rows = sample.take(stretch.rows)
-            posterior = self.law.posterior(sample.take(stretch.anchors))
-            fitted = design.curve(self.coef, rows)(posterior.values)
-            true = design.basis.curve(self.chosen)(posterior.values)
-            expected, from_x, hidden = stretch.interpolated(
-                np.array([posterior.mean(fitted), *map(posterior.variance, (true, fitted - true))])
-            )
-            squares = (rows.y - expected - design.offset(self.coef, rows)) ** 2
-            error += float(total(squares - from_x, rows.population)) / sample.size
-            blurred += float(total(hidden, rows.population)) / sample.size
+        residuals, _, from_x, hidden = self._seen(sample)
+        error, blurred = (
+            float(total(one, sample.raw.population)) / sample.size
+            for one in (residuals**2 - from_x, hidden)
+        )
         return r2(sample, max(error, 0) + blurred, sample.raw.population)
+
+    def residuals(self, sample: Sample) -> tuple[Array, Array]:
+        """Return Y less its mean given the readings, and the sd of that."""
+        residuals, from_y, from_x, _ = self._seen(sample)
+        return residuals, np.sqrt(from_x + from_y + self.scatter.unbiased)
+
+    def _seen(self, sample: Sample) -> Array:
+        """Return each row's residual, and given its W the variances of e, g(X) and ĝ(X) - g(X)."""
+        design, posteriors, parts = sample.design, Posteriors.of(sample, self.law), []
+        for anchored in posteriors:
+            rows, points = posteriors.sample.take(anchored.stretch.rows), anchored.posterior.points
+            fitted = design.curve(self.coef, rows)(points.values)
+            true = design.basis.curve(self.chosen)(points.values)
+            expected, *variances = anchored.stretch.interpolated(
+                np.array([points.mean(fitted), *map(points.variance, (true, fitted - true))])
+            )
+            residuals = rows.y - expected - design.offset(self.coef, rows)
+            parts.append(np.broadcast_arrays(residuals, rows.y_variance, *variances))
+        return np.hstack(parts)[:, posteriors.places]
 
 
 @dataclass(frozen=True)
@@ -81,56 +92,66 @@ class SplineFit:
     chosen_smoothing: float  # by the data, whatever the user asked for
     residuals: SplineResiduals
     places: Index  # of each of the sample's rows among the residuals
+    remainders: Remainders  # of the readings
 
 
 def fit_spline(sample: Sample, smoothing: float | None) -> SplineFit:
     """Fit the spline to a sample that was read for a line. None chooses the smoothing."""
-    sample, stretches, places = in_stretches(sample)
-    law = UncertainLaw.fit(sample, stretches)
-    used = None if sample.is_exact else law
-    anchors = (stretch.condensed(sample) for stretch in stretches)
-    knots, marks = np.split(_quantiles_of_x(anchors, used, np.r_[_KNOTS, _MARKS]), [len(_KNOTS)])
-    basis = NaturalSpline(np.unique(knots.round(9)))
-    problem = Problem.after_pilots(Regression(sample, stretches, basis, used))
-    naive = Problem.after_pilots(Regression(sample, stretches, basis, None)) if used else problem
+    law, y_sd = LawFit.of(sample), sample.raw.y_sd
+    problem = None
+    if not (sample.is_exact or y_sd is None or sample.bar_functions or is_constant(y_sd)):
+        # Bars that weight the rows must predict X too, unless they hold a part of Y's own error.
+        problem = Problem.of(sample, LawFit.of(sample, by_y_sd=True))
+    if problem is None or problem.may_leak:
+        problem = Problem.of(sample, law)
+    sample, basis = problem.regression.sample, problem.regression.basis
+    posteriors = problem.regression.terms.posteriors
 
     chosen_smoothing = problem.penalty / sample.size
     fit = problem.chosen if smoothing is None else problem.squares.solve(smoothing * sample.size)
     residuals = SplineResiduals.of(problem.regression, fit)
-    coefficients, scatter = _with_uncertainty(problem, fit, residuals)
+    coefficients, of_slopes, scatter = _with_uncertainty(problem, fit, residuals)
+    naive = problem
+    if not sample.is_exact:
+        precisions = 1 / (residuals.from_y + np.full(len(sample), residuals.usual_variance))
+        regression = Regression(sample, Terms(replace(posteriors, law=None), basis)).weighted_by(
+            precisions
+        )
+        naive = replace(problem, regression=regression)
     estimate = SplineEstimate(
         **vars(coefficients),
         method="regression calibration",
         least_squares=naive.chosen.coef,
         scatter=scatter,
         is_weighted=True,
-        law=law.fitted,
+        law=law.law,
         chosen=problem.chosen.coef[: len(basis)],
+        of_slopes=of_slopes,
         smoothing=chosen_smoothing if smoothing is None else smoothing,
         effective_df=float(fit.effective_terms[: len(basis)].sum()),
     )
-    return SplineFit(estimate, basis, marks, chosen_smoothing, residuals, places)
-
-
-def _quantiles_of_x(blocks: Iterable[Rows], law: UncertainLaw | None, levels: Array) -> Array:
-    """Return those of the true x, with each row's posterior cut into three equal parts."""
-    parts = []
-    for rows in blocks:
-        posterior = posterior_of(rows, law)
-        parts.append([rows.stands_for, *map(posterior.quantile, (1 / 6, 1 / 2, 5 / 6))])
-    weights, *thirds = np.hstack(parts)
-    return quantiles(np.ravel(thirds), levels, np.tile(weights, 3))
+    return SplineFit(
+        estimate,
+        basis,
+        posteriors.quantiles(_MARKS),
+        chosen_smoothing,
+        residuals,
+        posteriors.places,
+        law.remainders,
+    )
 
 
 def _with_uncertainty(
     problem: Problem, fit: PenalisedFit, residuals: SplineResiduals
-) -> tuple[Coefficients, Scatter]:
-    """Return the model's own coefficients, with a covariance that holds the penalties' bias."""
+) -> tuple[Coefficients, Array, Scatter]:
+    """Return the model's own coefficients, and their covariance for slopes. Both hold the bias."""
     regression, sample = problem.regression, problem.regression.sample
     inverse = fit.whitener @ fit.whitener.T
     changes = Changes.of(regression, fit.coef, residuals.gradient)
     bias_per_unit = inverse * fit.penalties
-    of_smoothing = bias_per_unit[:, regression.rough] * problem.rough_sd()
+    per_rough, (rough, *smooth) = bias_per_unit[:, regression.rough], problem.beliefs
+    seen = Belief.averaged([rough, *smooth], np.r_[-_ROUGH_ODDS, np.zeros(len(smooth))])
+    of_smoothing = per_rough @ covariance_root(_ROUGHER * rough.products)
     of_law = bias_per_unit[:, regression.n_own :] @ changes.law_root
     linear = Linearisation(
         sample,
@@ -158,107 +179,10 @@ def _with_uncertainty(
         degrees_of_freedom=min(whole.degrees_of_freedom, left),
         satterthwaite=whole.satterthwaite and whole.satterthwaite.of(own),
     )
-    return coefficients, residuals.scatter(uncertainty, left)
-
-
-# --------------------------------------------------------------------------------------------------
-# The linear regression that the readings allow.
-#
-# If E[Y | X, Z] = B(X)·β + Z·γ, then E[Y | W, Z] = E[B(X) | W, Z]·β + Z·γ, whatever the noise in Y.
-# The expectation needs the law of X, which is itself estimated. Each of its errors moves the fitted
-# values in a known way, and so becomes one more term, whose coefficient has a standard normal
-# prior.
-
-
-class SplineBlock(NamedTuple):
-    """Rows, with the posteriors and the terms of their anchors."""
-
-    stretch: Stretch
-    rows: Rows  # with their weights for precision
-    anchors: Rows
-    posterior: Posterior
-    table: Array  # of the terms: the basis, the covariates, the law's
-    from_x: Array  # var(g(X) | W, Z), for the pilot curve
-
-    @property
-    def terms(self) -> Array:
-        """The terms of all the rows."""
-        return self.stretch.factored(self.table)
-
-    @property
-    def as_exact(self) -> Rows:
-        """The same as rows of a regression with no error in its terms, which inference can take."""
-        y_sd = np.sqrt(self.stretch.interpolated(self.from_x) + self.rows.y_variance)
-        z = self.stretch.factored(self.table[1:])
-        return replace(self.rows, z=z, law=NormalLaw(0.0), y_sd=y_sd)
-
-    def scores(self, coef: Array) -> Scores:
-        """Return the rows' summands in the normal equations."""
-        instruments = weighted(self.terms, self.rows.weights)
-        residual = self.rows.y - self.stretch.interpolated(coef @ self.table)
-        return Scores(self.as_exact, instruments * residual, instruments, residual)
-
-
-@dataclass(frozen=True)
-class Regression:
-    """Makes the blocks. The law's errors become terms once a `pilot` curve gives their effects."""
-
-    sample: Sample
-    stretches: Sequence[Stretch]
-    basis: NaturalSpline
-    law_of_x: UncertainLaw | None  # None takes the readings as exact
-    pilot: PiecewiseCurve | None = None
-
-    @property
-    def rough(self) -> slice:
-        """The place of the terms that bend the curve."""
-        return slice(2, len(self.basis))
-
-    @property
-    def n_own(self) -> int:
-        """The number of the model's own terms. The law's follow."""
-        return len(self.basis) + self.sample.design.n_exact
-
-    @property
-    def n_terms(self) -> int:
-        """The number of all the terms."""
-        return self.n_own + (self.law_of_x.n_errors if self.law_of_x and self.pilot else 0)
-
-    def curve(self, coef: Array) -> PiecewiseCurve:
-        """Return g, given the coefficients of all the terms."""
-        return self.basis.curve(coef[: len(self.basis)])
-
-    def blocks(self) -> Iterator[SplineBlock]:
-        """Yield all the rows."""
-        return map(self.block, self.stretches)
-
-    def take(self, index: Index) -> SplineBlock:
-        """Return some of the rows."""
-        return self.block(Stretch(index, index))
-
-    def block(self, stretch: Stretch) -> SplineBlock:
-        """Return standardised rows with their terms."""
-        anchors = self.sample.take(stretch.anchors)
-        rows = self.sample.take(stretch.rows) if stretch.interpolates else anchors
-        posterior, from_x = posterior_of(anchors, self.law_of_x), np.zeros(len(anchors))
-        terms = [self.basis.sums(*posterior), anchors.z]
-        if self.law_of_x and self.pilot:
-            heights = self.pilot(posterior.values)
-            terms.append(self.law_of_x.effects(anchors, posterior, heights))
-            from_x = posterior.variance(heights)
-        return SplineBlock(stretch, rows, anchors, posterior, np.vstack(terms), from_x)
-
-    def weighted_by(self, precision: Array) -> Regression:
-        """Return the regression with these weights, scaled to a mean of 1."""
-        precision = precision / np.average(precision, weights=self.sample.raw.population)
-        return replace(self, sample=self.sample.with_precision(precision))
-
-
-def posterior_of(rows: Rows, law_of_x: UncertainLaw | None) -> Posterior:
-    """Return the law of each row's x. With no law of X, that is the reading itself."""
-    if law_of_x is None:
-        return Posterior(rows.w[:, None], np.ones((len(rows), 1)))
-    return law_of_x.fitted.posterior(rows)
+    of_slopes = (
+        whole.covariance + per_rough @ (seen.products - _ROUGHER * rough.products) @ per_rough.T
+    )
+    return coefficients, of_slopes[own, own], residuals.scatter(uncertainty, left)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -269,9 +193,14 @@ _N_PILOTS = 2
 # A degree of freedom costs this much more than in plain REML, as Kim and Gu (2004) advise for
 # cross-validation. A wiggle that is fitted by chance is magnified when the error is undone.
 _INFLATION = 1.4
-# The bands allow for the bias of smoothing the roughest curve whose deviance is within this of the
-# best. By simulation, they cover too seldom with 0, and too often with 1.
-_PLAUSIBLE = 0.3
+# The bands allow for so many times the roughness that is expected, as found by simulation.
+_ROUGHER = 1.3
+# In sds of the error: the narrowest bend that the slopes' intervals allow for, unless the data
+# favour a rough curve by about these log odds.
+_RESOLVED, _ROUGH_ODDS = 1.4, 4.0
+# The knots are doubled from the first number, while the curve needs them, up to the second.
+_FEWEST_KNOTS, _MOST_KNOTS = 24, 384
+_BINS, _CLEARLY = np.array([64, 128, 256, 512]), 3.0  # in standard errors
 
 
 @dataclass(frozen=True)
@@ -281,29 +210,83 @@ class Problem:
     regression: Regression
     design_effect: float = 1.0
     noise: float = 1.0  # the variance of a row of weight 1
+    may_leak: bool = False  # whether the bars in y may hold a part of their own errors
 
     @classmethod
-    def after_pilots(cls, regression: Regression) -> Problem:
-        """Take the weights, the design effect and the pilot curve from earlier fits."""
-        sample = regression.sample
-        # A first fit that trusted every row could absorb the clusters' effects, and so hide them.
-        problem = cls(regression, design_effect=sample.size / sample.sampling.n_units)
+    def of(cls, sample: Sample, law: LawFit) -> Problem:
+        """Choose the knots, and take the weights, the design effect and a curve from pilot fits."""
+        posteriors = Posteriors.of(sample, law.law)
+        problem = cls._with_enough_knots(
+            replace(posteriors, law=None) if sample.is_exact else posteriors
+        )
+        regression, population = problem.regression, problem.regression.sample.raw.population
         for _ in range(_N_PILOTS):
-            fit = problem.chosen
-            residuals = SplineResiduals.of(problem.regression, fit)
-            regression, residuals = _with_bars_at_the_fit(regression, residuals)
+            pilot = problem.pilot
+            regression, residuals = _with_bars_at_the_fit(regression, problem.residuals)
             problem = cls(
                 regression.weighted_by(residuals.precisions),
-                residuals.design_effect(problem.squares.rough_directions(fit)),
-                1 / np.average(1 / residuals.variances, weights=sample.raw.population),
+                residuals.design_effect(problem.squares.rough_directions(pilot)),
+                1 / np.average(1 / residuals.variances, weights=population),
+                problem.may_leak or any(leak.probability > MAY_LEAK for leak in residuals.leaks),
             )
-        with_law = replace(problem.regression, pilot=regression.curve(fit.coef))
-        return replace(problem, regression=with_law)
+        if sample.is_exact:
+            return problem
+        errors, curve = UncertainLaw.of(law, sample), regression.curve(pilot.coef)
+        return replace(problem, regression=problem.regression.with_errors_of(errors, curve))
+
+    @classmethod
+    def _with_enough_knots(cls, posteriors: Posteriors) -> Problem:
+        """Return a first problem. Its knots are closer in rank where the rows thin out."""
+        sample = posteriors.sample
+        error_sd = np.sqrt(sample.raw.law.variance_at(sample.raw.w)) / sample.units.w_scale
+        resolution = quantiles(np.atleast_1d(error_sd), 0.1, None) + 1e-300
+        n_knots, n_before = _FEWEST_KNOTS, 0
+        while True:
+            knots = posteriors.quantiles(np.sin(np.linspace(0, np.pi / 2, n_knots)) ** 2)
+            knots = np.unique(knots.round(9))
+            regression = Regression(sample, Terms(posteriors, NaturalSpline(knots)))
+            # A fit that trusted every row could absorb the clusters' effects, and so hide them.
+            problem = cls(regression, design_effect=sample.size / sample.sampling.n_units)
+            most = min(_MOST_KNOTS, np.ptp(knots) / resolution, sample.size)
+            if len(knots) <= n_before or n_knots >= most or not problem._needs_more_knots(n_knots):
+                return problem
+            n_knots, n_before = min(2 * n_knots, int(sample.size) + 1), len(knots)
+
+    def _needs_more_knots(self, n_knots: int) -> bool:
+        """Return whether the curve uses up a third of them, or neighbours' residuals agree."""
+        if self.pilot.effective_terms[self.regression.rough].sum() > n_knots / 3:
+            return True
+        raw = self.regression.sample.raw
+
+        def binned(n_bins: int) -> Array:
+            return np.searchsorted(
+                quantiles(raw.w, np.arange(1, n_bins) / n_bins, raw.counts), raw.w
+            )
+
+        # What varies slowly enough for these knots is no reason for more.
+        wide, residuals = binned(n_knots // 2), self.residuals.values
+        sizes = np.maximum(np.bincount(wide, raw.counts), 1e-300)
+        for power in (1, 2):  # Each is centred, and then scaled.
+            means = (np.bincount(wide, weighted(residuals**power, raw.counts)) / sizes)[wide]
+            residuals = (
+                residuals - means if power == 1 else residuals / np.sqrt(means + _LEAST_VARIANCE)
+            )
+        for n_bins in _BINS[(n_knots < _BINS) & (raw.size > _BINS)]:
+            sums, squared = (
+                np.bincount(binned(n_bins), weighted(residuals**k, raw.counts)) for k in (1, 2)
+            )
+            # The products of neighbours. Centring took about 1 from each wide bin.
+            products = (sums**2 / self.design_effect - squared) * n_bins / raw.size
+            if products.sum() + np.count_nonzero(sizes > 1) > _CLEARLY * np.sqrt(
+                products @ products + n_bins
+            ):
+                return True
+        return False
 
     @property
     def n_residuals(self) -> float:
-        """How many independent residuals the rows are worth, past the terms with no penalty."""
-        return max(self.regression.sample.residual_degrees, 1) / self.design_effect
+        """How many independent residuals the rows count as, past the terms with no penalty."""
+        return max(self.regression.sample.residual_degrees, 1) / self.design_effect / _INFLATION
 
     @cached_property
     def squares(self) -> PenalisedSquares:
@@ -321,20 +304,35 @@ class Problem:
         return PenalisedSquares.of(stacks(), is_rough, fixed, regression.sample.size)
 
     @cached_property
+    def pilot(self) -> PenalisedFit:
+        """The fit under the λ of greatest restricted likelihood."""
+        return self.squares.solve(self.squares.most_likely(self.n_residuals))
+
+    @cached_property
+    def residuals(self) -> SplineResiduals:
+        """Those of that fit."""
+        return SplineResiduals.of(self.regression, self.pilot)
+
+    @cached_property
+    def beliefs(self) -> list[Belief]:
+        """What the true curve may be: under the penalty's own prior, and then under smooth ones."""
+        basis, is_blurred = self.regression.basis, self.regression.terms.law is not None
+        shortest = _RESOLVED * self.regression.sample.error_variance**0.5 * is_blurred
+        priors = None, *basis.smooth_priors(shortest)
+        return [self.squares.belief(prior, self.n_residuals) for prior in priors]
+
+    @cached_property
     def penalty(self) -> float:
-        """The λ that the data choose."""
-        return self.squares.most_likely(self.n_residuals / _INFLATION)
+        """The λ whose curve has the least expected squared error, over the law of X."""
+        basis = self.regression.basis
+        places = np.arcsin(np.linspace(0.02, 0.98, 3 * len(basis)) ** 0.5) * 2 / np.pi
+        x = np.interp(places, np.linspace(0, 1, len(basis.knots)), basis.knots)
+        return self.squares.nearest(Belief.averaged(self.beliefs).mean, basis.values(x))
 
     @cached_property
     def chosen(self) -> PenalisedFit:
         """The fit under it."""
         return self.squares.solve(self.penalty)
-
-    def rough_sd(self) -> float:
-        """Return how large a rough coefficient may be."""
-        penalty = self.squares.least_plausible(self.n_residuals, _PLAUSIBLE)
-        noise = self.squares.penalised_squares(np.array(penalty)) / self.n_residuals
-        return float(np.sqrt(noise / penalty))
 
 
 def _with_bars_at_the_fit(
@@ -376,19 +374,34 @@ class SplineResiduals:
         sums, gradient = ScoreSums(sample, hat), np.zeros(len(fit.coef))
         values, squares, from_x = np.empty((3, len(sample)))
         for block in regression.blocks():
-            stretch, posterior, scores = block.stretch, block.posterior, block.scores(fit.coef)
-            leverage = hat.leverage(scores.rows)
+            anchored, scores = block.anchored, block.scores(fit.coef)
+            stretch, points, leverage = (
+                anchored.stretch,
+                anchored.posterior.points,
+                hat.leverage(scores.rows),
+            )
             sums.add(scores, leverage)
-            deviations = posterior.centred(curve(posterior.values))
+            deviations = points.centred(curve(points.values))
             values[stretch.rows] = scores.residual
             squares[stretch.rows] = scores.residual**2 / np.maximum(1 - leverage, 1 / sample.size)
-            from_x[stretch.rows] = stretch.interpolated(posterior.mean(deviations**2))
-            weights = stretch.gathered(block.rows.stands_for)
-            of_basis = regression.basis.sums(posterior.values, posterior.probabilities * deviations)
-            gradient[: len(of_basis)] += 2 * of_basis @ weights
-            if regression.law_of_x and regression.pilot:
-                effects = regression.law_of_x.effects(block.anchors, posterior, deviations**2)
-                gradient[regression.n_own :] += effects @ weights
+            from_x[stretch.rows] = stretch.interpolated(points.mean(deviations**2))
+            if law := regression.terms.law:
+                by_weights, by_trend = law.effects(
+                    anchored, anchored.posterior.by_class(points.centred(deviations**2))
+                )
+                of_basis = regression.basis.sums(
+                    points.values, 2 * points.probabilities * deviations
+                )
+                of_rows = np.vstack(
+                    [
+                        0 * block.rows.z,
+                        stretch.interpolated(by_trend) * law.trend_errors(block.rows),
+                    ]
+                )
+                gradient += (
+                    stretch.factored(np.vstack([of_basis, by_weights]), of_rows, len(of_basis))
+                    @ block.rows.stands_for
+                )
         y_sd = sample.raw.y_sd
         from_y = 0.0 if y_sd is None else (y_sd / sample.units.y_scale) ** 2
         return cls(sample, sums, values, squares, from_x, from_y, gradient / sample.size)
@@ -418,14 +431,17 @@ class SplineResiduals:
     @property
     def precisions(self) -> Array:
         """Their inverses, up to a factor, and less any part of the errors that `y_sd` holds."""
-        sample, weights = self.sample, self.variances.min() / self.variances
+        weights = self.variances.min() / self.variances
+        return without_leaks(weights, self.leaks, self.sample.raw.population)
+
+    @cached_property
+    def leaks(self) -> list[Leak]:
+        """What the residuals show of `y_sd`, if that differs by row and is no known function."""
+        sample, units = self.sample, self.sample.units
         if sample.bar_functions or is_constant(from_y := np.asarray(self.from_y)):
-            return weights
-        y, population = (
-            (sample.raw.y - sample.units.y_centre) / sample.units.y_scale,
-            sample.raw.population,
-        )
-        return without_leaks(weights, [Leak.of(from_y, y, self.values, population)], population)
+            return []
+        y = (sample.raw.y - units.y_centre) / units.y_scale
+        return [Leak.of(from_y, y, self.values, sample.raw.population)]
 
     def mean(self, values: Array) -> float:
         """Return the mean over the population, in which only a wide `y_sd` counts against a row."""
@@ -452,88 +468,16 @@ class SplineResiduals:
         std_error = float(np.sqrt(max(of_rows + uncertainty, 0)))
         return Scatter(variance, std_error, self.mean(self.squares), 0.0, degrees_of_freedom)
 
+    @property
+    def usual_variance(self) -> float:
+        """The mean of the working variances, but for `y_sd`."""
+        return float(
+            self.working_scatter + np.average(self.from_x, weights=self.sample.raw.population)
+        )
+
     @cached_property
     def _describing(self) -> Array:
-        raw = self.sample.raw
-        usual = self.working_scatter + np.average(self.from_x, weights=raw.population)
+        raw, usual = self.sample.raw, self.usual_variance
         precision = np.broadcast_to(usual / (usual + self.from_y), len(raw))
         weights = weighted(precision, raw.survey)
         return weights * self.sample.size / total(weights, raw.counts)
-
-
-# --------------------------------------------------------------------------------------------------
-# What a spline's regression does if the error in x is not quite as it was stated.
-#
-# Another error changes each row's likelihood, and so its posterior. It also changes the law of X
-# that the readings give, which one Newton step follows.
-
-
-class Changes(NamedTuple):
-    """The effects of one unit of each of the error's variations, at fixed coefficients."""
-
-    of_scores: Array  # on their mean: (variations, terms)
-    of_variance: Array  # on the mean of var(g(X) | W, Z)
-    law_root: Array  # of the covariance of the law's errors, less what goes with the variations
-
-    @classmethod
-    def of(cls, regression: Regression, coef: Array, gradient: Array) -> Self:
-        """Make the pass. `gradient` is that of the mean variance in the coefficients."""
-        sample, law_of_x, units = regression.sample, regression.law_of_x, regression.sample.units
-        # Each row of these holds a change of the terms' products with E[g], and then of var g.
-        direct = np.zeros((len(sample.variations), len(coef) + 1))
-        if law_of_x is None or not sample.variations:
-            return cls(direct[:, :-1], direct[:, -1], np.eye(len(coef) - regression.n_own))
-        curve, of_law = regression.curve(coef), slice(regression.n_own, len(coef))
-        by_law = np.zeros((law_of_x.n_errors, len(coef) + 1))
-        by_law[:, -1] = sample.size * gradient[of_law]
-        slopes = np.zeros((len(direct), law_of_x.n_errors))  # of the readings' log-likelihood
-        for stretch in regression.stretches:
-            block, rows = regression.block(stretch), stretch.condensed(sample)
-            posterior, terms = block.posterior, block.table
-            x, instruments = posterior.values, weighted(terms, rows.mass)
-            deviations, gradients = posterior.centred(curve(x)), curve.derivative()(x)
-            by_law[:, :-1] += terms[of_law] @ instruments.T
-            for k, move in enumerate(sample.variations):
-                moved = np.zeros_like(x)  # How the probability of each node changes.
-                if (law := sample.error.variations[k].law) is not None:
-                    law = law.take(stretch.anchors).standardised(units.w_centre, units.w_scale)
-                    logs = law.log_likelihood(rows.w, x) - rows.law.log_likelihood(rows.w, x)
-                    logs += np.log(np.maximum(posterior.probabilities, 1e-300))
-                    moved = special.softmax(logs, axis=1) - posterior.probabilities
-                shifted = posterior.probabilities * gradients * (move.shift + move.stretch * x)
-                of_variance = np.vecdot(moved * deviations + 2 * shifted, deviations)
-                direct[k, :-1] += (
-                    move.inverse_step * instruments @ np.sum(moved * deviations + shifted, 1)
-                )
-                direct[k, -1] += move.inverse_step * total(of_variance, rows.population)
-                slopes[k] += move.inverse_step * total(
-                    law_of_x.sums(rows, x, moved), rows.population
-                )
-        steps = law_of_x.response(slopes)
-        steps[:, len(law_of_x.density.response) :] = 0  # The trend does not depend on the error.
-        together, law_root = _errors_in_common(sample, regression.stretches, law_of_x)
-        steps[: len(together)] += together
-        changes = (direct + steps @ by_law) / sample.size
-        return cls(-changes[:, :-1], changes[:, -1], law_root)
-
-
-def _errors_in_common(
-    sample: Sample, stretches: Sequence[Stretch], law_of_x: UncertainLaw
-) -> tuple[Array, Array]:
-    """Regress the law's errors on those of the error's parameters that the same rows gave.
-
-    Return the coefficients, and a root of the covariance that is left. Under a stated reliability,
-    readings that spread too far by chance raise both variances, and the two effects cancel.
-    """
-    influence, whole = sample.raw.influence, np.eye(law_of_x.n_errors)
-    if influence is None:
-        return whole[:0], whole
-    products, mean = np.zeros((len(influence), len(whole))), np.zeros(len(whole))
-    for rows in (stretch.condensed(sample) for stretch in stretches):
-        scores = law_of_x.sums(rows, *law_of_x.fitted.posterior(rows))
-        products += np.asarray(rows.influence) @ weighted(scores, rows.population).T
-        mean += total(scores, rows.population) / sample.size
-    centred = products - np.outer(total(influence, sample.raw.population), mean)
-    covariance = law_of_x.response(centred) / sample.size
-    coef = np.linalg.lstsq(squares(influence, sample.raw.counts) / sample.size**2, covariance)[0]
-    return coef, covariance_root(whole - coef.T @ covariance)

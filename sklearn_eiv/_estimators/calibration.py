@@ -20,7 +20,7 @@ from .._input.samples import read_later, read_sample
 from .._input.statements import ErrorStatement
 from .._kernels.algebra import as_dense
 from .._kernels.resources import require_room
-from .._latent.distribution import Calibrator
+from .._latent.calibrator import Calibrator
 from .._model.design import Units
 from .._model.sample import Sample
 from .._model.support import Trait
@@ -53,6 +53,10 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
     noisy_feature : int, str or list of these, optional
         The column of readings, as for `EIVPolynomialRegressor`: by default, the first. Name it if
         an earlier step may reorder the columns.
+    noisy_covariates : dict or list, optional
+        Other columns that are measured with error, as for `EIVPolynomialRegressor`. Each is
+        replaced by its mean given all the readings, as x is. Their errors are taken as normal, and
+        as independent of each other and of U.
     from_columns : dict, optional
         Takes any of `fit`'s per-row arguments from columns of X, by name or index, as in
         ``{"x_sd": "dx"}``. Those columns are left out of the output, so pass any weights to the
@@ -94,11 +98,13 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
         *,
         degree: int = 1,
         noisy_feature: int | str | Sequence[int | str] | None = None,
+        noisy_covariates: Any = None,
         from_columns: Mapping[str, Any] | None = None,
     ) -> None:
         self.error = error
         self.degree = degree
         self.noisy_feature = noisy_feature
+        self.noisy_covariates = noisy_covariates
         self.from_columns = from_columns
 
     def fit(
@@ -137,8 +143,8 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
         rows = RowArguments(x_sd, sample_weight=sample_weight, survey_weight=survey_weight)
         intake = read_sample(model, Data(X, NO_RESPONSE, rows, takes=OF_X), weighted=True)
         sample, schema = intake.sample, intake.schema.with_span(intake.sample.raw.law)
-        calibrator = Calibrator.fit(sample)
-        warn_of(diagnose_calibration(intake, calibrator.law.trend))
+        calibrator, fit = Calibrator.fit(sample, intake.inputs.relevance)
+        warn_of(diagnose_calibration(intake, fit.remainders))
         fitted = {"_calibrator": calibrator, "_schema": schema, "_units": sample.units}
         shown = {
             "error_variance_": intake.reading_variance,
@@ -168,12 +174,12 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
         if not sparse.issparse(X):
             shape = len(sample), self._degree + len(self._units.z_centre)
             require_room("transform", shape, "Pass X as a sparse matrix, or in parts.")
-        powers, z = self._powers(sample), sample.raw.z
+        (powers, v), z = self._means(sample), sample.raw.z
         order = self._schema.layout.term_order(self._degree)[1:] - 1
         if sparse.issparse(X):
-            columns = sparse.vstack([sparse.csr_array(powers), sparse.csr_array(z)], format="csr")
+            columns = sparse.vstack([*map(sparse.csr_array, (powers, z, v))], format="csr")
             return sparse.csr_array(columns[order].T)
-        return np.vstack([powers, as_dense(z)])[order].T
+        return np.vstack([powers, as_dense(z), v])[order].T
 
     def fit_transform(
         self,
@@ -256,15 +262,15 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_calibrator")
 
-    def _powers(self, sample: Sample) -> Array:
+    def _means(self, sample: Sample) -> tuple[Array, Array]:
         units, degree = self._units, self._degree
         if cause := beyond_floats(f"x^{degree}", np.hypot(units.w_centre, units.w_scale), degree):
             raise ValueError(f"{cause} Or lower the degree.")
         with np.errstate(over="ignore", invalid="ignore"):
-            powers = self._calibrator.powers(sample, degree)
+            powers, v = self._calibrator.means(sample, degree)
         rule = f"A reading must be small enough that x^{degree} does not overflow"
         require(np.isfinite(powers[-1]), sample.raw.w, rule)
-        return powers
+        return powers, v
 
     def _read(self, X: ArrayLike, x_sd: ArrayLike | None) -> Sample:
         check_is_fitted(self)

@@ -402,8 +402,7 @@ class EIVPolynomialRegressor(CurveRegressor):
             sample = replace(sample, bar_functions={**sample.bar_functions, **functions})
             sample = at_adjusted_points(sample, estimate.coef, estimate.scatter.unbiased)
         found = estimate.true_x(sample, level)
-        unreached = about_unreached_rows(np.isnan(found.x), inputs, "true x is NaN")
-        warn_of([*estimate.about_rows(sample), *unreached])
+        warn_of(about_unreached_rows(np.isnan(found.x), inputs, "true x is NaN"))
         return estimates_of_true_x(curve, found, inputs, level)._labelled_like(X)
 
     def outlier_probability(self, X: ArrayLike, y: ArrayLike, **error_bars: Any) -> Array:
@@ -434,7 +433,6 @@ class EIVPolynomialRegressor(CurveRegressor):
             )
         data = Data(X, y, RowArguments.of("outlier_probability", error_bars))
         sample, inputs = read_rows(self, data, needs="all")
-        warn_of(estimate.about_rows(sample))
         return inputs.in_place(estimate.outlier_probability(sample))
 
     def _keep_fit(self, intake: Intake, fit: Fit, diagnosis: Diagnosis) -> Self:

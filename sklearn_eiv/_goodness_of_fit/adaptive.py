@@ -15,8 +15,8 @@ from .._estimation.solution import Fit
 from .._kernels.algebra import covariance_root, total, weighted
 from .._kernels.draws import draw_from_table, standard_normal
 from .._kernels.ordering import ties
-from .._latent.distribution import LatentLaw
-from .._latent.posterior import POSTERIOR_BLOCK, Posterior
+from .._latent.distribution import LawFit
+from .._latent.posterior import Posterior
 from .._model.design import Design
 from .._model.rows import Points, Rows
 from .._model.sample import Sample
@@ -175,7 +175,7 @@ def missing_intercept(sample: Sample, evidence: Evidence) -> Array:
 # The null model is fitted to at most this many rows; more would not move the p-value.
 MOST_FITTED_ROWS = 4096
 # On the roughness of the law of X. Any light one gives the same level, so none is searched for.
-_PENALTY = 30.0
+_PENALTY = 1.0
 # Few knots, since the variance function only has to be right enough for a studentised statistic.
 _KNOT_QUANTILES = (0.02, 0.35, 0.65, 0.98)
 # Each knot's height is shrunk towards a constant, which is worth this many rows.
@@ -217,20 +217,19 @@ def fit_null_model(
     if len(chosen) > MOST_FITTED_ROWS:
         chosen = chosen[rng.choice(len(chosen), MOST_FITTED_ROWS, replace=False)]
     some = rows.take(chosen)
-    latent = LatentLaw.fit(partial(some.blocks, POSTERIOR_BLOCK), len(some), [_PENALTY])
-    posteriors = [latent.posterior(block) for block in rows.blocks(POSTERIOR_BLOCK)]
+    latent = LawFit.of_rows(some, len(some), penalties=[_PENALTY]).law
     noise: NoiseLaw = standard_normal
     knots, heights = np.zeros(1), np.full(1, scatter or 0.0)
     if scatter is None:
-        posterior = Posterior(*map(np.vstack, zip(*posteriors, strict=True)))
-        if len(chosen) < len(rows):
-            posterior = Posterior(*(part[chosen] for part in posterior))
+        posterior = latent.posterior(some).points
         if design.degree == 1:
             coef = _calibrated_line(some, design, posterior)
         knots, heights, shape = _fit_noise(some, design, posterior, coef)
         noise = partial(draw_from_table, shape)
     stock = int(np.clip(2**15 // len(rows), 4, 64))
-    x = np.ascontiguousarray(np.hstack([one.draw(rng, stock) for one in posteriors]))
+    x = np.ascontiguousarray(
+        np.hstack([one.draw(rng, stock) for _, one in latent.posteriors(rows)])
+    )
     mean = design.curve(coef, rows)(x) + design.offset(coef, rows)
     sd = np.sqrt(np.interp(x, knots, heights) + _stated_variance(rows))
     return PosteriorModel(x, mean, sd), noise
@@ -260,11 +259,8 @@ def _fit_noise(
     posterior; the rest of each squared residual is regressed on hat functions of X, with
     heights that are non-negative and shrunk towards a constant.
     """
-    errors = rows.w[:, None] - posterior.values
-    curve = design.curve(coef, rows)(posterior.values.T).T
-    curve = curve + error_coupling(rows)[:, None] * errors
-    expected = posterior.mean(curve)
-    known = posterior.mean((curve - expected[:, None]) ** 2) + _stated_variance(rows)
+    curve = design.curve(coef, rows)(posterior.values) - error_coupling(rows) * posterior.shifts
+    expected, known = posterior.mean(curve), posterior.variance(curve) + _stated_variance(rows)
     residuals = rows.y - expected - design.offset(coef, rows)
     unit = max(np.average(residuals**2, weights=rows.weights), 1e-300)
     known, excess = known / unit, (residuals**2 - known) / unit
@@ -293,7 +289,7 @@ def _mean_hats(posterior: Posterior, knots: Array) -> Array:
         posterior.mean(posterior.values.clip(low, high) - low) / (high - low)
         for low, high in pairwise(knots)
     ]
-    ones = np.ones(len(posterior.values))
+    ones = np.ones(len(posterior.w))
     return -np.diff([ones, *ramps, 0 * ones], axis=0).T
 
 

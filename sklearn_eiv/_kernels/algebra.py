@@ -38,6 +38,8 @@ def squares(stack: Array | Factored, weights: Array | None = None, n_powers: int
     If the stack begins with `n_powers` powers of one variable, from 0 up, their products repeat.
     """
     if isinstance(stack, Factored):
+        if stack.runs is not None:
+            return (few := stack.by_runs(weights)) @ few.T
         return stack.mixing @ stack.feature_squares(weights) @ stack.mixing.T
     left = weighted(stack, weights)
     # Dot products skip half of the matrix, so over many resamples they win from fewer rows.
@@ -71,6 +73,8 @@ def with_few_rows(stack: Array | Factored) -> Array:
     """Return a plain stack with the same `squares`, and no more rows than there are features."""
     if not isinstance(stack, Factored):
         return stack
+    if stack.runs is not None:
+        return stack.by_runs(None)
     gram = stack.feature_squares(None)
     return stack.mixing @ (gram @ whitening(gram)[0])
 
@@ -288,6 +292,25 @@ class Factored:
         among = half.reshape(count, count)
         across = np.reshape([self._sparse_sums(one) for one in left.dense], (-1, count))
         return np.block([[left.dense @ self.dense.T, across], [across.T, among + among.T]])
+
+    def by_runs(self, weights: Array | None) -> Array:
+        """Return a plain stack with the same `squares`, where each run has two sparse features.
+
+        Gram and Schmidt leave two rows of each run, and a few for the rest of the dense features.
+        """
+        (first, second), (of_dense, of_sparse) = self.values, self._parts(self.mixing)
+        heavy = weighted(self.values, weights)
+        a, b, c = self._by_run(np.array([heavy[0] * first, heavy[0] * second, heavy[1] * second]))
+        a = np.sqrt(a) + 1e-150
+        b /= a
+        c = np.where(c - b**2 > 1e-12 * c, np.sqrt(np.abs(c - b**2)), 0)
+        along = self._by_run(self.dense * heavy[0]) / a
+        across = (self._by_run(self.dense * heavy[1]) - b * along) / np.where(c, c, np.inf)
+        rest = weighted(self.dense, weights) @ self.dense.T - along @ along.T - across @ across.T
+        rows = of_dense @ np.hstack([along, across, covariance_root(rest)])
+        own, onward = of_sparse[:, self.places[0]], of_sparse[:, self.places[1]]
+        rows[:, : 2 * len(a)] += np.hstack([own * a + onward * b, onward * c])
+        return rows
 
     def squared_norms(self) -> Array:
         """Return the sum of the squares of each row's entries."""

@@ -30,6 +30,10 @@ class Quadratic(Protocol):
     def step(self, damping: float) -> Array:
         """Return Newton's step, with `damping` added to the curvature along every direction."""
 
+    def length(self, step: Array) -> float:
+        """Return the squared length of Newton's step; for a log-likelihood, in standard errors."""
+        return float(self.gradient @ step)
+
 
 _Point = TypeVar("_Point", bound=Quadratic)
 
@@ -39,13 +43,13 @@ def newton(
 ) -> tuple[_Point, Array | None]:
     """Maximise by Newton's method, with Levenberg's damping where a step fails to gain.
 
-    Return the last point, and the step that is left from there; None if the search failed. For a
-    log-likelihood, `tolerance` is of that step's squared length in standard errors.
+    Return the last point, and the step that is left from there; None if the search failed. The
+    `tolerance` is of that step's `length`.
     """
     point = at(start)
     for _ in range(_MOST_STEPS):
         step = point.step(0.0)
-        if point.gradient @ step < tolerance:
+        if point.length(step) < tolerance:
             return point, step
         step = point.step(damping) if damping else step
         trial = at(point.parameters + step)

@@ -1,212 +1,186 @@
-"""A density by penalised likelihood, after Silverman (1982), from rows that see it through noise.
+"""The weights of the classes by penalised likelihood, from rows that see them through noise."""
 
-The density is constant in a cell about each knot. Its logs are θ + s Tc, up to a constant, where s
-is a number that describes the row, and the columns of T are a few ways in which the shape may tilt.
-The penalty is on the third derivative of θ, so the smoothest density is the normal one. Each entry
-of c has a standard normal prior.
-"""
+from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
+from scipy.linalg import lapack
 
-from .._kernels.algebra import whitening
-from .._kernels.solvers import newton
+from .._kernels.solvers import Quadratic, newton
 from .._typing import Array
+from .family import Family
+from .posterior import normalised
 
 # From a law that may have a sharp edge, to one that is all but normal. Each fit starts from the
 # last; a large penalty on a rough start would buy a step that throws the likelihood away.
-PENALTIES = tuple(10.0 ** np.arange(9))
+PENALTIES = tuple(0.03 * 10.0 ** np.arange(9))
 # A penalty whose log evidence is this far under the best has no weight, and is the last tried.
-_HOPELESS = 12
+_HOPELESS, _PLAUSIBLE = 12, 0.02
 # In standard errors: Newton's method ends with a step whose squared length is under this.
-_TOLERANCE = 0.02
+_TOLERANCE = 0.2
 
 
 class NoisyRows(NamedTuple):
-    """Rows whose chances, up to a factor, are `likelihood` times the density at the knots."""
+    """Rows whose chances, up to a factor, are the sums of `likelihood` times the weights."""
 
-    likelihood: Array  # (rows, knots)
+    family: Family
+    likelihood: Array  # (classes, rows)
     counts: Array
-    s: Array
-
-
-class DensityErrors(NamedTuple):
-    """Independent errors of a fitted density, in columns, each of one standard error."""
-
-    theta: Array
-    tilt: Array
-    response: Array  # turns the log-likelihood's slopes along them into the fit's move along them
+    features: Array  # (features, rows)
+    exact: Array  # the counts in each class of further rows, whose class is known and trend zero
 
 
 class DensityFit(NamedTuple):
     """The fit under each penalty that was tried, with its weight by the evidence."""
 
-    problem: "_Problem"
+    family: Family
     coefs: Array
     precisions: Array
     factors: Array  # Cholesky's, of the information plus the precisions
     weights: Array
+    log_likelihood: float  # under the best penalty
+    exact: Array  # as in the rows
 
-    def mean(self) -> tuple[Array, Array]:
-        """Return θ and Tc, averaged over the penalties."""
-        return self.problem.unpack(self.weights @ self.coefs)
+    @property
+    def coef(self) -> Array:
+        """The mean over the penalties."""
+        return self.weights @ self.coefs
 
-    def errors(self, roughness: float, n_known: int) -> DensityErrors:
-        """Return them by Laplace's method, within each penalty and between them.
+    @property
+    def may_be_normal(self) -> bool:
+        """Whether the heaviest penalty was tried, and keeps some weight."""
+        return len(self.weights) == len(PENALTIES) and self.weights[-1] > _PLAUSIBLE
 
-        The true coefficients have `roughness` times the variance that the penalty supposes. The
-        first `n_known` entries of c are taken as known.
+    @property
+    def akaike(self) -> float:
+        """The log-likelihood under the best penalty, less its effective degrees of freedom."""
+        best = self.weights.argmax()
+        whitener = lapack.dtrtri(self.factors[best], lower=True)[0]
+        return (
+            self.log_likelihood - len(whitener) + float(np.sum(whitener**2 * self.precisions[best]))
+        )
+
+    def covariances(self, is_free: Array) -> tuple[Array, Array, Array]:
+        """Return those of the free coefficients, by Laplace's method.
+
+        The first is the posterior's within a penalty. The second is the part of that which is the
+        penalty's bias, and the third lies between the penalties.
         """
-        n_knots, n_coefs = len(self.problem.basis), self.coefs.shape[1]
-        free = np.delete(np.arange(n_coefs), np.s_[n_knots : n_knots + n_known])
-        factors, off = self.factors[:, free], (self.coefs - self.weights @ self.coefs)[:, free]
+        used = self.weights > 1e-4
+        weights, factors = self.weights[used], self.factors[used][:, is_free]
         inverses = np.linalg.inv(factors @ factors.mT)
-        biases = inverses * self.precisions[:, None, free] @ inverses
-        within, further = (np.tensordot(self.weights, each, 1) for each in (inverses, biases))
-        covariance = within + (roughness - 1) * further + off.T * self.weights @ off
-        whitener, _ = whitening(covariance)
-        theta, tilt = self.problem.unpack(np.eye(n_coefs)[:, free] @ covariance @ whitener)
-        return DensityErrors(theta, tilt, whitener.T @ within @ whitener)
+        biases = inverses * self.precisions[used][:, None, is_free] @ inverses
+        off = (self.coefs - self.coef)[used][:, is_free]
+        return (inverses.T @ weights, biases.T @ weights, off.T * weights @ off)
 
 
-def fit_log_density(
-    knots: Array, tilts: Array, rows: NoisyRows, start: Array, penalties: Sequence[float]
-) -> DensityFit:
-    """Fit the density under each of the rising `penalties`."""
-    _, roots, directions = np.linalg.svd(_third_differences(knots))
-    problem = _Problem(rows, np.gradient(knots), directions.T, tilts)
-    coef = np.r_[directions @ start, np.zeros(tilts.shape[1])]
-    fits, evidences = [], [-np.inf]
+def fit_log_density(rows: NoisyRows, start: Array, penalties: Sequence[float]) -> DensityFit:
+    """Fit the weights under each of the rising `penalties`."""
+    family, likelihood = rows.family, _LogLikelihood(rows, start)
+    fits, evidences, values = [], [], []
     for penalty in penalties:
-        precisions = np.r_[penalty * roots**2, 0, 0, 0, np.ones(tilts.shape[1])]
-        coef, value, factor = problem.maximise(coef, precisions)
-        fits.append((coef, precisions, factor))
-        log_evidence = value - float(np.log(factor.diagonal()).sum())  # by Laplace's method
-        evidences.append(log_evidence + len(roots) / 2 * np.log(penalty))
+        precisions = penalty * family.roughness + family.precisions
+        point, step = _maximised(likelihood, precisions)
+        likelihood = point.likelihood
+        fits.append((point.parameters + step, precisions, point.factor))
+        values.append(likelihood.value + likelihood.derivatives[0] @ step)
+        value = point.value + point.gradient @ step / 2
+        volume = np.count_nonzero(family.roughness) * np.log(penalty) / 2
+        evidences.append(value + volume - np.log(point.factor.diagonal()).sum())  # Laplace's.
         if evidences[-1] < max(evidences) - _HOPELESS:
             break
     coefs, all_precisions, factors = map(np.array, zip(*fits, strict=True))
-    return DensityFit(problem, coefs, all_precisions, factors, special.softmax(evidences[1:]))
+    weights = special.softmax(evidences)
+    return DensityFit(
+        family, coefs, all_precisions, factors, weights, values[weights.argmax()], rows.exact
+    )
 
 
-@dataclass(frozen=True)
-class _Point:
-    """Coefficients, the objective there, and the chances of the knots."""
+def _maximised(start: _LogLikelihood, precisions: Array) -> tuple[_Penalised, Array]:
+    """Return a point near the maximum, and the step that is left if it is safe to take unseen."""
 
-    problem: "_Problem"
-    precisions: Array
-    parameters: Array
-    value: float
-    prior: Array  # for each distinct s
-    posterior: Array  # for each row
+    def at(coef: Array) -> _Penalised:
+        return _Penalised(
+            start if coef is start.coef else _LogLikelihood(start.rows, coef), precisions
+        )
 
-    @property
-    def gradient(self) -> Array:
-        return self.derivatives[0]
+    point, step = newton(at, start.coef, _TOLERANCE)
+    if step is None:
+        return point, 0 * start.coef
+    return point, step / max(np.abs(step @ start.rows.family.statistics).max(), 1)
+
+
+class _LogLikelihood:
+    """That of the rows, at some coefficients."""
+
+    def __init__(self, rows: NoisyRows, coef: Array) -> None:
+        self.rows, self.coef, logs = rows, coef, rows.family.log_weights(coef)
+        log_total, self._untilted = normalised(logs[0])
+        self._prior = self._untilted[:, None]
+        if len(logs) > 1:
+            _, self._prior = normalised(logs.T @ rows.features)
+        self._joint = rows.likelihood * self._prior
+        self._chances = self._joint.sum(axis=0) + 1e-300
+        self.value = float(rows.counts @ np.log(self._chances) + rows.exact @ (logs[0] - log_total))
 
     @cached_property
-    def derivatives(self) -> tuple[Array, Array]:
-        """The gradient, and Cholesky's factor of the information."""
-        return self.problem.derivatives(self)
+    def derivatives(self) -> tuple[Array, Array, Array]:
+        """The gradient, and by Louis's identity the complete and the missing information."""
+        family, _, counts, features, exact = self.rows
+        observed, missing = _moments(family, self._joint / self._chances, features, counts)
+        # The exact rows join the others under the prior.
+        prior, mass = self._prior, np.array([counts.sum() + exact.sum()])
+        if len(features) > 1:
+            prior, mass = np.column_stack([prior, self._untilted]), np.append(counts, exact.sum())
+            features = np.hstack([features, np.eye(len(features), 1)])
+        expected, complete = _moments(family, prior, features[:, : len(mass)], mass)
+        of_exact = family.statistics @ exact * (family.features == 0)
+        return observed + of_exact - expected, complete, missing
 
-    def step(self, damping: float) -> Array:
-        gradient, factor = self.derivatives
-        if damping:
-            factor = np.linalg.cholesky(factor @ factor.T + damping * np.eye(len(factor)))
-        return linalg.cho_solve((factor, True), gradient, check_finite=False)
+
+def _moments(family: Family, chances: Array, features: Array, counts: Array) -> tuple[Array, Array]:
+    """Return the sums over the rows of the mean and the covariance of the statistics."""
+    means = family.sums(chances, features)
+    return means @ counts, family.squares(chances, features, counts) - means * counts @ means.T
 
 
 @dataclass(frozen=True)
-class _Problem:
+class _Penalised(Quadratic):
     """The log-likelihood, less half of Σ precisions × coef²."""
 
-    rows: NoisyRows
-    areas: Array  # the width of each knot's cell
-    basis: Array  # of θ, in which the penalty is diagonal
-    tilts: Array
+    likelihood: _LogLikelihood
+    precisions: Array
 
-    def unpack(self, coef: Array) -> tuple[Array, Array]:
-        """Return θ and Tc."""
-        return self.basis @ coef[: len(self.basis)], self.tilts @ coef[len(self.basis) :]
-
-    def maximise(self, start: Array, precisions: Array) -> tuple[Array, float, Array]:
-        """Return the maximum, the value, and a root of the curvature there."""
-        point, step = newton(lambda coef: self._at(coef, precisions), start, _TOLERANCE)
-        last = point if step is None else self._at(point.parameters + step, precisions)
-        best = last if last.value > point.value else point
-        return best.parameters, best.value, point.derivatives[1]
-
-    def derivatives(self, point: _Point) -> tuple[Array, Array]:
-        """Return the gradient and a root of the information, by Louis's identity."""
-        observed, missing = self._moments(point.posterior, self.rows.counts, self.rows.s)
-        expected, complete = self._moments(point.prior, *self._distinct[:2])
-        gradient = (observed - expected) @ self._rotation - point.precisions * point.parameters
-        return gradient, self._cholesky(complete, missing, point.precisions)
-
-    def _at(self, coef: Array, precisions: Array) -> _Point:
-        (theta, tilt), (_, s, place) = self.unpack(coef), self._distinct
-        logs = theta + np.outer(s, tilt)
-        density = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -300))
-        density /= (density @ self.areas)[:, None]
-        joint = self.rows.likelihood * density[place]
-        chances = joint.sum(axis=1) + 1e-300
-        value = self.rows.counts @ np.log(chances) - precisions @ coef**2 / 2
-        prior, posterior = density * self.areas, joint / chances[:, None]
-        return _Point(self, precisions, coef, float(value), prior, posterior)
-
-    def _moments(self, chances: Array, counts: Array, s: Array) -> tuple[Array, Array]:
-        """Return the sums over rows of the mean and the covariance of the terms of θ and of c."""
-        tilts, n_knots = self.tilts, len(self.basis)
-        means = np.hstack([chances, s[:, None] * (chances @ tilts)])
-        plain, by_s, by_square = np.array([counts, counts * s, counts * s**2]) @ chances
-        squares = np.diag(np.r_[plain, np.zeros(tilts.shape[1])])
-        squares[n_knots:, :n_knots] = tilts.T * by_s
-        squares[:n_knots, n_knots:] = squares[n_knots:, :n_knots].T
-        squares[n_knots:, n_knots:] = tilts.T * by_square @ tilts
-        roots = means * np.sqrt(counts)[:, None]
-        return counts @ means, squares - roots.T @ roots
-
-    def _cholesky(self, complete: Array, missing: Array, precisions: Array) -> Array:
-        """Factorise the information. Where the objective is not concave, move towards EM's step."""
-
-        def factor(fraction: float) -> Array:
-            of_rows = self._rotation.T @ (complete - fraction * missing) @ self._rotation
-            return np.linalg.cholesky(of_rows + np.diag(precisions) + self._level)
-
-        for fraction in (1, 0.99, 0.9):
-            with suppress(np.linalg.LinAlgError):
-                return factor(fraction)
-        return factor(0)
+    @property
+    def parameters(self) -> Array:
+        return self.likelihood.coef
 
     @cached_property
-    def _rotation(self) -> Array:
-        """What takes the coefficients to θ and c."""
-        return np.asarray(linalg.block_diag(self.basis, np.eye(self.tilts.shape[1])))
+    def value(self) -> float:
+        return self.likelihood.value - float(self.precisions @ self.parameters**2) / 2
 
     @cached_property
-    def _distinct(self) -> tuple[Array, Array, Array]:
-        """The count of each distinct s, those values, and each row's place among them."""
-        s, place = np.unique(self.rows.s.round(12), return_inverse=True)
-        return np.bincount(place, self.rows.counts), s, place
+    def gradient(self) -> Array:
+        return self.likelihood.derivatives[0] - self.precisions * self.parameters
 
     @cached_property
-    def _level(self) -> Array:
-        """Information on the constant in θ, which the likelihood lacks, and a guard on rounding."""
-        constant = np.r_[self.basis.mean(axis=0), np.zeros(self.tilts.shape[1])]
-        guard = 1e-10 * np.eye(len(constant))
-        return self.rows.counts.sum() * (np.outer(constant, constant) + guard)
+    def factor(self) -> Array:
+        """Cholesky's, of the information. Where that is not positive, it moves towards EM's."""
+        _, complete, missing = self.likelihood.derivatives
+        whole = complete + np.diag(self.precisions + 1e-11 * complete.trace() + 1e-11)
+        for fraction in (1, 0.99, 0.9, 0):
+            factor, failed = lapack.dpotrf(whole - fraction * missing, lower=True)
+            if not failed:
+                break
+        return np.asarray(factor)
 
-
-def _third_differences(knots: Array) -> Array:
-    """Return divided differences, scaled to be the plain ones where the knots are evenly spaced."""
-    matrix = np.eye(len(knots))
-    for order in (1, 2, 3):
-        spacing = (knots[order:] - knots[:-order])[:, None] / order
-        matrix = np.diff(matrix, axis=0) / spacing
-    return matrix * spacing**3
+    def step(self, damping: float) -> Array:
+        factor = self.factor
+        if damping:
+            factor = np.linalg.cholesky(factor @ factor.T + damping * np.eye(len(factor)))
+        return np.asarray(lapack.dpotrs(factor, self.gradient, lower=True)[0])

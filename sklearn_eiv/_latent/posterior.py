@@ -1,58 +1,203 @@
-"""Each row's posterior for its true x, by quadrature; and anchors, which spare most rows theirs."""
+"""Each row's posterior for its true x, when the law of X is a mixture of narrow classes.
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+An array for each class and row has that shape: (classes, rows).
+"""
+
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._kernels.algebra import Factored, sums_of_runs
-from .._kernels.ordering import with_exact_ties
-from .._kernels.resources import even_places
-from .._model.rows import Rows
-from .._model.sample import Sample
-from .._typing import Array, Index, Values
+from .._errors.law import ErrorLaw
+from .._errors.parametric import NormalBars, NormalLaw
+from .._typing import Array, Values
 
-# Yields the same standardised rows, in blocks, at each call.
-Blocks = Callable[[], Iterable[Rows]]
-
-# Rows in a block of posteriors. Each has a few dozen nodes.
-POSTERIOR_BLOCK = 1024
+# Rows in a block of posteriors, whose arrays then stay in cache.
+POSTERIOR_BLOCK = 512
 
 
-class Posterior(NamedTuple):
-    """The rising values that each row's X may take, and their probabilities: (rows, nodes)."""
+@dataclass(frozen=True)
+class Readings:
+    """Some readings, with their errors and the places of their classes.
 
-    values: Array
+    In class k, a row's X has the mean ``location + scale * centres[k]``.
+    """
+
+    w: Array
+    law: ErrorLaw
+    location: Values
+    scale: Values
+    factor: Values = 1.0  # the error is so many times as large as `law` has it
+    step: float = 0.0  # to which W was rounded. The error includes that rounding
+
+    def in_classes(self, centres: Array, sds: Array) -> InClasses:
+        """Return what each reading says, within each class."""
+        variance = self.law.variance_at(self.w) * self.factor**2
+        n_parts = _parts_of_a_step(self.step, variance)
+        if n_parts == 1:
+            return self._unrounded(centres, sds)
+        # The rounding is a few equally likely errors. The rest of the error keeps its shape.
+        step = np.minimum(self.step, np.sqrt(12 * variance))
+        of_rounding = step**2 * (1 - n_parts**-2) / 12
+        factor = self.factor * np.sqrt(1 - of_rounding / np.maximum(variance, 1e-300))
+        parts = []
+        for fraction in (np.arange(n_parts) + 0.5) / n_parts - 0.5:
+            moved = replace(self, location=self.location - fraction * step, factor=factor)
+            part = moved._unrounded(centres, sds)
+            parts.append(part._replace(shifts=part.shifts + fraction * step))
+        logs, shifts, variances = (np.stack(one) for one in zip(*parts, strict=True))
+        log_density, chances = normalised(logs)
+        mean = np.sum(chances * shifts, axis=0)
+        return InClasses(
+            log_density - np.log(n_parts),
+            mean,
+            np.sum(chances * ((shifts - mean) ** 2 + variances), axis=0),
+        )
+
+    def quantiles(self, centres: Array, sds: Array, weights: Array, probabilities: Array) -> Array:
+        """Return those of each row's X - W, given its classes' weights: (probabilities, rows)."""
+        densities = weights / sds[:, None]
+        if self._is_normal:  # The classes then overlap.
+            densities = (
+                np.exp(-np.minimum(((centres[:, None] - centres) / sds) ** 2, 600) / 2) @ densities
+            )
+        return Nodes.of(self, centres, is_for_classes=False).quantiles(
+            np.log(densities), probabilities
+        )
+
+    @property
+    def _is_normal(self) -> bool:
+        return isinstance(self.law, NormalLaw | NormalBars)
+
+    def _unrounded(self, centres: Array, sds: Array) -> InClasses:
+        if not self._is_normal:
+            return Nodes.of(self, centres, is_for_classes=True).in_classes(centres, self.scale)
+        # In units of the remainder.
+        own, of_error = sds[:, None] ** 2, self.law.variance * (self.factor / self.scale) ** 2
+        precision, gap = (
+            1 / (own + of_error),
+            (self.w - self.location) / self.scale - centres[:, None],
+        )
+        shifts = gap * precision
+        gap *= shifts
+        gap -= np.log(precision * (1 / (2 * np.pi * self.scale**2)))
+        gap *= -0.5
+        shifts *= -of_error * self.scale
+        return InClasses(gap, shifts, own * precision * (of_error * self.scale**2))
+
+
+class InClasses(NamedTuple):
+    """What a reading says, given the class."""
+
+    log_density: Array  # of W
+    shifts: Array  # the mean of X - W
+    variances: Array  # of X
+
+
+def normalised(logs: Array) -> tuple[Array, Array]:
+    """Return the log of the total along the first axis, and the fraction of it in each entry."""
+    largest = logs.max(axis=0)
+    chances = logs - largest
+    # Arithmetic on subnormal numbers is slow, and a product of smaller chances would be one.
+    np.exp(np.maximum(chances, -150, out=chances), out=chances)
+    totals = chances.sum(axis=0)
+    chances *= 1 / totals
+    return largest + np.log(totals), chances
+
+
+# Normal errors that lie 1.3 sds apart have a sum that is level to 1e-5. This is its inverse square.
+_LEVEL, _MOST_PARTS = 0.6, 8
+
+
+def _parts_of_a_step(step: float, variance: Values) -> int:
+    """Return how many errors must stand for a rounding, for every x to give some reading alike."""
+    if not step:
+        return 1
+    beyond = max(float(np.median(variance)) / step**2 - 1 / 12, 1e-9)
+    return min(int(np.ceil(np.sqrt((_LEVEL - 1 / 12) / beyond))), _MOST_PARTS)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The chance of each class given the row, and the mean and the variance of X - W in it."""
+
+    w: Array
     probabilities: Array
+    shifts: Array
+    variances: Values = 0.0
+
+    @cached_property
+    def values(self) -> Array:
+        """The mean of X in each class."""
+        return self.w + self.shifts
 
     def mean(self, values: Array) -> Array:
-        """Return each row's expectation of a function that has these values."""
-        return np.einsum("ij,ij->i", self.probabilities, values)
+        """Return each row's expectation of a function that has these means in the classes."""
+        return np.einsum("kn,kn->n", self.probabilities, values)
 
     def centred(self, values: Array) -> Array:
-        """Return a function's values less each row's expectation of it."""
-        return values - self.mean(values)[:, None]
+        """Return the same values less that."""
+        return values - self.mean(values)
 
     def variance(self, values: Array) -> Array:
-        """Return each row's variance of a function that has these values."""
+        """Return their variance between the classes."""
         return self.mean(self.centred(values) ** 2)
 
-    def quantile(self, probability: float) -> Array:
-        """Return each row's quantile, with a node's mass spread halfway to its neighbours."""
-        row, cumulative = np.arange(len(self.values)), self.probabilities.cumsum(axis=1)
-        last = self.values.shape[1] - 1
-        node = np.minimum((cumulative < probability).sum(axis=1), last)
-        before, at, after = (self.values[row, np.clip(node + k, 0, last)] for k in (-1, 0, 1))
-        beyond = (cumulative[row, node] - probability) / self.probabilities[row, node]
-        return (at + after) / 2 - beyond * (after - before) / 2
+    @property
+    def x_variance(self) -> Array:
+        """Each row's variance of X."""
+        return self.mean(self.centred(self.shifts) ** 2 + self.variances)
+
+    def powers(self, degree: int, w: Array, scale: float = 1.0) -> Array:
+        """Return the mean of X^k in each class, for k from 0 up, given W in other units."""
+        mean, variance = w + scale * self.shifts, scale**2 * self.variances
+        powers = np.ones((degree + 1, *mean.shape))
+        for k in range(degree):
+            powers[k + 1] = mean * powers[k] + k * variance * powers[k - 1]
+        return powers
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         """Return `size` draws for every row."""
-        row = np.arange(len(self.values))[:, None]
-        cumulative = np.minimum(self.probabilities.cumsum(axis=1), 1) + row
-        chosen = np.searchsorted(cumulative.ravel(), rng.random((len(row), size)) + row)
-        return self.values.ravel().take(chosen, mode="clip").T
+        row = np.arange(len(self.w))
+        cumulative = np.minimum(self.probabilities.cumsum(axis=0), 1) + row
+        chosen = np.searchsorted(cumulative.T.ravel(), rng.random((len(row), size)) + row[:, None])
+        chosen = (chosen.T - row * len(cumulative)).clip(0, len(cumulative) - 1)
+        sds = np.sqrt(np.broadcast_to(self.variances, cumulative.shape)[chosen, row])
+        return self.w + self.shifts[chosen, row] + sds * rng.standard_normal(chosen.shape)
+
+    @cached_property
+    def points(self) -> Posterior:
+        """The same with no variance in a class, for the mean of any smooth function.
+
+        Neighbouring classes are merged, and then each takes Gauss and Hermite's three points.
+        """
+        if len(self.probabilities) == 1:
+            return self
+        merged = 1.0 * (self._merged == np.c_[: self._merged[-1] + 1])
+        by_shift = self.probabilities * self.shifts
+        chances = merged @ self.probabilities
+        means = merged @ by_shift / chances
+        squares = merged @ (by_shift * self.shifts + self.probabilities * self.variances) / chances
+        shifts = means + _POINTS * np.sqrt(np.maximum(squares - means**2, 0))
+        return Posterior(self.w, np.vstack(_CHANCES * chances), np.vstack(shifts))
+
+    def by_class(self, heights: Array) -> Array:
+        """Return each class's part in the mean of a function, given its heights at the `points`."""
+        heights, shifts = (one.reshape(3, -1, len(self.w)) for one in (heights, self.points.shifts))
+        slopes = (heights[2] - heights[0]) / np.maximum(shifts[2] - shifts[0], 1e-300)
+        at_zero = np.sum(_CHANCES * heights, axis=0) - slopes * shifts[1]
+        return self.probabilities * (at_zero[self._merged] + slopes[self._merged] * self.shifts)
+
+    @property
+    def _merged(self) -> Array:
+        return np.arange(len(self.probabilities)) // _N_MERGED
+
+
+_N_MERGED = 4
+_POINTS, _CHANCES = np.reshape([[-(3**0.5), 0, 3**0.5], [1 / 6, 2 / 3, 1 / 6]], (2, 3, 1, 1))
 
 
 def widened(distance: Array, margin: Array) -> Array:
@@ -60,246 +205,73 @@ def widened(distance: Array, margin: Array) -> Array:
     return distance + np.sign(margin) * (np.hypot(distance, margin) - np.abs(distance))
 
 
+# --------------------------------------------------------------------------------------------------
+# Quadrature, for an error of any shape. A class is then a triangle that reaches its neighbours.
+
+
 _N_NODES = 65
-_EVEN = np.linspace(0, 1, _N_NODES)
-
-
-@dataclass(frozen=True)
-class Axis:
-    """An axis that is linear in the middle, and so short in the tails that no outlier is far."""
-
-    centre: float
-    unit: float
-
-    def place(self, values: Array) -> Array:
-        """Return where on the axis the values lie."""
-        return np.arcsinh(np.arcsinh((values - self.centre) / self.unit))
-
-    def value(self, places: Array) -> Array:
-        """Undo `place`."""
-        return self.centre + self.unit * np.sinh(np.sinh(places))
 
 
 class Nodes(NamedTuple):
-    """The true values that might have given each reading: (rows, nodes)."""
+    """The true values that might have given each reading: (nodes, rows)."""
 
-    values: Array
-    places: Array  # of their remainders, (x - trend) / spread
-    log_likelihood: Array
-    spacing: Array
+    shifts: Array  # X - W
+    places: Array  # among the classes: k at the centre of class k
+    chances: Array  # under a level prior
 
     @classmethod
-    def of(cls, rows: Rows, trend: Array, spread: Array, axis: Axis) -> "Nodes":
-        """Fill each row's window evenly on the axis, so that even a wide one resolves the law."""
-        low, high = rows.law.window(rows.w)
-        ends = (np.array([low, high]) - trend) / spread
-        margin = 1e-7 * (axis.unit + np.abs(ends[1]))  # An exact row's window is a point.
-        ends = axis.place(ends + np.outer([-1, 1], margin))
-        places = ends[0, :, None] + np.outer(ends[1] - ends[0], _EVEN)
-        fractions = _quick_sinh(_quick_sinh(places))
-        fractions -= fractions[:, :1].copy()
-        fractions *= 1 / fractions[:, -1:]
-        values = low[:, None] + (high - low)[:, None] * fractions
-        spacing = np.empty_like(fractions)  # That of the trapezoid rule, doubled.
-        np.subtract(fractions[:, 2:], fractions[:, :-2], out=spacing[:, 1:-1])
-        spacing[:, 0], spacing[:, -1] = fractions[:, 1], 1 - fractions[:, -2]
-        return cls(values, places, rows.law.log_likelihood(rows.w, values), spacing)
+    def of(cls, readings: Readings, centres: Array, is_for_classes: bool) -> Self:
+        """Fill each row's window evenly among the classes, so that a wide one resolves the law."""
+        w, numbers = readings.w, np.arange(len(centres))
+        window = np.array(readings.law.window(w)) - w
+        # The error is scaled about the reading, by scaling the classes the other way.
+        scale = readings.scale / np.maximum(readings.factor, 1e-150)
+        remainder = (w - readings.location) / readings.scale
+        low, high = remainder + window / scale
+        # A reading beyond the classes is taken as if it lay among the outermost.
+        remainder = remainder - np.maximum(low - centres[-2], 0) - np.minimum(high - centres[1], 0)
+        first, last = np.interp(remainder + window / scale, centres, numbers)
+        if is_for_classes:  # A whole number of nodes to each, or the two would beat.
+            density = np.floor(len(centres) / np.maximum(last - first, 1e-6))
+            steps = np.c_[: len(centres) + 3]
+            places = ((np.floor(first * density) + steps) / density).clip(first, last)
+        else:
+            places = np.linspace(first, last, _N_NODES)
+        shifts = ((np.interp(places, numbers, centres) - remainder) * scale).clip(*window)
+        gaps = np.diff(shifts, axis=0, prepend=shifts[:1], append=shifts[-1:])
+        _, chances = normalised(readings.law.log_likelihood(w, w + shifts))
+        chances *= gaps[1:] + gaps[:-1] + 1e-200  # The trapezoid rule. An exact row has no gaps.
+        chances *= 1 / chances.sum(axis=0)
+        return cls(shifts * readings.factor, np.minimum(places, numbers[-1] - 1e-9), chances)
 
-    def probabilities(self, log_prior: Values = 0.0) -> Array:
-        """Return the chance of each node, by Bayes's rule."""
-        chances = self.log_likelihood + log_prior
-        chances -= chances.max(axis=1, keepdims=True)
-        np.exp(chances, out=chances)
-        chances *= self.spacing
-        chances *= 1 / chances.sum(axis=1, keepdims=True)
-        return chances
+    def in_classes(self, centres: Array, scale: Values) -> InClasses:
+        """Share each node between the two classes about it."""
+        below, n_rows = self.places.astype(np.intp), self.places.shape[1]
+        cell, above = (below * n_rows + np.arange(n_rows)).ravel(), self.places - below
 
-    def between(self, edges: Array) -> Array:
-        """Return the fraction of each row's likelihood that lies between these places.
+        def shared(masses: Array) -> Array:
+            upper, size = masses * above, len(centres) * n_rows
+            sums = np.bincount(cell, (masses - upper).ravel(), size)
+            sums[n_rows:] += np.bincount(cell, upper.ravel(), size - n_rows)
+            return sums.reshape(-1, n_rows)
 
-        A node's weight is spread over its own cell. As points, the nodes would beat against the
-        edges, and a fit to readings with few distinct values would follow the beats.
+        chances, by_shift = np.maximum(shared(self.chances), 1e-200), self.chances * self.shifts
+        means, squares = shared(by_shift) / chances, shared(by_shift * self.shifts) / chances
+        log_density = np.log(chances / (np.gradient(centres)[:, None] * scale))
+        return InClasses(log_density, means, np.maximum(squares - means**2, 0))
+
+    def quantiles(self, logs: Array, probabilities: Array) -> Array:
+        """Return those of X - W, under a prior with these log densities at the classes' centres.
+
+        A node's mass is spread halfway to its neighbours.
         """
-        weights, first = self.probabilities(), self.places[:, :1]
-        position = (edges - first) * ((_N_NODES - 1) / (self.places[:, -1:] - first)) + 0.5
-        node = position.clip(0, _N_NODES - 1).astype(np.intp)
-        beyond = (node + 1 - position).clip(0, 1) * np.take_along_axis(weights, node, 1)
-        below = np.take_along_axis(weights.cumsum(axis=1), node, 1) - beyond
-        return np.maximum(np.diff(below), 0)
-
-
-def _quick_sinh(values: Array) -> Array:
-    """Return sinh at a third of the cost. Near zero it has absolute precision, which is enough."""
-    result = np.exp(values)
-    result -= 1 / result
-    result *= 0.5
-    return result
-
-
-# --------------------------------------------------------------------------------------------------
-# Spares a large sample most of its posteriors.
-#
-# Among rows that have the same covariates and the same error, a posterior depends on the reading
-# alone, and smoothly. So it is found at some of those rows, the *anchors*, and whatever follows
-# from it is interpolated at the rest. In a small sample, and among rows that differ, every row is
-# one.
-
-# Like rows get about so many anchors, at even ranks, and more where their weights are uneven. A fit
-# then moves by hundredths of its standard errors.
-N_ANCHORS = 2048
-# Where the readings thin out, anchors are added to keep a gap within so many times the median one.
-_WIDEST_GAP = 16
-_N_STRETCHES = 16
-
-
-@dataclass(frozen=True)
-class Stretch:
-    """Some rows of a sample, and their anchors."""
-
-    rows: Index
-    anchors: Index
-    n_following: Array | None = None  # the rows from each anchor up to the next; None if all are
-    fraction: Array | None = None  # of the way to that next, for each row
-
-    @property
-    def interpolates(self) -> bool:
-        """Whether some rows are not anchors."""
-        return self.fraction is not None
-
-    def factored(self, table: Array) -> Any:
-        """Return a stack that is known at the anchors, for the rows."""
-        if self.n_following is None or self.fraction is None:
-            return table
-        places = np.arange(len(self.n_following)) + np.c_[[0, 1]]
-        values = np.array([1 - self.fraction, self.fraction])
-        return Factored(table, values[:0], places, values, self.n_following)
-
-    def interpolated(self, values: Array) -> Array:
-        """Return the same as a plain array. The anchors run along the last axis."""
-        if self.n_following is None:
-            return values
-        result = np.repeat(np.diff(values), self.n_following, axis=-1)
-        result *= self.fraction
-        result += np.repeat(values[..., :-1], self.n_following, axis=-1)
-        return result
-
-    def gathered(self, weights: Array) -> Array:
-        """Return the anchors' weights, under which a sum over them is that over the rows."""
-        if self.n_following is None:
-            return weights
-        own = sums_of_runs(weights, self.n_following)
-        onward = sums_of_runs(weights * self.fraction, self.n_following)
-        gathered = np.zeros((*own.shape[:-1], len(self.n_following) + 1))
-        gathered[..., :-1] = own - onward
-        gathered[..., 1:] += onward
-        return gathered
-
-    def rough(self, w: Array, values: Array, tolerances: Array) -> Array:
-        """Return the rows on each side of any anchor that its neighbours fail to interpolate."""
-        if self.n_following is None:
-            return np.empty(0, np.intp)
-        before, after = np.diff(w)[:-1], np.diff(w)[1:]
-        misses = np.diff(values)[:-1] * after - np.diff(values)[1:] * before
-        fails = np.r_[False, np.abs(misses) > tolerances[1:-1] * (before + after), False]
-        # A lone gap has no neighbour to judge it by.
-        is_rough = fails[:-1] | fails[1:] | (len(w) == 2)
-        return np.asarray(self.rows)[np.repeat(is_rough, self.n_following)]
-
-    def condensed(self, sample: Sample) -> Rows:
-        """Return the standardised anchors, with the counts and weights of the rows about them."""
-        anchors = sample.take(self.anchors)
-        if not self.interpolates:
-            return anchors
-        rows = replace(sample.raw, z=sample.raw.z[:0]).take(self.rows)
-        each = np.ones(len(rows)) if rows.counts is None else rows.counts
-        counts, population = (np.maximum(self.gathered(w), 1e-12) for w in (each, rows.stands_for))
-        anchors = replace(anchors, counts=counts, survey=population / counts)
-        if rows.mass is not None:
-            anchors = replace(anchors, weights=self.gathered(rows.mass) / counts)
-        if rows.influence is not None:
-            influence = self.gathered(rows.influence * rows.stands_for) / population
-            anchors = replace(anchors, influence=influence)
-        return anchors
-
-
-def stretches_of(sample: Sample, n_anchors: int = N_ANCHORS) -> list[Stretch]:
-    """Return stretches that hold every row once."""
-    found: list[Stretch] = []
-    is_left = np.ones(len(sample), dtype=bool)
-    for members in _like_rows(sample, more_than=2 * n_anchors):
-        found += _along_the_readings(sample.raw, members, n_anchors)
-        is_left[members] = False
-    if not found:
-        return [Stretch(place, place) for place in sample.places(POSTERIOR_BLOCK)]
-    (left,) = is_left.nonzero()
-    parts = (left[place] for place in even_places(len(left), POSTERIOR_BLOCK))
-    return found + [Stretch(part, part) for part in parts]
-
-
-def in_stretches(sample: Sample) -> tuple[Sample, list[Stretch], Index]:
-    """Return the sample rearranged so that no pass has to gather a stretch's rows.
-
-    Also return the stretches, and the new place of each row.
-    """
-    stretches = stretches_of(sample)
-    if not stretches[0].interpolates:
-        return sample, stretches, slice(None)
-    order = np.concatenate([np.asarray(one.rows) for one in stretches])
-    places, start = np.empty_like(order), 0
-    places[order] = np.arange(len(order))
-    for k, one in enumerate(stretches):
-        rows = slice(start, start := start + np.size(np.asarray(one.rows)))
-        stretches[k] = replace(one, rows=rows, anchors=places[one.anchors])
-    raw, error = sample.raw.take(order), sample.error.take(order)
-    return replace(sample, raw=raw, error=error, readings=None), stretches, places
-
-
-def condensed_blocks(sample: Sample, stretches: Sequence[Stretch]) -> Blocks:
-    """Return blocks of anchors that stand for the sample in a fit of the law of X."""
-    kept = [one.condensed(sample) if one.interpolates else None for one in stretches]
-    return lambda: (
-        rows or one.condensed(sample) for rows, one in zip(kept, stretches, strict=True)
-    )
-
-
-def _like_rows(sample: Sample, more_than: int) -> Iterator[Array]:
-    """Yield each large set of rows with equal covariates and errors, in order of their readings."""
-    raw, keys = sample.raw, []
-    if len(sample) <= more_than:
-        return
-    if sample.design.n_exact:
-        keys.append(sample.covariate_mix)
-    if sample.has_bars:
-        keys.append(np.asarray(raw.law.variance))
-    if not keys:
-        yield np.argsort(raw.w)
-        return
-    keys = [*map(with_exact_ties, keys)]
-    order = np.lexsort(keys)
-    edges = np.flatnonzero(np.r_[True, np.diff(np.array(keys)[:, order]).any(axis=0), True])
-    for k in np.flatnonzero(np.diff(edges) > more_than):
-        members = order[edges[k] : edges[k + 1]]
-        yield members[np.argsort(raw.w[members])]
-
-
-def _along_the_readings(raw: Rows, members: Array, n_anchors: int) -> Iterator[Stretch]:
-    """Yield stretches of like rows, whose readings rise."""
-    w = raw.w[members]
-    even = np.linspace(0, len(w) - 1, n_anchors).astype(np.intp)
-    gaps = np.diff(w[even])
-    widest = _WIDEST_GAP * np.median(gaps)
-    cell = np.floor((w - w[0]) / widest) if widest else w
-    (steps_over,) = (np.repeat(gaps > widest, np.diff(even)) & (np.diff(cell) > 0)).nonzero()
-    marks = np.unique(np.r_[even, steps_over, steps_over + 1])
-    if raw.population is not None:  # A heavy row must stand where it is.
-        mass = np.cumsum(raw.population[members])
-        marks = np.union1d(marks, mass.searchsorted(np.linspace(0, mass[-1], n_anchors)))
-    step = n_anchors // _N_STRETCHES
-    for first in range(0, len(marks) - 1, step):
-        own = marks[first : first + step + 1]
-        n_following = np.diff(own)
-        n_following[-1] += own[-1] == len(w) - 1  # The last row has no stretch to start.
-        rows, widths = slice(own[0], own[0] + n_following.sum()), np.diff(w[own])
-        fraction = w[rows] - np.repeat(w[own[:-1]], n_following)
-        fraction /= np.repeat(np.where(widths > 0, widths, 1), n_following)
-        yield Stretch(members[rows], members[own], n_following, fraction)
+        below, row = self.places.astype(np.intp), np.arange(self.places.shape[1])
+        logs = np.broadcast_to(logs, (len(logs), len(row)))
+        lower, upper = logs[below, row], logs[below + 1, row]
+        chances = self.chances * normalised(lower + (upper - lower) * (self.places - below))[1]
+        cumulative = chances.cumsum(axis=0)
+        wanted, last = probabilities[:, None] * cumulative[-1], len(chances) - 1
+        node = np.minimum((cumulative[:, None] < wanted).sum(axis=0), last)
+        before, at, after = (self.shifts[np.clip(node + k, 0, last), row] for k in (-1, 0, 1))
+        beyond = (cumulative[node, row] - wanted) / np.maximum(chances[node, row], 1e-300)
+        return (at + after) / 2 - beyond * (after - before) / 2

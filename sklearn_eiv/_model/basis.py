@@ -1,6 +1,7 @@
 """The functions of x that a curve is made of: powers, or natural cubic splines."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import factorial, perm
@@ -147,6 +148,8 @@ class Powers(Basis):
 # A band is followed through so many points between two knots.
 _STEPS = 16
 _GAPS_AT_ONCE = 256
+# In sds of W.
+_SHORTEST, _LONGEST = 0.005, 6.0
 
 
 @dataclass(frozen=True)
@@ -204,19 +207,36 @@ class NaturalSpline(Basis):
         return np.moveaxis(self._functions.derivative(derivative)(x), -1, 0)
 
     def sums(self, x: Array, masses: Array) -> Array:
-        """Return Σ masses × `values`, over the last axis of (rows, nodes): (functions, rows).
+        """Return Σ masses × `values`, over the first axis of (points, rows): (functions, rows).
 
-        Summing the four powers in each piece first spares evaluating every function at every node.
+        Summing the four powers in each piece first spares evaluating every function at every point.
         """
-        coef, breaks = self._functions.coef, self._functions.breaks
+        coef, breaks, n_rows = self._functions.coef, self._functions.breaks, x.shape[1]
         piece, n_pieces = np.searchsorted(self.knots, x, side="right"), len(breaks) - 1
-        distance, cell = x - breaks[piece], piece + n_pieces * np.arange(len(x))[:, None]
-        sums = np.zeros((len(x), len(self)))
+        distance, cell = x - breaks[piece], (piece * n_rows + np.arange(n_rows)).ravel()
+        sums = np.zeros((len(self), n_rows))
         for of_power in coef:
-            moments = np.bincount(cell.ravel(), masses.ravel(), len(x) * n_pieces)
-            sums += moments.reshape(len(x), n_pieces) @ of_power
+            moments = np.bincount(cell, masses.ravel(), n_pieces * n_rows)
+            sums += of_power.T @ moments.reshape(n_pieces, n_rows)
             masses = masses * distance
-        return sums.T
+        return sums
+
+    def smooth_priors(self, shortest: float) -> Iterator[Array]:
+        """Yield roots of the rough coefficients' covariance, if g is a Gaussian process.
+
+        Its correlation is a bell, whose width doubles from `shortest` or the knots' usual gap.
+        """
+        if len(self.knots) < 3:
+            return
+        to_rough, gaps = (
+            np.linalg.pinv(self.values(self.knots).T)[2:],
+            self.knots[:, None] - self.knots,
+        )
+        shortest = max(shortest, float(np.median(np.diff(self.knots))), _SHORTEST)
+        for width in shortest * 2 ** np.arange(max(np.log2(_LONGEST / shortest), 2)):
+            values, vectors = np.linalg.eigh(np.exp(-((gaps / width) ** 2) / 2))
+            kept = values > 1e-11 * values[-1]
+            yield to_rough @ (vectors[:, kept] * np.sqrt(values[kept]))
 
     def curve(self, coef: Array) -> PiecewiseCurve:
         return PiecewiseCurve(self._functions.coef @ coef, self._functions.breaks)

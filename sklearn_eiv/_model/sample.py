@@ -332,9 +332,14 @@ class Sample:
 
     def thinned(self, n_rows: int) -> Sample | None:
         """Return about so many rows to start a search from, if the sample has many more."""
-        if len(self) < 4 * n_rows or self.design.n_exact:  # A rare dummy could vanish.
+        if len(self) < 4 * n_rows or 10 * self.design.n_exact > n_rows:
             return None
-        return self.subset(self.representative_rows(n_rows))
+        some = self.subset(self.representative_rows(n_rows))
+        if not self.design.n_exact:
+            return some
+        # The covariates have unit variance in every direction, unless a rare dummy was missed.
+        gram = sum((squares(rows.z, rows.population) for rows in some.blocks()), np.zeros(()))
+        return some if np.linalg.eigvalsh(gram)[0] > some.raw.stands_for.sum() / 4 else None
 
     @property
     def covariate_mix(self) -> Array:

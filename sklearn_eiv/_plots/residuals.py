@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from .._estimation.fit import METHODS, fit_curve
-from .._estimation.misfit import local_misfit
+from .._estimation.misfit import local_misfit, spline_misfit
 from .._estimation.solution import Fit
+from .._estimation.spline import SplineEstimate
 from .._estimators.base import fitted_parts, read_rows
-from .._estimators.regressor import EIVPolynomialRegressor
 from .._estimators.wrappers import unwrap
 from .._input.parameters import check_probability
 from .._input.per_row import Data, RowArguments
@@ -47,7 +47,7 @@ class ResidualDisplay(Stored):
     Plain residuals lean with the readings even when the curve is true. The local mean here is
     corrected for that, so its band holds zero at every x at once unless the curve is wrong.
     It is a smoothed mean, and the band is for that mean: at a sharp bend, the misfit itself is
-    larger.
+    larger. For a spline, a residual is Y less its mean given the reading, and x is the reading.
 
     Rows that lie further out than normal errors would put any of them are ringed, three at most,
     and the legend numbers them from 0. Past 1,000 rows, the view closes in on the band and the
@@ -129,7 +129,7 @@ class ResidualDisplay(Stored):
 
         Parameters
         ----------
-        model : EIVPolynomialRegressor
+        model : EIVPolynomialRegressor or EIVSplineRegressor
             A fitted regressor, perhaps inside a Pipeline or a search.
         X : array-like of shape (n_samples, n_features)
             The readings, and any covariates: the rows of the fit, or independent ones.
@@ -150,19 +150,18 @@ class ResidualDisplay(Stored):
             The display, already drawn.
         """
         model, X, y = unwrap(model, X, y)
-        if not isinstance(model, EIVPolynomialRegressor):
-            raise TypeError(
-                "ResidualDisplay shows where a polynomial misses, and refuses EIVSplineRegressor, "
-                "which bends to follow the data. Draw the spline with CurveDisplay."
-            )
         level = check_probability("confidence_level", confidence_level)
         curve, schema = fitted_parts(model)
         data = Data(X, y, RowArguments.of("ResidualDisplay.from_estimator", error_bars))
 
         sample, inputs = read_rows(model, data, needs="all")
         _require_design(curve.rows, inputs)
-        own = _own_fit(curve, schema, inputs)
-        x, misfit, half_width = local_misfit(sample, curve.estimate, own, level)
+        is_own = _are_of_the_fit(curve, inputs)
+        if isinstance(curve.estimate, SplineEstimate):
+            x, misfit, half_width = spline_misfit(sample, curve.estimate, is_own, level)
+        else:
+            own = _refitted(curve, schema, inputs) if is_own else None
+            x, misfit, half_width = local_misfit(sample, curve.estimate, own, level)
         residual, sd = curve.estimate.residuals(sample)
         scale, (x_label, y_label) = curve.units.y_scale, axis_labels(schema, y)
         limit, is_outlier = sample.raw.limit, curve.estimate.likely_outliers(sample)
@@ -298,15 +297,16 @@ def _require_design(fitted: Description, inputs: Inputs) -> None:
             )
 
 
-def _own_fit(curve: FittedCurve, schema: Schema, inputs: Inputs) -> Fit | None:
-    """Return the fit with its rows' scores, if these are those rows. It shrank their residuals."""
+def _are_of_the_fit(curve: FittedCurve, inputs: Inputs) -> bool:
+    """Return whether these are the rows that it was fitted to. It shrank their residuals."""
     units, w = curve.units, spread_of(inputs.variables[0].w, inputs.describing(0))
     y_shift = (spread_of(inputs.y.w, inputs.describing(-1)).mean - units.y_centre) / units.y_scale
-    found = [*units.standard_w(np.array([w.low, w.high, w.mean])), y_shift]
-    if inputs.study.sampling.size != curve.rows.size or not np.allclose(
-        found, [*curve.x_range, 0, 0], atol=1e-6
-    ):
-        return None
+    found = [(w.mean - units.w_centre) / units.w_scale, y_shift]
+    return inputs.study.sampling.size == curve.rows.size and np.allclose(found, 0, atol=1e-6)
+
+
+def _refitted(curve: FittedCurve, schema: Schema, inputs: Inputs) -> Fit | None:
+    """Return that fit again, with its rows' scores."""
     method = METHODS[curve.estimate.method]
     try:
         fit = fit_curve(intake_of(schema, inputs, method).sample, method, curve.options)

@@ -15,6 +15,7 @@ from .._diagnostics.fit import Diagnosis
 from .._errors.dependent import SdTable
 from .._estimation.noise import Noise
 from .._estimation.solution import Estimate, Options
+from .._estimation.spline import SplineEstimate
 from .._inference.intervals import Joint, simultaneous_multiple
 from .._input.layout import Layout
 from .._input.samples import Intake
@@ -127,6 +128,10 @@ class FittedCurve:
         """What a plot calls the curve, and the same kind of curve with the error ignored."""
         return f"Corrected fit (degree {self.degree})", "Least squares"
 
+    def for_slopes(self) -> Self:
+        """Return the curve with the covariance that its derivatives have."""
+        return self
+
     def drawn_range(self, w: Array) -> tuple[float, float]:
         """Return the ends of a plot of the curve among these readings."""
         return w.min(), w.max()
@@ -218,6 +223,7 @@ class FittedSpline(FittedCurve):
     and its mean slope from each to the next.
     """
 
+    estimate: SplineEstimate
     basis: NaturalSpline
     marks: Array
 
@@ -247,6 +253,9 @@ class FittedSpline(FittedCurve):
     @property
     def labels(self) -> tuple[str, str]:
         return "Corrected spline", "Spline that ignores the error"
+
+    def for_slopes(self) -> Self:
+        return replace(self, estimate=replace(self.estimate, covariance=self.estimate.of_slopes))
 
     def drawn_range(self, w: Array) -> tuple[float, float]:
         low, high = self.units.user_w(np.array(self.x_range))

@@ -156,6 +156,7 @@ def evaluate_curve(
 ) -> Estimates:
     """Return a derivative of the curve, less that at `reference`."""
     require_room_for_answers(curve, len(points))
+    curve = curve.for_slopes() if derivative else curve
     units, coef = curve.units, curve.estimate.coef
     rows, own = _rows(curve, points, derivative), np.zeros(len(points))
     if reference is not None:
@@ -231,7 +232,7 @@ def estimates_of_true_x(
 
 def find_turning_points(curve: FittedCurve, point: Points, confidence_level: float) -> Estimates:
     """Return each x at which the slope is zero."""
-    zero = Levels(np.zeros(1), np.zeros(1), np.ones(1))
+    curve, zero = curve.for_slopes(), Levels(np.zeros(1), np.zeros(1), np.ones(1))
     gaps = Gaps(curve.estimate, curve.design, curve.units.standard_points(point), 1, zero)
     roots = gaps.roots(_near_the_data(curve))
     roots = roots[~np.isnan(roots)]

@@ -173,7 +173,7 @@ def test_ridge_keeps_corrections_finite_where_the_characteristic_function_vanish
 )
 def test_the_likelihood_is_the_density_of_reading_less_truth(law, distributions, tolerance):
     u = np.linspace(-3, 3, 61)
-    found = np.exp(law.log_likelihood(np.array([5.0, 5.0]), 5 - np.array([u, u])))
+    found = np.exp(law.log_likelihood(np.array([5.0, 5.0]), 5 - np.c_[u, u])).T
     expected = (
         distributions(u) if callable(distributions) else np.array([f(u) for f in distributions])
     )

@@ -193,7 +193,7 @@ def test_bandwidth_under_laplace_error(n, rng):
     kappa = integrate.quad(lambda t: t**2 * (1 - t**2) ** 6, 0, 1)[0]
     c_1 = 0.5**2 * kappa / np.pi
     expected = (3 * c_1 / (4 * n * bias_constant(case.data))) ** (1 / 7)
-    density = DeconvolutionDensity(LaplaceError(sd=1)).fit(case.X)
+    density = DeconvolutionDensity(LaplaceError(sd=1), method="kernel").fit(case.X)
     assert density.bandwidth_ == pytest.approx(expected, rel=2e-3)
     assert case.test("hall-ma", 1).settings["bandwidth"] == pytest.approx(expected, rel=2e-3)
 
@@ -211,7 +211,7 @@ def test_bandwidth_under_normal_error(sd, rng):
 
     floor = 0.25 * data.n ** (-1 / 3) * data.x_sd
     expected = optimize.minimize_scalar(criterion, bounds=(floor, 2), options={"xatol": 1e-7}).x
-    density = DeconvolutionDensity(NormalError(sd=sd)).fit(data.w[:, None])
+    density = DeconvolutionDensity(NormalError(sd=sd), method="kernel").fit(data.w[:, None])
     # The package fits a parabola to bandwidths that are d = 5.5% apart. That misses by d²/6
     # times the criterion's third derivative over its second, which is about 7 for this law.
     assert density.bandwidth_ == pytest.approx(expected, rel=8e-3)

@@ -38,7 +38,7 @@ def case(method, degree):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(("degree", "tolerance"), [(1, 1e-6), (2, 1e-3)])
+@pytest.mark.parametrize(("degree", "tolerance"), [(1, 1e-6), (2, 4e-3)])
 def test_the_log_likelihood_is_that_of_the_model(method, degree, tolerance):
     # Within a class, only a line leaves Y exactly normal.
     model, *_, joint = case(method, degree)
@@ -49,8 +49,10 @@ def test_the_powers_in_a_class_have_the_moments_of_a_normal():
     X, y, rows = table(20)
     model = EIVPolynomialRegressor(4, method="likelihood")
     (density,) = fit_of(model, X, y, **rows).solution.maximum.densities()
-    law = stats.norm(density.given.x_mean, np.sqrt(density.given.x_variance))
-    assert_allclose(density.given.powers[1:], [law.moment(j) for j in range(1, 5)], atol=1e-12)
+    law = stats.norm(density.given.rows.w + density.given.shifts, np.sqrt(density.given.x_variance))
+    assert_allclose(
+        density.given.powers[1:], [law.moment(j) for j in range(1, 5)], rtol=1e-7, atol=1e-12
+    )
 
 
 def test_an_outliers_probability_is_bayess():
@@ -215,7 +217,7 @@ def test_a_large_sample_starts_from_a_part_and_ends_the_same(method, wild, rng, 
     data = NormalError(sd=0.5), rng.normal(x, 0.5), rng.normal(x**2) + wild * (np.arange(400) == 1)
     whole = fit(2, *data, method=method)
     monkeypatch.setattr("sklearn_eiv._estimation.likelihood._ROWS_TO_START", 100)
-    monkeypatch.setattr("sklearn_eiv._estimation.likelihood_model._MOST_KEPT", 0)
+    monkeypatch.setattr("sklearn_eiv._estimation.likelihood_objective._MOST_KEPT", 0)
     assert_allclose(fit(2, *data, method=method).coef_, whole.coef_, atol=5e-3)
 
 

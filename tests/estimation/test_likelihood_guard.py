@@ -9,7 +9,7 @@ from numpy.polynomial.hermite_e import hermeval
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sklearn_eiv import EIVPolynomialRegressor, EIVWarning, NormalError
+from sklearn_eiv import EIVPolynomialRegressor, NormalError
 from sklearn_eiv._estimation.likelihood_checks import (
     _beyond_the_law_of_x,
     quantile_residuals,
@@ -114,14 +114,14 @@ def test_errors_that_are_too_large_are_named(rng):
 
 
 @two_samples
-def test_bars_that_follow_x_are_named_only_if_they_matter(rng):
-    x, u, scatter = rng.standard_normal((3, 600))
-    y, shape = 1 + x + scatter / 2, np.exp(-x / 2)
-    for size, expected in [(0.4, 1), (0.03, 0)]:
-        messages = advice(model(error=None), x + size * shape * u, y, x_sd=size * shape)
-        named = ["bars follow x" in text and "method='moments'" in text for text in messages]
-        assert sum(named) == expected
-        assert expected or not messages
+def test_bars_in_y_that_follow_x_beside_limits_are_named_only_if_they_matter(rng):
+    x, u, noise = rng.standard_normal((3, 2000))
+    y_sd = 0.5 * np.exp(x)
+    y = 1 + x + np.hypot(y_sd, 0.2) * noise
+    for sd, expected in [(0.7, 1), (0.01, 0)]:
+        estimator, rows = model(error=NormalError(sd=sd)), {"y_sd": y_sd, "upper_limit": y < -1}
+        messages = advice(estimator, x + sd * u, np.maximum(y, -1), **rows)
+        assert sum("bars in y follow x" in text for text in messages) == expected
 
 
 @two_samples
@@ -177,7 +177,7 @@ def test_the_score_test_of_a_missing_power_is_nearly_its_t_test(rng):
     y = rng.normal(x + 0.01 * x**2)
 
     def scores(density):
-        return density.hermite[1].sum(axis=1)[None] * density.given.rows.w**2
+        return density.mean(density.slope)[None] * density.given.rows.w**2
 
     pvalue = score_test(maximum_of(model(error=EXACT), x, y), scores, 1)
     coef, covariance = np.polyfit(x, y, 2, cov=True)
@@ -187,25 +187,25 @@ def test_the_score_test_of_a_missing_power_is_nearly_its_t_test(rng):
 
 
 def test_the_scores_of_shape_are_hermites_polynomials(rng):
-    (density,) = maximum_of(model(), *line(rng, 20, noise_sd=0.3)).densities()
-    found, given, classes = _beyond_the_law_of_x(density, 0.5), density.given, density.classes
+    maximum = maximum_of(model(), *line(rng, 20, noise_sd=0.3))
+    (density,), law = maximum.densities(), maximum.objective.law
+    found, given = _beyond_the_law_of_x(density, law, 0.5), density.given
     # X given both readings and the class is normal, so five nodes integrate a cubic exactly.
     nodes, weights = np.polynomial.hermite_e.hermegauss(5)
-    gain, variance = density.with_x / density.variance, density.variance
+    gain, (variance,) = density.with_x / density.variance[0], density.variance
     sd = np.sqrt(given.x_variance - gain * density.with_x)
-    x = given.x_mean + gain * density.residual + sd * nodes[:, None, None]
+    x = given.rows.w + given.shifts + gain * density.residual + sd * nodes[:, None, None]
+    in_class = (x - given.position.trend - law.centres[:, None]) / law.sds[:, None]
     for degree, scores in zip((2, 3), found, strict=True):
         which = np.eye(4)[degree]
-        of_x = np.average(hermeval((x - classes.centres) / classes.sds, which), 0, weights)
+        of_x = np.average(hermeval(in_class, which), 0, weights)
         difference = hermeval(density.residual / variance**0.5, which) - of_x
-        expected = density.posterior * difference / (variance + 0.5) ** (degree / 2)
+        expected = density.posterior[0] * difference / (variance + 0.5) ** (degree / 2)
         assert_allclose(scores, expected, atol=1e-10)
 
 
-@pytest.mark.parametrize("question", ["true_values", "outlier_probability"])
-def test_a_new_row_outside_the_law_of_x_is_named(question, rng):
+def test_a_new_row_far_outside_the_law_of_x_keeps_to_its_own_readings(rng):
     w, y = line(rng, 60)
-    ask = getattr(model(method="robust").fit(w[:, None], y), question)
-    ask([[6.0]], [7.0])
-    with pytest.warns(EIVWarning, match=r"1 row\(s\) lie far outside"):
-        ask([[0.0], [40.0]], [1.0, 41.0])
+    fitted = model().fit(w[:, None], y)
+    found = fitted.true_values([[40.0], [-500.0]], fitted.predict([[40.0], [-500.0]]))
+    assert_allclose(found.estimate, [40, -500], atol=0.2)

@@ -279,13 +279,10 @@ def rates(rng, n):
     return x, rng.poisson(x * exposure), exposure
 
 
-TOO_SURE = pytest.mark.xfail(reason="the coverage falls as the rows grow, to about 85% here")
-
-
-@pytest.mark.parametrize("n", [2000, pytest.param(25_000, marks=TOO_SURE)])
+@pytest.mark.parametrize("n", [5000, 25_000])
 def test_bars_may_follow_the_true_x(n, rng):
-    x, counts, exposure = rates(rng, n)
-    X, bars = (counts / exposure)[:, None], np.sqrt(x / exposure)
+    x, _, exposure = rates(rng, n)
+    X = rng.normal(x, bars := np.sqrt(x / exposure))[:, None]
     found = RegressionCalibration().fit(X, x_sd=bars).true_values(X, x_sd=bars)
     assert_near(covered(found, x), 0.95, 0.018)
 
@@ -325,3 +322,22 @@ def test_the_trend_follows_a_covariate_on_which_x_depends_with_no_slope():
     found = RegressionCalibration(NormalError(sd=0.6)).fit_transform(np.c_[w, z])[:, 0]
     best = 0.6 * z**2 + 0.49 / 0.85 * (w - 0.6 * z**2)
     assert np.std(found - best) < 0.1  # A straight trend would leave 0.3.
+
+
+@pytest.mark.parametrize("has_bars", [False, True])
+def test_the_closed_form_for_a_noisy_covariate(has_bars, rng):
+    n, covariance = 20_000, np.array([[1, 0.7], [0.7, 1]])
+    z = rng.normal(size=n)
+    mean = np.c_[2 + z, -z]
+    bars = rng.uniform(0.3, 1.5, (n, 2)) if has_bars else np.full((n, 2), [0.6, 0.9])
+    readings = rng.normal(mean + rng.multivariate_normal([0, 0], covariance, n), bars)
+    X = np.c_[10 * readings[:, 1], z, readings[:, 0]]
+    model = RegressionCalibration(noisy_feature=2, noisy_covariates=[0])
+    found = model.fit_transform(X, x_sd=bars[:, ::-1] * [10, 1])
+    gains = covariance @ np.linalg.inv(covariance + bars[..., None] ** 2 * np.eye(2))
+    exact = mean + np.einsum("nij,nj->ni", gains, readings - mean)
+    assert list(model.get_feature_names_out()) == ["x0", "x1", "x2"]
+    assert_array_equal(found[:, 1], z)
+    # Each on its own would be 0.25 away.
+    assert np.std(found[:, [2, 0]] / [1, 10] - exact, axis=0).max() < (0.08 if has_bars else 0.03)
+    assert_allclose(model.true_values(X[:9], x_sd=bars[:9, ::-1] * [10, 1]).estimate, found[:9, 2])

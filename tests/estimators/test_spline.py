@@ -8,6 +8,7 @@ import pytest
 from answers import advice, assert_only
 from chance import assert_mean, assert_near, assert_rate, spaced
 from inside import sample_of
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.interpolate import make_smoothing_spline
@@ -17,11 +18,9 @@ from sklearn.pipeline import make_pipeline
 
 import sklearn_eiv as eiv
 from sklearn_eiv import EIVPolynomialRegressor, EIVSplineRegressor, NormalError
-from sklearn_eiv._estimation.spline import Problem, Regression, fit_spline
+from sklearn_eiv._estimation.spline import Problem, fit_spline
 from sklearn_eiv._inference.intervals import tube_multiple
-from sklearn_eiv._latent.distribution import UncertainLaw
-from sklearn_eiv._latent.posterior import stretches_of
-from sklearn_eiv._model.basis import NaturalSpline
+from sklearn_eiv._latent.distribution import LawFit
 
 ERROR, EXACT, GRID = NormalError(sd=0.5), NormalError(sd=0), np.linspace(-1.5, 1.5, 7)[:, None]
 
@@ -60,7 +59,9 @@ def test_at_zero_error_it_is_scipys_smoothing_spline(smoothing):
 
 @pytest.mark.parametrize("design", ["rows", "clusters", "survey"])
 def test_infinite_smoothing_at_zero_error_is_the_polynomials_line(design, monkeypatch):
-    monkeypatch.setattr(Problem, "rough_sd", lambda _: 0)  # A line is then known to fit.
+    monkeypatch.setattr(
+        "sklearn_eiv._estimation.spline._ROUGHER", 0
+    )  # A line is then known to fit.
     (X, y, _), rng = simulate(120, line), np.random.default_rng(1)
     X = np.c_[rng.normal(size=120), X]
     rows = {
@@ -93,9 +94,8 @@ def test_it_undoes_the_flattening_that_the_summary_shows_beside_it(model):
 def test_the_laws_errors_are_weighed_against_the_noise_of_a_row():
     X, y, _ = simulate(3000, line)
     sample = sample_of(X, y, 1, ERROR)
-    stretches, basis = stretches_of(sample), NaturalSpline(np.linspace(-2, 2, 9))
-    regression = Regression(sample, stretches, basis, UncertainLaw.fit(sample, stretches))
-    penalties = Problem.after_pilots(regression).chosen.penalties[regression.n_own :]
+    problem = Problem.of(sample, LawFit.of(sample))
+    penalties = problem.chosen.penalties[problem.regression.n_own :]
     # Of var Y = 1.09, the readings leave 0.09 and the 0.2 of X that they do not show.
     assert_allclose(penalties, 0.29 / 1.09, rtol=0.35)
 
@@ -111,6 +111,19 @@ def test_a_few_precise_points_are_followed_closely():
     x = np.linspace(0, 3, 10)
     y = np.exp(x) + np.random.default_rng(0).normal(0, 0.01, 10)
     assert_allclose(EIVSplineRegressor(EXACT).fit(x[:, None], y).predict(x[:, None]), y, atol=0.2)
+
+
+@pytest.mark.parametrize(
+    "curve",
+    [lambda x: np.exp(-(((x - 50) / 1.5) ** 2) / 2), lambda x: np.sin(0.6 * np.pi * x)],
+    ids=["a narrow peak", "30 cycles"],
+)
+def test_with_next_to_no_error_it_resolves_what_scipys_spline_does(curve, rng):
+    x = np.linspace(0, 100, 600)
+    y = rng.normal(curve(x), 0.1)
+    found = EIVSplineRegressor(NormalError(sd=0.02)).fit(rng.normal(x, 0.02)[:, None], y)
+    scipys = make_smoothing_spline(x, y)(x)
+    assert np.std(found.predict(x[:, None]) - curve(x)) < 1.3 * np.std(scipys - curve(x))
 
 
 def test_precise_rows_count_for_more(rng):
@@ -186,6 +199,40 @@ def test_the_bands_are_neither_too_narrow_nor_too_wide():
     assert_rate(whole, 0.92, 1)
 
 
+def test_the_slopes_of_a_parabola_have_about_their_real_error():
+    z = []
+    for seed in range(30):
+        model = EIVSplineRegressor(ERROR).fit(*simulate(500, lambda x: -(x**2), seed, noise=1)[:2])
+        slopes, peak = model.evaluate(GRID[1:-1], derivative=1), model.turning_points()
+        nearest = np.argmin(np.abs(peak.estimate))
+        z.append(
+            [
+                *(slopes.estimate + 2 * GRID[1:-1, 0]) / slopes.std_error,
+                peak.estimate[nearest] / peak.std_error[nearest],
+            ]
+        )
+    # The curve's own covariance would give under 0.1.
+    assert_mean(np.mean(np.square(z), axis=1), 0.75, bias=0.25)
+
+
+def test_the_residuals_show_a_bend_that_was_smoothed_away_and_no_other():
+    (X, y, _), new = simulate(1500, np.square), simulate(1500, np.square, seed=1)[:2]
+
+    def display(smoothing, *data):
+        model = EIVSplineRegressor(ERROR, smoothing=smoothing).fit(X, y)
+        return eiv.ResidualDisplay.from_estimator(
+            model, *data, ax=Figure().subplots(), confidence_level=0.9999
+        )
+
+    for found in (display(None, X, y), display(None, *new)):
+        assert np.all((found.lower < 0) & (found.upper > 0))
+        assert_near(np.mean((found.residuals / found.residual_sd) ** 2), 1, 0.06)
+    # Given W, X is normal with mean 0.8 W, so the square keeps 0.64 of its bend.
+    straight = display(np.inf, X, y)
+    assert np.polyfit(straight.x, straight.misfit, 2)[0] == pytest.approx(0.64, abs=0.2)
+    assert straight.lower.max() > 0
+
+
 def test_a_covariate_has_a_little_more_than_the_standard_error_of_the_moments():
     # With so little noise, the uncertainty of the law of X makes up much of it.
     rng = np.random.default_rng(0)
@@ -217,7 +264,9 @@ def test_an_unsure_size_adds_what_refits_show():
 @pytest.mark.parametrize("statement", ["replicates", "paired", "reliability"])
 @pytest.mark.filterwarnings("ignore:The stated error variance")  # A study may overstate it.
 def test_an_estimated_error_leaves_a_lines_slope_the_error_of_the_moments(statement, monkeypatch):
-    monkeypatch.setattr(Problem, "rough_sd", lambda _: 0)  # A line is then known to fit.
+    monkeypatch.setattr(
+        "sklearn_eiv._estimation.spline._ROUGHER", 0
+    )  # A line is then known to fit.
     rng = np.random.default_rng(0)
     x, validated = rng.normal(size=2000), rng.normal(size=75).repeat(2)
     errors = np.outer(0.8 * spaced(rng, 75), [1, -1]).ravel()  # So the study finds the true law.
@@ -411,12 +460,10 @@ def test_a_bad_smoothing_is_refused(smoothing):
         EIVSplineRegressor(ERROR, smoothing=smoothing).fit(*simulate()[:2])
 
 
-def test_what_it_cannot_honour_is_refused_by_name(model):
+def test_what_it_cannot_honour_is_refused_by_name():
     X, y, _ = simulate()
     with pytest.raises(ValueError, match="xy_corr"):
         EIVSplineRegressor(ERROR, from_columns={"xy_corr": 1}).fit(np.c_[X, 0 * X], y)
-    with pytest.raises(TypeError, match="refuses EIVSplineRegressor"):
-        eiv.ResidualDisplay.from_estimator(model, X, y)
 
 
 def test_unknowns_beside_a_covariate_end_where_the_band_meets_them(rng):

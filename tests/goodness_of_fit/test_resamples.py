@@ -190,7 +190,7 @@ def test_resamples_keep_the_spread_of_x_under_a_large_error(sd, rng, monkeypatch
 
 @pytest.mark.parametrize("knots", [[-1, 0.3, 2], [-1, 0.3, 0.1 + 0.2, 2], [0.5]])
 def test_the_mean_hat_functions_are_those_of_interpolation(knots, rng):
-    posterior = Posterior(np.sort(rng.normal(size=(20, 9))), rng.dirichlet(np.ones(9), 20))
+    posterior = Posterior(np.zeros(20), rng.dirichlet(np.ones(9), 20).T, rng.normal(size=(9, 20)))
     hats = [np.interp(posterior.values, knots, one) for one in np.eye(len(knots))]
     expected = np.column_stack([posterior.mean(hat) for hat in hats])
     assert_allclose(_mean_hats(posterior, np.array(knots)), expected, atol=1e-12)

@@ -100,6 +100,7 @@ METHODS = {
     "hall-ma": partial(TEST, method="hall-ma"),
     "hall-ma by moments": partial(TEST, method=eiv.HallMaBootstrap(x_law="moments")),
     "density": partial(eiv.DeconvolutionDensity),
+    "kernel": partial(eiv.DeconvolutionDensity, method="kernel"),
 }
 # Each method meets each choice, and the two defaults meet each pair of choices.
 DEFAULTS = ("moments", "auto")
@@ -135,6 +136,8 @@ def outcome(method, chosen, prepared):
     except ValueError as refusal:
         return str(refusal)
     if method == "density":
+        return np.r_[estimator.cdf([10, 20, 30]), estimator.probability(20).std_error]
+    if method == "kernel":
         return estimator.cdf([10, 20, 30])
     if isinstance(estimator, eiv.EIVPolynomialRegressor):
         return np.r_[numbers(estimator, X, rows), estimator.score(X, Y, **rows)]

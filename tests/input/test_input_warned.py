@@ -199,6 +199,9 @@ def test_bars_computed_from_the_readings(estimator, rule, rng):
     if "weighting" in model.get_params():
         assert_silent(model.fit, w[:, None], Y, x_sd=rule(w))
         model.set_params(weighting="uniform")
+    if estimator is DeconvolutionDensity:
+        assert_silent(model.fit, w[:, None], Y, x_sd=rule(w))
+        model.set_params(method="kernel")
     with pytest.warns(EIVWarning, match="function of its own reading.*logs"):
         model.fit(w[:, None], Y, x_sd=rule(w))
     assert_silent(model.fit, w[:, None], Y, x_sd=rule(TRUE_X))

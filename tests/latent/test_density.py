@@ -41,12 +41,13 @@ def test_laplace_bandwidth_is_the_rule_of_section_3_1(n, rng):
     w = rng.uniform(-3, 4, n) + rng.laplace(0, 0.5, n)
     kappa = integrate.quad(lambda t: t**2 * (1 - t**2) ** 6, 0, 1)[0]
     c1, c2 = 0.5**4 * kappa / np.pi, 9 / (4 * np.sqrt(np.pi) * (w.var() - 0.5) ** 1.5)
-    density = DeconvolutionDensity(LaplaceError(var=0.5)).fit(w[:, None])
+    density = DeconvolutionDensity(LaplaceError(var=0.5), method="kernel").fit(w[:, None])
     assert density.bandwidth_ == pytest.approx((3 * c1 / (4 * n * c2)) ** (1 / 7), rel=1e-3)
 
 
 @pytest.mark.parametrize("kind", ["normal", "bars", "skewed sample", "replicates"])
-def test_the_law_of_x_is_closer_to_the_truth_than_that_of_w(kind, rng):
+@pytest.mark.parametrize("method", ["likelihood", "kernel"])
+def test_the_law_of_x_is_closer_to_the_truth_than_that_of_w(kind, method, rng):
     n, bars = 20_000, None
     x = spaced(rng, n)[:, None]
     if kind == "bars":
@@ -63,7 +64,7 @@ def test_the_law_of_x_is_closer_to_the_truth_than_that_of_w(kind, rng):
     else:
         error, X = NormalError(sd=0.7), x + rng.normal(0, 0.7, (n, 1))
     grid = np.linspace(-3, 3, 61)
-    cdf = DeconvolutionDensity(error).fit(X, x_sd=bars).cdf(grid)
+    cdf = DeconvolutionDensity(error, method=method).fit(X, x_sd=bars).cdf(grid)
     naive = stats.ecdf(np.nanmean(X, axis=1)).cdf.evaluate(grid)
     assert (
         np.abs(cdf - stats.norm.cdf(grid)).max() < 0.85 * np.abs(naive - stats.norm.cdf(grid)).max()
@@ -95,35 +96,46 @@ def test_unusable_bandwidth_and_support(rng):
     with pytest.raises(ValueError, match="bandwidth is too small"):
         DeconvolutionDensity(error, bandwidth=1e-9).fit(X)
     with pytest.raises(ValueError, match="no mass inside support"):
+        DeconvolutionDensity(error, method="kernel", support=(500, 600)).fit(X)
+    with pytest.raises(ValueError, match=r"100 reading.* too far outside support"):
         DeconvolutionDensity(error, support=(500, 600)).fit(X)
+    with pytest.raises(ValueError, match="method='likelihood' refuses a bandwidth"):
+        DeconvolutionDensity(error, method="likelihood", bandwidth=1).fit(X)
 
 
-def test_a_wildly_skewed_law_is_no_worse_than_the_readings_own(rng):
+@pytest.mark.parametrize("method", ["likelihood", "kernel"])
+def test_a_wildly_skewed_law_is_no_worse_than_the_readings_own(method, rng):
     x = rng.lognormal(0, 2, 20_000)
     w, grid = rng.normal(x, 0.05), np.r_[0, np.geomspace(0.01, 3000, 40)]
     truth = stats.lognorm(2).cdf(grid)
     own = np.abs(np.mean(w[:, None] <= grid, axis=0) - truth)
-    found = np.abs(DeconvolutionDensity(NormalError(sd=0.05)).fit(w[:, None]).cdf(grid) - truth)
+    found = np.abs(
+        DeconvolutionDensity(NormalError(sd=0.05), method=method).fit(w[:, None]).cdf(grid) - truth
+    )
     assert found.max() < 2.5 * own.max()
     assert found[grid > 5].max() < own[grid > 5].max() + 0.002
 
 
-def test_far_readings_keep_their_share_of_the_law(rng):
+@pytest.mark.parametrize("method", ["likelihood", "kernel"])
+def test_far_readings_keep_their_share_of_the_law(method, rng):
     w = np.r_[rng.normal(size=1800), rng.normal(-1e6, 1, 50), rng.normal(1e6, 1, 150)]
-    density = DeconvolutionDensity(NormalError(sd=0.1)).fit(w[:, None])
+    density = DeconvolutionDensity(NormalError(sd=0.1), method=method).fit(w[:, None])
     assert_allclose(density.cdf([-1e3, 1e3]), [0.025, 0.925], atol=1e-3)
 
 
 @pytest.mark.parametrize("has_bars", [False, True])
 @pytest.mark.parametrize("outliers", [[], [1e4, 2e4, -1e5]])
-def test_counts_are_repeated_rows(has_bars, outliers, rng):
+@pytest.mark.parametrize("method", ["likelihood", "kernel"])
+def test_counts_are_repeated_rows(has_bars, outliers, method, rng):
     w = np.r_[rng.gamma(2, size=500) + rng.normal(0, 0.5, 500), outliers][:, None]
     counts, bars = rng.integers(4, size=len(w)), rng.uniform(0.5 - 0.3 * has_bars, 0.5, len(w))
     counts[500:] = 1
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "W has outlying values")
-        counted = DeconvolutionDensity().fit(w, x_sd=bars, sample_weight=counts)
-        repeated = DeconvolutionDensity().fit(w.repeat(counts, 0), x_sd=bars.repeat(counts))
+        counted = DeconvolutionDensity(method=method).fit(w, x_sd=bars, sample_weight=counts)
+        repeated = DeconvolutionDensity(method=method).fit(
+            w.repeat(counts, 0), x_sd=bars.repeat(counts)
+        )
     x = [-5e4, 0, 1, 2, 5, 1.5e4]
     assert counted.bandwidth_ == pytest.approx(repeated.bandwidth_)
     assert_allclose(counted.cdf(x), repeated.cdf(x), atol=1e-9)
@@ -135,7 +147,7 @@ def test_survey_weights_give_the_prevalence_in_the_population(rng):
     kept = rng.random(len(x)) < chance
     w, error = rng.normal(x[kept], 0.5)[:, None], NormalError(sd=0.5)
     small, large = (
-        DeconvolutionDensity(error).fit(w, survey_weight=scale / chance[kept])
+        DeconvolutionDensity(error, method="kernel").fit(w, survey_weight=scale / chance[kept])
         for scale in (1e-6, 1e6)
     )
     census = DeconvolutionDensity(error, bandwidth=small.bandwidth_).fit(

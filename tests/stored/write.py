@@ -150,6 +150,10 @@ def further_arguments(X, y, x_sd):
         "spline": eiv.EIVSplineRegressor(eiv.NormalError(), smoothing=0.01, **columns).fit(wide, y),
         "calibration": eiv.RegressionCalibration(**columns).fit(wide),
         "density": eiv.DeconvolutionDensity(bandwidth=0.3, **columns).fit(wide),
+        "of_several": eiv.RegressionCalibration(
+            noisy_covariates=model["noisy_covariates"], **columns
+        ).fit(wide),
+        "marginal": eiv.DeconvolutionDensity(error, method="likelihood").fit(X),
         "tests": [
             eiv.PolynomialFitTest(2, n_resamples=19, random_state=0, **model).fit(wide, y),
             eiv.PolynomialFitTest(2, error, method=method, n_jobs=2, verbose=True),
@@ -220,12 +224,18 @@ def numbers(stored):
     return [float(value) for value in values]
 
 
-def further_numbers(data, regressors, spline, calibration, density, tests, answers):
+def further_numbers(data, regressors, spline, calibration, density, tests, answers, **newer):
     (X, wide, y), (lower, plain), (wald, unknown, true_x, summary) = data, regressors, answers
     values = [*lower.predict_interval(X[:1])[0], *plain.residuals(wide, y)[:3]]
     values += [*spline.predict(wide[:3]), *calibration.transform(wide[:1])[0], density.cdf(0)]
     values += [tests[0].result_.pvalue, wald.pvalue, *unknown.upper, summary.n_limits]
-    return [*values, *true_x.to_frame()["upper"].loc[[7, 9]]]
+    values += [*true_x.to_frame()["upper"].loc[[7, 9]]]
+    if newer:  # From format 5 on.
+        values += [
+            *newer["of_several"].transform(wide[:1])[0],
+            *newer["marginal"].quantile(0.5).upper,
+        ]
+    return values
 
 
 if __name__ == "__main__":
