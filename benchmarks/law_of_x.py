@@ -126,16 +126,16 @@ def table(trial, measure, shown, study):
     rows = []
     for name, design in DESIGNS.items():
         rows.append([name])
-        for n, sets in ((300, None), (10_000, 50)):
+        for n, sets in ((300, None), (5000, 50)):
             first, *covered = study.repeat(
                 (trial.__name__, design.__name__, n), trial, n, design, sets=sets
             ).mean(axis=0)
             rows[-1] += [f"{shown(first):.3f}", percent(min(covered))]
-    return ["Design", f"{measure}, n = 300", "Coverage", f"{measure}, n = 10,000", "Coverage"], rows
+    return ["Design", f"{measure}, n = 300", "Coverage", f"{measure}, n = 5,000", "Coverage"], rows
 
 
 if __name__ == "__main__":
-    Study(__doc__, sets=200).run(
+    Study(__doc__, sets=150).run(
         hard_calibrations=partial(table, calibration_trial, "Slope", float),
         hard_splines=partial(table, spline_trial, "Error", np.sqrt),
         hard_likelihoods=partial(table, likelihood_trial, "Slope", float),

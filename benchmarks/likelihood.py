@@ -189,20 +189,42 @@ def likelihood_questions(study):
     return ["Design, n", "Data", "Coefficients", "Scatter", "True x", "Residual band"], rows
 
 
-def edge_trial(rng, n):
-    x = rng.standard_exponential(n)
-    X, y = rng.normal(x, 0.5)[:, None], rng.normal(QUADRATIC.curve(x), 0.1)
-    model, warned = fitted("likelihood", 2, NormalError(sd=0.5), X, y)
-    covered = np.mean(scored(model, warned, QUADRATIC.curve.coef)[2:])
+EDGES = {
+    "Exponential X": ("likelihood", QUADRATIC.curve, lambda rng, n: rng.standard_exponential(n)),
+    "X on four levels": ("robust", LINE.curve, lambda rng, n: 1.0 * rng.integers(4, size=n)),
+}
+
+
+def edge_trial(rng, name, n):
+    method, curve, draw = EDGES[name]
+    x = draw(rng, n)
+    X, y = rng.normal(x, 0.5)[:, None], rng.normal(curve(x), 0.1)
+    model, warned = fitted(method, curve.degree(), NormalError(sd=0.5), X, y)
+    covered = np.mean(scored(model, warned, curve.coef)[2:])
     return [model.residual_variance_**0.5, inside(0.1, *model.scatter_interval()), covered, warned]
 
 
 def sharp_edge(study):
     rows = []
-    for n in (N, 1000):
-        scatter, *shares = study.repeat(("edge", n), edge_trial, n, sets=200).T
-        rows.append([f"{n:,}", f"{np.median(scatter):.3f}", *map(percent, np.mean(shares, axis=1))])
-    return ["n", "Median scatter", "Its coverage", "The coefficients' coverage", "Warn"], rows
+    for name in EDGES:
+        for n, sets in ((N, 200), (1000, 60)):
+            scatter, *shares = study.repeat(("edge", name, n), edge_trial, name, n, sets=sets).T
+            rows.append(
+                [
+                    name,
+                    f"{n:,}",
+                    f"{np.median(scatter):.3f}",
+                    *map(percent, np.mean(shares, axis=1)),
+                ]
+            )
+    return [
+        "Law",
+        "n",
+        "Median scatter",
+        "Its coverage",
+        "The coefficients' coverage",
+        "Warn",
+    ], rows
 
 
 def bars_trial(rng, n):

@@ -183,7 +183,7 @@ def spline_slopes(study):
                 rows[-1] += ["–", "–"]
                 continue
             errors, std_errors, covered = own.swapaxes(0, 1)
-            ratio = np.nanmedian(std_errors) / np.sqrt(np.nanmean(errors**2))
+            ratio = np.nanmedian(std_errors) / (1.483 * np.nanmedian(np.abs(errors)))
             rows[-1] += [f"{ratio:.2f}", percent(covered.mean())]
     return [
         "Curve",
@@ -210,7 +210,7 @@ def wiggles_trial(rng, name, n, noise):
     order, truth = np.argsort(w), WIGGLES[name](grid)
     # SciPy's own search fails on close readings, so it gets the penalty that fits the truth best.
     fits = (
-        make_smoothing_spline(w[order], y[order], lam=lam) for lam in np.geomspace(1e-2, 1e5, 22)
+        make_smoothing_spline(w[order], y[order], lam=lam) for lam in np.geomspace(1e-2, 1e5, 15)
     )
     best = min(np.mean((fit(grid) - truth) ** 2) for fit in fits)
     return (
@@ -226,7 +226,7 @@ def spline_wiggles(study):
         rows.append([name])
         for cell in ((300, 0.3), (1000, 0.1), (1000, 1.0)):
             own, best, covered = study.repeat(
-                ("wiggles", name, *cell), wiggles_trial, name, *cell, sets=40
+                ("wiggles", name, *cell), wiggles_trial, name, *cell, sets=20
             ).mean(axis=0)
             rows[-1].append(f"{np.sqrt(own / best):.2f} ({percent(covered)})")
     return ["Curve", "n = 300, scatter 0.3", "n = 1,000, scatter 0.1", "n = 1,000, scatter 1"], rows

@@ -458,7 +458,10 @@ _IMPOSSIBLE = 4
 
 def diagnose_spline(intake: Intake, fit: SplineFit) -> Diagnosis:
     """Return the diagnosis on the line, but with outliers measured from the spline."""
-    diagnosis = diagnose_fit(intake, fit_curve(intake.sample, MOMENTS, Options(weighting="auto")))
+    # Only a weighted fit can show that bars hold their own errors, and those follow the level.
+    is_weighted = intake.schema.typical is not None and intake.schema.typical.by_level
+    options = Options(weighting="auto" if is_weighted else "uniform")
+    diagnosis = diagnose_fit(intake, fit_curve(intake.sample, MOMENTS, options))
     if diagnosis.degenerate:
         return diagnosis
     diagnostics = [

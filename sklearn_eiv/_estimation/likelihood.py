@@ -14,7 +14,9 @@ from .._kernels.algebra import squares, total, weighted
 from .._kernels.ordering import is_constant, quantiles, with_exact_ties
 from .._kernels.solvers import bracketed_roots
 from .._latent.distribution import LatentLaw, LawFit, Position
+from .._latent.family import STEP
 from .._latent.posterior import normalised
+from .._latent.uncertain import ROUGHNESS
 from .._model.rows import Rows
 from .._model.sample import Sample, Totals
 from .._model.support import ONLY_ABSOLUTE_BARS, Feature, Support, Trait
@@ -35,9 +37,10 @@ from .likelihood_model import (
     Density,
     GivenReading,
     Parameters,
+    Scored,
     power_of_terms,
 )
-from .likelihood_objective import PENALTY, PRIOR_ROWS, TOLERANCE, Maximum, Objective, Point
+from .likelihood_objective import PENALTY, PRIOR_ROWS, Maximum, Objective, Point
 from .moments import find_conflict
 from .solution import Estimate, Fit, Imputed, Method, Options, Solution, TrueX, residuals_in_y
 from .weighting import error_variances, first_weights, inverse_variance, with_weights
@@ -148,7 +151,11 @@ class LikelihoodSolution(Solution):
     log_likelihood: float  # in standard units
 
     def estimate(self, **common: Any) -> LikelihoodEstimate:
-        (objective, point, _), sample = self.maximum, self.maximum.objective.sample
+        objective, point, sample = (
+            self.maximum.objective,
+            self.maximum.point,
+            self.maximum.objective.sample,
+        )
         raw, units = sample.raw, sample.units
         *_, log_weights, fraction, variance = objective.unpack(point.parameters)
         # Each density goes into the user's units. A limit has none.
@@ -251,16 +258,19 @@ LIKELIHOOD, ROBUST = (
 # --------------------------------------------------------------------------------------------------
 # The search for the maximum, from regression calibration.
 
-# A much larger sample starts from the fit to about this many of its rows, and goes on to one in
-# so many, where this tolerance is enough.
-_ROWS_TO_START, _GROWTH, _ROUGHLY = 1000, 8, 10.0
+# A much larger sample starts from the fit to about this many of its rows, and goes on to one in so
+# many. Its objective is so nearly quadratic that there, and in full, a longer step may go unseen.
+_ROWS_TO_START, _GROWTH, _TOLERANCES = 1000, 8, (50.0, 5.0)
+# The parts' penalty is heavier, or the tails that they miss would take many steps to grow back.
+_OF_A_PART = 100.0
 # The law of X is kept off zero by this part of a row. A whole one would blunt its edges.
 _EXACT_ROWS = 0.03
-# Its classes are refined where the `roughness` passes this, so many times at most.
-_ROUGH, _MOST_REFINEMENTS = 0.6, 3
+# It starts with one class to a knot, and takes two if the squared steps in the roots of the weights
+# sum to this; a normal law's sum to 0.01. Knots are added where the `roughness` passes the next.
+_SHARP, _ROUGH, _MOST_REFINEMENTS = 0.055, 1.5, 3
 # If their own width makes up this part of Y's variance, so few rows may bend the curve to mimic an
-# edge, and not show it. Then the roughest are refined in any case.
-_BLURRED, _FEW_ROWS = 0.3, 2000
+# edge, and not show it. Then the roughest are refined in any case, and the penalty is lighter.
+_BLURRED, _FEW_ROWS = 0.55, 2000
 # The weight of a limit in a start. It then decides only the terms that nothing else does.
 _OF_A_LIMIT = 1e-3
 # The median of a squared standard normal.
@@ -303,6 +313,7 @@ def search(sample: Sample, plain: LeastSquares, is_robust: bool, by_y_sd: bool) 
         plain.hat.whitener * sample.size**0.5,
         float(quantiles(from_bars, 0.5, some.raw.population)),
         closest.typical,
+        PENALTY if some is sample else _OF_A_PART,
     )
     if plain.is_singular:  # No maximum is the only one, and a search would wander among them.
         objective = replace(objective, sample=sample)
@@ -328,9 +339,11 @@ def search(sample: Sample, plain: LeastSquares, is_robust: bool, by_y_sd: bool) 
         maxima.sort(key=lambda one: (not one[1], calibration.m_scale(one[0].parameters[:k], sds)))
     point, converged = maxima[0]
     more = sample.thinned(max(len(sample) // _GROWTH, 4 * len(some)))
-    for rows, tolerance in ((more, _ROUGHLY), (sample, TOLERANCE)):
+    for rows, tolerance in zip((more, sample), _TOLERANCES, strict=True):
         if rows and rows is not some:
-            objective = replace(objective, sample=rows)
+            objective = replace(
+                objective, sample=rows, penalty=PENALTY if rows is sample else _OF_A_PART
+            )
             start = _wide_enough(objective, point.parameters) if is_robust else point.parameters
             point, converged = objective.maximise(start, tolerance, is_near=True)
     return _fine_enough(Maximum(objective, point, converged))
@@ -338,15 +351,19 @@ def search(sample: Sample, plain: LeastSquares, is_robust: bool, by_y_sd: bool) 
 
 def _fine_enough(maximum: Maximum) -> Maximum:
     """Refine the classes wherever the law strains against its penalty, as at an edge or a heap."""
-    for _ in range(_MOST_REFINEMENTS):
-        objective, point, converged = maximum
-        roughness = objective.roughness(point.parameters)
-        is_hidden = objective.sample.size < _FEW_ROWS and _blurred(maximum) > _BLURRED
-        is_rough = roughness > _ROUGH * (min(roughness.max(), 1) if is_hidden else 1)
-        if not converged or not is_rough.any():
+    objective, point = maximum.objective, maximum.point
+    roots = np.sqrt(normalised(objective.unpack(point.parameters).log_weights[0])[1])
+    is_sharp = np.sum(np.diff(roots) ** 2) > _SHARP
+    is_hidden = is_sharp and objective.sample.size < _FEW_ROWS and _blurred(maximum) > _BLURRED
+    for number in range(_MOST_REFINEMENTS):
+        objective, parameters = maximum.objective, maximum.point.parameters
+        roughness = objective.roughness(parameters)
+        is_rough = roughness > (min(roughness.max() / 2, _ROUGH) if is_hidden else _ROUGH)
+        if not maximum.converged or not (is_rough.any() or (is_sharp and not number)):
             break
-        objective, start = objective.refined(point.parameters, is_rough)
-        finer = Maximum(objective, *objective.maximise(start))
+        objective, start = objective.refined(parameters, is_rough)
+        objective = replace(objective, penalty=PENALTY / 3) if is_hidden else objective
+        finer = Maximum(objective, *objective.maximise(start, is_near=True))
         if not finer.converged:
             break
         maximum = finer
@@ -461,12 +478,12 @@ class Influence:
 
     def __init__(self, maximum: Maximum) -> None:
         self._objective, self._point = objective, point = maximum.objective, maximum.point
-        self._sample, k = objective.sample, objective.scatter_place
+        self._maximum, self._sample, k = maximum, objective.sample, objective.scatter_place
         self._coef, self._scatter, *_ = objective.unpack(point.parameters)
         # Of the coefficients, and of the scatter's log variance.
-        self._inverse = point.inverse()[: k + 1]
+        self._inverse = point.inverse[: k + 1]
         self._changes = np.zeros((len(self._sample.variations), k + 1))
-        self._by_trend = self._from_the_readings()[:k]
+        self._further = np.hstack([self._from_the_readings(), self._from_the_penalty()])[:k]
         blocks = np.hstack([self._see(density) for density in maximum.densities()])
         self._x, self._precision, self._residual = blocks[:3]
         self.log_likelihood = float(total(blocks[3], self._sample.raw.population))
@@ -483,8 +500,8 @@ class Influence:
             self._scores,
             self._take,
             ScoreSums.of(sample, self._hat, self._scores()),
-            bias=self._by_trend,
-            inverse_information=self._inverse[:k, :k] + squares(self._by_trend),
+            bias=self._further,
+            inverse_information=self._inverse[:k, :k] + squares(self._further),
         )
 
     def scatter(self) -> Scatter:
@@ -505,7 +522,7 @@ class Influence:
         plain = squares(influence / sample.size, raw.population).item()
         return float(actual / plain) if actual and plain else 1.0
 
-    def _see(self, density: Density) -> Array:
+    def _see(self, density: Scored) -> Array:
         """Return each row's x, precision, residual, log-likelihood and influence.
 
         Also add to `_changes`.
@@ -538,8 +555,12 @@ class Influence:
         sample, law = self._sample, self._objective.law
         some, sd = sample.thinned(_ENOUGH_ROWS) or sample, law.remainder_sd
         by_trend, by_spread = np.zeros(()), np.zeros(())
-        objective = self._objective if some is sample else replace(self._objective, sample=some)
-        for density in objective.densities(self._point.parameters):
+        maximum = (
+            self._maximum
+            if some is sample
+            else replace(self._maximum, objective=replace(self._objective, sample=some))
+        )
+        for density in maximum.densities():
             rows, (trend, spread, _) = density.given.rows, density.given.position
             places = Position(trend + _SMALL * sd, spread), Position(trend, spread * (1 + _SMALL))
             givens = (GivenReading.of(rows, sample.design, law, place) for place in places)
@@ -551,8 +572,18 @@ class Influence:
         fraction = some.raw.stands_for.sum() / sample.raw.stands_for.sum()
         return np.column_stack([by_trend, of_spread * by_spread]) / fraction
 
-    def _of_rows(self, density: Density) -> Array:
-        return self._inverse @ self._objective.scores(density)
+    def _from_the_penalty(self) -> Array:
+        """Return the biases that it may give where knots were added: an edge is sharper still."""
+        family, first = self._objective.family, self._objective.scatter_place + 3
+        differences = family.differences[np.diff(family.knots) < 0.75 * STEP]
+        return (
+            self._inverse[:, first : first + len(family.inverse)]
+            @ differences.T
+            * np.sqrt(ROUGHNESS * self._objective.penalty)
+        )
+
+    def _of_rows(self, density: Scored) -> Array:
+        return self._inverse @ density.scores
 
     @cached_property
     def _hat(self) -> Hat:
@@ -601,12 +632,12 @@ def scatter_profile(objective: Objective, best: Point, std_error: float, widenin
     Few are tried. In between, the profile is a cubic in the log of a residual's whole variance, in
     which it is nearly a parabola. The roots are divided by `widening`, which is in `std_error` too.
     """
-    held, offset = replace(objective, is_profiled=True), objective.from_bars
-    if std_error < _PRECISE * (scatter := _scatter(held, best)):
+    offset = objective.from_bars
+    if std_error < _PRECISE * (scatter := _scatter(objective, best)):
         roots = _REACH * np.linspace(-2, 2, _N_TABULATED)
         variances = scatter + (scatter + offset) * np.expm1(roots * std_error / (scatter + offset))
         return np.array([variances, roots])
-    centre, _ = held.maximise(best.parameters, _TOLERANCE)
+    held, centre = objective.held(best)
     step = min(_STEP * std_error / (_scatter(held, centre) + offset), _STEP)
     below, above = (list(_outwards(held, centre, one, _REACH * widening)) for one in (-step, step))
     points = [*below[::-1], centre, *above]
@@ -641,7 +672,7 @@ def _outwards(held: Objective, point: Point, step: float, reach: float) -> Itera
         scatter = _scatter(held, point)
         whole = scatter + held.from_bars
         wanted = max(scatter + whole * np.expm1(step), _STEEPEST_FALL * scatter, least)
-        tangent = -point.inverse() @ point.information[k]
+        tangent = -point.inverse @ point.information[k]
         start = point.parameters + tangent * np.log1p((wanted - scatter) / whole) * whole / scatter
         start[k] = np.log(wanted)
         point, _ = held.maximise(start, _TOLERANCE, is_near=True)

@@ -24,7 +24,7 @@ from .._model.sample import Sample
 from .._typing import Array
 from .._warnings import METHOD, MISFIT, TOO_LARGE, Diagnostic
 from .corrected_score import LeastSquares
-from .likelihood_model import Density
+from .likelihood_model import Density, Scored
 from .likelihood_objective import Maximum
 
 # Limits are nearly all the rows if fewer than this fraction are measured; or if they are the most,
@@ -326,8 +326,8 @@ def score_test(maximum: Maximum, scores_of: Callable[[Density], Array], n_tested
     free = replace(objective, is_profiled=True).directions  # All but the scatter.
     tested, others = slice(n_tested), slice(n_tested, None)
 
-    def scores(density: Density) -> Array:
-        return np.vstack([scores_of(density), free.T @ objective.scores(density)])
+    def scores(density: Scored) -> Array:
+        return np.vstack([scores_of(density), free.T @ density.scores])
 
     grams = (squares(scores(one), one.given.rows.population) for one in maximum.densities())
     gram = sum(grams, np.zeros(()))
@@ -338,7 +338,7 @@ def score_test(maximum: Maximum, scores_of: Callable[[Density], Array], n_tested
     whitener, _ = whitening(gram[others, others] + penalty)
     taken = gram[tested, others] @ whitener @ whitener.T
 
-    def left(density: Density) -> Array:
+    def left(density: Scored) -> Array:
         departures, own = np.split(scores(density), [n_tested])
         leverage = leverages(whitener, own, density.given.rows.survey)
         residual = departures - taken @ own

@@ -357,6 +357,18 @@ class Louis:
         return parts
 
 
+@dataclass(frozen=True)
+class Scored(Density):
+    """A density whose classes' weights are of this family."""
+
+    family: Family
+
+    @cached_property
+    def scores(self) -> Array:
+        """Each row's: (parameters, rows)."""
+        return Louis(self, self.family).scores()
+
+
 def _of_both(values: Array) -> Array:
     """Return the sum over usual rows and outliers."""
     return values[0] if len(values) == 1 else values[0] + values[1]

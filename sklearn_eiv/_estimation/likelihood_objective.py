@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
+from scipy.linalg import lapack
 
 from .._kernels.algebra import weighted
 from .._kernels.resources import keep_freed_memory
@@ -17,11 +17,18 @@ from .._latent.posterior import normalised
 from .._model.sample import Sample, Totals
 from .._model.variance import with_errors_moved
 from .._typing import Array
-from .likelihood_model import CLASS_BLOCK, LEAST_VARIANCE, Density, GivenReading, Louis, Parameters
+from .likelihood_model import (
+    CLASS_BLOCK,
+    LEAST_VARIANCE,
+    GivenReading,
+    Louis,
+    Parameters,
+    Scored,
+)
 
 # On the roughness of the law of X. One chosen by the evidence smooths away the edges of the law,
 # which biases a curve.
-PENALTY = 1.5
+PENALTY = 0.3
 # The prior on outliers is worth these rows, of which one lies so many typical residuals away.
 PRIOR_ROWS, _PRIOR_DISTANCE = 10, 10.0
 # So many numbers are kept from one step to the next, and not worked out again.
@@ -33,7 +40,7 @@ _LONGEST = 3.0
 # From a start that is near, this much damping in all is enough.
 _NEAR = 0.2
 # A step in Y's parameters counts so many times as one in the law of X.
-_STRICTER, TOLERANCE = 30, 0.1
+_STRICTER, _TOLERANCE = 150, 0.5
 
 
 @dataclass(frozen=True)
@@ -48,15 +55,19 @@ class Point:
     variances: slice  # the place of the logs of the two variances
     strictness: float
 
-    def inverse(self, damping: float = 0.0) -> Array:
-        """Return the inverse information, with `damping` on a step's squared length."""
-        axes, sizes, lengths = self._principal_axes
-        return axes / (sizes + damping * lengths) @ axes.T
+    @cached_property
+    def inverse(self) -> Array:
+        """The inverse information."""
+        root = self.directions @ lapack.dtrtri(self._factor)[0]
+        return root @ root.T
 
     def step(self, damping: float) -> Array:
         """Return Newton's step. One that is damped moves no variance far."""
-        step = self.inverse(damping) @ self.gradient
-        return step / max(np.abs(step[self.variances]).max() / _LONGEST, 1) if damping else step
+        if not damping:
+            return self.inverse @ self.gradient
+        damped = self._factor.T @ self._factor + damping * np.eye(len(self._factor))
+        step = self.directions @ np.linalg.solve(damped, self.gradient @ self.directions)
+        return step / max(np.abs(step[self.variances]).max() / _LONGEST, 1)
 
     def length(self, step: Array) -> float:
         """Return that of the step in Y's parameters, and a little for that in the law of X.
@@ -64,19 +75,21 @@ class Point:
         The weights of the tails' classes creep on for long after they have ceased to matter.
         """
         own = slice(self.variances.stop + 1)
-        axes, sizes, _ = self._principal_axes
-        variances = axes[own] ** 2 @ (1 / sizes) + 1e-300
-        return float(np.sum(step[own] ** 2 / variances) * self.strictness + self.gradient @ step)
+        of_y = np.sum(step[own] ** 2 / (self.inverse.diagonal()[own] + 1e-300))
+        return float(self.strictness * of_y + self.gradient @ step)
 
     @cached_property
-    def _principal_axes(self) -> tuple[Array, Array, Array]:
-        """The objective need not be concave. A curvature of the wrong sign counts by its size."""
+    def _factor(self) -> Array:
+        """Cholesky's. If the objective is not concave, a wrong curvature counts by its size."""
         information = self.directions.T @ self.information @ self.directions
-        scale = np.maximum(np.abs(information.diagonal()), 1e-12) ** -0.5
-        values, vectors = np.linalg.eigh(information * scale * scale[:, None])
-        vectors *= scale[:, None]
-        sizes = np.maximum(np.abs(values), 1e-13)
-        return self.directions @ vectors, sizes, np.sum(vectors**2, axis=0)
+        factor, failed = lapack.dpotrf(information)
+        if failed:
+            scale = np.maximum(np.abs(information.diagonal()), 1e-12) ** 0.5
+            values, vectors = np.linalg.eigh(information / scale / scale[:, None])
+            factor = np.linalg.qr(
+                (vectors * np.maximum(np.abs(values), 1e-13) ** 0.5).T * scale, "r"
+            )
+        return np.asarray(factor)
 
 
 @dataclass(frozen=True)
@@ -91,6 +104,7 @@ class Objective:
     whitener: Array  # of the terms, in the directions in which the coefficients are free
     from_bars: float  # the variance that the errors give to a typical residual
     typical: float  # the whole variance of one
+    penalty: float = PENALTY
     is_profiled: bool = False  # whether the scatter is held, and so needs no keeping off zero
 
     @property
@@ -123,18 +137,15 @@ class Objective:
         is_free = [self.sample.scatter is None and not self.is_profiled, *[self.has_outliers] * 2]
         return linalg.block_diag(self.whitener, np.eye(3)[:, is_free], np.eye(len(self.family)))
 
-    def densities(self, parameters: Array) -> Iterator[Density]:
+    def densities(self, parameters: Array) -> Iterator[Scored]:
         """Yield the density of each block."""
         unpacked = self.unpack(parameters)
         return (
-            Density(given, self.sample.design, unpacked) for given in self._kept or self.given()
+            Scored(given, self.sample.design, unpacked, self.family)
+            for given in self._kept or self.given()
         )
 
-    def scores(self, density: Density) -> Array:
-        """Return the score of each row of a block."""
-        return Louis(density, self.family).scores()
-
-    def changes(self, density: Density, measure: Callable[[Density], Array], own: Array) -> Array:
+    def changes(self, density: Scored, measure: Callable[[Scored], Array], own: Array) -> Array:
         """Return how far each variation of the error moves a block's total of a measure's `own`."""
         sample, rows = self.sample, density.given.rows
         changes = np.empty((len(sample.variations), len(own)))
@@ -167,28 +178,44 @@ class Objective:
         )
 
     def maximise(
-        self, start: Array, tolerance: float = TOLERANCE, is_near: bool = False
+        self, start: Array, tolerance: float = _TOLERANCE, is_near: bool = False
     ) -> tuple[Point, bool]:
         """Return the maximum that the start leads to, and whether it was reached."""
         keep_freed_memory()
-        point, step = newton(
-            self.at, start, tolerance, _NEAR if is_near else _FIRST_DAMPING * self.sample.size
+        damping = _NEAR if is_near else _FIRST_DAMPING * self.sample.size
+        point, step = newton(self.at, start, tolerance, damping)
+        return (point, False) if step is None else (self._after(point, step), True)
+
+    def held(self, point: Point) -> tuple["Objective", Point]:
+        """Return the objective with the scatter held where it is at a maximum, and its own."""
+        held = replace(self, is_profiled=True)
+        vars(held)["_kept"] = self._kept
+        parts = zip(
+            (point.value, point.gradient, point.information),
+            held._penalties(point.parameters),
+            self._penalties(point.parameters),
+            strict=True,
         )
-        if step is None:
-            return point, False
-        # So short a step need not be evaluated, since the objective is quadratic along it.
+        value, gradient, information = (whole + new - old for whole, new, old in parts)
+        point = Point(
+            point.parameters, value, gradient, information, held.directions, point.variances, 0
+        )
+        return held, held._after(point, point.step(0))
+
+    def _after(self, point: Point, step: Array) -> Point:
+        """Take a short step unseen, since the objective is quadratic along it."""
         of_weights = step[self.scatter_place + 3 :]
         of_weights /= max(np.abs(of_weights @ self.family.statistics).max(), 1)
-        value = point.value + point.gradient @ step / 2
         gradient = point.gradient - point.information @ step
-        return replace(
-            point, parameters=point.parameters + step, value=value, gradient=gradient
-        ), True
+        value = point.value + (point.gradient + gradient) @ step / 2
+        after = replace(point, parameters=point.parameters + step, value=value, gradient=gradient)
+        vars(after)["inverse"] = point.inverse
+        return after
 
     def roughness(self, parameters: Array) -> Array:
         """Return each gap's squared third difference, over the variance that its prior has."""
         own = parameters[self.scatter_place + 3 :][: len(self.family.inverse)]
-        return PENALTY * (self.family.differences @ own) ** 2
+        return self.penalty * (self.family.differences @ own) ** 2
 
     def refined(self, parameters: Array, is_rough: Array) -> tuple["Objective", Array]:
         """Return it with finer classes in these gaps, and the same parameters for it."""
@@ -219,7 +246,7 @@ class Objective:
         """Of the quadratic penalty on the law of X, over all of the parameters."""
         return np.diag(
             np.pad(
-                PENALTY * self.family.roughness + self.family.precisions,
+                self.penalty * self.family.roughness + self.family.precisions,
                 (self.scatter_place + 3, 0),
             )
         )
@@ -277,18 +304,24 @@ class Objective:
         return list(self.given()) if size <= _MOST_KEPT else []
 
 
-class Maximum(NamedTuple):
+@dataclass(frozen=True)
+class Maximum:
     """Where the search ended."""
 
     objective: Objective
     point: Point
     converged: bool
 
-    def densities(self) -> Iterator[Density]:
-        """Yield the density of each block there."""
-        return self.objective.densities(self.point.parameters)
+    def densities(self) -> Iterable[Scored]:
+        """Return the density of each block there."""
+        return self._only_block or self.objective.densities(self.point.parameters)
 
-    def totals(self, measure: Callable[[Density], Array]) -> tuple[Totals, Array]:
+    @cached_property
+    def _only_block(self) -> list[Scored]:
+        is_one = len(self.objective.sample.places(CLASS_BLOCK)) == 1
+        return list(self.objective.densities(self.point.parameters)) if is_one else []
+
+    def totals(self, measure: Callable[[Scored], Array]) -> tuple[Totals, Array]:
         """Return the totals of a measure of each row, and how an unsure error moves its mean."""
         sample, changes = self.objective.sample, np.zeros(())
         totals = Totals(sample.sampling)

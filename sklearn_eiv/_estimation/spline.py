@@ -29,7 +29,7 @@ from .._model.sample import Sample, Totals
 from .._typing import Array, Index, Values
 from .leaks import MAY_LEAK, Leak, without_leaks
 from .solution import Estimate, r2
-from .spline_regression import Changes, Regression, Terms
+from .spline_regression import Changes, Regression, Terms, TermsWithErrors
 
 # The summary gives the curve's mean slope between these quantiles of the true x.
 _MARKS = (0.05, 0.35, 0.65, 0.95)
@@ -108,20 +108,19 @@ def fit_spline(sample: Sample, smoothing: float | None) -> SplineFit:
     posteriors = problem.regression.terms.posteriors
 
     chosen_smoothing = problem.penalty / sample.size
-    fit = problem.chosen if smoothing is None else problem.squares.solve(smoothing * sample.size)
+    penalty = problem.penalty if smoothing is None else smoothing * sample.size
+    fit = problem.chosen if smoothing is None else problem.squares.solve(penalty)
     residuals = SplineResiduals.of(problem.regression, fit)
     coefficients, of_slopes, scatter = _with_uncertainty(problem, fit, residuals)
-    naive = problem
-    if not sample.is_exact:
-        precisions = 1 / (residuals.from_y + np.full(len(sample), residuals.usual_variance))
-        regression = Regression(sample, Terms(replace(posteriors, law=None), basis)).weighted_by(
-            precisions
-        )
-        naive = replace(problem, regression=regression)
+    precisions = 1 / (residuals.from_y + np.full(len(sample), residuals.usual_variance))
+    ignoring = Regression(sample, Terms(replace(posteriors, law=None), basis)).weighted_by(
+        precisions
+    )
+    naive = problem if sample.is_exact else Problem(ignoring)
     estimate = SplineEstimate(
         **vars(coefficients),
         method="regression calibration",
-        least_squares=naive.chosen.coef,
+        least_squares=naive.squares.solve(penalty).coef,
         scatter=scatter,
         is_weighted=True,
         law=law.law,
@@ -188,8 +187,6 @@ def _with_uncertainty(
 # --------------------------------------------------------------------------------------------------
 # Weighs a spline's rows against its penalties.
 
-# Fits that come before the last, each to weight the rows for the next.
-_N_PILOTS = 2
 # A degree of freedom costs this much more than in plain REML, as Kim and Gu (2004) advise for
 # cross-validation. A wiggle that is fitted by chance is magnified when the error is undone.
 _INFLATION = 1.4
@@ -214,25 +211,24 @@ class Problem:
 
     @classmethod
     def of(cls, sample: Sample, law: LawFit) -> Problem:
-        """Choose the knots, and take the weights, the design effect and a curve from pilot fits."""
+        """Choose the knots; take the weights, the design effect and a curve from a pilot fit."""
         posteriors = Posteriors.of(sample, law.law)
-        problem = cls._with_enough_knots(
+        first = cls._with_enough_knots(
             replace(posteriors, law=None) if sample.is_exact else posteriors
         )
-        regression, population = problem.regression, problem.regression.sample.raw.population
-        for _ in range(_N_PILOTS):
-            pilot = problem.pilot
-            regression, residuals = _with_bars_at_the_fit(regression, problem.residuals)
-            problem = cls(
-                regression.weighted_by(residuals.precisions),
-                residuals.design_effect(problem.squares.rough_directions(pilot)),
-                1 / np.average(1 / residuals.variances, weights=population),
-                problem.may_leak or any(leak.probability > MAY_LEAK for leak in residuals.leaks),
+        regression, residuals = _with_bars_at_the_fit(first.regression, first.residuals)
+        regression = regression.weighted_by(residuals.precisions)
+        if not sample.is_exact:
+            terms = TermsWithErrors(
+                regression.terms, UncertainLaw.of(law, sample), first.pilot.coef
             )
-        if sample.is_exact:
-            return problem
-        errors, curve = UncertainLaw.of(law, sample), regression.curve(pilot.coef)
-        return replace(problem, regression=problem.regression.with_errors_of(errors, curve))
+            regression = replace(regression, terms=terms)
+        return cls(
+            regression,
+            residuals.design_effect(first.squares.rough_directions(first.pilot)),
+            1 / np.average(1 / residuals.variances, weights=regression.sample.raw.population),
+            any(leak.probability > MAY_LEAK for leak in residuals.leaks),
+        )
 
     @classmethod
     def _with_enough_knots(cls, posteriors: Posteriors) -> Problem:
@@ -369,7 +365,7 @@ class SplineResiduals:
     @classmethod
     def of(cls, regression: Regression, fit: PenalisedFit) -> Self:
         """Make the pass."""
-        sample, curve = regression.sample, regression.curve(fit.coef)
+        sample, of_curve = regression.sample, fit.coef[: len(regression.basis)]
         hat = Hat(Design(0, n_exact=len(fit.coef) - 1), fit.whitener)
         sums, gradient = ScoreSums(sample, hat), np.zeros(len(fit.coef))
         values, squares, from_x = np.empty((3, len(sample)))
@@ -381,7 +377,8 @@ class SplineResiduals:
                 hat.leverage(scores.rows),
             )
             sums.add(scores, leverage)
-            deviations = points.centred(curve(points.values))
+            located = regression.terms.at(anchored).located
+            deviations = points.centred(located.heights(of_curve))
             values[stretch.rows] = scores.residual
             squares[stretch.rows] = scores.residual**2 / np.maximum(1 - leverage, 1 / sample.size)
             from_x[stretch.rows] = stretch.interpolated(points.mean(deviations**2))
@@ -389,9 +386,7 @@ class SplineResiduals:
                 by_weights, by_trend = law.effects(
                     anchored, anchored.posterior.by_class(points.centred(deviations**2))
                 )
-                of_basis = regression.basis.sums(
-                    points.values, 2 * points.probabilities * deviations
-                )
+                of_basis = located.sums(2 * points.probabilities * deviations)
                 of_rows = np.vstack(
                     [
                         0 * block.rows.z,

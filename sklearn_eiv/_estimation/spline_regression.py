@@ -9,17 +9,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from .._errors.parametric import NormalLaw
 from .._inference.linearisation import Scores
 from .._kernels.algebra import covariance_root, squares, total, weighted
-from .._latent.anchors import Anchored, Posteriors, Stretch, remembered
+from .._latent.anchors import Anchored, Posteriors, Stretch
 from .._latent.uncertain import UncertainLaw
-from .._model.basis import NaturalSpline, PiecewiseCurve
+from .._model.basis import Located, NaturalSpline, PiecewiseCurve
 from .._model.rows import Rows
 from .._model.sample import Sample
 from .._typing import Array, Index
@@ -54,34 +54,51 @@ class SplineBlock(NamedTuple):
         return Scores(self.as_exact, instruments * residual, instruments, residual)
 
 
-@dataclass(frozen=True)
+class AtAnchors(NamedTuple):
+    """What the terms need of a stretch's anchors."""
+
+    located: Located  # the posteriors' points
+    table: Array  # the basis's means, and then the effects of the errors of the law's weights
+    by_trend: Array
+    from_x: Array  # var(g(X) | W, Z), for the pilot curve
+
+
 class Terms:
-    """Makes the terms at the anchors. The law's errors join once a `pilot` gives their effects."""
+    """Makes the terms at the anchors, and keeps them for as long as the posteriors are kept."""
 
-    posteriors: Posteriors
-    basis: NaturalSpline
-    law: UncertainLaw | None = None
-    pilot: PiecewiseCurve | None = None
-    plain: Terms | None = None  # the same without those
+    def __init__(self, posteriors: Posteriors, basis: NaturalSpline) -> None:
+        self.posteriors, self.basis = posteriors, basis
+        self.law: UncertainLaw | None = None
+        self._kept: WeakKeyDictionary[Anchored, AtAnchors] = WeakKeyDictionary()
 
-    def at(self, anchored: Anchored) -> tuple[Array, Array, Array]:
-        """Return the basis's means with the weights' effects, the trend's effect, and var g(X)."""
+    def at(self, anchored: Anchored) -> AtAnchors:
+        """Return them for a stretch."""
+        if anchored not in self._kept:
+            self._kept[anchored] = self._made(anchored)
+        return self._kept[anchored]
+
+    def _made(self, anchored: Anchored) -> AtAnchors:
         points = anchored.posterior.points
-        if not (self.law and self.pilot and self.plain):
-            none = np.zeros(len(points.w))
-            return self.basis.sums(points.values, points.probabilities), none, none
-        deviations = points.centred(self.pilot(points.values))
-        by_weights, by_trend = self.law.effects(anchored, anchored.posterior.by_class(deviations))
-        return (
-            np.vstack([self.plain.of(anchored)[0], by_weights]),
-            by_trend,
-            points.mean(deviations**2),
-        )
+        located, none = self.basis.located(points.values), np.zeros(len(points.w))
+        return AtAnchors(located, located.sums(points.probabilities), none, none)
 
-    @cached_property
-    def of(self) -> Any:
-        """The same, remembered."""
-        return remembered(self.at)
+
+class TermsWithErrors(Terms):
+    """The same with the errors of the law of X, whose effects are taken at a `pilot` curve."""
+
+    law: UncertainLaw
+
+    def __init__(self, plain: Terms, law: UncertainLaw, pilot: Array) -> None:
+        super().__init__(plain.posteriors, plain.basis)
+        self._plain, self.law, self._pilot = plain, law, pilot[: len(plain.basis)]
+
+    def _made(self, anchored: Anchored) -> AtAnchors:
+        (located, table, *_), posterior = self._plain.at(anchored), anchored.posterior
+        deviations = posterior.points.centred(located.heights(self._pilot))
+        by_weights, by_trend = self.law.effects(anchored, posterior.by_class(deviations))
+        return AtAnchors(
+            located, np.vstack([table, by_weights]), by_trend, posterior.points.mean(deviations**2)
+        )
 
 
 @dataclass(frozen=True)
@@ -126,17 +143,12 @@ class Regression:
     def block(self, anchored: Anchored) -> SplineBlock:
         """Return standardised rows with their terms."""
         stretch, law, k = anchored.stretch, self.terms.law, len(self.basis)
-        rows, (table, by_trend, from_x) = self.sample.take(stretch.rows), self.terms.of(anchored)
+        rows, (_, table, by_trend, from_x) = self.sample.take(stretch.rows), self.terms.at(anchored)
         own = rows.z
         if law:
             own = np.vstack([own, stretch.interpolated(by_trend) * law.trend_errors(rows)])
         terms = stretch.factored(table, own, k)
         return SplineBlock(anchored, rows, terms, stretch.interpolated(from_x))
-
-    def with_errors_of(self, law: UncertainLaw, pilot: PiecewiseCurve) -> Regression:
-        """Return the regression with the terms of the law's errors."""
-        plain = self.terms.plain or self.terms
-        return replace(self, terms=replace(plain, law=law, pilot=pilot, plain=plain))
 
     def weighted_by(self, precision: Array) -> Regression:
         """Return the regression with these weights, scaled to a mean of 1."""

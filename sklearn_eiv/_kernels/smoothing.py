@@ -19,7 +19,7 @@ from .._typing import Array, Values
 _LEAST_FIXED, _TRIED = 1e-13, np.geomspace(1e-20, 1e10, 241)
 # The variance that the rough terms give to the rows in all, over that of one row's noise. Its prior
 # is level in its log, but in its fourth root under 1.
-_SIGNALS = np.geomspace(1e-2, 1e22, 81)
+_SIGNALS = np.geomspace(1e-2, 1e22, 49)
 _LOG_PRIOR = -np.log1p(1 / _SIGNALS) / 4
 
 

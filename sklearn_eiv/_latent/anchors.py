@@ -5,11 +5,10 @@ reading alone, and smoothly. So it is found at some of those rows, the *anchors*
 follows from it is interpolated at the rest. In a small sample every row is one.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,8 +33,6 @@ _WIDEST_GAP = 16
 _IN_A_STRETCH, _MOST_ROWS = 256, 2**14
 # So many posteriors are kept from one pass to the next, in about 50 MB.
 _MOST_KEPT = 12_000
-
-_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -133,7 +130,8 @@ class Posteriors:
 
     def quantiles(self, levels: ArrayLike) -> Array:
         """Return about those of X."""
-        return quantiles(self.thirds[0], levels, self.thirds[1])
+        values, weights = self.thirds
+        return quantiles(values, levels, None if (weights == 1).all() else weights)
 
     def weights(self, anchored: Anchored) -> Array:
         """Return how much of the population each anchor stands for."""
@@ -192,18 +190,6 @@ class Posteriors:
         places[order] = np.arange(len(order))
         raw, error = sample.raw.take(order), sample.error.take(order)
         return cls(replace(sample, raw=raw, error=error, readings=None), law, stretches, places)
-
-
-def remembered(function: Callable[[Anchored], _Result]) -> Callable[[Anchored], _Result]:
-    """Return a function that keeps its results for as long as their posteriors are kept."""
-    results: WeakKeyDictionary[Anchored, _Result] = WeakKeyDictionary()
-
-    def result(anchored: Anchored) -> _Result:
-        if anchored not in results:
-            results[anchored] = function(anchored)
-        return results[anchored]
-
-    return result
 
 
 def _described(rows: Rows, law: LatentLaw) -> Array:

@@ -19,7 +19,7 @@ from .._kernels.resources import even_places
 from .._model.rows import Rows
 from .._model.sample import Sample
 from .._typing import Array, Values
-from .family import N_SHAPES, NORMAL_SD, OVERLAP, STEP, Family, place
+from .family import NORMAL_SD, OVERLAP, STEP, Family, place
 from .log_density import PENALTIES, DensityFit, NoisyRows, fit_log_density
 from .posterior import POSTERIOR_BLOCK, Posterior, Readings, normalised
 from .trend import RelativeSpread, Remainders, Trend, fit_spreads, spread_at
@@ -116,6 +116,8 @@ class LatentLaw:
 _USUAL_TRENDS = (0.005, 0.995)
 # Where the trend leaves less of W than this sd, classes that stand still cannot resolve a row's X.
 _LEAST_UNSHIFTED = 0.25
+# So few readings show no edge that would need two classes to a knot.
+_FEW_ROWS = 600
 
 
 class LawFit(NamedTuple):
@@ -128,6 +130,7 @@ class LawFit(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, **options: Any) -> Self:
         """Fit it to a sample."""
+        options.setdefault("per_knot", 1 + (sample.size > _FEW_ROWS))
         return cls.of_rows(sample, sample.n_readings, step=sample.lattice, **options)
 
     @classmethod
@@ -240,11 +243,9 @@ class Cells:
         n_features = (
             2
             if any(one.logs.any() for one in law.spreads)
-            else int(np.ptp(law.usual_trends) > 1e-9)
+            else int(np.ptp(law.usual_trends) > 2 * _SAME_TREND * unit)
         )
-        family = Family.covering(places.min(), places.max(), per_knot).tilted(
-            [N_SHAPES] * n_features
-        )
+        family = Family.covering(places.min(), places.max(), per_knot, n_features)
         law = replace(law, centres=centre + unit * family.centres)
         law = replace(law, log_weights=family.log_weights(np.zeros(len(family))))
 

@@ -63,10 +63,15 @@ class Family:
     n_features: int = 1
 
     @staticmethod
-    def covering(low: float, high: float, per_knot: int) -> Family:
-        """Return the family whose knots are even on the axis, and hold these places on it."""
+    def covering(low: float, high: float, per_knot: int, n_features: int = 0) -> Family:
+        """Return the family whose knots are even on the axis, and hold these places on it.
+
+        So many features, beyond the first, have every tilt.
+        """
         first = np.floor(min(low - _MARGIN, -_LEAST_REACH) / STEP)
-        return _even(int(first), int(np.ceil(max(high + _MARGIN, _LEAST_REACH) / STEP)), per_knot)
+        return _even(
+            int(first), int(np.ceil(max(high + _MARGIN, _LEAST_REACH) / STEP)), per_knot, n_features
+        )
 
     @classmethod
     def on(cls, knots: Array, per_knot: int) -> Self:
@@ -122,12 +127,12 @@ class Family:
         )
 
     def refined(self, is_rough: Array) -> Family:
-        """Return it with twice the knots in these gaps and beside them, and one class to a knot."""
+        """Return it with twice the knots in and beside these gaps, and two classes to a knot."""
         parts = 1 + np.minimum(np.convolve(is_rough, [0.25, 0.75, 1, 0.75, 0.25], "same"), 1)
         ends = np.append(0, parts.cumsum())
         knots = np.interp(np.linspace(0, ends[-1], round(ends[-1]) + 1), ends, self.knots)
         tilts = np.bincount(self.features, minlength=self.n_features)[1:]
-        return Family.on(knots, 1).tilted(tilts.tolist())
+        return Family.on(knots, 2).tilted(tilts.tolist())
 
     def log_weights(self, coef: Array) -> Array:
         """Return what a unit of each feature adds to them: (features, classes)."""
@@ -163,17 +168,25 @@ class Family:
         squares[:n_own] = self.statistics[:n_own] @ (masses * self.statistics).T
         if self.n_features > 1:
             squares[n_own:, :n_own] = squares[:n_own, n_own:].T
-            own, shapes = features[self.features[n_own:]], self._shapes
-            by_row = (self.shapes[:, None] * self.shapes) @ chances
-            for k in range(shapes.max() + 1):
-                squares[n_own:, n_own:][shapes == k] = (
-                    own[shapes == k] * mass @ (own * by_row[k, shapes]).T
-                )
+            own, pairs = features[self.features[n_own:]], self._pairs @ chances
+            for places, others in self._by_shape:
+                squares[n_own + places, n_own:] = own[places] * mass @ (own * pairs[others]).T
         return squares
 
     @cached_property
     def _of_feature(self) -> Array:
         return self.features == np.arange(self.n_features)[:, None]
+
+    @cached_property
+    def _pairs(self) -> Array:
+        """The products of every two shapes."""
+        return np.vstack(self.shapes[:, None] * self.shapes)
+
+    @cached_property
+    def _by_shape(self) -> list[tuple[Array, Array]]:
+        """For each shape: the tilts that have it, and its place in `_pairs` with every tilt's."""
+        shapes = self._shapes
+        return [(np.flatnonzero(shapes == k), k * N_SHAPES + shapes) for k in np.unique(shapes)]
 
     @cached_property
     def _shapes(self) -> Array:
@@ -183,8 +196,8 @@ class Family:
 
 
 @lru_cache(maxsize=64)
-def _even(first: int, last: int, per_knot: int) -> Family:
-    return Family.on(STEP * np.arange(first, last + 1), per_knot)
+def _even(first: int, last: int, per_knot: int, n_features: int) -> Family:
+    return Family.on(STEP * np.arange(first, last + 1), per_knot).tilted([N_SHAPES] * n_features)
 
 
 def _splines(knots: Array, x: Array) -> tuple[Array, Array]:

@@ -18,11 +18,13 @@ from .posterior import normalised
 
 # From a law that may have a sharp edge, to one that is all but normal. Each fit starts from the
 # last; a large penalty on a rough start would buy a step that throws the likelihood away.
-PENALTIES = tuple(0.03 * 10.0 ** np.arange(9))
+PENALTIES = tuple(0.03 * 15.0 ** np.arange(7))
 # A penalty whose log evidence is this far under the best has no weight, and is the last tried.
 _HOPELESS, _PLAUSIBLE = 12, 0.02
 # In standard errors: Newton's method ends with a step whose squared length is under this.
 _TOLERANCE = 0.2
+# Twice Hellinger's squared distance between two laws whose information is about the same.
+_HARDLY = 0.02
 
 
 class NoisyRows(NamedTuple):
@@ -88,7 +90,7 @@ def fit_log_density(rows: NoisyRows, start: Array, penalties: Sequence[float]) -
         point, step = _maximised(likelihood, precisions)
         likelihood = point.likelihood
         fits.append((point.parameters + step, precisions, point.factor))
-        values.append(likelihood.value + likelihood.derivatives[0] @ step)
+        values.append(likelihood.value + likelihood.gradient @ step)
         value = point.value + point.gradient @ step / 2
         volume = np.count_nonzero(family.roughness) * np.log(penalty) / 2
         evidences.append(value + volume - np.log(point.factor.diagonal()).sum())  # Laplace's.
@@ -103,11 +105,13 @@ def fit_log_density(rows: NoisyRows, start: Array, penalties: Sequence[float]) -
 
 def _maximised(start: _LogLikelihood, precisions: Array) -> tuple[_Penalised, Array]:
     """Return a point near the maximum, and the step that is left if it is safe to take unseen."""
+    latest = start
 
     def at(coef: Array) -> _Penalised:
-        return _Penalised(
-            start if coef is start.coef else _LogLikelihood(start.rows, coef), precisions
-        )
+        nonlocal latest
+        if coef is not start.coef:
+            latest = _LogLikelihood(start.rows, coef, latest.source)
+        return _Penalised(latest, precisions)
 
     point, step = newton(at, start.coef, _TOLERANCE)
     if step is None:
@@ -116,37 +120,56 @@ def _maximised(start: _LogLikelihood, precisions: Array) -> tuple[_Penalised, Ar
 
 
 class _LogLikelihood:
-    """That of the rows, at some coefficients."""
+    """That of the rows, at some coefficients.
 
-    def __init__(self, rows: NoisyRows, coef: Array) -> None:
+    Its information costs most. So it takes that of the `source`, if the weights have hardly moved.
+    """
+
+    def __init__(self, rows: NoisyRows, coef: Array, source: _LogLikelihood | None = None) -> None:
         self.rows, self.coef, logs = rows, coef, rows.family.log_weights(coef)
-        log_total, self._untilted = normalised(logs[0])
-        self._prior = self._untilted[:, None]
-        if len(logs) > 1:
-            _, self._prior = normalised(logs.T @ rows.features)
-        self._joint = rows.likelihood * self._prior
+        # The exact rows join the others under the prior, in a last column.
+        self._features, self._mass = (
+            (source._features, source._mass) if source else _with_exact(rows)
+        )
+        log_totals, self._prior = normalised(logs.T @ self._features)
+        self._joint = rows.likelihood * self._prior[:, : len(rows.counts) if len(logs) > 1 else 1]
         self._chances = self._joint.sum(axis=0) + 1e-300
-        self.value = float(rows.counts @ np.log(self._chances) + rows.exact @ (logs[0] - log_total))
+        self.value = float(
+            rows.counts @ np.log(self._chances) + rows.exact @ (logs[0] - log_totals[-1])
+        )
+        self._roots = np.sqrt(self._prior[:, -1])
+        is_near = source is not None and np.sum((self._roots - source._roots) ** 2) < _HARDLY
+        self.source: _LogLikelihood = source if source and is_near else self
 
     @cached_property
-    def derivatives(self) -> tuple[Array, Array, Array]:
-        """The gradient, and by Louis's identity the complete and the missing information."""
+    def gradient(self) -> Array:
+        """Its first derivatives."""
         family, _, counts, features, exact = self.rows
-        observed, missing = _moments(family, self._joint / self._chances, features, counts)
-        # The exact rows join the others under the prior.
-        prior, mass = self._prior, np.array([counts.sum() + exact.sum()])
-        if len(features) > 1:
-            prior, mass = np.column_stack([prior, self._untilted]), np.append(counts, exact.sum())
-            features = np.hstack([features, np.eye(len(features), 1)])
-        expected, complete = _moments(family, prior, features[:, : len(mass)], mass)
-        of_exact = family.statistics @ exact * (family.features == 0)
-        return observed + of_exact - expected, complete, missing
+        excess = self._joint @ (features * (counts / self._chances)).T
+        excess -= self._prior @ (self._features * self._mass).T
+        excess[:, 0] += exact
+        return np.vecdot(family.statistics, excess.T[family.features])
+
+    @cached_property
+    def information(self) -> tuple[Array, Array]:
+        """The complete and the missing information, by Louis's identity."""
+        family, _, counts, features, _ = self.rows
+        missing = _covariance(family, self._joint / self._chances, features, counts)
+        return _covariance(family, self._prior, self._features, self._mass), missing
 
 
-def _moments(family: Family, chances: Array, features: Array, counts: Array) -> tuple[Array, Array]:
-    """Return the sums over the rows of the mean and the covariance of the statistics."""
+def _with_exact(rows: NoisyRows) -> tuple[Array, Array]:
+    """Return the features and the counts of all the rows. With no tilt, one stands for them all."""
+    if len(rows.features) == 1:
+        return np.ones((1, 1)), np.array([rows.counts.sum() + rows.exact.sum()])
+    features = np.hstack([rows.features, np.eye(len(rows.features), 1)])
+    return features, np.append(rows.counts, rows.exact.sum())
+
+
+def _covariance(family: Family, chances: Array, features: Array, counts: Array) -> Array:
+    """Return the sum over the rows of that of the statistics."""
     means = family.sums(chances, features)
-    return means @ counts, family.squares(chances, features, counts) - means * counts @ means.T
+    return family.squares(chances, features, counts) - means * counts @ means.T
 
 
 @dataclass(frozen=True)
@@ -166,13 +189,13 @@ class _Penalised(Quadratic):
 
     @cached_property
     def gradient(self) -> Array:
-        return self.likelihood.derivatives[0] - self.precisions * self.parameters
+        return self.likelihood.gradient - self.precisions * self.parameters
 
     @cached_property
     def factor(self) -> Array:
         """Cholesky's, of the information. Where that is not positive, it moves towards EM's."""
-        _, complete, missing = self.likelihood.derivatives
-        whole = complete + np.diag(self.precisions + 1e-11 * complete.trace() + 1e-11)
+        complete, missing = self.likelihood.source.information
+        whole = complete + np.diag(self.precisions + 1e-11 * (complete.trace() + 1))
         for fraction in (1, 0.99, 0.9, 0):
             factor, failed = lapack.dpotrf(whole - fraction * missing, lower=True)
             if not failed:

@@ -193,10 +193,12 @@ class Posterior:
 
     @property
     def _merged(self) -> Array:
-        return np.arange(len(self.probabilities)) // _N_MERGED
+        n_classes = len(self.probabilities)
+        return np.arange(n_classes) // min(max(n_classes // _FEWEST_MERGED, 1), _MOST_IN_ONE)
 
 
-_N_MERGED = 4
+# Classes are merged into no fewer than the first number, with at most the second in each.
+_FEWEST_MERGED, _MOST_IN_ONE = 15, 4
 _POINTS, _CHANCES = np.reshape([[-(3**0.5), 0, 3**0.5], [1 / 6, 2 / 3, 1 / 6]], (2, 3, 1, 1))
 
 

@@ -19,7 +19,7 @@ from .posterior import normalised
 
 # Real laws have heaps and edges, which the error hides from the choice of the penalty. So the truth
 # is taken to be this much rougher than the penalty supposes.
-_ROUGHNESS = 10.0
+ROUGHNESS = 10.0
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class UncertainLaw:
         # The first tilt moves the mean along the trend, which the trend's own errors already do.
         is_free = np.arange(len(family)) != np.count_nonzero(family.features == 0)
         within, from_bias, between = fit.density.covariances(is_free)
-        covariance = within + (_ROUGHNESS - 1) * from_bias + between
+        covariance = within + (ROUGHNESS - 1) * from_bias + between
         whitener, _ = whitening(covariance)
         root, features = (covariance @ whitener).T, family.features[is_free]
         errors = [
@@ -48,7 +48,7 @@ class UncertainLaw:
         ]
         rows_per_reading = sample.size / sample.n_readings
         response = whitener.T @ within @ whitener / rows_per_reading
-        level = fit.remainders.mean_errors[: None if len(errors) > 1 else 0]
+        level = fit.remainders.mean_errors[: None if len(fit.law.trend.coef) > 1 else 0]
         unseen = np.eye(len(response)) - whitener.T @ (within - from_bias) @ whitener
         return cls(fit.law, np.array(errors), unseen, response, level, rows_per_reading)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import factorial, perm
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy import linalg
@@ -149,7 +149,7 @@ class Powers(Basis):
 _STEPS = 16
 _GAPS_AT_ONCE = 256
 # In sds of W.
-_SHORTEST, _LONGEST = 0.005, 6.0
+_SHORTEST, _LONGEST = 0.005, 4.0
 
 
 @dataclass(frozen=True)
@@ -190,6 +190,33 @@ class PiecewiseCurve(Curve):
         return PPoly(self.coef[::-1], self.breaks)
 
 
+class Located(NamedTuple):
+    """A spline's functions at some points for each row, which are placed among the knots once."""
+
+    coef: Array  # (powers, pieces, functions)
+    piece: Array
+    distance: Array  # from the piece's start
+
+    def heights(self, coef: Array) -> Array:
+        """Return those of the curve with these coefficients."""
+        return Curve((self.coef @ coef).take(self.piece, axis=1))(self.distance)
+
+    def sums(self, masses: Array) -> Array:
+        """Return Σ masses × each function, over each row's points: (functions, rows).
+
+        Summing the four powers in each piece first spares evaluating every function at every point.
+        """
+        n_pieces, n_rows = self.coef.shape[1], masses.shape[1]
+        cell, sums = (self.piece * n_rows + np.arange(n_rows)).ravel(), np.zeros(())
+        for of_power in self.coef:
+            moments = np.bincount(cell, masses.ravel(), n_pieces * n_rows)
+            sums, masses = (
+                sums + of_power.T @ moments.reshape(n_pieces, n_rows),
+                masses * self.distance,
+            )
+        return sums
+
+
 @dataclass(frozen=True)
 class NaturalSpline(Basis):
     """Curves that are cubic between the knots, and straight beyond them.
@@ -206,20 +233,10 @@ class NaturalSpline(Basis):
     def values(self, x: Array, derivative: int = 0) -> Array:
         return np.moveaxis(self._functions.derivative(derivative)(x), -1, 0)
 
-    def sums(self, x: Array, masses: Array) -> Array:
-        """Return Σ masses × `values`, over the first axis of (points, rows): (functions, rows).
-
-        Summing the four powers in each piece first spares evaluating every function at every point.
-        """
-        coef, breaks, n_rows = self._functions.coef, self._functions.breaks, x.shape[1]
-        piece, n_pieces = np.searchsorted(self.knots, x, side="right"), len(breaks) - 1
-        distance, cell = x - breaks[piece], (piece * n_rows + np.arange(n_rows)).ravel()
-        sums = np.zeros((len(self), n_rows))
-        for of_power in coef:
-            moments = np.bincount(cell, masses.ravel(), n_pieces * n_rows)
-            sums += of_power.T @ moments.reshape(n_pieces, n_rows)
-            masses = masses * distance
-        return sums
+    def located(self, x: Array) -> "Located":
+        """Return the functions at points of shape (points, rows)."""
+        piece = np.searchsorted(self.knots, x, side="right")
+        return Located(self._functions.coef, piece, x - self._functions.breaks[piece])
 
     def smooth_priors(self, shortest: float) -> Iterator[Array]:
         """Yield roots of the rough coefficients' covariance, if g is a Gaussian process.

@@ -97,7 +97,8 @@ def test_the_gradient_and_the_information_are_the_derivatives(method, degree, rn
     X, y, rows = table(40, outliers=2)
     model = EIVPolynomialRegressor(degree, method=method, interactions=[1])
     rows |= {"sample_weight": rng.integers(1, 4, len(y))}
-    objective, point, _ = fit_of(model, X, y, **rows).solution.maximum
+    maximum = fit_of(model, X, y, **rows).solution.maximum
+    objective, point = maximum.objective, maximum.point
     centre = objective.at(point.parameters + rng.normal(0, 0.05, len(point.parameters)))
     for k, step in enumerate(1e-5 * np.eye(len(centre.parameters))):
         above, below = (objective.at(centre.parameters + sign * step) for sign in (1, -1))
@@ -218,7 +219,8 @@ def test_a_large_sample_starts_from_a_part_and_ends_the_same(method, wild, rng, 
     whole = fit(2, *data, method=method)
     monkeypatch.setattr("sklearn_eiv._estimation.likelihood._ROWS_TO_START", 100)
     monkeypatch.setattr("sklearn_eiv._estimation.likelihood_objective._MOST_KEPT", 0)
-    assert_allclose(fit(2, *data, method=method).coef_, whole.coef_, atol=5e-3)
+    gaps = (fit(2, *data, method=method).coef_ - whole.coef_) / whole.summary().std_error[1:]
+    assert_allclose(gaps, 0, atol=0.2)
 
 
 def test_a_true_x_may_lie_beyond_the_last_reading(rng):

@@ -105,7 +105,9 @@ def test_sensitivity_scales_the_variance(stated, halved):
     for row, (error, bars) in enumerate((halved, stated)):
         result = quick(2, error).test(X, Y, **bars)
         assert_allclose(table.coefficients[row], result.estimator.summary().estimate)
-        assert table.pvalues[row] == pytest.approx(result.pvalue)
+        # The two draw a study's uncertainty from different roots of one covariance.
+        slack = 0.05 * isinstance(error, SampledError)
+        assert table.pvalues[row] == pytest.approx(result.pvalue, abs=slack + 1e-9)
         assert table.error_variances[row] == pytest.approx(result.estimator.error_variance_)
 
 

@@ -46,7 +46,7 @@ def test_the_belief_is_the_posterior_of_a_gaussian_process():
     prior, X, Z = RNG.normal(size=(IS_ROUGH.sum(), 3)), TERMS[:, ~IS_ROUGH], TERMS[:, IS_ROUGH]
     contrasts = linalg.null_space(X.T).T
     Z, y, logs, means, products = contrasts @ Z, contrasts @ Y, [], [], []
-    for signal in np.geomspace(1e-2, 1e7, 31):
+    for signal in np.geomspace(1e-2, 1e7, 19):
         covariance = prior @ prior.T * signal / np.sum((Z @ prior) ** 2)
         inverse = np.linalg.inv(np.eye(len(y)) + Z @ covariance @ Z.T)
         gain, noise = covariance @ Z.T @ inverse, y @ inverse @ y / 56

@@ -33,7 +33,10 @@ def test_the_roughness_is_the_sum_of_the_squared_coefficients_past_the_line():
 
 def test_sums_over_nodes_are_the_plain_ones():
     x, masses = np.random.default_rng(1).normal(0, 3, (2, 20, 9))
-    assert_allclose(BASIS.sums(x, masses), np.sum(BASIS.values(x) * masses, axis=1), atol=1e-10)
+    assert_allclose(BASIS.located(x).heights(COEF), CURVE(x))
+    assert_allclose(
+        BASIS.located(x).sums(masses), np.sum(BASIS.values(x) * masses, axis=1), atol=1e-10
+    )
 
 
 def test_a_root_at_a_knot_is_found_once_and_a_level_curve_has_none():
