@@ -260,7 +260,7 @@ LIKELIHOOD, ROBUST = (
 
 # A much larger sample starts from the fit to about this many of its rows, and goes on to one in so
 # many. Its objective is so nearly quadratic that there, and in full, a longer step may go unseen.
-_ROWS_TO_START, _GROWTH, _TOLERANCES = 1000, 8, (50.0, 5.0)
+_ROWS_TO_START, _GROWTH, _TOLERANCES = 1000, 8, (30.0, 3.0)
 # The parts' penalty is heavier, or the tails that they miss would take many steps to grow back.
 _OF_A_PART = 100.0
 # The law of X is kept off zero by this part of a row. A whole one would blunt its edges.
@@ -638,6 +638,8 @@ def scatter_profile(objective: Objective, best: Point, std_error: float, widenin
         variances = scatter + (scatter + offset) * np.expm1(roots * std_error / (scatter + offset))
         return np.array([variances, roots])
     held, centre = objective.held(best)
+    if len(objective.sample) > _ROWS_TO_START:  # The search then left the law of X unsettled.
+        centre, _ = held.maximise(centre.parameters, is_near=True)
     step = min(_STEP * std_error / (_scatter(held, centre) + offset), _STEP)
     below, above = (list(_outwards(held, centre, one, _REACH * widening)) for one in (-step, step))
     points = [*below[::-1], centre, *above]

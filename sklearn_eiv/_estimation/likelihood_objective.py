@@ -40,7 +40,7 @@ _LONGEST = 3.0
 # From a start that is near, this much damping in all is enough.
 _NEAR = 0.2
 # A step in Y's parameters counts so many times as one in the law of X.
-_STRICTER, _TOLERANCE = 150, 0.5
+_STRICTER, _TOLERANCE = 30, 0.1
 
 
 @dataclass(frozen=True)
@@ -190,13 +190,9 @@ class Objective:
         """Return the objective with the scatter held where it is at a maximum, and its own."""
         held = replace(self, is_profiled=True)
         vars(held)["_kept"] = self._kept
-        parts = zip(
-            (point.value, point.gradient, point.information),
-            held._penalties(point.parameters),
-            self._penalties(point.parameters),
-            strict=True,
-        )
-        value, gradient, information = (whole + new - old for whole, new, old in parts)
+        new, old = (one._penalties(point.parameters) for one in (held, self))
+        value, gradient = point.value + new[0] - old[0], point.gradient + new[1] - old[1]
+        information = point.information + new[2] - old[2]
         point = Point(
             point.parameters, value, gradient, information, held.directions, point.variances, 0
         )

@@ -180,7 +180,7 @@ class Family:
     @cached_property
     def _pairs(self) -> Array:
         """The products of every two shapes."""
-        return np.vstack(self.shapes[:, None] * self.shapes)
+        return (self.shapes[:, None] * self.shapes).reshape(N_SHAPES**2, -1)
 
     @cached_property
     def _by_shape(self) -> list[tuple[Array, Array]]:

@@ -23,8 +23,8 @@ PENALTIES = tuple(0.03 * 15.0 ** np.arange(7))
 _HOPELESS, _PLAUSIBLE = 12, 0.02
 # In standard errors: Newton's method ends with a step whose squared length is under this.
 _TOLERANCE = 0.2
-# Twice Hellinger's squared distance between two laws whose information is about the same.
-_HARDLY = 0.02
+# The rows times the squared change in the weights' roots, up to which the information stays.
+_HARDLY = 5.0
 
 
 class NoisyRows(NamedTuple):
@@ -128,25 +128,25 @@ class _LogLikelihood:
     def __init__(self, rows: NoisyRows, coef: Array, source: _LogLikelihood | None = None) -> None:
         self.rows, self.coef, logs = rows, coef, rows.family.log_weights(coef)
         # The exact rows join the others under the prior, in a last column.
-        self._features, self._mass = (
-            (source._features, source._mass) if source else _with_exact(rows)
-        )
-        log_totals, self._prior = normalised(logs.T @ self._features)
+        self._all: tuple[Array, Array] = source._all if source else _with_exact(rows)
+        log_totals, self._prior = normalised(logs.T @ self._all[0])
         self._joint = rows.likelihood * self._prior[:, : len(rows.counts) if len(logs) > 1 else 1]
         self._chances = self._joint.sum(axis=0) + 1e-300
         self.value = float(
             rows.counts @ np.log(self._chances) + rows.exact @ (logs[0] - log_totals[-1])
         )
         self._roots = np.sqrt(self._prior[:, -1])
-        is_near = source is not None and np.sum((self._roots - source._roots) ** 2) < _HARDLY
-        self.source: _LogLikelihood = source if source and is_near else self
+        self.source, self.is_concave = self, True
+        if source and source.is_concave:
+            distance = np.sum((self._roots - source._roots) ** 2) * self._all[1].sum()
+            self.source = source if distance < _HARDLY else self
 
     @cached_property
     def gradient(self) -> Array:
         """Its first derivatives."""
         family, _, counts, features, exact = self.rows
         excess = self._joint @ (features * (counts / self._chances)).T
-        excess -= self._prior @ (self._features * self._mass).T
+        excess -= self._prior @ np.multiply(*self._all).T
         excess[:, 0] += exact
         return np.vecdot(family.statistics, excess.T[family.features])
 
@@ -155,7 +155,7 @@ class _LogLikelihood:
         """The complete and the missing information, by Louis's identity."""
         family, _, counts, features, _ = self.rows
         missing = _covariance(family, self._joint / self._chances, features, counts)
-        return _covariance(family, self._prior, self._features, self._mass), missing
+        return _covariance(family, self._prior, *self._all), missing
 
 
 def _with_exact(rows: NoisyRows) -> tuple[Array, Array]:
@@ -200,6 +200,7 @@ class _Penalised(Quadratic):
             factor, failed = lapack.dpotrf(whole - fraction * missing, lower=True)
             if not failed:
                 break
+            self.likelihood.source.is_concave = False
         return np.asarray(factor)
 
     def step(self, damping: float) -> Array:
