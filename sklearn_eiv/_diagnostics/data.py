@@ -13,7 +13,6 @@ from .._input.samples import Intake
 from .._input.scaling import spread_of
 from .._kernels.algebra import as_dense
 from .._kernels.ordering import count_distinct, is_constant, representative_rows, with_exact_ties
-from .._latent.trend import Remainders
 from .._model.support import Trait
 from .._typing import Array
 from .._warnings import TOO_LARGE, Diagnostic
@@ -426,10 +425,10 @@ def diagnose_density(intake: Intake) -> list[Diagnostic]:
     ]
 
 
-def diagnose_calibration(intake: Intake, remainders: Remainders) -> list[Diagnostic]:
+def diagnose_calibration(intake: Intake, deficit: float) -> list[Diagnostic]:
     """Return the diagnostics about readings that are to be replaced by their true values' means."""
     diagnostics = list(_about_the_spread(intake, "it says nothing of X")) or about_the_remainder(
-        intake, remainders
+        intake, deficit
     )
     return [
         *diagnose_input(intake),
@@ -448,7 +447,7 @@ def _about_the_spread(intake: Intake, if_constant: str) -> Iterator[Diagnostic]:
         yield diagnostic._replace(message=diagnostic.message + or_else * intake.sample.has_bars)
 
 
-def about_the_remainder(intake: Intake, remainders: Remainders) -> Iterator[Diagnostic]:
+def about_the_remainder(intake: Intake, deficit: float) -> Iterator[Diagnostic]:
     """Warn of an error that exceeds what the covariates, or else the bars, leave of W."""
     sample = intake.sample
     if sample.error_variance and sample.design.n_exact and not intake.partial_reliability:
@@ -458,15 +457,10 @@ def about_the_remainder(intake: Intake, remainders: Remainders) -> Iterator[Diag
             "all but a function of them. Check the error, and drop columns that measure x."
         )
         yield Diagnostic(message, TOO_LARGE)
-    elif sample.has_bars:
-        # By how much do the squares about the trend fall short of the error's variance?
-        deficits, weights = remainders.error_sd**2 - remainders.values**2, remainders.weights
-        mean = np.average(deficits, weights=weights)
-        variance = np.average((deficits - mean) ** 2, weights=weights) / sample.n_readings
-        if mean > CLEAR_DEFICIT * np.sqrt(variance + 1e-300):
-            yield Diagnostic(
-                "x_sd predicts each reading more closely than its own error allows, so the bars "
-                "were computed from the readings, and too little is corrected. State the error at "
-                "the true value instead, with VaryingError, ProportionalError or PoissonError.",
-                LEAKING_BARS,
-            )
+    elif sample.has_bars and deficit > CLEAR_DEFICIT:
+        yield Diagnostic(
+            "x_sd predicts each reading more closely than its own error allows, so the bars "
+            "were computed from the readings, and too little is corrected. State the error at "
+            "the true value instead, with VaryingError, ProportionalError or PoissonError.",
+            LEAKING_BARS,
+        )

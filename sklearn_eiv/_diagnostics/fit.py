@@ -469,7 +469,7 @@ def diagnose_spline(intake: Intake, fit: SplineFit) -> Diagnosis:
     ]
     topics, residuals = {diagnostic.topic for diagnostic in diagnostics}, fit.residuals
     if TOO_LARGE not in topics:
-        of_readings = list(about_the_remainder(intake, fit.remainders))
+        of_readings = list(about_the_remainder(intake, fit.deficit))
         diagnostics += of_readings or _about_the_scatter(intake, fit)
     if W_OUTLIERS not in topics and may_hold_outliers(intake.sample, residuals.sums):
         sd = np.sqrt(residuals.variances[fit.places])

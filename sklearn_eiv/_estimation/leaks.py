@@ -70,10 +70,11 @@ class Leak(NamedTuple):
 
         def slope(values: Array, on: Array) -> tuple[float, float]:
             """Return it, and its variance if it is zero. No one row can then show a slope."""
-            values, on = values - chances @ values, on - chances @ on
-            spread = max(float(chances @ on**2), 1e-150)
-            noise = max(float(chances * each @ (values * on) ** 2), 1e-150)
-            return float(chances @ (values * on)) / spread, noise / spread**2
+            on = on - chances @ on
+            spread = max(float(np.einsum("i,i,i", chances, on, on)), 1e-150)
+            on *= values - chances @ values
+            noise = max(float(np.einsum("i,i,i,i", chances, each, on, on)), 1e-150)
+            return float(chances @ on) / spread, noise / spread**2
 
         missed = (_OF_A_CURVE if is_rough else _MISSED) ** 2
         scale, missed, _ = _spike_and_slab(*slope(readings, errors), 1, missed)
@@ -84,9 +85,9 @@ class Leak(NamedTuple):
         change, spread, follows = _spike_and_slab(*slope(logs, hats.spread(ranks)), 0, _CHANGE**2)
 
         # Any misfit of the curve is in the errors too, so the level first explains what it can.
-        terms, ridge = hats.spread(np.eye(len(levels))), chances @ each / _CHANGE**2
-        normal = squares(terms, chances) + ridge * np.eye(len(levels))
-        left = logs - np.linalg.solve(normal, terms @ (chances * logs)) @ terms
+        knots, ridge = np.eye(len(levels)), chances @ each / _CHANGE**2
+        normal = [hats.sums(chances * hats.spread(one)) for one in knots] + ridge * knots
+        left = logs - hats.spread(np.linalg.solve(normal, hats.sums(chances * logs)))
         found, noise = slope(left, errors)
         noise += (_MISSED**2 + missed) * change**2
         prior = _RATIO * change, _RATIO**2 * spread + (_RATIO_SD * change) ** 2

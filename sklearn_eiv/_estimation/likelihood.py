@@ -291,7 +291,7 @@ class _Start(NamedTuple):
 def search(sample: Sample, plain: LeastSquares, is_robust: bool, by_y_sd: bool) -> Maximum:
     """Return the maximum. Of several, it is the one with the least M-scale, as in MM-estimation."""
     of_readings = LawFit.of(sample, by_y_sd=by_y_sd, penalties=[PENALTY], per_knot=1)
-    law, density, _ = of_readings
+    law, density = of_readings.law, of_readings.density
     # Each covariate tilts the mean and the spread, where the readings' fit had only their trend.
     n_exact = sample.design.n_exact
     family = density.family.tilted(

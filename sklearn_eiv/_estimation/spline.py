@@ -21,10 +21,10 @@ from .._kernels.smoothing import Belief, PenalisedFit, PenalisedSquares
 from .._kernels.solvers import paule_mandel
 from .._latent.anchors import Posteriors
 from .._latent.distribution import LatentLaw, LawFit
-from .._latent.trend import Remainders
 from .._latent.uncertain import UncertainLaw
 from .._model.basis import NaturalSpline
 from .._model.design import Design
+from .._model.rows import Rows
 from .._model.sample import Sample, Totals
 from .._typing import Array, Index, Values
 from .leaks import MAY_LEAK, Leak, without_leaks
@@ -92,7 +92,7 @@ class SplineFit:
     chosen_smoothing: float  # by the data, whatever the user asked for
     residuals: SplineResiduals
     places: Index  # of each of the sample's rows among the residuals
-    remainders: Remainders  # of the readings
+    deficit: float  # of the readings' remainders
 
 
 def fit_spline(sample: Sample, smoothing: float | None) -> SplineFit:
@@ -112,15 +112,12 @@ def fit_spline(sample: Sample, smoothing: float | None) -> SplineFit:
     fit = problem.chosen if smoothing is None else problem.squares.solve(penalty)
     residuals = SplineResiduals.of(problem.regression, fit)
     coefficients, of_slopes, scatter = _with_uncertainty(problem, fit, residuals)
-    precisions = 1 / (residuals.from_y + np.full(len(sample), residuals.usual_variance))
-    ignoring = Regression(sample, Terms(replace(posteriors, law=None), basis)).weighted_by(
-        precisions
-    )
-    naive = problem if sample.is_exact else Problem(ignoring)
     estimate = SplineEstimate(
         **vars(coefficients),
         method="regression calibration",
-        least_squares=naive.squares.solve(penalty).coef,
+        least_squares=fit.coef
+        if sample.is_exact
+        else _ignoring_the_error(problem, residuals, penalty),
         scatter=scatter,
         is_weighted=True,
         law=law.law,
@@ -136,8 +133,16 @@ def fit_spline(sample: Sample, smoothing: float | None) -> SplineFit:
         chosen_smoothing,
         residuals,
         posteriors.places,
-        law.remainders,
+        law.deficit,
     )
+
+
+def _ignoring_the_error(problem: Problem, residuals: SplineResiduals, penalty: float) -> Array:
+    """Return the coefficients under the same knots and penalty, if the readings were exact."""
+    sample, terms = problem.regression.sample, problem.regression.terms
+    regression = Regression(sample, Terms(replace(terms.posteriors, law=None), terms.basis))
+    precisions = 1 / (residuals.from_y + np.full(len(sample), residuals.usual_variance))
+    return Problem(regression.weighted_by(precisions)).squares.solve(penalty).coef
 
 
 def _with_uncertainty(
@@ -149,7 +154,9 @@ def _with_uncertainty(
     changes = Changes.of(regression, fit.coef, residuals.gradient)
     bias_per_unit = inverse * fit.penalties
     per_rough, (rough, *smooth) = bias_per_unit[:, regression.rough], problem.beliefs
-    seen = Belief.averaged([rough, *smooth], np.r_[-_ROUGH_ODDS, np.zeros(len(smooth))])
+    seen = Belief.averaged(
+        [rough, *smooth], np.append(_ROUGH_ODDS, np.zeros(len(smooth)))[: 1 + len(smooth)]
+    )
     of_smoothing = per_rough @ covariance_root(_ROUGHER * rough.products)
     of_law = bias_per_unit[:, regression.n_own :] @ changes.law_root
     linear = Linearisation(
@@ -192,9 +199,10 @@ def _with_uncertainty(
 _INFLATION = 1.4
 # The bands allow for so many times the roughness that is expected, as found by simulation.
 _ROUGHER = 1.3
-# In sds of the error: the narrowest bend that the slopes' intervals allow for, unless the data
-# favour a rough curve by about these log odds.
-_RESOLVED, _ROUGH_ODDS = 1.4, 4.0
+# In sds of the error: the narrowest bell of a smooth prior.
+_RESOLVED = 1.4
+# For slopes: the prior log odds of the rough prior, and of that bell, against each wider one.
+_ROUGH_ODDS = (-4.0, -1.0)
 # The knots are doubled from the first number, while the curve needs them, up to the second.
 _FEWEST_KNOTS, _MOST_KNOTS = 24, 384
 _BINS, _CLEARLY = np.array([64, 128, 256, 512]), 3.0  # in standard errors
@@ -213,9 +221,8 @@ class Problem:
     def of(cls, sample: Sample, law: LawFit) -> Problem:
         """Choose the knots; take the weights, the design effect and a curve from a pilot fit."""
         posteriors = Posteriors.of(sample, law.law)
-        first = cls._with_enough_knots(
-            replace(posteriors, law=None) if sample.is_exact else posteriors
-        )
+        posteriors = replace(posteriors, law=None) if sample.is_exact else posteriors
+        first = cls._with_enough_knots(posteriors)
         regression, residuals = _with_bars_at_the_fit(first.regression, first.residuals)
         regression = regression.weighted_by(residuals.precisions)
         if not sample.is_exact:
@@ -252,32 +259,8 @@ class Problem:
         """Return whether the curve uses up a third of them, or neighbours' residuals agree."""
         if self.pilot.effective_terms[self.regression.rough].sum() > n_knots / 3:
             return True
-        raw = self.regression.sample.raw
-
-        def binned(n_bins: int) -> Array:
-            return np.searchsorted(
-                quantiles(raw.w, np.arange(1, n_bins) / n_bins, raw.counts), raw.w
-            )
-
-        # What varies slowly enough for these knots is no reason for more.
-        wide, residuals = binned(n_knots // 2), self.residuals.values
-        sizes = np.maximum(np.bincount(wide, raw.counts), 1e-300)
-        for power in (1, 2):  # Each is centred, and then scaled.
-            means = (np.bincount(wide, weighted(residuals**power, raw.counts)) / sizes)[wide]
-            residuals = (
-                residuals - means if power == 1 else residuals / np.sqrt(means + _LEAST_VARIANCE)
-            )
-        for n_bins in _BINS[(n_knots < _BINS) & (raw.size > _BINS)]:
-            sums, squared = (
-                np.bincount(binned(n_bins), weighted(residuals**k, raw.counts)) for k in (1, 2)
-            )
-            # The products of neighbours. Centring took about 1 from each wide bin.
-            products = (sums**2 / self.design_effect - squared) * n_bins / raw.size
-            if products.sum() + np.count_nonzero(sizes > 1) > _CLEARLY * np.sqrt(
-                products @ products + n_bins
-            ):
-                return True
-        return False
+        rows, residuals = self.regression.sample.raw, self.residuals.values
+        return _neighbours_agree(rows, residuals, n_knots, self.design_effect)
 
     @property
     def n_residuals(self) -> float:
@@ -331,6 +314,34 @@ class Problem:
         return self.squares.solve(self.penalty)
 
 
+def _neighbours_agree(rows: Rows, residuals: Array, n_knots: int, design_effect: float) -> bool:
+    """Return whether residuals are correlated within bins of W that are closer than the knots."""
+
+    def binned(n_bins: int) -> Array:
+        return quantiles(rows.w, np.arange(1, n_bins) / n_bins, rows.counts).searchsorted(rows.w)
+
+    def sums(bins: Array, values: Array) -> Array:
+        return np.bincount(bins, weighted(values, rows.counts))
+
+    # What varies slowly enough for these knots is no reason for more.
+    wide = binned(n_knots // 2)
+    sizes = np.maximum(np.bincount(wide, rows.counts), 1e-300)
+    residuals = residuals - (sums(wide, residuals) / sizes)[wide]
+    residuals /= np.sqrt(sums(wide, residuals**2) / sizes + _LEAST_VARIANCE)[wide]
+    for n_bins in _BINS[(n_knots < _BINS) & (rows.size > _BINS)]:
+        bins = binned(n_bins)
+        products = sums(bins, residuals) ** 2 / design_effect - sums(bins, residuals**2)
+        products *= n_bins / rows.size
+        excess = products.sum() + np.count_nonzero(sizes > 1)  # Centring took 1 from each.
+        # A narrow peak shows in one bin alone.
+        if (
+            excess > _CLEARLY * np.sqrt(products @ products + n_bins)
+            or products.max() > _CLEARLY**2
+        ):
+            return True
+    return False
+
+
 def _with_bars_at_the_fit(
     regression: Regression, residuals: SplineResiduals
 ) -> tuple[Regression, SplineResiduals]:
@@ -370,33 +381,17 @@ class SplineResiduals:
         sums, gradient = ScoreSums(sample, hat), np.zeros(len(fit.coef))
         values, squares, from_x = np.empty((3, len(sample)))
         for block in regression.blocks():
-            anchored, scores = block.anchored, block.scores(fit.coef)
-            stretch, points, leverage = (
-                anchored.stretch,
-                anchored.posterior.points,
-                hat.leverage(scores.rows),
-            )
+            stretch, points = block.anchored.stretch, block.anchored.posterior.points
+            scores = block.scores(fit.coef)
+            leverage = hat.leverage(scores.rows)
             sums.add(scores, leverage)
-            located = regression.terms.at(anchored).located
-            deviations = points.centred(located.heights(of_curve))
+            deviations = points.centred(
+                regression.terms.at(block.anchored).located.heights(of_curve)
+            )
             values[stretch.rows] = scores.residual
             squares[stretch.rows] = scores.residual**2 / np.maximum(1 - leverage, 1 / sample.size)
             from_x[stretch.rows] = stretch.interpolated(points.mean(deviations**2))
-            if law := regression.terms.law:
-                by_weights, by_trend = law.effects(
-                    anchored, anchored.posterior.by_class(points.centred(deviations**2))
-                )
-                of_basis = located.sums(2 * points.probabilities * deviations)
-                of_rows = np.vstack(
-                    [
-                        0 * block.rows.z,
-                        stretch.interpolated(by_trend) * law.trend_errors(block.rows),
-                    ]
-                )
-                gradient += (
-                    stretch.factored(np.vstack([of_basis, by_weights]), of_rows, len(of_basis))
-                    @ block.rows.stands_for
-                )
+            gradient += regression.variance_gradient(block, deviations)
         y_sd = sample.raw.y_sd
         from_y = 0.0 if y_sd is None else (y_sd / sample.units.y_scale) ** 2
         return cls(sample, sums, values, squares, from_x, from_y, gradient / sample.size)

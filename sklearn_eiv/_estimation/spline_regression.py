@@ -142,13 +142,30 @@ class Regression:
 
     def block(self, anchored: Anchored) -> SplineBlock:
         """Return standardised rows with their terms."""
-        stretch, law, k = anchored.stretch, self.terms.law, len(self.basis)
-        rows, (_, table, by_trend, from_x) = self.sample.take(stretch.rows), self.terms.at(anchored)
-        own = rows.z
-        if law:
-            own = np.vstack([own, stretch.interpolated(by_trend) * law.trend_errors(rows)])
-        terms = stretch.factored(table, own, k)
+        stretch, (_, table, by_trend, from_x) = anchored.stretch, self.terms.at(anchored)
+        rows = self.sample.take(stretch.rows)
+        terms = self._in_order(stretch, rows, table, rows.z, by_trend)
         return SplineBlock(anchored, rows, terms, stretch.interpolated(from_x))
+
+    def variance_gradient(self, block: SplineBlock, deviations: Array) -> Array:
+        """Return that of a block's total of var(g(X) | W, Z), given g about its means."""
+        anchored, rows, posterior = block.anchored, block.rows, block.anchored.posterior
+        if self.terms.law is None:
+            return np.zeros(self.n_terms)
+        masses = posterior.by_class(posterior.points.centred(deviations**2))
+        by_weights, by_trend = self.terms.law.effects(anchored, masses)
+        by_basis = self.terms.at(anchored).located.sums(
+            2 * posterior.points.probabilities * deviations
+        )
+        table = np.vstack([by_basis, by_weights])
+        return self._in_order(anchored.stretch, rows, table, 0 * rows.z, by_trend) @ rows.stands_for
+
+    def _in_order(
+        self, stretch: Stretch, rows: Rows, table: Array, z: Array, by_trend: Array
+    ) -> Any:
+        if law := self.terms.law:
+            z = np.vstack([z, stretch.interpolated(by_trend) * law.trend_errors(rows)])
+        return stretch.factored(table, z, len(self.basis))
 
     def weighted_by(self, precision: Array) -> Regression:
         """Return the regression with these weights, scaled to a mean of 1."""

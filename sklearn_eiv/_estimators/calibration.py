@@ -144,7 +144,7 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
         intake = read_sample(model, Data(X, NO_RESPONSE, rows, takes=OF_X), weighted=True)
         sample, schema = intake.sample, intake.schema.with_span(intake.sample.raw.law)
         calibrator, fit = Calibrator.fit(sample, intake.inputs.relevance)
-        warn_of(diagnose_calibration(intake, fit.remainders))
+        warn_of(diagnose_calibration(intake, fit.deficit))
         fitted = {"_calibrator": calibrator, "_schema": schema, "_units": sample.units}
         shown = {
             "error_variance_": intake.reading_variance,

@@ -184,7 +184,7 @@ class DeconvolutionDensity(StoredEstimator):
         else:
             require_mass_inside(sample, support)
             law, fit = Marginal.fit(sample, support)
-            warn_of(diagnose_calibration(intake, fit.remainders))
+            warn_of(diagnose_calibration(intake, fit.deficit))
         fitted = {"_law": law, "_units": units, "_x_unit": intake.schema.layout.x_unit}
         self._replace_fit(intake.schema, fitted | {"bandwidth_": stated})
         return self

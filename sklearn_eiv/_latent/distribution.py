@@ -2,6 +2,7 @@
 
 X is a trend, plus a spread times a remainder that belongs to one of many narrow classes. The
 spline, regression calibration, the density and the test's resamples fit it to the readings alone.
+The likelihoods start from that fit, and fit the classes' weights again with Y.
 """
 
 from __future__ import annotations
@@ -63,10 +64,8 @@ class LatentLaw:
         if len(self.log_weights) == 1:
             return np.ones((1, 1))
         features = np.ones((len(self.log_weights), len(position.trend)))
-        features[1], features[2:3] = (
-            position.trend.clip(*self.usual_trends),
-            np.log(position.spread),
-        )
+        features[1] = position.trend.clip(*self.usual_trends)
+        features[2:3] = np.log(position.spread)
         if len(features) > 3:
             features[3:] = z
         return features
@@ -98,9 +97,8 @@ class LatentLaw:
         """Return those of each row's X - W: (probabilities, rows)."""
         position = self.position(rows)
         readings = self.readings(rows.w, rows.law, position)
-        return readings.quantiles(
-            self.centres, self.sds, normalised(self.log_prior(position))[1], probabilities
-        )
+        _, weights = normalised(self.log_prior(position))
+        return readings.quantiles(self.centres, self.sds, weights, probabilities)
 
     @property
     def remainder_sd(self) -> float:
@@ -125,7 +123,8 @@ class LawFit(NamedTuple):
 
     law: LatentLaw
     density: DensityFit
-    remainders: Remainders
+    trend_level: Array  # the mean of the trend's errors
+    deficit: float  # that of the remainders
 
     @classmethod
     def of(cls, sample: Sample, **options: Any) -> Self:
@@ -155,13 +154,14 @@ class LawFit(NamedTuple):
         shifted = LatentLaw(trend, spreads, True, np.empty(0), np.empty(0), usual, step)
         cells = Cells.of(source, seen, spread_at(spreads, seen.trend, seen.log_bars), size)
         unshifted = replace(shifted, spreads=(), is_shifted=False)
+        of_trend = seen.mean_errors, seen.deficit(size)
         if support:
-            return cls(*cells.fit(unshifted, penalties, per_knot, support), seen)
-        best = cls(*cells.fit(shifted, penalties, per_knot), seen)
+            return cls(*cells.fit(unshifted, penalties, per_knot, support), *of_trend)
+        best = cls(*cells.fit(shifted, penalties, per_knot), *of_trend)
         # To a normal law the two are the same.
         if not cells.may_be_unshifted or best.density.may_be_normal:
             return best
-        other = cls(*cells.fit(unshifted, penalties, per_knot), seen)
+        other = cls(*cells.fit(unshifted, penalties, per_knot), *of_trend)
         return max(best, other, key=lambda fit: fit.density.akaike)
 
 
@@ -172,6 +172,7 @@ _SAME_REMAINDER, _SAME_LOG, _SAME_TREND = 0.4, 0.25, 0.25
 _NO_ERROR = STEP / 32
 # Cells are of one width out to about so many units, or the correction would be biased.
 _EVEN = 4
+_WEAK_TREND = 0.5  # its range, in units
 
 
 @dataclass(frozen=True)
@@ -234,17 +235,14 @@ class Cells:
     ) -> tuple[LatentLaw, DensityFit]:
         """Give the law its classes, and fit their weights."""
         trend, spread, factor = self.position
-        scale, residual = (
-            (spread, self.remainder) if law.is_shifted else (1.0, self.remainder + trend)
-        )
+        scale = spread if law.is_shifted else 1.0
+        residual = self.remainder if law.is_shifted else self.remainder + trend
         centre, unit = _centre_and_unit(residual / scale, self.error_sd / scale, self.weights)
         # A bar that is k times too wide has a relevance of k⁻⁴, and a reading k times too far.
         places = place((residual / scale - centre) / unit * (self.weights / self.counts) ** 0.25)
-        n_features = (
-            2
-            if any(one.logs.any() for one in law.spreads)
-            else int(np.ptp(law.usual_trends) > 2 * _SAME_TREND * unit)
-        )
+        # A weak trend that shifts the law need not tilt it too.
+        is_tilted = np.ptp(law.usual_trends) > (_WEAK_TREND * unit if law.is_shifted else 1e-9)
+        n_features = 2 if any(one.logs.any() for one in law.spreads) else int(is_tilted)
         family = Family.covering(places.min(), places.max(), per_knot, n_features)
         law = replace(law, centres=centre + unit * family.centres)
         law = replace(law, log_weights=family.log_weights(np.zeros(len(family))))

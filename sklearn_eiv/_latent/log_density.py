@@ -136,10 +136,15 @@ class _LogLikelihood:
             rows.counts @ np.log(self._chances) + rows.exact @ (logs[0] - log_totals[-1])
         )
         self._roots = np.sqrt(self._prior[:, -1])
-        self.source, self.is_concave = self, True
+        self._source, self.is_concave = None, True
         if source and source.is_concave:
             distance = np.sum((self._roots - source._roots) ** 2) * self._all[1].sum()
-            self.source = source if distance < _HARDLY else self
+            self._source = source if distance < _HARDLY else None
+
+    @property
+    def source(self) -> _LogLikelihood:
+        """Whose information it has."""
+        return self._source or self
 
     @cached_property
     def gradient(self) -> Array:

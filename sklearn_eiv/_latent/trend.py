@@ -85,6 +85,13 @@ class Remainders(NamedTuple):
     weights: Array | None  # `trend_weights`
     mean_errors: Array  # of the trend, over the rows
 
+    def deficit(self, size: float) -> float:
+        """Return by how many standard errors their squares fall short of the error's variance."""
+        deficits = self.error_sd**2 - self.values**2
+        mean = np.average(deficits, weights=self.weights)
+        variance = np.average((deficits - mean) ** 2, weights=self.weights) / size
+        return float(mean / np.sqrt(variance + 1e-300))
+
 
 @dataclass(frozen=True)
 class Trend:
@@ -152,7 +159,8 @@ class Trend:
         weights: Array | None,
     ) -> tuple[Trend, Remainders]:
         """Add the sandwich, in which a row's squared error is r² + h times the usual one."""
-        parts, meat, sums = [], np.zeros(()), np.zeros(())
+        seen, start = np.empty((4 + len(self.bars), len(source))), 0
+        meat, sums = np.zeros(()), np.zeros(())
         for rows in source.blocks():
             predictors, own = self._predictors(rows), trend_weights(rows)
             trend, each = self.coef @ predictors, product(rows.survey, rows.relevance)
@@ -163,8 +171,14 @@ class Trend:
             left = np.maximum(1 - leverage, 1e-9)
             error_sd = np.broadcast_to(np.sqrt(rows.law.variance_at(rows.w)), len(rows))
             values = (rows.w - trend) / np.sqrt(left)
-            parts.append([trend, values, left, error_sd, *self.log_bars(rows)])
-        seen, population = np.hstack(parts), joined(rows.population for rows in source.blocks())
+            seen[:, start : (start := start + len(rows))] = (
+                trend,
+                values,
+                left,
+                error_sd,
+                *self.log_bars(rows),
+            )
+        population = joined(rows.population for rows in source.blocks())
         meat = meat + variance * np.diag(fit.penalties * (fit.penalties > fit.penalties[0]))
         # A direction that the ridge holds still is no error.
         held, directions = np.linalg.eigh(fit.whitener.T * fit.penalties @ fit.whitener)

@@ -48,7 +48,7 @@ class UncertainLaw:
         ]
         rows_per_reading = sample.size / sample.n_readings
         response = whitener.T @ within @ whitener / rows_per_reading
-        level = fit.remainders.mean_errors[: None if len(fit.law.trend.coef) > 1 else 0]
+        level = fit.trend_level[: None if len(fit.law.trend.coef) > 1 else 0]
         unseen = np.eye(len(response)) - whitener.T @ (within - from_bias) @ whitener
         return cls(fit.law, np.array(errors), unseen, response, level, rows_per_reading)
 
