@@ -55,8 +55,8 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
         an earlier step may reorder the columns.
     noisy_covariates : dict or list, optional
         Other columns that are measured with error, as for `EIVPolynomialRegressor`. Each is
-        replaced by its mean given all the readings, as x is. Their errors are taken as normal, and
-        as independent of each other and of U.
+        replaced by its mean given all the readings, as x is. Their errors must be independent of
+        each other and of U. One of a fixed size is taken as normal.
     from_columns : dict, optional
         Takes any of `fit`'s per-row arguments from columns of X, by name or index, as in
         ``{"x_sd": "dx"}``. Those columns are left out of the output, so pass any weights to the
@@ -121,12 +121,13 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The readings W, and any exact covariates.
+            The readings W, and any covariates.
         y : array-like, optional
             Ignored. The calibration must not see the outcome.
-        x_sd : float or array-like of shape (n_samples,), optional
-            The sd of each row's error. Zeros are allowed. X may depend on the bars, but they must
-            not be computed from the readings.
+        x_sd : float or array-like of shape (n_samples,) or (n_samples, n_noisy), optional
+            The sd of each row's error; with `noisy_covariates`, a column for each noisy variable
+            that has no size yet, in X's order. Zeros are allowed. X may depend on the bars, but
+            they must not be computed from the readings.
         sample_weight : array-like of shape (n_samples,), optional
             How many times each row occurs.
         survey_weight : array-like of shape (n_samples,), optional
@@ -161,8 +162,8 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
             The readings, and any covariates. A data frame may leave out all replicates but one,
             and the weights that `from_columns` names.
-        x_sd : float or array-like of shape (n_samples,), optional
-            The sd of each row's error. It is needed if `fit` had per-row bars.
+        x_sd : float or array-like, optional
+            As for `fit`. It is needed if `fit` had per-row bars.
 
         Returns
         -------
@@ -195,10 +196,10 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The readings W, and any exact covariates.
+            The readings W, and any covariates.
         y : array-like, optional
             Ignored.
-        x_sd, sample_weight, survey_weight : array-like of shape (n_samples,), optional
+        x_sd, sample_weight, survey_weight : array-like, optional
             As for `fit`.
 
         Returns
@@ -221,7 +222,7 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
         ----------
         X : array-like of shape (n_samples, n_features)
             As for `transform`.
-        x_sd : float or array-like of shape (n_samples,), optional
+        x_sd : float or array-like, optional
             As for `transform`.
         confidence_level : float, default=0.95
             Of the intervals, which may be lopsided. They allow for an error that is known roughly.

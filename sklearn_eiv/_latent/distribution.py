@@ -22,7 +22,7 @@ from .._model.sample import Sample
 from .._typing import Array, Values
 from .family import NORMAL_SD, OVERLAP, STEP, Family, place
 from .log_density import PENALTIES, DensityFit, NoisyRows, fit_log_density
-from .posterior import POSTERIOR_BLOCK, Posterior, Readings, normalised
+from .posterior import POSTERIOR_BLOCK, Posterior, Readings, normalised, rounding_of
 from .trend import RelativeSpread, Remainders, Trend, fit_spreads, spread_at
 
 
@@ -44,7 +44,7 @@ class LatentLaw:
     centres: Array  # of the remainder's classes
     log_weights: Array  # what a unit of each feature adds to them: (features, classes)
     usual_trends: Array  # The tilt stops changing beyond these.
-    step: float = 0.0  # to which the readings were rounded
+    rounding: tuple[float, int] = (0.0, 1)  # of the readings
 
     @property
     def sds(self) -> Array:
@@ -77,7 +77,7 @@ class LatentLaw:
     def readings(self, w: Array, law: ErrorLaw, position: Position) -> Readings:
         """Return these readings, among the classes."""
         location = position.trend if self.is_shifted else 0.0
-        return Readings(w, law, location, position.spread, position.factor, self.step)
+        return Readings(w, law, location, position.spread, position.factor, self.rounding)
 
     def posterior(self, rows: Rows, position: Position | None = None) -> Posterior:
         """Return the law of each row's X, given its W, its covariates and its bars."""
@@ -129,7 +129,7 @@ class LawFit(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, **options: Any) -> Self:
         """Fit it to a sample."""
-        options.setdefault("per_knot", 1 + (sample.size > _FEW_ROWS))
+        options.setdefault("per_knot", 1 + (sample.n_readings > _FEW_ROWS))
         return cls.of_rows(sample, sample.n_readings, step=sample.lattice, **options)
 
     @classmethod
@@ -151,7 +151,10 @@ class LawFit(NamedTuple):
         """
         trend, seen = Trend.fit(source, size, by_y_sd)
         spreads, usual = fit_spreads(seen, size), quantiles(seen.trend, _USUAL_TRENDS, seen.weights)
-        shifted = LatentLaw(trend, spreads, True, np.empty(0), np.empty(0), usual, step)
+        rounding = rounding_of(
+            step, float(quantiles(seen.error_sd, 0.1, seen.weights)) if step else 0
+        )
+        shifted = LatentLaw(trend, spreads, True, np.empty(0), np.empty(0), usual, rounding)
         cells = Cells.of(source, seen, spread_at(spreads, seen.trend, seen.log_bars), size)
         unshifted = replace(shifted, spreads=(), is_shifted=False)
         of_trend = seen.mean_errors, seen.deficit(size)
@@ -248,7 +251,7 @@ class Cells:
         law = replace(law, log_weights=family.log_weights(np.zeros(len(family))))
 
         w = self.members.w
-        readings = Readings(w, self.members.law, w - residual, scale, factor, law.step)
+        readings = Readings(w, self.members.law, w - residual, scale, factor, law.rounding)
         log_totals, likelihood = normalised(readings.in_classes(law.centres, law.sds).log_density)
         # One more row, exact and spread as the readings are, keeps the law from collapsing.
         exact = np.exp(-np.abs(place(family.centres)[:, None] - places) / STEP) @ self.weights

@@ -1,7 +1,7 @@
 """The law of X in the whole population, with the errors of its distribution function.
 
 That function is the mean of the rows' posteriors. So it rests on the fitted law only as far as the
-error hides X, and with no error it is the empirical one.
+error hides X, and with no error it is about the empirical one.
 """
 
 from dataclasses import dataclass
@@ -23,6 +23,8 @@ from .uncertain import UncertainLaw
 # remainder's sds beyond its ends.
 _LEVELS = special.ndtr(np.linspace(-3.2, 3.2, 65))
 _N_EVEN, _N_GAPS, _BEYOND = 12, 8, np.array([0.2, 0.5, 1, 1.5, 2.5])
+# So few distinct values each get a point, and one this far under it.
+_FEW_VALUES, _BESIDE = 100, 1e-7
 
 
 class Fractions(NamedTuple):
@@ -56,7 +58,7 @@ class Marginal(LawOfX):
         )
         degrees = max(sample.sampling.degrees_of_freedom(1), 1)
         ends = support or (-np.inf, np.inf)
-        pdf /= np.trapezoid(pdf, grid)
+        pdf /= np.sqrt(2 * np.pi) * sample.size
         return cls(
             grid, pdf, cdf, covariance_root(covariance), sample.n_readings, degrees, ends
         ), fit
@@ -79,8 +81,9 @@ class Marginal(LawOfX):
         pull = multiple**2 * np.where(
             binomial > 0, of_one / np.maximum(binomial, 1e-300), 1 / self.size
         )
-        low, high = np.clip([low, high], *self.support)
-        pull *= (low < high) & ((low > self.support[0]) | (high < self.support[1]))
+        least, most = self.support[0] - _BESIDE, self.support[1]  # A heap may lie on the bound.
+        low, high = np.clip([low, high], least, most)
+        pull *= (low < high) & ((low > least) | (high < most))
         centre, margin = estimate + pull / 2, np.sqrt(pull * binomial + pull**2 / 4)
         lower, upper = ((centre + side * margin) / (1 + pull) for side in (-1, 1))
         return Fractions(estimate, errors, lower.clip(0, estimate), upper.clip(estimate, 1))
@@ -92,9 +95,9 @@ class Marginal(LawOfX):
             np.maximum.accumulate(band.upper),
             np.minimum.accumulate(band.lower[::-1])[::-1],
         )
-        estimate = self.quantiles(levels)
-        lower = np.interp(levels, above, self.grid, left=self.support[0])
-        upper = np.interp(levels, below, self.grid, right=self.support[1])
+        estimate = self.quantiles(levels).clip(*self.support)
+        lower = np.interp(levels, above, self.grid, left=-np.inf).clip(*self.support)
+        upper = np.interp(levels, below, self.grid, right=np.inf).clip(*self.support)
         errors = self.between(np.full(len(levels), -np.inf), estimate, multiple).errors
         sds = np.linalg.norm(errors, axis=1)
         # The density is taken over the stretch that is in doubt.
@@ -119,19 +122,20 @@ def require_mass_inside(sample: Sample, support: tuple[float, float] | None) -> 
 
 def _grid(posteriors: Posteriors, sd: float, support: tuple[float, float] | None) -> Array:
     low, *inner, high = posteriors.quantiles(np.r_[0, _LEVELS, 1])
-    # No step is spread over the gap beside it.
+    # No step is spread over the gap beside it, and no tail over a wide one.
     values = np.unique(posteriors.thirds[0])
-    widest = np.argsort(np.diff(values))[-_N_GAPS:]
-    shores = np.r_[
-        values[widest] + 1e-8,
-        values[widest + 1] - 1e-7,
-        np.array(inner[1:])[np.diff(inner) < 1e-9] - 1e-7,
+    gaps = np.diff(values)
+    widest = np.argsort(gaps)[-_N_GAPS if len(values) > _FEW_VALUES else 0 :]
+    wide = widest[gaps[widest] > 2 * _BEYOND[-1] * sd][:, None]
+    under, over = np.append(values[wide + 1], low)[:, None], np.append(values[wide], high)[:, None]
+    ties = np.array(inner[1:])[np.diff(inner) < 1e-9]
+    tails = np.c_[under - sd * _BEYOND, over + sd * _BEYOND].ravel()
+    steps = np.r_[
+        values[widest], values[widest + 1], np.r_[values[widest + 1], ties, low] - _BESIDE
     ]
-    grid = np.r_[
-        low - sd * _BEYOND, shores, inner, np.linspace(low, high, _N_EVEN), high + sd * _BEYOND
-    ]
+    grid = np.r_[inner, np.linspace(low, high, _N_EVEN), tails, steps]
     grid = np.floor(grid * 1e9 - 0.5) / 1e9  # So that rounding leaves no value under its own point.
-    return np.unique(grid if support is None else np.r_[grid, support].clip(*support))
+    return np.unique(grid if support is None else grid.clip(support[0] - _BESIDE, support[1]))
 
 
 def _cdf(posteriors: Posteriors, law: UncertainLaw, grid: Array) -> tuple[Array, Array]:

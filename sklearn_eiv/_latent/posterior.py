@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._errors.law import ErrorLaw
-from .._errors.parametric import NormalBars, NormalLaw
+from .._errors.parametric import GroupedLaw, NormalBars, NormalLaw
 from .._typing import Array, Values
 
 # Rows in a block of posteriors, whose arrays then stay in cache.
@@ -31,23 +31,23 @@ class Readings:
     location: Values
     scale: Values
     factor: Values = 1.0  # the error is so many times as large as `law` has it
-    step: float = 0.0  # to which W was rounded. The error includes that rounding
+    rounding: tuple[float, int] = (0.0, 1)  # as from `rounding_of`. The error includes it
 
     def in_classes(self, centres: Array, sds: Array) -> InClasses:
         """Return what each reading says, within each class."""
-        variance = self.law.variance_at(self.w) * self.factor**2
-        n_parts = _parts_of_a_step(self.step, variance)
+        step, n_parts = self.rounding
         if n_parts == 1:
             return self._unrounded(centres, sds)
         # The rounding is a few equally likely errors. The rest of the error keeps its shape.
-        step = np.minimum(self.step, np.sqrt(12 * variance))
-        of_rounding = step**2 * (1 - n_parts**-2) / 12
+        variance = self.law.variance_at(self.w) * self.factor**2
+        steps = np.minimum(step, np.sqrt(12 * variance))
+        of_rounding = steps**2 * (1 - n_parts**-2) / 12
         factor = self.factor * np.sqrt(1 - of_rounding / np.maximum(variance, 1e-300))
         parts = []
         for fraction in (np.arange(n_parts) + 0.5) / n_parts - 0.5:
-            moved = replace(self, location=self.location - fraction * step, factor=factor)
+            moved = replace(self, location=self.location - fraction * steps, factor=factor)
             part = moved._unrounded(centres, sds)
-            parts.append(part._replace(shifts=part.shifts + fraction * step))
+            parts.append(part._replace(shifts=part.shifts + fraction * steps))
         logs, shifts, variances = (np.stack(one) for one in zip(*parts, strict=True))
         log_density, chances = normalised(logs)
         mean = np.sum(chances * shifts, axis=0)
@@ -70,7 +70,8 @@ class Readings:
 
     @property
     def _is_normal(self) -> bool:
-        return isinstance(self.law, NormalLaw | NormalBars)
+        laws = self.law.laws if isinstance(self.law, GroupedLaw) else [self.law]
+        return all(isinstance(law, NormalLaw | NormalBars) for law in laws)
 
     def _unrounded(self, centres: Array, sds: Array) -> InClasses:
         if not self._is_normal:
@@ -112,12 +113,10 @@ def normalised(logs: Array) -> tuple[Array, Array]:
 _LEVEL, _MOST_PARTS = 0.6, 8
 
 
-def _parts_of_a_step(step: float, variance: Values) -> int:
-    """Return how many errors must stand for a rounding, for every x to give some reading alike."""
-    if not step:
-        return 1
-    beyond = max(float(np.median(variance)) / step**2 - 1 / 12, 1e-9)
-    return min(int(np.ceil(np.sqrt((_LEVEL - 1 / 12) / beyond))), _MOST_PARTS)
+def rounding_of(step: float, error_sd: float) -> tuple[float, int]:
+    """Return the step, and how many errors must stand for it if no x is to be favoured."""
+    beyond = max((error_sd / step) ** 2 - 1 / 12, 1e-9) if step else np.inf
+    return step, int(np.clip(np.ceil(np.sqrt((_LEVEL - 1 / 12) / beyond)), 1, _MOST_PARTS))
 
 
 @dataclass(frozen=True)
@@ -220,6 +219,7 @@ class Nodes(NamedTuple):
     shifts: Array  # X - W
     places: Array  # among the classes: k at the centre of class k
     chances: Array  # under a level prior
+    widths: Array  # of the stretch of X that each stands for
 
     @classmethod
     def of(cls, readings: Readings, centres: Array, is_for_classes: bool) -> Self:
@@ -242,9 +242,11 @@ class Nodes(NamedTuple):
         shifts = ((np.interp(places, numbers, centres) - remainder) * scale).clip(*window)
         gaps = np.diff(shifts, axis=0, prepend=shifts[:1], append=shifts[-1:])
         _, chances = normalised(readings.law.log_likelihood(w, w + shifts))
-        chances *= gaps[1:] + gaps[:-1] + 1e-200  # The trapezoid rule. An exact row has no gaps.
+        widths = (gaps[1:] + gaps[:-1]) / 2
+        chances *= widths + 1e-200  # The trapezoid rule. An exact row has no gaps.
         chances *= 1 / chances.sum(axis=0)
-        return cls(shifts * readings.factor, np.minimum(places, numbers[-1] - 1e-9), chances)
+        places = np.minimum(places, numbers[-1] - 1e-9)
+        return cls(shifts * readings.factor, places, chances, widths * readings.factor)
 
     def in_classes(self, centres: Array, scale: Values) -> InClasses:
         """Share each node between the two classes about it."""
@@ -258,7 +260,10 @@ class Nodes(NamedTuple):
             return sums.reshape(-1, n_rows)
 
         chances, by_shift = np.maximum(shared(self.chances), 1e-200), self.chances * self.shifts
-        means, squares = shared(by_shift) / chances, shared(by_shift * self.shifts) / chances
+        means, squares = (
+            shared(by_shift) / chances,
+            shared(by_shift * self.shifts + self.chances * self.widths**2 / 12) / chances,
+        )
         log_density = np.log(chances / (np.gradient(centres)[:, None] * scale))
         return InClasses(log_density, means, np.maximum(squares - means**2, 0))
 

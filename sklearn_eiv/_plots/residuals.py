@@ -300,8 +300,13 @@ def _require_design(fitted: Description, inputs: Inputs) -> None:
 def _are_of_the_fit(curve: FittedCurve, inputs: Inputs) -> bool:
     """Return whether these are the rows that it was fitted to. It shrank their residuals."""
     units, w = curve.units, spread_of(inputs.variables[0].w, inputs.describing(0))
-    y_shift = (spread_of(inputs.y.w, inputs.describing(-1)).mean - units.y_centre) / units.y_scale
-    found = [(w.mean - units.w_centre) / units.w_scale, y_shift]
+    y = spread_of(inputs.y.w, inputs.describing(-1))
+    found = [(w.mean - units.w_centre) / units.w_scale, (y.mean - units.y_centre) / units.y_scale]
+    found.append(y.scale / units.y_scale - 1)
+    if isinstance(curve.estimate, SplineEstimate):  # It keeps the range of the true x instead.
+        found.append(w.scale / units.w_scale - 1)
+    else:
+        found += list(units.standard_w(np.array([w.low, w.high])) - curve.x_range)
     return inputs.study.sampling.size == curve.rows.size and np.allclose(found, 0, atol=1e-6)
 
 

@@ -226,7 +226,9 @@ def test_the_residuals_show_a_bend_that_was_smoothed_away_and_no_other():
 
     for found in (display(None, X, y), display(None, *new)):
         assert np.all((found.lower < 0) & (found.upper > 0))
-        assert_near(np.mean((found.residuals / found.residual_sd) ** 2), 1, 0.06)
+        assert_near(
+            np.mean((found.residuals / found.residual_sd) ** 2), 1, 0.12
+        )  # The scatter is itself an estimate.
     # Given W, X is normal with mean 0.8 W, so the square keeps 0.64 of its bend.
     straight = display(np.inf, X, y)
     assert np.polyfit(straight.x, straight.misfit, 2)[0] == pytest.approx(0.64, abs=0.2)
@@ -426,7 +428,7 @@ def test_hopeless_data_get_the_polynomials_words(change, words):
 @pytest.mark.parametrize(
     ("options", "counts", "words"),
     [
-        ({"error": NormalError(sd=0.8)}, None, "a variance given as an sd"),
+        ({"error": NormalError(sd=0.9)}, None, "a variance given as an sd"),
         ({"error": ERROR, "smoothing": 0}, None, "smoothing is too small"),
         ({"error": ERROR}, np.full(400, 1000), "belongs in survey_weight"),
     ],

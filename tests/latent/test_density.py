@@ -138,7 +138,8 @@ def test_counts_are_repeated_rows(has_bars, outliers, method, rng):
         )
     x = [-5e4, 0, 1, 2, 5, 1.5e4]
     assert counted.bandwidth_ == pytest.approx(repeated.bandwidth_)
-    assert_allclose(counted.cdf(x), repeated.cdf(x), atol=1e-9)
+    # The likelihood's table is rounded to 1e-9 of the sd, which the outliers make large.
+    assert_allclose(counted.cdf(x), repeated.cdf(x), atol=1e-4 if method == "likelihood" else 1e-9)
 
 
 def test_survey_weights_give_the_prevalence_in_the_population(rng):

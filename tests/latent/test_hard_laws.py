@@ -111,3 +111,11 @@ def test_the_density_with_bars_that_tell_x(rng):
     x_sd = 0.4 * np.exp(-x / 2)
     found = DeconvolutionDensity().fit(rng.normal(x, x_sd)[:, None], x_sd=x_sd).probability(0)
     assert_near(found.estimate, 0.5, 0.008)
+
+
+def test_a_rounded_row_does_not_depend_on_the_rows_beside_it(rng):
+    x_sd = rng.choice([0.3, 0.85], 2000, p=[0.4, 0.6])
+    W = np.rint(rng.normal(0, np.hypot(1, x_sd)))[:, None]
+    model, some = RegressionCalibration().fit(W, x_sd=x_sd), x_sd < 0.5
+    together, alone = model.transform(W, x_sd=x_sd)[some], model.transform(W[some], x_sd=x_sd[some])
+    assert np.abs(together - alone).max() < 1e-9

@@ -11,7 +11,7 @@ from scipy import stats
 from simulator import shapes
 from simulator.errors import ERRORS
 
-from sklearn_eiv import DeconvolutionDensity, NormalError
+from sklearn_eiv import DeconvolutionDensity, LaplaceError, NormalError
 
 ERROR, EXACT = NormalError(sd=0.5), NormalError(sd=0)
 
@@ -93,11 +93,32 @@ def test_the_answers_agree_with_each_other_and_survive_a_pickle(rng):
 
 def test_a_known_support_gives_the_edge(rng):
     w = rng.normal(rng.exponential(size=5000), 0.5)
-    density = fitted(w, support=(0, 50))
-    found = density.probability([-1, 0], [0, 0.1])
+    density = fitted(w, support=(0, 1e6))
+    found = density.probability([-2, 0], [-1, 0.1])
     assert found.upper[0] == 0
     assert_near(found.estimate[1], stats.expon.cdf(0.1), found.std_error[1])
     assert density.quantile(1e-6).lower >= 0
+    assert density.quantile(0.99).upper < 6
+    assert density.pdf(1) == pytest.approx(np.exp(-1), rel=0.3)
+
+
+def test_exact_values_keep_their_shares_even_on_the_bound(rng):
+    w = 1.0 * rng.integers(60, size=2000) * (rng.random(2000) < 0.6)
+    found = fitted(w, EXACT, support=(0, 59)).probability(np.arange(60) - 1, np.arange(60))
+    assert_allclose(found.estimate, np.bincount(w.astype(int)) / 2000, atol=1e-6)
+    assert np.all(found.lower < found.upper)
+
+
+@pytest.mark.filterwarnings("ignore:W has outlying values")
+def test_one_far_reading_leaves_the_density_of_the_others(rng):
+    w = spaced(rng, 2000, stats.norm(0, 1.25**0.5))
+    assert_allclose(fitted(np.r_[w, 99999]).pdf([0, 1]), stats.norm.pdf([0, 1]), rtol=0.05)
+
+
+def test_a_wide_error_of_another_shape_leaves_no_steps(rng):
+    x, t = spaced(rng, 5000), np.arange(-1, 1, 0.07)
+    found = fitted(rng.laplace(x, 0.8), LaplaceError(sd=0.8 * 2**0.5)).probability(t, t + 0.07)
+    assert np.abs(np.diff(np.log(found.estimate))).max() < 0.3
 
 
 @pytest.mark.parametrize(

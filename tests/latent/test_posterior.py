@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sklearn_eiv._errors.parametric import LaplaceLaw, NormalLaw
-from sklearn_eiv._latent.posterior import Posterior, Readings, normalised
+from sklearn_eiv._latent.posterior import Posterior, Readings, normalised, rounding_of
 
 CENTRES = np.sinh(np.linspace(-2.5, 2.5, 101))
 SDS, WEIGHTS = 0.6 * np.gradient(CENTRES), stats.skewnorm.pdf(CENTRES, 2) * np.gradient(CENTRES)
@@ -31,7 +31,7 @@ ERRORS = {
 
 def both(name):
     law, factor, step, density = ERRORS[name]
-    readings = Readings(W, law, LOCATION, SCALE, factor, step)
+    readings = Readings(W, law, LOCATION, SCALE, factor, rounding_of(step, law.sd))
     given = readings.in_classes(CENTRES, SDS)
     log_density, chances = normalised(given.log_density + np.log(WEIGHTS)[:, None])
     joint = density(W - X) * stats.skewnorm.pdf(X, 2, LOCATION, SCALE)
