@@ -427,9 +427,14 @@ def diagnose_density(intake: Intake) -> list[Diagnostic]:
 
 def diagnose_calibration(intake: Intake, deficit: float) -> list[Diagnostic]:
     """Return the diagnostics about readings that are to be replaced by their true values' means."""
-    diagnostics = list(_about_the_spread(intake, "it says nothing of X")) or about_the_remainder(
-        intake, deficit
-    )
+    diagnostics = list(_about_the_spread(intake, "it says nothing of X"))
+    diagnostics = diagnostics or list(about_the_remainder(intake, deficit))
+    if not diagnostics and intake.sample.design.n_noisy and not intake.holds_its_errors:
+        message = (
+            "The stated errors are together too large for these data: without them, the noisy "
+            f"variables would have a correlation above 1. {USUAL_CAUSES}"
+        )
+        diagnostics = [Diagnostic(message, TOO_LARGE)]
     return [
         *diagnose_input(intake),
         *diagnostics,

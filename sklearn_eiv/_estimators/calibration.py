@@ -51,8 +51,8 @@ class RegressionCalibration(TransformerMixin, StoredEstimator):
         The readings become E[X^k | readings, other columns] for k from 1 to this, at most 20.
         Use it in the place of `PolynomialFeatures`, since the mean of X² is not the mean squared.
     noisy_feature : int, str or list of these, optional
-        The column of readings, as for `EIVPolynomialRegressor`: by default, the first. Name it if
-        an earlier step may reorder the columns.
+        The column of readings, as for `EIVPolynomialRegressor`. Name it if an earlier step may
+        reorder the columns.
     noisy_covariates : dict or list, optional
         Other columns that are measured with error, as for `EIVPolynomialRegressor`. Each is
         replaced by its mean given all the readings, as x is. Their errors must be independent of

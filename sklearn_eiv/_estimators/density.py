@@ -75,7 +75,8 @@ class DeconvolutionDensity(StoredEstimator):
         Of the kernel, in the units of W; its sd is √6 times this. "auto" minimises the estimated
         error of the distribution function, as in section 3.1, so the density may look rough.
     support : (float, float), optional
-        An interval known to hold X. By default, one wide enough to cut nothing off.
+        An interval known to hold X, such as ``(0, numpy.inf)``; for the kernel, a finite one. Pass
+        it if X has a bound, since percentiles near a sharp edge are otherwise missed.
     from_columns : dict, optional
         As for `EIVPolynomialRegressor`, with the arguments that `fit` takes here.
 
@@ -154,13 +155,14 @@ class DeconvolutionDensity(StoredEstimator):
         self
             The fitted estimator.
         """
-        stated, support = check_bandwidth(self.bandwidth), check_support(self.support)
+        stated = check_bandwidth(self.bandwidth)
         method = check_option("method", self.method, ("auto", "likelihood", "kernel"))
         if stated and method == "likelihood":
             raise ValueError(
                 "method='likelihood' refuses a bandwidth. Use method='kernel', or leave it out."
             )
         is_kernel = bool(stated) or method == "kernel"
+        support = check_support(self.support, finite=is_kernel)
         model = Model.of(
             self, has_covariates=False, by_level=not is_kernel, takes_clusters=not is_kernel
         )
@@ -261,8 +263,8 @@ class DeconvolutionDensity(StoredEstimator):
         ndarray
             The density at each. Where the kernel's was cut off at zero, it integrates to over 1.
         """
-        values = np.interp(self._standard(x), self._law.grid, self._law.pdf, left=0, right=0)
-        return values / self._units.w_scale
+        standard = self._standard(x)
+        return self._law.density(standard) / self._units.w_scale
 
     def cdf(self, x: ArrayLike) -> Array:
         """Evaluate the distribution function.

@@ -149,9 +149,9 @@ def check_interval(name: str, value: Any, *, finite: bool = True) -> tuple[float
     return float(ends[0]), float(ends[1])
 
 
-def check_support(value: Any) -> tuple[float, float] | None:
+def check_support(value: Any, *, finite: bool = True) -> tuple[float, float] | None:
     """Return the support, or None if it is to be estimated."""
-    return None if value is None else check_interval("support", value)
+    return None if value is None else check_interval("support", value, finite=finite)
 
 
 def check_factors(values: Any) -> list[float]:

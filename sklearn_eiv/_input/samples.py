@@ -70,15 +70,25 @@ class Intake:
     @property
     def partial_reliability(self) -> float:
         """The fraction that is true, of the variance of W that the covariates leave."""
-        sample, units, raw = self.sample, self.sample.units, self.sample.raw
-        readings = zip([raw.w, *raw.v], self.spreads, strict=True)
-        values = np.array([(one - spread.mean) / spread.scale for one, spread in readings])
-        weights = self.inputs.describing(0)
-        left = left_by_covariates(values, raw.z, units.z_centre, units.z_whitening, weights)
+        sample, left = self.sample, self._left()
         variance = left[0, 0] - left[0, 1:] @ np.linalg.lstsq(left[1:, 1:], left[1:, 0])[0]
         used = sample.design.n_exact + sample.design.n_noisy
         variance *= (sample.size - 1) / max(sample.size - 1 - used, 1)
         return float(max(1 - sample.error_variance / variance, 0.0)) if variance > 0 else 0.0
+
+    @property
+    def holds_its_errors(self) -> bool:
+        """Whether the noisy variables, less independent errors, still have a covariance matrix."""
+        errors = np.divide(self.error_variances, [spread.scale**2 for spread in self.spreads])
+        return bool(np.linalg.eigvalsh(self._left() - np.diag(errors))[0] > -1e-9)
+
+    def _left(self) -> Array:
+        """Return the covariance of the noisy variables, standardised, given the exact ones."""
+        units, raw = self.sample.units, self.sample.raw
+        readings = zip([raw.w, *raw.v], self.spreads, strict=True)
+        values = np.array([(one - spread.mean) / spread.scale for one, spread in readings])
+        weights = self.inputs.describing(0)
+        return left_by_covariates(values, raw.z, units.z_centre, units.z_whitening, weights)
 
     @property
     def reading_variance(self) -> float:

@@ -33,6 +33,10 @@ class LawOfX:
     pdf: Array
     cdf: Array
 
+    def density(self, x: Array) -> Array:
+        """Interpolate the `pdf`, which may divide each step of the grid into equal parts."""
+        return np.interp(x, subdivided(self.grid, len(self.pdf)), self.pdf, left=0, right=0)
+
     def restricted(self, support: tuple[float, float]) -> "LawOfX":
         """Return the law given that X lies in `support`: equation (8)."""
         inside = (self.grid > support[0]) & (self.grid < support[1])
@@ -49,6 +53,11 @@ class LawOfX:
     def quantiles(self, probabilities: Array) -> Array:
         """Invert the distribution function."""
         return np.interp(probabilities, self.cdf, self.grid)
+
+
+def subdivided(grid: Array, n_points: int) -> Array:
+    """Return so many points, equally many in each step of the grid."""
+    return np.interp(np.linspace(0, len(grid) - 1, n_points), np.arange(len(grid)), grid)
 
 
 def choose_bandwidth(

@@ -14,8 +14,8 @@ from .._kernels.algebra import covariance_root, weighted
 from .._model.sample import Sample, Totals
 from .._typing import Array
 from .anchors import Anchored, Posteriors
-from .deconvolution import LawOfX
-from .distribution import LatentLaw, LawFit
+from .deconvolution import LawOfX, subdivided
+from .distribution import LatentLaw, LawFit, Position
 from .posterior import Posterior, normalised
 from .uncertain import UncertainLaw
 
@@ -25,6 +25,8 @@ _LEVELS = special.ndtr(np.linspace(-3.2, 3.2, 65))
 _N_EVEN, _N_GAPS, _BEYOND = 12, 8, np.array([0.2, 0.5, 1, 1.5, 2.5])
 # So few distinct values each get a point, and one this far under it.
 _FEW_VALUES, _BESIDE = 100, 1e-7
+# The density divides each step into so many, or its peak at a heap would span the gap beside it.
+_PARTS = 5
 
 
 class Fractions(NamedTuple):
@@ -52,10 +54,8 @@ class Marginal(LawOfX):
         posteriors, law = Posteriors.of(sample, fit.law), UncertainLaw.of(fit, sample)
         grid = _grid(posteriors, fit.law.remainder_sd, support)
         cdf, covariance = _cdf(posteriors, law, grid)
-        pdf = sum(
-            (_prior_density(fit.law, one, grid) @ posteriors.weights(one) for one in posteriors),
-            0 * grid,
-        )
+        fine = subdivided(grid, _PARTS * (len(grid) - 1) + 1)
+        pdf = sum((_prior_density(posteriors, one, fit.law, fine) for one in posteriors), 0 * fine)
         degrees = max(sample.sampling.degrees_of_freedom(1), 1)
         ends = support or (-np.inf, np.inf)
         pdf /= np.sqrt(2 * np.pi) * sample.size
@@ -97,7 +97,10 @@ class Marginal(LawOfX):
         )
         estimate = self.quantiles(levels).clip(*self.support)
         lower = np.interp(levels, above, self.grid, left=-np.inf).clip(*self.support)
-        upper = np.interp(levels, below, self.grid, right=np.inf).clip(*self.support)
+        # A heap lies at the top of its step.
+        upper = (np.interp(levels, below, self.grid, right=np.inf) + 2 * _BESIDE).clip(
+            *self.support
+        )
         errors = self.between(np.full(len(levels), -np.inf), estimate, multiple).errors
         sds = np.linalg.norm(errors, axis=1)
         # The density is taken over the stretch that is in doubt.
@@ -190,14 +193,13 @@ def _chances(posterior: Posterior, grid: Array) -> Array:
     return np.einsum("gkn,kn->gn", _below(posterior, grid), posterior.probabilities)
 
 
-def _prior_density(law: LatentLaw, anchored: Anchored, grid: Array) -> Array:
-    """Return that of each anchor's X before its reading: (grid, anchors)."""
-    position, anchors = anchored.position, anchored.anchors
-    readings, (_, chances) = (
-        law.readings(anchors.w, anchors.law, position),
-        normalised(law.log_prior(position)),
-    )
-    remainders = (grid[:, None] - readings.location) / readings.scale
+def _prior_density(posteriors: Posteriors, anchored: Anchored, law: LatentLaw, x: Array) -> Array:
+    """Return the total over these rows of the density of X before its reading, times √2π."""
+    # Most anchors differ in their readings alone.
+    trend, spread, *_ = np.broadcast_arrays(*anchored.position, anchored.anchors.w)
+    (trend, spread), which = np.unique([trend, spread], axis=1, return_inverse=True)
+    _, chances = normalised(law.log_prior(Position(trend, spread, 1.0)))
+    remainders = (x[:, None] - trend * law.is_shifted) / spread
     z = (remainders[:, None] - law.centres[:, None]) / law.sds[:, None]
     densities = np.sum(np.exp(-np.minimum(z**2, 300) / 2) * (chances / law.sds[:, None]), axis=1)
-    return np.broadcast_to(densities / readings.scale, (len(grid), len(anchors)))
+    return densities / spread @ np.bincount(which.ravel(), posteriors.weights(anchored))

@@ -130,11 +130,12 @@ def test_an_unsure_shape_takes_the_interval_of_the_widest_alternative(rng):
 
 
 def test_rows_of_next_to_no_survey_weight_add_no_evidence(rng):
-    w = rng.normal(rng.choice([-1, 1], (2000, 1)), 0.7)
+    # The rest repeat the first rows, whose quantiles have no ties, so the knots stay put.
+    first = rng.normal(rng.choice([-1, 1], (101, 1)), 0.7)
     model, new = RegressionCalibration(ERROR), np.linspace(-2, 2, 9)[:, None]
-    expected = model.fit(w[:100]).transform(new)
-    model.fit(w, survey_weight=np.where(np.arange(2000) < 100, 1, 1e-6))
-    # Counted as 2,000 rows, the first hundred would earn a law that follows their noise.
+    expected = model.fit(first).transform(new)
+    model.fit(np.tile(first, (20, 1)), survey_weight=np.where(np.arange(2020) < 101, 1, 1e-6))
+    # Counted as 2,020 rows, they would earn a law that follows their noise.
     assert_allclose(model.transform(new), expected, atol=0.03)
 
 
@@ -343,3 +344,10 @@ def test_the_closed_form_for_a_noisy_covariate(has_bars, rng):
     # Each on its own would be 0.25 away.
     assert np.std(found[:, [2, 0]] / [1, 10] - exact, axis=0).max() < (0.08 if has_bars else 0.03)
     assert_allclose(model.true_values(X[:9], x_sd=bars[:9, ::-1] * [10, 1]).estimate, found[:9, 2])
+
+
+def test_errors_that_fit_alone_but_not_together_are_warned_of(rng):
+    X = rng.normal(rng.normal(size=(2000, 1)), 0.5, (2000, 2))
+    RegressionCalibration(NormalError(sd=0.3), noisy_covariates={1: NormalError(sd=0.3)}).fit(X)
+    with pytest.warns(eiv.EIVWarning, match="together too large"):
+        RegressionCalibration(ERROR, noisy_covariates={1: NormalError(sd=0.7)}).fit(X)

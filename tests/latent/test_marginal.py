@@ -93,7 +93,7 @@ def test_the_answers_agree_with_each_other_and_survive_a_pickle(rng):
 
 def test_a_known_support_gives_the_edge(rng):
     w = rng.normal(rng.exponential(size=5000), 0.5)
-    density = fitted(w, support=(0, 1e6))
+    density = fitted(w, support=(0, np.inf))
     found = density.probability([-2, 0], [-1, 0.1])
     assert found.upper[0] == 0
     assert_near(found.estimate[1], stats.expon.cdf(0.1), found.std_error[1])
@@ -137,3 +137,16 @@ def test_a_wide_error_of_another_shape_leaves_no_steps(rng):
 def test_a_bad_question_is_refused(ask, words, rng):
     with pytest.raises(ValueError, match=words):
         ask(fitted(rng.normal(size=100)))
+
+
+@pytest.mark.parametrize("sd", [0, 0.1])
+def test_the_density_of_heaps_has_mass_one(sd, rng):
+    density = fitted(rng.normal(rng.poisson(2, 2000), sd), NormalError(sd=sd))
+    x = np.linspace(-5, 20, 25_001)
+    assert np.trapezoid(density.pdf(x), x) == pytest.approx(1, abs=0.03)
+
+
+def test_a_quantile_within_a_heap_holds_the_heap(rng):
+    found = fitted(rng.poisson(2, 2000), EXACT).quantile([0.05, 0.27])
+    assert np.all((found.lower <= [0, 1]) & (found.upper >= [0, 1]))
+    assert_allclose([found.lower, found.upper], [[0, 1], [0, 1]], atol=1e-6)
