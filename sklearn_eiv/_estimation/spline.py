@@ -16,7 +16,7 @@ from .._inference.covariance import with_covariance
 from .._inference.intervals import Coefficients, Scatter
 from .._inference.linearisation import Hat, Linearisation, ScoreSums
 from .._kernels.algebra import covariance_root, stacked, total, weighted, with_few_rows
-from .._kernels.ordering import is_constant, quantiles
+from .._kernels.ordering import is_constant, quantiles, with_exact_ties
 from .._kernels.smoothing import Belief, PenalisedFit, PenalisedSquares
 from .._kernels.solvers import paule_mandel
 from .._latent.anchors import Posteriors
@@ -316,9 +316,10 @@ class Problem:
 
 def _neighbours_agree(rows: Rows, residuals: Array, n_knots: int, design_effect: float) -> bool:
     """Return whether residuals are correlated within bins of W that are closer than the knots."""
+    w = with_exact_ties(rows.w)  # No bin's edge may split readings that differ by rounding alone.
 
     def binned(n_bins: int) -> Array:
-        return quantiles(rows.w, np.arange(1, n_bins) / n_bins, rows.counts).searchsorted(rows.w)
+        return quantiles(w, np.arange(1, n_bins) / n_bins, rows.counts).searchsorted(w)
 
     def sums(bins: Array, values: Array) -> Array:
         return np.bincount(bins, weighted(values, rows.counts))
