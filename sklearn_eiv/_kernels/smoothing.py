@@ -103,12 +103,14 @@ class PenalisedSquares:
         """
         (roots, along, axes), unexplained = self._spectrum, self._unexplained
         if prior is not None:
-            seen = roots[:, None] * (axes @ prior)
-            values, vectors = np.linalg.eigh(seen.T @ seen)
-            roots = np.sqrt(np.where(values > 1e-14 * values[-1], values, 0))
-            left = seen @ vectors / np.where(roots, roots, np.inf)
+            # Rows of zeros keep every direction of the prior, seen or not.
+            extra = max(prior.shape[1] - len(roots), 0)
+            seen = np.vstack([roots[:, None] * (axes @ prior), np.zeros((extra, prior.shape[1]))])
+            along = np.append(along, np.zeros(extra))
+            # The default driver can fail to converge on so graded a matrix.
+            left, roots, right = linalg.svd(seen, full_matrices=False, lapack_driver="gesvd")
             unexplained += np.sum((along - left @ (along @ left)) ** 2)
-            along, axes = along @ left, (prior @ vectors).T
+            along, axes = along @ left, right @ prior.T
         variances = _SIGNALS[:, None] / (roots @ roots + 1e-100)  # over that of the noise
         left_over = 1 / (1 + variances * roots**2)
         squares = unexplained + left_over @ along**2
