@@ -217,7 +217,8 @@ def test_a_large_sample_starts_from_a_part_and_ends_the_same(method, wild, rng, 
     x = rng.uniform(0, 5, 400)
     data = NormalError(sd=0.5), rng.normal(x, 0.5), rng.normal(x**2) + wild * (np.arange(400) == 1)
     whole = fit(2, *data, method=method)
-    monkeypatch.setattr("sklearn_eiv._estimation.likelihood._ROWS_TO_START", 100)
+    for module in ("likelihood_search", "likelihood_uncertainty"):
+        monkeypatch.setattr(f"sklearn_eiv._estimation.{module}.ROWS_TO_START", 100)
     monkeypatch.setattr("sklearn_eiv._estimation.likelihood_objective._MOST_KEPT", 0)
     gaps = (fit(2, *data, method=method).coef_ - whole.coef_) / whole.summary().std_error[1:]
     assert_allclose(gaps, 0, atol=0.2)
@@ -256,7 +257,7 @@ def test_the_scatters_interval_is_that_of_a_fine_profile(monkeypatch):
 
     quick = np.array(list(intervals()))
     for name, value in {"_STEP": 0.5, "_MOST_STEPS": 60, "_TOLERANCE": 1e-5}.items():
-        monkeypatch.setattr(f"sklearn_eiv._estimation.likelihood.{name}", value)
+        monkeypatch.setattr(f"sklearn_eiv._estimation.likelihood_uncertainty.{name}", value)
     fine = np.array(list(intervals()))
     assert_allclose(quick[:, 1], fine[:, 1], rtol=0.05)
     # Near zero the profile is flat, so a small miss in its height moves the lower end far.
