@@ -9,7 +9,6 @@ import numpy as np
 from scipy import special
 
 from .._kernels.algebra import total
-from .._kernels.ordering import is_constant
 from .._kernels.solvers import bracketed_roots
 from .._latent.distribution import LatentLaw
 from .._model.sample import Sample
@@ -223,8 +222,7 @@ def maximum_likelihood(sample: Sample, options: Options, is_robust: bool) -> Lik
 
 def _y_bars_predict_x(sample: Sample) -> bool:
     """Return whether they may: they differ, and say nothing of Y's own error or of its limits."""
-    y_sd = sample.raw.y_sd
-    if y_sd is None or is_constant(y_sd) or sample.bar_functions or sample.is_exact:
+    if not sample.y_bars_may_predict_x:
         return False
     if sample.raw.limit is not None:  # No residuals can then show a leak.
         return False

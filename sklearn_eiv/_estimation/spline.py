@@ -97,9 +97,8 @@ class SplineFit:
 
 def fit_spline(sample: Sample, smoothing: float | None) -> SplineFit:
     """Fit the spline to a sample that was read for a line. None chooses the smoothing."""
-    law, y_sd = LawFit.of(sample), sample.raw.y_sd
-    problem = None
-    if not (sample.is_exact or y_sd is None or sample.bar_functions or is_constant(y_sd)):
+    law, problem = LawFit.of(sample), None
+    if sample.y_bars_may_predict_x:
         # Bars that weight the rows must predict X too, unless they hold a part of Y's own error.
         problem = Problem.of(sample, LawFit.of(sample, by_y_sd=True))
     if problem is None or problem.may_leak:

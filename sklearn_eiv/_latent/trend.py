@@ -232,7 +232,7 @@ class RelativeSpread:
         numbers = numbers[hats @ mass > 1e-4 * mass.sum()]
         means = hats[numbers] / (hats[numbers] @ mass)[:, None]
         logs = np.zeros(len(numbers))
-        for _ in range(_ROUNDS):  # Until the mean ratio to the fit is 1 about each knot.
+        for turn in range(_ROUNDS):  # Until the mean ratio to the fit is 1 about each knot.
             fitted = np.exp(np.interp(places, numbers, logs))
             ratios = means @ (sums / fitted)
             # Squares vary by at least their mean, even where a handful of them do not show it.
@@ -243,7 +243,7 @@ class RelativeSpread:
             # A variance cannot be told from zero within its standard error.
             ratios = np.hypot(np.maximum(ratios, 0), errors)
             logs += np.log(ratios)
-            if not _:
+            if turn == 0:
                 precisions = (ratios / errors) ** 2
                 chi_square = precisions @ (logs - np.average(logs, weights=precisions)) ** 2
                 # James and Stein's factor leaves no difference that chance explains.

@@ -24,7 +24,7 @@ from .._kernels.algebra import (
     total,
     weighted,
 )
-from .._kernels.ordering import at_even_ranks, representative_rows
+from .._kernels.ordering import at_even_ranks, is_constant, representative_rows
 from .._kernels.resources import FEWER_TERMS, even_places, keep_freed_memory, require_room
 from .._typing import Array, Index, Values
 from .design import Design, Units
@@ -146,6 +146,12 @@ class Sample:
     def is_exact(self) -> bool:
         """Whether no term has any error."""
         return self.error_variance == 0 and self.raw.v_covariance is None
+
+    @property
+    def y_bars_may_predict_x(self) -> bool:
+        """Whether X is in doubt, and `y_sd` differs by row and is no function of a reading."""
+        y_sd = self.raw.y_sd
+        return not (self.is_exact or y_sd is None or self.bar_functions or is_constant(y_sd))
 
     @property
     def depends_on_x(self) -> bool:
